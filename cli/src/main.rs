@@ -1,0 +1,3 @@
+//! The `hitlane` command.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! The ContentPool and CacheServer resources.

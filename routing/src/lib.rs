@@ -1,0 +1,1 @@
+//! Every routing decision of Hitlane, free of I/O.

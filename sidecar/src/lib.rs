@@ -1,0 +1,1 @@
+//! Hitlane's proxy.

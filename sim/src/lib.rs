@@ -1,0 +1,1 @@
+//! Simulations and log replay on Hitlane's routing code.

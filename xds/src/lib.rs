@@ -1,0 +1,1 @@
+//! The wire between Hitlane's operator and its clients.
