@@ -1,3 +1,5 @@
 //! The `hitlane` command.
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    hitlane::main("hitlane")
+}

@@ -1,0 +1,70 @@
+//! The `hitlane` command, also installed as `kubectl hitlane`.
+//!
+//! Each subcommand is a module with an `Args` type and a `run` function.
+
+pub mod output;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+
+/// Make a set of HTTP caches behave as one large cache that can be scaled under load
+#[derive(Parser)]
+#[command(name = "hitlane", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Print a shell completion script
+    #[command(after_help = "Example:\n  source <(hitlane completion bash)")]
+    #[command(alias = "completions")]
+    Completion {
+        /// The shell to complete for
+        shell: clap_complete::Shell,
+    },
+}
+
+impl Command {
+    fn run(self) -> anyhow::Result<()> {
+        match self {
+            Self::Completion { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "hitlane", &mut script);
+                Ok(io::stdout().write_all(&script)?)
+            }
+        }
+    }
+}
+
+/// Runs the command line of this process. `name` is how the user typed the program, for help texts.
+pub fn main(name: &'static str) -> ExitCode {
+    let matches = Cli::command().bin_name(name).get_matches();
+    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    match cli.command.run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) if reader_has_gone(&error) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Only a bare I/O error counts: a broken connection carries context, and is a failure.
+fn reader_has_gone(error: &anyhow::Error) -> bool {
+    let kind = error.downcast_ref::<io::Error>().map(io::Error::kind);
+    error.chain().count() == 1 && kind == Some(io::ErrorKind::BrokenPipe)
+}
+
+/// Runs an asynchronous subcommand to its end.
+pub fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+    let runtime = tokio::runtime::Runtime::new()?;
+    let result = runtime.block_on(work);
+    // A name lookup cannot be cancelled, and must not hold up the exit.
+    runtime.shutdown_background();
+    result
+}
