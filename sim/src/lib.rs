@@ -1,1 +1,2 @@
 //! Simulations and log replay on Hitlane's routing code.
+pub mod plot;
