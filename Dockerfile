@@ -1,0 +1,33 @@
+# The one image of Hitlane: the operator, the sidecar and the command line.
+#
+#   docker build -t hitlane:0.1.0 .
+
+ARG BUILDER=docker.io/library/rust:1.95-bookworm
+# Any base with the builder's glibc and CA certificates will do: nothing here needs a shell.
+ARG BASE=gcr.io/distroless/cc-debian12:nonroot
+
+FROM ${BUILDER} AS build
+WORKDIR /src
+COPY . .
+RUN --mount=type=cache,target=/usr/local/cargo/registry \
+    --mount=type=cache,target=/src/target \
+    cargo build --release --locked --workspace --bins \
+    && cd target/release \
+    && install -D -t /out/hitlane hitlane hitlane-operator hitlane-sidecar \
+    && install -D -t /out/testbed hitlane-testbed
+
+# The origin and load generator of the cluster tests. Built only with `--target testbed`.
+FROM ${BASE} AS testbed
+COPY --from=build /out/testbed/ /usr/local/bin/
+USER 65532:65532
+ENTRYPOINT ["/usr/local/bin/hitlane-testbed"]
+
+FROM ${BASE} AS hitlane
+LABEL org.opencontainers.image.title="Hitlane" \
+      org.opencontainers.image.description="Makes a set of HTTP cache pods behave as one large cache" \
+      org.opencontainers.image.licenses="Apache-2.0"
+COPY --from=build /out/hitlane/ /usr/local/bin/
+ENV PATH=/usr/local/bin:/usr/bin:/bin
+# A number, so that the kubelet can verify runAsNonRoot.
+USER 65532:65532
+CMD ["hitlane", "--help"]

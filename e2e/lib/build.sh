@@ -1,0 +1,28 @@
+# shellcheck shell=bash disable=SC2154
+# Compiles what is tested, and the tests. Every call names the whole workspace, so that cargo
+# picks the same features as `cargo test --workspace` and reuses its work.
+
+# Runs cargo, and prints the path of each executable of the given kind that it made.
+cargo_executables() {
+  (cd "$root" && cargo "${@:2}" --workspace --message-format json-render-diagnostics) |
+    jq -r --arg kind "$1" 'select(.executable and .target.kind == [$kind]) | .executable'
+}
+
+build_binaries() {
+  local built path profile=${HITLANE_E2E_PROFILE:-release}
+  say "building Hitlane ($profile)"
+  built=$(cargo_executables bin build --bins --profile "$profile")
+  mkdir -p "$bin"
+  while read -r path; do
+    install --strip -t "$bin" "$path"
+  done <<<"$built"
+  ln -sf hitlane "$bin/kubectl-hitlane"
+}
+
+# Prints the path of the test program in e2e/tests/NAME.
+test_program() { cargo_executables test test --no-run --test "$1"; }
+
+build_tests() {
+  say "building the tests"
+  cargo_executables test test --no-run --test cluster --test parts >/dev/null
+}

@@ -1,0 +1,52 @@
+# shellcheck shell=bash disable=SC2154
+# Runs the test programs. Their tests are marked `ignore`, to keep them out of `cargo test`.
+
+# cluster_tests RUNNER [ARGUMENT...]: tests with `exclusive` in their name disturb the operator or
+# the API server, so they run one at a time, after the others have run side by side.
+cluster_tests() {
+  local runner=$1 program names status=0
+  shift
+  program=$(test_program cluster) || return
+  cd "$root/e2e" || return
+  say "running the cluster tests"
+  "$runner" "$program" --ignored --test-threads "${HITLANE_E2E_JOBS:-5}" --show-output \
+    --skip exclusive "$@" || status=1
+  mapfile -t names < <("$program" --ignored --list "$@" | sed -n '/exclusive/s/: test$//p')
+  if [ ${#names[@]} != 0 ]; then
+    say "running the exclusive cluster tests"
+    "$runner" "$program" --ignored --test-threads 1 --show-output --exact "${names[@]}" || status=1
+  fi
+  say "the cluster tests have ended"
+  return "$status"
+}
+
+test_own_cluster() {
+  require_cluster
+  cluster_tests in_cluster "$@"
+}
+
+# Tests with `own_node` in their name need this harness's node: its API server or its IPv6.
+test_named_cluster() {
+  local tool
+  for tool in kubectl helm promtool jq; do
+    command -v "$tool" >/dev/null || die "--context needs $tool on the path"
+  done
+  kubectl --context "$1" get --raw /readyz >/dev/null || die "cannot reach the context '$1'"
+  build_binaries
+  unset HITLANE_E2E_STATE
+  export HITLANE_E2E_CONTEXT=$1 HITLANE_E2E_BIN=$bin PATH=$bin:$PATH
+  cluster_tests env --skip own_node "${@:2}"
+}
+
+# Some of these programs listen on every interface, so they get a network with only loopback, and
+# a PID namespace that ends whatever they leave running.
+test_parts() {
+  local program
+  program=$(test_program parts) || return
+  cd "$root/e2e" || return
+  say "running the tests of real parts"
+  PATH=$bin:$envoy/bin:$PATH HITLANE_E2E_BIN=$bin \
+    HITLANE_E2E_CACHE_TESTS=$cache_tests/node_modules/http-cache-tests \
+    unshare --net --pid --fork --kill-child --mount-proc \
+    bash -c 'ip link set lo up && "$@"; exit' - "$program" --ignored --test-threads 4 --show-output "$@"
+}
