@@ -1,2 +1,3 @@
 //! Simulations and log replay on Hitlane's routing code.
 pub mod plot;
+pub mod replay;

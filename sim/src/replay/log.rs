@@ -1,0 +1,238 @@
+//! Reading requests from an access log, as a stream.
+//!
+//! ```text
+//! bytes ─ text::decode ─ lines ─ detect (first lines) ─ access | json | table | keys ─ Entry
+//! ```
+
+mod access;
+mod columns;
+mod detect;
+mod entry;
+mod json;
+mod lines;
+mod table;
+#[cfg(test)]
+mod tests;
+
+use std::collections::VecDeque;
+use std::io::{self, Read};
+
+use serde::Serialize;
+
+use self::detect::Parser;
+pub use self::entry::Entry;
+use self::entry::Reject;
+use self::lines::{Line, Lines};
+use super::text;
+
+/// How many lines decide the format.
+const SAMPLE: usize = 200;
+
+/// The formats that are read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    /// The common and combined formats of Apache, nginx and varnishncsa.
+    Common,
+    /// One JSON object a line.
+    Json,
+    /// A table with a header, separated by commas, tabs, semicolons or bars.
+    Csv,
+    /// One key or URL a line.
+    Keys,
+}
+
+/// What the user says of a log. The rest is detected.
+#[derive(Clone, Debug, Default)]
+pub struct Options {
+    /// The log's format.
+    pub format: Option<Format>,
+    /// The column or JSON field that holds the URL or key.
+    pub key_field: Option<String>,
+    /// The column or JSON field that holds the size in bytes.
+    pub size_field: Option<String>,
+}
+
+/// Why a log cannot be read. Messages name the flags of `hitlane replay` that settle the matter.
+#[derive(Debug, thiserror::Error)]
+#[expect(missing_docs, reason = "each message says what its variant means")]
+pub enum Error {
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error("it is empty")]
+    Empty,
+    #[error("it is binary data, not a text log")]
+    Binary,
+    #[error(
+        "it mixes the common log format (line {common}) with JSON (line {json}); choose one with --format"
+    )]
+    Mixed { common: u64, json: u64 },
+    #[error("it is one JSON document, not one object a line; convert an array with `jq -c '.[]'`")]
+    JsonDocument,
+    #[error(
+        "its format is not recognised: line {line} is not a common or combined log line, a JSON object, \
+         a table's header or a single key: {text}\nIf each whole line is a key, pass --format keys"
+    )]
+    Unknown { line: u64, text: String },
+    #[error(
+        "it is ambiguous: it looks like a table, but no header names a column {wanted}; line {line} is: {text}\n\
+         Name the column with --key-field, add a header, or pass --format keys if each whole line is a key"
+    )]
+    NoHeader {
+        wanted: String,
+        line: u64,
+        text: String,
+    },
+    #[error("it has no field named {wanted} (it has: {found}); name one with {flag}")]
+    NoField {
+        wanted: String,
+        found: String,
+        flag: &'static str,
+    },
+    #[error(
+        "it is ambiguous: \"{0}\" and \"{1}\" could each be the key, and they differ; choose one with --key-field"
+    )]
+    TwoKeys(String, String),
+    #[error("{0} is for CSV and JSON, and this log has no named fields")]
+    NoNamedFields(&'static str),
+    #[error("it has no GET or HEAD request{}", .0.as_ref().map(|first| format!("; {first}")).unwrap_or_default())]
+    NoRequests(Option<Skipped>),
+}
+
+/// What was read, and what was left out.
+#[derive(Clone, Debug, Default, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Summary {
+    /// The format, and the fields that were used.
+    pub format: String,
+    /// GET and HEAD requests.
+    pub requests: u64,
+    /// Requests with other methods, which no cache answers.
+    pub other_methods: u64,
+    /// Lines that could not be read. Blank lines and a table's header do not count.
+    pub skipped_lines: u64,
+    /// The first of them.
+    pub first_skipped: Option<Skipped>,
+}
+
+/// A line that could not be read.
+#[derive(Clone, Debug, Serialize)]
+pub struct Skipped {
+    /// Its number, from 1.
+    pub line: u64,
+    /// What is wrong with it.
+    pub reason: &'static str,
+    /// Its start, with control characters escaped.
+    pub text: String,
+}
+
+impl std::fmt::Display for Skipped {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(
+            f,
+            "line {} was skipped because {}: {}",
+            self.line, self.reason, self.text
+        )
+    }
+}
+
+/// A log being read.
+pub struct Log<'a> {
+    lines: Lines<Box<dyn Read + 'a>>,
+    sample: VecDeque<Line>,
+    parser: Parser,
+    line: Line,
+    entry: Entry,
+    summary: Summary,
+}
+
+impl<'a> Log<'a> {
+    /// Reads enough of `source` to know its format.
+    pub fn open(source: impl Read + 'a, options: &Options) -> Result<Self, Error> {
+        let mut lines = Lines::new(Box::new(text::decode(source)?) as Box<dyn Read>);
+        let (mut sample, mut line) = (Vec::new(), Line::default());
+        while sample.len() < SAMPLE && lines.next(&mut line)? {
+            sample.push(line.clone());
+        }
+        if sample.is_empty() {
+            return Err(Error::Empty);
+        }
+        let detected = detect::detect(&sample, options)?;
+        let mut summary = Summary {
+            format: detected.description,
+            ..Summary::default()
+        };
+        for title in &sample[..detected.titles] {
+            summary.skip(title, "it is a title");
+        }
+        sample.drain(..detected.titles + usize::from(detected.header));
+        let (parser, entry) = (detected.parser, Entry::default());
+        Ok(Self {
+            lines,
+            sample: sample.into(),
+            parser,
+            line,
+            entry,
+            summary,
+        })
+    }
+
+    /// The next GET or HEAD request. A log that ends with none is an error.
+    pub fn next_entry(&mut self) -> Result<Option<&Entry>, Error> {
+        loop {
+            if let Some(line) = self.sample.pop_front() {
+                self.line = line;
+            } else if !self.lines.next(&mut self.line)? {
+                return match self.summary.requests {
+                    0 => Err(Error::NoRequests(self.summary.first_skipped.clone())),
+                    _ => Ok(None),
+                };
+            }
+            let parts = if self.line.cut {
+                Err(Reject::Unreadable("it is too long"))
+            } else {
+                self.parser.split(&self.line.text)
+            };
+            match parts.and_then(|parts| self.entry.fill(&parts)) {
+                Ok(()) => {
+                    self.summary.requests += 1;
+                    return Ok(Some(&self.entry));
+                }
+                Err(Reject::Uncacheable) => self.summary.other_methods += 1,
+                Err(Reject::Unreadable(reason)) => self.summary.skip(&self.line, reason),
+            }
+        }
+    }
+
+    /// What has been read so far.
+    pub fn summary(&self) -> &Summary {
+        &self.summary
+    }
+}
+
+impl Summary {
+    fn skip(&mut self, line: &Line, reason: &'static str) {
+        self.skipped_lines += 1;
+        self.first_skipped.get_or_insert_with(|| Skipped {
+            line: line.number,
+            reason,
+            text: excerpt(&line.text),
+        });
+    }
+}
+
+/// The start of a line, safe for a terminal: a log holds whatever clients sent.
+fn excerpt(text: &str) -> String {
+    const LENGTH: usize = 160;
+    let mut shown = String::new();
+    for c in text.trim().chars().take(LENGTH) {
+        if c.is_control() {
+            shown.extend(c.escape_default());
+        } else {
+            shown.push(c);
+        }
+    }
+    if text.trim().chars().nth(LENGTH).is_some() {
+        shown.push('…');
+    }
+    shown
+}

@@ -1,0 +1,210 @@
+//! Finding the URL, host, method and size among the named fields of a table or of JSON lines.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use super::entry::Parts;
+use super::{Error, Options, excerpt};
+
+/// Names as [`normalise`] leaves them, the most telling first. They cover nginx's variables, Envoy,
+/// Caddy, Traefik, W3C logs, Cloudflare and Google Cloud.
+const TARGET: &[&str] = &[
+    "url",
+    "requesturl",
+    "httprequestrequesturl",
+    "urlfull",
+    "urloriginal",
+    "requesturi",
+    "clientrequesturi",
+    "request",
+    "requestline",
+    "csuri",
+    "uri",
+    "requestpath",
+    "urlpath",
+    "path",
+    "csuristem",
+    "cachekey",
+    "key",
+    "object",
+    "objectid",
+    "objid",
+];
+const QUERY: &[&str] = &["querystring", "args", "query", "urlquery", "csuriquery"];
+const HOST: &[&str] = &[
+    "httphost",
+    "requesthost",
+    "clientrequesthost",
+    "authority",
+    "xhostheader",
+    "cshost",
+    "vhost",
+    "host",
+    "domain",
+];
+const METHOD: &[&str] = &[
+    "method",
+    "requestmethod",
+    "httpmethod",
+    "httprequestmethod",
+    "httprequestrequestmethod",
+    "clientrequestmethod",
+    "csmethod",
+    "verb",
+];
+const SIZE: &[&str] = &[
+    "objectsize",
+    "objsize",
+    "bodybytessent",
+    "size",
+    "sizebytes",
+    "bytes",
+    "bytessent",
+    "responsesize",
+    "responsebytes",
+    "httprequestresponsesize",
+    "edgeresponsebytes",
+    "downstreamcontentsize",
+    "scbytes",
+    "contentlength",
+];
+
+/// The cells of one line: target, query, host, method and size.
+pub(super) type Cells = [String; 5];
+
+/// A named field and its values in the first lines.
+pub(super) struct Column {
+    pub name: String,
+    pub values: Vec<String>,
+}
+
+/// Which column fills each of the [`Cells`].
+pub(super) struct Roles(pub [Option<usize>; 5]);
+
+/// Appends `name` without its letter case and punctuation: `Request-URI` and `request_uri` are one.
+pub(super) fn normalise_into(name: &str, normal: &mut String) {
+    let letters = name.chars().filter(|c| c.is_alphanumeric());
+    normal.extend(letters.map(|c| c.to_ascii_lowercase()));
+}
+
+pub(super) fn normalise(name: &str) -> String {
+    let mut normal = String::new();
+    normalise_into(name, &mut normal);
+    normal
+}
+
+/// How many of `names` are known, if one of them can be the key.
+pub(super) fn header_score(names: &[String], options: &Options) -> Option<usize> {
+    let names: Vec<_> = names.iter().map(|name| normalise(name)).collect();
+    let has_key = match &options.key_field {
+        Some(field) => names.contains(&normalise(field)),
+        None => names.iter().any(|name| TARGET.contains(&name.as_str())),
+    };
+    let known = [TARGET, QUERY, HOST, METHOD, SIZE].concat();
+    has_key.then(|| {
+        names
+            .iter()
+            .filter(|name| known.contains(&name.as_str()))
+            .count()
+    })
+}
+
+impl Roles {
+    pub fn choose(columns: &[Column], options: &Options) -> Result<Self, Error> {
+        let named = |names: &[&str]| -> Vec<usize> {
+            let matching = |name: &&str| {
+                let name = normalise(name);
+                (0..columns.len()).filter(move |&i| normalise(&columns[i].name) == name)
+            };
+            names.iter().flat_map(matching).collect()
+        };
+        let missing = |wanted: &str, flag| Error::NoField {
+            wanted: wanted.to_owned(),
+            found: excerpt(
+                &columns
+                    .iter()
+                    .map(|c| c.name.as_str())
+                    .collect::<Vec<_>>()
+                    .join(", "),
+            ),
+            flag,
+        };
+        let targets = options
+            .key_field
+            .as_deref()
+            .map_or_else(|| named(TARGET), |field| named(&[field]));
+        let wanted = options
+            .key_field
+            .as_deref()
+            .unwrap_or("url, uri, path, request or key");
+        let (&target, rivals) = targets
+            .split_first()
+            .ok_or_else(|| missing(wanted, "--key-field"))?;
+        if let Some(&rival) = rivals
+            .iter()
+            .find(|&&i| !agree(&columns[target], &columns[i]))
+        {
+            let name = |i: usize| excerpt(&columns[i].name);
+            return Err(Error::TwoKeys(name(target), name(rival)));
+        }
+        let size = match options.size_field.as_deref() {
+            Some(field) => Some(
+                *named(&[field])
+                    .first()
+                    .ok_or_else(|| missing(field, "--size-field"))?,
+            ),
+            None => named(SIZE).first().copied(),
+        };
+        let other = |names| named(names).into_iter().filter(move |&i| i != target);
+        let host = other(HOST).find(|&i| !holds_clients(&columns[i]));
+        Ok(Self([
+            Some(target),
+            other(QUERY).next(),
+            host,
+            other(METHOD).next(),
+            size,
+        ]))
+    }
+
+    /// Such as `key from "url", size from "bytes"`.
+    pub fn describe(&self, columns: &[Column]) -> String {
+        let roles = ["key", "query", "host", "method", "size"]
+            .iter()
+            .zip(self.0);
+        let used = roles.filter_map(|(role, i)| {
+            Some(format!("{role} from \"{}\"", excerpt(&columns[i?].name)))
+        });
+        used.collect::<Vec<_>>().join(", ")
+    }
+
+    pub fn parts<'a>(&self, [target, query, host, method, size]: &'a Cells) -> Parts<'a> {
+        Parts {
+            target,
+            query,
+            host,
+            method,
+            size: self.0[4].map(|_| size.as_str()),
+        }
+    }
+}
+
+/// Whether two fields mostly say the same, as a URL and its path do.
+fn agree(a: &Column, b: &Column) -> bool {
+    let pairs = a
+        .values
+        .iter()
+        .zip(&b.values)
+        .map(|(a, b)| (a.trim(), b.trim()));
+    let differing = pairs.filter(|(a, b)| !a.contains(b) && !b.contains(a));
+    differing.count() * 2 <= a.values.len()
+}
+
+/// Apache and its log shippers call the client `host`. In the key, that would part each client's
+/// requests from every other's.
+fn holds_clients(column: &Column) -> bool {
+    let values: BTreeSet<_> = column.values.iter().map(|value| value.trim()).collect();
+    let addresses = values
+        .iter()
+        .filter(|value| value.parse::<IpAddr>().is_ok());
+    normalise(&column.name) == "host" && addresses.count() * 2 > values.len()
+}

@@ -1,0 +1,148 @@
+//! One logged request, whatever the format it came in.
+
+/// A request as a log records it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Entry {
+    /// In lower case. Empty when the log has none.
+    pub host: String,
+    /// Path and query. A bare key gets a leading slash.
+    pub target: String,
+    /// Bytes sent, when the log has them.
+    pub size: Option<u64>,
+}
+
+/// Why a line gave no request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Reject {
+    /// A sound line whose method no cache answers.
+    Uncacheable,
+    Unreadable(&'static str),
+}
+
+/// The parts of a line, as text. A part that the format lacks is `None` or empty.
+#[derive(Default)]
+pub(super) struct Parts<'a> {
+    /// A key, a path, a URL or a whole request line.
+    pub target: &'a str,
+    pub query: &'a str,
+    pub host: &'a str,
+    pub method: &'a str,
+    pub size: Option<&'a str>,
+}
+
+impl Entry {
+    pub(super) fn fill(&mut self, parts: &Parts<'_>) -> Result<(), Reject> {
+        let target = parts.target.trim();
+        let (method, target) = request_line(target).unwrap_or((parts.method.trim(), target));
+        if is_absent(target) {
+            return Err(Reject::Unreadable("it names no URL or key"));
+        }
+        self.size = match parts.size.map(str::trim) {
+            None => None,
+            Some(size) if is_absent(size) => Some(0),
+            Some(size) => {
+                Some(bytes(size).ok_or(Reject::Unreadable("its size is not a number of bytes"))?)
+            }
+        };
+        if !(is_absent(method)
+            || method.eq_ignore_ascii_case("GET")
+            || method.eq_ignore_ascii_case("HEAD"))
+        {
+            return Err(Reject::Uncacheable);
+        }
+        let (host, target) = split_url(target).unwrap_or((parts.host.trim(), target));
+        self.host.clear();
+        if !is_absent(host) {
+            self.host.push_str(host);
+            self.host.make_ascii_lowercase();
+        }
+        self.target.clear();
+        if !target.starts_with('/') {
+            self.target.push('/');
+        }
+        self.target.push_str(target);
+        let query = parts.query.trim().trim_start_matches('?');
+        if !is_absent(query) && !target.contains('?') {
+            self.target.push('?');
+            self.target.push_str(query);
+        }
+        Ok(())
+    }
+}
+
+/// How logs and spreadsheets write "no value".
+fn is_absent(cell: &str) -> bool {
+    matches!(
+        cell,
+        "" | "-" | "N/A" | "n/a" | "#N/A" | "NA" | "NaN" | "null" | "NULL"
+    )
+}
+
+/// The method and target of `GET /a HTTP/1.1`.
+pub(super) fn request_line(line: &str) -> Option<(&str, &str)> {
+    let length = line.bytes().take_while(u8::is_ascii_alphabetic).count();
+    let (method, rest) = line.split_at(length);
+    let rest = rest.strip_prefix(' ').filter(|_| length > 0)?.trim_start();
+    let is_version = |word: &str| {
+        word.get(..5)
+            .is_some_and(|start| start.eq_ignore_ascii_case("HTTP/"))
+    };
+    match rest.rsplit_once(' ') {
+        Some((target, version)) if is_version(version) => Some((method, target.trim_end())),
+        _ => is_url(rest).then_some((method, rest)),
+    }
+}
+
+pub(super) fn is_url(text: &str) -> bool {
+    text.starts_with('/') || split_url(text).is_some()
+}
+
+/// The host and the rest of an absolute URL.
+fn split_url(url: &str) -> Option<(&str, &str)> {
+    let rest = ["http://", "https://"].iter().find_map(|scheme| {
+        let (start, rest) = url.split_at_checked(scheme.len())?;
+        start.eq_ignore_ascii_case(scheme).then_some(rest)
+    })?;
+    Some(rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len())))
+}
+
+/// A count of bytes as programs and spreadsheets write it: `1234`, `1,234`, `1234.0`, `1.234E3`.
+/// Bytes are whole, so a mark before exactly three digits groups thousands in any locale.
+fn bytes(cell: &str) -> Option<u64> {
+    if let Ok(size) = cell.parse() {
+        return Some(size);
+    }
+    let cell = cell
+        .trim_end_matches("bytes")
+        .trim_end_matches('B')
+        .trim_end();
+    let groups: Vec<_> = cell
+        .split([',', '.', ' ', '\'', '\u{a0}', '\u{202f}'])
+        .collect();
+    let (first, rest) = groups.split_first()?;
+    if (1..=3).contains(&first.len())
+        && rest.iter().all(|group| group.len() == 3)
+        && let Ok(size) = groups.concat().parse()
+    {
+        return Some(size);
+    }
+    let size: f64 = cell.replace(',', ".").parse().ok()?;
+    (size.fract() == 0.0 && (0.0..1e18).contains(&size)).then_some(size as u64)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_are_whole_bytes_in_any_spelling() {
+        for cell in [
+            "1234", "1,234", "1.234", "1 234", "1234.0", "1234,00", "1.234E3", "1234 B",
+        ] {
+            assert_eq!(bytes(cell), Some(1234), "{cell}");
+        }
+        for cell in ["-5", "1.5", "12 KB", "inf", "big"] {
+            assert_eq!(bytes(cell), None, "{cell}");
+        }
+    }
+}

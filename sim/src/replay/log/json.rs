@@ -1,0 +1,177 @@
+//! JSON lines. Nested objects are flattened, so that Caddy's `request.uri` is a field like any other.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use serde::de::{DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
+use serde_json::Value;
+
+use super::columns::{Cells, Column, Roles, normalise, normalise_into};
+use super::entry::{Parts, Reject};
+use super::lines::Line;
+use super::{Error, Options};
+
+/// Bounds the work of detection on objects whose keys are data.
+const MAX_FIELDS: usize = 512;
+
+pub(super) struct Json {
+    roles: Roles,
+    /// The normalised name of the field for each cell.
+    names: [Option<String>; 5],
+    path: String,
+    cells: Cells,
+}
+
+/// The object on a line, without the punctuation of an array that has one object a line.
+fn object(line: &str) -> &str {
+    line.trim()
+        .trim_start_matches('[')
+        .trim_end_matches([',', ']'])
+}
+
+pub(super) fn matches(line: &str) -> bool {
+    let object = object(line);
+    object.starts_with('{')
+        && object.ends_with('}')
+        && !object.contains("},{")
+        && !object.contains("}, {")
+        || serde_json::from_str::<Value>(object).is_ok_and(|value| value.is_object())
+}
+
+impl Json {
+    /// Picks the fields from the first lines, and describes the choice.
+    pub fn detect(sample: &[Line], options: &Options) -> Result<(Self, String), Error> {
+        let mut columns = Vec::new();
+        for (row, line) in sample.iter().enumerate() {
+            if let Ok(value @ Value::Object(_)) = serde_json::from_str(object(&line.text)) {
+                flatten("", &value, row, &mut columns);
+            }
+        }
+        let roles = Roles::choose(&columns, options)?;
+        let description = format!("JSON lines ({})", roles.describe(&columns));
+        let names = roles
+            .0
+            .map(|column| column.map(|i| normalise(&columns[i].name)));
+        Ok((
+            Self {
+                roles,
+                names,
+                path: String::new(),
+                cells: Cells::default(),
+            },
+            description,
+        ))
+    }
+
+    pub fn split(&mut self, line: &str) -> Result<Parts<'_>, Reject> {
+        self.path.clear();
+        self.cells.iter_mut().for_each(String::clear);
+        let mut parser = serde_json::Deserializer::from_str(object(line));
+        let parsed = parser
+            .deserialize_map(Field(self))
+            .and_then(|()| parser.end());
+        parsed.map_err(|_| Reject::Unreadable("it is not one JSON object"))?;
+        Ok(self.roles.parts(&self.cells))
+    }
+}
+
+fn flatten(name: &str, value: &Value, row: usize, columns: &mut Vec<Column>) {
+    let text = match value {
+        Value::Object(fields) => {
+            let dot = if name.is_empty() { "" } else { "." };
+            for (key, value) in fields {
+                flatten(&format!("{name}{dot}{key}"), value, row, columns);
+            }
+            return;
+        }
+        Value::String(text) => text.clone(),
+        Value::Number(number) => number.to_string(),
+        _ => return,
+    };
+    if columns.len() < MAX_FIELDS && columns.iter().all(|column| column.name != name) {
+        columns.push(Column {
+            name: name.to_owned(),
+            values: Vec::new(),
+        });
+    }
+    if let Some(column) = columns.iter_mut().find(|column| column.name == name) {
+        column.values.resize(row, String::new());
+        column.values.push(text);
+    }
+}
+
+/// Reads the value at `path` into its cell, with no tree built for the line.
+struct Field<'a>(&'a mut Json);
+
+#[derive(serde::Deserialize)]
+struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
+
+impl<'de> DeserializeSeed<'de> for Field<'_> {
+    type Value = ();
+
+    fn deserialize<D: Deserializer<'de>>(self, parser: D) -> Result<(), D::Error> {
+        parser.deserialize_any(self)
+    }
+}
+
+impl<'de> Visitor<'de> for Field<'_> {
+    type Value = ();
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("a JSON value")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<(), A::Error> {
+        let parent = self.0.path.len();
+        while let Some(Name(name)) = map.next_key()? {
+            normalise_into(&name, &mut self.0.path);
+            if self
+                .0
+                .names
+                .iter()
+                .flatten()
+                .any(|wanted| wanted.starts_with(&self.0.path))
+            {
+                map.next_value_seed(Field(self.0))?;
+            } else {
+                map.next_value::<IgnoredAny>()?;
+            }
+            self.0.path.truncate(parent);
+        }
+        Ok(())
+    }
+
+    fn visit_str<E>(self, text: &str) -> Result<(), E> {
+        let Json {
+            names, path, cells, ..
+        } = self.0;
+        if let Some(i) = names.iter().position(|name| name.as_ref() == Some(path)) {
+            text.clone_into(&mut cells[i]);
+        }
+        Ok(())
+    }
+
+    fn visit_u64<E: serde::de::Error>(self, number: u64) -> Result<(), E> {
+        self.visit_str(&number.to_string())
+    }
+
+    fn visit_i64<E: serde::de::Error>(self, number: i64) -> Result<(), E> {
+        self.visit_str(&number.to_string())
+    }
+
+    fn visit_f64<E: serde::de::Error>(self, number: f64) -> Result<(), E> {
+        self.visit_str(&number.to_string())
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, items: A) -> Result<(), A::Error> {
+        IgnoredAny.visit_seq(items).map(drop)
+    }
+
+    fn visit_bool<E>(self, _: bool) -> Result<(), E> {
+        Ok(())
+    }
+
+    fn visit_unit<E>(self) -> Result<(), E> {
+        Ok(())
+    }
+}

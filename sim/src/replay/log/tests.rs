@@ -1,0 +1,196 @@
+use std::io::Write;
+
+use super::*;
+
+const COMBINED: &str = r#"10.0.0.1 - - [21/Dec/2026:05:00:00 +0000] "GET /a?x=1 HTTP/1.1" 200 100 "-" "curl, \"8\""
+10.0.0.2 - bo [21/Dec/2026:05:00:01 +0000] "POST /form HTTP/1.1" 200 5 "-" "curl"
+::1 - - [21/Dec/2026:05:00:02 +0000] "HEAD /B HTTP/2.0" 304 -
+"#;
+const CSV: &str = "time,method,url,bytes\n1,GET,/a?x=1,100\n2,POST,/form,5\n3,HEAD,/B,0\n";
+const JSON: &str = r#"{"request":"GET /a?x=1 HTTP/1.1","uri":"/a","body_bytes_sent":"100","tags":[1]}
+{"request":"POST /form HTTP/1.1","uri":"/form","body_bytes_sent":5}
+{"Request":"HEAD /B HTTP/1.1","uri":"/B","body_bytes_sent":null}
+"#;
+
+fn read_with(bytes: &[u8], options: &Options) -> Result<(Vec<Entry>, Summary), Error> {
+    let mut log = Log::open(bytes, options)?;
+    let mut entries = Vec::new();
+    while let Some(entry) = log.next_entry()? {
+        entries.push(entry.clone());
+    }
+    Ok((entries, log.summary().clone()))
+}
+
+fn read(bytes: impl AsRef<[u8]>) -> (Vec<Entry>, Summary) {
+    read_with(bytes.as_ref(), &Options::default()).unwrap()
+}
+
+fn urls(bytes: impl AsRef<[u8]>) -> Vec<String> {
+    read(bytes)
+        .0
+        .iter()
+        .map(|entry| format!("{}{}", entry.host, entry.target))
+        .collect()
+}
+
+fn refusal(bytes: impl AsRef<[u8]>) -> String {
+    read_with(bytes.as_ref(), &Options::default())
+        .unwrap_err()
+        .to_string()
+}
+
+fn utf16(text: &str, unit: fn(u16) -> [u8; 2]) -> Vec<u8> {
+    text.encode_utf16().flat_map(unit).collect()
+}
+
+fn gzip(bytes: &[u8]) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    encoder.write_all(bytes).unwrap();
+    encoder.finish().unwrap()
+}
+
+#[test]
+fn every_format_gives_the_same_requests() {
+    let entry = |target: &str, size| Entry {
+        host: String::new(),
+        target: target.into(),
+        size: Some(size),
+    };
+    let others = [
+        CSV.replace(',', "\t"),
+        CSV.replace(',', " ; "),
+        format!("sep=;\n{}", CSV.replace(',', ";")),
+        "\"Method\",\"Request URI\",\"Size (bytes)\",\n\"get\",\"/a?x=1\",\"100\",\npost,/form,5,\nhead,/B,,\n".into(),
+        "#Version: 1.0\n#Fields: cs-method cs-uri-stem cs-uri-query sc-bytes\nGET /a x=1 100\nPOST /form - 5\nHEAD /B - 0".into(),
+        format!("[{}]", JSON.trim().replace('\n', ",\n")),
+    ];
+    for log in [COMBINED, CSV, JSON]
+        .into_iter()
+        .chain(others.iter().map(String::as_str))
+    {
+        let (entries, summary) = read(log);
+        assert_eq!(entries, [entry("/a?x=1", 100), entry("/B", 0)], "{log}");
+        assert_eq!(summary.other_methods, 1, "{log}");
+    }
+}
+
+#[test]
+fn files_as_people_save_them_give_the_clean_result() {
+    for clean in [COMBINED, CSV, JSON, "1\n2\n1\n3\n", "/é\n/b\n/é\n/c\n"] {
+        let marked = format!("\u{feff}{clean}");
+        let (start, end) = clean.as_bytes().split_at(5);
+        let variants = [
+            marked.clone().into_bytes(),
+            utf16(&marked.replace('\n', "\r\n"), u16::to_le_bytes),
+            utf16(&marked, u16::to_be_bytes),
+            utf16(clean, u16::to_le_bytes),
+            utf16(clean, u16::to_be_bytes),
+            clean.replace('\n', "\r\n").into(),
+            clean.replace('\n', "\r").into(),
+            clean.replace('\n', " \n\n \t\n").into(),
+            clean.trim_end().into(),
+            format!("Requests, December 2026\n\n{clean}").into(),
+            format!("Export\n{clean}").into(),
+            format!("# a note\n{clean}").into(),
+            [gzip(start), gzip(end)].concat(),
+            gzip(&utf16(&marked, u16::to_le_bytes)),
+            liblzma::encode_all(clean.as_bytes(), 1).unwrap(),
+        ];
+        for (i, variant) in variants.iter().enumerate() {
+            assert_eq!(read(variant).0, read(clean).0, "variant {i} of {clean}");
+        }
+    }
+}
+
+#[test]
+fn hosts_come_from_urls_virtual_hosts_and_fields() {
+    let varnishncsa = r#"1.2.3.4 - - [t] "GET http://Shop.example/a HTTP/1.1" 200 1"#;
+    let apache = r#"shop.example:80 1.2.3.4 - - [t] "GET /a HTTP/1.1" 200 1"#;
+    let caddy = r#"{"request":{"host":"shop.example","uri":"/a","headers":{"A":["b"]}},"size":1}"#;
+    for log in [
+        varnishncsa,
+        apache,
+        caddy,
+        "host,path\nSHOP.example,/a",
+        "https://shop.example/a",
+    ] {
+        assert_eq!(urls(log), ["shop.example/a"], "{log}");
+    }
+    assert_eq!(urls("host,path\n10.0.0.1,/a\n10.0.0.2,/a"), ["/a", "/a"]);
+}
+
+#[test]
+fn keys_keep_their_commas_and_their_legacy_bytes() {
+    assert_eq!(urls("url\n/w_1,h_2/a\n\"/b\"\n"), ["/w_1,h_2/a", "/b"]);
+    assert_eq!(urls("url,size\n\"/a,\"\"b\"\"\",1\n"), ["/a,\"b\""]);
+    assert_eq!(urls(b"/caf\xe9\n/caf\xe8\n"), ["/caf%E9", "/caf%E8"]);
+    assert_eq!(urls("/url\n/key\n"), ["/url", "/key"]);
+}
+
+#[test]
+fn skipped_lines_are_counted_and_the_first_is_shown() {
+    let long = "x".repeat(lines::MAX_LINE * 2);
+    let (entries, summary) = read(format!(
+        "{COMBINED}\r\n\x1b[2Jnot a request\r\n{long}\n{COMBINED}"
+    ));
+    assert_eq!((entries.len(), summary.skipped_lines), (4, 2));
+    let first = summary.first_skipped.unwrap();
+    assert_eq!(
+        (first.line, first.text.as_str()),
+        (5, "\\u{1b}[2Jnot a request")
+    );
+
+    let (entries, summary) = read(format!(
+        "{CSV}4,GET\n5,GET,/a,b,1\n6,GET,/c,big\n{CSV}Total,,x,9\n"
+    ));
+    assert_eq!((entries.len(), summary.skipped_lines), (4, 5));
+}
+
+#[test]
+fn a_file_that_cannot_be_read_gets_its_cause() {
+    let packed = gzip(CSV.repeat(50).as_bytes());
+    let cases: [(&[u8], &str); 11] = [
+        (b"\n \n", "empty"),
+        (b"url,size\n", "no GET or HEAD"),
+        (b"/a,10\n/b,20\n", "no header"),
+        (b"when;what\n1;/a\n", "when;what"),
+        (b"url,key\n/a,17\n/b,18\n", "\"url\" and \"key\""),
+        (b"{\"what\":\"/a\"}\n", "it has: what"),
+        (b"[\n {\n  \"url\": \"/a\"\n }\n]", "jq"),
+        (b"Dear reader\nthis is prose\n", "line 1"),
+        (b"\x7fELF\x02\x01\x01\x03\x04", "binary"),
+        (b"\x28\xb5\x2f\xfd....", "zstd"),
+        (&packed[..packed.len() - 12], "deflate"),
+    ];
+    for (bytes, cause) in cases {
+        assert!(refusal(bytes).contains(cause), "{}", refusal(bytes));
+    }
+    assert!(refusal(format!("{COMBINED}{JSON}")).contains("line 4"));
+}
+
+#[test]
+fn options_settle_what_is_ambiguous() {
+    let fields = Options {
+        key_field: Some("What".into()),
+        size_field: Some("n".into()),
+        format: None,
+    };
+    let (entries, _) = read_with(b"n;what\n7;/a\n", &fields).unwrap();
+    assert_eq!(
+        (entries[0].target.as_str(), entries[0].size),
+        ("/a", Some(7))
+    );
+    assert!(matches!(
+        read_with(COMBINED.as_bytes(), &fields),
+        Err(Error::NoNamedFields(_))
+    ));
+
+    let keys = Options {
+        format: Some(Format::Keys),
+        ..Options::default()
+    };
+    assert_eq!(
+        read_with(b"a b,1\nc d,2\n", &keys).unwrap().0[1].target,
+        "/c d,2"
+    );
+}
