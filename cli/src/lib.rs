@@ -2,6 +2,7 @@
 //!
 //! Each subcommand is a module with an `Args` type and a `run` function.
 
+pub mod bed;
 pub mod output;
 
 use std::io::{self, Write};

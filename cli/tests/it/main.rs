@@ -1,5 +1,6 @@
 //! Tests of the `hitlane` command, run as a user runs it.
 
+mod bed;
 mod help;
 
 use std::process::{Command, Output};

@@ -1,0 +1,12 @@
+//! A test bed on loopback: an origin, caches and a client that all speak real HTTP.
+//!
+//! `hitlane demo`, the live tests and the benchmarks share it. Every part stops when it is dropped.
+
+mod cache;
+mod client;
+mod origin;
+mod server;
+
+pub use self::cache::{Cache, Counts, Limits};
+pub use self::client::{Answer, Client, Tally};
+pub use self::origin::Origin;
