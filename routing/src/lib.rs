@@ -1,1 +1,45 @@
-//! Every routing decision of Hitlane, free of I/O.
+//! Every routing decision of Hitlane. There is no I/O here: time and randomness are arguments,
+//! so the operator, the proxy and the simulator all run the same code.
+//!
+//! ```text
+//!  operator side                          client side
+//!  MemberSpec ─► Control ─► Plan ─► Table ─► Router ◄─ Key
+//!                   ▲                          │  ▲
+//!                   └──────── Report ──────────┘  └─ Verdict
+//! ```
+
+pub mod address;
+pub mod budget;
+pub mod control;
+mod hash;
+pub mod intervals;
+pub mod key;
+pub mod line;
+pub mod plan;
+pub mod report;
+pub mod router;
+pub mod settings;
+pub mod signal;
+pub mod steering;
+pub mod table;
+
+pub use address::{Address, PoolName};
+pub use control::Control;
+pub use intervals::Intervals;
+pub use key::Key;
+pub use plan::{Allocation, MemberSpec, Phase, Plan};
+pub use report::{Counts, Report};
+pub use router::{MemberId, RequestKind, Route, Router};
+pub use settings::Settings;
+pub use signal::Verdict;
+pub use steering::Steering;
+pub use table::{Member, Table, TableSpec};
+
+/// A moment, in milliseconds. A [`Plan`] outlives its process, so [`Control`] counts from the Unix
+/// epoch. A [`Router`] takes any clock that does not run backwards.
+pub type Millis = u64;
+
+/// The length of `duration` in whole milliseconds.
+pub fn millis(duration: std::time::Duration) -> Millis {
+    u64::try_from(duration.as_millis()).unwrap_or(u64::MAX)
+}

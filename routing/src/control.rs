@@ -1,0 +1,92 @@
+//! The operator's side of one pool: takes in reports, and turns them and the members into plans.
+//!
+//! Only the [`Plan`] has to be stored. All that is kept here comes back with the next reports.
+
+use crate::{MemberSpec, Millis, Plan, Report, Settings, Steering, plan::Tuned};
+
+mod clients;
+mod ledger;
+mod pacer;
+mod tuner;
+
+pub use clients::ReportError;
+pub use ledger::{Stats, Traffic};
+
+/// A step of weight tuning, to be explained to the user.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Adjustment {
+    /// The member.
+    pub member: String,
+    /// Its weight before, in percent of the given one.
+    pub from_percent: u32,
+    /// Its weight now, and why.
+    pub to: Tuned,
+}
+
+/// The result of [`Control::reconcile`].
+#[derive(Clone, Debug)]
+pub struct Outcome {
+    /// The plan to store and then publish. It equals the last one unless something changed.
+    pub plan: Plan,
+    /// The advice to publish with it.
+    pub steering: Steering,
+    /// The weights that tuning changed.
+    pub adjustments: Vec<Adjustment>,
+}
+
+/// The operator's memory of one pool.
+#[derive(Debug, Default)]
+pub struct Control {
+    clients: clients::Clients,
+    ledger: ledger::Ledger,
+    pacer: pacer::Pacer,
+    tuner: tuner::Tuner,
+}
+
+impl Control {
+    /// Takes in a client's report, unless it cannot be true.
+    pub fn record(
+        &mut self,
+        client: &str,
+        report: &Report,
+        now: Millis,
+    ) -> Result<(), ReportError> {
+        let jury = self.clients.admit(client, report, now)?;
+        self.ledger.record(report, now);
+        self.pacer.record(report, now);
+        self.tuner.record(jury, report);
+        Ok(())
+    }
+
+    /// Notes that a client has disconnected. One that just falls silent is dropped after a while.
+    pub fn disconnect(&mut self, client: &str) {
+        self.clients.remove(client);
+    }
+
+    /// Works out the next plan. Call it when members or settings change, and about once a second.
+    pub fn reconcile(
+        &mut self,
+        stored: &Plan,
+        members: &[MemberSpec],
+        settings: &Settings,
+        now: Millis,
+    ) -> Outcome {
+        self.clients.expire(now);
+        self.ledger.track(members);
+        let evidence = self.pacer.evidence(stored, self.clients.len(), now);
+        let mut tuned = stored.clone();
+        let adjustments = self.tuner.adjust(&mut tuned, settings.tuning.as_ref(), now);
+        let plan = tuned.next(members, settings, evidence, now);
+        self.pacer.follow(&plan);
+        Outcome {
+            plan,
+            steering: Steering::default(),
+            adjustments,
+        }
+    }
+
+    /// The pool's recent traffic. With no new traffic it soon stops changing.
+    pub fn stats(&self, now: Millis) -> Stats {
+        self.ledger.stats(self.clients.len(), now)
+    }
+}

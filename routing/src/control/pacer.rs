@@ -1,0 +1,95 @@
+//! Judges from reports when a handoff may take its next step.
+
+use crate::{
+    Millis, Plan, Report, millis,
+    plan::Evidence,
+    report::{Band, report_interval},
+};
+
+/// The requests in the band that one judgement needs.
+const SAMPLE: u64 = 200;
+
+/// A step may go ahead when it would cost the band at most this many points of hit ratio.
+const NEARLY_AS_WARM: u64 = 10;
+
+/// A band that costs no more than this at first sight was warm already, and so are the others.
+const ALREADY_WARM: u64 = 2;
+
+/// How long clients get to find a new operator before their silence means an idle pool.
+const RECONNECT_GRACE: Millis = 15_000;
+
+#[derive(Debug, Default)]
+pub(super) struct Pacer {
+    step: Option<u64>,
+    band: Band,
+    /// Whether this handoff has been judged before.
+    judged: bool,
+    last_traffic: Option<Millis>,
+}
+
+impl Pacer {
+    pub(super) fn record(&mut self, report: &Report, now: Millis) {
+        if report
+            .members
+            .iter()
+            .any(|member| member.counts.requests > 0)
+        {
+            self.last_traffic = Some(now);
+        }
+        if self.step == Some(report.step) {
+            self.band.requests = self.band.requests.saturating_add(report.band.requests);
+            self.band.incumbent_hits = self
+                .band
+                .incumbent_hits
+                .saturating_add(report.band.incumbent_hits);
+            self.band.challenger_hits = self
+                .band
+                .challenger_hits
+                .saturating_add(report.band.challenger_hits);
+        }
+    }
+
+    pub(super) fn evidence(&mut self, stored: &Plan, clients: usize, now: Millis) -> Evidence {
+        if self.step.is_none()
+            && stored
+                .members
+                .iter()
+                .any(|member| !member.serving.is_empty())
+        {
+            self.last_traffic = Some(now.saturating_add(RECONNECT_GRACE));
+        }
+        self.follow(stored);
+        let patience = 2 * millis(report_interval(clients)) + 3000;
+        if self
+            .last_traffic
+            .is_none_or(|last| now.saturating_sub(last) > patience)
+        {
+            return Evidence::Finish;
+        }
+        if self.band.requests < SAMPLE {
+            return Evidence::Wait;
+        }
+        let band = std::mem::take(&mut self.band);
+        let lost = band
+            .incumbent_hits
+            .saturating_sub(band.challenger_hits)
+            .saturating_mul(100);
+        let costs_at_most = |points: u64| lost <= band.requests.saturating_mul(points);
+        let first_sight = !std::mem::replace(&mut self.judged, true);
+        if first_sight && costs_at_most(ALREADY_WARM) {
+            Evidence::Finish
+        } else if costs_at_most(NEARLY_AS_WARM) {
+            Evidence::Step
+        } else {
+            Evidence::Wait
+        }
+    }
+
+    /// Starts counting afresh when the band has changed.
+    pub(super) fn follow(&mut self, plan: &Plan) {
+        if self.step.replace(plan.step) != Some(plan.step) {
+            self.band = Band::default();
+        }
+        self.judged &= plan.is_moving();
+    }
+}

@@ -1,0 +1,100 @@
+//! What a client tells the operator about its traffic.
+
+use std::time::Duration;
+
+/// The longest that a client is asked to wait between reports.
+pub const MAX_REPORT_INTERVAL: Duration = Duration::from_secs(10);
+
+/// How often each of a pool's clients should report: together about 200 times a second at most.
+pub fn report_interval(clients: usize) -> Duration {
+    Duration::from_millis((clients as u64).saturating_mul(5))
+        .clamp(Duration::from_secs(1), MAX_REPORT_INTERVAL)
+}
+
+/// Counts of one client's traffic to one member.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counts {
+    /// Clients' requests that the member answered.
+    pub requests: u64,
+    /// Of those, the hits.
+    pub hits: u64,
+    /// The misses.
+    pub misses: u64,
+    /// The answers to GET and HEAD that had no hit signal.
+    pub unknown: u64,
+    /// Attempts that the member did not answer.
+    pub errors: u64,
+    /// Copies that it answered, for trials and handoffs.
+    pub copies: u64,
+    /// Of those, the misses, each of which cost an origin fetch.
+    pub copy_misses: u64,
+    /// The body bytes of all its answers.
+    pub bytes: u64,
+    /// The sum of the times to the start of an answer, over `requests`, in microseconds.
+    pub latency_micros: u64,
+}
+
+impl Counts {
+    fn combine(&self, other: &Self, with: fn(u64, u64) -> u64) -> Self {
+        Self {
+            requests: with(self.requests, other.requests),
+            hits: with(self.hits, other.hits),
+            misses: with(self.misses, other.misses),
+            unknown: with(self.unknown, other.unknown),
+            errors: with(self.errors, other.errors),
+            copies: with(self.copies, other.copies),
+            copy_misses: with(self.copy_misses, other.copy_misses),
+            bytes: with(self.bytes, other.bytes),
+            latency_micros: with(self.latency_micros, other.latency_micros),
+        }
+    }
+
+    /// Adds `other` to these counts.
+    pub fn add(&mut self, other: &Self) {
+        *self = self.combine(other, u64::saturating_add);
+    }
+
+    /// What was counted after `earlier`.
+    pub fn since(&self, earlier: &Self) -> Self {
+        self.combine(earlier, u64::saturating_sub)
+    }
+
+    /// Hits among hits and misses, if there was either.
+    pub fn hit_ratio(&self) -> Option<f64> {
+        let judged = self.hits.saturating_add(self.misses);
+        (judged > 0).then(|| self.hits as f64 / judged as f64)
+    }
+}
+
+/// How the keys that move in the next step of a handoff fared.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Band {
+    /// Requests for them that the incumbent answered with a hit or a miss.
+    pub requests: u64,
+    /// Of those, the hits, which were copied to the challenger.
+    pub incumbent_hits: u64,
+    /// The copies that the challenger hit too.
+    pub challenger_hits: u64,
+}
+
+/// One member's part of a [`Report`].
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct MemberReport {
+    /// The member's name.
+    pub name: String,
+    /// The client's traffic to it.
+    pub counts: Counts,
+}
+
+/// One client's traffic to one pool since its last report.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Report {
+    /// The client's zone.
+    pub zone: Option<String>,
+    /// The members that had any traffic.
+    pub members: Vec<MemberReport>,
+    /// The step of the plan that `band` is about.
+    pub step: u64,
+    /// Evidence for pacing a handoff.
+    pub band: Band,
+}

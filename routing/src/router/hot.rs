@@ -1,0 +1,201 @@
+//! Finds popular contents, and spreads them over several candidates.
+//!
+//! Each client goes by its own traffic, so clients need no agreement, and spreading works even
+//! when every one of them is quiet.
+
+use rand::{Rng, RngExt};
+
+use super::{roster::Roster, slots::Slots};
+use crate::{
+    Millis,
+    line::Line,
+    millis,
+    settings::{Hot, HotMode},
+};
+
+/// No content is to bring a member more than a tenth of the mean load.
+const PARTS_OF_A_MEMBER: f32 = 10.0;
+
+/// A count is trusted only as far as it stands this many standard deviations above zero.
+const SIGMAS: f32 = 3.0;
+
+/// The window is two periods. One ends after this many requests for each member, which is enough
+/// to see a content at the threshold, or else after half the pool's `hot.window`.
+const PERIOD_REQUESTS_PER_MEMBER: u32 = 600;
+const SHORTEST_PERIOD: u32 = 2_000;
+const LONGEST_PERIOD: u32 = 60_000;
+
+const COUNTERS: usize = 8192;
+const REMEMBERED_VISITS: usize = 32_768;
+
+/// How popular one request's content is.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Heat {
+    spread: Spread,
+    /// Whether this request began a new period.
+    pub(super) starts_period: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+enum Spread {
+    #[default]
+    None,
+    /// To whichever of this many candidates has had least for its weight.
+    Among(usize),
+    /// To the candidate of this rank.
+    Rank(usize),
+}
+
+impl Heat {
+    pub(super) fn spreads(self) -> bool {
+        !matches!(self.spread, Spread::None)
+    }
+
+    pub(super) fn pick(
+        self,
+        line: &Line,
+        content: u64,
+        roster: &Roster,
+        rng: &mut impl Rng,
+    ) -> Option<u32> {
+        let holders = line.holders();
+        let usable = |index: &u32| roster.is_usable(*index);
+        let mut candidates = line.candidates(content).filter(usable);
+        // The jitter breaks ties, or quiet clients would all start with the same member.
+        let mut load = |index: u32, cells: u64| {
+            (roster.sent(index) as f32 + rng.random::<f32>()) / cells as f32
+        };
+        let least = |a: &(u32, f32), b: &(u32, f32)| a.1.total_cmp(&b.1);
+        let chosen = match self.spread {
+            Spread::None => return None,
+            Spread::Rank(rank) => return candidates.nth(rank),
+            Spread::Among(count) if count >= holders.len() => {
+                let all = holders.iter().filter(|holder| usable(&holder.member));
+                all.map(|holder| (holder.member, load(holder.member, holder.cells)))
+                    .min_by(least)
+            }
+            Spread::Among(count) => candidates
+                .take(count)
+                .map(|index| (index, load(index, line.cells_of(index))))
+                .min_by(least),
+        };
+        chosen.map(|(index, _)| index)
+    }
+}
+
+pub(super) enum Popularity {
+    Share(Sketch),
+    Window {
+        length: Millis,
+        visits: Slots<Visits>,
+    },
+    Disabled,
+}
+
+/// A content's requests since its window opened.
+#[derive(Default)]
+pub(super) struct Visits {
+    until: Millis,
+    count: usize,
+}
+
+impl Popularity {
+    pub(super) fn new(settings: &Hot) -> Self {
+        let length = millis(settings.window);
+        match settings.mode {
+            HotMode::Share => Self::Share(Sketch {
+                counters: vec![[0; 2]; COUNTERS],
+                totals: [0; 2],
+                started: 0,
+                period: length.div_ceil(2),
+            }),
+            HotMode::PopularityWindow => Self::Window {
+                length,
+                visits: Slots::new(REMEMBERED_VISITS),
+            },
+            HotMode::Disabled => Self::Disabled,
+        }
+    }
+
+    /// Counts a request for a content that is routed among `members`.
+    #[inline]
+    pub(super) fn count(&mut self, content: u64, members: usize, now: Millis) -> Heat {
+        match self {
+            Self::Share(sketch) => sketch.count(content, members, now),
+            Self::Window { length, visits } => {
+                let visits = visits.get_or_default(content);
+                if now >= visits.until {
+                    *visits = Visits {
+                        until: now.saturating_add(*length),
+                        count: 0,
+                    };
+                }
+                let rank = visits.count % members;
+                visits.count = rank + 1;
+                Heat {
+                    spread: if rank == 0 {
+                        Spread::None
+                    } else {
+                        Spread::Rank(rank)
+                    },
+                    starts_period: false,
+                }
+            }
+            Self::Disabled => Heat::default(),
+        }
+    }
+}
+
+/// A count-min sketch over this period and the last, so that a content that cools is soon
+/// forgotten altogether.
+pub(super) struct Sketch {
+    counters: Vec<[u16; 2]>,
+    totals: [u32; 2],
+    started: Millis,
+    period: Millis,
+}
+
+impl Sketch {
+    #[inline]
+    fn count(&mut self, content: u64, members: usize, now: Millis) -> Heat {
+        let requests =
+            (members as u32 * PERIOD_REQUESTS_PER_MEMBER).clamp(SHORTEST_PERIOD, LONGEST_PERIOD);
+        let age = now.saturating_sub(self.started);
+        let starts_period = age >= self.period || self.totals[0] >= requests;
+        if starts_period {
+            self.start_period(age < 2 * self.period, now);
+        }
+        self.totals[0] += 1;
+
+        // Raising only the lower of a content's two counters keeps collisions from adding up.
+        let (a, b) = (
+            content as usize % COUNTERS,
+            (content >> 32) as usize % COUNTERS,
+        );
+        let present = self.counters[a][0].min(self.counters[b][0]) + 1;
+        for index in [a, b] {
+            self.counters[index][0] = self.counters[index][0].max(present);
+        }
+        let count = f32::from(present) + f32::from(self.counters[a][1].min(self.counters[b][1]));
+        let share = (count - SIGMAS * count.sqrt()) / (self.totals[0] + self.totals[1]) as f32;
+        let width = share * members as f32 * PARTS_OF_A_MEMBER;
+        let spread = if width > 1.0 && members > 1 {
+            Spread::Among(width.ceil() as usize)
+        } else {
+            Spread::None
+        };
+        Heat {
+            spread,
+            starts_period,
+        }
+    }
+
+    #[cold]
+    fn start_period(&mut self, keep_last: bool, now: Millis) {
+        self.counters
+            .iter_mut()
+            .for_each(|counter| *counter = [0, counter[0] * u16::from(keep_last)]);
+        self.totals = [0, self.totals[0] * u32::from(keep_last)];
+        self.started = now;
+    }
+}

@@ -1,0 +1,164 @@
+//! What a client knows of each member, carried from one table to the next.
+
+use std::time::Duration;
+
+use super::{MemberId, RequestKind, Role, Route};
+use crate::{
+    Counts, Report, Table, Verdict, hash,
+    report::{Band, MemberReport},
+    table::MAX_MEMBERS,
+};
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Seat {
+    /// Changes with the member's address, which is when its cache is likely to be new.
+    pub(super) life: u64,
+    pub(super) ejected: bool,
+    pub(super) counts: Counts,
+    reported: Counts,
+    /// Reads sent to it in this period of the popularity window, and in the last.
+    sent: [u32; 2],
+}
+
+pub(super) struct Roster {
+    /// In the order of the table's members.
+    seats: Vec<Seat>,
+    /// The unreported counts of members that have left.
+    departed: Vec<MemberReport>,
+    band: Band,
+}
+
+impl Roster {
+    pub(super) fn new(table: &Table) -> Self {
+        let seats = (0..table.members().len() as u32).map(|index| Seat {
+            life: life(table, index),
+            ..Seat::default()
+        });
+        Self {
+            seats: seats.collect(),
+            departed: Vec::new(),
+            band: Band::default(),
+        }
+    }
+
+    pub(super) fn update(&mut self, old: &Table, new: &Table) {
+        let previous = std::mem::replace(&mut self.seats, Self::new(new).seats);
+        for (index, seat) in (0..).zip(previous) {
+            if let Some(kept) = self.seat(new, old.id(index)) {
+                *kept = Seat {
+                    life: kept.life,
+                    ejected: seat.ejected && seat.life == kept.life,
+                    ..seat
+                };
+            } else if seat.counts != seat.reported && self.departed.len() < MAX_MEMBERS {
+                let name = old.members()[index as usize].name.clone();
+                self.departed.push(MemberReport {
+                    name,
+                    counts: seat.counts.since(&seat.reported),
+                });
+            }
+        }
+        if old.spec().step != new.spec().step {
+            self.band = Band::default();
+        }
+    }
+
+    pub(super) fn seat(&mut self, table: &Table, member: MemberId) -> Option<&mut Seat> {
+        self.seats.get_mut(table.position(member)?)
+    }
+
+    #[inline]
+    pub(super) fn is_usable(&self, index: u32) -> bool {
+        self.seats
+            .get(index as usize)
+            .is_some_and(|seat| !seat.ejected)
+    }
+
+    /// The reads sent to a member within the popularity window.
+    pub(super) fn sent(&self, index: u32) -> u32 {
+        self.seats[index as usize].sent.iter().sum()
+    }
+
+    pub(super) fn note_sent(&mut self, table: &Table, member: MemberId, starts_period: bool) {
+        if starts_period {
+            self.seats
+                .iter_mut()
+                .for_each(|seat| seat.sent = [0, seat.sent[0]]);
+        }
+        if let Some(seat) = self.seat(table, member) {
+            seat.sent[0] = seat.sent[0].saturating_add(1).min(u32::MAX / 2);
+        }
+    }
+
+    pub(super) fn count_answer(
+        &mut self,
+        table: &Table,
+        route: &Route,
+        member: MemberId,
+        role: Role,
+        verdict: Verdict,
+        latency: Duration,
+    ) {
+        let hit = u64::from(verdict == Verdict::Hit);
+        let miss = u64::from(matches!(verdict, Verdict::Miss | Verdict::Expired));
+        if route.challenger.is_some() && route.step == table.spec().step {
+            if member == route.member {
+                self.band.requests += hit + miss;
+                self.band.incumbent_hits += hit;
+            } else if role == Role::Copy {
+                self.band.challenger_hits += hit;
+            }
+        }
+        let Some(Seat { counts, .. }) = self.seat(table, member) else {
+            return;
+        };
+        if role == Role::Copy {
+            counts.copies += 1;
+            counts.copy_misses += miss;
+            return;
+        }
+        counts.requests += 1;
+        counts.latency_micros = counts
+            .latency_micros
+            .saturating_add(latency.as_micros() as u64);
+        if route.kind != RequestKind::Write {
+            counts.hits += hit;
+            counts.misses += miss;
+            counts.unknown += u64::from(verdict == Verdict::Unknown);
+        }
+    }
+
+    pub(super) fn take_report(&mut self, table: &Table) -> Report {
+        let mut members = std::mem::take(&mut self.departed);
+        for (seat, member) in self
+            .seats
+            .iter_mut()
+            .zip(table.members())
+            .filter(|(seat, _)| seat.counts != seat.reported)
+        {
+            members.push(MemberReport {
+                name: member.name.clone(),
+                counts: seat.counts.since(&seat.reported),
+            });
+            seat.reported = seat.counts;
+        }
+        Report {
+            members,
+            step: table.spec().step,
+            band: std::mem::take(&mut self.band),
+            ..Report::default()
+        }
+    }
+
+    pub(super) fn totals(&self) -> impl Iterator<Item = &Counts> {
+        self.seats.iter().map(|seat| &seat.counts)
+    }
+}
+
+fn life(table: &Table, index: u32) -> u64 {
+    let address = &table.members()[index as usize].address;
+    hash::bytes(
+        address.host().as_bytes(),
+        table.id(index).tag ^ u64::from(address.port()),
+    )
+}

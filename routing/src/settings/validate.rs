@@ -1,0 +1,118 @@
+//! The limits of a pool's settings.
+
+use std::{fmt::Debug, ops::RangeInclusive, time::Duration};
+
+use http::{HeaderName, Method};
+
+use super::{Group, MAX_SPREAD, Query, Settings, Signal, Strategy};
+use crate::key;
+
+const MAX_LIST: usize = 64;
+const DAY: Duration = Duration::from_secs(24 * 60 * 60);
+const SOME_TIME: RangeInclusive<Duration> = Duration::from_millis(1)..=DAY;
+
+/// A setting that is out of bounds.
+#[derive(Debug, thiserror::Error, PartialEq, Eq)]
+#[error("{field}: {problem}")]
+pub struct SettingsError {
+    /// The setting's path, such as `selection.spread`.
+    pub field: &'static str,
+    /// What is wrong with it.
+    pub problem: String,
+}
+
+pub(crate) fn within<T: PartialOrd + Debug>(
+    field: &'static str,
+    value: T,
+    range: RangeInclusive<T>,
+) -> Result<(), SettingsError> {
+    if range.contains(&value) {
+        return Ok(());
+    }
+    Err(SettingsError {
+        field,
+        problem: format!(
+            "{value:?} is not from {:?} to {:?}",
+            range.start(),
+            range.end()
+        ),
+    })
+}
+
+fn header_name(field: &'static str, name: &str) -> Result<(), SettingsError> {
+    match HeaderName::try_from(name) {
+        Ok(_) => Ok(()),
+        Err(_) => Err(SettingsError {
+            field,
+            problem: format!("{name:?} is not a header name"),
+        }),
+    }
+}
+
+impl Settings {
+    /// Checks every limit.
+    pub fn validate(&self) -> Result<(), SettingsError> {
+        self.validate_key()?;
+        within(
+            "selection.spread",
+            usize::from(self.selection.spread),
+            1..=MAX_SPREAD,
+        )?;
+        within("selection.window", self.selection.window, 1..=64)?;
+        if let Strategy::MaxBitRate { bits_per_second } = self.selection.strategy {
+            within(
+                "selection.targetBitRate",
+                bits_per_second,
+                1..=1_000_000_000_000,
+            )?;
+        }
+        within("hot.window", self.hot.window, SOME_TIME)?;
+        within(
+            "handoff.duration",
+            self.handoff.duration,
+            Duration::ZERO..=DAY,
+        )?;
+        within("locality.window", self.locality.window, SOME_TIME)?;
+        if let Some(tuning) = &self.tuning {
+            within("weights.tuning.interval", tuning.interval, SOME_TIME)?;
+            within("weights.tuning.minPercent", tuning.min_percent, 1..=100)?;
+            within("weights.tuning.maxPercent", tuning.max_percent, 100..=1000)?;
+        }
+        if let Signal::Header(name) = &self.signal {
+            header_name("signal.header", name)?;
+        }
+        self.validate_purge()?;
+        within("timeouts.connect", self.timeouts.connect, SOME_TIME)?;
+        within("timeouts.silence", self.timeouts.silence, SOME_TIME)?;
+        within("timeouts.response", self.timeouts.response, SOME_TIME)
+    }
+
+    fn validate_key(&self) -> Result<(), SettingsError> {
+        if let Query::Ignore(names) | Query::Keep(names) = &self.key.query {
+            within("key.query", names.len(), 0..=MAX_LIST)?;
+        }
+        match &self.key.group {
+            Some(Group::PathSegments(count)) => within("key.group.pathSegments", *count, 1..=32),
+            Some(Group::Regex(pattern)) => key::compile(pattern).map(drop),
+            Some(Group::Header(name)) => header_name("key.group.header", name),
+            Some(Group::HostLabel) | None => Ok(()),
+        }
+    }
+
+    fn validate_purge(&self) -> Result<(), SettingsError> {
+        let field = "purge.methods";
+        within(field, self.purge.methods.len(), 0..=MAX_LIST)?;
+        for name in &self.purge.methods {
+            if !name
+                .parse::<Method>()
+                .is_ok_and(|method| ![Method::GET, Method::HEAD, Method::CONNECT].contains(&method))
+            {
+                return Err(SettingsError {
+                    field,
+                    problem: format!("{name:?} is not a method that can purge"),
+                });
+            }
+        }
+        within("purge.timeout", self.purge.timeout, SOME_TIME)
+    }
+}

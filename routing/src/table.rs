@@ -1,0 +1,245 @@
+//! The routing table: all that a client needs to route for one pool, immutable and checked.
+
+use std::collections::HashMap;
+
+use crate::{
+    Address, Intervals, MemberId, MemberSpec, Phase, Plan, PoolName, Settings, Steering,
+    address::is_dns_name,
+    hash,
+    key::KeyRule,
+    line::{Line, Overlap},
+    settings::SettingsError,
+};
+
+/// The most members in one pool.
+pub const MAX_MEMBERS: usize = 10_000;
+
+/// The most intervals in one table.
+pub const MAX_INTERVALS: usize = 200_000;
+
+/// A member, as clients see it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Member {
+    /// Its identity: a DNS name, unique in the pool.
+    pub name: String,
+    /// Where it listens.
+    pub address: Address,
+    /// Its topology zone.
+    pub zone: Option<String>,
+    /// Its state. A member that is down holds no cells, but still gets purges.
+    pub phase: Phase,
+    /// The cells that it answers for.
+    pub intervals: Intervals,
+    /// The cells that it will answer for after this step of a handoff. Otherwise the same.
+    pub next: Intervals,
+}
+
+/// The contents of a table, not yet checked.
+#[derive(Clone, Debug, PartialEq)]
+pub struct TableSpec {
+    /// The pool.
+    pub pool: PoolName,
+    /// See [`Plan::step`].
+    pub step: u64,
+    /// The pool's settings.
+    pub settings: Settings,
+    /// Every member that has an address.
+    pub members: Vec<Member>,
+    /// The operator's advice on load.
+    pub steering: Steering,
+}
+
+impl TableSpec {
+    /// Joins a plan with what is known of the members now. The plan may lag: a member that has
+    /// just gone down is taken out of service all the same.
+    pub fn assemble(
+        pool: PoolName,
+        plan: &Plan,
+        members: &[MemberSpec],
+        settings: Settings,
+        steering: Steering,
+    ) -> Self {
+        let specs: HashMap<_, _> = members
+            .iter()
+            .map(|member| (member.name.as_str(), member))
+            .collect();
+        let members = plan.members.iter().filter_map(|allocation| {
+            let spec = specs.get(allocation.name.as_str())?;
+            let if_up = |cells: &Intervals| {
+                if spec.is_up() {
+                    cells.clone()
+                } else {
+                    Intervals::default()
+                }
+            };
+            Some(Member {
+                name: spec.name.clone(),
+                address: spec.address.clone()?,
+                zone: spec.zone.clone(),
+                phase: allocation.phase(spec),
+                intervals: if_up(&allocation.serving),
+                next: if_up(&allocation.next),
+            })
+        });
+        Self {
+            pool,
+            step: plan.step,
+            settings,
+            members: members.collect(),
+            steering,
+        }
+    }
+}
+
+/// Why a table cannot be used.
+#[derive(Debug, thiserror::Error, PartialEq, Eq)]
+pub enum TableError {
+    /// A setting is out of bounds.
+    #[error(transparent)]
+    Settings(#[from] SettingsError),
+    /// The table is past its bounds.
+    #[error("the table has more than {MAX_MEMBERS} members or {MAX_INTERVALS} intervals")]
+    TooLarge,
+    /// A member's name is not a DNS name.
+    #[error("{0:?} is not a valid member name")]
+    BadName(String),
+    /// Two members have one name.
+    #[error("member {0} is listed twice")]
+    Duplicate(String),
+    /// Two members claim one cell.
+    #[error("the intervals of members {0} and {1} overlap")]
+    Overlap(String, String),
+}
+
+/// A checked table, indexed for lookups.
+#[derive(Debug)]
+pub struct Table {
+    spec: TableSpec,
+    tags: Vec<u64>,
+    by_tag: HashMap<u64, u32>,
+    line: Line,
+    next_line: Option<Line>,
+    key_rule: KeyRule,
+}
+
+impl Table {
+    /// Checks and indexes `spec`.
+    pub fn new(spec: TableSpec) -> Result<Self, TableError> {
+        spec.settings.validate()?;
+        let members = &spec.members;
+        let ranges = members.iter().map(|member| {
+            member
+                .intervals
+                .ranges()
+                .len()
+                .max(member.next.ranges().len())
+        });
+        if members.len() > MAX_MEMBERS || ranges.sum::<usize>() > MAX_INTERVALS {
+            return Err(TableError::TooLarge);
+        }
+        let tags: Vec<_> = members
+            .iter()
+            .map(|member| hash::bytes(member.name.as_bytes(), 0))
+            .collect();
+        let mut by_tag = HashMap::with_capacity(members.len());
+        for (index, (member, &tag)) in (0..).zip(members.iter().zip(&tags)) {
+            if !is_dns_name(&member.name) {
+                return Err(TableError::BadName(member.name.chars().take(300).collect()));
+            }
+            if by_tag.insert(tag, index).is_some() {
+                return Err(TableError::Duplicate(member.name.clone()));
+            }
+        }
+        let build = |cells: fn(&Member) -> &Intervals| {
+            let holdings = (0..).zip(members.iter().zip(&tags));
+            Line::new(holdings.map(|(index, (member, &tag))| (index, tag, cells(member)))).map_err(
+                |Overlap(a, b)| {
+                    TableError::Overlap(
+                        members[a as usize].name.clone(),
+                        members[b as usize].name.clone(),
+                    )
+                },
+            )
+        };
+        let line = build(|member| &member.intervals)?;
+        let moving = members.iter().any(|member| member.next != member.intervals);
+        let next_line = moving.then(|| build(|member| &member.next)).transpose()?;
+        let key_rule = KeyRule::new(&spec.settings.key)?;
+        Ok(Self {
+            spec,
+            tags,
+            by_tag,
+            line,
+            next_line,
+            key_rule,
+        })
+    }
+
+    /// What the table was built from.
+    pub fn spec(&self) -> &TableSpec {
+        &self.spec
+    }
+
+    /// The pool's settings.
+    pub fn settings(&self) -> &Settings {
+        &self.spec.settings
+    }
+
+    /// The members. A [`Line`] names them by their position here.
+    pub fn members(&self) -> &[Member] {
+        &self.spec.members
+    }
+
+    /// The id of the member at `index`, which must be a position in [`Self::members`].
+    pub fn id(&self, index: u32) -> MemberId {
+        MemberId {
+            index,
+            tag: self.tags[index as usize],
+        }
+    }
+
+    /// The position of a member, whichever table of this pool its id came from.
+    pub fn position(&self, id: MemberId) -> Option<usize> {
+        let same_place = self.tags.get(id.index as usize) == Some(&id.tag);
+        let index = if same_place {
+            id.index
+        } else {
+            *self.by_tag.get(&id.tag)?
+        };
+        Some(index as usize)
+    }
+
+    /// A member by its id, if it is still in the pool.
+    pub fn member(&self, id: MemberId) -> Option<&Member> {
+        self.position(id).map(|index| &self.spec.members[index])
+    }
+
+    /// Who answers for which cells.
+    pub fn line(&self) -> &Line {
+        &self.line
+    }
+
+    /// Who will after this step, if a handoff is under way.
+    pub fn next_line(&self) -> Option<&Line> {
+        self.next_line.as_ref()
+    }
+
+    /// How to make a request's key.
+    pub fn key_rule(&self) -> &KeyRule {
+        &self.key_rule
+    }
+
+    /// The first candidate of `content`, on which every client agrees.
+    pub fn owner(&self, content: u64) -> Option<&Member> {
+        self.line
+            .owner(content)
+            .map(|index| &self.spec.members[index as usize])
+    }
+
+    /// Every serving member, in the order that `content` meets them.
+    pub fn candidates(&self, content: u64) -> impl Iterator<Item = &Member> {
+        self.line
+            .candidates(content)
+            .map(|index| &self.spec.members[index as usize])
+    }
+}
