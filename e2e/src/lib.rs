@@ -1,1 +1,28 @@
-//! Cluster tests and benchmarks.
+//! What the cluster tests are written with.
+//!
+//! ```text
+//! test ── kubectl, helm, API ──► API server ── pod proxy ──► hitlane-testbed client
+//!                                                                  │ 127.0.0.1:15080
+//!                       hitlane-testbed origin ◄── Varnish ◄── sidecar
+//! ```
+//!
+//! A test reaches the cluster only through its API server, and all traffic is made by pods, so the
+//! same test runs on any cluster. It is the one that `e2e/run` names in `HITLANE_E2E_CONTEXT`: the
+//! current kubectl context is never used.
+//!
+//! Everything blocks. Start from [`scenario`] and [`Stack`].
+
+pub mod api;
+pub mod command;
+pub mod manifests;
+pub mod release;
+mod scenario;
+mod stack;
+pub mod testbed;
+mod traffic;
+mod wait;
+
+pub use scenario::{Scenario, exclusive_scenario, scenario};
+pub use stack::{Layout, Stack};
+pub use traffic::{Client, Origin};
+pub use wait::{holds_for, until, until_within};

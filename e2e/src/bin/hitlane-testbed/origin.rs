@@ -1,0 +1,44 @@
+//! An origin that counts what it is asked for.
+
+use std::fmt::Write;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use hitlane_e2e::testbed::OBJECT_BYTES;
+use http::{Request, Response, header::CACHE_CONTROL};
+use hyper::body::Incoming;
+
+use crate::{Reply, json};
+
+#[derive(Default)]
+pub struct Origin {
+    fetches: AtomicU64,
+    version: AtomicU64,
+}
+
+impl Origin {
+    pub async fn handle(self: Arc<Self>, request: Request<Incoming>) -> Reply {
+        let (policy, body) = match request.uri().path() {
+            "/fetches" => return json(self.fetches.load(Relaxed)),
+            "/change" => return json(self.version.fetch_add(1, Relaxed) + 1),
+            "/echo" => {
+                let mut lines = String::new();
+                for (name, value) in request.headers() {
+                    writeln!(lines, "{name}: {}", value.to_str()?)?;
+                }
+                ("no-store", lines.into_bytes())
+            }
+            path if path.starts_with("/objects/") => {
+                self.fetches.fetch_add(1, Relaxed);
+                let mut body =
+                    format!("{path} version {}", self.version.load(Relaxed)).into_bytes();
+                body.resize(OBJECT_BYTES, 0);
+                ("max-age=3600", body)
+            }
+            path => ("no-store", path.into()),
+        };
+        Ok(Response::builder()
+            .header(CACHE_CONTROL, policy)
+            .body(body.into())?)
+    }
+}

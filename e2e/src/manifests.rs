@@ -1,0 +1,114 @@
+//! Objects for tests to change and apply. The caches are the example's, so the example is tested.
+
+use anyhow::{Context, Result};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use crate::{command, release, testbed};
+
+/// The objects in YAML text.
+pub fn parse(yaml: &str) -> Result<Vec<Value>> {
+    let objects = serde_yaml::Deserializer::from_str(yaml).map(Value::deserialize);
+    let mut objects = objects.collect::<Result<Vec<_>, _>>()?;
+    objects.retain(|object| !object.is_null());
+    Ok(objects)
+}
+
+/// The objects in a file under `examples/`.
+pub fn example(file: &str) -> Result<Vec<Value>> {
+    let path = command::checkout("examples").join(file);
+    parse(&std::fs::read_to_string(&path).with_context(|| format!("reading {}", path.display()))?)
+}
+
+/// A ContentPool.
+pub fn pool(name: &str, spec: &Value) -> Value {
+    json!({
+        "apiVersion": "hitlane.dev/v1alpha1",
+        "kind": "ContentPool",
+        "metadata": {"name": name},
+        "spec": spec,
+    })
+}
+
+/// A pod template labelled `app: APP` that runs `hitlane-testbed ARGS`.
+pub fn testbed_pod(app: &str, args: &[&str]) -> Value {
+    let image = format!(
+        "{}:{}",
+        release::repository("hitlane-testbed"),
+        env!("CARGO_PKG_VERSION")
+    );
+    json!({
+        "metadata": {"labels": {"app": app}},
+        "spec": {
+            "automountServiceAccountToken": false,
+            "securityContext": {"runAsNonRoot": true, "seccompProfile": {"type": "RuntimeDefault"}},
+            "containers": [{
+                "name": "testbed",
+                "image": image,
+                "args": args,
+                "ports": [{"name": "http", "containerPort": testbed::PORT}],
+                "readinessProbe": {"tcpSocket": {"port": "http"}, "periodSeconds": 2, "timeoutSeconds": 10},
+                "securityContext": {"allowPrivilegeEscalation": false, "capabilities": {"drop": ["ALL"]}},
+            }],
+        },
+    })
+}
+
+/// Asks for a sidecar in a pod template. `pools` is the value of `hitlane.dev/pools`.
+pub fn inject(mut template: Value, pools: &str) -> Value {
+    template["metadata"]["labels"]["hitlane.dev/inject"] = json!("true");
+    template["metadata"]["annotations"]["hitlane.dev/pools"] = json!(pools);
+    template
+}
+
+/// A Deployment of a pod template, which it selects by its label `app`.
+pub fn deployment(name: &str, replicas: usize, template: &Value) -> Value {
+    let selector = json!({"matchLabels": {"app": template["metadata"]["labels"]["app"]}});
+    json!({
+        "apiVersion": "apps/v1",
+        "kind": "Deployment",
+        "metadata": {"name": name},
+        "spec": {"replicas": replicas, "selector": selector, "template": template},
+    })
+}
+
+/// A Deployment of clients labelled `app: NAME`, with sidecars for `pools`.
+pub fn clients(name: &str, replicas: usize, pools: &str) -> Value {
+    deployment(
+        name,
+        replicas,
+        &inject(testbed_pod(name, &["client"]), pools),
+    )
+}
+
+/// The counting origin and its Service, both named `origin`, where the examples' caches look.
+pub fn origin() -> [Value; 2] {
+    let service = json!({
+        "apiVersion": "v1",
+        "kind": "Service",
+        "metadata": {"name": "origin"},
+        "spec": {"selector": {"app": "origin"}, "ports": [{"port": 80, "targetPort": "http"}]},
+    });
+    [
+        service,
+        deployment("origin", 1, &testbed_pod("origin", &["origin"])),
+    ]
+}
+
+/// The example's ConfigMap, Service and StatefulSet, all named `varnish`, with `mebibytes` of cache
+/// a pod, and pods that serve for `linger` seconds after they are deleted.
+pub fn varnish(replicas: usize, mebibytes: u32, linger: u32) -> Result<[Value; 3]> {
+    let mut objects: [Value; 3] = example("varnish/2-varnish.yaml")?
+        .try_into()
+        .ok()
+        .context("expected three objects")?;
+    let spec = &mut objects[2]["spec"];
+    spec["replicas"] = json!(replicas);
+    let container = &mut spec["template"]["spec"]["containers"][0];
+    container["args"][1] = json!(format!("malloc,{mebibytes}m"));
+    container["lifecycle"]["preStop"]["exec"]["command"][1] = json!(linger.to_string());
+    // Dozens of these share one small node.
+    container["resources"]["requests"]["cpu"] = json!("5m");
+    container["readinessProbe"]["timeoutSeconds"] = json!(10);
+    Ok(objects)
+}
