@@ -16,7 +16,6 @@ build_binaries() {
   while read -r path; do
     install --strip -t "$bin" "$path"
   done <<<"$built"
-  ln -sf hitlane "$bin/kubectl-hitlane"
 }
 
 # Prints the path of the test program in e2e/tests/NAME.

@@ -32,6 +32,11 @@ test_named_cluster() {
     command -v "$tool" >/dev/null || die "--context needs $tool on the path"
   done
   kubectl --context "$1" get --raw /readyz >/dev/null || die "cannot reach the context '$1'"
+  # The tests reinstall and stop the operator, which must be nobody else's.
+  if kubectl --context "$1" get contentpools --all-namespaces --no-headers 2>/dev/null |
+    grep -v '^e2e-' >&2; then
+    die "Hitlane is in use on '$1', by the pools above"
+  fi
   build_binaries
   unset HITLANE_E2E_STATE
   export HITLANE_E2E_CONTEXT=$1 HITLANE_E2E_BIN=$bin PATH=$bin:$PATH

@@ -1,0 +1,1 @@
+../varnish/1-origin.yaml
