@@ -1,1 +1,77 @@
-//! The ContentPool and CacheServer resources.
+//! The `ContentPool` and `CacheServer` resources of `hitlane.dev/v1alpha1`.
+//!
+//! A mistake is caught twice. The schema and its CEL rules let `kubectl apply` name it. [`parse`]
+//! and the conversions to routing's types name it where there is no API server, and catch what CEL
+//! cannot express.
+//!
+//! Doc comments on the resources' fields become `kubectl explain` and docs/reference.md. After
+//! changing one, run `HITLANE_REGENERATE=1 cargo test -p hitlane-crds`.
+
+/// An enum with a schema, that converts to and from routing's enum of the same variants.
+macro_rules! mirror_enum {
+    ($(#[$doc:meta])* $name:ident <=> $theirs:ty { $($(#[$attr:meta])* $variant:ident),+ $(,)? }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+        #[derive(serde::Serialize, serde::Deserialize, schemars::JsonSchema)]
+        #[allow(missing_docs, reason = "the field that holds it explains the variants")]
+        pub enum $name { $($(#[$attr])* $variant),+ }
+
+        impl From<$name> for $theirs {
+            fn from(value: $name) -> Self {
+                match value { $($name::$variant => Self::$variant),+ }
+            }
+        }
+
+        impl From<$theirs> for $name {
+            fn from(value: $theirs) -> Self {
+                match value { $(<$theirs>::$variant => Self::$variant),+ }
+            }
+        }
+    };
+}
+
+pub mod conditions;
+mod manifest;
+pub mod names;
+pub mod pool;
+mod pool_ports;
+mod server;
+mod span;
+mod status;
+mod table;
+
+pub use manifest::{definitions, parse};
+pub use pool::{ContentPool, ContentPoolSpec, Port};
+pub use pool_ports::{PoolPort, parse_pools};
+pub use server::{CacheServer, CacheServerSpec};
+pub use span::Span;
+pub use status::{CacheServerStatus, ContentPoolStatus, CrossZone, Figures, Phase, Tuned};
+pub use table::{StoredMember, StoredTable};
+
+/// A field of a resource that is wrong.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{field}: {problem}")]
+pub struct FieldError {
+    /// The field's path, such as `spec.selection.spread`.
+    pub field: String,
+    /// What is wrong with it.
+    pub problem: String,
+}
+
+impl FieldError {
+    fn new(field: impl Into<String>, problem: impl ToString) -> Self {
+        Self {
+            field: field.into(),
+            problem: problem.to_string(),
+        }
+    }
+
+    /// The error, unless `holds`.
+    fn unless(holds: bool, field: &str, problem: &str) -> Result<(), Self> {
+        if holds {
+            Ok(())
+        } else {
+            Err(Self::new(field, problem))
+        }
+    }
+}

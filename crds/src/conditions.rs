@@ -1,0 +1,17 @@
+//! The types of a ContentPool's conditions. Each is `True` when all is well.
+
+/// At least one member answers for keys.
+pub const READY: &str = "Ready";
+/// The spec is valid. While it is not, the last valid one stays in force.
+pub const ACCEPTED: &str = "Accepted";
+/// The selector and the port match pods, and no member is misconfigured.
+pub const RESOLVED: &str = "Resolved";
+/// The members' answers say hit or miss. `Unknown` before any traffic.
+pub const HIT_SIGNAL: &str = "HitSignal";
+/// No handoff is under way.
+pub const SETTLED: &str = "Settled";
+
+/// How to make caches that say nothing by default report hits.
+pub const HIT_SIGNAL_ADVICE: &str = "For nginx add `add_header X-Cache $upstream_cache_status always;`. \
+    For Traffic Server set `proxy.config.http.insert_response_via_str` to 2. \
+    For a header of your own set spec.signal.";

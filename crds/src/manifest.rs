@@ -1,0 +1,88 @@
+//! Reading a resource as strictly as the API server would, and the definitions that it reads by.
+
+use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{
+    CustomResourceDefinition, JSONSchemaProps, JSONSchemaPropsOrArray,
+};
+use kube::{CustomResourceExt, Resource};
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use crate::{CacheServer, ContentPool, FieldError};
+
+/// Both definitions.
+pub fn definitions() -> [CustomResourceDefinition; 2] {
+    [ContentPool::crd(), CacheServer::crd()]
+}
+
+/// Reads one manifest as a [`ContentPool`] or a [`CacheServer`], and refuses an unknown field.
+///
+/// The types themselves let unknown fields pass, because during an upgrade the old operator reads
+/// objects that the new definitions have filled with new defaults. Any `status` is dropped. Ranges
+/// are checked by [`ContentPoolSpec::settings`](crate::ContentPoolSpec::settings) and
+/// [`CacheServer::member`].
+pub fn parse<K>(mut manifest: Value) -> Result<K, FieldError>
+where
+    K: CustomResourceExt + Resource + DeserializeOwned,
+{
+    if let Some(fields) = manifest.as_object_mut() {
+        fields.remove("status");
+    }
+    drop_nulls(&mut manifest);
+    let mut versions = K::crd().spec.versions.into_iter();
+    if let Some(schema) = versions.find_map(|version| version.schema?.open_api_v3_schema) {
+        known_fields(&manifest, &schema, "")?;
+    }
+    let resource: K = serde_path_to_error::deserialize(manifest).map_err(|error| {
+        let path = error.path().to_string();
+        FieldError::new(
+            if path == "." { "manifest".into() } else { path },
+            error.inner(),
+        )
+    })?;
+    let name = resource.meta().name.as_deref().unwrap_or_default();
+    let problem = "must be a name of lower-case letters, digits, '-' and '.'";
+    FieldError::unless(
+        hitlane_routing::address::is_dns_name(name),
+        "metadata.name",
+        problem,
+    )?;
+    Ok(resource)
+}
+
+/// To Kubernetes, `key:` with nothing after it is no key at all.
+fn drop_nulls(value: &mut Value) {
+    match value {
+        Value::Object(fields) => {
+            fields.retain(|_, field| !field.is_null());
+            fields.values_mut().for_each(drop_nulls);
+        }
+        Value::Array(items) => items.iter_mut().for_each(drop_nulls),
+        _ => {}
+    }
+}
+
+fn known_fields(value: &Value, schema: &JSONSchemaProps, path: &str) -> Result<(), FieldError> {
+    if let (Value::Array(items), Some(JSONSchemaPropsOrArray::Schema(item))) =
+        (value, &schema.items)
+    {
+        for (index, value) in items.iter().enumerate() {
+            known_fields(value, item, &format!("{path}[{index}]"))?;
+        }
+    }
+    let (Value::Object(fields), Some(known)) = (value, &schema.properties) else {
+        return Ok(());
+    };
+    for (name, value) in fields {
+        let path = format!("{path}{}{name}", if path.is_empty() { "" } else { "." });
+        match known.get(name) {
+            Some(schema) => known_fields(value, schema, &path)?,
+            None if matches!(path.as_str(), "apiVersion" | "kind" | "metadata") => {}
+            None => {
+                let known: Vec<_> = known.keys().map(String::as_str).collect();
+                let problem = format!("unknown field, expected one of {}", known.join(", "));
+                return Err(FieldError::new(path, problem));
+            }
+        }
+    }
+    Ok(())
+}

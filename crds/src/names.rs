@@ -1,0 +1,28 @@
+//! The labels, annotations and names that users and programs agree on.
+
+/// Pod label that asks for a sidecar when it is `"true"`.
+pub const INJECT_LABEL: &str = "hitlane.dev/inject";
+/// Label on an operator-made CacheServer: the name of its pool.
+pub const POOL_LABEL: &str = "hitlane.dev/pool";
+/// Pod annotation that lists the sidecar's pools: `assets=15080,other-ns/video=15081`.
+pub const POOLS_ANNOTATION: &str = "hitlane.dev/pools";
+/// Pod annotation that overrides the zone of the pod's node, for caches and clients alike.
+pub const ZONE_ANNOTATION: &str = "hitlane.dev/zone";
+/// Annotation that gives a cache pod's weight.
+pub const WEIGHT_ANNOTATION: &str = "hitlane.dev/weight";
+/// Pod annotation with the loopback port on which the sidecar serves Envoy's ext_proc.
+pub const EXT_PROC_ANNOTATION: &str = "hitlane.dev/ext-proc";
+/// Pod annotation that turns the sidecar's access log on or off.
+pub const ACCESS_LOG_ANNOTATION: &str = "hitlane.dev/access-log";
+/// Pod annotation with the number of the sidecar's worker threads.
+pub const THREADS_ANNOTATION: &str = "hitlane.dev/threads";
+/// Pod annotation with the sidecar's `resources`, as JSON.
+pub const RESOURCES_ANNOTATION: &str = "hitlane.dev/sidecar-resources";
+/// ContentPool annotation with a copy of the table, for backups that leave status out.
+pub const BACKUP_ANNOTATION: &str = "hitlane.dev/table";
+/// The node label that names a zone.
+pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
+/// The name of the injected container.
+pub const SIDECAR_CONTAINER: &str = "hitlane-sidecar";
+/// The audience of the service account tokens that the operator accepts.
+pub const TOKEN_AUDIENCE: &str = "hitlane.dev";

@@ -1,0 +1,152 @@
+//! The ContentPool resource.
+
+mod convert;
+mod members;
+mod routing;
+mod transport;
+
+use hitlane_routing::{PoolName, Table};
+use kube::{CustomResource, ResourceExt};
+pub use members::*;
+pub use routing::*;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+pub use transport::*;
+
+use crate::{ContentPoolStatus, FieldError};
+
+/// Which caches make up the pool, and how requests are routed to them.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema, CustomResource)]
+#[kube(
+    group = "hitlane.dev",
+    version = "v1alpha1",
+    kind = "ContentPool",
+    namespaced,
+    doc = "A set of HTTP caches that behave as one large cache.",
+    status = "ContentPoolStatus",
+    derive = "PartialEq",
+    shortname = "cpool",
+    category = "hitlane",
+    printcolumn(
+        name = "Ready",
+        type_ = "string",
+        json_path = r#".status.conditions[?(@.type=="Ready")].status"#
+    ),
+    printcolumn(name = "Up", type_ = "integer", json_path = ".status.readyServers"),
+    printcolumn(name = "Servers", type_ = "integer", json_path = ".status.servers"),
+    printcolumn(name = "Clients", type_ = "integer", json_path = ".status.clients"),
+    printcolumn(name = "Hit Ratio", type_ = "number", json_path = ".status.hitRatio"),
+    printcolumn(name = "Req/s", type_ = "number", json_path = ".status.requestRate"),
+    printcolumn(
+        name = "State",
+        type_ = "string",
+        json_path = r#".status.conditions[?(@.type=="Ready")].reason"#
+    ),
+    printcolumn(
+        name = "Strategy",
+        type_ = "string",
+        json_path = ".spec.selection.strategy",
+        priority = "1"
+    ),
+    printcolumn(
+        name = "Locality",
+        type_ = "string",
+        json_path = ".spec.locality.mode",
+        priority = "1"
+    ),
+    printcolumn(
+        name = "Age",
+        type_ = "date",
+        json_path = ".metadata.creationTimestamp"
+    )
+)]
+#[serde(default, rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "has(self.selector) == has(self.port)",
+    "fieldPath": ".port",
+    "message": "selector and port go together: give both or neither",
+}]))]
+pub struct ContentPoolSpec {
+    /// The cache pods, in the pool's namespace. A pool of CacheServers with addresses needs none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub selector: Option<Selector>,
+    /// The port on which the selected pods serve HTTP: a container port's name, or a number.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub port: Option<Port>,
+    /// Which address of a dual-stack pod clients use. By default its first.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ip_family: Option<IpFamily>,
+    /// What counts as one content: by default host, path and query. This shapes the routing key
+    /// only, and requests go out as they came.
+    pub key: Key,
+    /// How a client chooses among a content's candidates.
+    pub selection: Selection,
+    /// How a popular content is spread over several members.
+    pub hot: Hot,
+    /// How members join, leave and change weight.
+    pub handoff: Handoff,
+    /// Which content is served in the client's zone.
+    pub locality: Locality,
+    /// Where weights come from, beside a CacheServer's `weight` and a pod's annotation.
+    pub weights: Weights,
+    /// Which response header says hit or miss.
+    pub signal: Signal,
+    /// Which requests go to every member.
+    pub purge: Purge,
+    /// How long a client waits for a member. None of these limits the length of a transfer.
+    pub timeouts: Timeouts,
+    /// Where requests go when no member is left. Without it they get a 503.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub origin: Option<Origin>,
+    /// Set this, if only to `{}`, when the members speak https.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tls: Option<Tls>,
+    /// Whether answers name their member in the header `Hitlane-Server`.
+    pub server_header: bool,
+    /// Who may use the pool, beside the pods of its own namespace.
+    pub access: Access,
+}
+
+impl Default for ContentPoolSpec {
+    fn default() -> Self {
+        Self {
+            selector: None,
+            port: None,
+            ip_family: None,
+            key: Key::default(),
+            selection: Selection::default(),
+            hot: Hot::default(),
+            handoff: Handoff::default(),
+            locality: Locality::default(),
+            weights: Weights::default(),
+            signal: Signal::default(),
+            purge: Purge::default(),
+            timeouts: Timeouts::default(),
+            origin: None,
+            tls: None,
+            server_header: true,
+            access: Access::default(),
+        }
+    }
+}
+
+impl ContentPool {
+    /// Its full name. A manifest with no namespace is in `default`.
+    pub fn pool_name(&self) -> PoolName {
+        PoolName {
+            namespace: self.namespace().unwrap_or_else(|| "default".into()),
+            name: self.name_any(),
+        }
+    }
+
+    /// The table that its clients route by, once the operator has written one.
+    pub fn table(&self) -> Option<Result<Table, FieldError>> {
+        Some(
+            self.status
+                .as_ref()?
+                .table
+                .as_ref()?
+                .table(self.pool_name()),
+        )
+    }
+}

@@ -1,0 +1,132 @@
+//! The parts of a pool's spec that say how clients talk to members.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::Span;
+
+/// An HTTP token, as header names and methods are.
+pub(super) const TOKEN: &str = r"^[-!#$%&'*+.^_`|~0-9A-Za-z]+$";
+
+/// Which response header says hit or miss.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "self.source in ['Auto', 'Header'] || !has(self.header)",
+    "fieldPath": ".header",
+    "message": "contradicts source",
+}, {
+    "rule": "self.source != 'Header' || has(self.header)",
+    "fieldPath": ".header",
+    "message": "is needed by the source Header",
+}]))]
+pub struct Signal {
+    /// `Auto`: whichever known header the answer has. `CacheStatus`: that of RFC 9211. `Varnish`:
+    /// `X-Varnish`. `Via`: Traffic Server's codes. `Header`: the one named in `header`.
+    pub source: SignalSource,
+    /// A header with words such as `HIT` and `MISS`. Naming one implies the source `Header`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 256), pattern(TOKEN))]
+    pub header: Option<String>,
+}
+
+/// A kind of hit signal.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[allow(missing_docs, reason = "the field that holds it explains the variants")]
+pub enum SignalSource {
+    #[default]
+    Auto,
+    CacheStatus,
+    Varnish,
+    Via,
+    Header,
+}
+
+/// Which requests go to every member.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Purge {
+    /// Methods that purge, beside `PURGE` and `BAN`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 64), inner(length(max = 32), pattern(TOKEN)))]
+    #[schemars(extend("x-kubernetes-validations" = [{
+        "rule": "self.all(method, !(method in ['GET', 'HEAD', 'CONNECT']))",
+        "message": "GET, HEAD and CONNECT cannot purge",
+    }]))]
+    pub methods: Vec<String>,
+    /// How long all members together may take.
+    pub timeout: Span,
+}
+
+impl Default for Purge {
+    fn default() -> Self {
+        Self {
+            methods: Vec::new(),
+            timeout: "5s".into(),
+        }
+    }
+}
+
+/// How long a client waits for a member.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Timeouts {
+    /// For a connection, and for the answer to a liveness ping.
+    pub connect: Span,
+    /// How long a member may answer nothing while requests wait, before it is pinged.
+    pub silence: Span,
+    /// For the start of an answer, and for each further piece of its body.
+    pub response: Span,
+}
+
+impl Default for Timeouts {
+    fn default() -> Self {
+        Self {
+            connect: "1s".into(),
+            silence: "1s".into(),
+            response: "1m".into(),
+        }
+    }
+}
+
+/// Where requests go when no member is left.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "self.url.startsWith('https://') || !has(self.tls)",
+    "fieldPath": ".tls",
+    "message": "needs an https url",
+}]))]
+pub struct Origin {
+    /// `http://HOST[:PORT]` or `https://HOST[:PORT]`, with no path.
+    #[schemars(length(max = 270), extend("x-kubernetes-validations" = [
+        {
+            "rule": r"self.matches(r'^https?://(\[[0-9A-Fa-f:]+\]|[A-Za-z0-9][-A-Za-z0-9.]*)(:[1-9][0-9]{0,4})?/?$')",
+            "message": "must be http://HOST[:PORT] or https://HOST[:PORT], with no path",
+        },
+        {
+            "rule": r"!self.matches(r'(?i)//(169\.254\.[0-9.]+([:/]|$)|\[fe[89ab][0-9a-f]:|\[[0:]+ffff:a9fe:)')",
+            "message": "is a link-local address, which no origin may have",
+        },
+    ]))]
+    pub url: String,
+    /// How to verify an https origin.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tls: Option<Tls>,
+}
+
+/// How to verify an https peer.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Tls {
+    /// The name in its certificate. By default the host of its address.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 253))]
+    pub server_name: Option<String>,
+    /// The certificates to trust, as PEM. By default the public web's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 65536), extend("x-kubernetes-validations" = [{
+        "rule": "self.contains('-----BEGIN CERTIFICATE-----')",
+        "message": "must hold PEM certificates, not base64 of them",
+    }]))]
+    pub ca_pem: Option<String>,
+}

@@ -1,0 +1,152 @@
+//! What the operator writes about pools and members.
+
+use hitlane_routing::{self as routing, control::Traffic};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::StoredTable;
+
+/// What the operator has made of the pool.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct ContentPoolStatus {
+    /// The generation of the spec that this status describes.
+    pub observed_generation: i64,
+    /// Members that can answer requests.
+    pub ready_servers: u32,
+    /// All members.
+    pub servers: u32,
+    /// Sidecars and gateways that report on the pool, through any replica of the operator.
+    pub clients: u32,
+    /// The pool's traffic.
+    #[serde(flatten)]
+    pub figures: Figures,
+    /// `Ready`: a member answers for keys. `Accepted`: the spec is valid. `Resolved`: the selector
+    /// and port match pods, and no member is misconfigured. `HitSignal`: answers say hit or miss.
+    /// `Settled`: no handoff is under way.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
+    pub conditions: Vec<Condition>,
+    /// The interval table, with all else that clients route by. It is the source of truth: every
+    /// replica of the operator serves what stands here.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub table: Option<StoredTable>,
+}
+
+impl ContentPoolStatus {
+    /// The condition of one of the types in [`crate::conditions`].
+    pub fn condition(&self, kind: &str) -> Option<&Condition> {
+        self.conditions
+            .iter()
+            .find(|condition| condition.type_ == kind)
+    }
+}
+
+/// What the operator has made of the member.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct CacheServerStatus {
+    /// The generation of the spec that this status describes.
+    pub observed_generation: i64,
+    /// `Warming`: it is taking over its keys. `Active`: it has them all. `Draining`: it is giving
+    /// them up, or has. `Down`: it cannot answer.
+    pub phase: Phase,
+    /// How much of its handoff is done, such as `40%`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub progress: Option<String>,
+    /// Why it is down, or what is wrong with it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub message: Option<String>,
+    /// The pod behind it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pod: Option<String>,
+    /// Where clients reach it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub address: Option<String>,
+    /// Its zone.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub zone: Option<String>,
+    /// Its weight, before tuning.
+    pub weight: u32,
+    /// What tuning has made of the weight.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tuned: Option<Tuned>,
+    /// The cells of the line that it answers for, such as `0-100000,300000-350000`.
+    pub intervals: String,
+    /// The fraction of all keys that it answers for.
+    pub share: f64,
+    /// The member's traffic.
+    #[serde(flatten)]
+    pub figures: Figures,
+}
+
+/// Traffic, as clients report it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Figures {
+    /// Hits over hits and misses, from 0 to 1, in the last minute that had traffic. Absent while
+    /// no answer has said which it was.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hit_ratio: Option<f64>,
+    /// Requests a second, over the last 20 seconds.
+    pub request_rate: f64,
+    /// Traffic between a client and a member in different zones. Absent while there is none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cross_zone: Option<CrossZone>,
+}
+
+/// Traffic that crosses zones.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct CrossZone {
+    /// Its fraction of all requests, in the last minute that had traffic.
+    pub request_ratio: f64,
+    /// Its fraction of all bytes, likewise.
+    pub byte_ratio: f64,
+    /// Requests a second, over the last 20 seconds.
+    pub request_rate: f64,
+    /// Bytes a second, likewise.
+    pub byte_rate: f64,
+}
+
+impl From<&Traffic> for Figures {
+    fn from(traffic: &Traffic) -> Self {
+        let round = |value: f64, scale: f64| (value * scale).round() / scale;
+        let ratio = |part: u64, whole: u64| round(part as f64 / whole.max(1) as f64, 1000.0);
+        Self {
+            hit_ratio: traffic.hit_ratio().map(|ratio| round(ratio, 1000.0)),
+            request_rate: round(traffic.request_rate, 10.0),
+            cross_zone: (traffic.cross_zone_requests > 0).then(|| CrossZone {
+                request_ratio: ratio(traffic.cross_zone_requests, traffic.counts.requests),
+                byte_ratio: ratio(traffic.cross_zone_bytes, traffic.counts.bytes),
+                request_rate: round(traffic.cross_zone_request_rate, 10.0),
+                byte_rate: traffic.cross_zone_byte_rate.round(),
+            }),
+        }
+    }
+}
+
+mirror_enum! {
+    /// Where a member is in its life.
+    Phase <=> routing::Phase { Warming, Active, Draining, #[default] Down }
+}
+
+/// What tuning has made of a weight.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Tuned {
+    /// The weight in force, in percent of the given one.
+    pub percent: u32,
+    /// The reason for the last step: the member's misses for its weight, in percent of the pool's.
+    pub misses_percent: u32,
+}
+
+impl From<routing::plan::Tuned> for Tuned {
+    fn from(tuned: routing::plan::Tuned) -> Self {
+        Self {
+            percent: tuned.percent,
+            misses_percent: tuned.misses_percent,
+        }
+    }
+}

@@ -1,0 +1,185 @@
+//! A pool's table as it stands in status.
+//!
+//! It holds everything that clients route by, so that any replica of the operator, and
+//! `kubectl hitlane`, can build the same [`Table`] from one object.
+
+use std::collections::HashMap;
+
+use hitlane_routing::{
+    Allocation, Intervals, Member, MemberSpec, Plan, PoolName, Steering, Table, TableSpec,
+    plan::{Pace, Tuned},
+};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::{ContentPoolSpec, FieldError, Phase};
+
+/// The stored table.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct StoredTable {
+    /// The last valid spec, as JSON.
+    pub spec: String,
+    /// Counts the changes of what members answer for.
+    pub step: u64,
+    /// The members, present or briefly absent.
+    pub members: Vec<StoredMember>,
+    /// Advice on load for the `Fuzzy` and `Lyapunov` strategies, as JSON.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub steering: Option<String>,
+}
+
+/// One member of the stored table. What has its usual value is left out, to keep the object small.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct StoredMember {
+    /// Its identity.
+    pub name: String,
+    /// Where it listens.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub address: Option<String>,
+    /// Its zone.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub zone: Option<String>,
+    /// Its phase.
+    pub phase: Phase,
+    /// The cells that it answers for.
+    pub intervals: String,
+    /// The cells that it will answer for after this step of a handoff, if they differ.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub next: Option<String>,
+    /// The cells that are its own, if they differ.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reserved: Option<String>,
+    /// The schedule of its handoff.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<HashMap<String, u64>>")]
+    pub pace: Option<Pace>,
+    /// What tuning has made of its weight.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<crate::Tuned>")]
+    pub tuned: Option<Tuned>,
+    /// When it vanished, in milliseconds since the epoch.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub absent_since: Option<u64>,
+    /// Whether a newcomer may inherit its cells once it is going.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub replaceable: bool,
+}
+
+impl StoredTable {
+    /// Stores a plan, with the members and the spec that it was made from.
+    pub fn new(
+        spec: &ContentPoolSpec,
+        plan: &Plan,
+        members: &[MemberSpec],
+        steering: &Steering,
+    ) -> Self {
+        let specs: HashMap<_, _> = members.iter().map(|m| (m.name.as_str(), m)).collect();
+        let members = plan.members.iter().map(|allocation| {
+            let spec = specs.get(allocation.name.as_str());
+            let if_other =
+                |cells: &Intervals| (*cells != allocation.serving).then(|| cells.to_string());
+            StoredMember {
+                name: allocation.name.clone(),
+                address: spec.and_then(|spec| Some(spec.address.as_ref()?.to_string())),
+                zone: spec.and_then(|spec| spec.zone.clone()),
+                phase: spec.map_or(Phase::Down, |spec| allocation.phase(spec).into()),
+                intervals: allocation.serving.to_string(),
+                next: if_other(&allocation.next),
+                reserved: if_other(&allocation.reserved),
+                pace: allocation.pace.clone(),
+                tuned: allocation.tuned,
+                absent_since: allocation.absent_since,
+                replaceable: allocation.replaceable,
+            }
+        });
+        Self {
+            spec: json(spec),
+            step: plan.step,
+            members: members.collect(),
+            steering: (*steering != Steering::default()).then(|| json(steering)),
+        }
+    }
+
+    /// The spec that is in force.
+    pub fn spec(&self) -> Result<ContentPoolSpec, FieldError> {
+        serde_json::from_str(&self.spec)
+            .map_err(|error| FieldError::new("status.table.spec", error))
+    }
+
+    /// The plan that was stored.
+    pub fn plan(&self) -> Result<Plan, FieldError> {
+        Ok(Plan {
+            step: self.step,
+            members: self
+                .members
+                .iter()
+                .map(StoredMember::allocation)
+                .collect::<Result<_, _>>()?,
+        })
+    }
+
+    /// The table that the pool's clients route by.
+    pub fn table(&self, pool: PoolName) -> Result<Table, FieldError> {
+        let mut members = Vec::with_capacity(self.members.len());
+        for member in &self.members {
+            let Some(address) = &member.address else {
+                continue;
+            };
+            let allocation = member.allocation()?;
+            members.push(Member {
+                name: allocation.name,
+                address: address.parse().map_err(|error| member.error(error))?,
+                zone: member.zone.clone(),
+                phase: member.phase.into(),
+                intervals: allocation.serving,
+                next: allocation.next,
+            });
+        }
+        // Advice that this release cannot read is no reason to withhold the table.
+        let steering = self
+            .steering
+            .as_deref()
+            .and_then(|json| serde_json::from_str(json).ok());
+        let spec = TableSpec {
+            pool,
+            step: self.step,
+            settings: self.spec()?.settings()?,
+            members,
+            steering: steering.unwrap_or_default(),
+        };
+        Table::new(spec).map_err(|error| FieldError::new("status.table", error))
+    }
+}
+
+impl StoredMember {
+    fn allocation(&self) -> Result<Allocation, FieldError> {
+        let cells = |text: Option<&String>| {
+            let text = text.unwrap_or(&self.intervals);
+            text.parse::<Intervals>().map_err(|error| self.error(error))
+        };
+        Ok(Allocation {
+            name: self.name.clone(),
+            reserved: cells(self.reserved.as_ref())?,
+            serving: cells(None)?,
+            next: cells(self.next.as_ref())?,
+            pace: self.pace.clone(),
+            tuned: self.tuned,
+            absent_since: self.absent_since,
+            replaceable: self.replaceable,
+        })
+    }
+
+    fn error(&self, problem: impl ToString) -> FieldError {
+        FieldError::new(format!("status.table.members[{}]", self.name), problem)
+    }
+}
+
+/// Going through a `Value` sorts the keys of any map, so that equal things give equal text.
+fn json(value: &impl Serialize) -> String {
+    serde_json::to_value(value)
+        .unwrap_or(Value::Null)
+        .to_string()
+}
