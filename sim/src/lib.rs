@@ -1,3 +1,6 @@
 //! Simulations and log replay on Hitlane's routing code.
+pub mod lru;
 pub mod plot;
 pub mod replay;
+pub mod workload;
+pub mod world;

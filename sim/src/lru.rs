@@ -1,0 +1,67 @@
+//! An exact least-recently-used cache of object ids.
+
+use lru::LruCache;
+
+/// A cache that holds objects up to a total cost: their bytes, or 1 each.
+#[derive(Debug)]
+pub struct Lru {
+    costs: LruCache<u64, u64>,
+    used: u64,
+    capacity: u64,
+}
+
+impl Lru {
+    /// An empty cache.
+    pub fn new(capacity: u64) -> Self {
+        Self {
+            costs: LruCache::unbounded(),
+            used: 0,
+            capacity,
+        }
+    }
+
+    /// Asks for an object, and says whether that was a hit. A miss stores it, if it can ever fit.
+    pub fn request(&mut self, object: u64, cost: u64) -> bool {
+        if self.costs.get(&object).is_some() {
+            return true;
+        }
+        // Objects that cost nothing would never be evicted.
+        let cost = cost.max(1);
+        if cost <= self.capacity {
+            while self.capacity - self.used < cost
+                && let Some((_, freed)) = self.costs.pop_lru()
+            {
+                self.used -= freed;
+            }
+            self.used += cost;
+            self.costs.put(object, cost);
+        }
+        false
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn evicts_what_was_used_longest_ago_until_the_newcomer_fits() {
+        let mut cache = Lru::new(3);
+        let requests = [
+            (1, 1),
+            (2, 1),
+            (3, 1),
+            (1, 1),
+            (4, 2),
+            (1, 1),
+            (5, 9),
+            (4, 2),
+            (3, 1),
+        ];
+        let hits = requests.map(|(object, cost)| cache.request(object, cost));
+        assert_eq!(
+            hits,
+            [false, false, false, true, false, true, false, true, false]
+        );
+    }
+}

@@ -1,0 +1,8 @@
+//! Tests of the simulator, and of routing through it.
+#![allow(
+    clippy::unwrap_used,
+    clippy::panic,
+    reason = "a test fails by panicking"
+)]
+
+mod quality;

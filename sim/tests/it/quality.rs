@@ -1,0 +1,267 @@
+//! What routing achieves on exact LRU caches: hit ratio, origin load and balance.
+
+use std::time::Duration;
+
+use hitlane_routing::{
+    Phase, Settings,
+    settings::{HotMode, Trials, Tuning},
+};
+use hitlane_sim::{
+    workload::{Zipf, key_of},
+    world::World,
+};
+
+const SECOND: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, Debug)]
+struct Window {
+    hit: f64,
+    origin: f64,
+    peak: f64,
+}
+
+/// Sends `requests` through the clients in turn, at 10,000 a second.
+fn run(world: &mut World, objects: &mut impl Iterator<Item = u64>, requests: usize) -> Window {
+    world.caches.iter_mut().for_each(|cache| cache.load = 0);
+    let (mut hits, mut fetches) = (0, 0);
+    for (index, object) in objects.take(requests).enumerate() {
+        let served = world
+            .request(index % world.routers.len(), key_of(object), 1)
+            .unwrap();
+        hits += u64::from(served.hit);
+        fetches += served.fetches;
+        if index % 10_000 == 9_999 {
+            world.tick(SECOND).unwrap();
+        }
+    }
+    let loads = || world.caches.iter().map(|cache| cache.load as f64);
+    Window {
+        hit: hits as f64 / requests as f64,
+        origin: fetches as f64 / requests as f64,
+        peak: loads().fold(0.0, f64::max) / loads().sum::<f64>() * world.caches.len() as f64,
+    }
+}
+
+fn with(change: impl FnOnce(&mut Settings)) -> Settings {
+    let mut settings = Settings::default();
+    change(&mut settings);
+    settings
+}
+
+/// The steady state of a pool under Zipf traffic over 200,000 objects.
+fn steady(settings: Settings, caches: usize, capacity: u64, skew: f64) -> Window {
+    let mut world = World::uniform(settings, caches, capacity, 4, 1).unwrap();
+    let mut objects = Zipf::new(200_000, skew, 1);
+    run(&mut world, &mut objects, 400_000);
+    run(&mut world, &mut objects, 400_000)
+}
+
+/// The steady state of eight warm caches, and the worst windows after `change`.
+fn through(settings: Settings, change: impl FnOnce(&mut World)) -> (Window, Window, World) {
+    let mut world = World::uniform(settings, 8, 10_000, 4, 1).unwrap();
+    let mut objects = Zipf::new(200_000, 0.8, 1);
+    run(&mut world, &mut objects, 500_000);
+    let before = run(&mut world, &mut objects, 200_000);
+    change(&mut world);
+    world.tick(Duration::ZERO).unwrap();
+    let (mut worst, mut calm, mut seconds) = (before, 0, 0);
+    while calm < 20 {
+        let window = run(&mut world, &mut objects, 10_000);
+        (worst.hit, worst.origin) = (worst.hit.min(window.hit), worst.origin.max(window.origin));
+        calm += usize::from(!world.plan.is_moving());
+        seconds += 1;
+    }
+    println!("before {before:?}, worst {worst:?}, {} s", seconds - calm);
+    (before, worst, world)
+}
+
+fn add_four(world: &mut World) {
+    for _ in 0..4 {
+        world.add_cache(10_000).unwrap();
+    }
+}
+
+#[test]
+fn a_scale_out_keeps_the_hit_ratio_where_switching_at_once_loses_it() {
+    for seconds in [60, 300] {
+        let (before, worst, world) =
+            through(with(|s| s.handoff.duration = seconds * SECOND), add_four);
+        assert!(worst.hit >= before.hit - 0.02);
+        assert!(worst.origin <= before.origin + 0.06);
+        assert!(
+            world
+                .table()
+                .members()
+                .iter()
+                .all(|member| member.phase == Phase::Active)
+        );
+    }
+    let (before, worst, _) = through(with(|s| s.handoff.duration = Duration::ZERO), add_four);
+    assert!(worst.hit <= before.hit - 0.15);
+}
+
+#[test]
+fn a_drain_loses_no_more_than_the_capacity_that_goes() {
+    let (_, worst, world) = through(Settings::default(), |world| {
+        world.caches[7].spec.drain = true
+    });
+    assert!(world.plan.member("cache-7").unwrap().serving.is_empty());
+    assert!(worst.hit >= steady(Settings::default(), 7, 10_000, 0.8).hit - 0.02);
+}
+
+#[test]
+fn a_member_that_comes_back_warm_is_restored_at_once() {
+    let mut world = World::uniform(Settings::default(), 8, 10_000, 4, 1).unwrap();
+    let mut objects = Zipf::new(50_000, 0.8, 1);
+    run(&mut world, &mut objects, 600_000);
+    for ready in [false, true] {
+        world.caches[3].spec.ready = ready;
+        world.tick(Duration::ZERO).unwrap();
+        assert_eq!(world.plan.is_moving(), ready);
+        run(&mut world, &mut objects, 10_000);
+    }
+    assert!(!world.plan.is_moving());
+}
+
+#[test]
+fn spreading_by_share_evens_the_load_for_next_to_nothing() {
+    let plain = steady(with(|s| s.hot.mode = HotMode::Disabled), 16, 5_000, 1.1);
+    let spread = steady(Settings::default(), 16, 5_000, 1.1);
+    let window = steady(
+        with(|s| s.hot.mode = HotMode::PopularityWindow),
+        16,
+        5_000,
+        1.1,
+    );
+    println!("{plain:?} {spread:?} {window:?}");
+    assert!(plain.peak > 2.0);
+    assert!(spread.peak <= 1.1);
+    assert!(plain.hit - spread.hit < 0.005);
+    assert!(window.peak <= 1.1 && window.hit < spread.hit - 0.02);
+}
+
+#[test]
+fn a_hot_object_that_expires_stays_spread() {
+    let mut world = World::uniform(Settings::default(), 8, 1_000, 1, 1).unwrap();
+    for _ in 0..20 {
+        world
+            .caches
+            .iter_mut()
+            .for_each(|cache| cache.store = hitlane_sim::lru::Lru::new(1_000));
+        run(&mut world, &mut std::iter::repeat(7), 200);
+    }
+    assert!(run(&mut world, &mut std::iter::repeat(7), 800).peak < 1.1);
+}
+
+#[test]
+fn trials_cost_a_long_tail_little_origin_load() {
+    for capacity in [100, 5_000] {
+        let never = steady(
+            with(|s| s.selection.trials = Trials::Never),
+            16,
+            capacity,
+            0.8,
+        );
+        let default = steady(Settings::default(), 16, capacity, 0.8);
+        let always = steady(
+            with(|s| s.selection.trials = Trials::Always),
+            16,
+            capacity,
+            0.8,
+        );
+        println!("{never:?} {default:?} {always:?}");
+        assert!(default.origin <= never.origin + 0.015);
+        assert!(always.origin > never.origin + 0.2);
+    }
+}
+
+/// The paper's setting: every client wants one content, and each cache holds two.
+fn worst_client(settings: Settings, size: usize, seed: u64) -> f64 {
+    let mut world = World::uniform(settings, size, 2, size, seed).unwrap();
+    let wanted: Vec<_> = Zipf::new(size * 10, 0.65, seed)
+        .take(size)
+        .map(|object| key_of(object + seed * 1000))
+        .collect();
+    let mut hits = vec![0; size];
+    for round in 0..400 {
+        for (client, key) in wanted.iter().enumerate() {
+            let hit = world.request(client, *key, 1).unwrap().hit;
+            hits[client] += u32::from(hit && round >= 350);
+        }
+    }
+    f64::from(*hits.iter().min().unwrap()) / 50.0
+}
+
+#[test]
+fn the_default_rescues_every_client_that_spoca_alone_leaves_thrashing() {
+    let spoca = with(|s| (s.selection.trials, s.hot.mode) = (Trials::Never, HotMode::Disabled));
+    for size in [8, 16, 32] {
+        let thrashing: Vec<_> = (0..40)
+            .filter(|&seed| worst_client(spoca.clone(), size, seed) < 0.5)
+            .collect();
+        let unrescued: Vec<_> = (0..40)
+            .filter(|&seed| worst_client(Settings::default(), size, seed) < 1.0)
+            .collect();
+        println!(
+            "{size}: {} thrash, unrescued {unrescued:?}",
+            thrashing.len()
+        );
+        assert!(thrashing.len() >= 10 && unrescued.is_empty());
+    }
+}
+
+/// Eight caches, of which the first `small` have a quarter of the others' size.
+fn uneven(small: usize, tuned: bool, prepare: impl FnOnce(&mut World)) -> (Window, Vec<u32>) {
+    let tuning = tuned.then(|| Tuning {
+        interval: 5 * SECOND,
+        ..Tuning::default()
+    });
+    let mut world = World::uniform(
+        with(|s| (s.tuning, s.handoff.duration) = (tuning, 5 * SECOND)),
+        0,
+        0,
+        4,
+        1,
+    )
+    .unwrap();
+    for index in 0..8 {
+        world
+            .add_cache(if index < small { 2_500 } else { 10_000 })
+            .unwrap();
+    }
+    prepare(&mut world);
+    world.tick(SECOND).unwrap();
+    let mut objects = Zipf::new(200_000, 0.8, 1);
+    run(
+        &mut world,
+        &mut objects,
+        if tuned { 2_500_000 } else { 500_000 },
+    );
+    let window = run(&mut world, &mut objects, 500_000);
+    let percents = world
+        .plan
+        .members
+        .iter()
+        .map(|member| member.tuned.map_or(100, |tuned| tuned.percent));
+    (window, percents.collect())
+}
+
+#[test]
+fn tuning_finds_the_small_caches() {
+    let (untuned, _) = uneven(2, false, |_| {});
+    let (truth, _) = uneven(2, false, |world| {
+        world.caches[..2]
+            .iter_mut()
+            .for_each(|cache| cache.spec.weight = 25)
+    });
+    let (tuned, percents) = uneven(2, true, |_| {});
+    println!("{untuned:?} {truth:?} {tuned:?} {percents:?}");
+    assert!(untuned.origin > truth.origin + 0.02);
+    assert!(tuned.origin <= truth.origin + 0.01);
+}
+
+#[test]
+fn tuning_leaves_equal_caches_and_those_with_no_signal_alone() {
+    let (_, percents) = uneven(1, true, |world| world.caches[0].has_signal = false);
+    assert_eq!(percents, [100; 8]);
+}
