@@ -1,0 +1,165 @@
+//! One stream's leave to use its pools: asked for, counted, and checked again as it ages.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout};
+use tonic::Status;
+
+use super::host::{Denied, Grant, Scope};
+use super::{Shared, lock};
+
+/// How long a token is trusted unchecked, and so how long a revoked one goes on working.
+const RECHECK: Duration = Duration::from_secs(300);
+
+/// A host that takes longer than this is treated as unavailable. Less than the time after which
+/// the client would give the stream up as stalled.
+const PATIENCE: Duration = Duration::from_secs(8);
+
+/// A sidecar has two streams a pool. This leaves room for many pools, and for streams that have
+/// died unnoticed.
+const STREAMS_PER_IDENTITY: usize = 256;
+
+pub struct Access {
+    pub shared: Arc<Shared>,
+    token: Option<String>,
+    scopes: Vec<Scope>,
+    grant: Grant,
+    recheck_at: Instant,
+    /// The connection stays open for as long as a clone of this is in `admitted`.
+    connection: std::sync::Weak<()>,
+    admitted: Option<Arc<()>>,
+}
+
+impl Access {
+    pub fn new(
+        shared: Arc<Shared>,
+        token: Option<String>,
+        connection: std::sync::Weak<()>,
+    ) -> Self {
+        Self {
+            shared,
+            token,
+            scopes: Vec::new(),
+            grant: Grant::default(),
+            recheck_at: next_check(),
+            connection,
+            admitted: None,
+        }
+    }
+
+    pub fn grant(&self) -> &Grant {
+        &self.grant
+    }
+
+    pub fn recheck_at(&self) -> Instant {
+        self.recheck_at
+    }
+
+    /// Makes `scopes` the set that this stream uses, asking the host about the new ones.
+    pub async fn require(&mut self, scopes: Vec<Scope>) -> Result<(), Status> {
+        for scope in &scopes {
+            if !self.scopes.contains(scope) {
+                let grant = self.ask(scope).await?;
+                self.admit(grant)?;
+            }
+        }
+        self.scopes = scopes;
+        Ok(())
+    }
+
+    /// Asks about every scope again. An outage of the API server must not cut clients off.
+    pub async fn recheck(&mut self) -> Result<(), Status> {
+        self.recheck_at = next_check();
+        for scope in &self.scopes {
+            match self.ask(scope).await {
+                Ok(grant) => self.grant.zone = grant.zone,
+                Err(Denied::Unavailable(_)) => break,
+                Err(denied) => return Err(denied.into()),
+            }
+        }
+        Ok(())
+    }
+
+    async fn ask(&self, scope: &Scope) -> Result<Grant, Denied> {
+        let answer = timeout(
+            PATIENCE,
+            self.shared.host.authorize(self.token.as_deref(), scope),
+        )
+        .await
+        .unwrap_or_else(|_| Err(Denied::Unavailable("the token check timed out".into())));
+        answer.inspect_err(|denied| {
+            self.shared.denied.fetch_add(1, Relaxed);
+            tracing::debug!(?scope, ?denied, "refused an xDS client");
+        })
+    }
+
+    fn admit(&mut self, grant: Grant) -> Result<(), Status> {
+        if self.admitted.is_some() {
+            return Ok(());
+        }
+        let connection = self
+            .connection
+            .upgrade()
+            .ok_or_else(|| Status::cancelled("the connection is closed"))?;
+        if let Some(identity) = &grant.identity {
+            let mut identities = lock(&self.shared.identities);
+            if identities.count(identity) >= STREAMS_PER_IDENTITY {
+                return Err(Status::resource_exhausted(format!(
+                    "{identity} already has {STREAMS_PER_IDENTITY} streams"
+                )));
+            }
+            identities.add(identity);
+        }
+        self.shared.streams.fetch_add(1, Relaxed);
+        self.admitted = Some(connection);
+        self.grant = grant;
+        Ok(())
+    }
+}
+
+impl Drop for Access {
+    fn drop(&mut self) {
+        if self.admitted.is_some() {
+            self.shared.streams.fetch_sub(1, Relaxed);
+        }
+        if let Some(identity) = &self.grant.identity {
+            lock(&self.shared.identities).remove(identity);
+        }
+    }
+}
+
+/// Spread out, so that clients that connected together do not reach the API server together.
+fn next_check() -> Instant {
+    Instant::now() + RECHECK.mul_f64(rand::random_range(0.7..1.0))
+}
+
+/// How many streams each name has open.
+#[derive(Default)]
+pub struct Census(std::collections::HashMap<String, usize>);
+
+impl Census {
+    pub fn names(&self) -> usize {
+        self.0.len()
+    }
+
+    fn count(&self, name: &str) -> usize {
+        self.0.get(name).copied().unwrap_or(0)
+    }
+
+    pub fn add(&mut self, name: &str) {
+        *self.0.entry(name.to_owned()).or_default() += 1;
+    }
+
+    /// Returns whether that was the name's last stream.
+    pub fn remove(&mut self, name: &str) -> bool {
+        match self.0.get_mut(name) {
+            Some(count @ 2..) => {
+                *count -= 1;
+                false
+            }
+            _ => self.0.remove(name).is_some(),
+        }
+    }
+}

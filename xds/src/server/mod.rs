@@ -1,0 +1,188 @@
+//! The server: gives each pool's table to its clients, and hands their reports to a [`Host`].
+
+mod access;
+mod ads;
+mod connection;
+mod host;
+mod lrs;
+mod relay;
+mod tables;
+
+use std::collections::HashMap;
+use std::pin::pin;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use futures::{Stream, StreamExt};
+use hitlane_routing::{PoolName, Table};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+
+use crate::ClientConfig;
+use access::Census;
+pub use host::{Denied, Grant, Host};
+
+/// The most connections that one server holds. A sidecar makes one for each of its pools.
+const MAX_CONNECTIONS: usize = 20_000;
+
+/// An xDS server. Clones share everything.
+#[derive(Clone)]
+pub struct Server(Arc<Shared>);
+
+struct Shared {
+    host: Arc<dyn host::DynHost>,
+    tables: tables::Tables,
+    relay: Mutex<Option<relay::Relay>>,
+    /// Streams, by the identity that their tokens prove.
+    identities: Mutex<Census>,
+    /// Streams of reports, by pool and client.
+    reporters: Mutex<HashMap<PoolName, Census>>,
+    connections: Semaphore,
+    closed: CancellationToken,
+    streams: AtomicU64,
+    pushes: AtomicU64,
+    nacks: AtomicU64,
+    denied: AtomicU64,
+    relay_dropped: AtomicU64,
+}
+
+/// A server's gauges and counters.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ServerStats {
+    /// Connections open now.
+    pub connections: u64,
+    /// Authorised streams open now.
+    pub streams: u64,
+    /// Responses sent with tables or clusters.
+    pub pushes: u64,
+    /// Responses that a client refused.
+    pub nacks: u64,
+    /// Token checks that did not succeed.
+    pub denied: u64,
+    /// Reports dropped because the leader did not take them in time.
+    pub relay_dropped: u64,
+}
+
+impl Server {
+    /// A server with no tables.
+    pub fn new(host: Arc<impl Host>) -> Self {
+        Self(Arc::new(Shared {
+            host,
+            tables: tables::Tables::default(),
+            relay: Mutex::default(),
+            identities: Mutex::default(),
+            reporters: Mutex::default(),
+            connections: Semaphore::new(MAX_CONNECTIONS),
+            closed: CancellationToken::new(),
+            streams: AtomicU64::new(0),
+            pushes: AtomicU64::new(0),
+            nacks: AtomicU64::new(0),
+            denied: AtomicU64::new(0),
+            relay_dropped: AtomicU64::new(0),
+        }))
+    }
+
+    /// Sends `table` to every client of `pool`, unless it equals the last one. It is encoded once,
+    /// and a slow client skips to the newest.
+    pub fn publish(&self, pool: &PoolName, table: Arc<Table>) {
+        self.0.tables.publish(pool, table);
+    }
+
+    /// Tells clients that `pool` is gone. Sidecars keep its last table, and Envoy drops its cluster.
+    pub fn withdraw(&self, pool: &PoolName) {
+        self.0.tables.withdraw(pool);
+    }
+
+    /// The table that is published for `pool`.
+    pub fn table(&self, pool: &PoolName) -> Option<Arc<Table>> {
+        self.0
+            .tables
+            .get(pool)
+            .map(|published| published.table.clone())
+    }
+
+    /// Whether any pool of `namespace` is published.
+    pub fn has_namespace(&self, namespace: &str) -> bool {
+        self.0.tables.has_namespace(namespace)
+    }
+
+    /// With `Some`, sends clients' reports to that server, the leader, in place of this one's
+    /// [`Host`]. Does nothing if the leader is unchanged.
+    ///
+    /// Must be called inside a tokio runtime.
+    pub fn relay_to(&self, leader: Option<ClientConfig>) {
+        let mut relay = lock(&self.0.relay);
+        if relay.as_ref().map(relay::Relay::leader) != leader.as_ref() {
+            *relay = leader.map(|leader| relay::Relay::start(leader, Arc::downgrade(&self.0)));
+        }
+    }
+
+    /// The present figures.
+    pub fn stats(&self) -> ServerStats {
+        ServerStats {
+            connections: (MAX_CONNECTIONS - self.0.connections.available_permits()) as u64,
+            streams: self.0.streams.load(Relaxed),
+            pushes: self.0.pushes.load(Relaxed),
+            nacks: self.0.nacks.load(Relaxed),
+            denied: self.0.denied.load(Relaxed),
+            relay_dropped: self.0.relay_dropped.load(Relaxed),
+        }
+    }
+
+    /// Serves one accepted connection to its end. TLS, with ALPN `h2`, is the caller's part.
+    pub async fn serve_connection(&self, io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
+        match self.0.connections.try_acquire() {
+            Ok(_permit) => connection::serve(&self.0, io).await,
+            Err(_) => tracing::warn!(limit = MAX_CONNECTIONS, "too many xDS connections"),
+        }
+    }
+
+    /// Serves each of `incoming` until `shutdown`, which also ends them.
+    pub async fn serve<Io>(&self, incoming: impl Stream<Item = Io>, shutdown: CancellationToken)
+    where
+        Io: AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    {
+        let mut incoming = pin!(incoming);
+        while let Some(Some(io)) = shutdown.run_until_cancelled(incoming.next()).await {
+            let (server, shutdown) = (self.clone(), shutdown.clone());
+            tokio::spawn(
+                shutdown
+                    .run_until_cancelled_owned(async move { server.serve_connection(io).await }),
+            );
+        }
+    }
+
+    /// Serves plain text on `listener` until `shutdown`.
+    pub async fn serve_tcp(&self, listener: TcpListener, shutdown: CancellationToken) {
+        let incoming = futures::stream::unfold(listener, |listener| async {
+            loop {
+                match listener.accept().await {
+                    Ok((tcp, _)) => {
+                        let _ = tcp.set_nodelay(true);
+                        return Some((tcp, listener));
+                    }
+                    Err(error) => {
+                        // Most likely out of file descriptors, which retrying at once cannot cure.
+                        tracing::warn!(%error, "cannot accept an xDS connection");
+                        tokio::time::sleep(Duration::from_millis(100)).await;
+                    }
+                }
+            }
+        });
+        self.serve(incoming, shutdown).await;
+    }
+
+    /// Ends every connection, now and from now on, so that clients move to another replica.
+    pub fn close(&self) {
+        self.0.closed.cancel();
+    }
+}
+
+/// Nothing here is left half-changed while a lock is held, so a poisoned one is still good.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,138 @@
+//! A follower's stream to the leader, which carries the reports of the follower's clients.
+
+use std::convert::Infallible;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
+
+use bytes::Bytes;
+use envoy_types::pb::envoy::service::load_stats::v3::{LoadStatsRequest, LoadStatsResponse};
+use hitlane_routing::{PoolName, Report};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::time::{Instant, timeout_at};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{Shared, lock};
+use crate::client::connection::{Backoff, Broken, Connection};
+use crate::{ClientConfig, HEARTBEAT, STALL, grpc, wire};
+
+/// The most that waits for the leader. Reports are samples: losing some is better than growing.
+const QUEUE_BYTES: usize = 8 << 20;
+
+impl Shared {
+    /// Passes on a report, or with `None` the news that a client has left.
+    pub(super) fn deliver(&self, pool: &PoolName, client: &str, report: Option<Report>) {
+        let queue = lock(&self.relay).as_ref().map(|relay| relay.queue.clone());
+        let Some(queue) = queue else {
+            return self.host.report(pool, client, report);
+        };
+        let framed = grpc::frame(&wire::encode_report(pool, Some(client), report.as_ref()));
+        if queue.push(framed).is_none() {
+            self.relay_dropped.fetch_add(1, Relaxed);
+        }
+    }
+}
+
+pub struct Relay {
+    leader: ClientConfig,
+    queue: Queue,
+    _task: AbortOnDropHandle<()>,
+}
+
+#[derive(Clone)]
+struct Queue {
+    sender: mpsc::UnboundedSender<Queued>,
+    room: Arc<Semaphore>,
+}
+
+struct Queued {
+    framed: Bytes,
+    at: Instant,
+    _room: OwnedSemaphorePermit,
+}
+
+impl Queue {
+    fn push(&self, framed: Bytes) -> Option<()> {
+        let bytes = u32::try_from(framed.len() + size_of::<Queued>()).ok()?;
+        let _room = self.room.clone().try_acquire_many_owned(bytes).ok()?;
+        self.sender
+            .send(Queued {
+                framed,
+                at: Instant::now(),
+                _room,
+            })
+            .ok()
+    }
+}
+
+impl Relay {
+    pub fn start(leader: ClientConfig, shared: Weak<Shared>) -> Self {
+        let (sender, queued) = mpsc::unbounded_channel();
+        let queue = Queue {
+            sender,
+            room: Arc::new(Semaphore::new(QUEUE_BYTES)),
+        };
+        let task = tokio::spawn(run(leader.clone(), queued, shared));
+        Self {
+            leader,
+            queue,
+            _task: AbortOnDropHandle::new(task),
+        }
+    }
+
+    pub fn leader(&self) -> &ClientConfig {
+        &self.leader
+    }
+}
+
+async fn run(
+    leader: ClientConfig,
+    mut queued: mpsc::UnboundedReceiver<Queued>,
+    shared: Weak<Shared>,
+) {
+    let mut backoff = Backoff::new();
+    let mut logged = None;
+    loop {
+        let Err(broken) = forward(&leader, &mut queued, &shared, &mut logged).await;
+        let problem = Some(broken.to_string());
+        if problem != logged {
+            tracing::warn!(leader = %leader.operator, problem, "cannot relay reports");
+            logged = problem;
+        }
+        backoff.pause().await;
+    }
+}
+
+async fn forward(
+    leader: &ClientConfig,
+    queued: &mut mpsc::UnboundedReceiver<Queued>,
+    shared: &Weak<Shared>,
+    logged: &mut Option<String>,
+) -> Result<Infallible, Broken> {
+    let connection = Connection::open(leader).await?;
+    let node = Some(wire::node(leader, wire::RELAY.into()));
+    let hello = LoadStatsRequest {
+        node,
+        cluster_stats: Vec::new(),
+    };
+    let mut call = connection.call(grpc::LRS, &hello).await?;
+    call.receive::<LoadStatsResponse>().await?;
+    *logged = None;
+    let mut heard = Instant::now();
+    loop {
+        tokio::select! {
+            biased;
+            heartbeat = timeout_at(heard + STALL, call.wait::<LoadStatsResponse>()) => {
+                heartbeat??;
+                heard = Instant::now();
+            }
+            Some(next) = queued.recv() => {
+                // A backlog that arrived all at once would read as a burst of traffic.
+                if next.at.elapsed() < HEARTBEAT {
+                    call.send(next.framed).await?;
+                } else if let Some(shared) = shared.upgrade() {
+                    shared.relay_dropped.fetch_add(1, Relaxed);
+                }
+            }
+        }
+    }
+}

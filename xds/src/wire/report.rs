@@ -1,0 +1,255 @@
+//! A client's report as a `LoadStatsRequest`.
+//!
+//! LRS has no field for a hit, and its named metrics would cost about 250 bytes for each member.
+//! So the totals go in the standard fields, and the detail goes as JSON in one endpoint's metadata:
+//! `{"zone":"a","step":7,"band":[9,8,7],"members":[["varnish-0",[12,9,3]]]}`. A list of counts
+//! leaves out its trailing zeros, and a reader ignores entries past those that it knows.
+
+use envoy_types::pb::envoy::config::core::v3::{Locality, Node};
+use envoy_types::pb::envoy::config::endpoint::v3::{
+    ClusterStats, UpstreamEndpointStats, UpstreamLocalityStats,
+};
+use envoy_types::pb::envoy::service::load_stats::v3::LoadStatsRequest;
+use hitlane_routing::report::{Band, MemberReport};
+use hitlane_routing::table::MAX_MEMBERS;
+use hitlane_routing::{Counts, PoolName, Report};
+use serde::{Deserialize, Serialize};
+
+use super::{HITLANE, WireError, values};
+
+/// A report can name members that have just left, beside the present ones.
+const MAX_REPORTED_MEMBERS: usize = 2 * MAX_MEMBERS;
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Detail {
+    zone: Option<String>,
+    step: u64,
+    band: Vec<u64>,
+    members: Vec<(String, Vec<u64>)>,
+}
+
+/// The order on the wire. New counts go at the end.
+fn slots(counts: &mut Counts) -> [&mut u64; 9] {
+    let Counts {
+        requests,
+        hits,
+        misses,
+        bytes,
+        latency_micros,
+        unknown,
+        errors,
+        copies,
+        copy_misses,
+    } = counts;
+    [
+        requests,
+        hits,
+        misses,
+        bytes,
+        latency_micros,
+        unknown,
+        errors,
+        copies,
+        copy_misses,
+    ]
+}
+
+fn band_slots(band: &mut Band) -> [&mut u64; 3] {
+    let Band {
+        requests,
+        incumbent_hits,
+        challenger_hits,
+    } = band;
+    [requests, incumbent_hits, challenger_hits]
+}
+
+fn pack<const N: usize>(slots: [&mut u64; N]) -> Vec<u64> {
+    let used = slots
+        .iter()
+        .rposition(|count| **count != 0)
+        .map_or(0, |last| last + 1);
+    slots[..used].iter().map(|count| **count).collect()
+}
+
+fn unpack<const N: usize>(counts: &[u64], slots: [&mut u64; N]) {
+    slots
+        .into_iter()
+        .zip(counts)
+        .for_each(|(slot, &count)| *slot = count);
+}
+
+/// A report on `pool`. A follower also names the `client`, and with no `report` says that it left.
+pub fn encode_report(
+    pool: &PoolName,
+    client: Option<&str>,
+    report: Option<&Report>,
+) -> LoadStatsRequest {
+    LoadStatsRequest {
+        node: client.map(|id| Node {
+            id: id.into(),
+            ..Node::default()
+        }),
+        cluster_stats: vec![ClusterStats {
+            cluster_name: pool.to_string(),
+            upstream_locality_stats: report.map(locality_stats).into_iter().collect(),
+            ..ClusterStats::default()
+        }],
+    }
+}
+
+fn locality_stats(report: &Report) -> UpstreamLocalityStats {
+    let Report {
+        zone,
+        members,
+        step,
+        band,
+    } = report;
+    let mut total = Counts::default();
+    members.iter().for_each(|member| total.add(&member.counts));
+    let detail = Detail {
+        zone: zone.clone(),
+        step: *step,
+        band: pack(band_slots(&mut band.clone())),
+        members: members
+            .iter()
+            .map(|member| (member.name.clone(), pack(slots(&mut member.counts.clone()))))
+            .collect(),
+    };
+    let detail = serde_json::to_string(&detail).unwrap_or_default();
+    UpstreamLocalityStats {
+        locality: zone.clone().map(|zone| Locality {
+            zone,
+            ..Locality::default()
+        }),
+        total_successful_requests: total.requests,
+        total_error_requests: total.errors,
+        total_issued_requests: total.requests.saturating_add(total.errors),
+        upstream_endpoint_stats: vec![UpstreamEndpointStats {
+            metadata: Some(values::fields([(HITLANE, detail)])),
+            ..UpstreamEndpointStats::default()
+        }],
+        ..UpstreamLocalityStats::default()
+    }
+}
+
+/// The parts of a `LoadStatsRequest` that a server reads.
+///
+/// Each repeated field is declared as a single one here. Decoded as the real type, two bytes could
+/// stand for a structure of hundreds, and one message could take all of the operator's memory.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct ReceivedReport {
+    #[prost(message, optional, tag = "1")]
+    node: Option<Sender>,
+    #[prost(message, optional, tag = "2")]
+    cluster_stats: Option<OfCluster>,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+struct Sender {
+    #[prost(string, tag = "1")]
+    id: String,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+struct OfCluster {
+    #[prost(string, tag = "1")]
+    cluster_name: String,
+    #[prost(message, optional, tag = "2")]
+    upstream_locality_stats: Option<OfLocality>,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+struct OfLocality {
+    #[prost(message, optional, tag = "7")]
+    upstream_endpoint_stats: Option<OfEndpoint>,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+struct OfEndpoint {
+    #[prost(message, optional, tag = "6")]
+    metadata: Option<Fields>,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+struct Fields {
+    #[prost(message, optional, tag = "1")]
+    entry: Option<Entry>,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+struct Entry {
+    #[prost(message, optional, tag = "2")]
+    value: Option<Text>,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+struct Text {
+    #[prost(string, tag = "3")]
+    string_value: String,
+}
+
+impl ReceivedReport {
+    /// The pool and the client that a follower is reporting for.
+    pub fn source(&self) -> Result<(PoolName, &str), WireError> {
+        let pool = self
+            .cluster_stats
+            .as_ref()
+            .map_or("", |stats| &stats.cluster_name);
+        let pool = pool
+            .parse()
+            .map_err(|why| WireError::field("cluster_name", why))?;
+        match &self.node {
+            Some(node) if super::is_client_id(&node.id) => Ok((pool, &node.id)),
+            _ => Err(WireError::field("node.id", super::CLIENT_ID_RULE)),
+        }
+    }
+
+    /// The report, or `None` if the message has none. Whether its figures can be true is for
+    /// [`hitlane_routing::Control::record`] to say.
+    pub fn report(&self) -> Result<Option<Report>, WireError> {
+        let Some(detail) = self.detail() else {
+            return Ok(None);
+        };
+        // Each member opens two lists, so this bounds what the parser builds before it starts.
+        if detail.bytes().filter(|&byte| byte == b'[').count() > 3 * MAX_REPORTED_MEMBERS {
+            return Err(WireError::field("report", "too many members"));
+        }
+        let Detail {
+            zone,
+            step,
+            band,
+            members,
+        } = serde_json::from_str(detail).map_err(|why| WireError::field("report", why))?;
+        let members = members.into_iter().map(|(name, counts)| {
+            let mut member = MemberReport {
+                name,
+                ..MemberReport::default()
+            };
+            unpack(&counts, slots(&mut member.counts));
+            member
+        });
+        let mut report = Report {
+            zone,
+            step,
+            members: members.collect(),
+            band: Band::default(),
+        };
+        unpack(&band, band_slots(&mut report.band));
+        Ok(Some(report))
+    }
+
+    fn detail(&self) -> Option<&str> {
+        let locality = self
+            .cluster_stats
+            .as_ref()?
+            .upstream_locality_stats
+            .as_ref()?;
+        let fields = locality
+            .upstream_endpoint_stats
+            .as_ref()?
+            .metadata
+            .as_ref()?;
+        Some(&fields.entry.as_ref()?.value.as_ref()?.string_value)
+    }
+}
