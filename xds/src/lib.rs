@@ -25,3 +25,12 @@ pub const HEARTBEAT: Duration = Duration::from_secs(5);
 
 /// How long a peer may be silent before its stream is replaced: three missed heartbeats.
 pub const STALL: Duration = Duration::from_secs(15);
+
+/// The cryptography behind every TLS connection that Hitlane makes or accepts.
+#[expect(
+    deprecated,
+    reason = "rustls deprecates ring for lacking post-quantum key exchange; it is the small build"
+)]
+pub fn crypto() -> std::sync::Arc<rustls::crypto::CryptoProvider> {
+    rustls::crypto::ring::default_provider().into()
+}

@@ -104,7 +104,9 @@ impl ClientConfig {
                 roots(&pem, &name)?
             }
         };
-        let mut tls = rustls::ClientConfig::builder()
+        let mut tls = rustls::ClientConfig::builder_with_provider(crate::crypto())
+            .with_safe_default_protocol_versions()
+            .map_err(|error| ConfigError(error.to_string()))?
             .with_root_certificates(roots)
             .with_no_client_auth();
         tls.alpn_protocols = vec![b"h2".to_vec()];
