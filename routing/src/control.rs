@@ -2,7 +2,7 @@
 //!
 //! Only the [`Plan`] has to be stored. All that is kept here comes back with the next reports.
 
-use crate::{MemberSpec, Millis, Plan, Report, Settings, Steering, plan::Tuned};
+use crate::{MemberSpec, Millis, Plan, Report, Settings, Steering, plan::Tuned, steering::Advisor};
 
 mod clients;
 mod ledger;
@@ -41,6 +41,7 @@ pub struct Control {
     ledger: ledger::Ledger,
     pacer: pacer::Pacer,
     tuner: tuner::Tuner,
+    advisor: Advisor,
 }
 
 impl Control {
@@ -55,12 +56,14 @@ impl Control {
         self.ledger.record(report, now);
         self.pacer.record(report, now);
         self.tuner.record(jury, report);
+        self.advisor.record(client, report, self.clients.len(), now);
         Ok(())
     }
 
     /// Notes that a client has disconnected. One that just falls silent is dropped after a while.
     pub fn disconnect(&mut self, client: &str) {
         self.clients.remove(client);
+        self.advisor.disconnect(client);
     }
 
     /// Works out the next plan. Call it when members or settings change, and about once a second.
@@ -78,9 +81,12 @@ impl Control {
         let adjustments = self.tuner.adjust(&mut tuned, settings.tuning.as_ref(), now);
         let plan = tuned.next(members, settings, evidence, now);
         self.pacer.follow(&plan);
+        let steering = self
+            .advisor
+            .advise(&plan, members, settings, self.clients.len(), now);
         Outcome {
             plan,
-            steering: Steering::default(),
+            steering,
             adjustments,
         }
     }

@@ -18,6 +18,8 @@ pub struct Key {
     pub content: u64,
     /// The unit of caching. A second miss on one object tells more than misses on two.
     pub object: u64,
+    /// The class of content, for Lyapunov routing: the first is 1, and 0 is everything else.
+    pub class: u8,
 }
 
 impl Key {
@@ -27,6 +29,7 @@ impl Key {
         Self {
             content,
             object: content,
+            class: 0,
         }
     }
 
@@ -42,6 +45,7 @@ impl Key {
 pub struct KeyRule {
     settings: KeySettings,
     regex: Option<Regex>,
+    classes: Vec<String>,
 }
 
 pub(crate) fn compile(pattern: &str) -> Result<Regex, SettingsError> {
@@ -66,7 +70,16 @@ impl KeyRule {
         Ok(Self {
             settings: settings.clone(),
             regex,
+            classes: Vec::new(),
         })
+    }
+
+    /// Sorts keys into classes by these path prefixes.
+    pub(crate) fn with_classes(self, prefixes: &[String]) -> Self {
+        Self {
+            classes: prefixes.to_vec(),
+            ..self
+        }
     }
 
     /// The key of a request. `authority` is its Host, and `target` its path and query.
@@ -94,8 +107,13 @@ impl KeyRule {
         };
         // A cache that stores slices misses once on each.
         let range = headers.get(header::RANGE);
+        let class = self
+            .classes
+            .iter()
+            .position(|prefix| path.starts_with(prefix));
         Key {
             content,
+            class: class.map_or(0, |index| index as u8 + 1),
             object: range.map_or(url, |range| hash::bytes(range.as_bytes(), url)),
         }
     }

@@ -11,15 +11,18 @@
 pub mod address;
 pub mod budget;
 pub mod control;
+pub mod fuzzy;
 mod hash;
 pub mod intervals;
 pub mod key;
 pub mod line;
+mod lyapunov;
 pub mod plan;
 pub mod report;
 pub mod router;
 pub mod settings;
 pub mod signal;
+pub mod sizing;
 pub mod steering;
 pub mod table;
 

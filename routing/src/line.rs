@@ -91,6 +91,27 @@ impl Line {
         )
     }
 
+    /// The same line with only the first `fraction` of each member's cells, and at least one. A
+    /// key moves only if its cell is cut off.
+    pub fn trimmed(&self, fraction: impl Fn(u32) -> f64) -> Self {
+        let mut holders = self.holders.clone();
+        for holder in &mut holders {
+            let kept = (holder.cells as f64 * fraction(holder.member)) as u64;
+            holder.cells = kept.clamp(1, holder.cells);
+        }
+        let mut left: Vec<_> = holders.iter().map(|holder| holder.cells).collect();
+        let segments = self.segments.iter().filter_map(|segment| {
+            let at = holders.partition_point(|holder| holder.member < segment.member);
+            let kept = left[at].min(segment.end - segment.start);
+            left[at] -= kept;
+            (kept > 0).then_some(Segment {
+                end: segment.start + kept,
+                ..*segment
+            })
+        });
+        Self::index(segments.collect(), holders)
+    }
+
     fn index(segments: Vec<Segment>, holders: Vec<Holder>) -> Self {
         let level = segments
             .last()

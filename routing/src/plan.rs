@@ -34,6 +34,8 @@ pub struct MemberSpec {
     pub zone: Option<String>,
     /// Its capacity relative to the others, up to [`MAX_WEIGHT`]. Zero takes it out of service.
     pub weight: u32,
+    /// The requests a second that it can carry, if not the pool's. Only Lyapunov routing reads it.
+    pub capacity: Option<u32>,
     /// Whether it can answer requests. A terminating pod can, until it stops.
     pub ready: bool,
     /// Whether its owner wants it emptied.
@@ -55,6 +57,7 @@ impl MemberSpec {
             address: Some(address),
             zone: None,
             weight: DEFAULT_WEIGHT,
+            capacity: None,
             ready: true,
             drain: false,
             leave_by: None,

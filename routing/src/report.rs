@@ -86,6 +86,24 @@ pub struct MemberReport {
     pub counts: Counts,
 }
 
+/// One client's traffic of one class of content to one member, for Lyapunov routing.
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(default)]
+pub struct Flow {
+    /// The member's name.
+    pub member: String,
+    /// See [`crate::Key::class`].
+    pub class: u8,
+    /// The requests routed to it.
+    pub sent: u64,
+    /// The requests that it answered, whenever they were sent.
+    pub answered: u64,
+    /// Of those, the hits.
+    pub hits: u64,
+    /// The misses.
+    pub misses: u64,
+}
+
 /// One client's traffic to one pool since its last report.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Report {
@@ -97,4 +115,6 @@ pub struct Report {
     pub step: u64,
     /// Evidence for pacing a handoff.
     pub band: Band,
+    /// Under Lyapunov routing, the same traffic by class of content.
+    pub flows: Vec<Flow>,
 }

@@ -22,11 +22,13 @@ mod hot;
 mod roster;
 mod scope;
 mod slots;
+mod steer;
 mod trial;
 
 use hot::Popularity;
 use roster::Roster;
 use scope::{Scopes, Side};
+use steer::Steer;
 pub use trial::TRACKED_CONTENTS;
 use trial::{Judgement, Standing, Trials};
 
@@ -129,6 +131,8 @@ pub struct Router {
     roster: Roster,
     popularity: Popularity,
     trials: Trials,
+    /// Set under the strategies that follow load.
+    steer: Option<Steer>,
     rng: Xoshiro256PlusPlus,
 }
 
@@ -140,6 +144,7 @@ impl Router {
             roster: Roster::new(&table),
             popularity: Popularity::new(&table.settings().hot),
             trials: Trials::new(&table.settings().selection),
+            steer: Steer::follow(None, &table),
             rng: Xoshiro256PlusPlus::seed_from_u64(seed),
             zone,
             table,
@@ -159,7 +164,7 @@ impl Router {
     /// Moves the client to another zone.
     pub fn set_zone(&mut self, zone: Option<String>) {
         self.zone = zone;
-        self.scopes.update(&self.table, self.zone.as_deref());
+        self.update_scopes();
     }
 
     /// Swaps in a new table. What was learnt about members that remain is kept.
@@ -172,17 +177,27 @@ impl Router {
             self.trials = Trials::new(&new.selection);
         }
         self.trials.forget_leavers(&table);
-        self.scopes.update(&table, self.zone.as_deref());
         self.roster.update(&self.table, &table);
+        self.steer = Steer::follow(self.steer.take().zip(Some(&*self.table)), &table);
         self.table = table;
+        self.update_scopes();
     }
 
     /// Decides where a request goes. `None` means that no member is usable.
     pub fn route(&mut self, key: Key, kind: RequestKind, now: Millis) -> Option<Route> {
+        let route = self.choose(key, kind, now);
+        if let (Some(steer), Some(route)) = (&mut self.steer, &route) {
+            steer.sent(&self.table, route);
+        }
+        route
+    }
+
+    #[inline]
+    fn choose(&mut self, key: Key, kind: RequestKind, now: Millis) -> Option<Route> {
         let (table, roster) = (&*self.table, &mut self.roster);
         let is_read = kind != RequestKind::Write;
         let side = self.scopes.choose(key.content, is_read, now);
-        let scope = self.scopes.get(table, side);
+        let scope = self.scopes.get(table, side, key.class);
         let usable = |index: u32| roster.is_usable(index);
         let route_to = |index: u32, reason: Reason| Route {
             key,
@@ -251,7 +266,7 @@ impl Router {
         let usable = |index: u32| self.roster.is_usable(index) && !tried.contains(&table.id(index));
         let in_scope = self
             .scopes
-            .get(table, route.side)
+            .get(table, route.side, route.key.class)
             .line
             .first(route.key.content, usable);
         in_scope
@@ -283,7 +298,13 @@ impl Router {
     ) {
         self.roster
             .count_answer(&self.table, route, member, role, verdict, latency);
-        if self.table.settings().selection.strategy != Strategy::GoWithTheWinner {
+        if !matches!(
+            self.table.settings().selection.strategy,
+            Strategy::GoWithTheWinner
+        ) {
+            if role == Role::Delivered {
+                self.steer_by(route, member, verdict, latency, now);
+            }
             return;
         }
         let Some(life) = self.roster.seat(&self.table, member).map(|seat| seat.life) else {
@@ -340,6 +361,11 @@ impl Router {
     pub fn take_report(&mut self) -> Report {
         Report {
             zone: self.zone.clone(),
+            flows: self
+                .steer
+                .as_mut()
+                .map(Steer::take_flows)
+                .unwrap_or_default(),
             ..self.roster.take_report(&self.table)
         }
     }

@@ -9,8 +9,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::Address;
 
+mod steered;
 mod validate;
 
+pub use steered::{Fuzzy, Lyapunov, MAX_CLASSES};
 pub use validate::SettingsError;
 
 /// The most candidates in one trial.
@@ -138,6 +140,10 @@ pub enum Strategy {
         /// The rate that one stream needs.
         bits_per_second: u64,
     },
+    /// A good member is near and lightly loaded, as each client infers by fuzzy rules.
+    Fuzzy(Fuzzy),
+    /// The operator weighs delay against hit ratio, within each member's capacity.
+    Lyapunov(Lyapunov),
 }
 
 /// When a content goes on trial.

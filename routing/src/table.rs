@@ -164,7 +164,8 @@ impl Table {
         let line = build(|member| &member.intervals)?;
         let moving = members.iter().any(|member| member.next != member.intervals);
         let next_line = moving.then(|| build(|member| &member.next)).transpose()?;
-        let key_rule = KeyRule::new(&spec.settings.key)?;
+        let key_rule = KeyRule::new(&spec.settings.key)?
+            .with_classes(spec.settings.selection.strategy.classes());
         Ok(Self {
             spec,
             tags,

@@ -2,7 +2,10 @@
 
 use std::collections::HashMap;
 
-use crate::{Counts, Millis, Report, millis, report::MAX_REPORT_INTERVAL, table::MAX_MEMBERS};
+use crate::{
+    Counts, Millis, Report, millis, report::MAX_REPORT_INTERVAL, settings::MAX_CLASSES,
+    table::MAX_MEMBERS,
+};
 
 const MAX_CLIENTS: usize = 50_000;
 
@@ -115,8 +118,18 @@ fn least_micros(report: &Report) -> Result<u64, ReportError> {
     if band.incumbent_hits > band.requests || report.members.len() > 16 * MAX_MEMBERS {
         return Err(ReportError::Inconsistent);
     }
+    let mut flowed = 0_u64;
+    for flow in &report.flows {
+        if flow.hits.saturating_add(flow.misses) > flow.answered
+            || usize::from(flow.class) > MAX_CLASSES
+        {
+            return Err(ReportError::Inconsistent);
+        }
+        flowed = flowed.saturating_add(flow.sent.max(flow.answered).max(1));
+    }
     let exchanges = total
         .requests
+        .max(flowed)
         .max(total.copies)
         .max(total.errors)
         .max(band.requests)

@@ -4,7 +4,12 @@ use std::{collections::VecDeque, time::Duration};
 
 use fastbloom::BloomFilter;
 
-use crate::{Millis, Table, line::Line, millis, settings::LocalityMode};
+use crate::{
+    Millis, Table,
+    line::Line,
+    millis,
+    settings::{LocalityMode, Strategy},
+};
 
 /// Where a content is served from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,11 +40,35 @@ impl Zone {
         let next = table.next_line().map(|line| line.restricted_to(inside));
         (!line.holders().is_empty()).then_some(Self { line, next })
     }
+
+    /// The usable part of `zone`, or of the whole pool.
+    fn trimmed(zone: Option<&Self>, table: &Table, fraction: impl Fn(u32) -> f64) -> Self {
+        let Scope { line, next } = Self::scope(zone, table);
+        Self {
+            line: line.trimmed(&fraction),
+            next: next.map(|line| line.trimmed(&fraction)),
+        }
+    }
+
+    #[inline]
+    fn scope<'a>(zone: Option<&'a Self>, table: &'a Table) -> Scope<'a> {
+        match zone {
+            Some(zone) => Scope {
+                line: &zone.line,
+                next: zone.next.as_ref(),
+            },
+            None => Scope {
+                line: table.line(),
+                next: table.next_line(),
+            },
+        }
+    }
 }
 
 #[derive(Default)]
 pub(super) struct Scopes {
-    home: Option<Zone>,
+    /// By class of content. A class with no entry is at home in the whole pool.
+    homes: Vec<Zone>,
     local: Option<Zone>,
     /// Set under `Popular`.
     sightings: Option<Sightings>,
@@ -48,14 +77,15 @@ pub(super) struct Scopes {
 impl Scopes {
     pub(super) fn new(table: &Table, zone: Option<&str>) -> Self {
         let mut scopes = Self::default();
-        scopes.update(table, zone);
+        scopes.update(table, zone, None);
         scopes
     }
 
-    pub(super) fn update(&mut self, table: &Table, zone: Option<&str>) {
+    /// `fractions` are the usable ones under fuzzy selection, in the order of the table's members.
+    pub(super) fn update(&mut self, table: &Table, zone: Option<&str>, fractions: Option<&[f64]>) {
         let locality = &table.settings().locality;
         let zebra = locality.mode == LocalityMode::Popular;
-        self.home = locality
+        let home = locality
             .home_zone
             .as_deref()
             .filter(|_| zebra)
@@ -63,6 +93,22 @@ impl Scopes {
         self.local = zone
             .filter(|_| locality.mode != LocalityMode::Disabled)
             .and_then(|zone| Zone::of(table, zone));
+        self.homes = if let Some(fractions) = fractions {
+            let trim =
+                |zone: Option<&Zone>| Zone::trimmed(zone, table, |index| fractions[index as usize]);
+            self.local = self.local.as_ref().map(|local| trim(Some(local)));
+            vec![trim(home.as_ref())]
+        } else if let Strategy::Lyapunov(lyapunov) = &table.settings().selection.strategy {
+            let trim = |class| {
+                let row = table.spec().steering.fractions(zone, class);
+                Zone::trimmed(None, table, |index| {
+                    row.map_or(1.0, |row| row.of(&table.members()[index as usize].name))
+                })
+            };
+            (0..=lyapunov.classes.len() as u8).map(trim).collect()
+        } else {
+            home.into_iter().collect()
+        };
         let kept = self
             .sightings
             .take()
@@ -82,22 +128,9 @@ impl Scopes {
     }
 
     #[inline]
-    pub(super) fn get<'a>(&'a self, table: &'a Table, side: Side) -> Scope<'a> {
-        match self
-            .local
-            .as_ref()
-            .filter(|_| side == Side::Local)
-            .or(self.home.as_ref())
-        {
-            Some(zone) => Scope {
-                line: &zone.line,
-                next: zone.next.as_ref(),
-            },
-            None => Scope {
-                line: table.line(),
-                next: table.next_line(),
-            },
-        }
+    pub(super) fn get<'a>(&'a self, table: &'a Table, side: Side, class: u8) -> Scope<'a> {
+        let local = self.local.as_ref().filter(|_| side == Side::Local);
+        Zone::scope(local.or(self.homes.get(usize::from(class))), table)
     }
 }
 

@@ -66,6 +66,7 @@ impl Settings {
                 1..=1_000_000_000_000,
             )?;
         }
+        self.validate_steering()?;
         within("hot.window", self.hot.window, SOME_TIME)?;
         within(
             "handoff.duration",
