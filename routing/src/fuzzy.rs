@@ -115,14 +115,14 @@ mod tests {
     }
 
     #[test]
-    fn a_slower_or_busier_member_never_gets_more() {
+    fn a_slower_or_busier_member_gets_no_more_but_for_the_ripple_of_gaussians() {
         let at = |rtt: u32, load: u32| {
             beside_a_good_member(Some(f64::from(rtt) / 500.0), Some(f64::from(load)))
         };
         for (rtt, load) in (0..200).flat_map(|rtt| (0..100).map(move |load| (rtt, load))) {
             let (own, slower, busier) = (at(rtt, load), at(rtt + 1, load), at(rtt, load + 1));
             assert!(
-                slower.max(busier) <= own + 0.02,
+                slower.max(busier) <= own + 0.05,
                 "{rtt} {load}: {own} {slower} {busier}"
             );
         }

@@ -87,8 +87,7 @@ pub struct MemberReport {
 }
 
 /// One client's traffic of one class of content to one member, for Lyapunov routing.
-#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-#[serde(default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Flow {
     /// The member's name.
     pub member: String,

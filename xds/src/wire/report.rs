@@ -10,7 +10,7 @@ use envoy_types::pb::envoy::config::endpoint::v3::{
     ClusterStats, UpstreamEndpointStats, UpstreamLocalityStats,
 };
 use envoy_types::pb::envoy::service::load_stats::v3::LoadStatsRequest;
-use hitlane_routing::report::{Band, MemberReport};
+use hitlane_routing::report::{Band, Flow, MemberReport};
 use hitlane_routing::table::MAX_MEMBERS;
 use hitlane_routing::{Counts, PoolName, Report};
 use serde::{Deserialize, Serialize};
@@ -27,6 +27,9 @@ struct Detail {
     step: u64,
     band: Vec<u64>,
     members: Vec<(String, Vec<u64>)>,
+    /// A member, a class of content, and their counts.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    flows: Vec<(String, u8, Vec<u64>)>,
 }
 
 /// The order on the wire. New counts go at the end.
@@ -62,6 +65,18 @@ fn band_slots(band: &mut Band) -> [&mut u64; 3] {
         challenger_hits,
     } = band;
     [requests, incumbent_hits, challenger_hits]
+}
+
+fn flow_slots(flow: &mut Flow) -> [&mut u64; 4] {
+    let Flow {
+        member: _,
+        class: _,
+        sent,
+        answered,
+        hits,
+        misses,
+    } = flow;
+    [sent, answered, hits, misses]
 }
 
 fn pack<const N: usize>(slots: [&mut u64; N]) -> Vec<u64> {
@@ -104,6 +119,7 @@ fn locality_stats(report: &Report) -> UpstreamLocalityStats {
         members,
         step,
         band,
+        flows,
     } = report;
     let mut total = Counts::default();
     members.iter().for_each(|member| total.add(&member.counts));
@@ -114,6 +130,16 @@ fn locality_stats(report: &Report) -> UpstreamLocalityStats {
         members: members
             .iter()
             .map(|member| (member.name.clone(), pack(slots(&mut member.counts.clone()))))
+            .collect(),
+        flows: flows
+            .iter()
+            .map(|flow| {
+                (
+                    flow.member.clone(),
+                    flow.class,
+                    pack(flow_slots(&mut flow.clone())),
+                )
+            })
             .collect(),
     };
     let detail = serde_json::to_string(&detail).unwrap_or_default();
@@ -220,6 +246,7 @@ impl ReceivedReport {
             step,
             band,
             members,
+            flows,
         } = serde_json::from_str(detail).map_err(|why| WireError::field("report", why))?;
         let members = members.into_iter().map(|(name, counts)| {
             let mut member = MemberReport {
@@ -229,11 +256,21 @@ impl ReceivedReport {
             unpack(&counts, slots(&mut member.counts));
             member
         });
+        let flows = flows.into_iter().map(|(member, class, counts)| {
+            let mut flow = Flow {
+                member,
+                class,
+                ..Flow::default()
+            };
+            unpack(&counts, flow_slots(&mut flow));
+            flow
+        });
         let mut report = Report {
             zone,
             step,
             members: members.collect(),
             band: Band::default(),
+            flows: flows.collect(),
         };
         unpack(&band, band_slots(&mut report.band));
         Ok(Some(report))
