@@ -1,5 +1,6 @@
 //! Direct requests to the API server. Polling with kubectl would cost more CPU than the cluster.
 
+use std::net::SocketAddr;
 use std::sync::OnceLock;
 use std::time::Duration;
 
@@ -112,6 +113,23 @@ pub fn condition<'a>(object: &'a Value, kind: &str) -> &'a Value {
     conditions
         .find(|condition| condition["type"] == kind)
         .unwrap_or(&Value::Null)
+}
+
+/// A port on a pod's first IP address.
+pub fn address(pod: &Value, port: u16) -> Result<SocketAddr> {
+    let ip = pod["status"]["podIP"]
+        .as_str()
+        .context("the pod has no address")?;
+    Ok(SocketAddr::new(ip.parse()?, port))
+}
+
+/// Whether a pod has Hitlane's native sidecar.
+pub fn has_sidecar(pod: &Value) -> bool {
+    let mut containers = pod["spec"]["initContainers"]
+        .as_array()
+        .into_iter()
+        .flatten();
+    containers.any(|it| it["name"] == "hitlane-sidecar" && it["restartPolicy"] == "Always")
 }
 
 /// Whether an object is Ready and not being deleted.

@@ -30,6 +30,25 @@ pub fn pool(name: &str, spec: &Value) -> Value {
     })
 }
 
+/// A user-written CacheServer.
+pub fn server(name: &str, pool: &str, address: &str) -> Value {
+    json!({
+        "apiVersion": "hitlane.dev/v1alpha1",
+        "kind": "CacheServer",
+        "metadata": {"name": name},
+        "spec": {"pool": pool, "address": address},
+    })
+}
+
+/// A pool of the pods labelled `app: APP`, on their port `http`, with short handoffs.
+pub fn pool_of(app: &str) -> Value {
+    let selector = json!({"matchLabels": {"app": app}});
+    pool(
+        app,
+        &json!({"selector": selector, "port": "http", "handoff": {"duration": "5s"}}),
+    )
+}
+
 /// A pod template labelled `app: APP` that runs `hitlane-testbed ARGS`.
 pub fn testbed_pod(app: &str, args: &[&str]) -> Value {
     let image = format!(

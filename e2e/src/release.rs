@@ -1,8 +1,9 @@
 //! The one Helm release that all tests share.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
-use crate::command::helm;
+use crate::command::{helm, kubectl};
+use crate::{api, until};
 
 /// The release's name.
 pub const NAME: &str = "hitlane";
@@ -10,6 +11,9 @@ pub const NAME: &str = "hitlane";
 pub const NAMESPACE: &str = "hitlane-system";
 /// The chart, from the root of the checkout.
 pub const CHART: &str = "charts/hitlane";
+
+/// The label selector of the operator's pods.
+pub const OPERATOR_PODS: &str = "app.kubernetes.io/component=operator";
 
 /// The name that the cluster knows one of the Dockerfile's images by, without its tag.
 pub fn repository(image: &str) -> String {
@@ -35,6 +39,25 @@ pub fn install(chart: &str, args: &[&str]) -> Result<()> {
         &[&["upgrade", NAME, chart], &flags[..], args].concat(),
     )
     .map(drop)
+}
+
+/// Scales the operator to nothing, and waits until its pods are gone. [`restore`] brings it back.
+pub fn stop_operator() -> Result<()> {
+    kubectl(
+        NAMESPACE,
+        &["scale", "deployment/hitlane-operator", "--replicas=0"],
+        "",
+    )?;
+    await_no_operator()
+}
+
+/// Waits until the operator has no pod.
+pub fn await_no_operator() -> Result<()> {
+    until("the operator is gone", || {
+        let pods = api::list(NAMESPACE, "pods", OPERATOR_PODS)?;
+        ensure!(pods.is_empty(), "{} pods are left", pods.len());
+        Ok(())
+    })
 }
 
 /// Brings the release to its default values, and waits until it is ready.

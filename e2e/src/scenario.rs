@@ -167,6 +167,23 @@ impl Scenario {
         })
     }
 
+    /// Waits until a member is in the given phase, and returns its CacheServer.
+    pub fn await_phase(&self, member: &str, phase: &str) -> Result<Value> {
+        until(&format!("{member} is {phase}"), || {
+            let member = self.get("cacheservers", member)?;
+            let status = &member["status"];
+            ensure!(status["phase"] == phase, "its status is {status}");
+            Ok(member)
+        })
+    }
+
+    /// Restarts a workload, such as `statefulset/varnish`, and waits until every pod is replaced.
+    pub fn roll(&self, workload: &str) -> Result<()> {
+        self.kubectl(&["rollout", "restart", workload])?;
+        self.kubectl(&["rollout", "status", workload, "--timeout=5m"])
+            .map(drop)
+    }
+
     /// Waits until a pool is Ready with exactly `count` members, all Active, and returns them.
     pub fn settled(&self, pool: &str, count: usize) -> Result<Vec<Value>> {
         until(

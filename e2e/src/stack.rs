@@ -17,7 +17,7 @@ pub struct Layout {
     pub linger: u32,
     /// Pods in the Deployment `client`.
     pub clients: usize,
-    /// The spec of the pool `varnish`, but for its selector and port.
+    /// The spec of the pool `varnish`, to which the label `app: varnish` and the port are added.
     pub pool: Value,
 }
 
@@ -62,15 +62,20 @@ impl Stack {
         // Made after its pods, the pool starts whole, and not by a handoff from the first of them.
         scenario.ready_pods("app=varnish", layout.caches)?;
         let mut spec = layout.pool.clone();
-        spec["selector"] = json!({"matchLabels": {"app": "varnish"}});
+        spec["selector"]["matchLabels"]["app"] = json!("varnish");
         spec["port"] = json!("http");
         scenario.apply(&[manifests::pool("varnish", &spec), clients])?;
-        scenario.settled("varnish", layout.caches)?;
+        Self::find(scenario, layout.caches, layout.clients)
+    }
+
+    /// Waits for a stack that the test applied itself, under the usual names.
+    pub fn find(scenario: &Scenario, caches: usize, clients: usize) -> Result<Self> {
+        scenario.settled("varnish", caches)?;
         let origin = Origin::find(scenario)?;
-        let clients = Client::find(scenario, "app=client", layout.clients)?;
+        let clients = Client::find(scenario, "app=client", clients)?;
         let stack = Self { origin, clients };
-        if layout.clients > 0 {
-            stack.agreed_owners(layout.caches)?;
+        if !stack.clients.is_empty() {
+            stack.agreed_owners(caches)?;
         }
         Ok(stack)
     }

@@ -4,4 +4,14 @@
 //! - `exclusive`: it disturbs the operator or the API server, so it runs alone.
 //! - `own_node`: it needs the harness's own node, so `e2e/run --context` leaves it out.
 
+mod bad_input;
+mod examples;
+mod gateway;
+mod handoff;
+mod hit_ratio;
+mod identity;
+mod injection;
+mod metrics;
+mod purge;
+mod restart;
 mod scaling;

@@ -1,0 +1,119 @@
+//! Mistakes are named: by `kubectl apply` where it can tell, else by a condition or an answer.
+
+use anyhow::{Result, ensure};
+use hitlane_e2e::testbed::Fetch;
+use hitlane_e2e::{Client, Origin, Scenario, api, manifests, scenario, until};
+use serde_json::json;
+
+#[test]
+#[ignore = "needs a cluster"]
+fn kubectl_refuses_a_wrong_manifest_and_names_the_field() -> Result<()> {
+    scenario("refusals", |s| {
+        let pool = |spec| manifests::pool("wrong", &spec);
+        let server = |address| manifests::server("wrong", "pool", address);
+        let selector = json!({"matchLabels": {"app": "varnish"}});
+        let mut heavy = server("cache.example:80");
+        heavy["spec"]["weight"] = json!(-1);
+        for (object, field) in [
+            (pool(json!({"selectr": selector})), "spec.selectr"),
+            (pool(json!({"selector": selector})), "spec.port"),
+            (pool(json!({"selector": {}, "port": 80})), "spec.selector"),
+            (
+                pool(json!({"selector": selector, "port": 70000})),
+                "spec.port",
+            ),
+            (
+                pool(json!({"handoff": {"duration": "soon"}})),
+                "spec.handoff.duration",
+            ),
+            (
+                pool(json!({"handoff": {"duration": 30}})),
+                "spec.handoff.duration",
+            ),
+            (
+                pool(json!({"locality": {"mode": "Nearby"}})),
+                "spec.locality.mode",
+            ),
+            (
+                pool(json!({"selection": {"spread": 0}})),
+                "spec.selection.spread",
+            ),
+            (server("cache.example"), "spec.address"),
+            (server("http://cache.example:80"), "spec.address"),
+            (heavy, "spec.weight"),
+        ] {
+            let refusal = s.apply_text(&object.to_string()).expect_err(field);
+            assert!(format!("{refusal:#}").contains(field), "{refusal:#}");
+        }
+        Ok(())
+    })
+}
+
+/// Waits until the pool `origin` has a condition of that status whose message has those words.
+fn await_condition(s: &Scenario, kind: &str, status: &str, words: &str) -> Result<()> {
+    until(&format!("{kind} is {status}, because of {words}"), || {
+        let pool = s.get("contentpools", "origin")?;
+        let condition = api::condition(&pool, kind);
+        let explains = condition["message"]
+            .as_str()
+            .is_some_and(|message| message.contains(words));
+        let is_current = condition["observedGeneration"] == pool["metadata"]["generation"];
+        ensure!(
+            condition["status"] == status && explains && is_current,
+            "{condition}"
+        );
+        Ok(())
+    })
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn a_pool_that_cannot_work_says_why_and_works_once_mended() -> Result<()> {
+    scenario("conditions", |s| {
+        let edit = |spec| s.patch("contentpools", "origin", &json!({"spec": spec}));
+        let mut pool = manifests::pool_of("origin");
+        pool["spec"]["selector"]["matchLabels"]["app"] = json!("misspelt");
+        s.apply(
+            &[
+                &manifests::origin()[..],
+                &[pool, manifests::clients("client", 1, "origin")],
+            ]
+            .concat(),
+        )?;
+        await_condition(s, "Resolved", "False", "app=misspelt")?;
+        await_condition(s, "Ready", "False", "")?;
+
+        let client = Client::find(s, "app=client", 1)?.remove(0);
+        let answer = client.fetch(Fetch::object(1))?;
+        let says_why = answer.body.contains("/origin") && answer.body.contains("no member");
+        assert!(
+            answer.status == 503 && says_why && answer.millis < 5000,
+            "{answer:?}"
+        );
+
+        Origin::find(s)?;
+        edit(json!({"selector": {"matchLabels": {"app": "origin"}}, "port": "web"}))?;
+        await_condition(s, "Resolved", "False", "web")?;
+
+        // The member is no cache, so it gives no hit signal. The pool routes all the same.
+        edit(json!({"port": "http"}))?;
+        await_condition(s, "Ready", "True", "")?;
+        until("the client is served", || {
+            let answers = client.fetch_all((0..50).map(Fetch::object))?;
+            ensure!(
+                answers.iter().all(|answer| answer.status == 200),
+                "{:?}",
+                answers[0]
+            );
+            Ok(())
+        })?;
+        await_condition(s, "HitSignal", "False", "add_header X-Cache")?;
+        assert!(s.get("contentpools", "origin")?["status"]["hitRatio"].is_null());
+
+        // No schema can check a regular expression.
+        edit(json!({"key": {"group": {"regex": "(unclosed"}}}))?;
+        await_condition(s, "Accepted", "False", "spec.key.group.regex")?;
+        assert_eq!(client.fetch(Fetch::object(1))?.status, 200);
+        Ok(())
+    })
+}

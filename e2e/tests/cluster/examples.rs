@@ -1,0 +1,127 @@
+//! The examples, applied as they are.
+
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use hitlane_e2e::command::{checkout, helm, kubectl, run};
+use hitlane_e2e::{Scenario, api, exclusive_scenario, release, scenario, until};
+
+/// Waits until the example's own clients have made traffic and had hits.
+fn await_hits(s: &Scenario, pool: &str, clients: usize) -> Result<()> {
+    until("the pool reports hits", || {
+        let status = &s.get("contentpools", pool)?["status"];
+        let busy =
+            status["hitRatio"].as_f64() > Some(0.05) && status["requestRate"].as_f64() > Some(0.0);
+        ensure!(busy && status["clients"] == clients, "status is {status}");
+        Ok(())
+    })
+}
+
+/// The examples' clients print only failures.
+fn assert_no_failure(s: &Scenario, selector: &str) -> Result<()> {
+    assert_eq!(s.kubectl(&["logs", "-l", selector, "-c", "client"])?, "");
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn the_varnish_example_shows_hit_ratios_and_scales() -> Result<()> {
+    scenario("varnish", |s| {
+        s.kubectl(&["apply", "-f", "examples/varnish/"])?;
+        s.settled("varnish", 4)?;
+        await_hits(s, "varnish", 2)?;
+        let shown = s.kubectl(&["get", "contentpools,cacheservers"])?;
+        println!("{shown}");
+        for word in [
+            "READY",
+            "CLIENTS",
+            "HIT RATIO",
+            "SHARE",
+            "0.25",
+            "varnish-3",
+            "Active",
+        ] {
+            assert!(shown.contains(word), "no {word}");
+        }
+
+        s.kubectl(&["scale", "statefulset", "varnish", "--replicas=6"])?;
+        s.await_phase("varnish-5", "Warming")?;
+        for member in s.settled("varnish", 6)? {
+            let share = member["status"]["share"].as_f64().context("no share")?;
+            assert!(share > 0.1, "{} has {share}", api::name(&member));
+        }
+        assert_no_failure(s, "app=client")
+    })
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn the_nginx_example_works_as_an_http_proxy() -> Result<()> {
+    scenario("nginx", |s| {
+        s.kubectl(&["apply", "-f", "examples/nginx/"])?;
+        s.settled("nginx", 3)?;
+        await_hits(s, "nginx", 1)?;
+        let curl = [
+            "exec",
+            "deployment/nginx-client",
+            "-c",
+            "client",
+            "--",
+            "curl",
+            "-sI",
+        ];
+        let head = || {
+            s.kubectl(&[&curl[..], &["http://origin/new"]].concat())
+                .map(|it| it.to_lowercase())
+        };
+        let (first, second) = (head()?, head()?);
+        assert!(
+            first.contains("x-cache: miss") && first.contains("hitlane-server: nginx-"),
+            "{first}"
+        );
+        assert!(second.contains("x-cache: hit"), "{second}");
+        assert_no_failure(s, "app=nginx-client")
+    })
+}
+
+/// The example is applied the moment that Helm returns, when the operator is not yet ready.
+#[test]
+#[ignore = "needs a cluster"]
+fn exclusive_own_node_a_packaged_chart_installs_on_an_empty_cluster() -> Result<()> {
+    exclusive_scenario("package", |s| {
+        let elsewhere = tempfile::tempdir()?;
+        let mut package = Command::new("helm");
+        run(
+            package
+                .arg("package")
+                .arg(checkout(release::CHART))
+                .current_dir(&elsewhere),
+            "",
+        )?;
+        let chart = elsewhere
+            .path()
+            .join(format!("hitlane-{}.tgz", env!("CARGO_PKG_VERSION")));
+
+        helm(release::NAMESPACE, &["uninstall", release::NAME])?;
+        release::await_no_operator()?;
+        let crds = [
+            "crd/contentpools.hitlane.dev",
+            "crd/cacheservers.hitlane.dev",
+        ];
+        s.kubectl(&[&["delete"], &crds[..]].concat())?;
+        kubectl(
+            release::NAMESPACE,
+            &["delete", "secrets,configmaps,leases", "--all"],
+            "",
+        )?;
+
+        helm(
+            release::NAMESPACE,
+            &["install", release::NAME, &chart.to_string_lossy()],
+        )?;
+        s.kubectl(&["apply", "-f", "examples/varnish/"])?;
+        let clients = s.ready_pods("app=client", 2)?;
+        assert!(clients.iter().all(api::has_sidecar));
+        await_hits(s, "varnish", 2)
+    })
+}

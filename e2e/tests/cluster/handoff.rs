@@ -1,0 +1,221 @@
+//! Joins and drains with real Varnish.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use hitlane_e2e::testbed::Load;
+use hitlane_e2e::{Layout, Scenario, Stack, api, holds_for, manifests, scenario, until};
+use serde_json::{Value, json};
+
+/// The requests over which a hit ratio is taken.
+const WINDOW: usize = 500;
+
+fn hit_ratio(verdicts: &[u8]) -> f64 {
+    verdicts.iter().filter(|verdict| **verdict == b'h').count() as f64 / verdicts.len() as f64
+}
+
+/// A selector for the StatefulSet's first pods.
+fn first_pods(count: usize) -> Value {
+    let names: Vec<_> = (0..count).map(|index| format!("varnish-{index}")).collect();
+    let named =
+        json!({"key": "statefulset.kubernetes.io/pod-name", "operator": "In", "values": names});
+    json!({"matchExpressions": [named]})
+}
+
+/// Grows a warm pool from four caches to six, and returns how far the hit ratio's worst window
+/// falls below its steady state.
+fn dip(s: &Scenario, duration: &str) -> Result<f64> {
+    let pool = json!({"selector": first_pods(4), "handoff": {"duration": duration}});
+    let stack = Stack::start(
+        s,
+        &Layout {
+            caches: 4,
+            mebibytes: 2,
+            clients: 1,
+            pool,
+            ..Layout::default()
+        },
+    )?;
+    // The newcomers start now and are selected later, so that how soon pods start plays no part.
+    s.scale("statefulsets", "varnish", 6)?;
+    stack.start_load(&Load {
+        objects: 1100,
+        skew: 0.8,
+        rate: 250,
+        ..Load::default()
+    })?;
+    stack.await_requests(7000)?;
+    s.ready_pods("app=varnish", 6)?;
+
+    let change = stack.progress()?.verdicts.len();
+    s.patch(
+        "contentpools",
+        "varnish",
+        &json!({"spec": {"selector": first_pods(6)}}),
+    )?;
+    s.settled("varnish", 6)?;
+    stack.await_requests(4 * WINDOW as u64)?;
+    let summary = stack.finish_load()?;
+    assert_eq!(summary.servers.len(), 6, "{:?}", summary.servers);
+
+    let (before, after) = summary.verdicts.as_bytes().split_at(change);
+    let steady = hit_ratio(&before[change - 4 * WINDOW..]);
+    let lowest = after
+        .windows(WINDOW)
+        .step_by(50)
+        .map(hit_ratio)
+        .fold(1.0, f64::min);
+    println!(
+        "handoff.duration {duration}: hit ratio {steady:.3} steady, {lowest:.3} at its lowest"
+    );
+    Ok(steady - lowest)
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn a_handoff_spares_most_of_the_dip_of_switching_at_once() -> Result<()> {
+    let measure = |duration: &str| {
+        let mut depth = 0.0;
+        scenario(&format!("dip-{duration}"), |s| {
+            dip(s, duration).map(|dip| depth = dip)
+        })
+        .map(|()| depth)
+    };
+    let (at_once, handed_off) = std::thread::scope(|threads| {
+        let at_once = threads.spawn(|| measure("0s"));
+        let handed_off = measure("60s");
+        (at_once.join(), handed_off)
+    });
+    let (at_once, handed_off) = (
+        at_once.ok().context("the run with 0s panicked")??,
+        handed_off?,
+    );
+    assert!(at_once > 0.10, "switching at once cost only {at_once:.3}");
+    assert!(
+        handed_off < at_once / 2.0,
+        "{handed_off:.3} against {at_once:.3}"
+    );
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn a_rolling_restart_of_every_cache_fails_no_get() -> Result<()> {
+    scenario("roll", |s| {
+        let stack = Stack::start(s, &Layout::default())?;
+        let owners = stack.agreed_owners(3)?;
+        let old = s.list("pods", "app=varnish")?;
+        stack.start_load(&Load::default())?;
+        s.roll("statefulset/varnish")?;
+        for (old, new) in old.iter().zip(s.ready_pods("app=varnish", 3)?) {
+            assert_ne!(old["metadata"]["uid"], new["metadata"]["uid"]);
+        }
+        s.settled("varnish", 3)?;
+        stack.await_owners(&owners)?;
+        stack.finish_load().map(drop)
+    })
+}
+
+/// Waits until a member has given up every key, and checks that the load then passes it by.
+fn await_emptied(s: &Scenario, stack: &Stack, member: &str) -> Result<()> {
+    s.await_phase(member, "Draining")?;
+    let owners = stack.agreed_owners(2)?;
+    assert!(owners.iter().all(|owner| owner != member));
+    until("its share is nothing", || {
+        let status = &s.get("cacheservers", member)?["status"];
+        ensure!(
+            status["share"].as_f64() == Some(0.0),
+            "its status is {status}"
+        );
+        Ok(())
+    })?;
+    stack.await_requests(50)?;
+    let answered = || anyhow::Ok(stack.progress()?.servers.get(member).copied());
+    let before = answered()?;
+    holds_for(Duration::from_secs(2), "it gets no request", || {
+        ensure!(answered()? == before);
+        Ok(())
+    })
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn a_member_is_emptied_by_drain_and_while_its_pod_terminates() -> Result<()> {
+    scenario("drain", |s| {
+        let stack = Stack::start_with(
+            s,
+            &Layout {
+                linger: 200,
+                ..Layout::default()
+            },
+            |caches| {
+                caches["spec"]["template"]["spec"]["terminationGracePeriodSeconds"] = json!(210);
+            },
+        )?;
+        let owners = stack.agreed_owners(3)?;
+        stack.start_load(&Load::default())?;
+
+        s.patch(
+            "cacheservers",
+            "varnish-0",
+            &json!({"spec": {"drain": true}}),
+        )?;
+        await_emptied(s, &stack, "varnish-0")?;
+        s.patch(
+            "cacheservers",
+            "varnish-0",
+            &json!({"spec": {"drain": false}}),
+        )?;
+        s.settled("varnish", 3)?;
+        stack.await_owners(&owners)?;
+
+        s.scale("statefulsets", "varnish", 2)?;
+        await_emptied(s, &stack, "varnish-2")?;
+        let pod = s.get("pods", "varnish-2")?;
+        assert!(pod["status"]["containerStatuses"][0]["state"]["running"].is_object());
+        stack.finish_load().map(drop)
+    })
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn weights_follow_memory_limits_unless_the_user_says_otherwise() -> Result<()> {
+    scenario("weights", |s| {
+        let pool = json!({"weights": {"fromMemoryLimit": true}, "handoff": {"duration": "0s"}});
+        let stack = Stack::start(
+            s,
+            &Layout {
+                caches: 1,
+                clients: 1,
+                pool,
+                ..Layout::default()
+            },
+        )?;
+        let [_, _, mut large] = manifests::varnish(1, 16, 0)?;
+        large["metadata"]["name"] = json!("large");
+        large["spec"]["template"]["spec"]["containers"][0]["resources"]["limits"]["memory"] =
+            json!("768Mi");
+        s.apply(&[large])?;
+
+        let await_share = |weight: u32, share: f64| {
+            until(&format!("large-0 has {share} of the keys"), || {
+                let members = s.settled("varnish", 2)?;
+                let large = &members[0];
+                ensure!(
+                    api::name(large) == "large-0" && large["status"]["weight"] == weight,
+                    "{large}"
+                );
+                let owners = stack.clients[0].owners(600)?;
+                let measured =
+                    owners.iter().filter(|owner| *owner == "large-0").count() as f64 / 600.0;
+                // Four standard deviations.
+                ensure!((measured - share).abs() < 0.08, "it has {measured}");
+                Ok(())
+            })
+        };
+        // The example's limit is 256Mi.
+        await_share(768, 0.75)?;
+        s.patch("cacheservers", "large-0", &json!({"spec": {"weight": 128}}))?;
+        await_share(128, 1.0 / 3.0)
+    })
+}
