@@ -7,6 +7,11 @@
 //! Doc comments on the resources' fields become `kubectl explain` and docs/reference.md. After
 //! changing one, run `HITLANE_REGENERATE=1 cargo test -p hitlane-crds`.
 
+#![allow(
+    clippy::duplicated_attributes,
+    reason = "printer columns share their types"
+)]
+
 /// An enum with a schema, that converts to and from routing's enum of the same variants.
 macro_rules! mirror_enum {
     ($(#[$doc:meta])* $name:ident <=> $theirs:ty { $($(#[$attr:meta])* $variant:ident),+ $(,)? }) => {

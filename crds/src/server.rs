@@ -9,7 +9,7 @@ use kube::{CustomResource, ResourceExt};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{CacheServerStatus, FieldError};
+use crate::{CacheServerStatus, FieldError, pool::MAX_CAPACITY};
 
 /// One member of a pool.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema, CustomResource)]
@@ -92,6 +92,10 @@ pub struct CacheServerSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(max = MAX_WEIGHT))]
     pub weight: Option<u32>,
+    /// Under the strategy `Lyapunov`, the requests a second that it can carry, if not the pool's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = MAX_CAPACITY))]
+    pub capacity: Option<u32>,
     /// The topology zone. Without it the zone is the pod's `hitlane.dev/zone` annotation, else its
     /// node's `topology.kubernetes.io/zone` label.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -122,10 +126,19 @@ impl CacheServer {
         let weight = spec.weight.unwrap_or(DEFAULT_WEIGHT);
         let problem = format!("{weight} is not from 0 to {MAX_WEIGHT}");
         FieldError::unless(weight <= MAX_WEIGHT, "spec.weight", &problem)?;
+        let possible = spec
+            .capacity
+            .is_none_or(|capacity| (1..=MAX_CAPACITY).contains(&capacity));
+        FieldError::unless(
+            possible,
+            "spec.capacity",
+            &format!("is not from 1 to {MAX_CAPACITY}"),
+        )?;
         check_zone(spec.zone.as_deref(), "spec.zone")?;
         Ok(MemberSpec {
             zone: spec.zone.clone(),
             weight,
+            capacity: spec.capacity,
             drain: spec.drain,
             ..MemberSpec::new(self.name_any(), address)
         })

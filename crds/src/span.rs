@@ -33,19 +33,24 @@ impl Span {
 
     /// The schema of a duration that may be zero.
     pub(crate) fn or_zero(_: &mut SchemaGenerator) -> Schema {
-        Self::schema("0s")
+        Self::schema("0s", "24h")
     }
 
-    fn schema(least: &str) -> Schema {
+    /// The schema of a duration of at most a minute.
+    pub(crate) fn short(_: &mut SchemaGenerator) -> Schema {
+        Self::schema("1ms", "1m")
+    }
+
+    fn schema(least: &str, most: &str) -> Schema {
         json_schema!({
             "type": "string",
             "maxLength": 32,
             "x-kubernetes-validations": [{
                 "rule": format!(
                     "self.matches('^([0-9]{{1,6}}([.][0-9]+)?(ms|s|m|h))+$') && \
-                     duration(self) >= duration('{least}') && duration(self) <= duration('24h')"
+                     duration(self) >= duration('{least}') && duration(self) <= duration('{most}')"
                 ),
-                "message": format!("must be a duration from {least} to 24h, such as 500ms, 30s or 1m30s"),
+                "message": format!("must be a duration from {least} to {most}, such as 500ms or 30s"),
             }],
         })
     }
@@ -57,6 +62,6 @@ impl JsonSchema for Span {
     }
 
     fn json_schema(_: &mut SchemaGenerator) -> Schema {
-        Self::schema("1ms")
+        Self::schema("1ms", "24h")
     }
 }

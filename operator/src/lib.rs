@@ -1,1 +1,33 @@
 //! Hitlane's Kubernetes operator.
+//!
+//! ```text
+//!  Pods, Nodes, CacheServers ─► pool::Worker (leader only) ─► ContentPool status ─┐
+//!                                   ▲             └─► CacheServers, Events        │ watch
+//!                                reports                                          ▼
+//!  sidecars ◄──────────── xDS over TLS, on every replica ◄──────────────── cluster::Cluster
+//! ```
+//!
+//! A table is published only once it has been read back from status, so every replica serves the
+//! same one, and nothing that a client has routed by can be lost in a crash. Followers relay their
+//! clients' reports to the leader. Every replica serves the injection webhook.
+
+mod api;
+mod auth;
+mod certs;
+mod cluster;
+mod config;
+mod events;
+mod host;
+pub mod inject;
+mod lease;
+mod listen;
+mod metrics;
+mod operator;
+mod pod;
+mod pool;
+mod run;
+mod store;
+mod web;
+
+pub use config::Config;
+pub use run::run;

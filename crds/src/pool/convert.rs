@@ -114,9 +114,19 @@ fn selection(selection: &Selection) -> Result<settings::Selection> {
         "spec.selection.targetBitRate",
         "is needed by the strategy MaxBitRate, and by no other",
     )?;
-    let strategy = match selection.strategy {
-        Strategy::GoWithTheWinner => settings::Strategy::GoWithTheWinner,
-        Strategy::MaxBitRate => settings::Strategy::MaxBitRate {
+    let used = selection.strategy == Strategy::Fuzzy || selection.fuzzy.is_none();
+    FieldError::unless(used, "spec.selection.fuzzy", "needs the strategy Fuzzy")?;
+    let strategy = match (selection.strategy, &selection.lyapunov) {
+        (Strategy::Lyapunov, Some(lyapunov)) => settings::Strategy::Lyapunov(lyapunov.settings()?),
+        (Strategy::Lyapunov, None) | (_, Some(_)) => {
+            let problem = "is needed, with a capacity, by the strategy Lyapunov, and by no other";
+            return Err(FieldError::new("spec.selection.lyapunov", problem));
+        }
+        (Strategy::Fuzzy, None) => {
+            settings::Strategy::Fuzzy(selection.fuzzy.clone().unwrap_or_default().settings()?)
+        }
+        (Strategy::GoWithTheWinner, None) => settings::Strategy::GoWithTheWinner,
+        (Strategy::MaxBitRate, None) => settings::Strategy::MaxBitRate {
             bits_per_second: selection.target_bit_rate.unwrap_or_default(),
         },
     };

@@ -3,6 +3,7 @@
 mod convert;
 mod members;
 mod routing;
+mod steered;
 mod transport;
 
 use hitlane_routing::{PoolName, Table};
@@ -11,6 +12,7 @@ pub use members::*;
 pub use routing::*;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+pub use steered::*;
 pub use transport::*;
 
 use crate::{ContentPoolStatus, FieldError};
@@ -65,6 +67,10 @@ use crate::{ContentPoolStatus, FieldError};
     "rule": "has(self.selector) == has(self.port)",
     "fieldPath": ".port",
     "message": "selector and port go together: give both or neither",
+}, {
+    "rule": "self.selection.strategy != 'Lyapunov' || self.locality.mode == 'Disabled'",
+    "fieldPath": ".locality.mode",
+    "message": "Lyapunov routing chooses zones itself, so this must be Disabled",
 }]))]
 pub struct ContentPoolSpec {
     /// The cache pods, in the pool's namespace. A pool of CacheServers with addresses needs none.

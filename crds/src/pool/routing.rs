@@ -4,7 +4,7 @@ use hitlane_routing::settings;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::transport::TOKEN;
+use super::{Fuzzy, Lyapunov, transport::TOKEN};
 use crate::Span;
 
 /// What counts as one content.
@@ -75,10 +75,23 @@ pub struct Group {
     "rule": "(self.strategy == 'MaxBitRate') == has(self.targetBitRate)",
     "fieldPath": ".targetBitRate",
     "message": "is needed by the strategy MaxBitRate, and by no other",
+}, {
+    "rule": "self.strategy == 'Fuzzy' || !has(self.fuzzy)",
+    "fieldPath": ".fuzzy",
+    "message": "needs the strategy Fuzzy",
+}, {
+    "rule": "(self.strategy == 'Lyapunov') == has(self.lyapunov)",
+    "fieldPath": ".lyapunov",
+    "message": "is needed, with a capacity, by the strategy Lyapunov, and by no other",
+}, {
+    "rule": "self.trials != 'Always' || !(self.strategy in ['Fuzzy', 'Lyapunov'])",
+    "fieldPath": ".trials",
+    "message": "Fuzzy and Lyapunov hold no trials, so this cannot be Always",
 }]))]
 pub struct Selection {
     /// `GoWithTheWinner`: a trial is won by hits. `MaxBitRate`: by answers that arrive at
-    /// `targetBitRate`.
+    /// `targetBitRate`. `Fuzzy`: each client prefers near and lightly loaded members. `Lyapunov`:
+    /// the operator weighs delay against hit ratio, within each member's capacity.
     pub strategy: Strategy,
     /// When a content is sent to several candidates to find the best. `WhenNeeded`: when its member
     /// shows signs of being overbooked, within a budget. `Always`: from its first request.
@@ -93,6 +106,12 @@ pub struct Selection {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 1_000_000_000_000_u64))]
     pub target_bit_rate: Option<u64>,
+    /// The settings of the strategy `Fuzzy`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fuzzy: Option<Fuzzy>,
+    /// The settings of the strategy `Lyapunov`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lyapunov: Option<Lyapunov>,
 }
 
 impl Default for Selection {
@@ -104,6 +123,8 @@ impl Default for Selection {
             spread: defaults.spread,
             window: defaults.window,
             target_bit_rate: None,
+            fuzzy: None,
+            lyapunov: None,
         }
     }
 }
@@ -114,6 +135,8 @@ impl Default for Selection {
 pub enum Strategy {
     GoWithTheWinner,
     MaxBitRate,
+    Fuzzy,
+    Lyapunov,
 }
 
 mirror_enum! {

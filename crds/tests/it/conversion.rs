@@ -97,6 +97,50 @@ fn every_setting_arrives() {
     assert_eq!(settings(spec), Ok(expected));
 }
 
+#[test]
+fn the_steered_strategies_arrive() {
+    let strategy = |selection| {
+        settings(&format!("selection: {{{selection}}}"))
+            .unwrap()
+            .selection
+            .strategy
+    };
+    assert_eq!(
+        strategy("strategy: Fuzzy"),
+        routing::Strategy::Fuzzy(routing::Fuzzy::default())
+    );
+    let fuzzy = routing::Fuzzy {
+        far_rtt: Duration::from_secs(1),
+        queue_limit: 9,
+        rules: None,
+    };
+    assert_eq!(
+        strategy("strategy: Fuzzy, fuzzy: {farRtt: 1s, queueLimit: 9}"),
+        routing::Strategy::Fuzzy(fuzzy)
+    );
+    let lyapunov = |v| {
+        routing::Strategy::Lyapunov(routing::Lyapunov {
+            capacity: 5,
+            v,
+            ..Default::default()
+        })
+    };
+    assert_eq!(
+        strategy("strategy: Lyapunov, lyapunov: {capacity: 5}"),
+        lyapunov(0.55)
+    );
+    assert_eq!(
+        strategy("strategy: Lyapunov, lyapunov: {capacity: 5, preset: Delay}"),
+        lyapunov(0.15)
+    );
+    assert_eq!(
+        strategy("strategy: Lyapunov, lyapunov: {capacity: 5, v: 2}"),
+        lyapunov(2.0)
+    );
+    let error = settings("selection: {strategy: Fuzzy, fuzzy: {rules: nonsense}}").unwrap_err();
+    assert_eq!(error.field, "spec.selection.fuzzy.rules");
+}
+
 /// e2e/ applies the same list to an API server.
 #[test]
 fn a_wrong_manifest_is_refused_with_the_field_named() {

@@ -1,0 +1,106 @@
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: hitlane-operator
+  namespace: {{ .Release.Namespace | quote }}
+  labels: {{- include "hitlane.labels" . | nindent 4 }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: hitlane-operator
+  labels: {{- include "hitlane.labels" . | nindent 4 }}
+rules:
+  - apiGroups: [""]
+    resources: [pods, nodes]
+    verbs: [list, watch]
+  # patch: the annotation that carries the table through a backup.
+  - apiGroups: [hitlane.dev]
+    resources: [contentpools]
+    verbs: [list, watch, patch]
+  - apiGroups: [hitlane.dev]
+    resources: [cacheservers]
+    verbs: [list, watch, create, patch, delete]
+  - apiGroups: [hitlane.dev]
+    resources: [contentpools/status, cacheservers/status]
+    verbs: [patch]
+  - apiGroups: [events.k8s.io]
+    resources: [events]
+    verbs: [create]
+  - apiGroups: [authentication.k8s.io]
+    resources: [tokenreviews]
+    verbs: [create]
+  - apiGroups: [admissionregistration.k8s.io]
+    resources: [mutatingwebhookconfigurations]
+    resourceNames: [hitlane-operator]
+    verbs: [list, watch, patch]
+  - apiGroups: [""]
+    resources: [configmaps]
+    resourceNames: [hitlane-ca]
+    verbs: [list, watch, patch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: hitlane-operator
+  labels: {{- include "hitlane.labels" . | nindent 4 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: hitlane-operator}
+subjects:
+  - {kind: ServiceAccount, name: hitlane-operator, namespace: {{ .Release.Namespace | quote }}}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: hitlane-operator
+  namespace: {{ .Release.Namespace | quote }}
+  labels: {{- include "hitlane.labels" . | nindent 4 }}
+rules:
+  # RBAC cannot limit `create` to a name.
+  - apiGroups: [""]
+    resources: [secrets]
+    verbs: [create]
+  - apiGroups: [""]
+    resources: [secrets]
+    resourceNames: [hitlane-ca]
+    verbs: [list, watch, update]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [create]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [hitlane-operator]
+    verbs: [get, update]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: hitlane-operator
+  namespace: {{ .Release.Namespace | quote }}
+  labels: {{- include "hitlane.labels" . | nindent 4 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: hitlane-operator}
+subjects:
+  - {kind: ServiceAccount, name: hitlane-operator, namespace: {{ .Release.Namespace | quote }}}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: hitlane-view
+  labels:
+    {{- include "hitlane.labels" . | nindent 4 }}
+    rbac.authorization.k8s.io/aggregate-to-view: "true"
+rules:
+  - apiGroups: [hitlane.dev]
+    resources: [contentpools, cacheservers]
+    verbs: [get, list, watch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: hitlane-edit
+  labels:
+    {{- include "hitlane.labels" . | nindent 4 }}
+    rbac.authorization.k8s.io/aggregate-to-edit: "true"
+rules:
+  - apiGroups: [hitlane.dev]
+    resources: [contentpools, cacheservers]
+    verbs: [get, list, watch, create, update, patch, delete, deletecollection]

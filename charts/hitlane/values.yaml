@@ -1,0 +1,89 @@
+# One image holds the operator, the sidecar and the gateway. None is published: build it, and load
+# it into your cluster or push it to your registry.
+image:
+  repository: hitlane
+  # Empty means the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+  # Names of pull secrets. Injected pods get them too, so they must exist in those namespaces.
+  pullSecrets: []
+
+# Every replica serves xDS and the webhook; one of them writes.
+replicas: 2
+resources:
+  requests: {cpu: 50m, memory: 64Mi}
+  limits: {memory: 512Mi}
+nodeSelector: {}
+tolerations: []
+affinity: {}
+priorityClassName: ""
+podAnnotations: {}
+podLabels: {}
+
+# text or json, for the operator, sidecars and gateways.
+logFormat: text
+# The operator's: error, warn, info or debug.
+logLevel: info
+
+crds:
+  # The CRDs upgrade with the chart and stay after `helm uninstall`.
+  install: true
+
+# The operator makes its own certificates and replaces them with no restart.
+certificates:
+  caLifetime: 87600h
+  lifetime: 24h
+
+# Defaults for injected sidecars. A pod's annotations override them.
+sidecar:
+  resources:
+    requests: {cpu: 10m, memory: 32Mi}
+    limits: {memory: 256Mi}
+  accessLog: false
+
+# Each entry is a Deployment and a Service in front of one pool, for an Ingress or HTTPRoute:
+#   - name: assets-gateway
+#     namespace: shop      # the pool's; it must exist
+#     pool: assets
+# An entry may also set any key of gatewayDefaults.
+gateways: []
+gatewayDefaults:
+  replicas: 2
+  # The Service's port and type.
+  port: 80
+  serviceType: ClusterIP
+  serviceAnnotations: {}
+  # CIDRs that may purge. With none, purges are refused.
+  purgeFrom: []
+  accessLog: false
+  threads: 2
+  maxConnections: 10000
+  # Listen on IPv6 as well, and ask for a dual-stack Service. An IPv6-only cluster needs it.
+  ipv6: false
+  resources:
+    requests: {cpu: 100m, memory: 64Mi}
+    limits: {memory: 512Mi}
+  nodeSelector: {}
+  tolerations: []
+  podAnnotations: {}
+
+# Polaris: CONTENT-ID.POOL.NAMESPACE.SUFFIX resolves to a member, at the Service hitlane-dns.
+dns:
+  enabled: false
+  suffix: hitlane.internal
+  # CoreDNS forwards to an address, so you may want to fix one.
+  clusterIP: ""
+
+monitoring:
+  # These two need the Prometheus Operator's CRDs.
+  podMonitor:
+    enabled: false
+    interval: 30s
+    labels: {}
+  rules:
+    enabled: false
+    labels: {}
+  # A ConfigMap for Grafana's dashboard loader.
+  dashboard:
+    enabled: false
+    labels: {grafana_dashboard: "1"}

@@ -1,0 +1,179 @@
+//! What this replica knows of the cluster, and what follows from each change.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use hitlane_crds::{CacheServer, ContentPool, names};
+use hitlane_routing::PoolName;
+use k8s_openapi::api::core::v1::{Node, Pod};
+use kube::{
+    Api, Client, ResourceExt,
+    core::{DeserializeGuard, PartialObjectMeta},
+    runtime::watcher::Config,
+};
+use parking_lot::RwLock;
+use tokio::sync::Notify;
+
+use crate::{
+    pod::PodFacts,
+    pool::Handle,
+    store::{Key, Store},
+};
+
+/// The watched objects. A resource that this release cannot read is stored as `None`, so that it
+/// holds up no other.
+#[derive(Default)]
+pub struct Cluster {
+    pub pools: Store<Option<ContentPool>>,
+    pub servers: Store<Option<CacheServer>>,
+    pub pods: Store<PodFacts>,
+    /// Each node's zone.
+    nodes: Store<Option<String>>,
+    /// The pools that are being planned here: all on the leader, none on a follower.
+    pub workers: RwLock<BTreeMap<Key, Arc<Handle>>>,
+    /// Signalled when a pool appears or goes.
+    pub pools_changed: Notify,
+}
+
+impl Cluster {
+    /// Follows the cluster for ever, and publishes each table that appears in a pool's status.
+    pub async fn watch(&self, client: Client, xds: &hitlane_xds::Server) {
+        fn all<K: kube::Resource<DynamicType = ()>>(client: &Client) -> Api<K> {
+            Api::all(client.clone())
+        }
+        let zone = |node: PartialObjectMeta<Node>| node.labels().get(names::ZONE_LABEL).cloned();
+        tokio::join!(
+            self.pools.mirror(
+                all(&client),
+                Config::default(),
+                readable,
+                |key, old, new| {
+                    self.pool_changed(key, old.and_then(Option::as_ref), new, xds);
+                }
+            ),
+            self.servers.mirror(
+                all(&client),
+                Config::default(),
+                readable,
+                |key, old, new| {
+                    self.server_changed(
+                        key,
+                        old.and_then(Option::as_ref),
+                        new.and_then(Option::as_ref),
+                    );
+                }
+            ),
+            self.pods.mirror(
+                all::<Pod>(&client),
+                Config::default(),
+                PodFacts::from,
+                |key, old, new| {
+                    self.pod_changed(key, old, new);
+                }
+            ),
+            // Zones change rarely, and each worker's next round sees it.
+            self.nodes
+                .mirror(all(&client), Config::default(), zone, |_, _, _| {}),
+        );
+    }
+
+    pub fn is_synced(&self) -> bool {
+        self.pools.is_synced()
+            && self.servers.is_synced()
+            && self.pods.is_synced()
+            && self.nodes.is_synced()
+    }
+
+    /// Planning before this would take every member for absent.
+    pub async fn synced(&self) {
+        tokio::join!(
+            self.pools.synced(),
+            self.servers.synced(),
+            self.pods.synced(),
+            self.nodes.synced()
+        );
+    }
+
+    pub fn zone_of_node(&self, node: &str) -> Option<String> {
+        self.nodes.get("", node)?.as_ref().clone()
+    }
+
+    pub fn worker(&self, namespace: &str, name: &str) -> Option<Arc<Handle>> {
+        self.workers
+            .read()
+            .get(&(namespace.to_owned(), name.to_owned()))
+            .cloned()
+    }
+
+    fn wake(&self, namespace: &str, pool: &str) {
+        if let Some(worker) = self.worker(namespace, pool) {
+            worker.wake.notify_one();
+        }
+    }
+
+    fn pool_changed(
+        &self,
+        (namespace, name): &Key,
+        old: Option<&ContentPool>,
+        new: Option<&Option<ContentPool>>,
+        xds: &hitlane_xds::Server,
+    ) {
+        let pool = PoolName {
+            namespace: namespace.clone(),
+            name: name.clone(),
+        };
+        let readable = new.and_then(Option::as_ref);
+        if old.map(ResourceExt::uid) != readable.map(ResourceExt::uid) {
+            self.pools_changed.notify_one();
+        }
+        self.wake(namespace, name);
+        let stored = |pool: Option<&'_ ContentPool>| pool?.status.as_ref()?.table.clone();
+        if new.is_none() {
+            xds.withdraw(&pool);
+        } else if stored(old) != stored(readable) {
+            match readable.and_then(ContentPool::table) {
+                Some(Ok(table)) => xds.publish(&pool, Arc::new(table)),
+                Some(Err(error)) => tracing::warn!(%pool, %error, "keeping the last good table"),
+                None => {}
+            }
+        }
+    }
+
+    fn server_changed(&self, key: &Key, old: Option<&CacheServer>, new: Option<&CacheServer>) {
+        if old.map(|server| &server.spec) != new.map(|server| &server.spec) {
+            for server in old.into_iter().chain(new) {
+                self.wake(&key.0, &server.spec.pool);
+            }
+        }
+    }
+
+    fn pod_changed(&self, (namespace, _): &Key, old: Option<&PodFacts>, new: Option<&PodFacts>) {
+        let selects = |pool: &Option<ContentPool>| {
+            let selector = pool.as_ref().and_then(|pool| pool.spec.selector.as_ref());
+            selector.is_some_and(|s| old.into_iter().chain(new).any(|pod| s.matches(&pod.labels)))
+        };
+        for pool in self.pools.select(namespace, selects) {
+            pool.iter()
+                .for_each(|pool| self.wake(namespace, &pool.name_any()));
+        }
+    }
+}
+
+fn readable<K: kube::Resource>(object: DeserializeGuard<K>) -> Option<K> {
+    match object.0 {
+        Ok(mut object) => {
+            // Half of a small object, and of no use here.
+            object.meta_mut().managed_fields = None;
+            Some(object)
+        }
+        Err(invalid) => {
+            let (namespace, name) = (invalid.metadata.namespace, invalid.metadata.name);
+            tracing::error!(
+                namespace,
+                name,
+                error = invalid.error,
+                "cannot read a resource"
+            );
+            None
+        }
+    }
+}

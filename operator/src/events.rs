@@ -1,0 +1,87 @@
+//! Kubernetes Events about pools, through a bounded queue and at a bounded rate.
+
+use std::time::Duration;
+
+use hitlane_crds::ContentPool;
+use k8s_openapi::{
+    api::{core::v1::ObjectReference, events::v1::Event},
+    apimachinery::pkg::apis::meta::v1::MicroTime,
+    jiff::Timestamp,
+};
+use kube::{Api, Client, Resource, api::ObjectMeta};
+use tokio::sync::mpsc;
+
+use crate::api;
+
+const QUEUE: usize = 256;
+const PAUSE: Duration = Duration::from_millis(100);
+/// The API server refuses a longer note.
+const MAX_NOTE_BYTES: usize = 1024;
+
+/// Something to tell a pool's owner.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Notice {
+    pub warning: bool,
+    pub reason: String,
+    pub note: String,
+}
+
+impl Notice {
+    pub fn normal(reason: impl Into<String>, note: String) -> Self {
+        Self {
+            warning: false,
+            reason: reason.into(),
+            note,
+        }
+    }
+}
+
+/// The sending end of the queue.
+#[derive(Clone)]
+pub struct Events(mpsc::Sender<(ObjectReference, Notice)>);
+
+impl Events {
+    /// Starts the task that writes Events as `instance`.
+    pub fn start(client: Client, instance: String) -> Self {
+        let (sender, mut queue) = mpsc::channel::<(ObjectReference, Notice)>(QUEUE);
+        tokio::spawn(async move {
+            while let Some((regarding, notice)) = queue.recv().await {
+                let namespace = regarding.namespace.as_deref().unwrap_or_default();
+                let events = Api::<Event>::namespaced(client.clone(), namespace);
+                let event = event(regarding, notice, &instance);
+                if let Err(error) = api::call(events.create(&api::post(), &event)).await {
+                    tracing::debug!(error = api::describe(&error), "cannot write an Event");
+                }
+                tokio::time::sleep(PAUSE).await;
+            }
+        });
+        Self(sender)
+    }
+
+    /// Logs the notice, and makes an Event of it unless the queue is full.
+    pub fn publish(&self, pool: &ContentPool, notice: Notice) {
+        tracing::info!(pool = %pool.pool_name(), reason = notice.reason, "{}", notice.note);
+        let _ = self.0.try_send((pool.object_ref(&()), notice));
+    }
+}
+
+fn event(regarding: ObjectReference, mut notice: Notice, instance: &str) -> Event {
+    notice
+        .note
+        .truncate(notice.note.floor_char_boundary(MAX_NOTE_BYTES));
+    Event {
+        metadata: ObjectMeta {
+            generate_name: regarding.name.as_ref().map(|name| format!("{name}-")),
+            ..ObjectMeta::default()
+        },
+        action: Some("Plan".into()),
+        event_time: Some(MicroTime(Timestamp::now())),
+        note: Some(notice.note),
+        reason: Some(notice.reason),
+        regarding: Some(regarding),
+        reporting_controller: Some("hitlane.dev/operator".into()),
+        reporting_instance: Some(instance.to_owned()),
+        type_: Some(if notice.warning { "Warning" } else { "Normal" }.into()),
+        ..Event::default()
+    }
+}

@@ -1,0 +1,230 @@
+//! Sidecar injection: from an AdmissionReview to its answer, with no I/O.
+//!
+//! The sidecar is a native one (an init container that keeps running), so it starts before the
+//! app, stops after it, and does not keep a Job alive. The patch only adds.
+
+mod wishes;
+
+use hitlane_crds::names;
+use k8s_openapi::api::core::v1::Pod;
+use kube::{
+    ResourceExt,
+    core::{
+        DynamicObject,
+        admission::{AdmissionRequest, AdmissionResponse, AdmissionReview, Operation},
+    },
+};
+use serde_json::{Value, json};
+use wishes::Wishes;
+
+use crate::config::{Config, LogFormat};
+
+/// The sidecar's port for probes and metrics: next to the pools' ports, and clear of Istio's.
+const ADMIN_PORT: u16 = 15079;
+const TOKEN_VOLUME: &str = "hitlane-token";
+const TOKEN_DIRECTORY: &str = "/var/run/secrets/hitlane.dev";
+const NON_ROOT_USER: i64 = 65532;
+
+/// What became of a pod.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// It got a sidecar.
+    Injected,
+    /// It has one already, or asked for none.
+    Skipped,
+    /// Its annotations are wrong, or the review could not be read.
+    Refused,
+}
+
+/// Answers the AdmissionReview in `body`. `bundle` is what the sidecar will trust.
+pub fn review(
+    body: &[u8],
+    config: &Config,
+    bundle: &str,
+) -> (Outcome, AdmissionReview<DynamicObject>) {
+    let request = serde_json::from_slice::<AdmissionReview<Pod>>(body)
+        .map_err(|error| error.to_string())
+        .and_then(|review| review.request.ok_or("the review has no request".into()));
+    let (outcome, response) = match request {
+        Err(why) => (Outcome::Refused, AdmissionResponse::invalid(why)),
+        Ok(request) => admit(&request, config, bundle).unwrap_or_else(|why| {
+            (
+                Outcome::Refused,
+                AdmissionResponse::from(&request).deny(why),
+            )
+        }),
+    };
+    (outcome, response.into_review())
+}
+
+fn admit(
+    request: &AdmissionRequest<Pod>,
+    config: &Config,
+    bundle: &str,
+) -> Result<(Outcome, AdmissionResponse), String> {
+    let response = AdmissionResponse::from(request);
+    let creating = request.operation == Operation::Create;
+    let Some(pod) = request
+        .object
+        .as_ref()
+        .filter(|pod| creating && lacks_sidecar(pod))
+    else {
+        return Ok((Outcome::Skipped, response));
+    };
+    let wishes = Wishes::of(pod, request.namespace.as_deref().unwrap_or("default"))?;
+    let patch = patch(pod, container(pod, &wishes, config, bundle), config);
+    let patch = serde_json::from_value(patch.into()).map_err(|error| error.to_string())?;
+    let mut response = response
+        .with_patch(patch)
+        .map_err(|error| error.to_string())?;
+    if pod
+        .spec
+        .as_ref()
+        .is_some_and(|spec| spec.host_network == Some(true))
+    {
+        response.warnings = Some(vec![
+            "with hostNetwork the sidecar is open to the whole node, and needs dnsPolicy ClusterFirstWithHostNet".into(),
+        ]);
+    }
+    Ok((Outcome::Injected, response))
+}
+
+fn lacks_sidecar(pod: &Pod) -> bool {
+    let label = pod.labels().get(names::INJECT_LABEL);
+    let mut containers = pod
+        .spec
+        .iter()
+        .flat_map(|spec| spec.init_containers.iter().flatten());
+    label.is_some_and(|value| value == "true")
+        && !containers.any(|container| container.name == names::SIDECAR_CONTAINER)
+}
+
+fn patch(pod: &Pod, container: Value, config: &Config) -> Vec<Value> {
+    let spec = pod.spec.clone().unwrap_or_default();
+    let mut operations = Vec::new();
+    let mut add = |list: &str, exists: bool, index: &str, values: Vec<Value>| {
+        if exists {
+            let path = format!("/spec/{list}/{index}");
+            operations.extend(
+                values
+                    .iter()
+                    .map(|v| json!({"op": "add", "path": path, "value": v})),
+            );
+        } else if !values.is_empty() {
+            operations.push(json!({"op": "add", "path": format!("/spec/{list}"), "value": values}));
+        }
+    };
+    // First, so that the pod's own init containers can use the pools.
+    add(
+        "initContainers",
+        spec.init_containers.is_some(),
+        "0",
+        vec![container],
+    );
+    if !spec
+        .volumes
+        .iter()
+        .flatten()
+        .any(|volume| volume.name == TOKEN_VOLUME)
+    {
+        let token =
+            json!({"path": "token", "audience": names::TOKEN_AUDIENCE, "expirationSeconds": 3600});
+        let volume = json!({"name": TOKEN_VOLUME, "projected": {"sources": [{"serviceAccountToken": token}]}});
+        add("volumes", spec.volumes.is_some(), "-", vec![volume]);
+    }
+    let secrets = (config.sidecar.pull_secrets.iter())
+        .filter(|name| {
+            !spec
+                .image_pull_secrets
+                .iter()
+                .flatten()
+                .any(|s| s.name == **name)
+        })
+        .map(|name| json!({ "name": name }));
+    add(
+        "imagePullSecrets",
+        spec.image_pull_secrets.is_some(),
+        "-",
+        secrets.collect(),
+    );
+    operations
+}
+
+fn container(pod: &Pod, wishes: &Wishes, config: &Config, bundle: &str) -> Value {
+    let field = |name: &str, path: &str| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": path}}});
+    let mut security = json!({
+        "allowPrivilegeEscalation": false,
+        "capabilities": {"drop": ["ALL"]},
+        "readOnlyRootFilesystem": true,
+        "runAsNonRoot": true,
+        "seccompProfile": {"type": "RuntimeDefault"},
+    });
+    // Otherwise the user is the pod's or the image's: OpenShift refuses a fixed one.
+    let pod_security = pod
+        .spec
+        .as_ref()
+        .and_then(|spec| spec.security_context.as_ref());
+    if pod_security.is_some_and(|context| context.run_as_user == Some(0)) {
+        security["runAsUser"] = NON_ROOT_USER.into();
+    }
+    json!({
+        "name": names::SIDECAR_CONTAINER,
+        "image": config.sidecar.image,
+        "imagePullPolicy": config.sidecar.pull_policy,
+        "restartPolicy": "Always",
+        "command": ["/usr/local/bin/hitlane-sidecar"],
+        "args": arguments(wishes, config),
+        "env": [
+            field("HITLANE_CLIENT_ID", "metadata.name"),
+            // Empty without the annotation: the operator then tells the sidecar its node's zone.
+            field("HITLANE_ZONE", &format!("metadata.annotations['{}']", names::ZONE_ANNOTATION)),
+            {"name": "HITLANE_CA_PEM", "value": bundle},
+        ],
+        "ports": [{"name": "hitlane-metrics", "containerPort": ADMIN_PORT}],
+        "startupProbe": {
+            "httpGet": {"path": "/readyz", "port": ADMIN_PORT},
+            "periodSeconds": 1,
+            "failureThreshold": 600,
+        },
+        "livenessProbe": {
+            "httpGet": {"path": "/livez", "port": ADMIN_PORT},
+            "timeoutSeconds": 5,
+            "failureThreshold": 6,
+        },
+        "resources": wishes.resources.as_ref().unwrap_or(&config.sidecar.resources),
+        "securityContext": security,
+        "terminationMessagePolicy": "FallbackToLogsOnError",
+        "volumeMounts": [{"name": TOKEN_VOLUME, "mountPath": TOKEN_DIRECTORY, "readOnly": true}],
+    })
+}
+
+fn arguments(wishes: &Wishes, config: &Config) -> Vec<String> {
+    // The kubelet probes a pod's first address, whose family is the same across a cluster.
+    let any = if config.pod_ip.is_ipv6() {
+        "[::]"
+    } else {
+        "0.0.0.0"
+    };
+    let mut args = vec![
+        format!("--operator=https://{}:{}", config.host(), config.xds_port),
+        format!("--token-file={TOKEN_DIRECTORY}/token"),
+        format!("--admin={any}:{ADMIN_PORT}"),
+    ];
+    for wish in &wishes.pools {
+        args.push(format!("--pool={}", wish.pool));
+        args.push(format!("--listen=127.0.0.1:{}", wish.port));
+    }
+    args.extend(
+        wishes
+            .ext_proc
+            .map(|port| format!("--ext-proc=127.0.0.1:{port}")),
+    );
+    args.extend(wishes.threads.map(|threads| format!("--threads={threads}")));
+    if wishes.access_log.unwrap_or(config.sidecar.access_log) {
+        args.push("--access-log".into());
+    }
+    if config.log_format == LogFormat::Json {
+        args.push("--log-format=json".into());
+    }
+    args
+}

@@ -1,0 +1,99 @@
+//! What a pod's annotations ask of its sidecar.
+
+use std::collections::BTreeMap;
+
+use hitlane_crds::{PoolPort, names, parse_pools};
+use k8s_openapi::api::core::v1::{Pod, ResourceRequirements};
+use kube::ResourceExt;
+
+use super::ADMIN_PORT;
+use crate::config;
+
+/// The sidecar's annotations, checked.
+#[derive(Debug)]
+pub struct Wishes {
+    pub pools: Vec<PoolPort>,
+    pub ext_proc: Option<u16>,
+    pub access_log: Option<bool>,
+    pub threads: Option<u16>,
+    pub resources: Option<ResourceRequirements>,
+}
+
+impl Wishes {
+    /// Reads the annotations. The error is shown to whoever creates the pod.
+    pub fn of(pod: &Pod, namespace: &str) -> Result<Self, String> {
+        let number = |range: std::ops::RangeInclusive<u16>| {
+            move |text: &str| {
+                let number = text.parse().ok().filter(|number| range.contains(number));
+                number.ok_or(format!(
+                    "must be a number from {} to {}",
+                    range.start(),
+                    range.end()
+                ))
+            }
+        };
+        let pools = read(pod, names::POOLS_ANNOTATION, |text| {
+            parse_pools(text, namespace)
+        })?;
+        let wishes = Self {
+            pools: pools.ok_or(format!(
+                "the pod has the label {} but names no pool: add the annotation `{}: POOL`",
+                names::INJECT_LABEL,
+                names::POOLS_ANNOTATION,
+            ))?,
+            ext_proc: read(pod, names::EXT_PROC_ANNOTATION, number(1024..=65535))?,
+            access_log: read(pod, names::ACCESS_LOG_ANNOTATION, |text| {
+                let switch = text.to_ascii_lowercase().parse();
+                switch.map_err(|_| "must be true or false".into())
+            })?,
+            threads: read(pod, names::THREADS_ANNOTATION, number(1..=64))?,
+            resources: read(pod, names::RESOURCES_ANNOTATION, config::resources)?,
+        };
+        wishes.check_ports(pod)?;
+        Ok(wishes)
+    }
+
+    /// A clash would otherwise show only as a crash loop of the app or of the sidecar.
+    fn check_ports(&self, pod: &Pod) -> Result<(), String> {
+        let mut users = BTreeMap::new();
+        for spec in pod.spec.iter() {
+            for container in spec
+                .containers
+                .iter()
+                .chain(spec.init_containers.iter().flatten())
+            {
+                let ports = container.ports.iter().flatten();
+                for port in ports.filter(|port| port.protocol.as_deref().is_none_or(|p| p == "TCP"))
+                {
+                    users.insert(port.container_port, format!("container {}", container.name));
+                }
+            }
+        }
+        let wanted = (self
+            .pools
+            .iter()
+            .map(|p| (p.port, format!("pool {}", p.pool))))
+        .chain(self.ext_proc.map(|port| (port, "ext_proc".to_owned())))
+        .chain([(ADMIN_PORT, "the sidecar's probes and metrics".to_owned())]);
+        for (port, user) in wanted {
+            if let Some(other) = users.insert(port.into(), user.clone()) {
+                return Err(format!(
+                    "port {port} is wanted both for {user} and for {other}"
+                ));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn read<T>(
+    pod: &Pod,
+    annotation: &str,
+    parse: impl Fn(&str) -> Result<T, String>,
+) -> Result<Option<T>, String> {
+    let text = pod.annotations().get(annotation);
+    let parsed = text.map(|text| {
+        parse(text.trim()).map_err(|why| format!("annotation {annotation}: {text:?}: {why}"))
+    });
+    parsed.transpose()
+}

@@ -1,0 +1,272 @@
+//! The operator's Prometheus metrics.
+//!
+//! Gauges are made afresh for each scrape, so a pool or a member that is gone leaves no series
+//! behind. Those about pools come from the leader alone, and need no deduplication.
+
+use std::{fmt, sync::atomic::AtomicU64};
+
+use hitlane_crds::{CacheServerStatus, ContentPoolStatus, Figures, Phase};
+use prometheus_client::{
+    encoding::text::encode,
+    metrics::{
+        counter::{ConstCounter, Counter},
+        family::Family,
+        gauge::{ConstGauge, Gauge},
+    },
+    registry::Registry,
+};
+
+use crate::{inject::Outcome, lease::Role, operator::Operator, pool::Summary};
+
+type Labels = Vec<(&'static str, String)>;
+type Counts = Family<[(&'static str, &'static str); 1], Counter>;
+type Measure<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
+
+/// What this replica has done since it started.
+pub struct Counters {
+    admissions: Counts,
+    reports: Counts,
+    writes: Family<[(&'static str, &'static str); 2], Counter>,
+}
+
+impl Default for Counters {
+    /// Every series starts at zero, or `increase` would miss the first event.
+    fn default() -> Self {
+        let counters = Self {
+            admissions: Family::default(),
+            reports: Family::default(),
+            writes: Family::default(),
+        };
+        for result in ["injected", "skipped", "refused"] {
+            counters
+                .admissions
+                .get_or_create_owned(&[("result", result)]);
+        }
+        for result in ["accepted", "ignored"] {
+            counters.reports.get_or_create_owned(&[("result", result)]);
+        }
+        for kind in ["ContentPool", "CacheServer"] {
+            for result in ["ok", "stale", "error"] {
+                counters
+                    .writes
+                    .get_or_create_owned(&[("kind", kind), ("result", result)]);
+            }
+        }
+        counters
+    }
+}
+
+impl Counters {
+    pub fn admission(&self, outcome: Outcome) {
+        let result = match outcome {
+            Outcome::Injected => "injected",
+            Outcome::Skipped => "skipped",
+            Outcome::Refused => "refused",
+        };
+        self.admissions.get_or_create(&[("result", result)]).inc();
+    }
+
+    pub fn report(&self, accepted: bool) {
+        let result = if accepted { "accepted" } else { "ignored" };
+        self.reports.get_or_create(&[("result", result)]).inc();
+    }
+
+    pub fn write<T>(&self, kind: &'static str, written: &kube::Result<T>) {
+        let result = match written {
+            Ok(_) => "ok",
+            Err(error) if crate::api::is_stale(error) => "stale",
+            Err(_) => "error",
+        };
+        self.writes
+            .get_or_create(&[("kind", kind), ("result", result)])
+            .inc();
+    }
+}
+
+const POOL: [Measure<ContentPoolStatus>; 5] = [
+    ("servers", "Members", |s| Some(s.servers.into())),
+    ("ready_servers", "Members that can answer", |s| {
+        Some(s.ready_servers.into())
+    }),
+    ("clients", "Sidecars and gateways that report", |s| {
+        Some(s.clients.into())
+    }),
+    (
+        "cross_zone_requests_per_second",
+        "Requests between zones, over 20 s",
+        |s| {
+            Some(
+                s.figures
+                    .cross_zone
+                    .as_ref()
+                    .map_or(0.0, |cross| cross.request_rate),
+            )
+        },
+    ),
+    (
+        "cross_zone_bytes_per_second",
+        "Bytes between zones, over 20 s",
+        |s| {
+            Some(
+                s.figures
+                    .cross_zone
+                    .as_ref()
+                    .map_or(0.0, |cross| cross.byte_rate),
+            )
+        },
+    ),
+];
+
+const SERVER: [Measure<CacheServerStatus>; 3] = [
+    ("up", "Whether the member can answer", |s| {
+        Some((s.phase != Phase::Down).into())
+    }),
+    (
+        "share_ratio",
+        "The fraction of all keys that the member answers for",
+        |s| Some(s.share),
+    ),
+    ("weight", "The member's weight, after tuning", |s| {
+        Some(
+            f64::from(s.weight)
+                * s.tuned
+                    .map_or(1.0, |tuned| f64::from(tuned.percent) / 100.0),
+        )
+    }),
+];
+
+const TRAFFIC: [Measure<Figures>; 2] = [
+    (
+        "hit_ratio",
+        "Hits over hits and misses, in the last minute that had traffic",
+        |f| f.hit_ratio,
+    ),
+    ("requests_per_second", "Requests, over 20 s", |f| {
+        Some(f.request_rate)
+    }),
+];
+
+/// The text of one scrape.
+pub fn render(operator: &Operator) -> Result<String, fmt::Error> {
+    let mut registry = Registry::with_prefix("hitlane");
+    replica(registry.sub_registry_with_prefix("operator"), operator);
+    let workers = operator.cluster.workers.read().clone();
+    let summaries = workers
+        .into_iter()
+        .filter_map(|((namespace, pool), worker)| {
+            let labels = vec![("namespace", namespace), ("pool", pool)];
+            Some((labels, worker.summary.borrow().clone()?))
+        });
+    pools(&mut registry, &summaries.collect::<Vec<_>>());
+    let mut text = String::new();
+    encode(&mut text, &registry)?;
+    Ok(text)
+}
+
+fn replica(registry: &mut Registry, operator: &Operator) {
+    let (xds, counters) = (operator.xds.stats(), &operator.counters);
+    let expires = operator
+        .certificates
+        .current()
+        .map_or(0, |credentials| credentials.expires);
+    for (name, help, value) in [
+        (
+            "leader",
+            "Whether this replica holds the Lease",
+            (*operator.role.borrow() == Role::Leader).into(),
+        ),
+        ("xds_connections", "Open xDS connections", xds.connections),
+        ("xds_streams", "Open, authorised xDS streams", xds.streams),
+        (
+            "certificate_expiry_timestamp_seconds",
+            "When the server certificate expires",
+            expires,
+        ),
+    ] {
+        registry.register(name, help, ConstGauge::new(value as f64));
+    }
+    for (name, help, value) in [
+        ("xds_pushes", "Tables sent to clients", xds.pushes),
+        ("xds_nacks", "Tables that a client refused", xds.nacks),
+        (
+            "xds_denied",
+            "Token checks that did not succeed",
+            xds.denied,
+        ),
+        (
+            "relay_dropped_reports",
+            "Reports that the leader did not take in time",
+            xds.relay_dropped,
+        ),
+    ] {
+        registry.register(name, help, ConstCounter::new(value));
+    }
+    registry.register(
+        "admissions",
+        "Pods seen by the webhook",
+        counters.admissions.clone(),
+    );
+    registry.register(
+        "reports",
+        "Load reports from clients",
+        counters.reports.clone(),
+    );
+    registry.register(
+        "writes",
+        "Writes to the API server",
+        counters.writes.clone(),
+    );
+}
+
+fn pools(registry: &mut Registry, summaries: &[(Labels, std::sync::Arc<Summary>)]) {
+    let with =
+        |labels: &Labels, key, value: &str| [&labels[..], &[(key, value.to_owned())]].concat();
+    let pools = || {
+        summaries
+            .iter()
+            .map(|(labels, summary)| (labels.clone(), &summary.status))
+    };
+    let servers = || {
+        summaries.iter().flat_map(move |(labels, summary)| {
+            let servers = summary.members.iter();
+            servers.map(move |(name, status)| (with(labels, "member", name), status))
+        })
+    };
+    let pool = registry.sub_registry_with_prefix("pool");
+    gauges(pool, &POOL, pools);
+    gauges(pool, &TRAFFIC, || {
+        pools().map(|(labels, status)| (labels, &status.figures))
+    });
+    let help = "1 if the condition is True, 0 if it is False; absent while Unknown";
+    let condition: Measure<String> = ("condition", help, |status| match status.as_str() {
+        "True" => Some(1.0),
+        "False" => Some(0.0),
+        _ => None,
+    });
+    gauges(pool, &[condition], || {
+        pools().flat_map(|(labels, status)| {
+            (status.conditions.iter())
+                .map(move |c| (with(&labels, "condition", &c.type_), &c.status))
+        })
+    });
+    let server = registry.sub_registry_with_prefix("server");
+    gauges(server, &SERVER, servers);
+    gauges(server, &TRAFFIC, || {
+        servers().map(|(labels, status)| (labels, &status.figures))
+    });
+}
+
+fn gauges<'a, T: 'a, I>(registry: &mut Registry, measures: &[Measure<T>], subjects: impl Fn() -> I)
+where
+    I: Iterator<Item = (Labels, &'a T)>,
+{
+    for (name, help, measure) in measures {
+        let family = Family::<Labels, Gauge<f64, AtomicU64>>::default();
+        for (labels, subject) in subjects() {
+            if let Some(value) = measure(subject) {
+                family.get_or_create(&labels).set(value);
+            }
+        }
+        registry.register(*name, *help, family);
+    }
+}

@@ -1,0 +1,253 @@
+//! The few facts about a pod that membership needs.
+
+use std::{
+    collections::BTreeMap,
+    net::IpAddr,
+    time::{Duration, SystemTime},
+};
+
+use hitlane_crds::{Port, names};
+use k8s_openapi::api::core::v1::{Container, Pod};
+
+/// Sidecars must have let go of a pod by the time its SIGTERM arrives.
+const STOP_MARGIN: Duration = Duration::from_secs(1);
+
+/// A pod, as far as the operator cares.
+#[derive(Clone, Debug, PartialEq)]
+pub struct PodFacts {
+    pub name: String,
+    pub labels: BTreeMap<String, String>,
+    pub workload: Workload,
+    pub node: Option<String>,
+    /// The primary address first.
+    pub ips: Vec<IpAddr>,
+    pub ready: bool,
+    /// Evicted or completed: the object lingers, and its address may be another pod's.
+    pub finished: bool,
+    pub created: SystemTime,
+    /// For a pod that is being deleted, when it stops serving.
+    pub stops_at: Option<SystemTime>,
+    pub containers: Vec<ContainerFacts>,
+    /// The weight annotation, unparsed.
+    pub weight: Option<String>,
+    /// The zone annotation.
+    pub zone: Option<String>,
+}
+
+/// What decides a pod's identity.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Workload {
+    /// The name is stable: a StatefulSet's pod, or a bare one.
+    Named,
+    /// The node is stable.
+    DaemonSet(String),
+    /// Nothing is stable, as in a Deployment: a new pod is the heir of an old one.
+    Replicas,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ContainerFacts {
+    /// TCP ports, with their names.
+    pub ports: Vec<(Option<String>, u16)>,
+    /// In bytes.
+    pub memory_limit: Option<u64>,
+}
+
+impl PodFacts {
+    /// The number of `port` on this pod. As with a Service, a number need not be declared.
+    pub fn port(&self, port: &Port) -> Option<u16> {
+        match port {
+            Port::Number(number) => Some(*number),
+            Port::Name(_) => self.declared(port).map(|(_, number)| number),
+        }
+    }
+
+    /// The container that declares `port`, and the port's number.
+    pub fn declared(&self, port: &Port) -> Option<(&ContainerFacts, u16)> {
+        self.containers.iter().find_map(|container| {
+            let (_, number) = container.ports.iter().find(|(name, number)| match port {
+                Port::Number(wanted) => wanted == number,
+                Port::Name(wanted) => name.as_ref() == Some(wanted),
+            })?;
+            Some((container, *number))
+        })
+    }
+
+    /// The memory limit of the container that declares `port`, or else of the first.
+    pub fn memory_limit(&self, port: &Port) -> Option<u64> {
+        let declaring = self.declared(port).map(|(container, _)| container);
+        declaring.or(self.containers.first())?.memory_limit
+    }
+}
+
+impl From<Pod> for PodFacts {
+    fn from(pod: Pod) -> Self {
+        let (workload, stops_at) = (workload(&pod), stops_at(&pod));
+        let (meta, spec) = (pod.metadata, pod.spec.unwrap_or_default());
+        let status = pod.status.unwrap_or_default();
+        let mut annotations = meta.annotations.unwrap_or_default();
+        let mut conditions = status.conditions.iter().flatten();
+        let sidecars = (spec.init_containers.iter().flatten())
+            .filter(|container| container.name != names::SIDECAR_CONTAINER)
+            .filter(|container| container.restart_policy.as_deref() == Some("Always"));
+        Self {
+            name: meta.name.unwrap_or_default(),
+            labels: meta.labels.unwrap_or_default(),
+            workload,
+            ips: (status.pod_ips.iter().flatten())
+                .filter_map(|ip| ip.ip.parse().ok())
+                .collect(),
+            ready: conditions.any(|c| c.type_ == "Ready" && c.status == "True"),
+            finished: matches!(status.phase.as_deref(), Some("Succeeded" | "Failed")),
+            created: (meta.creation_timestamp).map_or(SystemTime::UNIX_EPOCH, |time| time.0.into()),
+            stops_at,
+            containers: spec
+                .containers
+                .iter()
+                .chain(sidecars)
+                .map(container)
+                .collect(),
+            node: spec.node_name,
+            weight: annotations.remove(names::WEIGHT_ANNOTATION),
+            zone: (annotations.get(names::ZONE_ANNOTATION))
+                .map(|zone| zone.trim().to_owned())
+                .filter(|zone| !zone.is_empty()),
+        }
+    }
+}
+
+fn container(container: &Container) -> ContainerFacts {
+    let limits = container.resources.as_ref().and_then(|r| r.limits.as_ref());
+    ContainerFacts {
+        ports: (container.ports.iter().flatten())
+            .filter(|port| port.protocol.as_deref().is_none_or(|p| p == "TCP"))
+            .filter_map(|port| Some((port.name.clone(), port.container_port.try_into().ok()?)))
+            .collect(),
+        memory_limit: limits.and_then(|limits| bytes(&limits.get("memory")?.0)),
+    }
+}
+
+fn workload(pod: &Pod) -> Workload {
+    let mut owners = pod.metadata.owner_references.iter().flatten();
+    let Some(owner) = owners.find(|owner| owner.controller == Some(true)) else {
+        return Workload::Named;
+    };
+    match owner.kind.as_str() {
+        "DaemonSet" => Workload::DaemonSet(owner.name.clone()),
+        "StatefulSet" => Workload::Named,
+        _ if pod.metadata.generate_name.is_some() => Workload::Replicas,
+        _ => Workload::Named,
+    }
+}
+
+/// A terminating pod serves until its preStop hook ends, and at most for its grace period.
+fn stops_at(pod: &Pod) -> Option<SystemTime> {
+    let killed = SystemTime::from(pod.metadata.deletion_timestamp.as_ref()?.0);
+    let grace = seconds(pod.metadata.deletion_grace_period_seconds.unwrap_or(0));
+    let containers = pod.spec.iter().flat_map(|spec| &spec.containers);
+    let longest = containers.map(pre_stop).max().unwrap_or_default();
+    killed.checked_sub(grace.saturating_sub(longest) + STOP_MARGIN)
+}
+
+fn pre_stop(container: &Container) -> Duration {
+    let Some(hook) = container
+        .lifecycle
+        .as_ref()
+        .and_then(|l| l.pre_stop.as_ref())
+    else {
+        return Duration::ZERO;
+    };
+    if let Some(sleep) = &hook.sleep {
+        return seconds(sleep.seconds);
+    }
+    let command = hook
+        .exec
+        .iter()
+        .flat_map(|exec| exec.command.iter().flatten());
+    let words: Vec<_> = command
+        .flat_map(|part| part.split([' ', '\n', ';', '&']))
+        .collect();
+    let sleep = words.windows(2).find_map(|pair| match pair {
+        [program, time] if program.rsplit('/').next() == Some("sleep") => time
+            .parse()
+            .map(seconds)
+            .ok()
+            .or(humantime::parse_duration(time).ok()),
+        _ => None,
+    });
+    // Any other hook may take the whole grace period. The pod's readiness says when it is over.
+    sleep.unwrap_or(Duration::MAX)
+}
+
+fn seconds(count: i64) -> Duration {
+    Duration::from_secs(count.try_into().unwrap_or(0))
+}
+
+/// A Kubernetes quantity, in whole units.
+fn bytes(quantity: &str) -> Option<u64> {
+    const SUFFIXES: [(&str, &str); 6] = [
+        ("Ki", "k"),
+        ("Mi", "M"),
+        ("Gi", "G"),
+        ("Ti", "T"),
+        ("Pi", "P"),
+        ("Ei", "E"),
+    ];
+    let scaled = SUFFIXES
+        .iter()
+        .zip(1..)
+        .find_map(|((binary, decimal), power)| {
+            let binary = quantity
+                .strip_suffix(binary)
+                .map(|n| (n, 1024f64.powi(power)));
+            binary.or(quantity
+                .strip_suffix(decimal)
+                .map(|n| (n, 1000f64.powi(power))))
+        });
+    let milli = quantity.strip_suffix('m').map(|number| (number, 0.001));
+    let (number, scale) = scaled.or(milli).unwrap_or((quantity, 1.0));
+    Some((number.parse::<f64>().ok()? * scale) as u64).filter(|bytes| *bytes > 0)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    #[test]
+    fn quantities_in_every_notation() {
+        assert_eq!(bytes("256Mi"), Some(256 << 20));
+        assert_eq!(bytes("1.5Gi"), Some(3 << 29));
+        assert_eq!(bytes("2G"), Some(2_000_000_000));
+        assert_eq!(bytes("129e6"), Some(129_000_000));
+        assert_eq!(bytes("1288490188800m"), Some(1_288_490_188));
+        assert_eq!(bytes("0"), None);
+        assert_eq!(bytes("lots"), None);
+    }
+
+    #[test]
+    fn a_terminating_pod_serves_until_its_hook_or_its_grace_period_ends() {
+        // Deleted at second 100, with 60 s of grace.
+        let stops = |hook: Value| {
+            let pod = json!({
+                "metadata": {"deletionTimestamp": "1970-01-01T00:02:40Z", "deletionGracePeriodSeconds": 60},
+                "spec": {"containers": [{"name": "cache", "lifecycle": {"preStop": hook}}]},
+            });
+            let at = stops_at(&serde_json::from_value(pod).unwrap()).unwrap();
+            at.duration_since(SystemTime::UNIX_EPOCH).unwrap().as_secs()
+        };
+        assert_eq!(stops(Value::Null), 99);
+        assert_eq!(stops(json!({"sleep": {"seconds": 30}})), 129);
+        assert_eq!(
+            stops(json!({"exec": {"command": ["/bin/sleep", "20"]}})),
+            119
+        );
+        assert_eq!(
+            stops(json!({"exec": {"command": ["sh", "-c", "sleep 10s; nginx -s quit"]}})),
+            109
+        );
+        assert_eq!(stops(json!({"exec": {"command": ["sleep", "600"]}})), 159);
+        assert_eq!(stops(json!({"httpGet": {"port": 80}})), 159);
+    }
+}

@@ -1,0 +1,192 @@
+//! A pool's conditions, and the Events that follow from a change of status.
+
+use std::collections::{BTreeMap, HashMap};
+
+use hitlane_crds::{ContentPoolStatus, FieldError, Phase, conditions::*};
+use hitlane_routing::{Millis, Plan, control::Stats};
+use k8s_openapi::{
+    apimachinery::pkg::apis::meta::v1::{Condition, Time},
+    jiff::Timestamp,
+};
+
+use super::{listing, roster::Roster};
+use crate::events::Notice;
+
+/// A condition without its bookkeeping.
+pub struct Finding {
+    kind: &'static str,
+    holds: Option<bool>,
+    reason: String,
+    message: String,
+}
+
+fn finding(kind: &'static str, holds: bool, reason: &str, message: impl Into<String>) -> Finding {
+    Finding {
+        kind,
+        holds: Some(holds),
+        reason: reason.into(),
+        message: message.into(),
+    }
+}
+
+/// All that can be said of a pool that has never had a valid spec.
+pub fn never_valid(error: &FieldError) -> Vec<Finding> {
+    [READY, ACCEPTED]
+        .map(|kind| finding(kind, false, "InvalidSpec", error.to_string()))
+        .into()
+}
+
+pub fn accepted(error: Option<&FieldError>) -> Finding {
+    match error {
+        None => finding(ACCEPTED, true, "Valid", "The spec is in force."),
+        Some(error) => {
+            let message = format!("{error}. The last valid spec stays in force.");
+            finding(ACCEPTED, false, "InvalidSpec", message)
+        }
+    }
+}
+
+pub fn resolved(roster: &Roster) -> Finding {
+    match &roster.problem {
+        None => finding(RESOLVED, true, "Resolved", "No member is misconfigured."),
+        Some((reason, message)) => finding(RESOLVED, false, reason, message),
+    }
+}
+
+pub fn ready(roster: &Roster, plan: &Plan) -> Finding {
+    let serving = plan.members.iter().any(|member| !member.serving.is_empty());
+    let any_up = roster.entries.values().any(|entry| entry.spec.is_up());
+    match &roster.problem {
+        _ if serving => finding(READY, true, "Serving", "Every key has an owner."),
+        _ if any_up => finding(
+            READY,
+            false,
+            "AllDrained",
+            "Every member is drained or has weight 0.",
+        ),
+        Some((reason, message)) => finding(READY, false, reason, message),
+        None if roster.entries.is_empty() => {
+            let message = "The pool has no selector, and no CacheServer with an address names it.";
+            finding(READY, false, "NoServers", message)
+        }
+        None => finding(READY, false, "NoneReady", "No member is ready."),
+    }
+}
+
+pub fn settled(plan: &Plan) -> Finding {
+    let moving = plan.members.iter().filter(|member| member.pace.is_some());
+    match listing(moving.map(|member| &member.name), ", ") {
+        names if names.is_empty() => finding(SETTLED, true, "Settled", "No handoff is under way."),
+        names => finding(
+            SETTLED,
+            false,
+            "HandingOff",
+            format!("Keys are moving for {names}."),
+        ),
+    }
+}
+
+/// With no evidence, as after a change of leader, what was known before stands.
+pub fn hit_signal(stats: &Stats, old: &ContentPoolStatus) -> Finding {
+    let silent = stats
+        .members
+        .iter()
+        .filter(|(_, traffic)| traffic.lacks_signal());
+    let silent = listing(silent.map(|(name, _)| name), ", ");
+    if !silent.is_empty() {
+        let message = format!("Answers from {silent} do not say hit or miss. {HIT_SIGNAL_ADVICE}");
+        return finding(HIT_SIGNAL, false, "NoHitSignal", message);
+    }
+    if stats.pool.hit_ratio().is_some() {
+        return finding(HIT_SIGNAL, true, "Detected", "Answers say hit or miss.");
+    }
+    match old
+        .condition(HIT_SIGNAL)
+        .filter(|old| old.status != "Unknown")
+    {
+        Some(old) => finding(HIT_SIGNAL, old.status == "True", &old.reason, &old.message),
+        None => Finding {
+            holds: None,
+            ..finding(
+                HIT_SIGNAL,
+                false,
+                "NoTraffic",
+                "No client has reported a cacheable answer.",
+            )
+        },
+    }
+}
+
+/// The conditions to store. Each keeps its time for as long as its status stays the same.
+pub fn stamp(
+    findings: Vec<Finding>,
+    old: &ContentPoolStatus,
+    generation: i64,
+    now: Millis,
+) -> Vec<Condition> {
+    let now = Time(Timestamp::from_second((now / 1000) as i64).unwrap_or_default());
+    let stamp = |finding: Finding| {
+        let status = match finding.holds {
+            Some(true) => "True",
+            Some(false) => "False",
+            None => "Unknown",
+        };
+        let unchanged = old
+            .condition(finding.kind)
+            .filter(|old| old.status == status);
+        Condition {
+            type_: finding.kind.into(),
+            status: status.into(),
+            reason: finding.reason,
+            message: finding.message,
+            observed_generation: Some(generation),
+            last_transition_time: unchanged
+                .map_or(&now, |old| &old.last_transition_time)
+                .clone(),
+        }
+    };
+    findings.into_iter().map(stamp).collect()
+}
+
+/// What to tell the pool's owner about a change: at most one notice a phase and one a condition.
+pub fn notices(old: &ContentPoolStatus, new: &ContentPoolStatus) -> Vec<Notice> {
+    let (before, after) = (phases(old), phases(new));
+    let mut changes = BTreeMap::<_, Vec<_>>::new();
+    for (name, phase) in &after {
+        // A pod that is starting is down, and that is no news.
+        if *phase != before.get(name).copied().unwrap_or(Phase::Down) {
+            changes.entry(format!("{phase:?}")).or_default().push(*name);
+        }
+    }
+    for name in before.keys().filter(|name| !after.contains_key(*name)) {
+        changes.entry("Gone".into()).or_default().push(*name);
+    }
+    let members = changes.into_iter().map(|(change, mut names)| {
+        names.sort_unstable();
+        Notice::normal(
+            format!("Member{change}"),
+            format!("{change}: {}", listing(names, ", ")),
+        )
+    });
+    let failures = new.conditions.iter().filter(|new| {
+        let known = old
+            .condition(&new.type_)
+            .is_some_and(|old| old.reason == new.reason);
+        new.status == "False" && new.type_ != SETTLED && !known
+    });
+    let warning = |c: &Condition| Notice {
+        warning: true,
+        ..Notice::normal(&c.reason, c.message.clone())
+    };
+    let mut warnings: Vec<_> = failures.map(warning).collect();
+    warnings.dedup();
+    members.chain(warnings).collect()
+}
+
+fn phases(status: &ContentPoolStatus) -> HashMap<&str, Phase> {
+    let members = status.table.iter().flat_map(|table| &table.members);
+    let present = members.filter(|member| member.absent_since.is_none());
+    present
+        .map(|member| (member.name.as_str(), member.phase))
+        .collect()
+}

@@ -1,0 +1,221 @@
+//! One round of planning: from a pool and its members to the status that it should have.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use hitlane_crds::{
+    CacheServerStatus, ContentPool, ContentPoolSpec, ContentPoolStatus, FieldError, Figures,
+    StoredTable,
+};
+use hitlane_routing::{
+    Control, Millis, Plan, Settings,
+    control::{Adjustment, Stats, Traffic},
+};
+
+use super::{backup, conditions, listing, roster::Roster};
+use crate::events::Notice;
+
+/// The spec that a pool is run by.
+pub struct InForce {
+    pub spec: ContentPoolSpec,
+    settings: Settings,
+    /// Why the pool's own spec is not this one.
+    refused: Option<FieldError>,
+}
+
+impl InForce {
+    /// The pool's spec if it is valid, else the last one that was.
+    pub fn of(pool: &ContentPool) -> Result<Self, FieldError> {
+        let valid = |spec: ContentPoolSpec| {
+            let settings = spec.settings()?;
+            Ok(Self {
+                spec,
+                settings,
+                refused: None,
+            })
+        };
+        valid(pool.spec.clone()).or_else(|error: FieldError| {
+            let stored = pool
+                .status
+                .as_ref()
+                .and_then(|status| status.table.as_ref());
+            match stored.map(|table| table.spec().and_then(valid)) {
+                Some(Ok(last)) => Ok(Self {
+                    refused: Some(error),
+                    ..last
+                }),
+                _ => Err(error),
+            }
+        })
+    }
+}
+
+/// What a round found, for CacheServers and metrics.
+#[derive(Debug, Default)]
+pub struct Summary {
+    /// The pool's status, without its table.
+    pub status: ContentPoolStatus,
+    /// The status of each member.
+    pub members: BTreeMap<String, CacheServerStatus>,
+    /// Members that have vanished and still have intervals, and since when.
+    pub absent: HashMap<String, Millis>,
+    /// Members whose names die with their pods.
+    pub replaceable: HashSet<String>,
+}
+
+/// The result of a round.
+#[derive(Debug, Default)]
+pub struct Round {
+    pub status: ContentPoolStatus,
+    /// `None` for a pool that has never had a valid spec.
+    pub summary: Option<Summary>,
+    /// What the backup annotation should be.
+    pub backup: Option<String>,
+    /// To publish once the status is stored.
+    pub notices: Vec<Notice>,
+}
+
+impl Round {
+    /// The round of a pool that has no spec to be run by.
+    pub fn never_valid(pool: &ContentPool, error: &FieldError, now: Millis) -> Self {
+        let old = pool.status.clone().unwrap_or_default();
+        let generation = pool.metadata.generation.unwrap_or_default();
+        let status = ContentPoolStatus {
+            observed_generation: generation,
+            conditions: conditions::stamp(conditions::never_valid(error), &old, generation, now),
+            ..old.clone()
+        };
+        Self {
+            notices: conditions::notices(&old, &status),
+            status,
+            ..Self::default()
+        }
+    }
+
+    /// Plans the pool.
+    pub fn new(
+        pool: &ContentPool,
+        in_force: &InForce,
+        roster: &Roster,
+        control: &mut Control,
+        now: Millis,
+    ) -> Self {
+        let never = ContentPoolStatus::default();
+        let old = pool.status.as_ref().unwrap_or(&never);
+        let generation = pool.metadata.generation.unwrap_or_default();
+        let mut notices = Vec::new();
+        let stored = old
+            .table
+            .as_ref()
+            .and_then(|table| table.plan().ok())
+            .or_else(|| {
+                let plan = backup::restore(pool)?;
+                let note = format!("Restored the intervals of {} members.", plan.members.len());
+                notices.push(Notice::normal("TableRestored", note));
+                Some(plan)
+            });
+        let specs = roster.specs();
+        let outcome =
+            control.reconcile(&stored.unwrap_or_default(), &specs, &in_force.settings, now);
+        let (plan, stats) = (&outcome.plan, control.stats(now));
+        let findings = vec![
+            conditions::ready(roster, plan),
+            conditions::resolved(roster),
+            conditions::accepted(in_force.refused.as_ref()),
+            conditions::hit_signal(&stats, old),
+            conditions::settled(plan),
+        ];
+        let mut status = ContentPoolStatus {
+            observed_generation: generation,
+            ready_servers: specs.iter().filter(|spec| spec.is_up()).count() as u32,
+            servers: specs.len() as u32,
+            clients: stats.clients as u32,
+            figures: figures(&stats.pool, &old.figures),
+            conditions: conditions::stamp(findings, old, generation, now),
+            table: None,
+        };
+        let summary = summarise(status.clone(), roster, plan, &stats);
+        status.table = Some(StoredTable::new(
+            &in_force.spec,
+            plan,
+            &specs,
+            &outcome.steering,
+        ));
+        notices.extend(conditions::notices(old, &status));
+        notices.extend(tuning_notice(&outcome.adjustments));
+        Self {
+            status,
+            summary: Some(summary),
+            backup: backup::encode(plan),
+            notices,
+        }
+    }
+}
+
+/// Whether `new` differs from `old` in more than traffic, which can wait.
+pub fn is_urgent(old: &ContentPoolStatus, new: &ContentPoolStatus) -> bool {
+    old.table != new.table
+        || old.conditions != new.conditions
+        || (old.servers, old.ready_servers) != (new.servers, new.ready_servers)
+}
+
+/// An idle pool keeps its last hit ratio, also when a new leader has seen no traffic at all.
+fn figures(traffic: &Traffic, old: &Figures) -> Figures {
+    let mut figures = Figures::from(traffic);
+    if traffic.counts.requests == 0 {
+        figures.hit_ratio = old.hit_ratio;
+    }
+    figures
+}
+
+fn summarise(status: ContentPoolStatus, roster: &Roster, plan: &Plan, stats: &Stats) -> Summary {
+    let mut summary = Summary {
+        status,
+        ..Summary::default()
+    };
+    for (allocation, share) in plan.shares() {
+        let name = allocation.name.clone();
+        let Some(entry) = roster.entries.get(&name) else {
+            summary
+                .absent
+                .insert(name, allocation.absent_since.unwrap_or_default());
+            continue;
+        };
+        if allocation.replaceable {
+            summary.replaceable.insert(name.clone());
+        }
+        let drained =
+            entry.spec.is_up() && allocation.serving.is_empty() && allocation.next.is_empty();
+        let message = entry.down.or(drained.then_some("it answers for no keys"));
+        let status = CacheServerStatus {
+            observed_generation: entry.generation,
+            phase: allocation.phase(&entry.spec).into(),
+            progress: (allocation.progress_percent().or(drained.then_some(100)))
+                .map(|percent| format!("{percent}%")),
+            message: entry.mistake.clone().or(message.map(str::to_owned)),
+            pod: entry.pod.clone(),
+            address: entry.spec.address.as_ref().map(ToString::to_string),
+            zone: entry.spec.zone.clone(),
+            weight: entry.spec.weight,
+            tuned: allocation.tuned.map(Into::into),
+            intervals: allocation.serving.to_string(),
+            share: (share * 10_000.0).round() / 10_000.0,
+            figures: stats
+                .members
+                .get(&name)
+                .map(Figures::from)
+                .unwrap_or_default(),
+        };
+        summary.members.insert(name, status);
+    }
+    summary
+}
+
+fn tuning_notice(adjustments: &[Adjustment]) -> Option<Notice> {
+    let steps = adjustments.iter().map(|Adjustment { member, from_percent, to }| {
+        format!(
+            "{member} goes from {from_percent}% to {}% of its weight, having had {}% of the pool's misses per weight",
+            to.percent, to.misses_percent
+        )
+    });
+    (!adjustments.is_empty()).then(|| Notice::normal("WeightTuned", listing(steps, "; ")))
+}

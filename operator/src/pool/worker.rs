@@ -1,0 +1,178 @@
+//! Runs a pool's rounds, and stores their results in the ContentPool.
+
+use std::{sync::Arc, time::Duration};
+
+use hitlane_crds::{CacheServer, ContentPool, ContentPoolStatus, names::BACKUP_ANNOTATION};
+use hitlane_routing::report::MAX_REPORT_INTERVAL;
+use kube::{Api, ResourceExt, api::Patch};
+use serde_json::json;
+use tokio::time::{Instant, sleep};
+
+use super::{
+    Context, Handle, now,
+    roster::{Roster, Sources},
+    round::{InForce, Round, is_urgent},
+};
+use crate::{api, store::Key};
+
+/// Handoffs, tuning and steering advance with time, so a round runs at least this often.
+const TICK: Duration = Duration::from_secs(1);
+/// Changes within this time share one round, which bounds the rate of writes and of pushes.
+const MIN_GAP: Duration = Duration::from_millis(200);
+/// How often traffic figures and the backup annotation may be written.
+pub const SLOW_PERIOD: Duration = Duration::from_secs(5);
+
+struct Worker<'a> {
+    context: &'a Context,
+    handle: &'a Handle,
+    api: Api<ContentPool>,
+    started: Instant,
+    figures_due: Instant,
+    backup_due: Instant,
+    /// A resourceVersion that is known to be old. Planning waits until the watch has a newer one.
+    superseded: Option<String>,
+}
+
+/// Plans the pool for ever.
+pub async fn run(context: &Context, (namespace, name): &Key, handle: &Handle) {
+    let started = Instant::now();
+    let mut worker = Worker {
+        context,
+        handle,
+        api: Api::namespaced(context.client.clone(), namespace),
+        started,
+        figures_due: started,
+        backup_due: started,
+        superseded: None,
+    };
+    loop {
+        let started = Instant::now();
+        let mut next = TICK;
+        let stored = context.cluster.pools.get(namespace, name);
+        let pool = stored.as_deref().and_then(Option::as_ref);
+        if let Some(pool) = pool.filter(|pool| pool.resource_version() != worker.superseded) {
+            let round;
+            (round, next) = worker.plan(pool, namespace);
+            if let Err(error) = worker.store(pool, round).await {
+                if api::is_stale(&error) {
+                    worker.superseded = pool.resource_version();
+                } else {
+                    let (pool, error) = (pool.pool_name(), api::describe(&error));
+                    tracing::warn!(%pool, error, "cannot write the pool; will retry");
+                    sleep(TICK).await;
+                }
+            }
+        }
+        drop(stored);
+        let _ = tokio::time::timeout_at(started + next, handle.wake.notified()).await;
+        tokio::time::sleep_until(started + MIN_GAP).await;
+    }
+}
+
+impl Worker<'_> {
+    /// A round, and how soon the next is due.
+    fn plan(&self, pool: &ContentPool, namespace: &str) -> (Round, Duration) {
+        let (cluster, now, name) = (&self.context.cluster, now(), pool.name_any());
+        let in_force = match InForce::of(pool) {
+            Ok(in_force) => in_force,
+            Err(error) => return (Round::never_valid(pool, &error, now), TICK),
+        };
+        let pods = (in_force.spec.selector.as_ref())
+            .map(|selector| {
+                cluster
+                    .pods
+                    .select(namespace, |pod| selector.matches(&pod.labels))
+            })
+            .unwrap_or_default();
+        let of_pool =
+            |server: &Option<CacheServer>| server.as_ref().is_some_and(|s| s.spec.pool == name);
+        let servers = cluster.servers.select(namespace, of_pool);
+        let sources = Sources {
+            pods: pods.iter().map(Arc::as_ref).collect(),
+            servers: servers.iter().flat_map(Arc::as_ref).collect(),
+            zone_of_node: &|node| cluster.zone_of_node(node),
+        };
+        let roster = Roster::new(&in_force.spec, &sources, now);
+        let round = Round::new(
+            pool,
+            &in_force,
+            &roster,
+            &mut self.handle.control.lock(),
+            now,
+        );
+        let leaving = roster
+            .entries
+            .values()
+            .filter_map(|entry| entry.spec.leave_by?.checked_sub(now));
+        (
+            round,
+            leaving.map(Duration::from_millis).fold(TICK, Duration::min),
+        )
+    }
+
+    async fn store(&mut self, pool: &ContentPool, mut round: Round) -> kube::Result<()> {
+        let never = ContentPoolStatus::default();
+        let (old, new) = (pool.status.as_ref().unwrap_or(&never), &mut round.status);
+        // A new leader has not heard from every client yet, and must not say that they are gone.
+        if new.clients < old.clients && self.started.elapsed() < MAX_REPORT_INTERVAL + SLOW_PERIOD {
+            (new.clients, new.figures) = (old.clients, old.figures.clone());
+        }
+        let now = Instant::now();
+        let backup = round
+            .backup
+            .filter(|text| pool.annotations().get(BACKUP_ANNOTATION) != Some(text));
+        if is_urgent(old, new) || (old != new && now >= self.figures_due) {
+            self.write_status(pool, new).await?;
+            self.figures_due = now + SLOW_PERIOD;
+            for notice in round.notices {
+                self.context.events.publish(pool, notice);
+            }
+        } else if let Some(backup) = backup.filter(|_| now >= self.backup_due) {
+            self.backup_due = now + SLOW_PERIOD;
+            self.write_backup(pool, backup).await?;
+        }
+        self.handle
+            .summary
+            .send_replace(round.summary.map(Arc::new));
+        Ok(())
+    }
+
+    /// The resourceVersion makes this fail if anyone else has written since the plan's basis.
+    async fn write_status(
+        &mut self,
+        pool: &ContentPool,
+        status: &ContentPoolStatus,
+    ) -> kube::Result<()> {
+        let patch = api::json_patch(json!([
+            {"op": "replace", "path": "/metadata/resourceVersion", "value": pool.resource_version()},
+            {"op": "add", "path": "/status", "value": status},
+        ]))?;
+        let written = api::call(
+            self.api
+                .patch_status(&pool.name_any(), &api::patch(), &patch),
+        )
+        .await;
+        self.wrote(pool, written)
+    }
+
+    async fn write_backup(&mut self, pool: &ContentPool, backup: String) -> kube::Result<()> {
+        let patch = Patch::Merge(json!({"metadata": {
+            "resourceVersion": pool.resource_version(),
+            "annotations": {BACKUP_ANNOTATION: backup},
+        }}));
+        let written = api::call(self.api.patch(&pool.name_any(), &api::patch(), &patch)).await;
+        self.wrote(pool, written)
+    }
+
+    fn wrote(
+        &mut self,
+        pool: &ContentPool,
+        written: kube::Result<ContentPool>,
+    ) -> kube::Result<()> {
+        self.context.counters.write("ContentPool", &written);
+        if written?.resource_version() != pool.resource_version() {
+            self.superseded = pool.resource_version();
+        }
+        Ok(())
+    }
+}

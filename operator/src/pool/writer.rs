@@ -1,0 +1,124 @@
+//! Writes a pool's CacheServers, one at a time and at a bounded rate.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use hitlane_crds::CacheServer;
+use kube::{
+    Api, ResourceExt,
+    api::{DeleteParams, Patch, Preconditions},
+};
+use serde_json::json;
+use tokio::time::{Instant, sleep};
+
+use super::{
+    Context, Handle, now,
+    servers::{Change, changes},
+    worker::SLOW_PERIOD,
+};
+use crate::{api, store::Key};
+
+/// After each write, so a pool makes at most 50 a second.
+const PAUSE: Duration = Duration::from_millis(20);
+/// Between two writes of one object, which gives the watch time to show the first.
+const OBJECT_GAP: Duration = Duration::from_millis(500);
+const RETRY_GAP: Duration = Duration::from_secs(10);
+/// Traffic alone causes about five writes a second in a pool of any size.
+const FIGURES_GAP_PER_MEMBER: Duration = Duration::from_millis(200);
+/// Writes before the work is planned again, so that a backlog does not write stale statuses.
+const BATCH: usize = 25;
+
+/// Follows the pool's summaries for ever.
+pub async fn run(context: &Context, (namespace, name): &Key, handle: &Handle) {
+    let (cluster, mut summaries) = (&context.cluster, handle.summary.subscribe());
+    let api = Api::<CacheServer>::namespaced(context.client.clone(), namespace);
+    // When each object may next be written.
+    let mut resting = HashMap::<String, Instant>::new();
+    let mut figures_due = Instant::now();
+    let mut backlog = false;
+    while backlog || summaries.changed().await.is_ok() {
+        backlog = false;
+        let summary = summaries.borrow_and_update().clone();
+        let stored = cluster.pools.get(namespace, name);
+        let pool = stored.as_deref().and_then(Option::as_ref);
+        // What is made for a pool that is being deleted would only be collected again.
+        let pool = pool.filter(|pool| pool.metadata.deletion_timestamp.is_none());
+        let Some((pool, summary)) = pool.zip(summary) else {
+            continue;
+        };
+        let of_pool =
+            |server: &Option<CacheServer>| server.as_ref().is_some_and(|s| s.spec.pool == *name);
+        let stored_servers = cluster.servers.select(namespace, of_pool);
+        let servers: Vec<_> = stored_servers.iter().flat_map(Arc::as_ref).collect();
+        let is_taken = |name: &str| cluster.servers.get(namespace, name).is_some();
+        let figures_gap = SLOW_PERIOD.max(FIGURES_GAP_PER_MEMBER * servers.len() as u32);
+        let started = Instant::now();
+        resting.retain(|_, until| *until + figures_gap > started);
+        // A token bucket that holds one period's worth, so a small pool is written in one go.
+        figures_due = figures_due.max(started.checked_sub(SLOW_PERIOD).unwrap_or(started));
+
+        let mut budget = BATCH;
+        for change in changes(pool, &summary, &servers, is_taken, now()) {
+            let is_figures = matches!(change, Change::Figures(..));
+            let rests = resting
+                .get(change.name())
+                .is_some_and(|until| is_figures || *until > started);
+            if rests || (is_figures && figures_due > started) {
+                continue;
+            }
+            if is_figures {
+                figures_due += FIGURES_GAP_PER_MEMBER;
+            }
+            let written = write(&api, &change).await;
+            context.counters.write("CacheServer", &written);
+            let mut gap = OBJECT_GAP;
+            if let Some(error) = written.err().filter(|error| !api::is_stale(error)) {
+                let (server, error) = (change.name(), api::describe(&error));
+                tracing::warn!(
+                    namespace,
+                    server,
+                    error,
+                    "cannot write a CacheServer; will retry"
+                );
+                gap = RETRY_GAP;
+            }
+            resting.insert(change.name().to_owned(), Instant::now() + gap);
+            sleep(PAUSE).await;
+            budget -= 1;
+            if budget == 0 {
+                backlog = true;
+                break;
+            }
+        }
+    }
+}
+
+async fn write(servers: &Api<CacheServer>, change: &Change<'_>) -> kube::Result<()> {
+    let name = change.name();
+    match change {
+        Change::Create(server) => api::call(servers.create(&api::post(), server))
+            .await
+            .map(drop),
+        Change::Adopt(_, owner) => {
+            let patch = Patch::Merge(json!({"metadata": {"ownerReferences": [owner]}}));
+            api::call(servers.patch(name, &api::patch(), &patch))
+                .await
+                .map(drop)
+        }
+        Change::Delete(server) => {
+            // Not if a user has just edited it.
+            let unchanged = Preconditions {
+                resource_version: server.resource_version(),
+                uid: server.uid(),
+            };
+            let params = DeleteParams::default().preconditions(unchanged);
+            api::call(servers.delete(name, &params)).await.map(drop)
+        }
+        Change::Status(_, status) | Change::Figures(_, status) => {
+            let patch =
+                api::json_patch(json!([{"op": "add", "path": "/status", "value": status}]))?;
+            api::call(servers.patch_status(name, &api::patch(), &patch))
+                .await
+                .map(drop)
+        }
+    }
+}

@@ -1,0 +1,208 @@
+//! Starts a replica's tasks, and ends them in order.
+
+use std::{io::IsTerminal, net::SocketAddr, sync::Arc, time::Duration};
+
+use anyhow::{Context, bail};
+use hitlane_xds::{Ca, ClientConfig};
+use kube::{Api, Client};
+use tokio::{
+    signal::unix::{SignalKind, signal},
+    sync::watch,
+    task::JoinSet,
+};
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    Config,
+    auth::Authenticator,
+    certs::{Certificates, Keeper},
+    cluster::Cluster,
+    config::{LogFormat, NAME},
+    events::Events,
+    host::Host,
+    lease::{Election, Role},
+    listen,
+    metrics::Counters,
+    operator::Operator,
+    pool, web,
+};
+
+const MAX_XDS_CONNECTIONS: usize = 20_000;
+const MAX_HTTP_CONNECTIONS: usize = 512;
+/// How long requests in flight get once the listeners have closed.
+const DRAIN_DEADLINE: Duration = Duration::from_secs(10);
+
+/// Runs the operator until SIGTERM.
+pub fn run(config: Config) -> anyhow::Result<()> {
+    let logs = tracing_subscriber::fmt().with_max_level(config.log_level);
+    match config.log_format {
+        LogFormat::Text => logs.with_ansi(std::io::stdout().is_terminal()).init(),
+        LogFormat::Json => logs.json().flatten_event(true).init(),
+    }
+    // Each thread costs an allocator's arena, and a large node has no more work for the operator.
+    let threads = std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 4));
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(threads)
+        .enable_all()
+        .build()?;
+    runtime.block_on(serve(Arc::new(config)))
+}
+
+async fn serve(config: Arc<Config>) -> anyhow::Result<()> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let client = Client::try_default()
+        .await
+        .context("cannot find the Kubernetes API server")?;
+    let (cluster, counters) = (Arc::<Cluster>::default(), Arc::<Counters>::default());
+    let host = Arc::new(Host {
+        config: config.clone(),
+        cluster: cluster.clone(),
+        counters: counters.clone(),
+        authenticator: Authenticator::new(client.clone()),
+    });
+    let (set_role, role) = watch::channel(Role::Follower(None));
+    let operator = Arc::new(Operator {
+        config: config.clone(),
+        cluster: cluster.clone(),
+        certificates: Arc::<Certificates>::default(),
+        counters: counters.clone(),
+        xds: hitlane_xds::Server::new(host.clone()),
+        role: role.clone(),
+    });
+
+    let (resign, stop) = (CancellationToken::new(), CancellationToken::new());
+    let mut servers = listeners(&operator, &stop).await?;
+    let leases = Api::namespaced(client.clone(), &config.namespace);
+    let address = SocketAddr::new(config.pod_ip, config.xds_port);
+    let election = Election::new(leases, NAME, &config.pod_name, address);
+    servers.spawn(election.run(set_role, resign.clone()));
+
+    let mut endless = JoinSet::new();
+    let keeper = Keeper::new(
+        client.clone(),
+        config.clone(),
+        operator.certificates.clone(),
+    );
+    endless.spawn(keeper.run(role.clone()));
+    let events = Events::start(client.clone(), config.pod_name.clone());
+    endless.spawn(pool::lead(
+        pool::Context {
+            client: client.clone(),
+            cluster,
+            counters,
+            events,
+        },
+        role,
+    ));
+    endless.spawn(tend(operator.clone(), host));
+    let watching = operator.clone();
+    endless.spawn(async move { watching.cluster.watch(client, &watching.xds).await });
+    tracing::info!(version = env!("CARGO_PKG_VERSION"), "started");
+
+    // A replica with a dead task would serve stale tables and look healthy. A restart is safer.
+    tokio::select! {
+        _ = terminate.recv() => {}
+        _ = tokio::signal::ctrl_c() => {}
+        ended = endless.join_next() => bail!("a task ended: {ended:?}"),
+        ended = servers.join_next() => bail!("a server ended: {ended:?}"),
+    }
+    tracing::info!("stopping");
+    resign.cancel();
+    tokio::time::sleep(config.shutdown_delay).await;
+    stop.cancel();
+    operator.xds.close();
+    let _ = tokio::time::timeout(DRAIN_DEADLINE, servers.join_all()).await;
+    Ok(())
+}
+
+async fn listeners(
+    operator: &Arc<Operator>,
+    stop: &CancellationToken,
+) -> anyhow::Result<JoinSet<()>> {
+    let config = &operator.config;
+    let mut servers = JoinSet::new();
+
+    let (shared, until) = (operator.clone(), stop.clone());
+    let admin = move |stream| web::serve(stream, shared.clone(), until.clone(), web::admin);
+    let listener = listen::bind(config.admin_port).await?;
+    servers.spawn(listen::accept(
+        listener,
+        MAX_HTTP_CONNECTIONS,
+        stop.clone(),
+        admin,
+    ));
+
+    let (shared, until) = (operator.clone(), stop.clone());
+    let tls = operator.certificates.acceptor(&["http/1.1"])?;
+    let webhook = move |stream| {
+        let (handshake, shared, until) = (
+            listen::handshake(tls.clone(), stream),
+            shared.clone(),
+            until.clone(),
+        );
+        async move {
+            if let Some(stream) = handshake.await {
+                web::serve(stream, shared, until, web::webhook).await;
+            }
+        }
+    };
+    let listener = listen::bind(config.webhook_port).await?;
+    servers.spawn(listen::accept(
+        listener,
+        MAX_HTTP_CONNECTIONS,
+        stop.clone(),
+        webhook,
+    ));
+
+    let (server, tls) = (
+        operator.xds.clone(),
+        operator.certificates.acceptor(&["h2"])?,
+    );
+    let xds = move |stream| {
+        let (handshake, server) = (
+            Box::pin(listen::handshake(tls.clone(), stream)),
+            server.clone(),
+        );
+        async move {
+            if let Some(stream) = handshake.await {
+                server.serve_connection(stream).await;
+            }
+        }
+    };
+    let listener = listen::bind(config.xds_port).await?;
+    servers.spawn(listen::accept(
+        listener,
+        MAX_XDS_CONNECTIONS,
+        stop.clone(),
+        xds,
+    ));
+    Ok(servers)
+}
+
+/// Points the relay at the current leader, and frees old token reviews.
+async fn tend(operator: Arc<Operator>, host: Arc<Host>) {
+    let (config, mut role) = (&operator.config, operator.role.clone());
+    loop {
+        let leader = match *role.borrow_and_update() {
+            Role::Follower(leader) => leader,
+            Role::Leader => None,
+        };
+        let relay =
+            leader
+                .zip(operator.certificates.current())
+                .and_then(|(leader, credentials)| {
+                    let url = format!("https://{leader}").parse().ok()?;
+                    let mut relay = ClientConfig::new(url, config.pod_name.clone());
+                    relay.ca = Some(Ca::Pem(credentials.bundle.clone()));
+                    relay.token_file = Some(config.token_file.clone());
+                    relay.server_name = Some(config.host());
+                    Some(relay)
+                });
+        operator.xds.relay_to(relay);
+        host.authenticator.sweep();
+        tokio::select! {
+            Ok(()) = role.changed() => {}
+            () = tokio::time::sleep(Duration::from_secs(1)) => {}
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! The operator's two HTTP endpoints: the injection webhook, and probes with metrics.
+
+use std::{convert::Infallible, pin::pin, sync::Arc, time::Duration};
+
+use http::{Method, Request, StatusCode, header::CONTENT_TYPE};
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::{
+    body::{Bytes, Incoming},
+    server::conn::http1,
+    service::service_fn,
+};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio_util::sync::CancellationToken;
+
+use crate::{inject, metrics, operator::Operator};
+
+/// The API server's own limit on an object is 3 MiB.
+const MAX_REVIEW_BYTES: usize = 4 << 20;
+const BODY_DEADLINE: Duration = Duration::from_secs(10);
+/// Longer than the API server's 90 s, so that it is the side that closes an idle connection.
+const IDLE_DEADLINE: Duration = Duration::from_secs(120);
+const TEXT: &str = "text/plain; charset=utf-8";
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+type Response = http::Response<Full<Bytes>>;
+
+/// Serves one connection. After `stop` it finishes the request in flight and closes.
+pub async fn serve<F>(
+    io: impl AsyncRead + AsyncWrite + Unpin,
+    operator: Arc<Operator>,
+    stop: CancellationToken,
+    answer: impl Fn(Arc<Operator>, Request<Incoming>) -> F,
+) where
+    F: Future<Output = Response>,
+{
+    let service = service_fn(move |request| {
+        let response = answer(operator.clone(), request);
+        async move { Ok::<_, Infallible>(response.await) }
+    });
+    let mut builder = http1::Builder::new();
+    builder
+        .timer(TokioTimer::new())
+        .header_read_timeout(IDLE_DEADLINE);
+    let mut connection = pin!(builder.serve_connection(TokioIo::new(io), service));
+    if stop
+        .run_until_cancelled(connection.as_mut())
+        .await
+        .is_none()
+    {
+        connection.as_mut().graceful_shutdown();
+        // A client that has gone is nobody's problem.
+        let _ = connection.await;
+    }
+}
+
+/// `POST /inject`.
+pub async fn webhook(operator: Arc<Operator>, request: Request<Incoming>) -> Response {
+    if request.method() != Method::POST || request.uri().path() != "/inject" {
+        return respond(StatusCode::NOT_FOUND, TEXT, "try POST /inject\n");
+    }
+    let body = Limited::new(request.into_body(), MAX_REVIEW_BYTES).collect();
+    let Ok(Ok(body)) = tokio::time::timeout(BODY_DEADLINE, body).await else {
+        let why = "the review is over 4 MiB, or did not arrive whole\n";
+        return respond(StatusCode::BAD_REQUEST, TEXT, why);
+    };
+    let Some(credentials) = operator.certificates.current() else {
+        return respond(
+            StatusCode::SERVICE_UNAVAILABLE,
+            TEXT,
+            "no certificate yet\n",
+        );
+    };
+    let (outcome, review) = inject::review(&body.to_bytes(), &operator.config, &credentials.bundle);
+    operator.counters.admission(outcome);
+    match serde_json::to_vec(&review) {
+        Ok(json) => respond(StatusCode::OK, "application/json", json),
+        Err(error) => respond(StatusCode::INTERNAL_SERVER_ERROR, TEXT, error.to_string()),
+    }
+}
+
+/// `/livez`, `/readyz` and `/metrics`.
+pub async fn admin(operator: Arc<Operator>, request: Request<Incoming>) -> Response {
+    match request.uri().path() {
+        "/livez" => respond(StatusCode::OK, TEXT, "ok\n"),
+        "/readyz" => match operator.why_not_ready() {
+            None => respond(StatusCode::OK, TEXT, "ok\n"),
+            Some(why) => respond(StatusCode::SERVICE_UNAVAILABLE, TEXT, format!("{why}\n")),
+        },
+        "/metrics" => match metrics::render(&operator) {
+            Ok(text) => respond(StatusCode::OK, OPEN_METRICS, text),
+            Err(error) => respond(StatusCode::INTERNAL_SERVER_ERROR, TEXT, error.to_string()),
+        },
+        _ => respond(
+            StatusCode::NOT_FOUND,
+            TEXT,
+            "try /livez, /readyz or /metrics\n",
+        ),
+    }
+}
+
+fn respond(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> Response {
+    let mut response = Response::new(Full::new(body.into()));
+    *response.status_mut() = status;
+    let content_type = http::HeaderValue::from_static(content_type);
+    response.headers_mut().insert(CONTENT_TYPE, content_type);
+    response
+}
