@@ -1,0 +1,162 @@
+//! The pools that a set of manifests describes.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, anyhow, bail, ensure};
+use hitlane_crds::{CacheServer, ContentPool};
+use hitlane_routing::table::MAX_MEMBERS;
+use hitlane_routing::{MemberSpec, PoolName, Settings};
+use kube::{Resource, ResourceExt};
+use serde_json::Value;
+
+use super::Source;
+
+/// Every pool, by its name.
+pub type Pools = BTreeMap<PoolName, Pool>;
+
+/// A ContentPool with its CacheServers.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Pool {
+    /// How to route.
+    pub settings: Settings,
+    /// The caches, in the order of their names.
+    pub members: Vec<MemberSpec>,
+}
+
+/// Hitlane's objects in some files, each with where it came from.
+pub struct Manifests {
+    pools: Vec<(String, ContentPool)>,
+    servers: Vec<(String, CacheServer)>,
+}
+
+impl Manifests {
+    /// Picks out and parses the ContentPools, of which there must be one, and the CacheServers.
+    pub fn parse(sources: &[Source]) -> anyhow::Result<Self> {
+        let mut found = Self {
+            pools: Vec::new(),
+            servers: Vec::new(),
+        };
+        for source in sources {
+            for object in source.objects().context(source.name.clone())? {
+                let kind = object["kind"].as_str().unwrap_or("object").escape_debug();
+                let name = object["metadata"]["name"]
+                    .as_str()
+                    .unwrap_or("with no name")
+                    .escape_debug();
+                let place = format!("{}: {kind} {name}", source.name);
+                found.add(place.clone(), object).context(place)?;
+            }
+        }
+        let names: Vec<_> = sources.iter().map(|source| source.name.as_str()).collect();
+        ensure!(
+            !found.pools.is_empty(),
+            "there is no ContentPool in {}",
+            names.join(", ")
+        );
+        Ok(found)
+    }
+
+    fn add(&mut self, place: String, object: Value) -> anyhow::Result<()> {
+        let field = |name| {
+            object[name]
+                .as_str()
+                .with_context(|| format!("{name}: is missing"))
+        };
+        let (version, kind) = (field("apiVersion")?, field("kind")?);
+        let ours = ContentPool::api_version(&());
+        let group = version.split('/').next().unwrap_or_default().to_lowercase();
+        // Another project may have a kind of the same name. A near miss is a mistake, and to pass
+        // over it would lose a member in silence.
+        let meant_for_us = group.contains("hitlane")
+            || strsim::damerau_levenshtein(&group, &ContentPool::group(&())) <= 2
+            || (matches!(kind, "ContentPool" | "CacheServer") && !version.contains('.'));
+        if !meant_for_us {
+            return Ok(());
+        }
+        ensure!(version == ours, "apiVersion: is {version:?}, not {ours}");
+        match kind {
+            "ContentPool" => self.pools.push((place, hitlane_crds::parse(object)?)),
+            "CacheServer" => self.servers.push((place, hitlane_crds::parse(object)?)),
+            _ => bail!("kind: {ours} has only ContentPool and CacheServer"),
+        }
+        Ok(())
+    }
+
+    /// Each pool's settings, whatever its members are.
+    pub fn settings(&self) -> anyhow::Result<Vec<Settings>> {
+        self.pools
+            .iter()
+            .map(|(place, pool)| pool.spec.settings().context(place.clone()))
+            .collect()
+    }
+
+    /// The pool that comes first in the files.
+    pub fn first(&self) -> Option<PoolName> {
+        self.pools.first().map(|(_, pool)| pool.pool_name())
+    }
+
+    /// The pools with their members, all checked.
+    pub fn pools(&self) -> anyhow::Result<Pools> {
+        let mut pools = Pools::new();
+        for ((place, pool), settings) in self.pools.iter().zip(self.settings()?) {
+            let earlier = pools.insert(
+                pool.pool_name(),
+                Pool {
+                    settings,
+                    members: Vec::new(),
+                },
+            );
+            ensure!(
+                earlier.is_none(),
+                "{place}: metadata.name: two ContentPools have this name"
+            );
+        }
+        let mut servers = BTreeMap::new();
+        for (place, server) in &self.servers {
+            let namespace = server.namespace().unwrap_or_else(|| "default".into());
+            let earlier = servers.insert((namespace, server.name_any()), (place, server));
+            ensure!(
+                earlier.is_none(),
+                "{place}: metadata.name: two CacheServers have this name"
+            );
+        }
+        for ((namespace, _), (place, server)) in servers {
+            let member = server.member().context(place.clone())?;
+            let name = PoolName {
+                namespace,
+                name: server.spec.pool.clone(),
+            };
+            let Some(pool) = pools.get_mut(&name) else {
+                return Err(no_such_pool(&name, &pools).context(format!("{place}: spec.pool")));
+            };
+            ensure!(
+                pool.members.len() < MAX_MEMBERS,
+                "{place}: a pool has at most {MAX_MEMBERS} members"
+            );
+            pool.members.push(member);
+        }
+        Ok(pools)
+    }
+
+    /// What is valid, but will not do what its author may expect.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings = Vec::new();
+        for (place, pool) in &self.pools {
+            if pool.spec.selector.is_some() {
+                warnings.push(format!("{place}: spec.selector needs a cluster; here only CacheServers with an address are members"));
+            }
+            if pool.spec.weights.from_memory_limit {
+                warnings.push(format!("{place}: spec.weights.fromMemoryLimit needs a cluster; give each CacheServer a weight"));
+            }
+        }
+        warnings
+    }
+}
+
+pub(super) fn no_such_pool(name: &PoolName, pools: &Pools) -> anyhow::Error {
+    let known: Vec<_> = pools.keys().map(ToString::to_string).collect();
+    anyhow!(
+        "there is no ContentPool {name}; the manifests have {}",
+        known.join(", ")
+    )
+}

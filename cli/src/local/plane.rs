@@ -1,0 +1,217 @@
+//! The operator's job without Kubernetes: members and reports in, tables out.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, SystemTime};
+
+use hitlane_routing::control::Stats;
+use hitlane_routing::plan::Evidence;
+use hitlane_routing::{Control, Millis, Phase, Plan, PoolName, Report, Table, TableSpec, millis};
+use hitlane_xds::{Denied, Grant, Host, Server};
+use tokio::time::MissedTickBehavior;
+use tracing::{error, info, warn};
+
+use super::health::Health;
+use super::{Pool, Pools};
+
+/// Plans some pools with routing's [`Control`], and publishes their tables on an xDS server.
+#[derive(Clone)]
+pub struct Plane {
+    book: Arc<Book>,
+    server: Server,
+}
+
+#[derive(Default)]
+struct Book(Mutex<BTreeMap<PoolName, Live>>);
+
+#[derive(Default)]
+struct Live {
+    pool: Pool,
+    control: Control,
+    plan: Plan,
+    health: Health,
+}
+
+impl Plane {
+    /// Plans `pools` from nothing. They serve at once.
+    pub fn new(pools: Pools) -> Self {
+        Self::resume(pools, BTreeMap::new())
+    }
+
+    /// Carries on from the `plans` of an earlier run.
+    pub fn resume(pools: Pools, plans: BTreeMap<PoolName, Plan>) -> Self {
+        let resumed = plans.into_iter().map(|(name, plan)| {
+            (
+                name,
+                Live {
+                    plan,
+                    ..Live::default()
+                },
+            )
+        });
+        let book = Arc::new(Book(Mutex::new(resumed.collect())));
+        let plane = Self {
+            server: Server::new(book.clone()),
+            book,
+        };
+        plane.apply(pools);
+        plane
+    }
+
+    /// Replaces the pools. Members that stay keep their keys, and the rest are handed off.
+    pub fn apply(&self, pools: Pools) {
+        let mut book = self.book.lock();
+        for (name, _) in book.extract_if(.., |name, _| !pools.contains_key(name)) {
+            self.server.withdraw(&name);
+        }
+        for (name, pool) in pools {
+            let live = book.entry(name.clone()).or_default();
+            live.pool = pool;
+            self.reconcile(&name, live);
+        }
+    }
+
+    /// Plans once a second, for ever.
+    pub async fn run(self) {
+        let mut seconds = tokio::time::interval(Duration::from_secs(1));
+        seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            seconds.tick().await;
+            for (name, live) in self.book.lock().iter_mut() {
+                self.reconcile(name, live);
+            }
+        }
+    }
+
+    /// The xDS server, which has every pool's table. It serves once it is given a listener.
+    pub fn server(&self) -> &Server {
+        &self.server
+    }
+
+    /// Each pool's members and settings, with its plan.
+    pub fn plans(&self) -> BTreeMap<PoolName, (Pool, Plan)> {
+        let book = self.book.lock();
+        book.iter()
+            .map(|(name, live)| (name.clone(), (live.pool.clone(), live.plan.clone())))
+            .collect()
+    }
+
+    /// A pool's recent traffic, as its clients have reported it.
+    pub fn stats(&self, pool: &PoolName) -> Option<Stats> {
+        Some(self.book.lock().get(pool)?.control.stats(now()))
+    }
+
+    /// Tries a connection to every member, and takes those that keep refusing out of the tables.
+    pub(super) async fn check_health(&self) {
+        let targets = self
+            .book
+            .lock()
+            .values()
+            .flat_map(|live| Health::targets(&live.pool))
+            .collect();
+        let answers = Health::probe(targets).await;
+        for live in self.book.lock().values_mut() {
+            live.health.record(&live.pool, &answers, now());
+        }
+    }
+
+    fn reconcile(&self, name: &PoolName, live: &mut Live) {
+        let (members, settings, now) = (&live.pool.members, &live.pool.settings, now());
+        let outcome = live.control.reconcile(
+            &live.plan,
+            &live.health.for_plan(members, now),
+            settings,
+            now,
+        );
+        for step in &outcome.adjustments {
+            let (from, to, misses) = (step.from_percent, step.to.percent, step.to.misses_percent);
+            info!(pool = %name, member = %step.member, "weight tuned from {from}% to {to}%: it has {misses}% of the pool's misses for its weight");
+        }
+        live.plan = outcome.plan;
+        let members = live.health.for_table(members, &live.plan);
+        let spec = TableSpec::assemble(
+            name.clone(),
+            &live.plan,
+            &members,
+            settings.clone(),
+            outcome.steering,
+        );
+        let last = self.server.table(name);
+        if last.as_ref().is_some_and(|last| *last.spec() == spec) {
+            return;
+        }
+        match Table::new(spec) {
+            Ok(table) => {
+                log_changes(last.as_deref(), &table);
+                self.server.publish(name, Arc::new(table));
+            }
+            Err(error) => error!(pool = %name, "keeping the last good table: {error}"),
+        }
+    }
+}
+
+/// The plan that `pool` gets from `plan` with no handoff.
+pub(super) fn settled(plan: &Plan, pool: &Pool) -> Plan {
+    plan.next(&pool.members, &pool.settings, Evidence::Finish, now())
+}
+
+fn log_changes(last: Option<&Table>, table: &Table) {
+    let pool = &table.spec().pool;
+    let Some(last) = last else {
+        return info!(%pool, members = table.members().len(), "planned");
+    };
+    let states = |table: &Table| -> HashMap<String, &str> {
+        let state = |member: &hitlane_routing::Member| match member.phase {
+            Phase::Warming => "warming",
+            Phase::Active => "active",
+            Phase::Draining if member.intervals.is_empty() => "drained",
+            Phase::Draining => "draining",
+            Phase::Down => "down",
+        };
+        table
+            .members()
+            .iter()
+            .map(|member| (member.name.clone(), state(member)))
+            .collect()
+    };
+    let mut before = states(last);
+    for (member, state) in states(table) {
+        if before.remove(&member) != Some(state) {
+            info!(%pool, "member {member} is {state}");
+        }
+    }
+    for member in before.keys() {
+        info!(%pool, "member {member} is gone");
+    }
+}
+
+impl Book {
+    fn lock(&self) -> MutexGuard<'_, BTreeMap<PoolName, Live>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Host for Book {
+    /// The server listens on loopback only, and whoever is there is trusted.
+    async fn authorize(&self, _token: Option<&str>, _pool: &PoolName) -> Result<Grant, Denied> {
+        Ok(Grant::default())
+    }
+
+    fn report(&self, pool: &PoolName, client: &str, report: Report) {
+        if let Some(live) = self.lock().get_mut(pool)
+            && let Err(error) = live.control.record(client, &report, now())
+        {
+            warn!(%pool, client, "ignoring a report: {error}");
+        }
+    }
+
+    fn disconnected(&self, pool: &PoolName, client: &str) {
+        if let Some(live) = self.lock().get_mut(pool) {
+            live.control.disconnect(client);
+        }
+    }
+}
+
+fn now() -> Millis {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, millis)
+}
