@@ -3,7 +3,9 @@
 //! Each subcommand is a module with an `Args` type and a `run` function.
 
 pub mod bed;
+pub mod local;
 pub mod output;
+mod replay;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -20,6 +22,10 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Compare policies on your own access log: is Hitlane worth it, and with how many caches?
+    Replay(replay::Args),
+    /// Run pools from their manifests with no cluster, on a laptop or on VMs
+    Local(local::Args),
     /// Print a shell completion script
     #[command(after_help = "Example:\n  source <(hitlane completion bash)")]
     #[command(alias = "completions")]
@@ -32,6 +38,8 @@ enum Command {
 impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Replay(args) => replay::run(args),
+            Self::Local(args) => block_on(local::run(args)),
             Self::Completion { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "hitlane", &mut script);

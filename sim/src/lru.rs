@@ -21,22 +21,39 @@ impl Lru {
     }
 
     /// Asks for an object, and says whether that was a hit. A miss stores it, if it can ever fit.
+    /// An object takes the most that it has cost: a log may show it first as a HEAD or a 304.
     pub fn request(&mut self, object: u64, cost: u64) -> bool {
-        if self.costs.get(&object).is_some() {
-            return true;
-        }
         // Objects that cost nothing would never be evicted.
         let cost = cost.max(1);
-        if cost <= self.capacity {
-            while self.capacity - self.used < cost
-                && let Some((_, freed)) = self.costs.pop_lru()
-            {
-                self.used -= freed;
+        let held = self.costs.get(&object).copied();
+        if let Some(held) = held {
+            if cost <= held {
+                return true;
             }
-            self.used += cost;
-            self.costs.put(object, cost);
+            self.costs.pop(&object);
+            self.used -= held;
         }
-        false
+        if cost > self.capacity {
+            return false;
+        }
+        self.evict_down_to(self.capacity - cost);
+        self.used += cost;
+        self.costs.put(object, cost);
+        held.is_some()
+    }
+
+    /// Changes the capacity, and evicts what no longer fits.
+    pub fn resize(&mut self, capacity: u64) {
+        self.capacity = capacity;
+        self.evict_down_to(capacity);
+    }
+
+    fn evict_down_to(&mut self, cost: u64) {
+        while self.used > cost
+            && let Some((_, freed)) = self.costs.pop_lru()
+        {
+            self.used -= freed;
+        }
     }
 }
 
@@ -63,5 +80,13 @@ mod tests {
             hits,
             [false, false, false, true, false, true, false, true, false]
         );
+    }
+
+    #[test]
+    fn an_object_that_turns_out_larger_takes_its_room() {
+        let mut cache = Lru::new(10);
+        let requests = [(1, 5), (2, 1), (2, 8), (2, 1), (1, 5), (2, 8)];
+        let hits = requests.map(|(object, cost)| cache.request(object, cost));
+        assert_eq!(hits, [false, false, true, true, false, false]);
     }
 }

@@ -1,4 +1,241 @@
-//! Replaying an access log against simulated pools.
+//! Replaying an access log against simulated pools, one for each policy, in one pass.
+//!
+//! ```text
+//! Log ─► Request (key, size) ─► batches ─► threads ─► Run (a Pool and its counts) ─► Comparison
+//! ```
 
 pub mod log;
+mod policy;
+mod run;
+#[cfg(test)]
+mod tests;
 pub mod text;
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, mpsc};
+use std::thread;
+
+use hitlane_routing::key::KeyRule;
+use hitlane_routing::settings::SettingsError;
+use hitlane_routing::{Key, Settings};
+use serde::Serialize;
+
+use self::log::Log;
+pub use self::policy::{Ketama, Policy};
+use self::run::Run;
+pub use self::run::{Figures, Window};
+use crate::world;
+
+/// The most caches in a replayed pool. Building Maglev's table takes half a megabyte for each.
+pub const MAX_SERVERS: usize = 512;
+
+/// Requests handed to the threads at a time.
+const BATCH: usize = 8192;
+
+/// What an answer with no body takes in a cache that is sized in bytes: its headers.
+const EMPTY_OBJECT: u64 = 512;
+
+/// The size of one cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Capacity {
+    /// A number of objects, whatever their sizes.
+    Objects(u64),
+    /// A number of bytes.
+    Bytes(u64),
+}
+
+/// A change of the pool's size.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub struct Scale {
+    /// How many requests come before it.
+    pub after: u64,
+    /// The number of caches from then on.
+    pub servers: usize,
+}
+
+/// What to simulate. Every number of caches is from 1 to [`MAX_SERVERS`].
+#[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Setup {
+    /// The number of caches at the start.
+    pub servers: usize,
+    /// The size of each.
+    pub cache: Capacity,
+    /// How many sidecars share the requests, at random.
+    pub clients: usize,
+    /// Requests a second. This is the clock of handoffs and popularity windows.
+    pub rate: u64,
+    /// Changes of size, in order.
+    pub scale: Vec<Scale>,
+    /// Other numbers of caches to try, each with no change of size.
+    #[serde(skip)]
+    pub sweep: Vec<usize>,
+    /// The pool's settings. The hashing policies use its key too.
+    #[serde(skip)]
+    pub settings: Settings,
+}
+
+/// The result of a replay.
+#[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Comparison {
+    /// How each policy did, over the whole log.
+    pub policies: BTreeMap<Policy, Figures>,
+    /// The same for each size of the sweep.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub sweep: Vec<PoolSize>,
+    /// What was read.
+    pub input: log::Summary,
+    /// What was simulated.
+    pub setup: Setup,
+}
+
+/// One size of a sweep.
+#[derive(Clone, Debug, Serialize)]
+pub struct PoolSize {
+    /// The number of caches.
+    pub servers: usize,
+    /// How each policy did.
+    pub policies: BTreeMap<Policy, Figures>,
+}
+
+/// Why a replay failed.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The log cannot be read.
+    #[error(transparent)]
+    Log(#[from] log::Error),
+    /// The caches are sized in bytes, and the log has none.
+    #[error(
+        "it has no response sizes; size the caches with --cache-objects, or name the field with --size-field"
+    )]
+    NoSizes,
+    /// A change of size comes after the last request.
+    #[error("it has {requests} requests, so the pool cannot be scaled after {after}")]
+    ScaleAfterEnd {
+        /// The requests in the log.
+        requests: u64,
+        /// See [`Scale::after`].
+        after: u64,
+    },
+    /// The pool's settings are wrong.
+    #[error(transparent)]
+    Settings(#[from] SettingsError),
+    /// The simulated pool cannot be set up.
+    #[error(transparent)]
+    World(#[from] world::Error),
+}
+
+#[derive(Clone, Copy)]
+struct Request {
+    key: Key,
+    /// What it takes of a cache's capacity.
+    cost: u64,
+    bytes: u64,
+}
+
+/// Replays `log` to its end. Memory depends on the caches' sizes, and not on the log's length.
+pub fn replay(mut log: Log<'_>, setup: Setup) -> Result<Comparison, Error> {
+    let sweep = setup.sweep.iter().map(|&servers| Setup {
+        servers,
+        scale: Vec::new(),
+        ..setup.clone()
+    });
+    let setups: Vec<_> = std::iter::once(setup.clone()).chain(sweep).collect();
+    let mut runs = Vec::new();
+    for setup in &setups {
+        for policy in Policy::ALL {
+            runs.push(Run::new(policy, setup)?);
+        }
+    }
+    play(&mut log, &setup, &mut runs)?;
+
+    let input = log.summary().clone();
+    if let Some(late) = setup
+        .scale
+        .iter()
+        .find(|scale| scale.after >= input.requests)
+    {
+        return Err(Error::ScaleAfterEnd {
+            requests: input.requests,
+            after: late.after,
+        });
+    }
+    let mut figures = runs.into_iter().map(Run::finish);
+    let mut next_pool = || Policy::ALL.into_iter().zip(figures.by_ref()).collect();
+    let policies = next_pool();
+    let sweep = setup
+        .sweep
+        .iter()
+        .map(|&servers| PoolSize {
+            servers,
+            policies: next_pool(),
+        })
+        .collect();
+    Ok(Comparison {
+        policies,
+        sweep,
+        input,
+        setup,
+    })
+}
+
+/// Reads on this thread, and deals the runs out to the others.
+fn play(log: &mut Log<'_>, setup: &Setup, runs: &mut [Run]) -> Result<(), Error> {
+    let rule = KeyRule::new(&setup.settings.key)?;
+    let threads = thread::available_parallelism().map_or(1, usize::from);
+    thread::scope(|scope| {
+        let (senders, workers): (Vec<_>, Vec<_>) = runs
+            .chunks_mut(runs.len().div_ceil(threads))
+            .map(|runs| {
+                let (sender, batches) = mpsc::sync_channel::<Arc<[Request]>>(2);
+                let mut play = move |batch: Arc<[Request]>| {
+                    runs.iter_mut().try_for_each(|run| run.play(&batch))
+                };
+                (
+                    sender,
+                    scope.spawn(move || batches.into_iter().try_for_each(&mut play)),
+                )
+            })
+            .unzip();
+        loop {
+            let batch = read_batch(log, &rule, setup.cache)?;
+            if batch.is_empty()
+                || senders
+                    .iter()
+                    .any(|sender| sender.send(batch.clone()).is_err())
+            {
+                break;
+            }
+        }
+        drop(senders);
+        for worker in workers {
+            worker
+                .join()
+                .unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+        }
+        Ok(())
+    })
+}
+
+fn read_batch(log: &mut Log<'_>, rule: &KeyRule, cache: Capacity) -> Result<Arc<[Request]>, Error> {
+    let no_headers = http::HeaderMap::new();
+    let mut batch = Vec::with_capacity(BATCH);
+    while batch.len() < BATCH
+        && let Some(entry) = log.next_entry()?
+    {
+        let cost = match (cache, entry.size) {
+            (Capacity::Objects(_), _) => 1,
+            (Capacity::Bytes(_), Some(0)) => EMPTY_OBJECT,
+            (Capacity::Bytes(_), size) => size.ok_or(Error::NoSizes)?,
+        };
+        let key = rule.key(entry.host.as_bytes(), &entry.target, &no_headers);
+        batch.push(Request {
+            key,
+            cost,
+            bytes: entry.size.unwrap_or(0),
+        });
+    }
+    Ok(batch.into())
+}

@@ -1,7 +1,11 @@
 //! Tests of the `hitlane` command, run as a user runs it.
 
+// Tells clippy that helpers are test code too.
+#![cfg(test)]
+
 mod bed;
 mod help;
+mod replay;
 
 use std::process::{Command, Output};
 
@@ -13,7 +17,6 @@ fn hitlane(args: &[&str]) -> Command {
 }
 
 /// What a command that must succeed prints.
-#[cfg(test)]
 fn stdout(command: &mut Command) -> String {
     let output = command.output().unwrap();
     assert!(output.status.success(), "{}", stderr(&output));
@@ -21,7 +24,6 @@ fn stdout(command: &mut Command) -> String {
 }
 
 /// The message of a command that must fail, and must not panic.
-#[cfg(test)]
 fn failure(command: &mut Command) -> String {
     let output = command.output().unwrap();
     let message = stderr(&output);

@@ -1,0 +1,207 @@
+//! The words and tables of a replay's result, for the terminal and the HTML page alike.
+
+use hitlane_sim::replay::log::Summary;
+use hitlane_sim::replay::{Capacity, Comparison, Figures, Policy};
+use indicatif::{BinaryBytes, HumanCount};
+
+use crate::output::{self, percent};
+
+/// A smaller difference in origin load, per request, is not worth a recommendation.
+const NOTICEABLE: f64 = 0.01;
+
+/// A table of text.
+pub(super) struct Grid {
+    pub header: Vec<&'static str>,
+    pub rows: Vec<Vec<String>>,
+}
+
+impl Grid {
+    fn text(&self) -> String {
+        let header: Vec<_> = self
+            .header
+            .iter()
+            .map(|title| title.to_uppercase())
+            .collect();
+        output::table(
+            &header.iter().map(String::as_str).collect::<Vec<_>>(),
+            &self.rows,
+        )
+    }
+}
+
+pub(super) fn text(name: &str, comparison: &Comparison) -> String {
+    let mut parts = vec![
+        format!(
+            "{name}: {}\n{}",
+            input(&comparison.input),
+            setup(comparison)
+        ),
+        policies(comparison).text(),
+    ];
+    parts.extend(
+        sweep(comparison).map(|grid| format!("Origin load by pool size:\n{}", grid.text())),
+    );
+    parts.push(findings(comparison).join("\n"));
+    parts.join("\n\n")
+}
+
+pub(super) fn input(input: &Summary) -> String {
+    let others = match input.other_methods {
+        0 => String::new(),
+        count => format!(
+            "; left out {} with a method other than GET or HEAD",
+            HumanCount(count)
+        ),
+    };
+    format!(
+        "{}, {}{others}",
+        plural(input.requests, "request"),
+        input.format
+    )
+}
+
+pub(super) fn skipped(input: &Summary) -> Option<String> {
+    let first = input.first_skipped.as_ref()?;
+    let count = plural(input.skipped_lines, "line");
+    Some(format!(
+        "skipped {count}. The first is line {}, because {}: {}",
+        first.line, first.reason, first.text
+    ))
+}
+
+pub(super) fn setup(Comparison { setup, .. }: &Comparison) -> String {
+    let size = match setup.cache {
+        Capacity::Objects(objects) => plural(objects, "object"),
+        Capacity::Bytes(bytes) => BinaryBytes(bytes).to_string(),
+    };
+    let scale = setup.scale.iter().map(|scale| {
+        format!(
+            ", then {} after {}",
+            scale.servers,
+            plural(scale.after, "request")
+        )
+    });
+    let (caches, clients) = (
+        plural(setup.servers as u64, "cache"),
+        plural(setup.clients as u64, "sidecar"),
+    );
+    format!(
+        "{caches} of {size}, empty at first{}; {clients}",
+        scale.collect::<String>()
+    )
+}
+
+pub(super) fn policies(comparison: &Comparison) -> Grid {
+    type Column = (&'static str, fn(&Figures) -> Option<String>);
+    let columns: [Column; 5] = [
+        ("Hit ratio", |figures| Some(percent(figures.hit_ratio))),
+        ("Byte hit ratio", |figures| {
+            figures.byte_hit_ratio.map(percent)
+        }),
+        ("Origin load", |figures| Some(percent(figures.origin_ratio))),
+        ("Peak/mean", |figures| {
+            Some(format!("{:.2}", figures.peak_to_mean))
+        }),
+        ("Lowest after scaling", |figures| {
+            figures.lowest_hit_ratio_after_scale.map(percent)
+        }),
+    ];
+    let has_values = |(_, cell): &&Column| {
+        comparison
+            .policies
+            .values()
+            .any(|figures| cell(figures).is_some())
+    };
+    let columns: Vec<_> = columns.iter().filter(has_values).collect();
+    let row = |(policy, figures): (&Policy, &Figures)| {
+        let cells = columns
+            .iter()
+            .map(|(_, cell)| cell(figures).unwrap_or_default());
+        std::iter::once(policy.title().to_owned())
+            .chain(cells)
+            .collect()
+    };
+    Grid {
+        header: std::iter::once("Policy")
+            .chain(columns.iter().map(|(title, _)| *title))
+            .collect(),
+        rows: comparison.policies.iter().map(row).collect(),
+    }
+}
+
+pub(super) fn sweep(comparison: &Comparison) -> Option<Grid> {
+    let rows = comparison.sweep.iter().map(|size| {
+        let loads = size
+            .policies
+            .values()
+            .map(|figures| percent(figures.origin_ratio));
+        std::iter::once(size.servers.to_string())
+            .chain(loads)
+            .collect()
+    });
+    let header = std::iter::once("Caches")
+        .chain(Policy::ALL.map(Policy::title))
+        .collect();
+    (!comparison.sweep.is_empty()).then(|| Grid {
+        header,
+        rows: rows.collect(),
+    })
+}
+
+/// Whether Hitlane is worth installing for this log, and with how many caches.
+pub(super) fn findings(comparison: &Comparison) -> Vec<String> {
+    let [turns, ring, maglev, hitlane, _] = Policy::ALL.map(|policy| &comparison.policies[&policy]);
+    let saved = turns.origin_ratio - hitlane.origin_ratio;
+    let mut findings = vec![if saved >= NOTICEABLE {
+        format!(
+            "Hitlane sends {:.0}% fewer requests to the origin than a plain Service.",
+            100.0 * saved / turns.origin_ratio
+        )
+    } else {
+        "Hitlane saves the origin little or nothing here: a plain Service is enough.".to_owned()
+    }];
+
+    let peak = ring.peak_to_mean.min(maglev.peak_to_mean);
+    let extra = hitlane.origin_ratio - ring.origin_ratio.min(maglev.origin_ratio);
+    let origin = match extra.abs() * 100.0 {
+        _ if extra.abs() < NOTICEABLE => "about the same origin load".to_owned(),
+        points => format!(
+            "{points:.1} points {} origin load",
+            if extra > 0.0 { "less" } else { "more" }
+        ),
+    };
+    findings.push(format!(
+        "A hashing proxy has {origin}; its busiest cache gets {peak:.2} times the mean, against {:.2}.",
+        hitlane.peak_to_mean
+    ));
+    if let [Some(ring), Some(maglev), Some(hitlane)] =
+        [ring, maglev, hitlane].map(|figures| figures.lowest_hit_ratio_after_scale)
+    {
+        let (hashing, hitlane) = (percent(ring.max(maglev)), percent(hitlane));
+        findings.push(format!(
+            "After scaling, its lowest hit ratio is {hashing}, against {hitlane}."
+        ));
+    }
+
+    let loads = || {
+        comparison
+            .sweep
+            .iter()
+            .map(|size| (size.servers, size.policies[&Policy::Hitlane].origin_ratio))
+    };
+    if let Some((most, least_load)) = loads().next_back().filter(|_| comparison.sweep.len() > 1) {
+        findings.push(match loads().find(|&(servers, load)| servers < most && load < least_load + NOTICEABLE) {
+            Some((enough, _)) => format!("With Hitlane, going from {enough} to {most} caches saves less than a point of origin load."),
+            None => format!("With Hitlane, origin load is still falling at {most} caches."),
+        });
+    }
+    findings
+}
+
+fn plural(count: u64, noun: &str) -> String {
+    format!(
+        "{} {noun}{}",
+        HumanCount(count),
+        if count == 1 { "" } else { "s" }
+    )
+}

@@ -1,0 +1,162 @@
+//! `hitlane replay`, from the command line. The formats and policies are tested in the sim crate.
+
+use std::fs::{self, File};
+use std::process::{Command, Stdio};
+
+use hitlane_sim::workload::Zipf;
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::{failure, hitlane, stderr, stdout};
+
+/// A folder with `access.log`: 10,000 requests of 1 KiB, in the combined format.
+fn folder() -> TempDir {
+    let line = |object| {
+        format!(
+            "10.0.0.1 - - [21/Dec/2026:05:00:00 +0000] \"GET /{object} HTTP/1.1\" 200 1024 \"-\" \"curl\"\n"
+        )
+    };
+    let folder = TempDir::new().unwrap();
+    let log: String = Zipf::new(2000, 1.0, 1).take(10_000).map(line).collect();
+    fs::write(folder.path().join("access.log"), log).unwrap();
+    folder
+}
+
+fn replay(folder: &TempDir, args: &str) -> Command {
+    let mut command = hitlane(&["replay"]);
+    command
+        .args(args.split(' '))
+        .current_dir(folder)
+        .stdin(Stdio::null());
+    command
+}
+
+fn json(command: &mut Command) -> Value {
+    serde_json::from_str(&stdout(command.arg("--json"))).unwrap()
+}
+
+#[test]
+fn json_has_every_policy_and_is_the_same_from_a_pipe_and_in_bytes() {
+    let folder = folder();
+    let result = json(&mut replay(
+        &folder,
+        "access.log --servers 4 --cache-objects 128 --clients 2",
+    ));
+    let figure = |policy: &str, name: &str| result["policies"][policy][name].as_f64().unwrap();
+    for policy in [
+        "round-robin",
+        "ketama",
+        "maglev",
+        "hitlane",
+        "one-big-cache",
+    ] {
+        assert_eq!(figure(policy, "hitRatio"), figure(policy, "byteHitRatio"));
+        assert!(figure(policy, "hitRatio") + figure(policy, "originRatio") > 0.999_999);
+        assert!(figure(policy, "peakToMean") >= 1.0);
+    }
+    assert!(figure("hitlane", "hitRatio") > figure("round-robin", "hitRatio") + 0.1);
+    assert_eq!(result["input"]["requests"], 10_000);
+
+    let log = File::open(folder.path().join("access.log")).unwrap();
+    let piped = json(replay(&folder, "- --servers 4 --cache-size 128Ki --clients 2").stdin(log));
+    assert_eq!(piped["policies"], result["policies"]);
+}
+
+#[test]
+fn a_manifest_gives_the_settings() {
+    let folder = folder();
+    let manifest = "{apiVersion: hitlane.dev/v1alpha1, kind: ContentPool, metadata: {name: p}, \
+                    spec: {selector: {matchLabels: {app: varnish}}, port: http, hot: {mode: Disabled}}}";
+    fs::write(folder.path().join("pool.yaml"), manifest).unwrap();
+    let peak = |args| {
+        json(&mut replay(&folder, args))["policies"]["hitlane"]["peakToMean"]
+            .as_f64()
+            .unwrap()
+    };
+    assert!(
+        peak("access.log --servers 16 --pool pool.yaml") > peak("access.log --servers 16") + 0.5
+    );
+}
+
+#[test]
+fn a_percentage_scales_after_that_part_of_the_requests() {
+    let folder = folder();
+    let result = json(&mut replay(
+        &folder,
+        "access.log --cache-objects 50 --scale 6@25%",
+    ));
+    assert_eq!(
+        result,
+        json(&mut replay(
+            &folder,
+            "access.log --cache-objects 50 --scale 6@2500"
+        ))
+    );
+    assert!(result["policies"]["maglev"]["lowestHitRatioAfterScale"].is_f64());
+}
+
+#[test]
+fn the_reports_say_what_was_skipped_and_keep_its_text_as_text() {
+    let folder = folder();
+    let log = fs::read_to_string(folder.path().join("access.log")).unwrap();
+    fs::write(
+        folder.path().join("<b>.log"),
+        format!("{log}<script>alert(1)</script>\n"),
+    )
+    .unwrap();
+    let output = replay(
+        &folder,
+        "<b>.log --cache-objects 400 --sweep 2,8,16 --html out.html",
+    )
+    .output()
+    .unwrap();
+    assert!(
+        stderr(&output).contains("skipped 1 line. The first is line 10001"),
+        "{output:?}"
+    );
+    let text = String::from_utf8(output.stdout).unwrap();
+    assert!(
+        text.contains("fewer requests to the origin") && text.contains("from 8 to 16 caches"),
+        "{text}"
+    );
+
+    let page = fs::read_to_string(folder.path().join("out.html")).unwrap();
+    assert_eq!(page.matches("<svg xmlns").count(), 6);
+    assert!(page.contains("&lt;script&gt;") && page.contains("&lt;b&gt;.log"));
+    for forbidden in ["<script", "<b>", "src=", "href=", "url("] {
+        assert!(!page.contains(forbidden), "{forbidden}");
+    }
+}
+
+#[test]
+fn one_cache_needs_no_hitlane() {
+    assert!(
+        stdout(&mut replay(&folder(), "access.log --servers 1"))
+            .contains("a plain Service is enough")
+    );
+}
+
+#[test]
+fn mistakes_are_named() {
+    let folder = folder();
+    let cases = [
+        ("missing.log", "missing.log: No such file"),
+        ("-", "standard input: it is empty"),
+        ("access.log --servers 0", "--servers"),
+        ("access.log --cache-objects 0", "--cache-objects"),
+        ("access.log --cache-size lots", "512Mi"),
+        (
+            "access.log --cache-size 1Gi --cache-objects 5",
+            "cannot be used with",
+        ),
+        ("access.log --scale 6@20000", "it has 10000 requests"),
+        ("- --scale 6@50%", "give a number of requests"),
+        ("access.log --html access.log", "would overwrite"),
+        ("access.log --html nowhere/out.html", "no such folder"),
+        ("access.log --pool missing.yaml", "missing.yaml"),
+    ];
+    for (args, cause) in cases {
+        let message = failure(&mut replay(&folder, args));
+        assert!(message.contains(cause), "{args}: {message}");
+    }
+}

@@ -1,0 +1,148 @@
+use hitlane_routing::settings::Query;
+
+use super::*;
+use crate::workload::Zipf;
+
+fn setup(servers: usize, cache: Capacity) -> Setup {
+    Setup {
+        servers,
+        cache,
+        clients: 4,
+        rate: 1000,
+        scale: Vec::new(),
+        sweep: Vec::new(),
+        settings: Settings::default(),
+    }
+}
+
+fn run(log: &str, setup: Setup) -> Result<Comparison, Error> {
+    replay(Log::open(log.as_bytes(), &log::Options::default())?, setup)
+}
+
+fn zipf(objects: usize, skew: f64, requests: usize) -> String {
+    Zipf::new(objects, skew, 1)
+        .take(requests)
+        .map(|object| format!("{object}\n"))
+        .collect()
+}
+
+#[test]
+fn figures_are_those_worked_out_by_hand() {
+    let log = "url,bytes\n/a,100\n/b,300\n/b,300\n/a,100\n/a,100\n/a,100\n";
+    let policies = run(log, setup(2, Capacity::Objects(1))).unwrap().policies;
+    // The first cache sees a, b, a and the second b, a, a.
+    let turns = &policies[&Policy::RoundRobin];
+    assert_eq!(
+        (turns.hit_ratio, turns.origin_ratio),
+        (1.0 / 6.0, 5.0 / 6.0)
+    );
+    assert_eq!((turns.byte_hit_ratio, turns.peak_to_mean), (Some(0.1), 1.0));
+    let big = &policies[&Policy::OneBigCache];
+    assert_eq!((big.hit_ratio, big.byte_hit_ratio), (4.0 / 6.0, Some(0.6)));
+
+    // Each of the two objects pushes the other out.
+    let policies = run(log, setup(1, Capacity::Bytes(399))).unwrap().policies;
+    assert!(
+        policies.values().all(|figures| figures.hit_ratio == 0.5),
+        "{policies:?}"
+    );
+}
+
+#[test]
+fn hitlane_matches_one_big_cache_and_spreads_what_hashing_does_not() {
+    let policies = run(
+        &zipf(20_000, 1.1, 100_000),
+        setup(8, Capacity::Objects(300)),
+    )
+    .unwrap()
+    .policies;
+    let origin = |policy| policies[&policy].origin_ratio;
+    assert!(origin(Policy::Hitlane) < origin(Policy::OneBigCache) + 0.015);
+    assert!(origin(Policy::RoundRobin) > origin(Policy::OneBigCache) + 0.15);
+    assert!(policies[&Policy::Hitlane].peak_to_mean < 1.1);
+    for hashing in [Policy::Ketama, Policy::Maglev] {
+        assert!(origin(hashing) < origin(Policy::OneBigCache) + 0.015);
+        assert!(policies[&hashing].peak_to_mean > 1.4);
+    }
+}
+
+#[test]
+fn scaling_dips_under_hashing_and_not_under_hitlane() {
+    let log = zipf(50_000, 0.8, 310_000);
+    let scale = vec![Scale {
+        after: 128_000,
+        servers: 12,
+    }];
+    let policies = run(
+        &log,
+        Setup {
+            scale,
+            ..setup(8, Capacity::Objects(2500))
+        },
+    )
+    .unwrap()
+    .policies;
+    let lowest = |policy| policies[&policy].lowest_hit_ratio_after_scale.unwrap();
+    assert!(lowest(Policy::Hitlane) > lowest(Policy::OneBigCache) - 0.03);
+    assert!(lowest(Policy::Ketama) < lowest(Policy::Hitlane) - 0.08);
+    let last = |policy| policies[&policy].timeline.last().unwrap().hit_ratio;
+    assert!(last(Policy::Hitlane) > lowest(Policy::OneBigCache) + 0.05);
+}
+
+#[test]
+fn a_pool_that_shrinks_ends_as_one_that_was_small() {
+    let scale = vec![Scale {
+        after: 20_000,
+        servers: 2,
+    }];
+    let setup = Setup {
+        scale,
+        sweep: vec![2, 8],
+        rate: 500,
+        ..setup(8, Capacity::Objects(100))
+    };
+    let Comparison {
+        policies, sweep, ..
+    } = run(&zipf(5000, 0.8, 180_000), setup).unwrap();
+    for policy in Policy::ALL {
+        let last = |policies: &BTreeMap<Policy, Figures>| {
+            policies[&policy].timeline.last().unwrap().hit_ratio
+        };
+        assert!(
+            (last(&policies) - last(&sweep[0].policies)).abs() < 0.02,
+            "{policy:?}"
+        );
+        assert!(
+            sweep[1].policies[&policy].hit_ratio >= sweep[0].policies[&policy].hit_ratio - 0.01
+        );
+    }
+}
+
+#[test]
+fn key_settings_shape_the_route_and_not_the_object() {
+    let log: String = (0..400).map(|n| format!("/a?user={n}\n")).collect();
+    let mut setup = setup(4, Capacity::Objects(1000));
+    setup.settings.key.query = Query::Keep(Vec::new());
+    let ring = &run(&log, setup).unwrap().policies[&Policy::Ketama];
+    assert_eq!((ring.hit_ratio, ring.peak_to_mean), (0.0, 4.0));
+}
+
+#[test]
+fn a_setup_that_the_log_cannot_meet_is_refused() {
+    assert!(matches!(
+        run("a\nb\n", setup(1, Capacity::Bytes(9))),
+        Err(Error::NoSizes)
+    ));
+    let scale = vec![Scale {
+        after: 2,
+        servers: 2,
+    }];
+    let late = run(
+        "a\nb\n",
+        Setup {
+            scale,
+            ..setup(1, Capacity::Objects(9))
+        },
+    );
+    assert!(matches!(late, Err(Error::ScaleAfterEnd { .. })));
+}
