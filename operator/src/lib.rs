@@ -18,7 +18,7 @@ mod cluster;
 mod config;
 mod events;
 mod host;
-pub mod inject;
+mod inject;
 mod lease;
 mod listen;
 mod metrics;

@@ -3,6 +3,8 @@
 //! The sidecar is a native one (an init container that keeps running), so it starts before the
 //! app, stops after it, and does not keep a Job alive. The patch only adds.
 
+#[cfg(test)]
+mod tests;
 mod wishes;
 
 use hitlane_crds::names;
@@ -44,7 +46,11 @@ pub fn review(
 ) -> (Outcome, AdmissionReview<DynamicObject>) {
     let request = serde_json::from_slice::<AdmissionReview<Pod>>(body)
         .map_err(|error| error.to_string())
-        .and_then(|review| review.request.ok_or("the review has no request".into()));
+        .and_then(|review| {
+            review
+                .try_into()
+                .map_err(|_| "the review has no request".into())
+        });
     let (outcome, response) = match request {
         Err(why) => (Outcome::Refused, AdmissionResponse::invalid(why)),
         Ok(request) => admit(&request, config, bundle).unwrap_or_else(|why| {

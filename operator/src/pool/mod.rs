@@ -14,6 +14,8 @@ mod conditions;
 mod roster;
 mod round;
 mod servers;
+#[cfg(test)]
+mod tests;
 mod worker;
 mod writer;
 

@@ -1,0 +1,135 @@
+use clap::Parser;
+
+use super::*;
+
+fn pod(annotations: Value, spec: Value) -> Value {
+    let metadata = json!({"labels": {"hitlane.dev/inject": "true"}, "annotations": annotations});
+    json!({"apiVersion": "v1", "kind": "Pod", "metadata": metadata, "spec": spec})
+}
+
+fn plain(annotations: Value) -> Value {
+    let app = json!({"name": "app", "ports": [{"containerPort": 8080}]});
+    pod(annotations, json!({"containers": [app]}))
+}
+
+/// The pod as the API server would store it, or the refusal.
+fn admitted(pod: &Value) -> Result<Value, String> {
+    let flags = "x --namespace=sys --pod-name=a --pod-ip=10.0.0.1 --sidecar-image=i --sidecar-pull-secret=s";
+    let config = Config::parse_from(flags.split(' '));
+    let body = json!({"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview", "request": {
+        "uid": "7", "namespace": "shop", "operation": "CREATE", "userInfo": {}, "object": pod,
+        "kind": {"group": "", "version": "v1", "kind": "Pod"},
+        "resource": {"group": "", "version": "v1", "resource": "pods"},
+    }});
+    let (_, answer) = review(body.to_string().as_bytes(), &config, "PEM");
+    assert_eq!(answer.types.kind, "AdmissionReview");
+    let response = answer.response.unwrap();
+    assert_eq!(response.uid, "7");
+    if !response.allowed {
+        return Err(response.result.message);
+    }
+    let patch: Value = response
+        .patch
+        .map_or(json!([]), |patch| serde_json::from_slice(&patch).unwrap());
+    assert!(
+        patch
+            .as_array()
+            .unwrap()
+            .iter()
+            .all(|operation| operation["op"] == "add")
+    );
+    let mut pod = pod.clone();
+    json_patch::patch(
+        &mut pod,
+        &serde_json::from_value::<json_patch::Patch>(patch).unwrap(),
+    )
+    .unwrap();
+    Ok(pod)
+}
+
+#[test]
+fn annotations_become_arguments() {
+    let pod = admitted(&plain(json!({
+        "hitlane.dev/pools": "assets, media/video=16000",
+        "hitlane.dev/ext-proc": "15081",
+        "hitlane.dev/threads": " 2 ",
+        "hitlane.dev/access-log": "True",
+        "hitlane.dev/sidecar-resources": r#"{"limits": {"memory": "1Gi"}}"#,
+    })));
+    let sidecar = &pod.unwrap()["spec"]["initContainers"][0];
+    let expected = json!([
+        "--operator=https://hitlane-operator.sys.svc:18000",
+        "--token-file=/var/run/secrets/hitlane.dev/token",
+        "--admin=0.0.0.0:15079",
+        "--pool=shop/assets",
+        "--listen=127.0.0.1:15080",
+        "--pool=media/video",
+        "--listen=127.0.0.1:16000",
+        "--ext-proc=127.0.0.1:15081",
+        "--threads=2",
+        "--access-log",
+    ]);
+    assert_eq!(sidecar["args"], expected);
+    assert_eq!(sidecar["resources"], json!({"limits": {"memory": "1Gi"}}));
+    assert_eq!(sidecar["securityContext"]["runAsUser"], Value::Null);
+}
+
+#[test]
+fn it_keeps_what_the_pod_had_and_injects_once() {
+    let spec = json!({
+        "containers": [{"name": "app", "futureField": 1}],
+        "initContainers": [{"name": "warm"}],
+        "volumes": [{"name": "data"}],
+        "imagePullSecrets": [{"name": "own"}],
+        "securityContext": {"runAsUser": 0},
+    });
+    let once = admitted(&pod(json!({"hitlane.dev/pools": "a"}), spec.clone())).unwrap();
+    let names = |list: &str| {
+        once["spec"][list]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|item| item["name"].clone())
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(names("initContainers"), ["hitlane-sidecar", "warm"]);
+    assert_eq!(names("volumes"), ["data", "hitlane-token"]);
+    assert_eq!(names("imagePullSecrets"), ["own", "s"]);
+    assert_eq!(once["spec"]["containers"], spec["containers"]);
+    assert_eq!(
+        once["spec"]["initContainers"][0]["securityContext"]["runAsUser"],
+        65532
+    );
+    assert_eq!(admitted(&once), Ok(once));
+}
+
+#[test]
+fn an_unlabelled_pod_is_left_alone() {
+    let mut pod = plain(json!({"hitlane.dev/pools": "a"}));
+    pod["metadata"]["labels"]["hitlane.dev/inject"] = "false".into();
+    assert_eq!(admitted(&pod), Ok(pod));
+}
+
+#[test]
+fn a_wrong_annotation_refuses_the_pod_and_says_which() {
+    let refusal = |annotations| admitted(&plain(annotations)).unwrap_err();
+    assert!(refusal(json!({"hitlane.dev/pool": "a"})).contains("`hitlane.dev/pools: POOL`"));
+    for (name, value, words) in [
+        ("pools", "--gateway", "hitlane.dev/pools"),
+        ("pools", "a=8080", "pool shop/a and for container app"),
+        ("pools", "a=15081,b", "port 15081"),
+        ("ext-proc", "15079", "port 15079"),
+        ("threads", "0", "from 1 to 64"),
+        ("access-log", "yes", "true or false"),
+        (
+            "sidecar-resources",
+            r#"{"limit": {}}"#,
+            "unknown field \"limit\"",
+        ),
+    ] {
+        let mut annotations = json!({"hitlane.dev/pools": "a"});
+        annotations[format!("hitlane.dev/{name}")] = value.into();
+        let refusal = refusal(annotations);
+        assert!(refusal.contains(words), "{refusal}");
+    }
+}

@@ -1,0 +1,129 @@
+//! Conditions, Events, quiet when idle, and recovery.
+
+use super::*;
+
+#[test]
+fn an_idle_pool_causes_no_writes_under_any_leader() {
+    let mut world = World::new("StatefulSet", 3);
+    world.run_busy(5, answers(9, 1, 0));
+    assert_eq!(world.status().figures.hit_ratio, Some(0.9));
+    assert_eq!(world.member("cache-0").figures.hit_ratio, Some(0.9));
+    world.run(40);
+    assert_eq!(world.run(600), 0);
+    world.control = Control::default();
+    assert_eq!(world.run(60), 0);
+}
+
+#[test]
+fn mistakes_in_the_selection_are_conditions_and_one_event_each() {
+    let mut world = World::new("StatefulSet", 0);
+    let nothing = "False NoPodMatches: No pod in this namespace matches spec.selector (app=cache).";
+    assert_eq!(
+        [world.condition("Resolved"), world.condition("Ready")],
+        [nothing; 2]
+    );
+    assert_eq!(world.notices.len(), 1);
+    world.pods.push(pod("StatefulSet", "cache-0", 1));
+    for (port, ready) in [(json!("web"), "False NoSuchPort"), (json!(81), "True")] {
+        world.edit(json!({"port": port}));
+        let problem = world.condition("Resolved");
+        assert!(
+            problem.starts_with("False NoSuchPort") && problem.ends_with("They have http (80)."),
+            "{problem}"
+        );
+        assert!(world.condition("Ready").starts_with(ready));
+    }
+    world.pods[0]["metadata"]["annotations"] = json!({"hitlane.dev/weight": "heavy"});
+    world.edit(json!({"port": 80}));
+    assert!(
+        world
+            .condition("Resolved")
+            .contains("cache-0: annotation hitlane.dev/weight: \"heavy\"")
+    );
+    assert_eq!(world.member("cache-0").weight, 100);
+}
+
+#[test]
+fn a_silent_cache_is_told_which_line_to_add() {
+    let mut world = World::new("StatefulSet", 1);
+    assert!(world.condition("HitSignal").starts_with("Unknown"));
+    world.run_busy(1, answers(0, 0, 10));
+    let condition = world.condition("HitSignal");
+    assert!(condition.starts_with("False") && condition.contains("add_header X-Cache"));
+    assert_eq!(world.status().figures.hit_ratio, None);
+    world.run_busy(1, answers(1, 1, 0));
+    assert!(world.condition("HitSignal").starts_with("True"));
+}
+
+#[test]
+fn an_invalid_spec_leaves_the_last_valid_one_in_force() {
+    let mut world = World::new("StatefulSet", 1);
+    world.edit(json!({"serverHeader": false}));
+    world.edit(json!({"serverHeader": true, "port": "web", "key": {"group": {"regex": "("}}}));
+    assert!(
+        world
+            .condition("Accepted")
+            .starts_with("False InvalidSpec: spec.key.group.regex")
+    );
+    world.control = Control::default();
+    world.pods.push(pod("StatefulSet", "cache-1", 2));
+    world.run(30);
+    assert_eq!(world.status().ready_servers, 2);
+    assert!(
+        !world
+            .pool
+            .table()
+            .unwrap()
+            .unwrap()
+            .settings()
+            .server_header
+    );
+
+    world.pool.status = None;
+    world.run(1);
+    assert!(
+        world.condition("Ready").starts_with("False InvalidSpec") && world.pool.table().is_none()
+    );
+}
+
+#[test]
+fn a_restored_pool_keeps_its_owners_if_anything_remembers_them() {
+    for (annotation, servers) in [(true, false), (false, true), (false, false)] {
+        // Members join in an order that their names do not tell.
+        let mut world = World::new("StatefulSet", 1);
+        for (name, number) in [("cache-2", 3), ("cache-1", 2)] {
+            world.pods.push(pod("StatefulSet", name, number));
+            world.run(2);
+        }
+        let members = |world: &World| world.status().table.clone().unwrap().members;
+        let before = members(&world);
+        (world.pool.status, world.pool.metadata.uid) = (None, Some("second".into()));
+        world.control = Control::default();
+        world.pool.annotations_mut().retain(|_, _| annotation);
+        world.servers.retain(|_| servers);
+        world.run(1);
+        assert_eq!(members(&world) == before, annotation || servers);
+        assert_eq!(world.status().ready_servers, 3);
+        assert_eq!(world.server("cache-1").owner_references()[0].uid, "second");
+    }
+}
+
+#[test]
+fn a_damaged_table_is_rebuilt() {
+    let mut world = World::new("StatefulSet", 2);
+    let before = world.status().table.clone().unwrap().members;
+    for damage in ["nonsense", "0-150000"] {
+        let table = world.pool.status.as_mut().unwrap().table.as_mut().unwrap();
+        table.members[1].intervals = damage.into();
+        assert!(world.pool.table().unwrap().is_err());
+        world.run(30);
+        assert_eq!(world.status().table.clone().unwrap().members, before);
+    }
+}
+
+#[test]
+fn many_changes_make_one_short_event() {
+    let world = World::new("StatefulSet", 200);
+    let note = "Active: cache-0, cache-1, cache-10, cache-100, cache-101 and 195 more";
+    assert_eq!(world.notices, [Notice::normal("MemberActive", note.into())]);
+}
