@@ -16,6 +16,7 @@ mod auth;
 mod certs;
 mod cluster;
 mod config;
+pub mod dns;
 mod events;
 mod host;
 mod inject;
