@@ -10,9 +10,6 @@ use tonic::Status;
 use super::host::{Denied, Grant, Scope};
 use super::{Shared, lock};
 
-/// How long a token is trusted unchecked, and so how long a revoked one goes on working.
-const RECHECK: Duration = Duration::from_secs(300);
-
 /// A host that takes longer than this is treated as unavailable. Less than the time after which
 /// the client would give the stream up as stalled.
 const PATIENCE: Duration = Duration::from_secs(8);
@@ -39,11 +36,11 @@ impl Access {
         connection: std::sync::Weak<()>,
     ) -> Self {
         Self {
+            recheck_at: next_check(&shared),
             shared,
             token,
             scopes: Vec::new(),
             grant: Grant::default(),
-            recheck_at: next_check(),
             connection,
             admitted: None,
         }
@@ -71,7 +68,7 @@ impl Access {
 
     /// Asks about every scope again. An outage of the API server must not cut clients off.
     pub async fn recheck(&mut self) -> Result<(), Status> {
-        self.recheck_at = next_check();
+        self.recheck_at = next_check(&self.shared);
         for scope in &self.scopes {
             match self.ask(scope).await {
                 Ok(grant) => self.grant.zone = grant.zone,
@@ -131,8 +128,8 @@ impl Drop for Access {
 }
 
 /// Spread out, so that clients that connected together do not reach the API server together.
-fn next_check() -> Instant {
-    Instant::now() + RECHECK.mul_f64(rand::random_range(0.7..1.0))
+fn next_check(shared: &Shared) -> Instant {
+    Instant::now() + shared.recheck.mul_f64(rand::random_range(0.7..1.0))
 }
 
 /// How many streams each name has open.

@@ -29,12 +29,16 @@ pub use host::{Denied, Grant, Host};
 /// The most connections that one server holds. A sidecar makes one for each of its pools.
 const MAX_CONNECTIONS: usize = 20_000;
 
+/// How long a token is trusted unchecked, and so how long a revoked one goes on working.
+const RECHECK: Duration = Duration::from_secs(300);
+
 /// An xDS server. Clones share everything.
 #[derive(Clone)]
 pub struct Server(Arc<Shared>);
 
 struct Shared {
     host: Arc<dyn host::DynHost>,
+    recheck: Duration,
     tables: tables::Tables,
     relay: Mutex<Option<relay::Relay>>,
     /// Streams, by the identity that their tokens prove.
@@ -70,8 +74,14 @@ pub struct ServerStats {
 impl Server {
     /// A server with no tables.
     pub fn new(host: Arc<impl Host>) -> Self {
+        Self::rechecking_every(RECHECK, host)
+    }
+
+    /// A server that asks `host` about each stream's token at least this often.
+    pub fn rechecking_every(recheck: Duration, host: Arc<impl Host>) -> Self {
         Self(Arc::new(Shared {
             host,
+            recheck,
             tables: tables::Tables::default(),
             relay: Mutex::default(),
             identities: Mutex::default(),

@@ -1,0 +1,94 @@
+//! Reports reach the leader.
+
+use hitlane_xds::{ClientConfig, Grant, subscribe};
+
+use crate::support::*;
+
+#[tokio::test]
+async fn an_idle_client_keeps_reporting_until_it_leaves() {
+    let (server, host) = server();
+    let client = idle(config(serve(&server).await, "c"));
+    host.until(|heard| {
+        heard
+            .reports
+            .get("c")
+            .is_some_and(|reports| reports.len() >= 3)
+    })
+    .await;
+    assert!(host.heard.borrow().left.is_empty());
+    drop(client);
+    host.until(|heard| heard.left == ["c"]).await;
+    eventually(|| (server.stats().streams, server.stats().connections) == (0, 0)).await;
+}
+
+#[tokio::test]
+async fn closing_sends_what_has_not_been_reported() {
+    let (server, host) = server();
+    let (traffic, counted) = std::sync::mpsc::channel();
+    let take_report = move || report(counted.try_iter().sum());
+    let client = subscribe(config(serve(&server).await, "c"), pool(), take_report);
+    host.until(|heard| heard.reports.contains_key("c")).await;
+    traffic.send(7).unwrap();
+    client.close().await;
+    host.until(|heard| heard.reports["c"].contains(&report(7)))
+        .await;
+}
+
+#[tokio::test]
+async fn one_identity_is_one_client_whatever_it_calls_itself() {
+    let (server, host) = server();
+    host.decide(|_| {
+        Ok(Grant {
+            identity: Some("shop/pod".into()),
+            zone: None,
+        })
+    });
+    let address = serve(&server).await;
+    let (first, second) = (idle(config(address, "a")), idle(config(address, "b")));
+    eventually(|| server.stats().streams == 4).await;
+    drop(first);
+    eventually(|| server.stats().streams == 2).await;
+    assert!(host.heard.borrow().left.is_empty(), "it still has a stream");
+    host.until(|heard| !heard.reports.is_empty()).await;
+    drop(second);
+    host.until(|heard| heard.left == ["shop/pod"]).await;
+    assert!(host.heard.borrow().reports.keys().eq(["shop/pod"]));
+}
+
+#[tokio::test]
+async fn a_follower_relays_to_the_leader_until_it_leads() {
+    let ((leader, at_leader), (follower, at_follower)) = (server(), server());
+    let token = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&token, "sidecar").unwrap();
+    let to_leader = config(serve(&leader).await, "follower");
+    follower.relay_to(Some(ClientConfig {
+        token_file: Some(token.path().into()),
+        ..to_leader
+    }));
+    let address = serve(&follower).await;
+    let client = subscribe(config(address, "c"), pool(), || report(5));
+    eventually(|| leader.stats().denied > 0).await;
+    assert!(
+        at_leader.heard.borrow().reports.is_empty(),
+        "only a replica may relay"
+    );
+
+    std::fs::write(&token, "replica").unwrap();
+    at_leader
+        .until(|heard| {
+            heard
+                .reports
+                .get("c")
+                .is_some_and(|all| all[0] == report(5))
+        })
+        .await;
+    drop(client);
+    at_leader.until(|heard| heard.left == ["c"]).await;
+    assert!(at_follower.heard.borrow().reports.is_empty());
+
+    follower.relay_to(None);
+    let _client = idle(config(address, "d"));
+    at_follower
+        .until(|heard| heard.reports.contains_key("d"))
+        .await;
+}

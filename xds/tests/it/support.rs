@@ -1,0 +1,169 @@
+//! Tables, a host that records what it is told, and ways to wait.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use hitlane_routing::plan::Evidence;
+use hitlane_routing::report::MemberReport;
+use hitlane_routing::{Counts, MemberSpec, Plan, PoolName, Report, Settings, Table, TableSpec};
+use hitlane_xds::{ClientConfig, Denied, Grant, Host, Server, State, Subscription};
+use tokio::net::TcpListener;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+/// Reached only when a test is about to fail.
+pub const DEADLINE: Duration = Duration::from_secs(90);
+
+pub fn pool() -> PoolName {
+    "shop/assets".parse().unwrap()
+}
+
+pub fn spec(members: u16) -> TableSpec {
+    let members: Vec<_> = (1..=members)
+        .map(|n| MemberSpec::new(format!("m{n}"), format!("127.0.0.1:{n}").parse().unwrap()))
+        .collect();
+    let settings = Settings::default();
+    let plan = Plan::default().next(&members, &settings, Evidence::Finish, 0);
+    TableSpec::assemble(pool(), &plan, &members, settings, Default::default())
+}
+
+pub fn table(members: u16) -> Arc<Table> {
+    Arc::new(Table::new(spec(members)).unwrap())
+}
+
+pub fn report(requests: u64) -> Report {
+    let counts = Counts {
+        requests,
+        ..Counts::default()
+    };
+    Report {
+        members: vec![MemberReport {
+            name: "m1".into(),
+            counts,
+        }],
+        ..Report::default()
+    }
+}
+
+/// What a host has been told.
+#[derive(Default)]
+pub struct Heard {
+    pub tokens: Vec<Option<String>>,
+    pub reports: BTreeMap<String, Vec<Report>>,
+    pub left: Vec<String>,
+}
+
+type Policy = Box<dyn Fn(Option<&str>) -> Result<Grant, Denied> + Send>;
+
+pub struct Recorder {
+    pub heard: watch::Sender<Heard>,
+    policy: Mutex<Policy>,
+}
+
+impl Recorder {
+    pub fn decide(&self, policy: impl Fn(Option<&str>) -> Result<Grant, Denied> + Send + 'static) {
+        *self.policy.lock().unwrap() = Box::new(policy);
+    }
+
+    pub async fn until(&self, condition: impl FnMut(&Heard) -> bool) {
+        let mut heard = self.heard.subscribe();
+        tokio::time::timeout(DEADLINE, heard.wait_for(condition))
+            .await
+            .unwrap()
+            .unwrap();
+    }
+}
+
+impl Host for Recorder {
+    async fn authorize(&self, token: Option<&str>, _: &PoolName) -> Result<Grant, Denied> {
+        self.heard
+            .send_modify(|heard| heard.tokens.push(token.map(Into::into)));
+        self.policy.lock().unwrap()(token)
+    }
+
+    async fn authorize_relay(&self, token: Option<&str>) -> Result<(), Denied> {
+        (token == Some("replica"))
+            .then_some(())
+            .ok_or(Denied::Forbidden("not a replica".into()))
+    }
+
+    fn report(&self, from: &PoolName, client: &str, report: Report) {
+        assert_eq!(*from, pool());
+        self.heard
+            .send_modify(|heard| heard.reports.entry(client.into()).or_default().push(report));
+    }
+
+    fn disconnected(&self, _: &PoolName, client: &str) {
+        self.heard
+            .send_modify(|heard| heard.left.push(client.into()));
+    }
+}
+
+/// A server that is not listening yet, and lets everyone in.
+pub fn server() -> (Server, Arc<Recorder>) {
+    let policy: Policy = Box::new(|_| Ok(Grant::default()));
+    let host = Arc::new(Recorder {
+        heard: watch::Sender::default(),
+        policy: Mutex::new(policy),
+    });
+    (Server::new(host.clone()), host)
+}
+
+pub async fn listener() -> (TcpListener, SocketAddr) {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap();
+    (listener, address)
+}
+
+pub fn config(address: SocketAddr, id: &str) -> ClientConfig {
+    ClientConfig::new(format!("http://{address}").parse().unwrap(), id)
+}
+
+pub async fn serve(server: &Server) -> SocketAddr {
+    let ((listener, address), server) = (listener().await, server.clone());
+    tokio::spawn(async move { server.serve_tcp(listener, CancellationToken::new()).await });
+    address
+}
+
+pub fn idle(config: ClientConfig) -> Subscription {
+    hitlane_xds::subscribe(config, pool(), Report::default)
+}
+
+pub async fn until(client: &Subscription, condition: impl FnMut(&State) -> bool) -> State {
+    let mut state = client.watch();
+    let reached = tokio::time::timeout(DEADLINE, state.wait_for(condition)).await;
+    let problem = client.watch().borrow().problem.clone();
+    assert!(reached.is_ok(), "the client's problem: {problem:?}");
+    reached.unwrap().unwrap().clone()
+}
+
+pub async fn until_members(client: &Subscription, members: usize) -> State {
+    until(client, |state| {
+        state
+            .table
+            .as_ref()
+            .is_some_and(|t| t.members().len() == members)
+    })
+    .await
+}
+
+pub async fn until_problem(client: &Subscription, text: &str) -> State {
+    until(client, |state| {
+        state
+            .problem
+            .as_ref()
+            .is_some_and(|problem| problem.contains(text))
+    })
+    .await
+}
+
+pub async fn eventually(mut condition: impl FnMut() -> bool) {
+    let polled = async {
+        while !condition() {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    };
+    tokio::time::timeout(DEADLINE, polled).await.unwrap();
+}
