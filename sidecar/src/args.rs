@@ -1,0 +1,110 @@
+//! The command line.
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    num::NonZeroUsize,
+    path::PathBuf,
+    time::Duration,
+};
+
+use clap::{Parser, ValueEnum};
+use hitlane_routing::PoolName;
+use hitlane_xds::OperatorUrl;
+use ipnet::IpNet;
+
+use crate::proxy::DEFAULT_MAX_CONNECTIONS;
+
+/// Routes an application's HTTP requests over a pool of caches.
+#[derive(Debug, Parser)]
+#[command(name = "hitlane-sidecar", version)]
+pub struct Args {
+    /// The operator's xDS address, such as https://hitlane-operator.hitlane-system.svc:18000
+    #[arg(long, value_name = "URL")]
+    pub operator: OperatorUrl,
+
+    /// A pool to serve. Repeat it with --listen for several pools
+    #[arg(long, value_name = "NAMESPACE/NAME", required = true)]
+    pub pool: Vec<PoolName>,
+
+    /// Where to accept requests for the --pool in the same position
+    #[arg(long, value_name = "ADDR", required = true)]
+    pub listen: Vec<SocketAddr>,
+
+    /// Where to serve /readyz, /livez and /metrics
+    #[arg(long, value_name = "ADDR")]
+    pub admin: Option<SocketAddr>,
+
+    /// This client's topology zone [default: the one that the operator knows for it]
+    #[arg(long, env = "HITLANE_ZONE")]
+    pub zone: Option<String>,
+
+    /// The name that the operator knows this client by [default: a random one]
+    #[arg(long, env = "HITLANE_CLIENT_ID", value_name = "ID")]
+    pub client_id: Option<String>,
+
+    /// A PEM file of the certificates that an https operator is verified by, read on each connection
+    #[arg(long, value_name = "PATH")]
+    pub ca_file: Option<PathBuf>,
+
+    /// The same certificates as text. --ca-file wins over it
+    #[arg(
+        long,
+        env = "HITLANE_CA_PEM",
+        value_name = "PEM",
+        hide_env_values = true,
+        allow_hyphen_values = true
+    )]
+    pub ca_pem: Option<String>,
+
+    /// A file with the token to show the operator, read on each connection
+    #[arg(long, value_name = "PATH")]
+    pub token_file: Option<PathBuf>,
+
+    /// The threads that carry requests
+    #[arg(long, value_name = "N", default_value = "1")]
+    pub threads: NonZeroUsize,
+
+    /// Serve other hosts: set the forwarding headers, and refuse purges but from --purge-from
+    #[arg(long)]
+    pub gateway: bool,
+
+    /// An address or network that may purge through a gateway. Repeat it for several
+    #[arg(long, value_name = "CIDR", requires = "gateway", value_parser = network)]
+    pub purge_from: Vec<IpNet>,
+
+    /// How long to keep accepting connections after SIGTERM, while /readyz fails
+    #[arg(long, value_name = "DURATION", default_value = "0s", value_parser = humantime::parse_duration)]
+    pub drain_delay: Duration,
+
+    /// How long requests under way may then take to finish
+    #[arg(long, value_name = "DURATION", default_value = "25s", value_parser = humantime::parse_duration)]
+    pub drain_timeout: Duration,
+
+    /// The most client connections for each pool. Further ones get a 503
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_MAX_CONNECTIONS, value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
+    pub max_connections: u32,
+
+    /// The form of log lines
+    #[arg(long, value_enum, default_value_t = LogFormat::Text)]
+    pub log_format: LogFormat,
+
+    /// Log every request
+    #[arg(long)]
+    pub access_log: bool,
+}
+
+/// The form of log lines.
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub enum LogFormat {
+    /// For people
+    Text,
+    /// One object a line
+    Json,
+}
+
+fn network(text: &str) -> Result<IpNet, &'static str> {
+    let single = || text.parse::<IpAddr>().map(IpNet::from);
+    text.parse()
+        .or_else(|_| single())
+        .map_err(|_| "expected an address or a network, such as 10.0.0.0/8")
+}

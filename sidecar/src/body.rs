@@ -1,0 +1,82 @@
+//! Bodies in both directions. They are streamed, and never held whole.
+
+use std::{
+    io,
+    pin::Pin,
+    task::{Context, Poll},
+};
+
+use bytes::Bytes;
+use http_body::{Frame, SizeHint};
+
+use crate::listener::InFlight;
+
+mod relay;
+mod splice;
+mod upload;
+
+pub(crate) use relay::{Meter, Relay};
+pub(crate) use upload::{Outgoing, Upload};
+
+/// The body of an answer to a client.
+pub(crate) struct Body {
+    content: Content,
+    in_flight: Option<InFlight>,
+}
+
+enum Content {
+    Text(Bytes),
+    Relay(Box<Relay>),
+}
+
+impl Body {
+    pub(crate) fn text(text: String) -> Self {
+        Self {
+            content: Content::Text(text.into()),
+            in_flight: None,
+        }
+    }
+
+    pub(crate) fn relay(relay: Relay) -> Self {
+        Self {
+            content: Content::Relay(Box::new(relay)),
+            in_flight: None,
+        }
+    }
+
+    /// Keeps the request counted as under way until this body ends.
+    pub(crate) fn carry(&mut self, in_flight: InFlight) {
+        self.in_flight = Some(in_flight);
+    }
+}
+
+impl http_body::Body for Body {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        let Self { content, in_flight } = self.get_mut();
+        match content {
+            Content::Text(text) => {
+                Poll::Ready((!text.is_empty()).then(|| Ok(Frame::data(std::mem::take(text)))))
+            }
+            Content::Relay(relay) => {
+                relay.poll_for(in_flight.as_ref().map(|guard| &**guard.link()), cx)
+            }
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.size_hint().exact() == Some(0)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match &self.content {
+            Content::Text(text) => SizeHint::with_exact(text.len() as u64),
+            Content::Relay(relay) => relay.size_hint(),
+        }
+    }
+}

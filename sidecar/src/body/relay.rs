@@ -1,0 +1,202 @@
+//! A member's body on its way to the client.
+
+use std::{
+    io,
+    pin::Pin,
+    task::{Context, Poll, ready},
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use hitlane_routing::{MemberId, Route};
+use http_body::{Body, Frame, SizeHint};
+use hyper::body::Incoming;
+use tokio::time::{Sleep, sleep};
+
+use super::splice::{self, Splice, Step};
+use crate::{Proxy, listener::Link, upstream::Lease};
+
+/// Measures one body, and tells the router and the metrics when it is dropped.
+pub(crate) struct Meter {
+    pub(crate) proxy: Proxy,
+    /// `None` for the origin.
+    pub(crate) member: Option<(Route, MemberId)>,
+    pub(crate) cross_zone: bool,
+    /// When the member last sent something that was waited for.
+    pub(crate) arrived: Instant,
+    /// The time spent waiting for the member, and not for the client.
+    pub(crate) waited: Duration,
+    pub(crate) bytes: u64,
+}
+
+impl Drop for Meter {
+    fn drop(&mut self) {
+        self.proxy
+            .metrics()
+            .count_bytes(self.bytes, self.cross_zone);
+        if let Some(((route, member), mut routing)) = self.member.as_ref().zip(self.proxy.routing())
+        {
+            routing.router.finished(
+                route,
+                *member,
+                self.bytes,
+                self.waited,
+                self.proxy.clock(self.arrived),
+            );
+        }
+    }
+}
+
+enum Source {
+    Hyper(Incoming, Lease),
+    Spliced(Box<Splice>),
+    Ended,
+}
+
+/// A member's body. An error in it makes hyper abort the client's connection or stream, so a body
+/// that is cut short never looks complete.
+pub(crate) struct Relay {
+    source: Source,
+    /// The bytes not yet passed to hyper, if the length is known.
+    left: Option<u64>,
+    meter: Meter,
+    /// How long the member may send nothing.
+    limit: Duration,
+    waiting_since: Option<Instant>,
+    timer: Option<Pin<Box<Sleep>>>,
+}
+
+impl Relay {
+    pub(crate) fn new(body: Incoming, lease: Lease, meter: Meter, limit: Duration) -> Self {
+        let left = body.size_hint().exact();
+        let mut relay = Self {
+            source: Source::Hyper(body, lease),
+            left,
+            meter,
+            limit,
+            waiting_since: None,
+            timer: None,
+        };
+        if left == Some(0) {
+            relay.end();
+        }
+        relay
+    }
+
+    /// The next frame for the client at the end of `link`, or for nobody.
+    pub(crate) fn poll_for(
+        &mut self,
+        link: Option<&Link>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        let link = link.filter(|link| link.is_http1());
+        if let Some((link, left)) = link
+            .zip(self.left)
+            .filter(|(_, left)| *left >= splice::WORTH_IT)
+        {
+            self.start_splicing(link, left);
+        }
+        let frame = loop {
+            let step = match (&mut self.source, link) {
+                (Source::Hyper(body, lease), _) => match lease.poll_frame(body, cx) {
+                    Poll::Ready(frame) => {
+                        Step::Frame(frame.map(|frame| frame.map_err(io::Error::other)))
+                    }
+                    Poll::Pending => Step::AwaitsMember,
+                },
+                (Source::Spliced(splice), Some(link)) => splice.step(link, cx),
+                _ => Step::Frame(None),
+            };
+            if !matches!(step, Step::AwaitsMember)
+                && let Some(since) = self.waiting_since.take()
+            {
+                self.meter.arrived = Instant::now();
+                self.meter.waited += self.meter.arrived - since;
+            }
+            match step {
+                Step::Frame(frame) => break frame,
+                Step::Moved => {}
+                Step::AwaitsClient => return Poll::Pending,
+                Step::AwaitsMember => break Some(Err(ready!(self.poll_stalled(cx)))),
+            }
+        };
+        self.account(frame.as_ref());
+        Poll::Ready(frame)
+    }
+
+    fn start_splicing(&mut self, link: &Link, left: u64) {
+        if !matches!(&self.source, Source::Hyper(_, lease) if lease.may_detach()) {
+            return;
+        }
+        self.source = match std::mem::replace(&mut self.source, Source::Ended) {
+            Source::Hyper(body, mut lease) => match splice::Pipe::take() {
+                Some(pipe) => Source::Spliced(Box::new(Splice::new(body, lease, pipe, left, link))),
+                None => {
+                    lease.pin_to_hyper();
+                    Source::Hyper(body, lease)
+                }
+            },
+            other => other,
+        };
+    }
+
+    fn account(&mut self, frame: Option<&io::Result<Frame<Bytes>>>) {
+        match frame.map(|frame| frame.as_ref().map(Frame::data_ref)) {
+            Some(Ok(Some(data))) => {
+                self.meter.bytes += data.len() as u64;
+                self.left = self.left.map(|left| left.saturating_sub(data.len() as u64));
+                if self.left == Some(0) {
+                    self.end();
+                }
+            }
+            // Trailers are the last frame.
+            None | Some(Ok(None)) => self.end(),
+            Some(Err(_)) => {
+                self.source = Source::Ended;
+                self.meter.proxy.metrics().cut_bodies.inc();
+            }
+        }
+    }
+
+    fn end(&mut self) {
+        if let Source::Hyper(_, lease) = std::mem::replace(&mut self.source, Source::Ended) {
+            lease.give_back(self.meter.arrived);
+        }
+    }
+
+    /// Completes when the member has sent nothing for too long.
+    fn poll_stalled(&mut self, cx: &mut Context<'_>) -> Poll<io::Error> {
+        let deadline = *self.waiting_since.get_or_insert_with(Instant::now) + self.limit;
+        let timer = self
+            .timer
+            .get_or_insert_with(|| Box::pin(sleep(self.limit)));
+        // The timer is moved only when it fires, which is far rarer than the member's sending.
+        loop {
+            ready!(timer.as_mut().poll(cx));
+            if timer.deadline().into_std() >= deadline {
+                return Poll::Ready(io::Error::new(
+                    io::ErrorKind::TimedOut,
+                    "the member stalled in the middle of a body",
+                ));
+            }
+            timer.as_mut().reset(deadline.into());
+        }
+    }
+}
+
+impl Body for Relay {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        self.get_mut().poll_for(None, cx)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.left
+            .map_or_else(SizeHint::default, SizeHint::with_exact)
+    }
+}

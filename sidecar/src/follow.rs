@@ -1,0 +1,55 @@
+//! Keeps a proxy in step with the operator: tables in, reports out.
+
+use std::sync::Arc;
+
+use hitlane_xds::{ClientConfig, Subscription};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::Proxy;
+
+/// A proxy's subscription to its pool. Dropping it leaves the proxy with its last table.
+pub struct Follower {
+    subscription: Subscription,
+    _applier: AbortOnDropHandle<()>,
+}
+
+impl Follower {
+    /// Sends a last report, and ends the subscription.
+    pub async fn close(self) {
+        self.subscription.close().await;
+    }
+}
+
+impl Proxy {
+    /// Subscribes to this proxy's pool.
+    pub fn follow(&self, config: ClientConfig) -> Follower {
+        let reporter = self.clone();
+        let subscription =
+            hitlane_xds::subscribe(config, self.pool().clone(), move || reporter.take_report());
+        let (proxy, mut updates) = (self.clone(), subscription.watch());
+        let applier = tokio::spawn(async move {
+            let mut offered = None;
+            loop {
+                let state = updates.borrow_and_update().clone();
+                proxy.note_operator(&state);
+                if let Some(table) = state.table.filter(|table| {
+                    offered
+                        .as_ref()
+                        .is_none_or(|last| !Arc::ptr_eq(last, table))
+                }) {
+                    if let Err(error) = proxy.set_table(table.clone()) {
+                        tracing::warn!(pool = %proxy.pool(), %error, "refused a table");
+                    }
+                    offered = Some(table);
+                }
+                if updates.changed().await.is_err() {
+                    return;
+                }
+            }
+        });
+        Follower {
+            subscription,
+            _applier: AbortOnDropHandle::new(applier),
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! What a proxy must change in a message's head. All else passes untouched.
+
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, Version, header, request::Parts};
+
+use crate::{Proxy, error::Refusal};
+
+/// Names the member that answered.
+pub(crate) const HITLANE_SERVER: HeaderName = HeaderName::from_static("hitlane-server");
+
+/// RFC 8586. `Via` would do as well, but nginx stops compressing for requests that have it.
+static CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
+
+/// A request's head as it goes to members.
+#[derive(Clone)]
+pub(crate) struct Head {
+    pub(crate) method: Method,
+    pub(crate) uri: Uri,
+    pub(crate) headers: HeaderMap,
+}
+
+impl Head {
+    /// Makes an HTTP/1.1 request in origin form of whatever the client sent. `chunked` says that it
+    /// has a body of unknown length.
+    pub(crate) fn new(parts: Parts, chunked: bool, proxy: &Proxy) -> Result<Self, Refusal> {
+        let Parts {
+            method,
+            mut uri,
+            version,
+            mut headers,
+            ..
+        } = parts;
+        if method == Method::CONNECT {
+            return Err(Refusal::Tunnel);
+        }
+        if elements(&headers, &CDN_LOOP).any(|mark| mark == proxy.mark().as_bytes()) {
+            return Err(Refusal::Loop(proxy.pool().clone()));
+        }
+        let hosts = headers.get_all(header::HOST).iter().count();
+        if hosts > 1 || (hosts == 0 && version == Version::HTTP_11 && uri.authority().is_none()) {
+            return Err(Refusal::BadRequest(
+                "a request must have exactly one Host header",
+            ));
+        }
+        // An absolute target comes from HTTP_PROXY or HTTP/2, and its authority overrides Host.
+        // HTTP/1.0 may give neither, but members need a Host.
+        if uri.authority().is_some() || hosts == 0 {
+            let host = uri
+                .authority()
+                .and_then(|authority| authority.as_str().rsplit('@').next());
+            let host = HeaderValue::from_str(host.unwrap_or(&proxy.pool().name));
+            headers.insert(
+                header::HOST,
+                host.map_err(|_| Refusal::BadRequest("the target's host is malformed"))?,
+            );
+            uri = origin_form(&uri)?;
+        }
+        if version == Version::HTTP_2 {
+            join_cookies(&mut headers);
+        }
+        let takes_trailers =
+            elements(&headers, &header::TE).any(|coding| coding.eq_ignore_ascii_case(b"trailers"));
+        remove_hop_by_hop(&mut headers);
+        if takes_trailers {
+            headers.insert(header::TE, HeaderValue::from_static("trailers"));
+            headers.insert(header::CONNECTION, HeaderValue::from_static("te"));
+        }
+        if chunked {
+            headers
+                .entry(header::TRANSFER_ENCODING)
+                .or_insert(HeaderValue::from_static("chunked"));
+        }
+        headers.append(&CDN_LOOP, proxy.mark().clone());
+        Ok(Self {
+            method,
+            uri,
+            headers,
+        })
+    }
+
+    pub(crate) fn host(&self) -> &[u8] {
+        self.headers
+            .get(header::HOST)
+            .map_or(&[], HeaderValue::as_bytes)
+    }
+
+    pub(crate) fn target(&self) -> &str {
+        self.uri
+            .path_and_query()
+            .map_or("/", |target| target.as_str())
+    }
+
+    pub(crate) fn request<B>(&self, body: B) -> http::Request<B> {
+        let mut request = http::Request::new(body);
+        *request.method_mut() = self.method.clone();
+        *request.uri_mut() = self.uri.clone();
+        *request.headers_mut() = self.headers.clone();
+        request
+    }
+}
+
+fn origin_form(uri: &Uri) -> Result<Uri, Refusal> {
+    let query = uri
+        .query()
+        .map(|query| format!("?{query}"))
+        .unwrap_or_default();
+    Uri::try_from(format!("{}{query}", uri.path()))
+        .map_err(|_| Refusal::BadRequest("the target has no path"))
+}
+
+/// HTTP/2 may split a Cookie header, and HTTP/1.1 may not.
+fn join_cookies(headers: &mut HeaderMap) {
+    let crumbs: Vec<_> = headers
+        .get_all(header::COOKIE)
+        .iter()
+        .map(HeaderValue::as_bytes)
+        .collect();
+    if crumbs.len() > 1
+        && let Ok(joined) = HeaderValue::from_bytes(&crumbs.join(b"; ".as_slice()))
+    {
+        headers.insert(header::COOKIE, joined);
+    }
+}
+
+/// The elements of a comma-separated header, over all its lines.
+pub(crate) fn elements<'a>(
+    headers: &'a HeaderMap,
+    name: &HeaderName,
+) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+    let lines = headers.get_all(name).into_iter();
+    lines
+        .flat_map(|line| line.as_bytes().split(|&byte| byte == b','))
+        .map(<[u8]>::trim_ascii)
+}
+
+fn is_hop_by_hop(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "connection"
+            | "keep-alive"
+            | "proxy-connection"
+            | "proxy-authenticate"
+            | "proxy-authorization"
+            | "te"
+            | "upgrade"
+    )
+}
+
+/// Removes the headers that are about one connection. Says whether they asked to close it.
+pub(crate) fn remove_hop_by_hop(headers: &mut HeaderMap) -> bool {
+    let mut closes = false;
+    let mut named = Vec::new();
+    for option in elements(headers, &header::CONNECTION)
+        .filter(|option| !option.eq_ignore_ascii_case(b"keep-alive"))
+    {
+        closes |= option.eq_ignore_ascii_case(b"close");
+        named.extend(HeaderName::from_bytes(option));
+    }
+    // Naming these must not change where a request goes, how it is framed, or hide a loop.
+    named.retain(|name| {
+        ![
+            &header::HOST,
+            &header::CONTENT_LENGTH,
+            &header::TRANSFER_ENCODING,
+            &CDN_LOOP,
+        ]
+        .contains(&name)
+    });
+    for name in named {
+        headers.remove(name);
+    }
+    while let Some(name) = headers.keys().find(|name| is_hop_by_hop(name)).cloned() {
+        headers.remove(name);
+    }
+    // hyper undoes and redoes chunking. Any other coding is still on the body, and must stay named.
+    if headers.contains_key(header::TRANSFER_ENCODING) {
+        headers.remove(header::CONTENT_LENGTH);
+        if elements(headers, &header::TRANSFER_ENCODING)
+            .all(|coding| coding.eq_ignore_ascii_case(b"chunked"))
+        {
+            headers.remove(header::TRANSFER_ENCODING);
+        }
+    }
+    closes
+}

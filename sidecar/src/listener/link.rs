@@ -1,0 +1,274 @@
+//! A client's socket, shared between hyper and what hyper cannot do: interim answers and splicing.
+//!
+//! Both write past hyper, which is safe only when it has nothing buffered. hyper flushes its
+//! transport only after it has written out all that it holds, and that is how this is known.
+
+use std::{
+    io::{self, IoSlice},
+    net::IpAddr,
+    pin::Pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
+    },
+    task::{Context, Poll, Waker, ready},
+};
+
+use http::{HeaderMap, StatusCode};
+use parking_lot::Mutex;
+use tokio::{
+    io::{AsyncRead, AsyncWrite, Interest, ReadBuf},
+    net::{
+        TcpStream,
+        tcp::{OwnedReadHalf, OwnedWriteHalf},
+    },
+};
+
+use super::MAX_HEAD_BYTES;
+
+/// What a connection is waiting for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Posture {
+    Idle,
+    ReadingHead,
+    Answering,
+    /// The client is not reading.
+    Blocked,
+}
+
+pub(crate) struct Link {
+    peer: IpAddr,
+    is_http1: bool,
+    in_flight: AtomicU32,
+    reading_head: AtomicBool,
+    writer: Mutex<Writer>,
+}
+
+struct Writer {
+    socket: OwnedWriteHalf,
+    /// Whether hyper has written all that it was given.
+    flushed: bool,
+    on_flush: Option<Waker>,
+    /// Interim answers, to go out ahead of whatever hyper writes next.
+    interims: Vec<u8>,
+    /// How many of the next bytes from hyper are filler.
+    filler: u64,
+    blocked: bool,
+    writes: u64,
+}
+
+impl Link {
+    pub(super) fn new(socket: TcpStream, peer: IpAddr, is_http1: bool) -> (Arc<Self>, Transport) {
+        let (reader, socket) = socket.into_split();
+        let writer = Writer {
+            socket,
+            flushed: true,
+            on_flush: None,
+            interims: Vec::new(),
+            filler: 0,
+            blocked: false,
+            writes: 0,
+        };
+        let link = Arc::new(Self {
+            peer,
+            is_http1,
+            in_flight: 0.into(),
+            reading_head: false.into(),
+            writer: writer.into(),
+        });
+        (link.clone(), Transport { reader, link })
+    }
+
+    pub(crate) fn peer(&self) -> IpAddr {
+        self.peer
+    }
+
+    pub(crate) fn is_http1(&self) -> bool {
+        self.is_http1
+    }
+
+    /// Passes on a 1xx answer. It is only advice, so it is dropped if it cannot go out in order.
+    pub(crate) fn send_interim(&self, status: StatusCode, headers: &HeaderMap) {
+        let mut headers = headers.clone();
+        crate::headers::remove_hop_by_hop(&mut headers);
+        let mut writer = self.writer.lock();
+        if !writer.flushed || writer.interims.len() > MAX_HEAD_BYTES {
+            return;
+        }
+        let out = &mut writer.interims;
+        out.extend(
+            format!(
+                "HTTP/1.1 {} {}\r\n",
+                status.as_str(),
+                status.canonical_reason().unwrap_or_default()
+            )
+            .bytes(),
+        );
+        for (name, value) in &headers {
+            out.extend([name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"].concat());
+        }
+        out.extend(b"\r\n");
+    }
+
+    /// Notes that hyper has been given something to write.
+    pub(crate) fn expect_flush(&self) {
+        self.writer.lock().flushed = false;
+    }
+
+    /// Writes to the socket directly, once hyper has flushed.
+    pub(crate) fn poll_bypass(
+        &self,
+        cx: &mut Context<'_>,
+        write: impl Fn(&TcpStream) -> io::Result<u64>,
+    ) -> Poll<io::Result<u64>> {
+        let mut writer = self.writer.lock();
+        if !writer.flushed {
+            writer.on_flush = Some(cx.waker().clone());
+            return Poll::Pending;
+        }
+        let result = poll_write_with(writer.socket.as_ref(), cx, write);
+        writer.note(result)
+    }
+
+    /// Drops the next `bytes` that hyper writes.
+    pub(crate) fn swallow(&self, bytes: u64) {
+        self.writer.lock().filler += bytes;
+    }
+
+    /// Makes closing a reset. An orderly close would pass for the end of a body that has no length.
+    pub(super) fn reset_on_close(&self) {
+        self.writer.lock().socket.as_ref().set_zero_linger().ok();
+    }
+
+    /// The connection's posture, and a number that changes whenever it gets anywhere.
+    pub(super) fn observe(&self) -> (Posture, u64) {
+        let writer = self.writer.lock();
+        let posture = if writer.blocked {
+            Posture::Blocked
+        } else if self.in_flight.load(Relaxed) > 0 {
+            Posture::Answering
+        } else if self.is_http1 && self.reading_head.load(Relaxed) {
+            Posture::ReadingHead
+        } else {
+            Posture::Idle
+        };
+        (posture, writer.writes)
+    }
+}
+
+fn poll_write_with<T>(
+    socket: &TcpStream,
+    cx: &mut Context<'_>,
+    write: impl Fn(&TcpStream) -> io::Result<T>,
+) -> Poll<io::Result<T>> {
+    loop {
+        ready!(socket.poll_write_ready(cx))?;
+        match socket.try_io(Interest::WRITABLE, || write(socket)) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            result => return Poll::Ready(result),
+        }
+    }
+}
+
+impl Writer {
+    fn note<T>(&mut self, result: Poll<T>) -> Poll<T> {
+        self.blocked = result.is_pending();
+        self.writes += u64::from(result.is_ready());
+        result
+    }
+
+    fn poll_interims(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while !self.interims.is_empty() {
+            let result = Pin::new(&mut self.socket).poll_write(cx, &self.interims);
+            let written = ready!(self.note(result))?;
+            self.interims.drain(..written);
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+/// Counts a request as under way on its connection.
+pub(crate) struct InFlight(Arc<Link>);
+
+impl InFlight {
+    pub(crate) fn new(link: Arc<Link>) -> Self {
+        link.in_flight.fetch_add(1, Relaxed);
+        link.reading_head.store(false, Relaxed);
+        Self(link)
+    }
+
+    pub(crate) fn link(&self) -> &Arc<Link> {
+        &self.0
+    }
+}
+
+impl Drop for InFlight {
+    fn drop(&mut self) {
+        self.0.in_flight.fetch_sub(1, Relaxed);
+    }
+}
+
+/// hyper's view of the socket.
+pub(super) struct Transport {
+    reader: OwnedReadHalf,
+    link: Arc<Link>,
+}
+
+impl AsyncRead for Transport {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        ready!(Pin::new(&mut self.reader).poll_read(cx, buf))?;
+        self.link
+            .reading_head
+            .store(self.link.in_flight.load(Relaxed) == 0, Relaxed);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Transport {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let mut writer = self.link.writer.lock();
+        writer.flushed = false;
+        if writer.filler > 0 {
+            let swallowed = writer
+                .filler
+                .min(slices.iter().map(|slice| slice.len() as u64).sum());
+            writer.filler -= swallowed;
+            return Poll::Ready(Ok(swallowed as usize));
+        }
+        ready!(writer.poll_interims(cx))?;
+        let result = Pin::new(&mut writer.socket).poll_write_vectored(cx, slices);
+        writer.note(result)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let mut writer = self.link.writer.lock();
+        ready!(writer.poll_interims(cx))?;
+        writer.flushed = true;
+        writer.on_flush.take().into_iter().for_each(Waker::wake);
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.link.writer.lock().socket).poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,293 @@
+//! The metrics' names, and their text form.
+
+use std::{fmt, sync::Arc};
+
+use hitlane_routing::Counts;
+use prometheus_client::{
+    collector::Collector,
+    encoding::{DescriptorEncoder, EncodeMetric, text},
+    metrics::{
+        TypedMetric,
+        counter::{ConstCounter, Counter},
+        gauge::ConstGauge,
+    },
+    registry::Registry,
+};
+
+use super::{Metrics, RESULTS};
+use crate::{Proxy, error::REASONS};
+
+pub(crate) const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+/// The metrics of `proxies`, as they are now.
+pub(crate) fn export(proxies: Arc<[Proxy]>) -> String {
+    let mut registry = Registry::default();
+    registry.register_collector(Box::new(Pools(proxies)));
+    let mut out = String::new();
+    // Writing to a string cannot fail.
+    text::encode(&mut out, &registry).ok();
+    out
+}
+
+struct Pools(Arc<[Proxy]>);
+
+impl fmt::Debug for Pools {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list()
+            .entries(self.0.iter().map(Proxy::pool))
+            .finish()
+    }
+}
+
+/// A pool's series of one metric, each with its labels beside `pool`.
+type Series<M> = Vec<(Vec<(&'static str, String)>, M)>;
+
+fn one<M>(metric: M) -> Series<M> {
+    vec![(Vec::new(), metric)]
+}
+
+fn by<M>(label: &'static str, values: &[&str], metrics: impl IntoIterator<Item = M>) -> Series<M> {
+    values
+        .iter()
+        .zip(metrics)
+        .map(|(value, metric)| (vec![(label, (*value).to_owned())], metric))
+        .collect()
+}
+
+/// Members with no traffic are left out, which keeps a quiet client of a large pool small.
+fn by_member(proxy: &Proxy, count: fn(&Counts) -> u64) -> Series<ConstCounter> {
+    let Some(routing) = proxy.routing() else {
+        return Vec::new();
+    };
+    let members = routing
+        .router
+        .table()
+        .members()
+        .iter()
+        .zip(routing.router.totals());
+    let busy = members.filter(|(_, counts)| **counts != Counts::default());
+    busy.map(|(member, counts)| {
+        (
+            vec![("member", member.name.clone())],
+            ConstCounter::new(count(counts)),
+        )
+    })
+    .collect()
+}
+
+/// Under Fuzzy and Lyapunov, how much of each member's keys this client sends to it.
+fn usable_ratios(proxy: &Proxy) -> Series<ConstGauge<f64>> {
+    let routing = proxy.routing();
+    let Some(routing) = routing.filter(|routing| {
+        routing
+            .router
+            .table()
+            .settings()
+            .selection
+            .strategy
+            .is_steered()
+    }) else {
+        return Vec::new();
+    };
+    let members = (0..).zip(routing.router.table().members());
+    let ratio = |index: u32| ConstGauge::new(routing.router.usable_fraction(index, 0));
+    members
+        .map(|(index, member)| (vec![("member", member.name.clone())], ratio(index)))
+        .collect()
+}
+
+struct Writer<'a, 'b> {
+    proxies: &'a [Proxy],
+    encoder: DescriptorEncoder<'b>,
+}
+
+impl Writer<'_, '_> {
+    fn family<M: EncodeMetric + TypedMetric>(
+        &mut self,
+        name: &str,
+        help: &str,
+        series: impl Fn(&Proxy) -> Series<M>,
+    ) -> fmt::Result {
+        let mut family = self.encoder.encode_descriptor(name, help, None, M::TYPE)?;
+        for proxy in self.proxies {
+            for (mut labels, metric) in series(proxy) {
+                labels.insert(0, ("pool", proxy.pool().to_string()));
+                metric.encode(family.encode_family(&labels)?)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn counter(
+        &mut self,
+        name: &str,
+        help: &str,
+        counter: fn(&Metrics) -> &Counter,
+    ) -> fmt::Result {
+        self.family(name, help, |proxy| one(counter(proxy.metrics()).clone()))
+    }
+
+    fn requests(&mut self) -> fmt::Result {
+        self.family(
+            "hitlane_sidecar_requests",
+            "Clients' requests, by what the cache said.",
+            |proxy| by("result", &RESULTS, proxy.metrics().results.clone()),
+        )?;
+        self.family(
+            "hitlane_sidecar_responses",
+            "Answers to clients, by class of status.",
+            |proxy| {
+                by(
+                    "class",
+                    &["2xx", "3xx", "4xx", "5xx"],
+                    proxy.metrics().statuses.clone(),
+                )
+            },
+        )?;
+        self.family(
+            "hitlane_sidecar_errors",
+            "Requests that got the proxy's own error.",
+            |proxy| by("reason", &REASONS, proxy.metrics().refusals.clone()),
+        )?;
+        self.family(
+            "hitlane_sidecar_purges",
+            "Purges, by whether every member carried them out.",
+            |proxy| {
+                by(
+                    "result",
+                    &["failure", "success"],
+                    proxy.metrics().purges.clone(),
+                )
+            },
+        )?;
+        self.family(
+            "hitlane_sidecar_request_duration_seconds",
+            "The time to the start of an answer.",
+            |proxy| one(proxy.metrics().latency.clone()),
+        )?;
+        self.family(
+            "hitlane_sidecar_connections",
+            "Clients' open connections.",
+            |proxy| one(proxy.metrics().connections.clone()),
+        )?;
+        self.counter(
+            "hitlane_sidecar_refused_connections",
+            "Connections refused for being too many.",
+            |m| &m.refused_connections,
+        )
+    }
+
+    fn upstreams(&mut self) -> fmt::Result {
+        self.counter(
+            "hitlane_sidecar_response_bytes",
+            "Body bytes from members and the origin.",
+            |m| &m.bytes,
+        )?;
+        self.counter(
+            "hitlane_sidecar_copies",
+            "Answered copies for trials and handoffs.",
+            |m| &m.copies,
+        )?;
+        self.counter(
+            "hitlane_sidecar_retries",
+            "Requests that went on to another candidate.",
+            |m| &m.retries,
+        )?;
+        self.counter(
+            "hitlane_sidecar_ejections",
+            "Times that a member was taken out of use.",
+            |m| &m.ejections,
+        )?;
+        self.counter(
+            "hitlane_sidecar_cut_bodies",
+            "Bodies that broke off or stalled.",
+            |m| &m.cut_bodies,
+        )?;
+        self.counter(
+            "hitlane_sidecar_origin_requests",
+            "Requests that the origin answered directly.",
+            |m| &m.origin_requests,
+        )?;
+        self.counter(
+            "hitlane_sidecar_cross_zone_requests",
+            "Requests answered in another zone.",
+            |m| &m.cross_zone_requests,
+        )?;
+        self.counter(
+            "hitlane_sidecar_cross_zone_bytes",
+            "Body bytes from another zone.",
+            |m| &m.cross_zone_bytes,
+        )?;
+        self.family(
+            "hitlane_sidecar_member_requests",
+            "Requests that a member answered.",
+            |proxy| by_member(proxy, |counts| counts.requests),
+        )?;
+        self.family(
+            "hitlane_sidecar_member_errors",
+            "Attempts that a member did not answer.",
+            |proxy| by_member(proxy, |counts| counts.errors),
+        )?;
+        self.family(
+            "hitlane_sidecar_member_usable_ratio",
+            "The part of a member's keys that steering leaves with it.",
+            usable_ratios,
+        )?;
+        self.family(
+            "hitlane_sidecar_members",
+            "Members in service, by whether this client uses them.",
+            |proxy| {
+                let (serving, ejected) = proxy.routing().map_or((0, 0), |routing| routing.census());
+                by(
+                    "state",
+                    &["usable", "ejected"],
+                    [serving - ejected, ejected].map(|count| ConstGauge::new(count as i64)),
+                )
+            },
+        )
+    }
+
+    fn operator(&mut self) -> fmt::Result {
+        self.family(
+            "hitlane_sidecar_table_age_seconds",
+            "The time since the operator last confirmed the table.",
+            |proxy| {
+                proxy
+                    .operator()
+                    .last_heard
+                    .map(|heard| one(ConstGauge::new(heard.elapsed().as_secs_f64())))
+                    .unwrap_or_default()
+            },
+        )?;
+        self.family(
+            "hitlane_sidecar_operator_connected",
+            "1 while the operator serves this pool.",
+            |proxy| {
+                let operator = proxy.operator();
+                one(ConstGauge::new(i64::from(
+                    operator.last_heard.is_some() && operator.problem.is_none(),
+                )))
+            },
+        )?;
+        self.family(
+            "hitlane_sidecar_refused_tables",
+            "Tables that were malformed or could not be used.",
+            |proxy| {
+                let operator = proxy.operator();
+                one(ConstCounter::new(operator.malformed + operator.unusable))
+            },
+        )
+    }
+}
+
+impl Collector for Pools {
+    fn encode(&self, encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        let mut writer = Writer {
+            proxies: &self.0,
+            encoder,
+        };
+        writer.requests()?;
+        writer.upstreams()?;
+        writer.operator()
+    }
+}

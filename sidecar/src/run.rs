@@ -1,0 +1,146 @@
+//! The life of the process: start, serve, drain.
+
+use std::{io::IsTerminal, net::SocketAddr};
+
+use anyhow::{Context, Result, ensure};
+use hitlane_xds::{Ca, ClientConfig};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::{
+    net::{TcpListener, TcpSocket},
+    runtime,
+};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use crate::{
+    Follower, Gateway, Options, Proxy, admin,
+    args::{Args, LogFormat},
+    signals,
+};
+
+/// Runs the sidecar until it is told to stop and has drained.
+pub fn main(args: Args) -> Result<()> {
+    ensure!(
+        args.pool.len() == args.listen.len(),
+        "give one --listen for each --pool"
+    );
+    for (index, pool) in args.pool.iter().enumerate() {
+        ensure!(
+            !args.pool[..index].contains(pool),
+            "--pool {pool} is given twice"
+        );
+    }
+    let logs = tracing_subscriber::fmt()
+        .with_target(false)
+        .with_ansi(std::io::stdout().is_terminal());
+    match args.log_format {
+        LogFormat::Text => logs.init(),
+        LogFormat::Json => logs.json().flatten_event(true).init(),
+    }
+    // Containers often start with a soft limit of 1,024 files. If it cannot be raised, it stands.
+    let files = getrlimit(Resource::Nofile);
+    setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: files.maximum,
+            ..files
+        },
+    )
+    .ok();
+
+    let runtime = match args.threads.get() {
+        1 => runtime::Builder::new_current_thread().enable_all().build(),
+        threads => runtime::Builder::new_multi_thread()
+            .worker_threads(threads)
+            .enable_all()
+            .build(),
+    };
+    let runtime = runtime.context("cannot start the runtime")?;
+    let result = runtime.block_on(serve(args));
+    // A name lookup that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    result
+}
+
+async fn serve(args: Args) -> Result<()> {
+    let terminated = signals::terminated();
+    let options = Options {
+        zone: args.zone.clone().filter(|zone| !zone.is_empty()),
+        gateway: args.gateway.then(|| Gateway {
+            purge_from: args.purge_from.clone(),
+        }),
+        access_log: args.access_log,
+        max_connections: args.max_connections,
+    };
+    let config = client_config(&args, &options)?;
+    let (stop, listeners) = (CancellationToken::new(), TaskTracker::new());
+    let mut proxies = Vec::new();
+    for (pool, &address) in args.pool.iter().zip(&args.listen) {
+        let listener = bind(address, "--listen")?;
+        tracing::info!(%pool, address = %listener.local_addr()?, "listening");
+        let proxy = Proxy::new(pool.clone(), options.clone());
+        listeners.spawn(proxy.serve(listener, stop.clone()));
+        proxies.push(proxy);
+    }
+    if let Some(address) = args.admin {
+        // Probes and scrapes are answered until the process ends.
+        tokio::spawn(admin::serve(
+            bind(address, "--admin")?,
+            proxies.clone(),
+            CancellationToken::new(),
+        ));
+    }
+    let followers: Vec<_> = proxies
+        .iter()
+        .map(|proxy| proxy.follow(config.clone()))
+        .collect();
+
+    terminated.await;
+    tracing::info!("draining");
+    proxies.iter().for_each(Proxy::begin_draining);
+    tokio::time::sleep(args.drain_delay).await;
+    stop.cancel();
+    listeners.close();
+    if tokio::time::timeout(args.drain_timeout, listeners.wait())
+        .await
+        .is_err()
+    {
+        tracing::warn!("--drain-timeout is over: cutting off the requests that remain");
+    }
+    futures::future::join_all(followers.into_iter().map(Follower::close)).await;
+    Ok(())
+}
+
+fn client_config(args: &Args, options: &Options) -> Result<ClientConfig> {
+    let id = args
+        .client_id
+        .clone()
+        .unwrap_or_else(|| format!("sidecar-{:016x}", rand::random::<u64>()));
+    let config = ClientConfig {
+        zone: options.zone.clone(),
+        ca: args
+            .ca_file
+            .clone()
+            .map(Ca::File)
+            .or_else(|| args.ca_pem.clone().map(Ca::Pem)),
+        token_file: args.token_file.clone(),
+        ..ClientConfig::new(args.operator.clone(), id)
+    };
+    config.check()?;
+    Ok(config)
+}
+
+fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener> {
+    /// Room for a burst of connections while the thread is busy.
+    const BACKLOG: u32 = 4096;
+    let listen = || {
+        let socket = if address.is_ipv4() {
+            TcpSocket::new_v4()?
+        } else {
+            TcpSocket::new_v6()?
+        };
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(BACKLOG)
+    };
+    listen().with_context(|| format!("{flag}: cannot listen on {address}"))
+}

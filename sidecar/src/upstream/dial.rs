@@ -1,0 +1,181 @@
+//! Opens connections: name lookup, TCP and TLS.
+
+use std::{
+    io,
+    net::SocketAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use hitlane_routing::{Address, address::forbidden, settings::Tls};
+use rustls::{
+    ClientConfig, RootCertStore,
+    pki_types::{CertificateDer, ServerName, pem::PemObject},
+};
+use tokio::{net::TcpStream, sync::Mutex, time::timeout};
+use tokio_rustls::{TlsConnector, client::TlsStream};
+use tokio_util::either::Either;
+
+/// How long a name's addresses are used before it is looked up again.
+const LOOKUP_LASTS: Duration = Duration::from_secs(5);
+
+/// The most of a name's addresses that are tried.
+const MAX_ADDRESSES: usize = 4;
+
+pub(super) type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
+
+/// TLS settings that cannot be used.
+#[derive(Debug, thiserror::Error)]
+#[error("{field}: {problem}")]
+pub struct TlsError {
+    field: &'static str,
+    problem: String,
+}
+
+/// How to verify an https peer.
+#[derive(Clone)]
+pub(super) struct Trust {
+    connector: TlsConnector,
+    server_name: Option<ServerName<'static>>,
+}
+
+impl Trust {
+    pub(super) fn new(tls: &Tls, field: &'static str) -> Result<Self, TlsError> {
+        let refuse = |problem: String| TlsError { field, problem };
+        let mut roots = RootCertStore::empty();
+        match &tls.ca_pem {
+            Some(pem) => drop(roots.add_parsable_certificates(
+                CertificateDer::pem_slice_iter(pem.as_bytes()).flatten(),
+            )),
+            None => roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned()),
+        }
+        if roots.is_empty() {
+            return Err(refuse("caPem holds no valid certificate".into()));
+        }
+        let server_name = tls
+            .server_name
+            .clone()
+            .map(ServerName::try_from)
+            .transpose();
+        let config = ClientConfig::builder_with_provider(hitlane_xds::crypto())
+            .with_safe_default_protocol_versions()
+            .map_err(|error| refuse(error.to_string()))?
+            .with_root_certificates(roots)
+            .with_no_client_auth();
+        Ok(Self {
+            connector: Arc::new(config).into(),
+            server_name: server_name
+                .map_err(|_| refuse("serverName is neither a DNS name nor an IP address".into()))?,
+        })
+    }
+}
+
+pub(super) struct Dialer {
+    address: Address,
+    trust: Option<Trust>,
+    /// The last good lookup, and when the last one was tried.
+    resolved: Mutex<(Vec<SocketAddr>, Option<Instant>)>,
+}
+
+impl Dialer {
+    pub(super) fn new(address: Address, trust: Option<Trust>) -> Self {
+        Self {
+            address,
+            trust,
+            resolved: Mutex::default(),
+        }
+    }
+
+    pub(super) fn address(&self) -> &Address {
+        &self.address
+    }
+
+    /// Connects. Each of the lookup, an address and the TLS handshake may take `limit`.
+    pub(super) async fn dial(&self, limit: Duration) -> io::Result<Stream> {
+        let mut result = Err(io::Error::other(
+            "its name has no address that a member may have",
+        ));
+        for address in self.resolve(limit).await? {
+            result = within(limit, TcpStream::connect(address)).await;
+            if result.is_ok() {
+                break;
+            }
+        }
+        let socket = result?;
+        socket.set_nodelay(true)?;
+        let Some(trust) = &self.trust else {
+            return Ok(Either::Left(socket));
+        };
+        let name = trust
+            .server_name
+            .clone()
+            .map_or_else(|| self.address.host().to_owned().try_into(), Ok);
+        let stream = within(
+            limit,
+            trust
+                .connector
+                .connect(name.map_err(io::Error::other)?, socket),
+        )
+        .await?;
+        Ok(Either::Right(Box::new(stream)))
+    }
+
+    /// While DNS fails, the last addresses stay in use.
+    async fn resolve(&self, limit: Duration) -> io::Result<Vec<SocketAddr>> {
+        if let Some(ip) = self.address.ip() {
+            return Ok(vec![SocketAddr::new(ip, self.address.port())]);
+        }
+        let mut resolved = within(limit, async { Ok(self.resolved.lock().await) }).await?;
+        let (addresses, tried) = &mut *resolved;
+        if addresses.is_empty() || tried.is_none_or(|tried| tried.elapsed() > LOOKUP_LASTS) {
+            *tried = Some(Instant::now());
+            // A refresh gets less time, so that those who wait for it do not time out first.
+            let limit = if addresses.is_empty() {
+                limit
+            } else {
+                limit / 2
+            };
+            match within(
+                limit,
+                tokio::net::lookup_host((self.address.host(), self.address.port())),
+            )
+            .await
+            {
+                Ok(found) => *addresses = allowed(found),
+                Err(error) if addresses.is_empty() => return Err(error),
+                Err(_) => {}
+            }
+        }
+        Ok(addresses.clone())
+    }
+}
+
+/// A name must not be a way round the rules for addresses.
+fn allowed(found: impl Iterator<Item = SocketAddr>) -> Vec<SocketAddr> {
+    found
+        .filter(|address| forbidden(address.ip()).is_none())
+        .take(MAX_ADDRESSES)
+        .collect()
+}
+
+async fn within<T>(limit: Duration, step: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    let late = |_| {
+        io::Error::new(
+            io::ErrorKind::TimedOut,
+            format!("no answer within timeouts.connect ({limit:?})"),
+        )
+    };
+    timeout(limit, step).await.map_err(late)?
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn drops_link_local_addresses_from_a_lookup() {
+        let found =
+            ["169.254.1.1:80", "[fe80::1]:80", "127.0.0.1:80"].map(|text| text.parse().unwrap());
+        assert_eq!(allowed(found.into_iter()), [found[2]]);
+    }
+}
