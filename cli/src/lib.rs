@@ -5,7 +5,10 @@
 pub mod bed;
 pub mod local;
 pub mod output;
+mod plan;
 mod replay;
+mod simulate;
+mod train;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -26,6 +29,12 @@ enum Command {
     Replay(replay::Args),
     /// Run pools from their manifests with no cluster, on a laptop or on VMs
     Local(local::Args),
+    /// Size a pool: its queue limit, blocking, delay and the cheapest number of servers
+    Plan(plan::Args),
+    /// Run a seeded experiment from the papers on Hitlane's routing code
+    Simulate(simulate::Args),
+    /// Make a rule base for fuzzy selection
+    Train(train::Args),
     /// Print a shell completion script
     #[command(after_help = "Example:\n  source <(hitlane completion bash)")]
     #[command(alias = "completions")]
@@ -40,6 +49,9 @@ impl Command {
         match self {
             Self::Replay(args) => replay::run(args),
             Self::Local(args) => block_on(local::run(args)),
+            Self::Plan(args) => plan::run(args),
+            Self::Simulate(args) => simulate::run(args),
+            Self::Train(args) => train::run(args),
             Self::Completion { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "hitlane", &mut script);

@@ -14,6 +14,8 @@ pub use rules::{InvalidRules, RuleBase};
 pub(crate) use tracker::Tracker;
 pub use train::{InvalidTraining, Trained, Training};
 
+use std::cell::LazyCell;
+
 use crate::settings::Fuzzy;
 
 /// A member whose likelihood is within this share of the best is as good as the best. Equal members
@@ -55,33 +57,31 @@ pub fn fractions(settings: &Fuzzy, readings: &[Reading]) -> Vec<f64> {
         let rtt = excess.map(|excess| scale_rtt(excess / settings.far_rtt.as_secs_f64()));
         rules.likelihood(rtt, reading.load.map(|load| load / full))
     };
-    // Like is compared with like, or a member would be shunned for not having been measured yet.
-    let measured = readings.iter().filter(|reading| reading.rtt.is_some());
-    let best_measured = measured
-        .clone()
+    let likelihoods: Vec<_> = readings
+        .iter()
         .map(|reading| likelihood(reading, true))
+        .collect();
+    let members = || readings.iter().zip(likelihoods.iter().copied());
+    // Like is compared with like, or a member would be shunned for not having been measured yet.
+    let best_measured = members()
+        .filter(|(reading, _)| reading.rtt.is_some())
+        .map(|(_, own)| own)
         .fold(0.0, f64::max);
-    let best_by_load = match measured.count() == readings.len() {
-        true => 0.0,
-        false => readings
+    let best_by_load = LazyCell::new(|| {
+        readings
             .iter()
             .map(|reading| likelihood(reading, false))
-            .fold(0.0, f64::max),
-    };
-    let fraction = |reading: &Reading| {
-        let best = if reading.rtt.is_some() {
-            best_measured
-        } else {
-            best_by_load
-        };
-        let own = likelihood(reading, true);
-        if own >= best * AS_GOOD {
+            .fold(0.0, f64::max)
+    });
+    let fraction = |(reading, own): (&Reading, f64)| {
+        let good = AS_GOOD * reading.rtt.map_or_else(|| *best_by_load, |_| best_measured);
+        if own >= good {
             1.0
         } else {
-            (own / (best * AS_GOOD)).powi(CONTRAST)
+            (own / good).powi(CONTRAST)
         }
     };
-    readings.iter().map(fraction).collect()
+    members().map(fraction).collect()
 }
 
 /// From far round trips beyond the nearest member to the rules' scale, on which one is a half.

@@ -1,4 +1,5 @@
 //! Simulations and log replay on Hitlane's routing code.
+pub mod experiments;
 pub mod lru;
 pub mod plot;
 pub mod replay;

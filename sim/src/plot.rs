@@ -109,6 +109,11 @@ impl Chart {
         self
     }
 
+    /// What the chart is called.
+    pub fn title(&self) -> &str {
+        &self.title
+    }
+
     /// The chart as one `<svg>` element, fit for a file or for inlining in HTML.
     pub fn svg(&self) -> String {
         sheet(std::slice::from_ref(self))
