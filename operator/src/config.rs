@@ -34,7 +34,7 @@ pub struct Config {
     #[arg(long)]
     pub dns_port: Option<u16>,
     /// Polaris answers for CONTENT-ID.POOL.NAMESPACE.SUFFIX.
-    #[arg(long, default_value = "hitlane.internal")]
+    #[arg(long, default_value = crate::dns::DEFAULT_SUFFIX)]
     pub dns_suffix: String,
     /// A token for the audience hitlane.dev, with which a follower relays reports to the leader.
     #[arg(long, default_value = "/var/run/secrets/hitlane.dev/token")]

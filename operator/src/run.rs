@@ -18,6 +18,7 @@ use crate::{
     certs::{Certificates, Keeper},
     cluster::Cluster,
     config::{LogFormat, NAME},
+    dns::Dns,
     events::Events,
     host::Host,
     lease::{Election, Role},
@@ -176,6 +177,13 @@ async fn listeners(
         stop.clone(),
         xds,
     ));
+
+    if let Some(port) = config.dns_port {
+        // The pod's own address, so that an answer over UDP comes from where the question went.
+        let address = SocketAddr::new(config.pod_ip, port);
+        let dns = Dns::bind(address, &config.dns_suffix, operator.xds.clone()).await?;
+        servers.spawn(dns.run(stop.clone()));
+    }
     Ok(servers)
 }
 

@@ -5,6 +5,7 @@
 //! - `own_node`: it needs the harness's own node, so `e2e/run --context` leaves it out.
 
 mod bad_input;
+mod control_plane;
 mod examples;
 mod gateway;
 mod handoff;

@@ -1,0 +1,146 @@
+//! The operator itself: what it refuses, what it survives, and how it is installed and removed.
+
+mod access;
+mod faults;
+mod lifecycle;
+mod resources;
+
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use hitlane_e2e::{Scenario, api, command, release, until};
+use hitlane_routing::{PoolName, Report};
+use hitlane_xds::{Ca, ClientConfig, State, Subscription};
+use http::Method;
+use serde_json::Value;
+use tempfile::NamedTempFile;
+use tokio::runtime::{Builder, Runtime};
+
+const OPERATOR: &str = "hitlane-operator";
+
+/// The operator's ready pods, the leader first.
+fn replicas() -> Result<Vec<Value>> {
+    until("two replicas are ready and one leads", || {
+        let lease = api::get(release::NAMESPACE, "leases", OPERATOR)?;
+        let leads = |pod: &Value| lease["spec"]["holderIdentity"] == api::name(pod);
+        let mut pods = api::list(release::NAMESPACE, "pods", release::OPERATOR_PODS)?;
+        pods.retain(api::is_ready);
+        pods.sort_by_key(|pod| !leads(pod));
+        ensure!(
+            pods.len() == 2 && leads(&pods[0]),
+            "the Lease is {}",
+            lease["spec"]
+        );
+        Ok(pods)
+    })
+}
+
+/// The sum of a replica's samples that start with `series`.
+fn metric(replica: &Value, series: &str) -> Result<f64> {
+    let target = (api::name(replica), 9090);
+    let page = api::pod_request(
+        release::NAMESPACE,
+        target,
+        Method::GET,
+        "/metrics",
+        Vec::new(),
+    )?;
+    let samples = page.lines().filter(|line| line.starts_with(series));
+    samples
+        .map(|line| {
+            Ok(line
+                .rsplit(' ')
+                .next()
+                .context("no value")?
+                .parse::<f64>()?)
+        })
+        .sum()
+}
+
+/// Runs `step`, and prints how long it took.
+fn timed<T>(what: &str, step: impl FnOnce() -> Result<T>) -> Result<T> {
+    let start = Instant::now();
+    let outcome = step().context(what.to_owned())?;
+    println!("{what}: {:.1?}", start.elapsed());
+    Ok(outcome)
+}
+
+/// A token of the namespace's default service account.
+fn token(namespace: &str, flags: &[&str]) -> Result<String> {
+    command::kubectl(
+        namespace,
+        &[&["create", "token", "default"], flags].concat(),
+        "",
+    )
+}
+
+/// The sidecar's own xDS client, run in the test so that it can pick its replica and its token.
+/// It dials a pod's address, so its tests need `own_node`.
+struct Probe {
+    subscription: Subscription,
+    _runtime: Runtime,
+    _token: NamedTempFile,
+}
+
+impl Probe {
+    fn start(s: &Scenario, replica: &Value, token: &str, report: Report) -> Result<Self> {
+        let file = NamedTempFile::new()?;
+        std::fs::write(&file, token)?;
+        let url = format!("https://{}", api::address(replica, 18000)?);
+        let bundle = &api::get(release::NAMESPACE, "configmaps", "hitlane-ca")?["data"]["ca.crt"];
+        let mut config =
+            ClientConfig::new(url.parse()?, format!("probe-of-{}", api::name(replica)));
+        config.ca = Some(Ca::Pem(bundle.as_str().context("no CA bundle")?.into()));
+        config.server_name = Some(format!("{OPERATOR}.{}.svc", release::NAMESPACE));
+        config.token_file = (!token.is_empty()).then(|| file.path().into());
+        let pool = PoolName {
+            namespace: s.namespace().into(),
+            name: "varnish".into(),
+        };
+        let runtime = Builder::new_multi_thread()
+            .worker_threads(1)
+            .enable_all()
+            .build()?;
+        let subscription = runtime
+            .block_on(async { hitlane_xds::subscribe(config, pool, move || report.clone()) });
+        Ok(Self {
+            subscription,
+            _runtime: runtime,
+            _token: file,
+        })
+    }
+
+    fn state(&self) -> State {
+        self.subscription.watch().borrow().clone()
+    }
+
+    fn await_table(&self) -> Result<State> {
+        until("the probe has a table", || {
+            let state = self.state();
+            ensure!(
+                state.table.is_some() && state.problem.is_none(),
+                "{:?}",
+                state.problem
+            );
+            Ok(state)
+        })
+    }
+
+    fn await_refusal(&self, words: &str) -> Result<()> {
+        until(&format!("the probe is told {words:?}"), || {
+            let problem = self.state().problem.unwrap_or_default();
+            ensure!(problem.contains(words), "it is told {problem:?}");
+            Ok(())
+        })?;
+        ensure!(self.state().table.is_none(), "it was given the table");
+        Ok(())
+    }
+}
+
+fn await_clients(s: &Scenario, count: usize) -> Result<()> {
+    until(&format!("status counts {count} clients"), || {
+        let clients = &s.get("contentpools", "varnish")?["status"]["clients"];
+        ensure!(clients == count, "it counts {clients}");
+        Ok(())
+    })
+}

@@ -1,0 +1,194 @@
+//! Upgrades, certificates and uninstalling.
+
+use std::time::Duration;
+
+use hitlane_e2e::{Layout, Stack, exclusive_scenario, manifests, testbed::Load};
+use serde_json::json;
+
+use super::*;
+
+/// Has the API server admit a pod, and store nothing.
+fn admit(s: &Scenario, labelled: bool) -> Result<Value> {
+    let mut pod = manifests::testbed_pod("trial", &["client"]);
+    if labelled {
+        pod = manifests::inject(pod, "varnish");
+    }
+    pod["metadata"]["name"] = json!("trial");
+    let path = format!("{}?dryRun=All", api::collection(s.namespace(), "pods")?);
+    Ok(serde_json::from_str(&api::request(
+        Method::POST,
+        &path,
+        serde_json::to_vec(&pod)?,
+    )?)?)
+}
+
+/// Runs `step` while labelled pods are admitted ten times a second. None may be refused.
+fn admitting(s: &Scenario, what: &str, step: impl FnOnce() -> Result<()> + Send) -> Result<()> {
+    std::thread::scope(|scope| {
+        let step = scope.spawn(|| timed(what, step));
+        let mut admitted = 0;
+        while !step.is_finished() {
+            ensure!(api::has_sidecar(&admit(s, true).context(what.to_owned())?));
+            admitted += 1;
+            std::thread::sleep(Duration::from_millis(100));
+        }
+        println!("{admitted} admissions, none failed");
+        step.join().expect("the step reports its errors")
+    })
+}
+
+fn await_injection(s: &Scenario) -> Result<()> {
+    until("pods are injected", || {
+        ensure!(api::has_sidecar(&admit(s, true)?));
+        Ok(())
+    })
+}
+
+fn kubectl(args: &[&str], input: &str) -> Result<String> {
+    command::kubectl(release::NAMESPACE, args, input)
+}
+
+fn authorities() -> Result<Value> {
+    Ok(api::get(release::NAMESPACE, "secrets", "hitlane-ca")?["data"].take())
+}
+
+fn uninstall() -> Result<()> {
+    command::helm(
+        release::NAMESPACE,
+        &["uninstall", release::NAME, "--ignore-not-found"],
+    )?;
+    release::await_no_operator()
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn exclusive_an_upgrade_and_an_uninstall_fail_no_get() -> Result<()> {
+    exclusive_scenario("upgrade", |s| {
+        let stack = Stack::start(
+            s,
+            &Layout {
+                caches: 2,
+                linger: 1,
+                ..Layout::default()
+            },
+        )?;
+        let owners = stack.agreed_owners(2)?;
+        stack.start_load(&Load::default())?;
+        let trusted = authorities()?;
+
+        let image = format!("--set=image.repository={}", release::repository("hitlane"));
+        let render = || {
+            command::helm(
+                release::NAMESPACE,
+                &["template", release::NAME, release::CHART, &image],
+            )
+        };
+        let rendered = render()?;
+        assert_eq!(render()?, rendered);
+        admitting(s, "applying the rendered chart", || {
+            kubectl(&["apply", "-f", "-"], &rendered).map(drop)
+        })?;
+        kubectl(&["delete", "secret", "hitlane-ca"], "")?;
+        let hook = "mutatingwebhookconfiguration/hitlane-operator";
+        let wipe = r#"-p=[{"op": "remove", "path": "/webhooks/0/clientConfig/caBundle"}]"#;
+        kubectl(&["patch", hook, "--type=json", wipe], "")?;
+        timed("mending a wiped caBundle", || await_injection(s))?;
+        assert_eq!(until("the Secret is back", authorities)?, trusted);
+
+        let old: Vec<_> = replicas()?
+            .iter()
+            .map(|pod| api::name(pod).to_owned())
+            .collect();
+        admitting(s, "helm upgrade", || {
+            release::install(release::CHART, &["--set=logFormat=json", "--wait"])?;
+            until("the old replicas are gone", || {
+                let pods = api::list(release::NAMESPACE, "pods", release::OPERATOR_PODS)?;
+                ensure!(
+                    !pods
+                        .iter()
+                        .any(|pod| old.iter().any(|old| old == api::name(pod)))
+                );
+                Ok(())
+            })
+        })?;
+        let log = kubectl(&["logs", api::name(&replicas()?[0])], "")?;
+        let lines = log
+            .lines()
+            .map(serde_json::from_str)
+            .collect::<Result<Vec<Value>, _>>()?;
+        assert_eq!(lines[0]["message"], "started");
+        assert_eq!(stack.agreed_owners(2)?, owners);
+
+        release::stop_operator()?;
+        assert!(!api::has_sidecar(&admit(s, false)?));
+        assert!(admit(s, true).is_err());
+
+        uninstall()?;
+        s.get("contentpools", "varnish")
+            .context("the pool outlives the release")?;
+        assert_eq!(stack.agreed_owners(2)?, owners);
+        stack.finish_load()?;
+        timed("deleting the namespace", || {
+            s.kubectl(&["delete", "namespace", s.namespace(), "--timeout=3m"])
+        })
+        .map(drop)
+    })
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn exclusive_certificates_and_authorities_rotate_with_no_failed_admission() -> Result<()> {
+    exclusive_scenario("rotation", |s| {
+        let forget_authorities = || {
+            release::stop_operator()?;
+            kubectl(
+                &["delete", "secret", "hitlane-ca", "--ignore-not-found"],
+                "",
+            )
+        };
+        forget_authorities()?;
+        let outcome = rotate(s);
+        // Later tests' pods must not be given an authority that is about to expire.
+        forget_authorities().and(outcome)
+    })
+}
+
+fn rotate(s: &Scenario) -> Result<()> {
+    let short = [
+        "--set=certificates.caLifetime=40s,certificates.lifetime=14s",
+        "--wait",
+    ];
+    release::install(release::CHART, &short)?;
+    await_injection(s)?;
+    let bundle = || {
+        let map = api::get(release::NAMESPACE, "configmaps", "hitlane-ca")?;
+        anyhow::Ok(
+            map["data"]["ca.crt"]
+                .as_str()
+                .context("no bundle")?
+                .to_owned(),
+        )
+    };
+    let first = bundle()?
+        .split_inclusive("END CERTIFICATE")
+        .next()
+        .map(str::to_owned);
+    let first = first.context("an empty bundle")?;
+    let before = replicas()?;
+    admitting(s, "outliving the first authority", || {
+        until("it has left the bundle", || {
+            ensure!(!bundle()?.contains(&first));
+            Ok(())
+        })?;
+        // A new bundle makes the API server shake hands again.
+        std::thread::sleep(Duration::from_secs(2));
+        Ok(())
+    })?;
+    for (old, new) in before.iter().zip(replicas()?) {
+        assert_eq!(
+            old["status"]["containerStatuses"],
+            new["status"]["containerStatuses"]
+        );
+    }
+    Ok(())
+}
