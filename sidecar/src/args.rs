@@ -34,6 +34,10 @@ pub struct Args {
     #[arg(long, value_name = "ADDR")]
     pub admin: Option<SocketAddr>,
 
+    /// Where to serve Envoy's ext_proc API, as its endpoint picker
+    #[arg(long, value_name = "ADDR")]
+    pub ext_proc: Option<SocketAddr>,
+
     /// This client's topology zone [default: the one that the operator knows for it]
     #[arg(long, env = "HITLANE_ZONE")]
     pub zone: Option<String>,

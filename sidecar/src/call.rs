@@ -110,7 +110,7 @@ impl Call {
             .is_some_and(|route| route.kind != RequestKind::Write)
     }
 
-    fn judge(&self, status: StatusCode, headers: &http::HeaderMap) -> Verdict {
+    pub(crate) fn judge(&self, status: StatusCode, headers: &http::HeaderMap) -> Verdict {
         if !self.is_read() {
             return Verdict::Uncacheable;
         }

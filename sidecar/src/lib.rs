@@ -16,6 +16,7 @@ pub mod args;
 mod body;
 mod call;
 mod error;
+pub mod ext_proc;
 mod follow;
 mod forward;
 mod gateway;

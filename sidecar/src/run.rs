@@ -81,6 +81,15 @@ async fn serve(args: Args) -> Result<()> {
         listeners.spawn(proxy.serve(listener, stop.clone()));
         proxies.push(proxy);
     }
+    if let Some(address) = args.ext_proc {
+        let listener = bind(address, "--ext-proc")?;
+        tracing::info!(address = %listener.local_addr()?, "picking endpoints");
+        listeners.spawn(crate::ext_proc::serve(
+            listener,
+            proxies.clone(),
+            stop.clone(),
+        ));
+    }
     if let Some(address) = args.admin {
         // Probes and scrapes are answered until the process ends.
         tokio::spawn(admin::serve(

@@ -143,6 +143,14 @@ impl Upstream {
         self.dialer.address()
     }
 
+    /// The addresses that it has now.
+    pub(crate) async fn resolve(
+        &self,
+        limit: Duration,
+    ) -> std::io::Result<Vec<std::net::SocketAddr>> {
+        self.dialer.resolve(limit).await
+    }
+
     /// Sends a request, and waits for the start of the answer. If an idle connection turns out to
     /// have been closed, the request is made anew and goes over a fresh one.
     pub(crate) async fn send(

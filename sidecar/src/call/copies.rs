@@ -34,7 +34,7 @@ impl Call {
     }
 
     /// Sends the request to the member that takes its key over next, in the background.
-    pub(super) fn warm(mut self, challenger: MemberId) {
+    pub(crate) fn warm(mut self, challenger: MemberId) {
         let Some((target, slot)) = self.copy_target(challenger) else {
             return;
         };

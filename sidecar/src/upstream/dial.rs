@@ -121,7 +121,7 @@ impl Dialer {
     }
 
     /// While DNS fails, the last addresses stay in use.
-    async fn resolve(&self, limit: Duration) -> io::Result<Vec<SocketAddr>> {
+    pub(super) async fn resolve(&self, limit: Duration) -> io::Result<Vec<SocketAddr>> {
         if let Some(ip) = self.address.ip() {
             return Ok(vec![SocketAddr::new(ip, self.address.port())]);
         }

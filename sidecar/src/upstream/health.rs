@@ -153,6 +153,17 @@ impl Proxy {
         }
     }
 
+    /// Pings a member that Envoy has passed over, and ejects it if it does not answer.
+    pub(crate) async fn check_on(&self, target: &Target, timeouts: &Timeouts) {
+        if !target.upstream.is_alive(timeouts).await {
+            self.eject(
+                target,
+                Grounds::Likely,
+                "it answers neither Envoy nor a ping",
+            );
+        }
+    }
+
     /// Notes that another member answered first, although it was asked later.
     pub(crate) fn overtaken(&self, target: &Target, sent: Instant) {
         if !target.upstream.health.answered_since(sent) {

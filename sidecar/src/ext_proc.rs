@@ -1,0 +1,166 @@
+//! An endpoint picker for Envoy, by the convention of the Gateway API Inference Extension.
+//!
+//! ```text
+//! client ─► Envoy ──────────────────────► member
+//!            │ ▲ request headers: the members to try, in order
+//!            ▼ │ response headers: who answered, and was it a hit
+//!           picker ─ copies, for trials and handoffs ─► other members
+//! ```
+//!
+//! It shares the proxy's router, so both give a key the same owner and send one report.
+
+use std::sync::Arc;
+
+use envoy_types::pb::envoy::service::ext_proc::v3::{
+    ProcessingRequest, ProcessingResponse,
+    external_processor_server::{ExternalProcessor, ExternalProcessorServer},
+    processing_request::Request as Event,
+};
+use futures::{StreamExt, stream::BoxStream};
+use hitlane_routing::PoolName;
+use hyper::server::conn::http2;
+use hyper_util::{
+    rt::{TokioExecutor, TokioIo},
+    server::graceful::GracefulShutdown,
+    service::TowerToHyperService,
+};
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tonic::{Status, Streaming};
+
+use crate::{Proxy, listener::accept};
+
+mod messages;
+mod pick;
+
+use pick::Pick;
+
+/// The gRPC metadata by which Envoy names a pool, when the sidecar has several.
+const POOL: &str = "hitlane-pool";
+
+/// Each of Envoy's workers keeps a connection, with a stream for each request that awaits an answer.
+const MAX_CONNECTIONS: usize = 1024;
+const MAX_STREAMS: u32 = 4096;
+
+/// Room for Envoy's largest headers, with their metadata. Bodies are not needed.
+const MAX_MESSAGE_BYTES: usize = 256 << 10;
+
+/// Serves Envoy's external processing API until `stop`, and then until the open streams have ended.
+pub async fn serve(listener: TcpListener, proxies: Vec<Proxy>, stop: CancellationToken) {
+    let service = ExternalProcessorServer::new(Picker(proxies.into()))
+        .max_decoding_message_size(MAX_MESSAGE_BYTES);
+    let mut builder = http2::Builder::new(TokioExecutor::new());
+    // Envoy resets a stream whenever its client leaves, and a burst of that is no attack.
+    builder
+        .max_concurrent_streams(MAX_STREAMS)
+        .max_pending_accept_reset_streams(MAX_STREAMS as usize);
+    let connections = GracefulShutdown::new();
+    while let Some((socket, _)) = stop.run_until_cancelled(accept(&listener)).await {
+        if connections.count() < MAX_CONNECTIONS && socket.set_nodelay(true).is_ok() {
+            let service = TowerToHyperService::new(service.clone());
+            tokio::spawn(
+                connections.watch(builder.serve_connection(TokioIo::new(socket), service)),
+            );
+        }
+    }
+    drop(listener);
+    connections.shutdown().await;
+}
+
+struct Picker(Arc<[Proxy]>);
+
+impl Picker {
+    fn proxy(&self, named: Option<&str>) -> Option<&Proxy> {
+        let Some(named) = named else {
+            return self.0.first();
+        };
+        let pool: PoolName = named.parse().ok()?;
+        self.0.iter().find(|proxy| *proxy.pool() == pool)
+    }
+}
+
+#[tonic::async_trait]
+impl ExternalProcessor for Picker {
+    type ProcessStream = BoxStream<'static, Result<ProcessingResponse, Status>>;
+
+    async fn process(
+        &self,
+        request: tonic::Request<Streaming<ProcessingRequest>>,
+    ) -> Result<tonic::Response<Self::ProcessStream>, Status> {
+        let named = request
+            .metadata()
+            .get(POOL)
+            .map(|value| value.to_str().unwrap_or_default());
+        let proxy = self.proxy(named).ok_or_else(|| {
+            Status::not_found(format!(
+                "this sidecar has no --pool {}",
+                named.unwrap_or_default()
+            ))
+        })?;
+        let exchange = Exchange {
+            proxy: proxy.clone(),
+            events: request.into_inner(),
+            pick: None,
+        };
+        let replies = futures::stream::unfold(exchange, |mut exchange| async {
+            let reply = exchange.next().await.transpose()?;
+            Some((reply, exchange))
+        });
+        Ok(tonic::Response::new(replies.boxed()))
+    }
+}
+
+/// One request's passage through Envoy.
+struct Exchange {
+    proxy: Proxy,
+    events: Streaming<ProcessingRequest>,
+    /// Set from the request's headers until the answer's.
+    pick: Option<Pick>,
+}
+
+impl Exchange {
+    async fn next(&mut self) -> Result<Option<ProcessingResponse>, Status> {
+        let message = match &self.pick {
+            None => self.events.message().await,
+            Some(pick) => tokio::select! {
+                biased;
+                message = self.events.message() => message,
+                never = pick.watch_over() => match never {},
+            },
+        };
+        let Some(ProcessingRequest {
+            request: Some(event),
+            metadata_context,
+            ..
+        }) = message?
+        else {
+            return Ok(None);
+        };
+        Ok(Some(match event {
+            Event::RequestHeaders(headers) => {
+                let started = std::time::Instant::now();
+                match Pick::new(&self.proxy, headers, started).await {
+                    Ok(pick) => messages::destination(self.pick.insert(pick).endpoints()),
+                    Err(refusal) => {
+                        let (status, reason) = refusal.kind();
+                        self.proxy.metrics().count_refusal(reason);
+                        self.proxy
+                            .metrics()
+                            .count_answer(status, None, started.elapsed());
+                        messages::refusal(&refusal)
+                    }
+                }
+            }
+            Event::ResponseHeaders(headers) => {
+                let (status, headers) = messages::answer(headers);
+                let served = messages::served(metadata_context.as_ref());
+                let server = self
+                    .pick
+                    .take()
+                    .and_then(|pick| pick.settle(served, status, &headers));
+                messages::signature(server.as_deref())
+            }
+            other => messages::proceed(&other),
+        }))
+    }
+}
