@@ -154,7 +154,11 @@ pub fn render(operator: &Operator) -> Result<String, fmt::Error> {
     let summaries = workers
         .into_iter()
         .filter_map(|((namespace, pool), worker)| {
-            let labels = vec![("namespace", namespace), ("pool", pool)];
+            // `pool` is as the sidecars have it; `namespace` is what alerts are routed by.
+            let labels = vec![
+                ("pool", format!("{namespace}/{pool}")),
+                ("namespace", namespace),
+            ];
             Some((labels, worker.summary.borrow().clone()?))
         });
     pools(&mut registry, &summaries.collect::<Vec<_>>());

@@ -61,10 +61,11 @@ spec:
             httpGet: {path: /readyz, port: admin}
             periodSeconds: 1
             failureThreshold: 600
+          # A hung replica must be out of the Service by the time its clients give up on it, at 15 s.
           readinessProbe:
             httpGet: {path: /readyz, port: admin}
-            periodSeconds: 5
-            timeoutSeconds: 5
+            periodSeconds: 2
+            timeoutSeconds: 4
           livenessProbe:
             httpGet: {path: /livez, port: admin}
             timeoutSeconds: 5
