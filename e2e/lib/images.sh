@@ -65,8 +65,8 @@ load_hitlane_images() {
   say "building and loading Hitlane's images"
   rm -rf "$work"
   mkdir -p "$work"/{context,build/out/hitlane,build/out/testbed}
-  find "$bin" -type f ! -name hitlane-testbed -exec cp -t "$work/build/out/hitlane" {} +
-  find "$bin" -name hitlane-testbed -exec cp -t "$work/build/out/testbed" {} +
+  cp "$bin"/hitlane{,-operator,-sidecar} "$work/build/out/hitlane"
+  cp "$bin/hitlane-testbed" "$work/build/out/testbed"
   base=$(builder "$work" pull --quiet "docker-archive:$rootfs/base.tar")
   for target in hitlane testbed; do
     name=docker.io/library/${target/testbed/hitlane-testbed}:$version

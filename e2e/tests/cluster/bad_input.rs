@@ -110,8 +110,8 @@ fn a_pool_that_cannot_work_says_why_and_works_once_mended() -> Result<()> {
         await_condition(s, "HitSignal", "False", "add_header X-Cache")?;
         assert!(s.get("contentpools", "origin")?["status"]["hitRatio"].is_null());
 
-        // No schema can check a regular expression.
-        edit(json!({"key": {"group": {"regex": "(unclosed"}}}))?;
+        // The API server takes this regular expression, whose syntax only Go knows.
+        edit(json!({"key": {"group": {"regex": r"\Qa\E"}}}))?;
         await_condition(s, "Accepted", "False", "spec.key.group.regex")?;
         assert_eq!(client.fetch(Fetch::object(1))?.status, 200);
         Ok(())
