@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use hitlane_crds::{CacheServer, ContentPool, names};
+use hitlane_crds::{CacheServer, ContentPool, StoredTable, names};
 use hitlane_routing::PoolName;
 use k8s_openapi::api::core::v1::{Node, Pod};
 use kube::{
@@ -126,7 +126,7 @@ impl Cluster {
             self.pools_changed.notify_one();
         }
         self.wake(namespace, name);
-        let stored = |pool: Option<&'_ ContentPool>| pool?.status.as_ref()?.table.clone();
+
         if new.is_none() {
             xds.withdraw(&pool);
         } else if stored(old) != stored(readable) {
@@ -156,6 +156,10 @@ impl Cluster {
                 .for_each(|pool| self.wake(namespace, &pool.name_any()));
         }
     }
+}
+
+fn stored(pool: Option<&ContentPool>) -> Option<&StoredTable> {
+    pool?.status.as_ref()?.table.as_ref()
 }
 
 fn readable<K: kube::Resource>(object: DeserializeGuard<K>) -> Option<K> {

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use hitlane_crds::ContentPool;
 use k8s_openapi::{
-    api::{core::v1::ObjectReference, events::v1::Event},
-    apimachinery::pkg::apis::meta::v1::MicroTime,
+    api::core::v1::{Event, EventSource, ObjectReference},
+    apimachinery::pkg::apis::meta::v1::Time,
     jiff::Timestamp,
 };
 use kube::{Api, Client, Resource, api::ObjectMeta};
@@ -15,7 +15,7 @@ use crate::api;
 
 const QUEUE: usize = 256;
 const PAUSE: Duration = Duration::from_millis(100);
-/// The API server refuses a longer note.
+/// The limit of events.k8s.io, through which the same Events can be read.
 const MAX_NOTE_BYTES: usize = 1024;
 
 /// Something to tell a pool's owner.
@@ -65,22 +65,29 @@ impl Events {
     }
 }
 
+/// In the core API's form, since `kubectl describe` sorts by its `lastTimestamp`.
 fn event(regarding: ObjectReference, mut notice: Notice, instance: &str) -> Event {
     notice
         .note
         .truncate(notice.note.floor_char_boundary(MAX_NOTE_BYTES));
+    let now = Time(Timestamp::now());
     Event {
         metadata: ObjectMeta {
             generate_name: regarding.name.as_ref().map(|name| format!("{name}-")),
             ..ObjectMeta::default()
         },
-        action: Some("Plan".into()),
-        event_time: Some(MicroTime(Timestamp::now())),
-        note: Some(notice.note),
+        count: Some(1),
+        first_timestamp: Some(now.clone()),
+        last_timestamp: Some(now),
+        involved_object: regarding,
+        message: Some(notice.note),
         reason: Some(notice.reason),
-        regarding: Some(regarding),
-        reporting_controller: Some("hitlane.dev/operator".into()),
+        reporting_component: Some(api::MANAGER.into()),
         reporting_instance: Some(instance.to_owned()),
+        source: Some(EventSource {
+            component: Some(api::MANAGER.into()),
+            host: None,
+        }),
         type_: Some(if notice.warning { "Warning" } else { "Normal" }.into()),
         ..Event::default()
     }

@@ -22,8 +22,10 @@ spec:
   podMetricsEndpoints:
     - port: {{ .port }}
       interval: {{ $settings.interval }}
+      {{- if eq .name "operator" }}
       # The operator labels a pool's series with the pool's namespace, not with its own.
-      honorLabels: {{ eq .name "operator" }}
+      honorLabels: true
+      {{- end }}
 {{- end }}
 {{- end }}
 {{- end }}

@@ -24,7 +24,7 @@ rules:
   - apiGroups: [hitlane.dev]
     resources: [contentpools/status, cacheservers/status]
     verbs: [patch]
-  - apiGroups: [events.k8s.io]
+  - apiGroups: [""]
     resources: [events]
     verbs: [create]
   - apiGroups: [authentication.k8s.io]

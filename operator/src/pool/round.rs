@@ -60,6 +60,8 @@ pub struct Summary {
     pub absent: HashMap<String, Millis>,
     /// Members whose names die with their pods.
     pub replaceable: HashSet<String>,
+    /// Whether some clients have yet to report, so that the members' figures are too low.
+    pub incomplete: bool,
 }
 
 /// The result of a round.

@@ -108,7 +108,13 @@ pub fn changes<'a>(
             }
         }
         changes.extend(match status {
-            Some(status) => update(server, status.clone()),
+            Some(status) => {
+                let mut status = status.clone();
+                if let Some(old) = server.status.as_ref().filter(|_| summary.incomplete) {
+                    status.figures = old.figures.clone();
+                }
+                update(server, status)
+            }
             // Too new for this summary, or one too many.
             None if server.spec.member.is_none() => None,
             None if speaks => update(server, vacant(server, "no selected pod has this name")),
@@ -199,7 +205,7 @@ fn update(server: &CacheServer, mut new: CacheServerStatus) -> Option<Change<'_>
         new.figures.hit_ratio = new.figures.hit_ratio.or(old.figures.hit_ratio);
     }
     // In a large pool one newcomer changes every share a little.
-    let close = (new.share - old.share).abs() <= (0.02 * old.share).max(0.000_11);
+    let close = (new.share - old.share).abs() < 0.0005;
     let as_old = CacheServerStatus {
         share: old.share,
         figures: old.figures.clone(),
