@@ -3,17 +3,28 @@
 //! Each subcommand is a module with an `Args` type and a `run` function.
 
 pub mod bed;
+mod kubectl;
 pub mod local;
 pub mod output;
+mod plugin;
 mod plan;
 mod replay;
 mod simulate;
 mod train;
 
+use std::ffi::OsString;
 use std::io::{self, Write};
+use std::path::Path;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+
+const COMPLETION_HELP: &str = "\
+Example:
+  source <(hitlane completion bash)
+
+For `kubectl hitlane`, put a link named kubectl_complete-hitlane on your PATH:
+  ln -s kubectl-hitlane ~/.cargo/bin/kubectl_complete-hitlane";
 
 /// Make a set of HTTP caches behave as one large cache that can be scaled under load
 #[derive(Parser)]
@@ -29,6 +40,12 @@ enum Command {
     Replay(replay::Args),
     /// Run pools from their manifests with no cluster, on a laptop or on VMs
     Local(local::Args),
+    /// Show a cluster's pools: members, phases, shares, hit ratios and the interval line
+    Status(plugin::status::Args),
+    /// Show where a pool sends a URL, and why
+    Route(plugin::route::Args),
+    /// Find the usual mistakes in a namespace, and say how to mend each
+    Check(plugin::check::Args),
     /// Size a pool: its queue limit, blocking, delay and the cheapest number of servers
     Plan(plan::Args),
     /// Run a seeded experiment from the papers on Hitlane's routing code
@@ -36,7 +53,7 @@ enum Command {
     /// Make a rule base for fuzzy selection
     Train(train::Args),
     /// Print a shell completion script
-    #[command(after_help = "Example:\n  source <(hitlane completion bash)")]
+    #[command(after_help = COMPLETION_HELP)]
     #[command(alias = "completions")]
     Completion {
         /// The shell to complete for
@@ -49,6 +66,9 @@ impl Command {
         match self {
             Self::Replay(args) => replay::run(args),
             Self::Local(args) => block_on(local::run(args)),
+            Self::Status(args) => block_on(plugin::status::run(args)),
+            Self::Route(args) => block_on(plugin::route::run(args)),
+            Self::Check(args) => block_on(plugin::check::run(args)),
             Self::Plan(args) => plan::run(args),
             Self::Simulate(args) => simulate::run(args),
             Self::Train(args) => train::run(args),
@@ -63,9 +83,7 @@ impl Command {
 
 /// Runs the command line of this process. `name` is how the user typed the program, for help texts.
 pub fn main(name: &'static str) -> ExitCode {
-    let matches = Cli::command().bin_name(name).get_matches();
-    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    match cli.command.run() {
+    match dispatch(name, std::env::args_os().collect()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if reader_has_gone(&error) => ExitCode::SUCCESS,
         Err(error) => {
@@ -73,6 +91,23 @@ pub fn main(name: &'static str) -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+fn dispatch(name: &'static str, mut args: Vec<OsString>) -> anyhow::Result<()> {
+    let command = Cli::command().bin_name(name);
+    if let [program, words @ ..] = args.as_slice()
+        && Path::new(program).ends_with(kubectl::COMPLETER)
+    {
+        let words: Vec<_> = words
+            .iter()
+            .map(|word| word.display().to_string())
+            .collect();
+        return output::print(kubectl::complete(&command, &words));
+    }
+    kubectl::subcommand_first(&command, &mut args);
+    Cli::from_arg_matches(&command.get_matches_from(args))?
+        .command
+        .run()
 }
 
 /// Only a bare I/O error counts: a broken connection carries context, and is a failure.

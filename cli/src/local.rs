@@ -19,6 +19,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
+use hitlane_operator::dns::{self, Dns};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
@@ -48,6 +49,12 @@ pub struct Args {
     /// Serve xDS here to separate sidecars and Envoy, in plain text; loopback only
     #[arg(long, value_name = "ADDR", value_parser = address)]
     xds: Option<SocketAddr>,
+    /// Serve Polaris DNS here, over UDP and TCP
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    dns: Option<SocketAddr>,
+    /// The domain under which DNS answers CONTENT-ID.POOL.NAMESPACE
+    #[arg(long, value_name = "DOMAIN", default_value = dns::DEFAULT_SUFFIX, requires = "dns")]
+    dns_suffix: String,
     /// Where to keep the interval tables over restarts [default: under ~/.local/state/hitlane]
     #[arg(long, value_name = "FILE")]
     state: Option<PathBuf>,
@@ -116,6 +123,13 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             stop.clone(),
         );
         background.spawn(async move { server.serve_tcp(listener, stop).await });
+    }
+    if let Some(address) = args.dns {
+        let dns = Dns::bind(address, &args.dns_suffix, plane.server().clone())
+            .await
+            .context("--dns")?;
+        info!("serving DNS on {}", dns.local_addr());
+        background.spawn(dns.run(stop.clone()));
     }
     background.spawn(plane.clone().run());
     background.spawn(watch_health(plane.clone()));

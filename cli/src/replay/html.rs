@@ -20,7 +20,16 @@ svg { width: 100%; height: auto }";
 
 const METHOD: &str = "Origin load is origin fetches per request, with those that Hitlane's copies cause. \
 Peak/mean is the busiest cache's requests over the mean. Caches are exact LRUs in which nothing expires, and every GET and \
-HEAD counts as cacheable, so real hit ratios are lower. Compare the policies with each other.";
+HEAD counts as cacheable, so real hit ratios will differ: compare the policies with each other.";
+
+/// The first line is drawn on top, and the policies that hash often coincide.
+const LINES: [Policy; 5] = [
+    Policy::Hitlane,
+    Policy::RoundRobin,
+    Policy::Ketama,
+    Policy::Maglev,
+    Policy::OneBigCache,
+];
 
 pub(super) fn page(name: &str, comparison: &Comparison) -> String {
     let paragraph = |class, text: &str| format!("<p class=\"{class}\">{}</p>", escape(text));
@@ -113,7 +122,8 @@ fn totals(comparison: &Comparison) -> [Chart; 2] {
 fn timelines(comparison: &Comparison) -> Vec<Chart> {
     let timeline = |title, unit, value: fn(&Window) -> f64| {
         let mut chart = Chart::lines(title, "Requests", unit).percent();
-        for (policy, figures) in &comparison.policies {
+        for policy in LINES {
+            let figures = &comparison.policies[&policy];
             chart = chart.line(
                 policy.title(),
                 figures
@@ -148,7 +158,7 @@ fn timelines(comparison: &Comparison) -> Vec<Chart> {
 
 fn sweeps(comparison: &Comparison) -> [Chart; 2] {
     let sweep = |title, unit, value: fn(&Figures) -> f64| {
-        Policy::ALL
+        LINES
             .iter()
             .fold(Chart::lines(title, "Caches", unit), |chart, policy| {
                 let points = comparison

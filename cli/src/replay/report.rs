@@ -171,7 +171,7 @@ pub(super) fn findings(comparison: &Comparison) -> Vec<String> {
         ),
     };
     findings.push(format!(
-        "A hashing proxy has {origin}; its busiest cache gets {peak:.2} times the mean, against {:.2}.",
+        "A hashing proxy has {origin}; its busiest cache gets {peak:.2} times the mean, and Hitlane's {:.2}.",
         hitlane.peak_to_mean
     ));
     if let [Some(ring), Some(maglev), Some(hitlane)] =
@@ -179,7 +179,7 @@ pub(super) fn findings(comparison: &Comparison) -> Vec<String> {
     {
         let (hashing, hitlane) = (percent(ring.max(maglev)), percent(hitlane));
         findings.push(format!(
-            "After scaling, its lowest hit ratio is {hashing}, against {hitlane}."
+            "After scaling, the lowest hit ratio is {hashing} with hashing and {hitlane} with Hitlane."
         ));
     }
 

@@ -75,9 +75,14 @@ impl Connection {
             user: self.user.clone(),
         };
         let named = self.kubeconfig.is_some() || self.context.is_some();
-        let file = self.kubeconfig.as_ref().map_or_else(Kubeconfig::read, Kubeconfig::read_from);
+        let file = self
+            .kubeconfig
+            .as_ref()
+            .map_or_else(Kubeconfig::read, Kubeconfig::read_from);
         match (file, &self.server) {
-            (Ok(file), _) => Config::from_custom_kubeconfig(file, &options).await.context("cannot use the kubeconfig"),
+            (Ok(file), _) => Config::from_custom_kubeconfig(file, &options)
+                .await
+                .context("cannot use the kubeconfig"),
             (Err(error), _) if named => Err(error).context("cannot read the kubeconfig"),
             (Err(_), Some(server)) => Ok(Config::new(server.clone())),
             (Err(error), None) => Config::incluster()

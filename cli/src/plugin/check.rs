@@ -1,0 +1,155 @@
+//! `hitlane check`: finds the usual mistakes, and says how to mend each.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+
+use anyhow::ensure;
+use console::style;
+use hitlane_crds::{CacheServer, ContentPool};
+use k8s_openapi::api::core::v1::Pod;
+use kube::Api;
+use serde::Serialize;
+
+use super::findings::{self, Finding, KnownPools, Severity};
+use super::{Connection, Output, Scope, View, printable};
+
+const AFTER_HELP: &str = "\
+The exit status is 1 if there is an error, and 0 if there are only warnings.
+
+Examples:
+  kubectl hitlane check
+  kubectl hitlane check varnish -n shop
+  kubectl hitlane check -A -o json";
+
+/// The command line of `hitlane check`.
+#[derive(clap::Args)]
+#[command(after_help = AFTER_HELP)]
+pub struct Args {
+    #[command(flatten)]
+    scope: Scope,
+    /// How to print
+    #[arg(short, long, value_enum, default_value_t, value_name = "FORMAT")]
+    output: Output,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(Serialize)]
+struct Report {
+    /// How many objects were looked at, by kind.
+    checked: BTreeMap<&'static str, usize>,
+    findings: Vec<Finding>,
+    #[serde(skip)]
+    place: String,
+}
+
+/// Prints the findings, and fails if any is an error.
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let view = View::open(&args.connection, &args.scope).await?;
+    let (pools, mut servers, pods) =
+        tokio::try_join!(view.pools(), view.list::<CacheServer>(), view.list::<Pod>())?;
+    let is_wanted = |name: &str| view.pool.as_ref().is_none_or(|wanted| wanted == name);
+    servers.retain(|server| is_wanted(&server.spec.pool));
+    let is_wanted_client = |pod: &&Pod| {
+        view.pool.is_none()
+            || findings::pools_of(pod)
+                .iter()
+                .any(|pool| is_wanted(&pool.name))
+    };
+    let clients: Vec<_> = pods
+        .iter()
+        .filter(|pod| findings::is_client(pod))
+        .filter(is_wanted_client)
+        .collect();
+    let known = known_pools(&view, &pools, &clients).await;
+
+    let mut findings: Vec<_> = pools
+        .iter()
+        .flat_map(|pool| findings::of_pool(pool, &pods))
+        .collect();
+    findings.extend(
+        servers
+            .iter()
+            .filter_map(|server| findings::of_server(server, &pools)),
+    );
+    findings.extend(
+        clients
+            .iter()
+            .flat_map(|pod| findings::of_client(pod, &known)),
+    );
+    findings.sort_by_key(|finding| finding.severity);
+    let errors = findings
+        .iter()
+        .filter(|finding| finding.severity == Severity::Error)
+        .count();
+    let checked = [
+        ("pools", pools.len()),
+        ("members", servers.len()),
+        ("clients", clients.len()),
+    ]
+    .into();
+    args.output.print(&Report {
+        checked,
+        findings,
+        place: view.place(),
+    })?;
+    ensure!(errors == 0, "found {errors} to mend");
+    Ok(())
+}
+
+/// The pools that clients name. One that the user may not read is left out, and so gets no verdict.
+async fn known_pools(view: &View, pools: &[ContentPool], clients: &[&Pod]) -> KnownPools {
+    let mut known: KnownPools = pools
+        .iter()
+        .map(|pool| (pool.pool_name(), Some(pool.clone())))
+        .collect();
+    let named = clients.iter().flat_map(|pod| findings::pools_of(pod));
+    for name in named
+        .filter(|name| !known.contains_key(name))
+        .collect::<BTreeSet<_>>()
+    {
+        if let Ok(pool) = Api::<ContentPool>::namespaced(view.client.clone(), &name.namespace)
+            .get_opt(&name.name)
+            .await
+        {
+            known.insert(name, pool);
+        }
+    }
+    known
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for finding in &self.findings {
+            let severity = match finding.severity {
+                Severity::Error => style("error").red(),
+                Severity::Warning => style("warning").yellow(),
+            };
+            writeln!(
+                f,
+                "{severity}: {}: {}",
+                style(&finding.object).bold(),
+                printable(&finding.problem)
+            )?;
+            writeln!(f, "  fix: {}\n", printable(&finding.fix))?;
+        }
+        if self.checked.values().all(|&count| count == 0) {
+            return write!(
+                f,
+                "There is no ContentPool and no client {}. Choose another with -n, or all with -A.",
+                self.place
+            );
+        }
+        let [pools, members, clients] =
+            ["pools", "members", "clients"].map(|kind| self.checked[kind]);
+        let verdict = if self.findings.is_empty() {
+            "All is well. "
+        } else {
+            ""
+        };
+        write!(
+            f,
+            "{verdict}Checked: pools {pools}, members {members}, client pods {clients}."
+        )
+    }
+}

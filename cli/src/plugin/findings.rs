@@ -1,0 +1,314 @@
+//! The usual mistakes, found from objects alone.
+//!
+//! What the operator has found already is taken from its conditions, so the two cannot disagree.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use hitlane_crds::conditions::{HIT_SIGNAL_ADVICE, SETTLED};
+use hitlane_crds::names::{INJECT_LABEL, POOLS_ANNOTATION, SIDECAR_CONTAINER};
+use hitlane_crds::{CacheServer, ContentPool, Phase, parse_pools};
+use hitlane_routing::PoolName;
+use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use kube::{Resource, ResourceExt};
+use serde::Serialize;
+
+/// Pools by name. `None` is one that is known not to exist.
+pub(super) type KnownPools = BTreeMap<PoolName, Option<ContentPool>>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Severity {
+    Error,
+    Warning,
+}
+
+#[derive(Debug, Serialize)]
+pub(super) struct Finding {
+    pub severity: Severity,
+    /// The kind of mistake, for scripts.
+    pub reason: String,
+    /// Such as `Pod shop/web-0`.
+    pub object: String,
+    pub problem: String,
+    pub fix: String,
+}
+
+impl Finding {
+    fn error<K: Resource<DynamicType = ()>>(
+        object: &K,
+        reason: &str,
+        problem: impl ToString,
+        fix: impl ToString,
+    ) -> Self {
+        Self {
+            severity: Severity::Error,
+            reason: reason.to_owned(),
+            object: format!(
+                "{} {}/{}",
+                K::kind(&()),
+                object.namespace().unwrap_or_default(),
+                object.name_any()
+            ),
+            problem: problem.to_string(),
+            fix: fix.to_string(),
+        }
+    }
+
+    fn only_a_warning(self) -> Self {
+        Self {
+            severity: Severity::Warning,
+            ..self
+        }
+    }
+}
+
+pub(super) fn of_pool(pool: &ContentPool, pods: &[Pod]) -> Vec<Finding> {
+    let status = pool.status.as_ref();
+    let Some(status) =
+        status.filter(|status| Some(status.observed_generation) >= pool.metadata.generation)
+    else {
+        let fix = "Unless you applied it a moment ago, see that the operator runs: kubectl get pods -A -l app.kubernetes.io/name=hitlane";
+        return vec![Finding::error(
+            pool,
+            "NotObserved",
+            "The operator has not acted on this spec.",
+            fix,
+        )];
+    };
+    let pods: Vec<_> = pods
+        .iter()
+        .filter(|pod| pod.metadata.namespace == pool.metadata.namespace)
+        .collect();
+    let failing = status
+        .conditions
+        .iter()
+        .filter(|condition| condition.status == "False" && condition.type_ != SETTLED);
+    let by_reason: BTreeMap<_, _> = failing
+        .map(|condition| (&condition.reason, condition))
+        .collect();
+    let mut findings: Vec<_> = by_reason
+        .values()
+        .map(|condition| of_condition(pool, condition, &pods))
+        .collect();
+    if findings.is_empty() && status.clients == 0 {
+        let fix = format!(
+            "Give your app's pod template the label {INJECT_LABEL}: \"true\" and the annotation {POOLS_ANNOTATION}: {}.",
+            pool.name_any()
+        );
+        findings.push(
+            Finding::error(
+                pool,
+                "NoClients",
+                "No sidecar or gateway uses the pool.",
+                fix,
+            )
+            .only_a_warning(),
+        );
+    }
+    findings.extend(of_hooks(pool, &pods));
+    findings
+}
+
+fn of_condition(pool: &ContentPool, condition: &Condition, pods: &[&Pod]) -> Finding {
+    let fix = match condition.reason.as_str() {
+        "NoPodMatches" => format!("Set spec.selector to the cache pods' labels, or start the pods. {}", nearby_labels(pool, pods)),
+        "NoSuchPort" => "Set spec.port to the name or number of the port on which the caches serve HTTP.".into(),
+        "NoHitSignal" => HIT_SIGNAL_ADVICE.into(),
+        "NoServers" => "Add spec.selector and spec.port, or write a CacheServer with this pool's name and an address.".into(),
+        "NoneReady" => "See why with kubectl get cacheservers -o wide, and kubectl describe on the pods.".into(),
+        "AllDrained" => "Unset spec.drain, or raise the weight, of at least one CacheServer.".into(),
+        _ => "Correct what the message names, and apply it again.".into(),
+    };
+    let problem = condition
+        .message
+        .trim_end_matches(HIT_SIGNAL_ADVICE)
+        .trim_end();
+    Finding::error(pool, &condition.reason, problem, fix)
+}
+
+/// The values that pods do have for the selector's keys.
+fn nearby_labels(pool: &ContentPool, pods: &[&Pod]) -> String {
+    let keys: Vec<_> = pool
+        .spec
+        .selector
+        .iter()
+        .flat_map(|selector| selector.match_labels.keys())
+        .collect();
+    let labels = pods
+        .iter()
+        .flat_map(|pod| pod.labels())
+        .filter(|(key, _)| keys.contains(key));
+    let labels: BTreeSet<_> = labels
+        .map(|(key, value)| format!("{key}={value}"))
+        .collect();
+    match Vec::from_iter(labels.into_iter().take(10)).join(", ") {
+        labels if labels.is_empty() => "See them with kubectl get pods --show-labels.".into(),
+        labels => format!("Pods here have {labels}."),
+    }
+}
+
+fn of_hooks(pool: &ContentPool, pods: &[&Pod]) -> Option<Finding> {
+    let selector = pool.spec.selector.as_ref()?;
+    let lingers = |pod: &Pod| {
+        let mut containers = pod.spec.iter().flat_map(|spec| &spec.containers);
+        containers.any(|container| {
+            container
+                .lifecycle
+                .as_ref()
+                .is_some_and(|hooks| hooks.pre_stop.is_some())
+        })
+    };
+    let abrupt = pods
+        .iter()
+        .find(|pod| selector.matches(pod.labels()) && !lingers(pod))?;
+    let problem = format!(
+        "Cache pod {} has no preStop hook, so it stops before its keys are handed off.",
+        abrupt.name_any()
+    );
+    let fix = "Give the cache container a preStop sleep, and the pod a longer terminationGracePeriodSeconds.";
+    let hands_off = pool
+        .spec
+        .settings()
+        .is_ok_and(|settings| !settings.handoff.duration.is_zero());
+    hands_off.then(|| Finding::error(pool, "NoPreStop", problem, fix).only_a_warning())
+}
+
+pub(super) fn of_server(server: &CacheServer, pools: &[ContentPool]) -> Option<Finding> {
+    let is_its = |pool: &ContentPool| {
+        pool.metadata.namespace == server.metadata.namespace && pool.name_any() == server.spec.pool
+    };
+    if !pools.iter().any(is_its) {
+        let problem = format!(
+            "There is no ContentPool {} in its namespace.",
+            server.spec.pool
+        );
+        return Some(Finding::error(
+            server,
+            "NoSuchPool",
+            problem,
+            "Correct spec.pool, or apply the pool.",
+        ));
+    }
+    let status = server
+        .status
+        .as_ref()
+        .filter(|status| status.phase == Phase::Down)?;
+    let problem = format!(
+        "It is down: {}.",
+        status.message.as_deref().unwrap_or("it cannot answer")
+    );
+    let fix = match &status.pod {
+        Some(pod) => {
+            format!("See kubectl describe pod {pod}. Other members answer for it meanwhile.")
+        }
+        None => "Bring it back, or delete the CacheServer. Other members answer for it meanwhile."
+            .into(),
+    };
+    Some(Finding::error(server, "MemberDown", problem, fix).only_a_warning())
+}
+
+/// Whether the pod is alive, and its author seems to want a sidecar.
+pub(super) fn is_client(pod: &Pod) -> bool {
+    let phase = pod
+        .status
+        .as_ref()
+        .and_then(|status| status.phase.as_deref());
+    let label = pod.labels().get(INJECT_LABEL);
+    let hinted = label.is_some()
+        || [INJECT_LABEL, POOLS_ANNOTATION]
+            .iter()
+            .any(|key| pod.annotations().contains_key(*key));
+    let over =
+        matches!(phase, Some("Succeeded" | "Failed")) || pod.metadata.deletion_timestamp.is_some();
+    hinted && !over && label.is_none_or(|value| value != "false")
+}
+
+pub(super) fn pools_of(pod: &Pod) -> Vec<PoolName> {
+    let annotation = pod.annotations().get(POOLS_ANNOTATION);
+    let listed =
+        annotation.and_then(|text| parse_pools(text, &pod.namespace().unwrap_or_default()).ok());
+    listed
+        .into_iter()
+        .flatten()
+        .map(|listed| listed.pool)
+        .collect()
+}
+
+pub(super) fn of_client(pod: &Pod, known: &KnownPools) -> Vec<Finding> {
+    let namespace = pod.namespace().unwrap_or_default();
+    let of_pool = |name: PoolName| match known.get(&name)? {
+        None => {
+            let fix = format!(
+                "Apply the pool, or correct the annotation {POOLS_ANNOTATION}. The app does not start without it."
+            );
+            Some(Finding::error(
+                pod,
+                "NoSuchPool",
+                format!("There is no ContentPool {name}."),
+                fix,
+            ))
+        }
+        Some(pool) if name.namespace != namespace && !pool.spec.access.allows(&namespace) => {
+            let problem = format!("ContentPool {name} does not admit this namespace.");
+            Some(Finding::error(
+                pod,
+                "AccessDenied",
+                problem,
+                format!("Add {namespace} to the pool's spec.access.namespaces."),
+            ))
+        }
+        Some(_) => None,
+    };
+    let mut findings: Vec<_> = pools_of(pod).into_iter().filter_map(of_pool).collect();
+    let explained = !findings.is_empty();
+    findings.extend(
+        of_sidecar(pod).filter(|finding| finding.severity == Severity::Error || !explained),
+    );
+    findings
+}
+
+fn of_sidecar(pod: &Pod) -> Option<Finding> {
+    let mut containers = pod.spec.iter().flat_map(|spec| {
+        spec.init_containers
+            .iter()
+            .flatten()
+            .chain(&spec.containers)
+    });
+    if containers.any(|container| container.name == SIDECAR_CONTAINER) {
+        let mut statuses = pod
+            .status
+            .iter()
+            .flat_map(|status| status.init_container_statuses.iter().flatten());
+        statuses.find(|status| status.name == SIDECAR_CONTAINER && !status.ready)?;
+        let fix = format!(
+            "If that lasts, see kubectl describe pod {0}, and kubectl logs {0} -c {SIDECAR_CONTAINER}.",
+            pod.name_any()
+        );
+        return Some(
+            Finding::error(pod, "SidecarNotReady", "Its sidecar is not ready.", fix)
+                .only_a_warning(),
+        );
+    }
+    Some(
+        if pod
+            .labels()
+            .get(INJECT_LABEL)
+            .is_some_and(|value| value == "true")
+        {
+            let problem = "It is labelled for a sidecar and has none: it was made before it had the label, or before Hitlane was installed.";
+            let fix = "Put the label in the workload's pod template, and make the pod again: kubectl rollout restart, or delete it.";
+            Finding::error(pod, "NoSidecar", problem, fix)
+        } else {
+            let fix = format!(
+                "Give its pod template the label (not an annotation) {INJECT_LABEL}: \"true\", in exactly those letters."
+            );
+            Finding::error(
+                pod,
+                "NotLabelled",
+                "It seems to want a sidecar, but is not labelled for one.",
+                fix,
+            )
+        },
+    )
+}

@@ -1,0 +1,256 @@
+//! `hitlane status`: pools, their members and their interval lines.
+
+use std::fmt;
+use std::time::Duration;
+
+use console::{Term, style};
+use hitlane_crds::{
+    CacheServer, CacheServerStatus, ContentPool, ContentPoolStatus, Figures, conditions,
+};
+use hitlane_routing::Plan;
+use kube::ResourceExt;
+use serde::Serialize;
+
+use super::{Connection, Output, Scope, View, line, printable};
+use crate::output::{self, percent};
+
+/// The operator writes figures every few seconds, and a handoff takes at most a step a second.
+const REFRESH: Duration = Duration::from_secs(1);
+
+const EXAMPLES: &str = "\
+Examples:
+  kubectl hitlane status
+  kubectl hitlane status varnish --watch
+  kubectl hitlane status -A -o json";
+
+/// The command line of `hitlane status`.
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    #[command(flatten)]
+    scope: Scope,
+    /// Keep showing changes until interrupted
+    #[arg(short, long)]
+    watch: bool,
+    /// How to print
+    #[arg(short, long, value_enum, default_value_t, value_name = "FORMAT")]
+    output: Output,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(Serialize)]
+struct Report {
+    pools: Vec<Pool>,
+    #[serde(skip)]
+    place: String,
+}
+
+#[derive(Serialize)]
+struct Pool {
+    namespace: String,
+    name: String,
+    #[serde(flatten)]
+    status: Option<ContentPoolStatus>,
+    members: Vec<Member>,
+    #[serde(skip)]
+    plan: Plan,
+}
+
+#[derive(Serialize)]
+struct Member {
+    name: String,
+    #[serde(flatten)]
+    status: CacheServerStatus,
+    /// Its position in the plan, which gives its letter on the line.
+    #[serde(skip)]
+    index: Option<usize>,
+}
+
+/// Prints the status once, or on every change.
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let view = View::open(&args.connection, &args.scope).await?;
+    let mut text = args.output.render(&read(&view).await?)?;
+    if !args.watch {
+        return output::print(text);
+    }
+    let (terminal, mut shown, mut trouble) = (Term::stdout(), String::new(), None);
+    let in_place = terminal.is_term() && args.output == Output::Text;
+    loop {
+        if text != shown {
+            if in_place {
+                terminal.clear_screen()?;
+            }
+            output::print(format_args!("{text}\n"))?;
+            shown.clone_from(&text);
+        }
+        tokio::time::sleep(REFRESH).await;
+        // An API server that restarts should not end the watch.
+        match read(&view).await.map_err(|error| format!("{error:#}")) {
+            Ok(report) => {
+                text = args.output.render(&report)?;
+                if trouble.take().is_some() {
+                    shown.clear();
+                }
+            }
+            Err(error) if trouble.as_ref() != Some(&error) => {
+                eprintln!("warning: {}; trying again", trouble.insert(error))
+            }
+            Err(_) => {}
+        }
+    }
+}
+
+async fn read(view: &View) -> anyhow::Result<Report> {
+    let (pools, servers) = tokio::try_join!(view.pools(), view.list::<CacheServer>())?;
+    let pools = pools.into_iter().map(|pool| Pool::new(pool, &servers));
+    Ok(Report {
+        pools: pools.collect::<Result<_, _>>()?,
+        place: view.place(),
+    })
+}
+
+impl Pool {
+    fn new(mut pool: ContentPool, servers: &[CacheServer]) -> anyhow::Result<Self> {
+        let table = pool.status.as_mut().and_then(|status| status.table.take());
+        let plan = table
+            .map(|table| table.plan())
+            .transpose()?
+            .unwrap_or_default();
+        let (name, namespace) = (pool.name_any(), pool.namespace());
+        let member = |server: &CacheServer| {
+            let name = server.member_name();
+            let index = plan.members.iter().position(|member| member.name == name);
+            Member {
+                name,
+                index,
+                status: server.status.clone().unwrap_or_default(),
+            }
+        };
+        let own = servers
+            .iter()
+            .filter(|server| server.spec.pool == name && server.metadata.namespace == namespace);
+        let mut members: Vec<_> = own.map(member).collect();
+        members.sort_by_key(|member| member.index.unwrap_or(usize::MAX));
+        Ok(Self {
+            namespace: namespace.unwrap_or_default(),
+            name,
+            status: pool.status,
+            members,
+            plan,
+        })
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.pools.is_empty() {
+            return write!(f, "There is no ContentPool {}.", self.place);
+        }
+        self.pools.iter().try_for_each(|pool| writeln!(f, "{pool}"))
+    }
+}
+
+impl fmt::Display for Pool {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let title = style(format!("{}/{}", self.namespace, self.name)).bold();
+        let Some(status) = &self.status else {
+            return writeln!(
+                f,
+                "{title}: the operator has not seen this pool; is it running?"
+            );
+        };
+        let is_ready = status
+            .condition(conditions::READY)
+            .is_some_and(|ready| ready.status == "True");
+        let state = if is_ready {
+            style("Ready").green()
+        } else {
+            style("Not ready").red()
+        };
+        let ContentPoolStatus {
+            ready_servers,
+            servers,
+            clients,
+            figures,
+            ..
+        } = status;
+        let (ratio, rate) = (hit_ratio(figures), figures.request_rate);
+        write!(
+            f,
+            "{title}: {state}   members up {ready_servers}/{servers}   clients {clients}   hit ratio {ratio}   {rate:.0} req/s"
+        )?;
+        if let Some(crossing) = &figures.cross_zone {
+            write!(f, "   cross-zone {}", percent(crossing.request_ratio))?;
+        }
+        writeln!(f)?;
+        let mut failing: Vec<_> = status
+            .conditions
+            .iter()
+            .filter(|condition| condition.status == "False")
+            .collect();
+        failing.dedup_by_key(|condition| &condition.message);
+        for condition in failing {
+            writeln!(
+                f,
+                "{}: {}",
+                style(&condition.reason).yellow(),
+                printable(&condition.message)
+            )?;
+        }
+        if !self.members.is_empty() {
+            let header = [
+                "",
+                "MEMBER",
+                "PHASE",
+                "SHARE",
+                "WEIGHT",
+                "HIT RATIO",
+                "REQ/S",
+                "ADDRESS",
+                "ZONE",
+                "",
+            ];
+            writeln!(
+                f,
+                "\n{}",
+                output::table(&header, self.members.iter().map(Member::row))
+            )?;
+        }
+        let width = Term::stdout()
+            .size_checked()
+            .map_or(80, |(_, columns)| columns.clamp(20, 160));
+        match line::draw(&self.plan, usize::from(width) - 2) {
+            Some(line) => writeln!(f, "\n{line}\n{}", style(line::LEGEND).dim()),
+            None => Ok(()),
+        }
+    }
+}
+
+impl Member {
+    fn row(&self) -> [String; 10] {
+        let status = &self.status;
+        let or_dash = |text: &Option<String>| printable(text.as_deref().unwrap_or("-"));
+        let progress = status
+            .progress
+            .as_ref()
+            .map(|done| format!(" {}", printable(done)));
+        let tuned = status.tuned.map(|tuned| format!(" x {}%", tuned.percent));
+        [
+            self.index.map(line::mark).unwrap_or_default(),
+            printable(&self.name),
+            format!("{:?}{}", status.phase, progress.unwrap_or_default()),
+            percent(status.share),
+            format!("{}{}", status.weight, tuned.unwrap_or_default()),
+            hit_ratio(&status.figures),
+            format!("{:.0}", status.figures.request_rate),
+            or_dash(&status.address),
+            or_dash(&status.zone),
+            printable(status.message.as_deref().unwrap_or_default()),
+        ]
+    }
+}
+
+fn hit_ratio(figures: &Figures) -> String {
+    figures.hit_ratio.map_or("-".into(), percent)
+}
