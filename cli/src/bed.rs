@@ -1,4 +1,4 @@
-//! A test bed on loopback: an origin, caches and a client that all speak real HTTP.
+//! A test bed on loopback: an origin, caches, sidecars and a client that all speak real HTTP.
 //!
 //! `hitlane demo`, the live tests and the benchmarks share it. Every part stops when it is dropped.
 
@@ -6,7 +6,9 @@ mod cache;
 mod client;
 mod origin;
 mod server;
+mod sidecar;
 
 pub use self::cache::{Cache, Counts, Limits};
 pub use self::client::{Answer, Client, Tally};
 pub use self::origin::Origin;
+pub use self::sidecar::Sidecar;

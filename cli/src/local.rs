@@ -8,11 +8,13 @@
 
 mod documents;
 mod health;
+mod listen;
 mod manifests;
 mod plane;
 mod reload;
 mod state;
 
+use std::collections::BTreeMap;
 use std::io::{self, IsTerminal};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -20,17 +22,22 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use hitlane_operator::dns::{self, Dns};
-use tokio::net::TcpListener;
+use hitlane_routing::PoolName;
+use hitlane_sidecar::{Options, Proxy, admin, signals};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 pub use self::documents::Source;
+use self::listen::{Listen, address, bind};
 pub use self::manifests::{Manifests, Pool, Pools};
 pub use self::plane::Plane;
 use self::state::State;
 use crate::output;
+
+/// As long as a sidecar waits.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(25);
 
 const EXAMPLES: &str = "\
 Examples:
@@ -46,6 +53,18 @@ pub struct Args {
     /// A manifest, a folder of them, or - for standard input; may be repeated
     #[arg(short = 'f', long = "filename", value_name = "FILE", required = true, num_args = 1..)]
     files: Vec<PathBuf>,
+    /// Run a proxy here, for the first pool or the named one; may be repeated [default: 127.0.0.1:15080, unless --xds or --dns is given]
+    #[arg(long, value_name = "[POOL=]ADDR", value_parser = Listen::parse)]
+    listen: Vec<Listen>,
+    /// Serve /readyz, /livez and /metrics of those proxies here
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    admin: Option<SocketAddr>,
+    /// The zone that those proxies are in
+    #[arg(long)]
+    zone: Option<String>,
+    /// Log every request of those proxies
+    #[arg(long)]
+    access_log: bool,
     /// Serve xDS here to separate sidecars and Envoy, in plain text; loopback only
     #[arg(long, value_name = "ADDR", value_parser = address)]
     xds: Option<SocketAddr>,
@@ -63,23 +82,12 @@ pub struct Args {
     check: bool,
 }
 
-/// `IP:PORT`, or `localhost:PORT`.
-fn address(text: &str) -> Result<SocketAddr, String> {
-    let text = text
-        .strip_prefix("localhost:")
-        .map_or(text.to_owned(), |port| format!("127.0.0.1:{port}"));
-    text.parse()
-        .map_err(|_| "expected IP:PORT, such as 127.0.0.1:15080 or [::1]:15080".to_owned())
-}
-
-/// Serves until the process is told to stop.
+/// Serves until the process is told to stop, and then drains.
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let terminal = io::stderr().is_terminal();
-    tracing_subscriber::fmt()
+    let logs = tracing_subscriber::fmt()
         .with_writer(io::stderr)
-        .with_ansi(terminal)
-        .with_target(false)
-        .init();
+        .with_target(false);
+    logs.with_ansi(io::stderr().is_terminal()).init();
     if let Some(xds) = args.xds {
         ensure!(
             xds.ip().is_loopback(),
@@ -97,12 +105,14 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         Source::read_all(&args.files)?
     };
     let manifests = Manifests::parse(&sources)?;
-    let served = Vec::new();
+    let listens = args.listens(&manifests)?;
+    let served: Vec<_> = listens.iter().map(|(pool, _)| pool.clone()).collect();
     let pools = reload::load(&manifests, &served)?;
     if args.check {
         return output::print(listing(&pools));
     }
 
+    let terminated = signals::terminated();
     let path = args
         .state
         .clone()
@@ -113,43 +123,105 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         .map(|state| state.plans(&pools))
         .unwrap_or_default();
     let plane = Plane::resume(pools, plans);
-
-    let stop = CancellationToken::new();
     let mut background = JoinSet::new();
-    if let Some(xds) = args.xds {
-        let (listener, server, stop) = (
-            bind("xDS", xds).await?,
-            plane.server().clone(),
-            stop.clone(),
-        );
-        background.spawn(async move { server.serve_tcp(listener, stop).await });
-    }
-    if let Some(address) = args.dns {
-        let dns = Dns::bind(address, &args.dns_suffix, plane.server().clone())
-            .await
-            .context("--dns")?;
-        info!("serving DNS on {}", dns.local_addr());
-        background.spawn(dns.run(stop.clone()));
-    }
     background.spawn(plane.clone().run());
     background.spawn(watch_health(plane.clone()));
     if !from_stdin {
-        background.spawn(reload::follow(args.files, sources, served, plane.clone()));
+        background.spawn(reload::follow(
+            args.files.clone(),
+            sources,
+            served,
+            plane.clone(),
+        ));
     }
-    keep(state, &plane, async {
-        tokio::signal::ctrl_c().await.unwrap_or_default()
-    })
-    .await;
+    let stop = CancellationToken::new();
+    let servers = args.serve(listens, &plane, &stop).await?;
+    info!("ready");
+
+    keep(state, &plane, terminated).await;
     stop.cancel();
+    if tokio::time::timeout(DRAIN_TIMEOUT, servers.join_all())
+        .await
+        .is_err()
+    {
+        warn!("cutting off the requests that remain");
+    }
     Ok(())
 }
 
-async fn bind(what: &str, address: SocketAddr) -> anyhow::Result<TcpListener> {
-    let listener = TcpListener::bind(address)
-        .await
-        .with_context(|| format!("cannot serve {what} on {address}"))?;
-    info!("serving {what} on {}", listener.local_addr()?);
-    Ok(listener)
+impl Args {
+    /// The pools that get a proxy in this process, and where.
+    fn listens(&self, manifests: &Manifests) -> anyhow::Result<Vec<(PoolName, SocketAddr)>> {
+        let idle = self.listen.is_empty() && self.xds.is_none() && self.dns.is_none();
+        let listens = if idle {
+            &[Listen::DEFAULT]
+        } else {
+            self.listen.as_slice()
+        };
+        let for_proxies = self.admin.is_some() || self.zone.is_some() || self.access_log;
+        ensure!(
+            !(for_proxies && listens.is_empty()),
+            "--admin, --zone and --access-log are for the proxies of --listen"
+        );
+        let named = |listen: &Listen| {
+            Some((
+                listen.pool.clone().or_else(|| manifests.first())?,
+                listen.address,
+            ))
+        };
+        Ok(listens.iter().filter_map(named).collect())
+    }
+
+    /// Starts every listener. Each ends after `stop`, once it has drained.
+    async fn serve(
+        &self,
+        listens: Vec<(PoolName, SocketAddr)>,
+        plane: &Plane,
+        stop: &CancellationToken,
+    ) -> anyhow::Result<JoinSet<()>> {
+        let options = Options {
+            zone: self.zone.clone(),
+            access_log: self.access_log,
+            ..Options::default()
+        };
+        let (mut servers, mut proxies) = (JoinSet::new(), BTreeMap::new());
+        for (pool, address) in listens {
+            if !address.ip().is_loopback() {
+                warn!(
+                    "whoever reaches {address} can purge; hitlane-sidecar --gateway refuses that"
+                );
+            }
+            let proxy = proxies.entry(pool.clone()).or_insert_with(|| {
+                let proxy = Proxy::new(pool.clone(), options.clone());
+                plane.attach(&proxy);
+                proxy
+            });
+            servers.spawn(proxy.serve(bind(&format!("pool {pool}"), address).await?, stop.clone()));
+        }
+        if let Some(address) = self.admin {
+            servers.spawn(admin::serve(
+                bind("admin", address).await?,
+                proxies.into_values().collect(),
+                stop.clone(),
+            ));
+        }
+        if let Some(address) = self.xds {
+            let (listener, server, stop) = (
+                bind("xDS", address).await?,
+                plane.server().clone(),
+                stop.clone(),
+            );
+            servers.spawn(async move { server.serve_tcp(listener, stop).await });
+        }
+        if let Some(address) = self.dns {
+            let dns = Dns::bind(address, &self.dns_suffix, plane.server().clone())
+                .await
+                .context("--dns")?;
+            info!("serving DNS on {}", dns.local_addr());
+            servers.spawn(dns.run(stop.clone()));
+        }
+        Ok(servers)
+    }
 }
 
 async fn watch_health(plane: Plane) {

@@ -7,6 +7,7 @@ use std::time::{Duration, SystemTime};
 use hitlane_routing::control::Stats;
 use hitlane_routing::plan::Evidence;
 use hitlane_routing::{Control, Millis, Phase, Plan, PoolName, Report, Table, TableSpec, millis};
+use hitlane_sidecar::Proxy;
 use hitlane_xds::{Denied, Grant, Host, Server};
 use tokio::time::MissedTickBehavior;
 use tracing::{error, info, warn};
@@ -30,6 +31,8 @@ struct Live {
     control: Control,
     plan: Plan,
     health: Health,
+    /// Those in this process, which need no wire.
+    proxies: Vec<Proxy>,
 }
 
 impl Plane {
@@ -68,6 +71,16 @@ impl Plane {
             let live = book.entry(name.clone()).or_default();
             live.pool = pool;
             self.reconcile(&name, live);
+        }
+    }
+
+    /// Gives a proxy in this process its pool's tables, and takes its reports, for as long as the pool exists.
+    pub fn attach(&self, proxy: &Proxy) {
+        if let Some(live) = self.book.lock().get_mut(proxy.pool()) {
+            live.proxies.push(proxy.clone());
+            self.server
+                .table(proxy.pool())
+                .inspect(|table| hand(table, proxy));
         }
     }
 
@@ -116,6 +129,14 @@ impl Plane {
     }
 
     fn reconcile(&self, name: &PoolName, live: &mut Live) {
+        for (number, proxy) in live.proxies.iter().enumerate() {
+            record(
+                &mut live.control,
+                name,
+                &format!("hitlane-local-{number}"),
+                &proxy.take_report(),
+            );
+        }
         let (members, settings, now) = (&live.pool.members, &live.pool.settings, now());
         let outcome = live.control.reconcile(
             &live.plan,
@@ -143,10 +164,24 @@ impl Plane {
         match Table::new(spec) {
             Ok(table) => {
                 log_changes(last.as_deref(), &table);
-                self.server.publish(name, Arc::new(table));
+                let table = Arc::new(table);
+                live.proxies.iter().for_each(|proxy| hand(&table, proxy));
+                self.server.publish(name, table);
             }
             Err(error) => error!(pool = %name, "keeping the last good table: {error}"),
         }
+    }
+}
+
+fn record(control: &mut Control, pool: &PoolName, client: &str, report: &Report) {
+    if let Err(error) = control.record(client, report, now()) {
+        warn!(%pool, client, "ignoring a report: {error}");
+    }
+}
+
+fn hand(table: &Arc<Table>, proxy: &Proxy) {
+    if let Err(error) = proxy.set_table(table.clone()) {
+        error!(pool = %proxy.pool(), "the proxy keeps its last good table: {error}");
     }
 }
 
@@ -198,10 +233,8 @@ impl Host for Book {
     }
 
     fn report(&self, pool: &PoolName, client: &str, report: Report) {
-        if let Some(live) = self.lock().get_mut(pool)
-            && let Err(error) = live.control.record(client, &report, now())
-        {
-            warn!(%pool, client, "ignoring a report: {error}");
+        if let Some(live) = self.lock().get_mut(pool) {
+            record(&mut live.control, pool, client, &report);
         }
     }
 
