@@ -3,11 +3,12 @@
 //! Each subcommand is a module with an `Args` type and a `run` function.
 
 pub mod bed;
+mod demo;
 mod kubectl;
 pub mod local;
 pub mod output;
-mod plugin;
 mod plan;
+mod plugin;
 mod replay;
 mod simulate;
 mod train;
@@ -36,6 +37,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Watch a scale-out under load beside round robin and plain hashing; needs no cluster
+    Demo(demo::Args),
     /// Compare policies on your own access log: is Hitlane worth it, and with how many caches?
     Replay(replay::Args),
     /// Run pools from their manifests with no cluster, on a laptop or on VMs
@@ -64,6 +67,7 @@ enum Command {
 impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Demo(args) => block_on(demo::run(args)),
             Self::Replay(args) => replay::run(args),
             Self::Local(args) => block_on(local::run(args)),
             Self::Status(args) => block_on(plugin::status::run(args)),

@@ -1,0 +1,229 @@
+//! `hitlane demo`: a scale-out under load, behind three policies at once, all on loopback.
+//!
+//! ```text
+//!             ┌─ round robin ──────────────────► caches ─► origin
+//! requests ───┼─ plain hashing ────────────────► caches ─► origin
+//!             └─ sidecars (xDS ◄─► planner) ───► caches ─► origin
+//! ```
+
+mod lane;
+mod screen;
+mod summary;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use futures::future::join_all;
+use hitlane_sim::workload::Zipf;
+use serde::Serialize;
+use tokio::time::{Instant, sleep_until};
+
+use self::lane::{Lane, Policy, Sample};
+use self::screen::Screen;
+use self::summary::Summary;
+use crate::output;
+
+const CACHES_BEFORE: usize = 8;
+const CACHES_AFTER: usize = 12;
+const SIDECARS: usize = 4;
+
+/// The popularity of objects on the web is close to Zipf's law with this exponent.
+const SKEW: f64 = 0.8;
+
+/// The site is this many times the size of one cache.
+const SITE_IN_CACHES: usize = 20;
+
+/// Requests that fill the first caches, and requests in one handoff, in multiples of a cache's size.
+/// They keep the run in proportion at any rate.
+const FILL_IN_CACHES: usize = 26;
+const HANDOFF_IN_CACHES: f64 = 60.0;
+
+/// Seconds shown before the scale-out, and after the handoff.
+const STEADY_SECONDS: usize = 4;
+
+/// More would only make the figures smoother.
+const MAX_RATE: usize = 5000;
+
+/// If the machine becomes busy, filling is cut short so that the whole takes under a minute.
+const LONGEST_FILL: Duration = Duration::from_secs(15);
+
+const SECOND: Duration = Duration::from_secs(1);
+
+/// The command line of `hitlane demo`.
+#[derive(clap::Args)]
+pub struct Args {
+    /// Requests a second to each pool [default: what this machine can carry, up to 5000]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(100..=100_000))]
+    rate: Option<u32>,
+    /// Hitlane's spec.handoff.duration; the caches are sized to suit it
+    #[arg(long, value_name = "DURATION", default_value = "20s", value_parser = handoff)]
+    handoff: Duration,
+    /// Print only the result, as JSON
+    #[arg(long)]
+    json: bool,
+    /// Also draw the hit ratio and the origin's load into this file
+    #[arg(long, value_name = "FILE")]
+    svg: Option<PathBuf>,
+}
+
+fn handoff(text: &str) -> anyhow::Result<Duration> {
+    let duration = humantime::parse_duration(text)?;
+    ensure!(
+        (5..=300).contains(&duration.as_secs()),
+        "expected from 5s to 5m"
+    );
+    Ok(duration)
+}
+
+/// The proportions of a run.
+#[derive(Clone, Copy, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Setup {
+    rate: usize,
+    cache_objects: usize,
+    site_objects: usize,
+    #[serde(skip)]
+    handoff: Duration,
+}
+
+/// The three pools, and the requests that each of them gets.
+struct Race {
+    lanes: Vec<Lane>,
+    objects: Zipf,
+}
+
+/// One second of a race: a sample for each of [`Policy::ALL`].
+struct Second {
+    /// Seconds from the scale-out to its end.
+    time: f64,
+    samples: Vec<Sample>,
+    /// How much of Hitlane's handoff is done, in percent, while there is one.
+    handoff: Option<u32>,
+}
+
+/// Runs the race, and prints it as it goes.
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let rate = match args.rate {
+        Some(rate) => rate as usize,
+        None => sustainable_rate().await?,
+    };
+    let setup = Setup::new(rate, args.handoff);
+    let screen = Screen::new(!args.json);
+    screen.introduce(&setup)?;
+    let mut race = Race::start(&setup).await?;
+    race.fill(&setup, &screen).await?;
+
+    screen.heading()?;
+    let mut seconds = Vec::new();
+    for ago in (0..STEADY_SECONDS as i32).rev() {
+        let second = Second {
+            time: f64::from(-ago),
+            ..race.second(rate, Instant::now()).await
+        };
+        screen.second(&second)?;
+        seconds.push(second);
+    }
+    screen.scale_out()?;
+    for lane in &mut race.lanes {
+        lane.resize(CACHES_AFTER)?;
+    }
+    let (scaled, mut calm) = (Instant::now(), 0);
+    while calm < STEADY_SECONDS {
+        let second = race.second(rate, scaled).await;
+        calm += usize::from(second.handoff.is_none());
+        screen.second(&second)?;
+        seconds.push(second);
+    }
+
+    let summary = Summary::new(setup, &seconds);
+    if args.json {
+        output::print_json(&summary)
+    } else {
+        output::print(&summary)
+    }?;
+    if let Some(path) = &args.svg {
+        std::fs::write(path, summary::svg(&seconds))
+            .with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    let failure = seconds
+        .iter()
+        .flat_map(|second| &second.samples)
+        .find_map(|sample| sample.tally.first_failure.as_ref());
+    failure.map_or(Ok(()), |failure| {
+        Err(anyhow::anyhow!("a request failed: {failure}"))
+    })
+}
+
+/// Measures a short race, and leaves room for the handoff's copies and for other programs.
+async fn sustainable_rate() -> anyhow::Result<usize> {
+    const BATCH: usize = 200;
+    let mut race = Race::start(&Setup::new(BATCH, 20 * SECOND)).await?;
+    let (start, mut sent) = (Instant::now(), 0);
+    while start.elapsed() < SECOND {
+        race.send(BATCH).await;
+        sent += BATCH;
+    }
+    let rate = (0.8 * sent as f64 / start.elapsed().as_secs_f64()) as usize;
+    Ok((rate / 100 * 100).clamp(200, MAX_RATE))
+}
+
+impl Setup {
+    fn new(rate: usize, handoff: Duration) -> Self {
+        let cache_objects = ((rate as f64 * handoff.as_secs_f64() / HANDOFF_IN_CACHES) as usize)
+            .next_multiple_of(10);
+        Self {
+            rate,
+            cache_objects,
+            site_objects: cache_objects * SITE_IN_CACHES,
+            handoff,
+        }
+    }
+}
+
+impl Race {
+    async fn start(setup: &Setup) -> anyhow::Result<Self> {
+        let mut lanes = Vec::new();
+        for policy in Policy::ALL {
+            lanes.push(Lane::start(policy, setup).await?);
+        }
+        Ok(Self {
+            lanes,
+            objects: Zipf::new(setup.site_objects, SKEW, 1),
+        })
+    }
+
+    /// Sends the next `count` requests to every pool.
+    async fn send(&mut self, count: usize) -> Vec<Sample> {
+        let paths: Vec<_> = self
+            .objects
+            .by_ref()
+            .take(count)
+            .map(|object| format!("/object/{object}"))
+            .collect();
+        join_all(self.lanes.iter().map(|lane| lane.send(&paths))).await
+    }
+
+    async fn fill(&mut self, setup: &Setup, screen: &Screen) -> anyhow::Result<()> {
+        let bar = screen.filling(FILL_IN_CACHES)?;
+        let deadline = Instant::now() + LONGEST_FILL.max(setup.handoff / 2);
+        for _ in (0..FILL_IN_CACHES).take_while(|_| Instant::now() < deadline) {
+            self.send(setup.cache_objects).await;
+            bar.inc(1);
+        }
+        bar.finish_and_clear();
+        Ok(())
+    }
+
+    async fn second(&mut self, rate: usize, scaled: Instant) -> Second {
+        let end = Instant::now() + SECOND;
+        let samples = self.send(rate).await;
+        sleep_until(end).await;
+        let handoff = self.lanes.iter().find_map(Lane::handoff);
+        Second {
+            time: scaled.elapsed().as_secs_f64(),
+            samples,
+            handoff,
+        }
+    }
+}

@@ -1,0 +1,198 @@
+//! One pool of the demo: its own origin and caches, and a policy in front of them.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use anyhow::Context;
+use hitlane_routing::{MemberSpec, PoolName, Settings};
+use hitlane_sim::replay::Ketama;
+use hitlane_xds::ClientConfig;
+use serde::Serialize;
+use tokio::net::TcpListener;
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+use super::{CACHES_AFTER, CACHES_BEFORE, SIDECARS, Setup};
+use crate::bed::{Cache, Client, Origin, Sidecar, Tally};
+use crate::local::{Plane, Pool};
+
+/// Requests in flight. Few enough that all the pools' connections fit a limit of 1,024 open files.
+const CONCURRENCY: usize = 4;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Policy {
+    RoundRobin,
+    PlainHashing,
+    Hitlane,
+}
+
+impl Policy {
+    pub const ALL: [Self; 3] = [Self::RoundRobin, Self::PlainHashing, Self::Hitlane];
+
+    pub fn title(self) -> &'static str {
+        match self {
+            Self::RoundRobin => "Round robin",
+            Self::PlainHashing => "Plain hashing",
+            Self::Hitlane => "Hitlane",
+        }
+    }
+}
+
+/// What came of some requests, as the client and the origin each counted it.
+pub(super) struct Sample {
+    pub tally: Tally,
+    pub fetches: u64,
+    /// The requests that each cache in the pool got.
+    pub loads: Vec<u64>,
+}
+
+pub(super) struct Lane {
+    origin: Origin,
+    /// The pool is the first `size` of these.
+    caches: Vec<Cache>,
+    size: usize,
+    client: Client,
+    front: Front,
+}
+
+/// The first two stand for a load balancer, and cost no hop: the client itself picks the cache.
+enum Front {
+    Turns,
+    Ring(Ketama),
+    Hitlane(Box<Hitlane>),
+}
+
+struct Hitlane {
+    pool: PoolName,
+    settings: Settings,
+    plane: Plane,
+    sidecars: Vec<Sidecar>,
+    _tasks: JoinSet<()>,
+}
+
+impl Lane {
+    pub async fn start(policy: Policy, setup: &Setup) -> anyhow::Result<Self> {
+        let origin = Origin::start().await?;
+        let caches = Cache::start_many(&origin, CACHES_AFTER, setup.cache_objects).await?;
+        let front = match policy {
+            Policy::RoundRobin => Front::Turns,
+            Policy::PlainHashing => Front::Ring(Ketama::new(CACHES_BEFORE)),
+            Policy::Hitlane => Front::Hitlane(Box::new(
+                Hitlane::start(&caches[..CACHES_BEFORE], setup.handoff).await?,
+            )),
+        };
+        Ok(Self {
+            origin,
+            caches,
+            size: CACHES_BEFORE,
+            client: Client::new(),
+            front,
+        })
+    }
+
+    pub fn resize(&mut self, size: usize) -> anyhow::Result<()> {
+        self.size = size;
+        match &mut self.front {
+            Front::Turns => {}
+            Front::Ring(ring) => *ring = Ketama::new(size),
+            Front::Hitlane(hitlane) => hitlane.apply(&self.caches[..size])?,
+        }
+        Ok(())
+    }
+
+    pub async fn send(&self, paths: &[String]) -> Sample {
+        let loads = || {
+            self.caches[..self.size]
+                .iter()
+                .map(|cache| cache.counts().requests)
+        };
+        let (fetches, before) = (self.origin.fetches(), loads().collect::<Vec<_>>());
+        let requests = paths
+            .iter()
+            .enumerate()
+            .map(|(turn, path)| (self.pick(turn, path), path.clone()));
+        let tally = self.client.load(CONCURRENCY, requests).await;
+        let loads = loads()
+            .zip(before)
+            .map(|(now, before)| now - before)
+            .collect();
+        Sample {
+            tally,
+            fetches: self.origin.fetches() - fetches,
+            loads,
+        }
+    }
+
+    fn pick(&self, turn: usize, path: &str) -> SocketAddr {
+        match &self.front {
+            Front::Turns => self.caches[turn % self.size].address(),
+            Front::Ring(ring) => self.caches[ring.pick(path.as_bytes())].address(),
+            Front::Hitlane(hitlane) => hitlane.sidecars[turn % SIDECARS].address(),
+        }
+    }
+
+    /// How much of Hitlane's handoff is done, in percent, while there is one.
+    pub fn handoff(&self) -> Option<u32> {
+        let Front::Hitlane(hitlane) = &self.front else {
+            return None;
+        };
+        let (_, plan) = hitlane.plane.plans().remove(&hitlane.pool)?;
+        plan.members
+            .iter()
+            .filter_map(|member| member.progress_percent())
+            .min()
+    }
+}
+
+impl Hitlane {
+    async fn start(caches: &[Cache], handoff: Duration) -> anyhow::Result<Self> {
+        let mut settings = Settings::default();
+        settings.handoff.duration = handoff;
+        let plane = Plane::new([].into());
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))
+            .await
+            .context("cannot listen on loopback")?;
+        let operator = format!("http://{}", listener.local_addr()?);
+        let (server, mut tasks) = (plane.server().clone(), JoinSet::new());
+        tasks.spawn(async move { server.serve_tcp(listener, CancellationToken::new()).await });
+        tasks.spawn(plane.clone().run());
+
+        let mut hitlane = Self {
+            pool: "demo".parse()?,
+            settings,
+            plane,
+            sidecars: Vec::new(),
+            _tasks: tasks,
+        };
+        hitlane.apply(caches)?;
+        for number in 0..SIDECARS {
+            let config = ClientConfig::new(operator.parse()?, format!("sidecar-{number}"));
+            hitlane
+                .sidecars
+                .push(Sidecar::start(config, hitlane.pool.clone()).await?);
+        }
+        Ok(hitlane)
+    }
+
+    fn apply(&self, caches: &[Cache]) -> anyhow::Result<()> {
+        let mut members = Vec::new();
+        for (number, cache) in caches.iter().enumerate() {
+            members.push(MemberSpec::new(
+                format!("cache-{number}"),
+                cache.address().try_into()?,
+            ));
+        }
+        self.plane.apply(
+            [(
+                self.pool.clone(),
+                Pool {
+                    settings: self.settings.clone(),
+                    members,
+                },
+            )]
+            .into(),
+        );
+        Ok(())
+    }
+}
