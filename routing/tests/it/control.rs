@@ -1,0 +1,137 @@
+//! What the operator makes of reports, true and false.
+
+use hitlane_routing::{
+    Control, Counts, Report, control::ReportError, report::MemberReport, settings::Tuning,
+};
+
+use crate::*;
+
+fn report(misses: &[u64]) -> Report {
+    let member = |(index, &misses): (usize, &u64)| MemberReport {
+        name: format!("m{index}"),
+        counts: Counts {
+            requests: 4 * misses,
+            hits: 3 * misses,
+            misses,
+            ..Counts::default()
+        },
+    };
+    Report {
+        members: misses.iter().enumerate().map(member).collect(),
+        ..Report::default()
+    }
+}
+
+#[test]
+fn reports_add_up_and_an_idle_pool_keeps_its_ratio() {
+    let mut control = Control::default();
+    control.reconcile(&Plan::default(), &members(2), &Settings::default(), 0);
+    for second in 1..=30 {
+        for client in ["a", "b"] {
+            control
+                .record(client, &report(&[10, 15, 25]), second * 1000)
+                .unwrap();
+        }
+    }
+    let stats = control.stats(30_500);
+    assert_eq!(
+        (stats.clients, stats.pool.hit_ratio(), stats.members.len()),
+        (2, Some(0.75), 2)
+    );
+    assert!(
+        (stats.pool.request_rate - 400.0).abs() < 20.0
+            && (stats.members["m0"].request_rate - 80.0).abs() < 4.0
+    );
+
+    control.reconcile(&Plan::default(), &members(2), &Settings::default(), 100_000);
+    let idle = control.stats(100_000);
+    assert_eq!(
+        (idle.clients, idle.pool.hit_ratio(), idle.pool.request_rate),
+        (0, Some(0.75), 0.0)
+    );
+    assert_eq!(control.stats(9_000_000), idle);
+}
+
+#[test]
+fn reports_that_cannot_be_true_are_ignored() {
+    let mut control = Control::default();
+    assert_eq!(
+        control.record("a", &report(&[u64::MAX / 4]), 0),
+        Err(ReportError::Implausible)
+    );
+    let mut contradictory = report(&[10]);
+    contradictory.members[0].counts.hits = u64::MAX;
+    assert_eq!(
+        control.record("a", &contradictory, 0),
+        Err(ReportError::Inconsistent)
+    );
+    assert_eq!(control.stats(0).pool.hit_ratio(), None);
+    // Reporting more often buys nothing.
+    assert_eq!(
+        (0..1000)
+            .filter(|_| control.record("a", &report(&[25_000]), 0).is_ok())
+            .count(),
+        5
+    );
+}
+
+#[test]
+fn one_client_cannot_move_a_weight_but_most_clients_can() {
+    let tuned = |liars: usize, honest: usize| {
+        let settings = Settings {
+            tuning: Some(Tuning::default()),
+            ..Settings::default()
+        };
+        let (mut control, mut plan) = (Control::default(), Plan::default());
+        for now in (0..100).map(|second| second * 1000) {
+            for client in 0..liars + honest {
+                let misses = if client < liars {
+                    [50_000, 0, 0]
+                } else {
+                    [100; 3]
+                };
+                control
+                    .record(&client.to_string(), &report(&misses), now)
+                    .unwrap();
+            }
+            plan = control.reconcile(&plan, &members(3), &settings, now).plan;
+        }
+        plan.members[0].tuned.map(|tuned| tuned.percent)
+    };
+    assert_eq!(
+        [tuned(1, 1), tuned(1, 2), tuned(1, 20), tuned(2, 1)],
+        [None, None, None, Some(85)]
+    );
+}
+
+#[test]
+fn an_idle_pool_switches_at_once_but_a_new_operator_first_waits_for_its_clients() {
+    let settings = Settings::default();
+    let mut control = Control::default();
+    let first = control
+        .reconcile(&Plan::default(), &members(2), &settings, 0)
+        .plan;
+    assert!(
+        !control
+            .reconcile(&first, &members(3), &settings, 1)
+            .plan
+            .is_moving()
+    );
+    control.record("a", &report(&[1]), 2).unwrap();
+    let moving = control.reconcile(&first, &members(3), &settings, 3).plan;
+    assert!(moving.is_moving());
+
+    let mut restarted = Control::default();
+    assert_eq!(
+        restarted
+            .reconcile(&moving, &members(3), &settings, 5_000)
+            .plan,
+        moving
+    );
+    assert!(
+        !restarted
+            .reconcile(&moving, &members(3), &settings, 30_000)
+            .plan
+            .is_moving()
+    );
+}

@@ -1,0 +1,199 @@
+//! Changes move in steps, within their time, and end in the right table.
+
+use hitlane_routing::{Intervals, MemberSpec, Millis, Phase, Plan};
+use proptest::prelude::*;
+
+use crate::*;
+
+const DURATION: Millis = 300_000;
+
+/// Plans as an operator that restarts every time would: from the stored form alone.
+fn next(plan: &Plan, specs: &[MemberSpec], evidence: Evidence, now: Millis) -> Plan {
+    let stored: Plan = serde_json::from_str(&serde_json::to_string(plan).unwrap()).unwrap();
+    stored.next(specs, &Settings::default(), evidence, now)
+}
+
+/// Every distinct plan, with its time, from a change until it is done.
+fn history(start: &Plan, specs: &[MemberSpec], evidence: Evidence) -> Vec<(Millis, Plan)> {
+    let mut plans = vec![(0, next(start, specs, evidence, 0))];
+    for now in (1000..=2 * DURATION).step_by(1000) {
+        let last = &plans.last().unwrap().1;
+        plans.extend(
+            Some(next(last, specs, evidence, now))
+                .filter(|plan| plan != last)
+                .map(|plan| (now, plan)),
+        );
+    }
+    plans
+}
+
+#[test]
+fn a_scale_out_moves_a_few_percent_of_the_keys_a_step_and_ends_on_time() {
+    let (specs, start) = (members(12), settle(&Plan::default(), &members(8)));
+    let plans = history(&start, &specs, Evidence::Wait);
+    assert_eq!((plans.len(), plans[9].0), (10, DURATION));
+    assert_eq!(plans[3].1.members[11].phase(&specs[11]), Phase::Warming);
+    assert_eq!(plans[3].1.members[11].progress_percent(), Some(33));
+    for pair in plans.windows(2) {
+        let [before, after] = [0, 1].map(|index| table(&pair[index].1, &specs));
+        let moved = owners(&before, 5000)
+            .into_iter()
+            .zip(owners(&after, 5000))
+            .filter(|(from, to)| from != to);
+        assert!((100..330).contains(&moved.count()));
+        // What was on trial is exactly what moved.
+        assert!((0..5000).map(|number| key(number).content).all(|content| {
+            before.next_line().unwrap().owner(content) == after.line().owner(content)
+        }));
+    }
+    assert_eq!(plans[9].1.members, settle(&start, &specs).members);
+    assert_eq!(
+        history(&start, &specs, Evidence::Step).last().unwrap().0,
+        9000
+    );
+}
+
+#[test]
+fn a_first_start_and_a_wholly_new_pool_serve_at_once() {
+    let first = next(&Plan::default(), &members(3), Evidence::Wait, 0);
+    let replaced = next(&first, &members(6)[3..], Evidence::Wait, 0);
+    assert!(!first.is_moving() && !replaced.is_moving());
+    assert_eq!(
+        replaced.shares().filter(|(_, share)| *share > 0.33).count(),
+        3
+    );
+}
+
+#[test]
+fn a_terminating_member_is_drained_before_it_stops_unless_it_is_the_last() {
+    let mut specs = members(4);
+    let start = settle(&Plan::default(), &specs);
+    specs[3].leave_by = Some(15_000);
+    let plans = history(&start, &specs, Evidence::Wait);
+    assert!(plans.len() > 5 && plans[0].1.members[3].phase(&specs[3]) == Phase::Draining);
+    let (ended, last) = plans.last().unwrap();
+    assert!(*ended <= 15_000 && last.members[3].serving.is_empty());
+    assert_eq!(
+        history(&start, &specs[3..], Evidence::Wait)
+            .last()
+            .unwrap()
+            .1
+            .members[0]
+            .serving
+            .len(),
+        100_000
+    );
+}
+
+#[test]
+fn a_member_that_returns_or_is_undrained_gets_exactly_its_old_keys() {
+    let mut specs = members(5);
+    let start = settle(&Plan::default(), &specs);
+    let before = owners(&table(&start, &specs), 2000);
+    specs[2].drain = true;
+    let newcomer = member(5, 100);
+    let away = settle(&start, &[&specs[1..], &[newcomer]].concat());
+    (specs[2].drain, specs[0].address) = (false, Some("elsewhere:80".parse().unwrap()));
+    assert_eq!(
+        owners(
+            &table(
+                &history(&away, &specs, Evidence::Wait).pop().unwrap().1,
+                &specs
+            ),
+            2000
+        ),
+        before
+    );
+}
+
+#[test]
+fn a_replacement_takes_over_its_predecessors_keys_and_no_others() {
+    let mut specs: Vec<_> = members(5)
+        .into_iter()
+        .map(|spec| MemberSpec {
+            replaceable: true,
+            ..spec
+        })
+        .collect();
+    let start = settle(&Plan::default(), &specs[..4]);
+    let before = owners(&table(&start, &specs), 2000);
+    specs[1].leave_by = Some(20_000);
+    let plans = history(&start, &specs, Evidence::Wait);
+    for (_, plan) in &plans {
+        let during = owners(&table(plan, &specs), 2000);
+        assert!(
+            before
+                .iter()
+                .zip(during)
+                .all(|(from, to)| *from == to || (*from, to) == (Some(1), Some(4)))
+        );
+    }
+    assert!(plans.len() > 5);
+    assert_eq!(
+        plans.last().unwrap().1.members[4].serving,
+        start.members[1].serving
+    );
+}
+
+#[test]
+fn a_lost_plan_is_rebuilt_from_remembered_cells_and_a_corrupt_one_is_mended() {
+    let mut specs = members(3);
+    for (spec, cells) in specs.iter_mut().zip(["500000-600000", "", "550000-650000"]) {
+        spec.remembered = cells.parse().unwrap();
+    }
+    let mut plan = settle(&Plan::default(), &specs);
+    let cells = |plan: &Plan| {
+        plan.members
+            .iter()
+            .map(|member| member.serving.to_string())
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(
+        cells(&plan),
+        ["500000-600000", "0-100000", "100000-150000,600000-650000"]
+    );
+    plan.members[1] = hitlane_routing::Allocation {
+        name: "m1".into(),
+        ..plan.members[0].clone()
+    };
+    assert_eq!(
+        cells(&settle(&plan, &specs)),
+        ["500000-600000", "0-100000", "100000-150000,600000-650000"]
+    );
+}
+
+fn any_state() -> impl Strategy<Value = (usize, u8, u32)> {
+    (0..8usize, 0..8u8, 1..300u32)
+}
+
+proptest! {
+    #![proptest_config(seeded(300))]
+
+    #[test]
+    fn overlapping_changes_end_in_the_right_table(
+        replaceable: bool,
+        changes in prop::collection::vec((any_state(), 0..40_000u64, any::<bool>()), 1..60),
+    ) {
+        let (mut plan, mut specs, mut now) = (Plan::default(), Vec::<MemberSpec>::new(), 0);
+        for ((number, state, weight), wait, is_warm) in changes {
+            now += wait;
+            let spec = MemberSpec { replaceable, ready: state != 1, drain: state == 2, leave_by: (state == 3).then_some(now + 20_000), ..member(number, weight) };
+            specs.retain(|other| other.name != spec.name);
+            specs.extend((state != 0).then_some(spec));
+            plan = next(&plan, &specs, if is_warm { Evidence::Step } else { Evidence::Wait }, now);
+            let anyone_stays = specs.iter().any(|spec| spec.ready && !spec.drain && spec.leave_by.is_none());
+            prop_assert!(table(&plan, &specs).owner(1).is_some() || !anyone_stays);
+        }
+        specs.retain(|spec| spec.leave_by.is_none());
+        plan = next(&plan, &specs, Evidence::Wait, now);
+        plan = next(&plan, &specs, Evidence::Wait, now + DURATION);
+        prop_assert!(!plan.is_moving());
+        for spec in &specs {
+            let allocation = plan.member(&spec.name).unwrap();
+            prop_assert_eq!(allocation.reserved.len(), u64::from(spec.weight) * 1000);
+            let due = if spec.ready && !spec.drain { allocation.reserved.clone() } else { Intervals::default() };
+            prop_assert_eq!((&allocation.serving, &allocation.next), (&due, &due));
+        }
+        prop_assert_eq!(&next(&plan, &specs, Evidence::Wait, now + DURATION), &plan);
+    }
+}

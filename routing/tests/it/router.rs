@@ -1,0 +1,187 @@
+//! One client's decisions.
+
+use std::time::Duration;
+
+use hitlane_routing::{
+    MemberId, RequestKind, Route, Router, Verdict,
+    router::{Reason, Role},
+    settings::HotMode,
+};
+
+use crate::*;
+
+fn without_spreading() -> Settings {
+    let mut settings = Settings::default();
+    settings.hot.mode = HotMode::Disabled;
+    settings
+}
+
+fn request(router: &mut Router, key: Key, verdict: impl Fn(MemberId) -> Verdict) -> Route {
+    let route = router.route(key, RequestKind::Copyable, 0).unwrap();
+    for &member in [route.member].iter().chain(&route.rivals) {
+        let role = if member == route.member {
+            Role::Delivered
+        } else {
+            Role::Copy
+        };
+        router.answered(&route, member, role, verdict(member), Duration::ZERO, 0);
+        router.finished(&route, member, 1, Duration::ZERO, 0);
+    }
+    route
+}
+
+fn router(count: usize, settings: Settings) -> (Router, Plan) {
+    let plan = settle(&Plan::default(), &members(count));
+    (
+        Router::new(table_with(&plan, &members(count), settings), None, 1),
+        plan,
+    )
+}
+
+#[test]
+fn two_repeat_misses_open_a_trial_whose_decision_lasts_until_its_member_goes() {
+    let (mut router, plan) = router(4, without_spreading());
+    let owner = request(&mut router, key(1), |_| Verdict::Miss).member;
+    let thrashing = |member| {
+        if member == owner {
+            Verdict::Miss
+        } else {
+            Verdict::Hit
+        }
+    };
+    let reasons: Vec<_> = (0..14)
+        .map(|_| request(&mut router, key(1), thrashing).reason)
+        .collect();
+    assert_eq!(
+        reasons,
+        [
+            &[Reason::Owner; 2][..],
+            &[Reason::Trial; 11],
+            &[Reason::Winner]
+        ]
+        .concat()
+    );
+
+    let winner = request(&mut router, key(1), thrashing).member;
+    let winner_name = router.table().member(winner).unwrap().name.clone();
+    let mut specs = members(5);
+    specs.rotate_right(1);
+    router.set_table(table_with(
+        &settle(&plan, &specs),
+        &specs,
+        without_spreading(),
+    ));
+    assert_eq!(request(&mut router, key(1), thrashing).member, winner);
+    assert_eq!(
+        router.route(key(1), RequestKind::Write, 0).unwrap().reason,
+        Reason::Owner
+    );
+
+    specs
+        .iter_mut()
+        .for_each(|spec| spec.drain = spec.name == winner_name);
+    router.set_table(table_with(
+        &settle(&plan, &specs),
+        &specs,
+        without_spreading(),
+    ));
+    assert_eq!(
+        request(&mut router, key(1), thrashing).reason,
+        Reason::Owner
+    );
+}
+
+#[test]
+fn first_misses_expiries_and_unknown_answers_open_no_trial() {
+    let (mut router, _) = router(4, without_spreading());
+    for verdict in [Verdict::Expired, Verdict::Uncacheable, Verdict::Unknown] {
+        assert!((0..50).all(|_| request(&mut router, key(1), |_| verdict).rivals.is_empty()));
+    }
+    let segments = (0..50).map(|number| Key {
+        object: key(number).object,
+        ..key(99)
+    });
+    assert!(segments.into_iter().all(|segment| {
+        request(&mut router, segment, |_| Verdict::Miss)
+            .rivals
+            .is_empty()
+    }));
+}
+
+#[test]
+fn copies_stay_within_the_budget_when_nothing_ever_hits() {
+    let (mut router, _) = router(4, without_spreading());
+    let copies: usize = (0..100_000)
+        .map(|number| {
+            request(&mut router, key(number % 5), |_| Verdict::Miss)
+                .rivals
+                .len()
+        })
+        .sum();
+    assert!((500..=100 + 500).contains(&copies), "{copies}");
+}
+
+#[test]
+fn the_popularity_window_moves_on_with_each_repeat_until_it_closes() {
+    let mut settings = Settings::default();
+    settings.hot.mode = HotMode::PopularityWindow;
+    let (mut router, _) = router(3, settings);
+    let table = router.table().clone();
+    let order: Vec<_> = table
+        .line()
+        .candidates(key(1).content)
+        .map(|index| table.id(index))
+        .collect();
+    let asked = [0, 1, 2, 3, 150_000].map(|now| {
+        router
+            .route(key(1), RequestKind::Copyable, now)
+            .unwrap()
+            .member
+    });
+    assert_eq!(asked, [0, 1, 2, 0, 0].map(|rank| order[rank]));
+}
+
+#[test]
+fn a_hot_content_cools_with_time_alone() {
+    let (mut router, _) = router(8, Settings::default());
+    assert_eq!(
+        (0..100)
+            .map(|_| request(&mut router, key(1), |_| Verdict::Hit).reason)
+            .last(),
+        Some(Reason::Hot)
+    );
+    assert_eq!(
+        router
+            .route(key(1), RequestKind::Copyable, 150_000)
+            .unwrap()
+            .reason,
+        Reason::Owner
+    );
+}
+
+#[test]
+fn deciding_and_learning_allocate_nothing() {
+    let (mut router, _) = router(100, Settings::default());
+    let table = router.table().clone();
+    let headers = http::HeaderMap::new();
+    let targets: Vec<_> = (0..50_000)
+        .map(|number| format!("/{}?v=1", if number % 3 == 0 { 0 } else { number % 700 }))
+        .collect();
+    let mut run = || {
+        for target in &targets {
+            let verdict = if target.len() > 7 {
+                Verdict::Miss
+            } else {
+                Verdict::Hit
+            };
+            request(
+                &mut router,
+                table.key_rule().key(b"example.com", target, &headers),
+                |_| verdict,
+            );
+        }
+    };
+    // The tables of trials take their memory once, on first use.
+    run();
+    assert_eq!(allocation_counter::measure(run).count_total, 0);
+}

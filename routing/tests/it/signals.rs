@@ -1,0 +1,89 @@
+//! The verdict on each cache's way of saying hit or miss. The cases are model-labelled, from the
+//! caches' own documentation.
+
+use hitlane_routing::{Verdict, settings::Signal, signal};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use proptest::prelude::*;
+
+use crate::*;
+
+fn headers(lines: &str) -> HeaderMap {
+    let mut headers = HeaderMap::new();
+    for (name, value) in lines
+        .split(" | ")
+        .map(|line| line.split_once(": ").unwrap())
+    {
+        headers.append(name.parse::<HeaderName>().unwrap(), value.parse().unwrap());
+    }
+    headers
+}
+
+#[test]
+fn every_known_form_gets_its_verdict() {
+    for case in include_str!("signals.txt")
+        .lines()
+        .filter(|line| !line.is_empty() && !line.starts_with('#'))
+    {
+        let (verdict, lines) = case.split_once(' ').unwrap();
+        assert_eq!(
+            signal::read(&Signal::Auto, StatusCode::OK, &headers(lines.trim_start())).as_str(),
+            verdict,
+            "{case}"
+        );
+    }
+}
+
+#[test]
+fn a_pool_can_pin_its_signal() {
+    let all = headers(
+        "X-Varnish: 5 | X-Edge: Miss from child, Hit from parent | X-Cache: HIT | Cache-Status: c; fwd=bypass | Via: 1.1 p (ATS [cSsSfU])",
+    );
+    let pinned = [
+        Signal::Varnish,
+        Signal::Header("X-Edge".into()),
+        Signal::Header("x-cache".into()),
+        Signal::CacheStatus,
+        Signal::Via,
+        Signal::Header("x-none".into()),
+    ];
+    let verdicts = pinned.map(|signal| signal::read(&signal, StatusCode::OK, &all).as_str());
+    assert_eq!(
+        verdicts,
+        ["miss", "miss", "hit", "uncacheable", "expired", "unknown"]
+    );
+}
+
+#[test]
+fn an_error_is_no_miss_unless_it_may_be_stored() {
+    let verdict = |status: u16, lines| {
+        signal::read(
+            &Signal::Auto,
+            StatusCode::from_u16(status).unwrap(),
+            &headers(lines),
+        )
+    };
+    assert_eq!(verdict(503, "X-Varnish: 5"), Verdict::Uncacheable);
+    assert_eq!(verdict(404, "X-Varnish: 5"), Verdict::Miss);
+    assert_eq!(
+        verdict(302, "X-Varnish: 5 | Cache-Control: max-age=60"),
+        Verdict::Miss
+    );
+}
+
+proptest! {
+    #![proptest_config(seeded(3000))]
+
+    /// Whatever an origin sent, and a cache replays, the cache's own last line decides.
+    #[test]
+    fn replayed_junk_changes_no_verdict(junk in r#"(hit|miss|fwd=|key=GET-|stale|cH|[ -~])*"#, form in 0..4usize) {
+        let (name, own) = [("x-cache", "HIT"), ("x-varnish", "7 3"), ("cache-status", "c; hit"), ("via", "1.1 p (ATS [cHs f ])")][form];
+        let mut headers = HeaderMap::new();
+        for junk in [format!("{junk}])"), junk] {
+            headers.append(name, HeaderValue::from_str(&junk).unwrap());
+            // Alone, it may mean anything, but must be read without a panic.
+            signal::read(&Signal::Auto, StatusCode::OK, &headers);
+        }
+        headers.append(name, HeaderValue::from_static(own));
+        prop_assert_eq!(signal::read(&Signal::Auto, StatusCode::OK, &headers), Verdict::Hit);
+    }
+}
