@@ -155,15 +155,12 @@ pub(crate) fn remove_hop_by_hop(headers: &mut HeaderMap) -> bool {
         closes |= option.eq_ignore_ascii_case(b"close");
         named.extend(HeaderName::from_bytes(option));
     }
-    // Naming these must not change where a request goes, how it is framed, or hide a loop.
+    // Naming these must not change where a request goes or how it is framed, nor hide its path.
     named.retain(|name| {
-        ![
-            &header::HOST,
-            &header::CONTENT_LENGTH,
-            &header::TRANSFER_ENCODING,
-            &CDN_LOOP,
-        ]
-        .contains(&name)
+        !matches!(
+            name.as_str(),
+            "host" | "content-length" | "transfer-encoding" | "cdn-loop" | "x-forwarded-for"
+        )
     });
     for name in named {
         headers.remove(name);

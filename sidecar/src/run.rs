@@ -91,9 +91,11 @@ async fn serve(args: Args) -> Result<()> {
         ));
     }
     if let Some(address) = args.admin {
-        // Probes and scrapes are answered until the process ends.
+        let listener = bind(address, "--admin")?;
+        tracing::info!(address = %listener.local_addr()?, "serving probes and metrics");
+        // They are answered until the process ends.
         tokio::spawn(admin::serve(
-            bind(address, "--admin")?,
+            listener,
             proxies.clone(),
             CancellationToken::new(),
         ));

@@ -20,26 +20,62 @@ const IDLE_FOR: Duration = Duration::from_secs(15 * 60);
 /// Completes when the client has kept the connection waiting too long. Says whether that was in
 /// the middle of an answer.
 pub(super) async fn overdue(link: &Link) -> bool {
-    let mut last = link.observe();
-    let mut unchanged_for = Duration::ZERO;
+    let mut watch = Watch {
+        last: link.observe(),
+        unchanged_for: Duration::ZERO,
+    };
     loop {
         tokio::time::sleep(LOOK_EVERY).await;
-        let now = link.observe();
-        unchanged_for = if now == last {
-            unchanged_for + LOOK_EVERY
+        if watch.is_overdue(link.observe()) {
+            return watch.last.0 == Posture::Blocked;
+        }
+    }
+}
+
+struct Watch {
+    last: (Posture, u64),
+    unchanged_for: Duration,
+}
+
+impl Watch {
+    fn is_overdue(&mut self, now: (Posture, u64)) -> bool {
+        self.unchanged_for = if now == self.last {
+            self.unchanged_for + LOOK_EVERY
         } else {
             Duration::ZERO
         };
-        last = now;
-        let limit = match now.0 {
-            Posture::Idle => IDLE_FOR,
-            Posture::ReadingHead => HEAD_WITHIN,
-            Posture::Blocked => READ_WITHIN,
+        self.last = now;
+        match now.0 {
+            Posture::Idle => self.unchanged_for >= IDLE_FOR,
+            Posture::ReadingHead => self.unchanged_for >= HEAD_WITHIN,
+            Posture::Blocked => self.unchanged_for >= READ_WITHIN,
             // The pool's timeouts see to this.
-            Posture::Answering => Duration::MAX,
-        };
-        if unchanged_for >= limit {
-            return now.0 == Posture::Blocked;
+            Posture::Answering => false,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_client_that_gets_nowhere_is_cut_off() {
+        let seconds = |posture: Posture, progress: u64| {
+            let mut watch = Watch {
+                last: (posture, 0),
+                unchanged_for: Duration::ZERO,
+            };
+            (1..1000)
+                .find(|look| watch.is_overdue((posture, look * progress)))
+                .map(|look| look * LOOK_EVERY.as_secs())
+        };
+        assert_eq!(seconds(Posture::ReadingHead, 0), Some(30));
+        assert_eq!(seconds(Posture::Blocked, 0), Some(120));
+        assert_eq!(seconds(Posture::Idle, 0), Some(900));
+        assert_eq!(
+            (seconds(Posture::Answering, 0), seconds(Posture::Blocked, 1)),
+            (None, None)
+        );
     }
 }

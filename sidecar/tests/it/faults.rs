@@ -1,0 +1,279 @@
+//! Members that refuse, reset, hang and vanish.
+
+use std::{
+    net::SocketAddr,
+    sync::atomic::{AtomicUsize, Ordering::SeqCst},
+    thread::sleep,
+    time::Duration,
+};
+
+use hitlane_routing::{Settings, settings::Origin};
+
+use crate::support::*;
+
+fn alert() -> Settings {
+    let mut settings = plain();
+    settings.timeouts.connect = Duration::from_secs(1);
+    settings.timeouts.silence = Duration::from_millis(200);
+    settings
+}
+
+/// Sends GETs and HEADs from eight clients through a pool in which `m0` is faulty.
+fn survives(faulty: SocketAddr) -> (Rig, Vec<Member>) {
+    let healthy = Member::many(2, || Member::saying("HTTP/1.1 204 No Content\r\n\r\n"));
+    let rig = Rig::new(&[faulty, healthy[0].address, healthy[1].address], &alert());
+    std::thread::scope(|scope| {
+        for method in ["GET", "HEAD"].repeat(4) {
+            let mut client = rig.connect();
+            scope.spawn(move || {
+                for n in 0..60 {
+                    assert_eq!(
+                        client.start(method, &format!("/{n}"), "").answer().status(),
+                        204
+                    );
+                }
+            });
+        }
+    });
+    assert!(rig.ejections() >= 1.0);
+    (rig, healthy)
+}
+
+#[test]
+fn a_member_that_refuses_costs_no_request_and_is_probed_back_in() {
+    let dead = Dead::refusing();
+    let (rig, _healthy) = survives(dead.address);
+    let (path, table) = (rig.path_of("m0"), rig.proxy.table().unwrap());
+    assert_eq!(
+        rig.connect().upload("POST", &path, "once").server(),
+        candidates(&table, &path)[1]
+    );
+    let address = dead.address.to_string();
+    drop(dead);
+    let _back = Member::on(&address, true, |_, wire| wire.reply("200 OK", "", ""));
+    until("it is back", || rig.connect().get(&path).server() == "m0");
+}
+
+#[test]
+fn a_black_holed_member_costs_no_request() {
+    survives(Dead::black_hole().address);
+}
+
+#[test]
+fn a_member_that_resets_costs_no_request() {
+    let member = Member::new(|_, wire| {
+        rustix::net::sockopt::set_socket_linger(wire.0.get_ref(), Some(Duration::ZERO)).unwrap();
+        wire.0.get_ref().shutdown(std::net::Shutdown::Read).unwrap();
+    });
+    survives(member.address);
+}
+
+#[test]
+fn a_member_that_talks_nonsense_costs_no_request() {
+    survives(Member::saying("220 mail ready\r\n\r\n").address);
+}
+
+#[test]
+fn a_frozen_member_costs_no_request_and_is_probed_back_in() {
+    let member = Member::ok();
+    member.freeze(true);
+    let (rig, _healthy) = survives(member.address);
+    member.freeze(false);
+    until("it is back", || {
+        rig.connect().get(&rig.path_of("m0")).server() == "m0"
+    });
+}
+
+#[test]
+fn a_member_that_answers_only_pings_costs_no_request() {
+    let (stuck, healthy) = (Member::new(|_, _| {}), Member::ok());
+    let rig = Rig::new(&[stuck.address, healthy.address], &alert());
+    assert_eq!(rig.connect().get(&rig.path_of("m0")).server(), "m1");
+    assert_eq!(rig.ejections(), 1.0);
+}
+
+#[test]
+fn a_slow_origin_ejects_nobody_and_is_asked_once() {
+    let members = Member::many(2, || {
+        Member::new(|_, wire| {
+            sleep(Duration::from_millis(1500));
+            wire.reply("200 OK", "", "");
+        })
+    });
+    let mut settings = plain();
+    settings.timeouts.silence = Duration::from_millis(600);
+    let rig = Rig::new(&addresses(&members), &settings);
+    assert_eq!(rig.connect().get(&rig.path_of("m0")).server(), "m0");
+    assert_eq!(
+        (members[0].count(), members[1].count(), rig.ejections()),
+        (1, 0, 0.0)
+    );
+    assert!(members[0].connections() > 1, "it was never pinged");
+}
+
+#[test]
+fn a_5xx_is_passed_on_and_ejects_nobody() {
+    let members = Member::many(2, || {
+        Member::new(|_, wire| wire.reply("503 Backend fetch failed", "", "guru"))
+    });
+    let rig = Rig::new(&addresses(&members), &plain());
+    for path in rig.paths_of("m0").take(20) {
+        assert_eq!(rig.connect().get(&path).text(), "guru");
+    }
+    assert_eq!((members[1].count(), rig.ejections()), (0, 0.0));
+}
+
+#[test]
+fn a_reused_connection_that_closes_is_replaced_for_requests_that_can_be_sent_twice() {
+    let count = AtomicUsize::new(0);
+    let closing = Member::new(move |_, wire| {
+        if count.fetch_add(1, SeqCst).is_multiple_of(2) {
+            wire.reply("200 OK", "", "")
+        } else {
+            wire.hang_up()
+        }
+    });
+    let other = Member::ok();
+    let rig = Rig::new(&[closing.address, other.address], &plain());
+    let (mut client, path) = (rig.connect(), rig.path_of("m0"));
+    for _ in 0..10 {
+        assert_eq!(client.get(&path).server(), "m0");
+    }
+    assert_eq!(client.start("POST", &path, "").answer().status(), 502);
+    assert_eq!(
+        closing
+            .requests()
+            .iter()
+            .filter(|request| request.word(0) == "POST")
+            .count(),
+        1
+    );
+    assert_eq!((other.count(), rig.ejections()), (0, 0.0));
+}
+
+#[test]
+fn a_request_that_may_have_been_acted_on_is_not_replayed() {
+    let (breaking, other) = (Member::new(|_, wire| wire.hang_up()), Member::ok());
+    let rig = Rig::new(&[breaking.address, other.address], &plain());
+    for method in ["POST", "PUT"] {
+        let answer = rig.connect().upload(method, &rig.path_of("m0"), "once");
+        assert_eq!(
+            (answer.status(), answer.header("hitlane-error")),
+            (502, Some("broken"))
+        );
+    }
+    assert_eq!((breaking.count(), other.count()), (2, 0));
+}
+
+#[test]
+fn a_request_that_breaks_every_member_is_tried_on_three_and_within_a_budget() {
+    let members = Member::many(6, || {
+        Member::new(|request, wire| {
+            if request.word(1) == "/poison" {
+                wire.hang_up()
+            } else {
+                wire.reply("200 OK", "Connection: close\r\n", "")
+            }
+        })
+    });
+    let rig = Rig::new(&addresses(&members), &plain());
+    let mut client = rig.connect();
+    assert_eq!(client.get("/poison").status(), 502);
+    assert_eq!(members.iter().map(Member::count).sum::<usize>(), 3);
+
+    // Answers between the failures keep the members from being ejected, and the retries coming.
+    let first_three = candidates(&rig.proxy.table().unwrap(), "/poison")
+        .into_iter()
+        .take(3);
+    let healthy: Vec<_> = first_three.map(|name| rig.path_of(&name)).collect();
+    for _ in 0..1000 {
+        assert!(healthy.iter().all(|path| client.get(path).status() == 200));
+        client.get("/poison");
+    }
+    assert!((1790.0..=1802.0).contains(&rig.metric(&["retries_total"])));
+}
+
+#[test]
+fn the_last_member_times_out_with_a_504_that_names_the_setting() {
+    let member = Member::new(|_, _| {});
+    let mut settings = plain();
+    settings.timeouts.response = Duration::from_millis(200);
+    let answer = Rig::new(&[member.address], &settings).connect().get("/");
+    assert_eq!(answer.status(), 504);
+    assert!(
+        answer
+            .text()
+            .contains("m0: no answer within timeouts.response")
+    );
+}
+
+#[test]
+fn with_no_member_the_answer_is_a_503_that_says_why() {
+    let (rig, dead) = (Rig::bare(Default::default()), Dead::refusing());
+    let says = |why: &str| {
+        let answer = rig.connect().get("/");
+        assert!(
+            answer.status() == 503 && answer.text().contains(why),
+            "{}",
+            answer.text()
+        );
+    };
+    says("no table for pool default/assets yet");
+    rig.proxy.set_table(table(&[], &plain())).unwrap();
+    says("pool default/assets has no members");
+    let mut members = specs(&[dead.address]);
+    members[0].ready = false;
+    rig.proxy
+        .set_table(table_of(&settled(&members, &plain()), &members, &plain()))
+        .unwrap();
+    says("all 1 are down or drained");
+    rig.proxy
+        .set_table(table(&[dead.address], &plain()))
+        .unwrap();
+    says("m0: cannot connect");
+    says("has no reachable member");
+}
+
+#[test]
+fn with_no_member_requests_go_to_the_origin_if_there_is_one() {
+    let (origin, dead, member) = (Member::ok(), Dead::refusing(), Member::ok());
+    let settings = Settings {
+        origin: Some(Origin {
+            address: origin.address.try_into().unwrap(),
+            tls: None,
+        }),
+        ..plain()
+    };
+    for members in [&[][..], &[dead.address]] {
+        let rig = Rig::new(members, &settings);
+        assert_eq!(
+            rig.connect().upload("POST", "/a", "once").server(),
+            "origin"
+        );
+        assert_eq!(rig.connect().get("/b").server(), "origin");
+    }
+    assert_eq!(
+        (origin.count(), origin.requests()[0].header("host")),
+        (4, Some(HOST))
+    );
+    let rig = Rig::new(&[dead.address, member.address], &settings);
+    assert_eq!(rig.connect().get(&rig.path_of("m0")).server(), "m1");
+}
+
+#[test]
+fn a_member_with_a_new_address_or_a_name_is_used_at_once() {
+    let (dead, other, moved) = (Dead::refusing(), Member::ok(), Member::ok());
+    let rig = Rig::new(&[dead.address, other.address], &plain());
+    let path = rig.path_of("m0");
+    assert_eq!(rig.connect().get(&path).server(), "m1");
+    let mut members = specs(&[moved.address, other.address]);
+    members[0].address = Some(
+        format!("localhost:{}", moved.address.port())
+            .parse()
+            .unwrap(),
+    );
+    rig.proxy
+        .set_table(table_of(&settled(&members, &plain()), &members, &plain()))
+        .unwrap();
+    assert_eq!(rig.connect().get(&path).server(), "m0");
+}

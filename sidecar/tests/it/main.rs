@@ -1,0 +1,17 @@
+//! The proxy on real sockets. Members are scripted, to show faults that real caches cannot be made to.
+#![allow(
+    clippy::unwrap_used,
+    clippy::panic,
+    reason = "a test fails by panicking"
+)]
+
+mod bodies;
+mod faults;
+mod gateway;
+mod http;
+mod limits;
+mod process;
+mod purge;
+mod selection;
+mod support;
+mod tls;

@@ -1,0 +1,120 @@
+//! A purge reaches every member, and never fails in silence.
+
+use std::time::Duration;
+
+use hitlane_routing::{Phase, plan::Evidence};
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+fn results(answer: &Message) -> Value {
+    serde_json::from_slice(&answer.body).unwrap()
+}
+
+#[test]
+fn it_reaches_members_in_every_phase_and_takes_404_for_success() {
+    let mut members = Member::many(3, Member::ok);
+    members.push(Member::new(|_, wire| wire.reply("404 Not Found", "", "")));
+    let (mut settings, mut specs) = (plain(), specs(&addresses(&members)));
+    settings.purge.methods = vec!["REFRESH".into()];
+    let before = settled(&specs[..3], &settings);
+    (specs[1].drain, specs[2].ready) = (true, false);
+    let table = table_of(
+        &before.next(&specs, &settings, Evidence::Wait, 0),
+        &specs,
+        &settings,
+    );
+    let phases: Vec<_> = table.members().iter().map(|member| member.phase).collect();
+    assert_eq!(
+        phases,
+        [Phase::Active, Phase::Draining, Phase::Down, Phase::Warming]
+    );
+
+    let rig = Rig::with(Default::default(), table);
+    for method in ["PURGE", "BAN", "REFRESH"] {
+        let answer = rig
+            .connect()
+            .start(
+                method,
+                "/a?b",
+                "X-Ban: ^/a\r\nTransfer-Encoding: chunked\r\n",
+            )
+            .send("3\r\ntag\r\n0\r\n\r\n")
+            .answer();
+        assert_eq!(
+            (answer.status(), &results(&answer)["ok"]),
+            (200, &json!(true))
+        );
+        assert_eq!(
+            results(&answer)["members"][3],
+            json!({"name": "m3", "ok": true, "status": 404})
+        );
+        for seen in members
+            .iter()
+            .map(|member| member.requests().pop().unwrap())
+        {
+            assert_eq!(seen.line, format!("{method} /a?b HTTP/1.1"));
+            assert_eq!(
+                (seen.header("x-ban"), seen.text().as_str()),
+                (Some("^/a"), "tag")
+            );
+        }
+    }
+}
+
+#[test]
+fn a_member_that_is_unreachable_hangs_or_refuses_makes_it_a_reported_failure() {
+    let (fine, dead, hung) = (Member::ok(), Dead::refusing(), Member::new(|_, _| {}));
+    let refusing = Member::new(|_, wire| wire.reply("405 Not allowed", "", ""));
+    let mut settings = plain();
+    settings.purge.timeout = Duration::from_secs(2);
+    let rig = Rig::new(
+        &[hung.address, dead.address, refusing.address, fine.address],
+        &settings,
+    );
+    let answer = rig.connect().start("PURGE", "/", "").answer();
+    let results = results(&answer);
+    assert_eq!((answer.status(), &results["ok"]), (502, &json!(false)));
+    assert!(
+        results["members"][0]["error"]
+            .as_str()
+            .unwrap()
+            .contains("purge.timeout")
+    );
+    assert!(
+        results["members"][1]["error"]
+            .as_str()
+            .unwrap()
+            .contains("cannot connect")
+    );
+    assert_eq!(
+        results["members"][2],
+        json!({"name": "m2", "ok": false, "status": 405})
+    );
+    assert_eq!(
+        results["members"][3],
+        json!({"name": "m3", "ok": true, "status": 200})
+    );
+    assert_eq!(rig.metric(&["purges_total", "failure"]), 1.0);
+}
+
+#[test]
+fn it_fails_on_an_empty_pool_and_with_a_large_body() {
+    assert_eq!(
+        Rig::new(&[], &plain())
+            .connect()
+            .start("PURGE", "/", "")
+            .answer()
+            .status(),
+        503
+    );
+    let member = Member::ok();
+    assert_eq!(
+        Rig::over(&member)
+            .connect()
+            .upload("PURGE", "/", &"x".repeat(65_537))
+            .status(),
+        413
+    );
+    assert_eq!(member.count(), 0);
+}

@@ -1,0 +1,235 @@
+//! Trials, hot content, handoff copies and writes, through real proxies.
+
+use std::{collections::HashMap, sync::Mutex, time::Duration};
+
+use hitlane_routing::{
+    Settings,
+    plan::Evidence,
+    settings::{HotMode, Trials},
+};
+
+use crate::support::*;
+
+fn with_trials(trials: Trials) -> Settings {
+    let mut settings = plain();
+    settings.selection.trials = trials;
+    settings
+}
+
+/// Twelve clients, each with its own proxy, want one content each from twelve caches of two.
+/// Gives the worst client's hits in the last 20 rounds.
+fn worst_client(settings: &Settings) -> usize {
+    let members = Member::many(12, || Member::cache(2));
+    let rigs: Vec<_> = (0..12)
+        .map(|_| Rig::new(&addresses(&members), settings))
+        .collect();
+    let mut clients: Vec<_> = rigs.iter().map(|rig| (rig.connect(), 0)).collect();
+    for round in 0..300 {
+        for (index, (client, hits)) in clients.iter_mut().enumerate() {
+            let hit = client.get(&format!("/title-{index}")).header("x-cache") == Some("HIT");
+            *hits += usize::from(hit && round >= 280);
+        }
+    }
+    clients.iter().map(|(_, hits)| *hits).min().unwrap()
+}
+
+#[test]
+fn the_default_brings_every_client_to_all_hits_where_spoca_alone_thrashes() {
+    assert_eq!(worst_client(&with_trials(Trials::Never)), 0);
+    assert_eq!(worst_client(&patient(Settings::default())), 20);
+}
+
+#[test]
+fn the_default_costs_a_long_tail_little_origin_load() {
+    use rand::{SeedableRng, distr::Distribution, rngs::StdRng};
+    const REQUESTS: usize = 12_000;
+    let origin_load = |trials: Trials| {
+        let mut settings = patient(Settings::default());
+        settings.selection.trials = trials;
+        let members = Member::many(4, || Member::cache(30));
+        let rig = Rig::new(&addresses(&members), &settings);
+        let mut client = rig.connect();
+        let popularity = rand::distr::weighted::WeightedIndex::new(
+            (1..5000).map(|rank| f64::from(rank).powf(-0.8)),
+        )
+        .unwrap();
+        for object in popularity
+            .sample_iter(StdRng::seed_from_u64(1))
+            .take(REQUESTS)
+        {
+            client.get(&format!("/{object}"));
+        }
+        let report = rig.proxy.take_report();
+        let fetches: u64 = report
+            .members
+            .iter()
+            .map(|member| member.counts.misses + member.counts.copy_misses)
+            .sum();
+        (
+            fetches as f64 / REQUESTS as f64,
+            rig.metric(&["copies_total"]),
+        )
+    };
+    let ((never, no_copies), (default, copies)) =
+        (origin_load(Trials::Never), origin_load(Trials::WhenNeeded));
+    assert!(no_copies == 0.0 && copies > 0.0);
+    assert!(default <= never + 0.015, "{default} against {never}");
+}
+
+#[test]
+fn in_a_trial_the_client_gets_the_first_hit_and_the_winner_keeps_the_content() {
+    let stuck = Member::new(|_, _| {});
+    let holder = Member::new(|_, wire| wire.reply("200 OK", "X-Cache: HIT\r\n", ""));
+    let rig = Rig::new(
+        &[stuck.address, holder.address],
+        &with_trials(Trials::Always),
+    );
+    let (mut client, path) = (rig.connect(), rig.path_of("m0"));
+    for _ in 0..30 {
+        assert_eq!(client.get(&path).server(), "m1");
+    }
+    until("the incumbent has been asked for the window", || {
+        stuck.count() == 11
+    });
+}
+
+#[test]
+fn with_no_hit_the_client_gets_the_incumbents_answer_and_the_copy_is_read_to_its_end() {
+    const SIZE: usize = 20 << 20;
+    let incumbent = Member::new(|_, wire| wire.reply("200 OK", "X-Cache: MISS\r\n", ""));
+    let rival = Member::new(|_, wire| wire.reply("200 OK", "X-Cache: MISS\r\n", &"x".repeat(SIZE)));
+    let rig = Rig::new(
+        &[incumbent.address, rival.address],
+        &with_trials(Trials::Always),
+    );
+    assert_eq!(rig.connect().get(&rig.path_of("m0")).server(), "m0");
+    until("the copy is read", || {
+        rig.metric(&["response_bytes_total"]) as usize == SIZE
+    });
+}
+
+#[test]
+fn writes_and_requests_with_credentials_or_a_body_are_never_copied() {
+    let members = Member::many(2, || Member::cache(1));
+    let rig = Rig::new(&addresses(&members), &with_trials(Trials::Always));
+    let (mut client, path) = (rig.connect(), rig.path_of("m0"));
+    for method in ["POST", "PUT", "DELETE", "GET"] {
+        client.upload(method, &path, "body");
+    }
+    for more in ["Authorization: Basic eA==\r\n", "Cookie: id=1\r\n"] {
+        client.start("GET", &path, more).answer();
+    }
+    client.get(&path);
+    until("the plain GET is copied", || {
+        members[1].count() > 0 && members[0].count() == 7
+    });
+    assert_eq!(members[1].count(), 1);
+}
+
+#[test]
+fn one_url_that_is_half_the_traffic_of_twenty_proxies_is_spread_until_it_cools() {
+    let members = Member::many(8, || {
+        Member::new(|_, wire| wire.reply("200 OK", "X-Cache: HIT\r\n", ""))
+    });
+    let rigs: Vec<_> = (0..20)
+        .map(|_| Rig::new(&addresses(&members), &patient(Settings::default())))
+        .collect();
+    let mut clients: Vec<_> = rigs.iter().map(Rig::connect).collect();
+    for n in 0..4000 {
+        clients[n % 20].get(&if n / 20 % 2 == 0 {
+            "/hot".into()
+        } else {
+            format!("/{n}")
+        });
+    }
+    let peak = members.iter().map(Member::count).max().unwrap();
+    assert!(peak as f64 <= 1.3 * 500.0, "{peak}");
+
+    for n in 0..10_000 {
+        clients[0].get(&format!("/{n}"));
+    }
+    let owner = candidates(&rigs[0].proxy.table().unwrap(), "/hot").remove(0);
+    assert!((0..8).all(|_| clients[0].get("/hot").server() == owner));
+}
+
+#[test]
+fn in_a_handoff_the_incumbent_answers_and_only_its_hits_are_copied() {
+    let members = Member::many(2, || Member::cache(1000));
+    let (settings, specs) = (plain(), specs(&addresses(&members)));
+    let plan = settled(&specs[..1], &settings).next(&specs, &settings, Evidence::Wait, 0);
+    let rig = Rig::with(Default::default(), table_of(&plan, &specs, &settings));
+    let table = rig.proxy.table().unwrap();
+    let moves = |path: &String| {
+        table.next_line().unwrap().owner(
+            table
+                .key_rule()
+                .key(HOST.as_bytes(), path, &Default::default())
+                .content,
+        ) == Some(1)
+    };
+    let paths: Vec<_> = (0..300).map(|n| format!("/{n}")).collect();
+    let band = paths.iter().filter(|path| moves(path)).count();
+    assert!((10..50).contains(&band));
+
+    let mut client = rig.connect();
+    for pass in 0..3 {
+        assert!(paths.iter().all(|path| client.get(path).server() == "m0"));
+        until("the hits are copied", || {
+            rig.metric(&["copies_total"]) as usize == pass * band
+        });
+    }
+    assert!(
+        members[1]
+            .requests()
+            .iter()
+            .all(|request| moves(&request.word(1).to_owned()))
+    );
+    let report = rig.proxy.take_report();
+    let evidence = [
+        report.band.requests,
+        report.band.incumbent_hits,
+        report.band.challenger_hits,
+    ];
+    assert_eq!(
+        (report.step, evidence),
+        (plan.step, [3, 2, 1].map(|times| times * band as u64))
+    );
+}
+
+/// The settings that docs/scaling.md gives for a store that is not read-through.
+#[test]
+fn with_the_settings_for_a_store_a_get_finds_an_earlier_put() {
+    let store = || {
+        let held = Mutex::new(HashMap::new());
+        Member::new(move |request, wire| {
+            let mut held = held.lock().unwrap();
+            if request.word(0) == "PUT" {
+                held.insert(request.word(1).to_owned(), request.text());
+            }
+            match held.get(request.word(1)) {
+                Some(value) => wire.reply("200 OK", "", value),
+                None => wire.reply("404 Not Found", "", ""),
+            }
+        })
+    };
+    let lost = |settings: &Settings| {
+        let members = Member::many(4, store);
+        let [writer, reader] = [(); 2].map(|()| Rig::new(&addresses(&members), settings));
+        let (mut writer, mut reader) = (writer.connect(), reader.connect());
+        for n in 0..50 {
+            writer.upload("PUT", &format!("/{n}"), &n.to_string());
+        }
+        (0..50)
+            .chain([7; 200])
+            .filter(|n| reader.get(&format!("/{n}")).text() != n.to_string())
+            .count()
+    };
+    let mut settings = patient(Settings::default());
+    assert!(lost(&settings) > 0);
+    (
+        settings.selection.trials,
+        settings.hot.mode,
+        settings.handoff.duration,
+    ) = (Trials::Never, HotMode::Disabled, Duration::ZERO);
+    assert_eq!(lost(&settings), 0);
+}

@@ -1,0 +1,175 @@
+//! A proxy in this process, with a table that the test controls.
+
+use std::{
+    net::SocketAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use hitlane_routing::{MemberSpec, Plan, Settings, Steering, Table, TableSpec, plan::Evidence};
+use hitlane_sidecar::{Options, Proxy};
+use tokio::{net::TcpListener, runtime::Runtime};
+use tokio_util::sync::CancellationToken;
+
+mod member;
+mod wire;
+
+pub use member::{Dead, Member};
+pub use wire::{Message, Wire};
+
+pub const HOST: &str = "example.test";
+
+/// Settings under which a key always goes to its owner, and a loaded machine trips no timeout.
+pub fn plain() -> Settings {
+    let mut settings = Settings::default();
+    settings.hot.mode = hitlane_routing::settings::HotMode::Disabled;
+    patient(settings)
+}
+
+pub fn patient(mut settings: Settings) -> Settings {
+    settings.timeouts.connect = Duration::from_secs(20);
+    settings.timeouts.silence = Duration::from_secs(20);
+    settings
+}
+
+/// Members named `m0`, `m1` and so on.
+pub fn specs(addresses: &[SocketAddr]) -> Vec<MemberSpec> {
+    let spec = |(index, address): (usize, &SocketAddr)| {
+        MemberSpec::new(format!("m{index}"), (*address).try_into().unwrap())
+    };
+    addresses.iter().enumerate().map(spec).collect()
+}
+
+pub fn table_of(plan: &Plan, members: &[MemberSpec], settings: &Settings) -> Arc<Table> {
+    let spec = TableSpec::assemble(
+        "assets".parse().unwrap(),
+        plan,
+        members,
+        settings.clone(),
+        Steering::default(),
+    );
+    Arc::new(Table::new(spec).unwrap())
+}
+
+pub fn settled(members: &[MemberSpec], settings: &Settings) -> Plan {
+    Plan::default().next(members, settings, Evidence::Finish, 0)
+}
+
+pub fn table(addresses: &[SocketAddr], settings: &Settings) -> Arc<Table> {
+    let members = specs(addresses);
+    table_of(&settled(&members, settings), &members, settings)
+}
+
+pub fn addresses(members: &[Member]) -> Vec<SocketAddr> {
+    members.iter().map(|member| member.address).collect()
+}
+
+/// The names of a path's candidates, in order.
+pub fn candidates(table: &Table, path: &str) -> Vec<String> {
+    let key = table
+        .key_rule()
+        .key(HOST.as_bytes(), path, &http::HeaderMap::new());
+    table
+        .candidates(key.content)
+        .map(|member| member.name.clone())
+        .collect()
+}
+
+pub fn until(what: &str, mut condition: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !condition() {
+        assert!(
+            start.elapsed() < Duration::from_secs(60),
+            "gave up waiting until {what}"
+        );
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// The value of the first series whose name and labels contain every one of `parts`.
+pub fn metric(admin: SocketAddr, parts: &[&str]) -> f64 {
+    let text = Wire::connect(admin).get("/metrics").text();
+    let line = text
+        .lines()
+        .find(|line| !line.starts_with('#') && parts.iter().all(|part| line.contains(part)));
+    line.unwrap_or_else(|| panic!("no {parts:?} in {text}"))
+        .rsplit(' ')
+        .next()
+        .unwrap()
+        .parse()
+        .unwrap()
+}
+
+pub struct Rig {
+    pub proxy: Proxy,
+    pub address: SocketAddr,
+    admin: SocketAddr,
+    pub runtime: Runtime,
+}
+
+impl Rig {
+    pub fn bare(options: Options) -> Self {
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(2)
+            .enable_all()
+            .build()
+            .unwrap();
+        let proxy = Proxy::new("assets".parse().unwrap(), options);
+        let [listener, admin_listener] =
+            [(); 2].map(|()| runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap());
+        let (address, admin) = (
+            listener.local_addr().unwrap(),
+            admin_listener.local_addr().unwrap(),
+        );
+        runtime.spawn(proxy.serve(listener, CancellationToken::new()));
+        runtime.spawn(hitlane_sidecar::admin::serve(
+            admin_listener,
+            vec![proxy.clone()],
+            CancellationToken::new(),
+        ));
+        Self {
+            proxy,
+            address,
+            admin,
+            runtime,
+        }
+    }
+
+    pub fn new(addresses: &[SocketAddr], settings: &Settings) -> Self {
+        Self::with(Options::default(), table(addresses, settings))
+    }
+
+    pub fn with(options: Options, table: Arc<Table>) -> Self {
+        let rig = Self::bare(options);
+        rig.proxy.set_table(table).unwrap();
+        rig
+    }
+
+    pub fn over(member: &Member) -> Self {
+        Self::new(&[member.address], &plain())
+    }
+
+    pub fn connect(&self) -> Wire {
+        Wire::connect(self.address)
+    }
+
+    /// Paths whose first candidate is `member`.
+    pub fn paths_of(&self, member: &str) -> impl Iterator<Item = String> + use<> {
+        let (table, member) = (self.proxy.table().unwrap(), member.to_owned());
+        (0..100_000)
+            .map(|n| format!("/{n}"))
+            .filter(move |path| candidates(&table, path)[0] == member)
+    }
+
+    pub fn path_of(&self, member: &str) -> String {
+        self.paths_of(member).next().unwrap()
+    }
+
+    pub fn metric(&self, parts: &[&str]) -> f64 {
+        metric(self.admin, parts)
+    }
+
+    pub fn ejections(&self) -> f64 {
+        self.metric(&["ejections_total"])
+    }
+}

@@ -1,0 +1,110 @@
+//! Members and origins that speak https.
+
+use std::{net::SocketAddr, sync::Arc};
+
+use hitlane_routing::{
+    Settings,
+    settings::{Origin, Tls},
+};
+use rustls::pki_types::PrivatePkcs8KeyDer;
+use tokio::net::{TcpListener, TcpStream};
+
+use crate::support::*;
+
+/// Puts TLS in front of a member, and gives its address and certificate.
+fn terminate(rig: &Rig, member: &Member) -> (SocketAddr, String) {
+    let identity = rcgen::generate_simple_self_signed(["cache.test".to_owned()]).unwrap();
+    let key = PrivatePkcs8KeyDer::from(identity.signing_key.serialize_der());
+    let config = rustls::ServerConfig::builder_with_provider(hitlane_xds::crypto())
+        .with_safe_default_protocol_versions()
+        .unwrap();
+    let config = config
+        .with_no_client_auth()
+        .with_single_cert(vec![identity.cert.der().clone()], key.into())
+        .unwrap();
+    let (acceptor, behind) = (
+        tokio_rustls::TlsAcceptor::from(Arc::new(config)),
+        member.address,
+    );
+    let listener = rig
+        .runtime
+        .block_on(TcpListener::bind("127.0.0.1:0"))
+        .unwrap();
+    let address = listener.local_addr().unwrap();
+    rig.runtime.spawn(async move {
+        while let Ok((socket, _)) = listener.accept().await {
+            let accepted = acceptor.accept(socket);
+            tokio::spawn(async move {
+                tokio::io::copy_bidirectional(
+                    &mut accepted.await?,
+                    &mut TcpStream::connect(behind).await?,
+                )
+                .await
+            });
+        }
+    });
+    (address, identity.cert.pem())
+}
+
+fn trusting(name: &str, ca_pem: Option<&str>) -> Option<Tls> {
+    Some(Tls {
+        server_name: Some(name.into()),
+        ca_pem: ca_pem.map(Into::into),
+    })
+}
+
+#[test]
+fn members_and_the_origin_are_verified() {
+    let (rig, member) = (
+        Rig::bare(Default::default()),
+        Member::new(|_, wire| wire.reply("200 OK", "", &"x".repeat(300_000))),
+    );
+    let (address, pem) = terminate(&rig, &member);
+    for (tls, status) in [
+        (trusting("cache.test", Some(&pem)), 200),
+        (trusting("other.test", Some(&pem)), 503),
+        (trusting("cache.test", None), 503),
+    ] {
+        let origin = Some(Origin {
+            address: address.try_into().unwrap(),
+            tls: tls.clone(),
+        });
+        for table in [
+            table(&[address], &Settings { tls, ..plain() }),
+            table(&[], &Settings { origin, ..plain() }),
+        ] {
+            rig.proxy.set_table(table).unwrap();
+            let answer = rig.connect().get("/");
+            assert_eq!(answer.status(), status);
+            assert!(if status == 200 {
+                answer.body.len() == 300_000
+            } else {
+                answer.text().contains("certificate")
+            });
+        }
+    }
+}
+
+#[test]
+fn a_table_whose_certificate_is_unusable_leaves_the_last_one_serving() {
+    let member = Member::ok();
+    let rig = Rig::over(&member);
+    let broken = table(
+        &[member.address],
+        &Settings {
+            tls: trusting("cache.test", Some("not PEM")),
+            ..plain()
+        },
+    );
+    assert_eq!(
+        rig.proxy.set_table(broken).unwrap_err().to_string(),
+        "tls: caPem holds no valid certificate"
+    );
+    assert_eq!(
+        (
+            rig.connect().get("/").status(),
+            rig.metric(&["refused_tables_total"])
+        ),
+        (200, 1.0)
+    );
+}
