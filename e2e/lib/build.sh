@@ -9,9 +9,11 @@ cargo_executables() {
 }
 
 build_binaries() {
-  local built path profile=${HITLANE_E2E_PROFILE:-release}
+  local built path targets=(--bins) profile=${HITLANE_E2E_PROFILE:-release}
   say "building Hitlane ($profile)"
-  built=$(cargo_executables bin build --bins --profile "$profile")
+  # Only with a test among the targets does cargo count the features that tests ask for.
+  [ "$profile" != dev ] || targets+=(--test cluster)
+  built=$(cargo_executables bin build "${targets[@]}" --profile "$profile")
   mkdir -p "$bin"
   while read -r path; do
     install --strip -t "$bin" "$path"

@@ -16,13 +16,14 @@ builder() {
 }
 
 bootstrap() {
-  local suite sources=()
+  local suite sources
   suite=$(sed -n 's/^VERSION_CODENAME=//p' /etc/os-release)
-  for file in /etc/apt/sources.list /etc/apt/sources.list.d/{debian,ubuntu}.sources; do
-    ! grep -qsE '^(deb|Types:)' "$file" || sources+=("$file")
+  # The distribution's own sources: a third party's would need its key too.
+  for sources in /etc/apt/sources.list.d/{debian,ubuntu}.sources /etc/apt/sources.list; do
+    [ ! -f "$sources" ] || break
   done
   # Its mounts end with it, even if it is killed.
-  unshare --mount mmdebstrap --quiet --mode=root "${@:2}" "$suite" "$1" "${sources[0]}"
+  unshare --mount mmdebstrap --quiet --mode=root "${@:2}" "$suite" "$1" "$sources"
 }
 
 # archive DIR NAME [BUILDAH CONFIG...]: turns the tree DIR/NAME into the image DIR/NAME.tar.

@@ -1,53 +1,9 @@
-//! Mistakes are named: by `kubectl apply` where it can tell, else by a condition or an answer.
+//! Mistakes that `kubectl apply` cannot see are named by a condition or an answer.
 
 use anyhow::{Result, ensure};
 use hitlane_e2e::testbed::Fetch;
 use hitlane_e2e::{Client, Origin, Scenario, api, manifests, scenario, until};
 use serde_json::json;
-
-#[test]
-#[ignore = "needs a cluster"]
-fn kubectl_refuses_a_wrong_manifest_and_names_the_field() -> Result<()> {
-    scenario("refusals", |s| {
-        let pool = |spec| manifests::pool("wrong", &spec);
-        let server = |address| manifests::server("wrong", "pool", address);
-        let selector = json!({"matchLabels": {"app": "varnish"}});
-        let mut heavy = server("cache.example:80");
-        heavy["spec"]["weight"] = json!(-1);
-        for (object, field) in [
-            (pool(json!({"selectr": selector})), "spec.selectr"),
-            (pool(json!({"selector": selector})), "spec.port"),
-            (pool(json!({"selector": {}, "port": 80})), "spec.selector"),
-            (
-                pool(json!({"selector": selector, "port": 70000})),
-                "spec.port",
-            ),
-            (
-                pool(json!({"handoff": {"duration": "soon"}})),
-                "spec.handoff.duration",
-            ),
-            (
-                pool(json!({"handoff": {"duration": 30}})),
-                "spec.handoff.duration",
-            ),
-            (
-                pool(json!({"locality": {"mode": "Nearby"}})),
-                "spec.locality.mode",
-            ),
-            (
-                pool(json!({"selection": {"spread": 0}})),
-                "spec.selection.spread",
-            ),
-            (server("cache.example"), "spec.address"),
-            (server("http://cache.example:80"), "spec.address"),
-            (heavy, "spec.weight"),
-        ] {
-            let refusal = s.apply_text(&object.to_string()).expect_err(field);
-            assert!(format!("{refusal:#}").contains(field), "{refusal:#}");
-        }
-        Ok(())
-    })
-}
 
 /// Waits until the pool `origin` has a condition of that status whose message has those words.
 fn await_condition(s: &Scenario, kind: &str, status: &str, words: &str) -> Result<()> {

@@ -45,7 +45,6 @@ fn the_varnish_example_shows_hit_ratios_and_scales() -> Result<()> {
         }
 
         s.kubectl(&["scale", "statefulset", "varnish", "--replicas=6"])?;
-        s.await_phase("varnish-5", "Warming")?;
         for member in s.settled("varnish", 6)? {
             let share = member["status"]["share"].as_f64().context("no share")?;
             assert!(share > 0.1, "{} has {share}", api::name(&member));

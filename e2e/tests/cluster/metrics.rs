@@ -27,6 +27,17 @@ fn promtool(args: &[&str], input: &str) -> Result<String> {
     )
 }
 
+/// promtool reads only the text format from before OpenMetrics, in which a counter's `HELP` and
+/// `TYPE` lines name it with its `_total`.
+fn classic(page: &str) -> String {
+    let counters = page
+        .lines()
+        .filter_map(|line| line.strip_prefix("# TYPE ")?.strip_suffix(" counter"));
+    counters.fold(page.to_owned(), |page, name| {
+        page.replace(&format!(" {name} "), &format!(" {name}_total "))
+    })
+}
+
 /// Every PromQL expression in a dashboard.
 fn expressions(value: &Value) -> Vec<&str> {
     match value {
@@ -95,7 +106,7 @@ fn every_metric_that_the_chart_names_is_exported() -> Result<()> {
             Ok(pages)
         })?;
         for page in pages {
-            promtool(&["check", "metrics"], &page)
+            promtool(&["check", "metrics"], &classic(&page))
                 .context("the metrics break Prometheus' conventions")?;
         }
         stack.finish_load().map(drop)
