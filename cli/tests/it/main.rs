@@ -5,6 +5,7 @@
 
 mod bed;
 mod help;
+mod papers;
 mod replay;
 
 use std::process::{Command, Output};
