@@ -21,9 +21,9 @@ use hitlane_sidecar::{Follower, Options, Proxy};
 use hitlane_xds::ClientConfig;
 use tokio::net::TcpListener;
 use tokio::sync::mpsc;
-use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 
 /// A pool whose member `cache-N` is `caches[N]`. Its tasks end with the test's runtime.
 struct Rig {
@@ -122,7 +122,10 @@ impl Rig {
             let client = Client::new();
             for _ in 0..180 {
                 let second = Second::send(client.clone(), address, shared.load(Relaxed), members);
-                if sender.send(tokio::spawn(second)).is_err() {
+                if sender
+                    .send(AbortOnDropHandle::new(tokio::spawn(second)))
+                    .is_err()
+                {
                     return;
                 }
                 sleep(Duration::from_secs(1)).await;
@@ -132,9 +135,10 @@ impl Rig {
     }
 }
 
+/// Dropping it abandons the requests in flight.
 struct Load {
     rate: Arc<AtomicU32>,
-    seconds: mpsc::UnboundedReceiver<JoinHandle<Second>>,
+    seconds: mpsc::UnboundedReceiver<AbortOnDropHandle<Second>>,
 }
 
 /// The requests that were sent in one second. None of them failed.

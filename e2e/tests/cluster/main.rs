@@ -16,3 +16,4 @@ mod metrics;
 mod purge;
 mod restart;
 mod scaling;
+mod zones;

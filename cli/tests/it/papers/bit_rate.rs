@@ -14,7 +14,7 @@ const SEGMENT: u64 = 128 << 10;
 /// Six members that each carry two streams but not three, and eight titles, four with one owner.
 async fn start(spread: u8) -> (Rig, Vec<String>) {
     let selection = format!(
-        "strategy: MaxBitRate, targetBitRate: '{}', spread: {spread}, window: 1",
+        "strategy: MaxBitRate, targetBitRate: {}, spread: {spread}, window: 1",
         SEGMENT * 8
     );
     let spec = format!(

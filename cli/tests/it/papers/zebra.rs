@@ -59,16 +59,12 @@ async fn zebra_lies_between_the_other_modes_and_all_survive_the_loss_of_a_zone()
         cross_zone.push(share(bytes / SIZE));
         fetches.push(share(rig.origin.fetches()));
 
-        let stats = || rig.plane.stats(rig.proxies[0].pool()).unwrap().pool;
-        until("the operator has heard of the traffic", || {
-            stats().counts.bytes >= REQUESTS * SIZE / 2
+        until("the operator reports the same share", || {
+            let reported = rig.plane.stats(rig.proxies[0].pool()).unwrap().pool;
+            let crossed = reported.cross_zone_bytes as f64 / reported.counts.bytes as f64;
+            (crossed - share(bytes / SIZE)).abs() < 0.1
         })
         .await;
-        let reported = stats().cross_zone_bytes as f64 / stats().counts.bytes as f64;
-        assert!(
-            (reported - share(bytes / SIZE)).abs() < 0.1,
-            "{mode}: {reported}"
-        );
 
         // The caches of zone a crash, and nobody tells the proxies.
         drop([rig.caches.remove(3), rig.caches.remove(0)]);
