@@ -62,7 +62,7 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
     let mut findings = Findings::new(format!(
         "n streams on n servers that each carry 2; window 1; {runs} runs a point"
     ));
-    let sizes = [10, 30, 100, 300, 1000, 3000, 10_000];
+    let sizes = [30, 100, 300, 1000, 3000, 10_000];
     let mut step = run.steps(2 * sizes.len());
     let mut worst = Chart::lines("The worst stream's rate", "n", "share of the target")
         .log_x()

@@ -107,7 +107,7 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
             .mark(CROWDED.end as f64, "it leaves")
     };
     let mut delays = crowd(Chart::lines(
-        "Delay in a flash crowd",
+        "Delay in a flash crowd, cut off at 600 ms",
         "seconds",
         "mean delay, ms",
     ))
@@ -117,7 +117,8 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
         "seconds",
         "share of its capacity",
     ))
-    .percent();
+    .percent()
+    .y_range(0.0, 2.5);
     for (name, v, paper) in [
         ("Lyapunov", Some(presets[1]), "stable"),
         ("nearest zone", None, "unstable"),
@@ -193,8 +194,11 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
         loads,
         Chart::lines("V raises the hit ratio", "V", "hit ratio")
             .percent()
+            .y_range(0.45, 0.7)
             .line("hit ratio", hit_ratios),
-        Chart::lines("V raises the delay", "V", "mean delay, ms").line("delay", mean_delays),
+        Chart::lines("V raises the delay", "V", "mean delay, ms")
+            .y_range(25.0, 45.0)
+            .line("delay", mean_delays),
     ]);
     Ok(findings)
 }

@@ -1,6 +1,6 @@
 //! The claims of the SPOCA paper, on its video library scaled down.
 
-use std::time::Duration;
+use std::{ops::Range, time::Duration};
 
 use hitlane_routing::{
     Plan, RequestKind, Router, Settings,
@@ -16,9 +16,9 @@ use crate::{
 };
 
 const DAY: u64 = 86_400_000;
-/// The days that caches are warmed for, and then measured for.
-const WARM_DAYS: u64 = 16;
-const MEASURED_DAYS: u64 = 4;
+/// The days that are measured. Disks take weeks to fill, and memory takes minutes.
+const FOR_DISKS: Range<u64> = 16..19;
+const FOR_MEMORY: Range<u64> = 1..3;
 const POOLS: [usize; 4] = [8, 16, 32, 90];
 
 /// The paper's library, with everything but time divided by one factor.
@@ -70,7 +70,7 @@ impl Library {
     }
 
     /// Serves it through one router with these settings, or else by round robin.
-    fn serve(&self, servers: usize, hot: Option<Hot>) -> Result<Outcome, Error> {
+    fn serve(&self, servers: usize, hot: Option<Hot>, days: Range<u64>) -> Result<Outcome, Error> {
         let table = hot
             .map(|hot| {
                 table(
@@ -87,7 +87,7 @@ impl Library {
             .map(|_| (Lru::new(self.memory), Lru::new(self.disk)))
             .collect();
         let (mut misses, mut memory_hits, mut loads) = (0.0, 0.0, vec![0.0; servers]);
-        let requests = 0..(WARM_DAYS + MEASURED_DAYS) * self.daily_requests;
+        let requests = 0..days.end * self.daily_requests;
         for (turn, video) in requests.zip(Zipf::new(self.videos, self.skew, self.seed)) {
             let now = turn * DAY / self.daily_requests;
             let routed = router.as_mut().and_then(|router| {
@@ -97,7 +97,7 @@ impl Library {
             let server = routed.unwrap_or(turn as usize % servers);
             let (memory, disk) = &mut caches[server];
             let on_disk = disk.request(video, 1);
-            if now >= WARM_DAYS * DAY {
+            if now >= days.start * DAY {
                 misses += f64::from(!on_disk);
                 memory_hits += f64::from(memory.request(video, 1));
                 loads[server] += 1.0;
@@ -131,7 +131,7 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
         ..
     } = library;
     let mut findings = Findings::new(format!(
-        "{videos} videos, {daily_requests} requests a day, Zipf {skew:.2}; a server holds {disk} on disk and {memory} in memory; measured after {WARM_DAYS} days"
+        "{videos} videos, {daily_requests} requests a day, Zipf {skew:.2}; a server holds {disk} on disk and {memory} in memory"
     ));
     let windows: &[u64] = run.size(&[1, 5, 15, 60, 150, 300, 1200], &[5, 150, 1200]);
     let pools = run.size(&POOLS[..], &POOLS[1..3]);
@@ -140,8 +140,8 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
     let mut misses = Vec::new();
     for &servers in pools {
         let [round_robin, spoca] = [
-            library.serve(servers, None)?,
-            library.serve(servers, window(150))?,
+            library.serve(servers, None, FOR_DISKS)?,
+            library.serve(servers, window(150), FOR_DISKS)?,
         ];
         if servers == 16 {
             findings.note(
@@ -194,10 +194,10 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
 
     let mut outcomes = Vec::new();
     for &seconds in windows {
-        outcomes.push((seconds, library.serve(16, window(seconds))?));
+        outcomes.push((seconds, library.serve(16, window(seconds), FOR_MEMORY)?));
         step();
     }
-    let by_share = library.serve(16, Some(Hot::default()))?;
+    let by_share = library.serve(16, Some(Hot::default()), FOR_MEMORY)?;
     let named = outcomes
         .iter()
         .filter(|(seconds, _)| [5, 150, 1200].contains(seconds));

@@ -40,7 +40,7 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
 }
 
 fn runs(run: &Run<'_>) -> u64 {
-    run.size(20, 2)
+    run.size(10, 2)
 }
 
 /// The mean time to converge, of the runs that left no server overbooked.

@@ -130,7 +130,10 @@ fn a_member_that_saturates_is_held_below_its_limit_and_by_fuzzy_selection_steadi
             (rate.min(low), rate.max(high))
         });
         println!("{:.0?}", rates(&seconds, 0));
-        assert!(high < 100.0 && (may_swing || low > high / 2.0), "from {low} to {high}");
+        assert!(
+            high < 100.0 && (may_swing || low > high / 2.0),
+            "from {low} to {high}"
+        );
         assert!(seconds[90..].iter().all(|second| second.delay < 0.03));
     }
 }
