@@ -25,6 +25,11 @@ data:
       server {
         listen 8080;
         location / {
+          # nginx cannot purge. Say so, or the origin's answer would be taken for one.
+          if ($request_method ~ ^(PURGE|BAN)$) {
+            return 501;
+          }
+
           proxy_pass http://origin;
           proxy_http_version 1.1;
           proxy_set_header Connection "";

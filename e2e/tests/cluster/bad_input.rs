@@ -1,9 +1,34 @@
-//! Mistakes that `kubectl apply` cannot see are named by a condition or an answer.
+//! Mistakes are named: by `kubectl apply` where it can tell, else by a condition or an answer.
 
 use anyhow::{Result, ensure};
 use hitlane_e2e::testbed::Fetch;
 use hitlane_e2e::{Client, Origin, Scenario, api, manifests, scenario, until};
 use serde_json::json;
+
+/// One mistake for each way of finding them. `control_plane` gives the API server all the others.
+#[test]
+#[ignore = "needs a cluster"]
+fn kubectl_refuses_a_wrong_manifest_and_names_the_field() -> Result<()> {
+    scenario("refusals", |s| {
+        for (spec, field) in [
+            (json!({"selectr": {}}), "spec.selectr"),
+            (
+                json!({"locality": {"mode": "Nearby"}}),
+                "spec.locality.mode",
+            ),
+            (
+                json!({"selector": {"matchLabels": {"app": "varnish"}}}),
+                "spec.port",
+            ),
+        ] {
+            let refusal = s
+                .apply(&[manifests::pool("wrong", &spec)])
+                .expect_err(field);
+            assert!(format!("{refusal:#}").contains(field), "{refusal:#}");
+        }
+        Ok(())
+    })
+}
 
 /// Waits until the pool `origin` has a condition of that status whose message has those words.
 fn await_condition(s: &Scenario, kind: &str, status: &str, words: &str) -> Result<()> {

@@ -79,6 +79,8 @@ fn the_nginx_example_works_as_an_http_proxy() -> Result<()> {
             "{first}"
         );
         assert!(second.contains("x-cache: hit"), "{second}");
+        let purge = s.kubectl(&[&curl[..], &["-XPURGE", "http://origin/new"]].concat())?;
+        assert!(purge.starts_with("HTTP/1.1 502"), "{purge}");
         assert_no_failure(s, "app=nginx-client")
     })
 }
