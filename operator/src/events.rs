@@ -9,9 +9,9 @@ use k8s_openapi::{
     jiff::Timestamp,
 };
 use kube::{Api, Client, Resource, api::ObjectMeta};
-use tokio::sync::mpsc;
+use tokio::{sync::mpsc, time::Instant};
 
-use crate::api;
+use crate::{allowance::Allowance, api};
 
 const QUEUE: usize = 256;
 const PAUSE: Duration = Duration::from_millis(100);
@@ -58,10 +58,12 @@ impl Events {
         Self(sender)
     }
 
-    /// Logs the notice, and makes an Event of it unless the queue is full.
-    pub fn publish(&self, pool: &ContentPool, notice: Notice) {
+    /// Logs the notice, and makes an Event of it if the pool's allowance and the queue have room.
+    pub fn publish(&self, pool: &ContentPool, notice: Notice, allowance: &mut Allowance) {
         tracing::info!(pool = %pool.pool_name(), reason = notice.reason, "{}", notice.note);
-        let _ = self.0.try_send((pool.object_ref(&()), notice));
+        if allowance.take(Instant::now()) {
+            let _ = self.0.try_send((pool.object_ref(&()), notice));
+        }
     }
 }
 

@@ -11,6 +11,7 @@
 //! same one, and nothing that a client has routed by can be lost in a crash. Followers relay their
 //! clients' reports to the leader. Every replica serves the injection webhook.
 
+mod allowance;
 mod api;
 mod auth;
 mod certs;

@@ -5,6 +5,7 @@ use std::{io::IsTerminal, net::SocketAddr, sync::Arc, time::Duration};
 use anyhow::{Context, bail};
 use hitlane_xds::{Ca, ClientConfig};
 use kube::{Api, Client};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     signal::unix::{SignalKind, signal},
     sync::watch,
@@ -39,6 +40,17 @@ pub fn run(config: Config) -> anyhow::Result<()> {
     match config.log_format {
         LogFormat::Text => logs.with_ansi(std::io::stdout().is_terminal()).init(),
         LogFormat::Json => logs.json().flatten_event(true).init(),
+    }
+    // Container runtimes commonly allow 1,024 files until asked, and each client is a socket.
+    let files = getrlimit(Resource::Nofile);
+    if let Err(error) = setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: files.maximum,
+            ..files
+        },
+    ) {
+        tracing::warn!(%error, limit = files.current, "cannot raise the limit on open files");
     }
     // Each thread costs an allocator's arena, and a large node has no more work for the operator.
     let threads = std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 4));

@@ -13,7 +13,7 @@ use super::{
     roster::{Roster, Sources},
     round::{InForce, Round, is_urgent},
 };
-use crate::{api, store::Key};
+use crate::{allowance::Allowance, api, store::Key};
 
 /// Handoffs, tuning and steering advance with time, so a round runs at least this often.
 const TICK: Duration = Duration::from_secs(1);
@@ -22,6 +22,10 @@ const MIN_GAP: Duration = Duration::from_millis(200);
 /// How often traffic figures and the backup annotation may be written.
 pub const SLOW_PERIOD: Duration = Duration::from_secs(5);
 
+/// A pool whose members flap must not fill etcd with Events. The log still has them all.
+const EVENT_BURST: u32 = 50;
+const EVENT_GAP: Duration = Duration::from_secs(5);
+
 struct Worker<'a> {
     context: &'a Context,
     handle: &'a Handle,
@@ -29,6 +33,7 @@ struct Worker<'a> {
     started: Instant,
     figures_due: Instant,
     backup_due: Instant,
+    events: Allowance,
     /// A resourceVersion that is known to be old. Planning waits until the watch has a newer one.
     superseded: Option<String>,
 }
@@ -43,6 +48,7 @@ pub async fn run(context: &Context, (namespace, name): &Key, handle: &Handle) {
         started,
         figures_due: started,
         backup_due: started,
+        events: Allowance::new(EVENT_BURST, EVENT_GAP),
         superseded: None,
     };
     loop {
@@ -130,7 +136,7 @@ impl Worker<'_> {
             self.write_status(pool, new).await?;
             self.figures_due = now + SLOW_PERIOD;
             for notice in round.notices {
-                self.context.events.publish(pool, notice);
+                self.context.events.publish(pool, notice, &mut self.events);
             }
         } else if let Some(backup) = backup.filter(|_| now >= self.backup_due) {
             self.backup_due = now + SLOW_PERIOD;

@@ -15,7 +15,7 @@ use super::{
     servers::{Change, changes},
     worker::SLOW_PERIOD,
 };
-use crate::{api, store::Key};
+use crate::{allowance::Allowance, api, store::Key};
 
 /// After each write, so a pool makes at most 50 a second.
 const PAUSE: Duration = Duration::from_millis(20);
@@ -25,7 +25,7 @@ const RETRY_GAP: Duration = Duration::from_secs(10);
 /// Traffic alone causes about five writes a second in a pool of any size.
 const FIGURES_GAP_PER_MEMBER: Duration = Duration::from_millis(200);
 /// Writes before the work is planned again, so that a backlog does not write stale statuses.
-const BATCH: usize = 25;
+const BATCH: u32 = 25;
 
 /// Follows the pool's summaries for ever.
 pub async fn run(context: &Context, (namespace, name): &Key, handle: &Handle) {
@@ -33,7 +33,7 @@ pub async fn run(context: &Context, (namespace, name): &Key, handle: &Handle) {
     let api = Api::<CacheServer>::namespaced(context.client.clone(), namespace);
     // When each object may next be written.
     let mut resting = HashMap::<String, Instant>::new();
-    let mut figures_due = Instant::now();
+    let mut figures = Allowance::new(BATCH, FIGURES_GAP_PER_MEMBER);
     let mut backlog = false;
     while backlog || summaries.changed().await.is_ok() {
         backlog = false;
@@ -53,8 +53,6 @@ pub async fn run(context: &Context, (namespace, name): &Key, handle: &Handle) {
         let figures_gap = SLOW_PERIOD.max(FIGURES_GAP_PER_MEMBER * servers.len() as u32);
         let started = Instant::now();
         resting.retain(|_, until| *until + figures_gap > started);
-        // A token bucket that holds one period's worth, so a small pool is written in one go.
-        figures_due = figures_due.max(started.checked_sub(SLOW_PERIOD).unwrap_or(started));
 
         let mut budget = BATCH;
         for change in changes(pool, &summary, &servers, is_taken, now()) {
@@ -62,11 +60,8 @@ pub async fn run(context: &Context, (namespace, name): &Key, handle: &Handle) {
             let rests = resting
                 .get(change.name())
                 .is_some_and(|until| is_figures || *until > started);
-            if rests || (is_figures && figures_due > started) {
+            if rests || (is_figures && !figures.take(started)) {
                 continue;
-            }
-            if is_figures {
-                figures_due += FIGURES_GAP_PER_MEMBER;
             }
             let written = write(&api, &change).await;
             context.counters.write("CacheServer", &written);
