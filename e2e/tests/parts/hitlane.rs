@@ -1,0 +1,84 @@
+//! `hitlane local` and `hitlane-sidecar`, as the examples start them.
+
+use anyhow::{Context, Result};
+
+use crate::cache;
+use crate::sandbox::{Process, command, edit, until, write};
+use crate::web::get;
+
+/// Where the sidecar's own proxy listens.
+pub const SIDECAR: &str = "127.0.0.1:15080";
+const ADMIN: &str = "127.0.0.1:15079";
+
+/// A manifest for another member of the pool `assets`.
+pub fn server(name: &str, address: &str) -> String {
+    format!(
+        "---\napiVersion: hitlane.dev/v1alpha1\nkind: CacheServer\nmetadata: {{name: {name}}}\n\
+         spec: {{pool: assets, address: {address:?}}}\n"
+    )
+}
+
+/// `hitlane local`, with xDS and DNS.
+pub struct Local {
+    pub manifests: String,
+    _process: Process,
+}
+
+impl Local {
+    pub fn start(manifests: &str) -> Result<Self> {
+        let mut local = command("hitlane local --xds 127.0.0.1:18000 --dns 127.0.0.1:5353 -f");
+        local.arg(write("pool.yaml", manifests)?);
+        let _process = Process::start("local", &mut local, "127.0.0.1:18000")?;
+        until("DNS is served", || {
+            Ok(std::net::TcpStream::connect("127.0.0.1:5353")?)
+        })?;
+        Ok(Self {
+            manifests: manifests.into(),
+            _process,
+        })
+    }
+
+    /// The pool `assets` with this `spec`, and a member at [`cache::FIRST`].
+    pub fn with_one_member(spec: &str) -> Result<Self> {
+        let head = "apiVersion: hitlane.dev/v1alpha1\nkind: ContentPool\nmetadata: {name: assets}";
+        Self::start(&format!(
+            "{head}\nspec: {spec}\n{}",
+            server("a", cache::FIRST)
+        ))
+    }
+
+    /// Rewrites the file, without waiting for the reload.
+    pub fn set(&mut self, manifests: String) -> Result<()> {
+        self.manifests = manifests;
+        write("pool.yaml", &self.manifests).map(drop)
+    }
+
+    pub fn edit(&mut self, from: &str, to: &str) -> Result<()> {
+        self.set(edit(&self.manifests, from, to)?)
+    }
+}
+
+/// A sidecar that has its table, and is also Envoy's picker.
+pub fn sidecar(pool: &str) -> Result<Process> {
+    let mut sidecar = command(&format!(
+        "hitlane-sidecar --operator http://127.0.0.1:18000 --pool default/{pool} \
+         --listen {SIDECAR} --ext-proc 127.0.0.1:15081 --admin {ADMIN}"
+    ));
+    let process = Process::start("sidecar", &mut sidecar, ADMIN)?;
+    until("the sidecar is ready", || get(ADMIN, "/readyz"))?;
+    Ok(process)
+}
+
+/// The sidecar's metric `hitlane_sidecar_NAME`, in the series with this label value, if one is given.
+pub fn metric(name: &str, label: &str) -> Result<u64> {
+    let (metrics, prefix) = (
+        get(ADMIN, "/metrics")?.body,
+        format!("hitlane_sidecar_{name}{{"),
+    );
+    let mut series = metrics.lines().filter(|line| line.starts_with(&prefix));
+    let line = series.find(|line| label.is_empty() || line.contains(&format!("={label:?}")));
+    let value = line.and_then(|line| line.rsplit(' ').next());
+    Ok(value
+        .with_context(|| format!("no {name} with {label} in:\n{metrics}"))?
+        .parse()?)
+}

@@ -1,0 +1,13 @@
+//! Hitlane's binaries with real Envoy, `dig` and caches, and no cluster. `e2e/run parts` runs them.
+
+mod agreement;
+mod cache;
+mod conformance;
+mod dns;
+mod envoy;
+mod hashing;
+mod hitlane;
+mod picker;
+mod sandbox;
+mod signals;
+mod web;

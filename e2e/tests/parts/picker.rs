@@ -1,0 +1,237 @@
+//! Envoy with the sidecar as its endpoint picker.
+
+use std::collections::BTreeSet;
+
+use anyhow::{Result, ensure};
+
+use crate::cache;
+use crate::envoy::{self, ENVOY, accepted_everything};
+use crate::hitlane::{Local, SIDECAR, metric, server, sidecar};
+use crate::sandbox::{Process, edit, output, read, sandbox, until};
+use crate::web::{Origin, count, get, owners, send};
+
+const HOST: (&str, &str) = ("host", "shop.example");
+const DESTINATION: &str = "x-gateway-destination-endpoint";
+
+/// The example, with `spec` for its pool's.
+fn start(spec: &str) -> Result<(Local, Process, Process)> {
+    let local = Local::start(&edit(
+        &read("examples/envoy/pool.yaml")?,
+        "spec: {}",
+        &format!("spec: {spec}"),
+    )?)?;
+    Ok((local, sidecar("assets")?, envoy::start("picker.yaml")?))
+}
+
+fn credited() -> Result<[u64; 3]> {
+    let of = |member| metric("member_requests_total", member);
+    Ok([of("a")?, of("b")?, of("c")?])
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn hits_are_credited_to_the_member_that_answered() -> Result<()> {
+    sandbox(|| {
+        let (_origin, [a, b, c]) = (Origin::start()?, cache::three_members()?);
+        let (local, _sidecar, _envoy) = start("{}")?;
+        let before = owners(ENVOY, 100)?;
+        ensure!(owners(ENVOY, 100)? == before);
+        ensure!(
+            (
+                metric("requests_total", "miss")?,
+                metric("requests_total", "hit")?
+            ) == (100, 100)
+        );
+        ensure!(credited()? == ["a", "b", "c"].map(|name| 2 * count(&before, name) as u64));
+        ensure!(
+            owners(SIDECAR, 100)? == before,
+            "the picker and the proxy disagree"
+        );
+
+        // With no control plane to say so, Envoy and the picker both take `b` for healthy.
+        drop((local, b));
+        let mut expected = credited()?;
+        let mut after = Vec::new();
+        for n in 0..100 {
+            let answer = get(ENVOY, &format!("/objects/{n}"))?;
+            ensure!(
+                answer.header("hitlane-server")? == answer.member()?,
+                "{answer:?}"
+            );
+            expected[if answer.member()? == "a" { 0 } else { 2 }] += 1;
+            after.push(answer.member()?);
+        }
+        ensure!(credited()? == expected && envoy::sum("picker.upstream_rq_retry")? > 0);
+        ensure!(
+            metric("members", "ejected")? == 1,
+            "the picker goes on choosing a dead member"
+        );
+        ensure!(
+            owners(SIDECAR, 100)? == after,
+            "Envoy did not fall back in the proxy's order"
+        );
+
+        let b = cache::member("b", "127.0.0.12:8080")?;
+        until("the member is probed back in", || {
+            ensure!(owners(ENVOY, 100)? == before);
+            Ok(())
+        })?;
+
+        drop((a, b, c));
+        let expected = credited()?;
+        let answer = send(ENVOY, "GET", "/objects/1", &[HOST])?;
+        ensure!(
+            answer.status == 503 && answer.header("hitlane-server").is_err(),
+            "{answer:?}"
+        );
+        ensure!(
+            credited()? == expected,
+            "Envoy's own error was credited to a member"
+        );
+        accepted_everything()
+    })
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn a_client_can_neither_choose_its_member_nor_purge() -> Result<()> {
+    sandbox(|| {
+        let (_origin, _members) = (Origin::start()?, cache::three_members()?);
+        let (mut local, sidecar, _envoy) = start("{}")?;
+        let forged_owners = || -> Result<Vec<String>> {
+            let forged = [
+                HOST,
+                (DESTINATION, cache::FIRST),
+                (DESTINATION, "127.0.0.1:80"),
+            ];
+            (0..50)
+                .map(|n| send(ENVOY, "GET", &format!("/objects/{n}"), &forged)?.member())
+                .collect()
+        };
+        ensure!(forged_owners()? == owners(SIDECAR, 50)?);
+        let purge = send(ENVOY, "PURGE", "/objects/1", &[HOST])?;
+        ensure!(purge.status == 403 && purge.header("hitlane-error")? == "purge_forbidden");
+
+        let manifests = local.manifests.clone();
+        local.set(manifests.split("---").next().unwrap_or_default().into())?;
+        until("an empty pool says so", || {
+            let answer = send(ENVOY, "GET", "/", &[HOST])?;
+            ensure!(
+                answer.status == 503 && answer.body.contains("has no members"),
+                "{answer:?}"
+            );
+            Ok(())
+        })?;
+
+        // With no picker Envoy hashes for itself, and still takes no orders from a header.
+        local.set(manifests)?;
+        drop(sidecar);
+        until("Envoy has members again", || get(ENVOY, "/objects/1"))?;
+        let hashed = owners(ENVOY, 50)?;
+        ensure!(forged_owners()? == hashed && count(&hashed, "a") < 30);
+        Ok(())
+    })
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn a_hot_object_is_spread_and_a_trial_copies_to_the_rival() -> Result<()> {
+    sandbox(|| {
+        let (origin, _members) = (Origin::start()?, cache::three_members()?);
+        let (mut local, _sidecar, _envoy) = start("{}")?;
+        let hot: BTreeSet<_> = (0..300)
+            .map(|_| get(ENVOY, "/hot")?.member())
+            .collect::<Result<_>>()?;
+        ensure!(hot.len() == 3, "a hot object is served by {hot:?} only");
+
+        local.edit(
+            "spec: {}",
+            "spec: {selection: {trials: Always}, serverHeader: false}",
+        )?;
+        until("the settings have arrived", || {
+            ensure!(
+                get(SIDECAR, "/private/x")?
+                    .header("hitlane-server")
+                    .is_err()
+            );
+            Ok(())
+        })?;
+        until("the last copy has its answer", || {
+            ensure!(metric("copies_total", "")? == 1);
+            Ok(())
+        })?;
+        origin.take_answers();
+        ensure!(get(ENVOY, "/on-trial")?.header("hitlane-server").is_err());
+        until("the rival has had a copy", || {
+            ensure!(metric("copies_total", "")? == 2);
+            Ok(())
+        })?;
+        ensure!(
+            origin.take_answers().len() == 2,
+            "two members should have fetched it"
+        );
+        Ok(())
+    })
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn a_newcomer_is_warm_when_it_gets_its_keys() -> Result<()> {
+    sandbox(|| {
+        let (origin, _members) = (Origin::start()?, cache::three_members()?);
+        let _newcomer = cache::member("d", "127.0.0.14:8080")?;
+        // Only reports of warm copies can move this handoff along within the test's patience.
+        let (mut local, _sidecar, _envoy) =
+            start("{handoff: {duration: 1h}, hot: {mode: Disabled}}")?;
+        for _ in 0..3 {
+            owners(ENVOY, 200)?;
+            // A pool with no reported hits has nothing to protect, and would switch at once.
+            std::thread::sleep(std::time::Duration::from_secs(1));
+        }
+        origin.take_answers();
+
+        // By name, which makes Envoy replace its cluster under the load.
+        local.set(local.manifests.clone() + &server("d", "named.test:8080"))?;
+        let band = until("the newcomer fetches the keys that move first", || {
+            owners(ENVOY, 200)?;
+            let fetched = origin.take_answers();
+            ensure!(!fetched.is_empty() && metric("copies_total", "")? > 0);
+            Ok(fetched)
+        })?;
+        let mut misses = 0;
+        until("the newcomer has those keys", || {
+            let mut last = String::new();
+            for (target, _) in band.iter().cycle().take(200) {
+                let answer = get(ENVOY, target)?;
+                misses += usize::from(answer.header("x-cache")? != "HIT");
+                last = answer.member()?;
+            }
+            ensure!(last == "d", "{last} still answers");
+            Ok(())
+        })?;
+        ensure!(misses == 0, "{misses} misses for {} keys moved", band.len());
+        ensure!(metric("responses_total", "5xx")? == 0);
+        accepted_everything()
+    })
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn a_member_that_hangs_is_passed_over() -> Result<()> {
+    sandbox(|| {
+        let (_origin, [_a, b, _c]) = (Origin::start()?, cache::three_members()?);
+        let (_local, _sidecar, _envoy) = start("{}")?;
+        let held = owners(ENVOY, 50)?
+            .iter()
+            .position(|owner| owner == "b")
+            .unwrap_or_default();
+        output(&format!("kill -STOP {}", b.id()))?;
+        std::thread::spawn(move || get(ENVOY, &format!("/objects/{held}")));
+        until("it is ejected", || {
+            ensure!(metric("members", "ejected")? == 1);
+            Ok(())
+        })?;
+        ensure!(count(&owners(ENVOY, 50)?, "b") == 0);
+        Ok(())
+    })
+}

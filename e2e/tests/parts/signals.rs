@@ -1,0 +1,136 @@
+//! What real caches say of a hit, against what their origin saw.
+
+use std::thread::sleep;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use http::StatusCode;
+
+use crate::cache::{self, FIRST};
+use crate::hitlane::{Local, SIDECAR, metric, sidecar};
+use crate::sandbox::{Process, sandbox, until};
+use crate::web::{Origin, get, send};
+
+const RESULTS: [&str; 4] = ["hit", "miss", "uncacheable", "unknown"];
+
+fn counts() -> Result<Vec<u64>> {
+    RESULTS
+        .iter()
+        .map(|result| metric("requests_total", result))
+        .collect()
+}
+
+/// Fetches `target`, checks the sidecar's verdict against the origin's record, and returns it.
+fn verdict(origin: &Origin, target: &str) -> Result<&'static str> {
+    let before = counts()?;
+    let answer = get(SIDECAR, target)?;
+    let after = counts()?;
+    let said: Vec<_> = (0..RESULTS.len())
+        .filter(|&n| after[n] > before[n])
+        .map(|n| RESULTS[n])
+        .collect();
+    let truth = match origin
+        .take_answers()
+        .iter()
+        .any(|(_, status)| *status == StatusCode::OK)
+    {
+        true if target.starts_with("/private/") => "uncacheable",
+        true => "miss",
+        false => "hit",
+    };
+    ensure!(
+        said == [truth],
+        "{target} was a {truth}, but was read as {said:?}: {answer:?}"
+    );
+    Ok(truth)
+}
+
+/// `after_expiry` is the verdict on an unchanged object: a hit if the cache revalidates.
+fn check(start: fn() -> Result<Process>, after_expiry: &str) -> Result<()> {
+    sandbox(|| {
+        let (origin, _cache) = (Origin::start()?, start()?);
+        until("the cache serves", || get(FIRST, "/private/ready"))?;
+        let (_local, _sidecar) = (Local::with_one_member("{}")?, sidecar("assets")?);
+        origin.take_answers();
+
+        for (target, first, second) in [
+            ("/objects/1", "miss", "hit"),
+            ("/private/1", "uncacheable", "uncacheable"),
+            ("/boastful/1", "miss", "hit"),
+        ] {
+            ensure!(verdict(&origin, target)? == first, "{target}, first");
+            // A cache may answer before it has finished storing.
+            until(&format!("{target} is a {second}"), || {
+                let verdict = verdict(&origin, target);
+                ensure!(!verdict.as_ref().is_ok_and(|verdict| *verdict != second));
+                Ok(verdict)
+            })??;
+        }
+        ensure!(
+            [
+                verdict(&origin, "/brief/1")?,
+                verdict(&origin, "/changing/1")?
+            ] == ["miss"; 2]
+        );
+        sleep(Duration::from_secs(4));
+        ensure!(verdict(&origin, "/brief/1")? == after_expiry);
+        ensure!(verdict(&origin, "/changing/1")? == "miss");
+
+        let ping = send(
+            FIRST,
+            "OPTIONS",
+            "*",
+            &[("max-forwards", "0"), ("user-agent", "hitlane-ping")],
+        )?;
+        println!(
+            "  {} answers a ping with {}",
+            std::thread::current().name().unwrap_or_default(),
+            ping.status
+        );
+        ensure!(
+            origin.take_answers().is_empty(),
+            "the liveness ping reached the origin: {ping:?}"
+        );
+        Ok(())
+    })
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn varnish() -> Result<()> {
+    // In grace Varnish has a hit while it fetches, and the origin's record cannot tell.
+    check(|| cache::varnish("-p default_grace=0"), "miss")
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn nginx() -> Result<()> {
+    check(|| cache::member("a", FIRST), "miss")
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn nginx_that_revalidates() -> Result<()> {
+    check(
+        || {
+            cache::nginx(
+                "a",
+                FIRST,
+                &format!("listen {FIRST}; proxy_cache_revalidate on;"),
+            )
+        },
+        "hit",
+    )
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn traffic_server() -> Result<()> {
+    check(cache::traffic_server, "hit")
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn squid() -> Result<()> {
+    check(cache::squid, "hit")
+}
