@@ -18,6 +18,7 @@ jobs:
     timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4
+        with: {persist-credentials: false}
       - uses: actions/setup-go@v5
         with:
           go-version-file: e2e/tools/go.mod
@@ -29,7 +30,9 @@ jobs:
       - run: sudo --preserve-env env "PATH=$PATH" bash .ci/run
 
   deny:
+    timeout-minutes: 10
     runs-on: ubuntu-24.04
     steps:
       - uses: actions/checkout@v4
+        with: {persist-credentials: false}
       - uses: EmbarkStudios/cargo-deny-action@v2

@@ -7,16 +7,17 @@ on:
 
 permissions:
   contents: read
-  packages: write
 
 jobs:
   version:
+    timeout-minutes: 5
     runs-on: ubuntu-24.04
     outputs:
       version: ${{ steps.names.outputs.version }}
       registry: ${{ steps.names.outputs.registry }}
     steps:
       - uses: actions/checkout@v4
+        with: {persist-credentials: false}
       - name: Check that the tag, the crates and the chart agree
         id: names
         run: |
@@ -29,6 +30,8 @@ jobs:
 
   image:
     needs: version
+    timeout-minutes: 45
+    permissions: {contents: read, packages: write}
     strategy:
       # Each on its own hardware: compiling under emulation takes hours.
       matrix:
@@ -41,6 +44,7 @@ jobs:
       TOKEN: ${{ github.token }}
     steps:
       - uses: actions/checkout@v4
+        with: {persist-credentials: false}
       - run: |
           docker build --tag "$IMAGE" \
             --label "org.opencontainers.image.source=$GITHUB_SERVER_URL/$GITHUB_REPOSITORY" \
@@ -53,6 +57,8 @@ jobs:
 
   publish:
     needs: [version, image]
+    timeout-minutes: 10
+    permissions: {contents: read, packages: write}
     runs-on: ubuntu-24.04
     env:
       REGISTRY: ${{ needs.version.outputs.registry }}
@@ -60,6 +66,7 @@ jobs:
       TOKEN: ${{ github.token }}
     steps:
       - uses: actions/checkout@v4
+        with: {persist-credentials: false}
       - name: Join the architectures under one tag
         run: |
           docker login ghcr.io --username "$GITHUB_ACTOR" --password-stdin <<<"$TOKEN"
