@@ -22,7 +22,7 @@ fn kubectl_refuses_a_wrong_manifest_and_names_the_field() -> Result<()> {
             ),
         ] {
             let refusal = s
-                .apply(&[manifests::pool("wrong", &spec)])
+                .apply_text(&manifests::pool("wrong", &spec).to_string())
                 .expect_err(field);
             assert!(format!("{refusal:#}").contains(field), "{refusal:#}");
         }
