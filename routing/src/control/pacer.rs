@@ -1,7 +1,7 @@
 //! Judges from reports when a handoff may take its next step.
 
 use crate::{
-    Millis, Plan, Report, millis,
+    Counts, Millis, Plan, Report, millis,
     plan::Evidence,
     report::{Band, report_interval},
 };
@@ -18,6 +18,10 @@ const ALREADY_WARM: u64 = 2;
 /// How long clients get to find a new operator before their silence means an idle pool.
 const RECONNECT_GRACE: Millis = 15_000;
 
+/// The pods of a new pool become ready a few seconds apart. For this long after the first, and
+/// while under a quarter of all answers were hits, the others join at once.
+const FIRST_START: Millis = 10_000;
+
 #[derive(Debug, Default)]
 pub(super) struct Pacer {
     step: Option<u64>,
@@ -25,6 +29,8 @@ pub(super) struct Pacer {
     /// Whether this handoff has been judged before.
     judged: bool,
     last_traffic: Option<Millis>,
+    /// When the pool last had no member in service, and its traffic since.
+    first_start: Option<(Millis, Counts)>,
 }
 
 impl Pacer {
@@ -35,6 +41,12 @@ impl Pacer {
             .any(|member| member.counts.requests > 0)
         {
             self.last_traffic = Some(now);
+        }
+        if let Some((_, counts)) = &mut self.first_start {
+            report
+                .members
+                .iter()
+                .for_each(|member| counts.add(&member.counts));
         }
         if self.step == Some(report.step) {
             self.band.requests = self.band.requests.saturating_add(report.band.requests);
@@ -50,20 +62,27 @@ impl Pacer {
     }
 
     pub(super) fn evidence(&mut self, stored: &Plan, clients: usize, now: Millis) -> Evidence {
-        if self.step.is_none()
-            && stored
-                .members
-                .iter()
-                .any(|member| !member.serving.is_empty())
+        if stored
+            .members
+            .iter()
+            .all(|member| member.serving.is_empty())
         {
+            self.first_start = Some((now, Counts::default()));
+        } else if self.step.is_none() {
             self.last_traffic = Some(now.saturating_add(RECONNECT_GRACE));
         }
         self.follow(stored);
         let patience = 2 * millis(report_interval(clients)) + 3000;
-        if self
+        let is_idle = self
             .last_traffic
-            .is_none_or(|last| now.saturating_sub(last) > patience)
-        {
+            .is_none_or(|last| now.saturating_sub(last) > patience);
+        self.first_start
+            .take_if(|(since, _)| now.saturating_sub(*since) > FIRST_START);
+        let is_cold = self
+            .first_start
+            .and_then(|(_, counts)| counts.hit_ratio())
+            .is_some_and(|ratio| ratio < 0.25);
+        if is_idle || is_cold {
             return Evidence::Finish;
         }
         if self.band.requests < SAMPLE {

@@ -135,3 +135,24 @@ fn an_idle_pool_switches_at_once_but_a_new_operator_first_waits_for_its_clients(
             .is_moving()
     );
 }
+
+#[test]
+fn members_that_are_seconds_late_for_a_first_start_join_at_once() {
+    let moves = |hits: u64, now: u64| {
+        let (mut control, settings) = (Control::default(), Settings::default());
+        let first = control
+            .reconcile(&Plan::default(), &members(1), &settings, 0)
+            .plan;
+        let mut traffic = report(&[10]);
+        traffic.members[0].counts.hits = hits;
+        control.record("a", &traffic, now).unwrap();
+        control
+            .reconcile(&first, &members(3), &settings, now)
+            .plan
+            .is_moving()
+    };
+    assert_eq!(
+        [moves(1, 2_000), moves(30, 2_000), moves(1, 20_000)],
+        [false, true, true]
+    );
+}
