@@ -5,6 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use bytes::Bytes;
 use hitlane_routing::{MemberId, RequestKind, Route, Table, Verdict, router::Role, signal};
 use http::{Response, StatusCode, Version, header, response};
 use hyper::body::Incoming;
@@ -48,6 +49,8 @@ struct Tries {
 struct Answer {
     target: Target,
     head: response::Parts,
+    /// The part of the body that has been read, and the rest.
+    start: Bytes,
     body: Incoming,
     lease: Lease,
     verdict: Verdict,
@@ -127,6 +130,7 @@ impl Call {
         let Answer {
             target,
             mut head,
+            start,
             body,
             mut lease,
             verdict,
@@ -159,7 +163,13 @@ impl Call {
         };
         (
             head,
-            Relay::new(body, lease, meter, self.table.settings().timeouts.response),
+            Relay::new(
+                start,
+                body,
+                lease,
+                meter,
+                self.table.settings().timeouts.response,
+            ),
         )
     }
 

@@ -37,6 +37,8 @@ pub struct Options {
     pub access_log: bool,
     /// The most client connections.
     pub max_connections: u32,
+    /// Seeds the router, for a run that can be repeated. By default the seed is random.
+    pub seed: Option<u64>,
 }
 
 impl Default for Options {
@@ -46,6 +48,7 @@ impl Default for Options {
             gateway: None,
             access_log: false,
             max_connections: DEFAULT_MAX_CONNECTIONS,
+            seed: None,
         }
     }
 }
@@ -210,7 +213,11 @@ impl Proxy {
             tracing::info!(pool = %self.pool(), members = table.members().len(), "ready");
             let retries = Budget::new(BURST_RETRIES, RETRIES_PER_THOUSAND);
             *routing = Some(Routing {
-                router: Router::new(table, zone, rand::random()),
+                router: Router::new(
+                    table,
+                    zone,
+                    self.0.options.seed.unwrap_or_else(rand::random),
+                ),
                 upstreams,
                 retries,
             });

@@ -36,16 +36,7 @@ pub fn main(args: Args) -> Result<()> {
         LogFormat::Text => logs.init(),
         LogFormat::Json => logs.json().flatten_event(true).init(),
     }
-    // Containers often start with a soft limit of 1,024 files. If it cannot be raised, it stands.
-    let files = getrlimit(Resource::Nofile);
-    setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: files.maximum,
-            ..files
-        },
-    )
-    .ok();
+    raise_file_limit();
 
     let runtime = match args.threads.get() {
         1 => runtime::Builder::new_current_thread().enable_all().build(),
@@ -70,6 +61,7 @@ async fn serve(args: Args) -> Result<()> {
         }),
         access_log: args.access_log,
         max_connections: args.max_connections,
+        ..Options::default()
     };
     let config = client_config(&args, &options)?;
     let (stop, listeners) = (CancellationToken::new(), TaskTracker::new());
@@ -140,7 +132,21 @@ fn client_config(args: &Args, options: &Options) -> Result<ClientConfig> {
     Ok(config)
 }
 
-fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener> {
+/// Raises the soft limit on open files, which is often 1,024. If it cannot be raised, it stands.
+pub fn raise_file_limit() {
+    let files = getrlimit(Resource::Nofile);
+    setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: files.maximum,
+            ..files
+        },
+    )
+    .ok();
+}
+
+/// Listens on the `address` that `flag` gave. It must be called within a runtime.
+pub fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener> {
     /// Room for a burst of connections while the thread is busy.
     const BACKLOG: u32 = 4096;
     let listen = || {

@@ -188,16 +188,14 @@ impl Upstream {
         Connection::over(stream).map_err(Failure::Connect)
     }
 
+    /// One that its member has closed is found out before anything is written to it.
     fn take_idle(&self, replay: Replay) -> Option<Connection> {
-        loop {
-            let (mut connection, _) = self
-                .idle
-                .lock()
-                .pop_if(|(_, since)| replay == Replay::Safe || since.elapsed() < JUST_USED)?;
-            if connection.is_open() {
-                return Some(connection);
-            }
-        }
+        let is_fit =
+            |(_, since): &mut (_, Instant)| replay == Replay::Safe || since.elapsed() < JUST_USED;
+        self.idle
+            .lock()
+            .pop_if(is_fit)
+            .map(|(connection, _)| connection)
     }
 
     fn put_idle(&self, connection: Connection, now: Instant) {

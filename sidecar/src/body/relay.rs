@@ -56,6 +56,8 @@ enum Source {
 /// A member's body. An error in it makes hyper abort the client's connection or stream, so a body
 /// that is cut short never looks complete.
 pub(crate) struct Relay {
+    /// What was read before the head was passed on.
+    start: Bytes,
     source: Source,
     /// The bytes not yet passed to hyper, if the length is known.
     left: Option<u64>,
@@ -67,9 +69,17 @@ pub(crate) struct Relay {
 }
 
 impl Relay {
-    pub(crate) fn new(body: Incoming, lease: Lease, meter: Meter, limit: Duration) -> Self {
-        let left = body.size_hint().exact();
+    pub(crate) fn new(
+        start: Bytes,
+        body: Incoming,
+        lease: Lease,
+        meter: Meter,
+        limit: Duration,
+    ) -> Self {
+        let unread = body.size_hint().exact();
+        let left = unread.map(|unread| unread + start.len() as u64);
         let mut relay = Self {
+            start,
             source: Source::Hyper(body, lease),
             left,
             meter,
@@ -77,7 +87,7 @@ impl Relay {
             waiting_since: None,
             timer: None,
         };
-        if left == Some(0) {
+        if unread == Some(0) {
             relay.end();
         }
         relay
@@ -98,6 +108,9 @@ impl Relay {
         }
         let frame = loop {
             let step = match (&mut self.source, link) {
+                _ if !self.start.is_empty() => {
+                    Step::Frame(Some(Ok(Frame::data(std::mem::take(&mut self.start)))))
+                }
                 (Source::Hyper(body, lease), _) => match lease.poll_frame(body, cx) {
                     Poll::Ready(frame) => {
                         Step::Frame(frame.map(|frame| frame.map_err(io::Error::other)))
@@ -116,6 +129,7 @@ impl Relay {
             match step {
                 Step::Frame(frame) => break frame,
                 Step::Moved => {}
+                Step::ClientLeft(error) => return Poll::Ready(Some(Err(error))),
                 Step::AwaitsClient => return Poll::Pending,
                 Step::AwaitsMember => break Some(Err(ready!(self.poll_stalled(cx)))),
             }

@@ -42,6 +42,7 @@ pub(super) enum Step {
     Moved,
     AwaitsMember,
     AwaitsClient,
+    ClientLeft(io::Error),
 }
 
 /// An empty pipe.
@@ -134,8 +135,10 @@ impl Splice {
             let moved = link.poll_bypass(cx, |socket| {
                 sys::splice(pipe.outlet.as_fd(), socket.as_fd(), self.in_pipe)
             });
-            let Poll::Ready(moved) = moved? else {
-                return Ok(Step::AwaitsClient);
+            let moved = match moved {
+                Poll::Ready(Ok(moved)) => moved,
+                Poll::Ready(Err(error)) => return Ok(Step::ClientLeft(error)),
+                Poll::Pending => return Ok(Step::AwaitsClient),
             };
             self.in_pipe -= moved;
             self.unaccounted += moved;

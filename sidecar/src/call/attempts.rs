@@ -152,14 +152,17 @@ impl Call {
             .upstream
             .send(|| self.request(), replay, connect)
             .await;
-        let (response, lease) = result.map_err(|failure| self.blame(target, failure))?;
-        let (head, body) = response.into_parts();
+        let (response, mut lease) = result.map_err(|failure| self.blame(target, failure))?;
+        let (head, mut body) = response.into_parts();
+        let start = lease.gather(&mut body).await;
+        let start = start.map_err(|error| self.blame(target, Failure::Broken(error)))?;
         let arrived = Instant::now();
         self.proxy.heard_from(target, arrived);
         let verdict = self.judge(head.status, &head.headers);
         Ok(Answer {
             target: target.clone(),
             head,
+            start,
             body,
             lease,
             verdict,

@@ -18,10 +18,7 @@ use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
 use tokio::{
     io::{AsyncRead, AsyncWrite, Interest, ReadBuf},
-    net::{
-        TcpStream,
-        tcp::{OwnedReadHalf, OwnedWriteHalf},
-    },
+    net::TcpStream,
 };
 
 use super::MAX_HEAD_BYTES;
@@ -41,11 +38,11 @@ pub(crate) struct Link {
     is_http1: bool,
     in_flight: AtomicU32,
     reading_head: AtomicBool,
-    writer: Mutex<Writer>,
+    state: Mutex<State>,
 }
 
-struct Writer {
-    socket: OwnedWriteHalf,
+struct State {
+    socket: TcpStream,
     /// Whether hyper has written all that it was given.
     flushed: bool,
     on_flush: Option<Waker>,
@@ -59,8 +56,7 @@ struct Writer {
 
 impl Link {
     pub(super) fn new(socket: TcpStream, peer: IpAddr, is_http1: bool) -> (Arc<Self>, Transport) {
-        let (reader, socket) = socket.into_split();
-        let writer = Writer {
+        let state = State {
             socket,
             flushed: true,
             on_flush: None,
@@ -74,9 +70,9 @@ impl Link {
             is_http1,
             in_flight: 0.into(),
             reading_head: false.into(),
-            writer: writer.into(),
+            state: state.into(),
         });
-        (link.clone(), Transport { reader, link })
+        (link.clone(), Transport { link })
     }
 
     pub(crate) fn peer(&self) -> IpAddr {
@@ -91,11 +87,11 @@ impl Link {
     pub(crate) fn send_interim(&self, status: StatusCode, headers: &HeaderMap) {
         let mut headers = headers.clone();
         crate::headers::remove_hop_by_hop(&mut headers);
-        let mut writer = self.writer.lock();
-        if !writer.flushed || writer.interims.len() > MAX_HEAD_BYTES {
+        let mut state = self.state.lock();
+        if !state.flushed || state.interims.len() > MAX_HEAD_BYTES {
             return;
         }
-        let out = &mut writer.interims;
+        let out = &mut state.interims;
         out.extend(
             format!(
                 "HTTP/1.1 {} {}\r\n",
@@ -112,7 +108,7 @@ impl Link {
 
     /// Notes that hyper has been given something to write.
     pub(crate) fn expect_flush(&self) {
-        self.writer.lock().flushed = false;
+        self.state.lock().flushed = false;
     }
 
     /// Writes to the socket directly, once hyper has flushed.
@@ -121,29 +117,29 @@ impl Link {
         cx: &mut Context<'_>,
         write: impl Fn(&TcpStream) -> io::Result<u64>,
     ) -> Poll<io::Result<u64>> {
-        let mut writer = self.writer.lock();
-        if !writer.flushed {
-            writer.on_flush = Some(cx.waker().clone());
+        let mut state = self.state.lock();
+        if !state.flushed {
+            state.on_flush = Some(cx.waker().clone());
             return Poll::Pending;
         }
-        let result = poll_write_with(writer.socket.as_ref(), cx, write);
-        writer.note(result)
+        let result = poll_write_with(&state.socket, cx, write);
+        state.note(result)
     }
 
     /// Drops the next `bytes` that hyper writes.
     pub(crate) fn swallow(&self, bytes: u64) {
-        self.writer.lock().filler += bytes;
+        self.state.lock().filler += bytes;
     }
 
     /// Makes closing a reset. An orderly close would pass for the end of a body that has no length.
     pub(super) fn reset_on_close(&self) {
-        self.writer.lock().socket.as_ref().set_zero_linger().ok();
+        self.state.lock().socket.set_zero_linger().ok();
     }
 
     /// The connection's posture, and a number that changes whenever it gets anywhere.
     pub(super) fn observe(&self) -> (Posture, u64) {
-        let writer = self.writer.lock();
-        let posture = if writer.blocked {
+        let state = self.state.lock();
+        let posture = if state.blocked {
             Posture::Blocked
         } else if self.in_flight.load(Relaxed) > 0 {
             Posture::Answering
@@ -152,7 +148,7 @@ impl Link {
         } else {
             Posture::Idle
         };
-        (posture, writer.writes)
+        (posture, state.writes)
     }
 }
 
@@ -170,7 +166,7 @@ fn poll_write_with<T>(
     }
 }
 
-impl Writer {
+impl State {
     fn note<T>(&mut self, result: Poll<T>) -> Poll<T> {
         self.blocked = result.is_pending();
         self.writes += u64::from(result.is_ready());
@@ -210,17 +206,16 @@ impl Drop for InFlight {
 
 /// hyper's view of the socket.
 pub(super) struct Transport {
-    reader: OwnedReadHalf,
     link: Arc<Link>,
 }
 
 impl AsyncRead for Transport {
     fn poll_read(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        ready!(Pin::new(&mut self.reader).poll_read(cx, buf))?;
+        ready!(Pin::new(&mut self.link.state.lock().socket).poll_read(cx, buf))?;
         self.link
             .reading_head
             .store(self.link.in_flight.load(Relaxed) == 0, Relaxed);
@@ -242,18 +237,18 @@ impl AsyncWrite for Transport {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let mut writer = self.link.writer.lock();
-        writer.flushed = false;
-        if writer.filler > 0 {
-            let swallowed = writer
+        let mut state = self.link.state.lock();
+        state.flushed = false;
+        if state.filler > 0 {
+            let swallowed = state
                 .filler
                 .min(slices.iter().map(|slice| slice.len() as u64).sum());
-            writer.filler -= swallowed;
+            state.filler -= swallowed;
             return Poll::Ready(Ok(swallowed as usize));
         }
-        ready!(writer.poll_interims(cx))?;
-        let result = Pin::new(&mut writer.socket).poll_write_vectored(cx, slices);
-        writer.note(result)
+        ready!(state.poll_interims(cx))?;
+        let result = Pin::new(&mut state.socket).poll_write_vectored(cx, slices);
+        state.note(result)
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -261,14 +256,14 @@ impl AsyncWrite for Transport {
     }
 
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let mut writer = self.link.writer.lock();
-        ready!(writer.poll_interims(cx))?;
-        writer.flushed = true;
-        writer.on_flush.take().into_iter().for_each(Waker::wake);
+        let mut state = self.link.state.lock();
+        ready!(state.poll_interims(cx))?;
+        state.flushed = true;
+        state.on_flush.take().into_iter().for_each(Waker::wake);
         Poll::Ready(Ok(()))
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.link.writer.lock().socket).poll_shutdown(cx)
+        Pin::new(&mut self.link.state.lock().socket).poll_shutdown(cx)
     }
 }

@@ -6,16 +6,16 @@ use std::{
     pin::{Pin, pin},
     sync::Arc,
     task::{Context, Poll, Waker},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use futures::FutureExt;
 use http::{Request, Response};
 use http_body::{Body, Frame};
 use hyper::{body::Incoming, client::conn::http1};
 use hyper_util::rt::TokioIo;
-use tokio::net::TcpStream;
+use tokio::{net::TcpStream, task::unconstrained, time::sleep};
 use tokio_util::either::Either;
 
 use super::{Upstream, dial::Stream};
@@ -23,6 +23,10 @@ use crate::{
     body::Outgoing,
     listener::{MAX_HEAD_BYTES, MAX_HEADERS},
 };
+
+/// The longest body that is gathered before its head is passed on, and the longest wait for it.
+const MAX_GATHERED: u64 = 32 << 10;
+const GATHER_FOR: Duration = Duration::from_millis(50);
 
 pub(super) struct Connection(Box<Halves>);
 
@@ -74,6 +78,26 @@ impl Connection {
         }
     }
 
+    /// Drives the connection until `output`, which it feeds, is ready. Channels inside hyper wake
+    /// whoever polled them last, which would have this task run again for nothing. So when output
+    /// is `expected`, the first try is with a waker that does nothing.
+    fn advance<T>(
+        &mut self,
+        cx: &mut Context<'_>,
+        expected: bool,
+        mut output: impl FnMut(&mut Context<'_>) -> Poll<T>,
+    ) -> Poll<T> {
+        let quiet = &mut Context::from_waker(Waker::noop());
+        if expected {
+            self.drive(quiet);
+            if let ready @ Poll::Ready(_) = output(quiet) {
+                return ready;
+            }
+        }
+        self.drive(cx);
+        output(quiet)
+    }
+
     /// Whether it can take a request. This notices a close by the member without a system call.
     pub(super) fn is_open(&mut self) -> bool {
         self.drive(&mut Context::from_waker(Waker::noop()));
@@ -84,10 +108,13 @@ impl Connection {
         &mut self,
         request: Request<Outgoing>,
     ) -> Result<Response<Incoming>, SendError> {
-        let mut response = pin!(self.0.sender.try_send_request(request));
+        // Only the driver can complete this, so it needs no waker. It must not be put off for
+        // fairness either, as nothing would then wake the task.
+        let mut response = pin!(unconstrained(self.0.sender.try_send_request(request)));
+        let mut was_woken = false;
         let result = poll_fn(|cx| {
-            self.drive(cx);
-            response.as_mut().poll(cx)
+            let expected = std::mem::replace(&mut was_woken, true);
+            self.advance(cx, expected, |cx| response.as_mut().poll(cx))
         });
         result.await.map_err(|mut error| SendError {
             was_sent: error.take_message().is_none(),
@@ -128,11 +155,44 @@ impl Lease {
         body: &mut Incoming,
         cx: &mut Context<'_>,
     ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
-        if let Poll::Ready(frame) = Pin::new(&mut *body).poll_frame(cx) {
-            return Poll::Ready(frame);
+        let mut next = |cx: &mut Context<'_>| Pin::new(&mut *body).poll_frame(cx);
+        match next(&mut Context::from_waker(Waker::noop())) {
+            Poll::Pending => self.connection.advance(cx, true, next),
+            ready => ready,
         }
-        self.connection.drive(cx);
-        Pin::new(body).poll_frame(cx)
+    }
+
+    /// Reads a short body, as far as it arrives within `GATHER_FOR`. Until the client has been sent
+    /// anything, a member that dies between its head and its body can still be replaced.
+    pub(crate) async fn gather(&mut self, body: &mut Incoming) -> hyper::Result<Bytes> {
+        let mut gathered = Bytes::new();
+        let mut limit = None;
+        poll_fn(|cx| {
+            while body
+                .size_hint()
+                .exact()
+                .is_some_and(|left| left > 0 && left <= MAX_GATHERED)
+            {
+                let Poll::Ready(frame) = self.poll_frame(body, cx) else {
+                    return limit
+                        .get_or_insert_with(|| Box::pin(sleep(GATHER_FOR)))
+                        .as_mut()
+                        .poll(cx)
+                        .map(Ok);
+                };
+                let Some(data) = frame.transpose()?.and_then(|frame| frame.into_data().ok()) else {
+                    break;
+                };
+                gathered = if gathered.is_empty() {
+                    data
+                } else {
+                    append(std::mem::take(&mut gathered), &data)
+                };
+            }
+            Poll::Ready(Ok(()))
+        })
+        .await
+        .map(|()| gathered)
     }
 
     /// Keeps the connection for the next request. Call it when the body has been read.
@@ -166,6 +226,12 @@ impl Lease {
             parts.read_buf,
         ))
     }
+}
+
+fn append(start: Bytes, more: &[u8]) -> Bytes {
+    let mut whole = BytesMut::from(start);
+    whole.extend_from_slice(more);
+    whole.freeze()
 }
 
 /// A member's bare socket, in the middle of a body.

@@ -75,13 +75,13 @@ fn bytes_past_the_end_of_a_body_reach_no_client() {
 fn a_body_that_is_cut_short_is_never_delivered_as_complete() {
     let chunked = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nab\r\n".to_vec();
     for start in [
-        sized(100)[..80].to_vec(),
+        sized(50_000)[..80].to_vec(),
         sized(1_000_000)[..999_000].to_vec(),
         chunked,
     ] {
         let member = Member::new(move |_, wire| wire.send(&start).hang_up());
         let rig = Rig::over(&member);
-        for version in ["1.1", "1.0"] {
+        for version in ["1.1", "1.0"].repeat(10) {
             assert!(
                 rig.connect()
                     .send(format!("GET / HTTP/{version}\r\nHost: a\r\n\r\n"))
@@ -89,7 +89,7 @@ fn a_body_that_is_cut_short_is_never_delivered_as_complete() {
                     .is_err()
             );
         }
-        assert_eq!(rig.metric(&["cut_bodies_total"]), 2.0);
+        assert_eq!(rig.metric(&["cut_bodies_total"]), 20.0);
     }
 }
 

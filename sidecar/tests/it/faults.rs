@@ -277,3 +277,16 @@ fn a_member_with_a_new_address_or_a_name_is_used_at_once() {
         .unwrap();
     assert_eq!(rig.connect().get(&path).server(), "m0");
 }
+
+#[test]
+fn a_member_that_dies_between_its_head_and_a_short_body_costs_no_request() {
+    let start = "HTTP/1.1 200 OK\r\nContent-Length: 20000\r\n\r\nabc";
+    // Corked, the bytes and the close leave together, however busy the machine.
+    let member = Member::new(move |request, wire| {
+        #[cfg(target_os = "linux")]
+        rustix::net::sockopt::set_tcp_cork(wire.0.get_ref(), true).unwrap();
+        wire.send(if request.word(0) == "GET" { start } else { "" })
+            .hang_up();
+    });
+    survives(member.address);
+}

@@ -100,6 +100,11 @@ pub fn metric(admin: SocketAddr, parts: &[&str]) -> f64 {
         .unwrap()
 }
 
+thread_local! {
+    /// Counts a test's proxies, to give each its own seed.
+    static RIGS: std::cell::Cell<u64> = const { std::cell::Cell::new(0) };
+}
+
 pub struct Rig {
     pub proxy: Proxy,
     pub address: SocketAddr,
@@ -114,7 +119,8 @@ impl Rig {
             .enable_all()
             .build()
             .unwrap();
-        let proxy = Proxy::new("assets".parse().unwrap(), options);
+        let seed = Some(RIGS.replace(RIGS.get() + 1));
+        let proxy = Proxy::new("assets".parse().unwrap(), Options { seed, ..options });
         let [listener, admin_listener] =
             [(); 2].map(|()| runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap());
         let (address, admin) = (
