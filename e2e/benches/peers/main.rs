@@ -1,0 +1,26 @@
+//! The real `hitlane-sidecar` beside HAProxy, nginx and Envoy. Run it with `e2e/bench`, which gives
+//! it the programs and a network of its own.
+
+mod cost;
+mod latency;
+mod members;
+mod memory;
+mod process;
+mod proxy;
+mod quality;
+mod table;
+
+use anyhow::{Result, bail};
+
+fn main() -> Result<()> {
+    let arguments: Vec<_> = std::env::args().skip(1).collect();
+    match arguments.first().map(String::as_str) {
+        Some("cost") => cost::run(),
+        Some("memory") => memory::run(),
+        Some("quality") => tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()?
+            .block_on(quality::run()),
+        _ => bail!("run this with e2e/bench"),
+    }
+}

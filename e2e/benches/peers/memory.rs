@@ -1,0 +1,99 @@
+//! The sidecar's memory under what would make it grow, if anything did.
+
+use std::{io::Read, net::SocketAddr, process::Command, time::Duration};
+
+use anyhow::{Result, ensure};
+
+use crate::{
+    members::{HUGE, Members},
+    process::{request, wrk},
+    proxy::{Kind, Proxy},
+    table,
+};
+
+const URLS: f64 = 10_000_000.0;
+const STALLED: usize = 1000;
+
+pub fn run() -> Result<()> {
+    let members = Members::start()?;
+    table::head("Peak resident memory (MB)", ["Early", "At the end"]);
+    let compare = |title: &str,
+                   early: &dyn Fn(SocketAddr) -> Result<()>,
+                   rest: &dyn Fn(SocketAddr) -> Result<()>| {
+        let proxy = Proxy::start(Kind::Hitlane, &members.list)?;
+        let after = |load: &dyn Fn(SocketAddr) -> Result<()>| {
+            load(proxy.address).and_then(|()| proxy.process.megabytes("VmHWM"))
+        };
+        table::row(
+            title,
+            [after(early)?, after(rest)?].map(|megabytes| format!("{megabytes:.1}")),
+        );
+        anyhow::Ok(())
+    };
+    compare(
+        "Distinct URLs: 200,000, then ten million",
+        &|at| distinct(at, 200_000.0),
+        &|at| distinct(at, URLS),
+    )?;
+    for (form, path) in [("with a length", "/huge/"), ("in chunks", "/chunked/")] {
+        compare(
+            &format!("One body {form}: 1 MiB, then 5 GB"),
+            &|at| download(at, "/large/", 1 << 20),
+            &|at| download(at, path, HUGE),
+        )?;
+        compare(
+            &format!("1,000 stalled clients of bodies {form}: after 5 s, then 20 s"),
+            &|at| stall(at, path, 5),
+            &|at| stall(at, path, 20),
+        )?;
+    }
+    Ok(())
+}
+
+fn distinct(address: SocketAddr, urls: f64) -> Result<()> {
+    let mut sent = 0.0;
+    while sent < urls {
+        sent += wrk(
+            address,
+            "/small/",
+            if urls < URLS { 1 } else { 10 },
+            "distinct",
+        )?
+        .requests;
+    }
+    Ok(())
+}
+
+fn download(address: SocketAddr, path: &str, size: u64) -> Result<()> {
+    let url = format!("http://{address}{path}");
+    let output = Command::new("curl")
+        .args([
+            "-sSf",
+            "--max-time",
+            "300",
+            "-o",
+            "/dev/null",
+            "-w",
+            "%{size_download}",
+            &url,
+        ])
+        .output()?;
+    ensure!(
+        output.status.success() && output.stdout == size.to_string().as_bytes(),
+        "{output:?}"
+    );
+    Ok(())
+}
+
+/// Clients that ask for 5 GB each, and read only its start.
+fn stall(address: SocketAddr, path: &str, seconds: u64) -> Result<()> {
+    let mut clients = Vec::new();
+    for number in 0..STALLED {
+        let (mut client, mut status) = (request(address, &format!("{path}{number}"))?, [0; 12]);
+        client.read_exact(&mut status)?;
+        ensure!(status == *b"HTTP/1.1 200", "a client was refused");
+        clients.push(client);
+    }
+    std::thread::sleep(Duration::from_secs(seconds));
+    Ok(())
+}

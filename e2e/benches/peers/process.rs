@@ -1,0 +1,164 @@
+//! Programs under test, and what the kernel says that they use.
+
+use std::{
+    fs,
+    io::{Read, Write},
+    net::{SocketAddr, TcpListener, TcpStream},
+    process::{Child, Command, Stdio},
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, ensure};
+
+/// The proxy has a core to itself. The load and the members share the other.
+pub const PROXY_CORE: &str = "1";
+pub const LOAD_CORE: &str = "0";
+
+/// A program that is ended when this is dropped.
+pub struct Process(Child);
+
+impl Process {
+    pub fn start(core: &str, program: &str, arguments: &[&str]) -> Result<Self> {
+        let mut command = Command::new("taskset");
+        command
+            .args(["-c", core, program])
+            .args(arguments)
+            .stdin(Stdio::null())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null());
+        Ok(Self(
+            command
+                .spawn()
+                .with_context(|| format!("cannot start {program}"))?,
+        ))
+    }
+
+    pub fn signal(&self, name: &str) -> Result<()> {
+        ensure!(
+            Command::new("kill")
+                .args(["-s", name, &self.0.id().to_string()])
+                .status()?
+                .success(),
+            "kill failed"
+        );
+        Ok(())
+    }
+
+    /// The program, and its workers if it has any.
+    fn ids(&self) -> Result<Vec<String>> {
+        let id = self.0.id().to_string();
+        let workers = String::from_utf8(Command::new("pgrep").args(["-P", &id]).output()?.stdout)?;
+        Ok([id]
+            .into_iter()
+            .chain(workers.lines().map(str::to_owned))
+            .collect())
+    }
+
+    /// The time that all its threads have run, in user and kernel mode.
+    pub fn cpu(&self) -> Result<Duration> {
+        let mut nanos = 0;
+        for id in self.ids()? {
+            for thread in fs::read_dir(format!("/proc/{id}/task"))? {
+                let stat = fs::read_to_string(thread?.path().join("schedstat"))?;
+                nanos += stat.split(' ').next().unwrap_or_default().parse::<u64>()?;
+            }
+        }
+        Ok(Duration::from_nanos(nanos))
+    }
+
+    /// A field of its status, such as `VmRSS`, in MB. Of nginx, it is the worker's.
+    pub fn megabytes(&self, field: &str) -> Result<f64> {
+        let status = fs::read_to_string(format!(
+            "/proc/{}/status",
+            self.ids()?.pop().unwrap_or_default()
+        ))?;
+        let value = status
+            .lines()
+            .find_map(|line| line.strip_prefix(field)?.split_whitespace().nth(1));
+        Ok(value.context("no such field")?.parse::<f64>()? * 1024.0 / 1e6)
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        // Not SIGKILL: nginx has a worker to end.
+        if self.signal("TERM").is_ok() {
+            self.0.wait().ok();
+        }
+    }
+}
+
+pub fn free_address() -> Result<SocketAddr> {
+    Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?)
+}
+
+/// Waits until `ready` says so.
+pub fn wait(what: &str, ready: impl Fn() -> bool) -> Result<()> {
+    let start = Instant::now();
+    while !ready() {
+        ensure!(
+            start.elapsed() < Duration::from_secs(60),
+            "{what} did not start"
+        );
+        std::thread::sleep(Duration::from_micros(300));
+    }
+    Ok(())
+}
+
+/// Opens a connection and asks for `path`.
+pub fn request(address: SocketAddr, path: &str) -> std::io::Result<TcpStream> {
+    let mut socket = TcpStream::connect(address)?;
+    socket.set_read_timeout(Some(Duration::from_secs(60)))?;
+    socket.write_all(format!("GET {path} HTTP/1.1\r\nHost: shop.example\r\n\r\n").as_bytes())?;
+    Ok(socket)
+}
+
+pub fn serves(address: SocketAddr) -> bool {
+    let mut status = [0; 12];
+    request(address, "/small/0")
+        .and_then(|mut socket| socket.read_exact(&mut status))
+        .is_ok()
+        && status == *b"HTTP/1.1 200"
+}
+
+/// What one run of wrk got.
+pub struct Load {
+    pub requests: f64,
+    pub bytes: f64,
+}
+
+/// Loads `address` over 64 connections. See conf/paths.lua for `mode`.
+pub fn wrk(address: SocketAddr, path: &str, seconds: u32, mode: &str) -> Result<Load> {
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/benches/peers/conf/paths.lua");
+    let (duration, url) = (format!("-d{seconds}s"), format!("http://{address}{path}"));
+    let arguments = [
+        "-c",
+        LOAD_CORE,
+        "wrk",
+        "-t1",
+        "-c64",
+        "--timeout=10s",
+        &duration,
+        "-s",
+        script,
+        &url,
+        mode,
+    ];
+    let output = String::from_utf8(Command::new("taskset").args(arguments).output()?.stdout)?;
+    let totals = output
+        .lines()
+        .find_map(|line| line.strip_prefix("total "))
+        .context("wrk printed no total")?;
+    let totals: Vec<f64> = totals
+        .split(' ')
+        .map(str::parse)
+        .collect::<Result<_, _>>()?;
+    ensure!(
+        totals[0] > 0.0 && totals[2] == 0.0,
+        "requests failed: {output}"
+    );
+    Ok(Load {
+        requests: totals[0],
+        bytes: totals[1],
+    })
+}

@@ -1,0 +1,258 @@
+//! Starts each proxy, and changes its members in the gentlest way that it offers.
+
+use std::{
+    fmt, fs,
+    io::{Read, Write},
+    net::{SocketAddr, TcpStream},
+    os::unix::net::UnixStream,
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use serde_json::json;
+use tempfile::TempDir;
+
+use crate::process::{self, LOAD_CORE, PROXY_CORE, Process};
+
+/// The seconds that a change may take: Hitlane's `handoff.duration`, and HAProxy's `slowstart`.
+pub const RAMP: u32 = 20;
+
+/// With bounded load, no member gets more than this percentage of the mean of requests in flight.
+const BOUND: u32 = 150;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Hitlane,
+    Haproxy { bounded: bool },
+    Nginx,
+    Envoy { bounded: bool },
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Hitlane => "Hitlane",
+            Self::Haproxy { bounded: false } => "HAProxy",
+            Self::Haproxy { bounded: true } => "HAProxy, bounded",
+            Self::Nginx => "nginx",
+            Self::Envoy { bounded: false } => "Envoy",
+            Self::Envoy { bounded: true } => "Envoy, bounded",
+        })
+    }
+}
+
+/// A member, known by its position in the list.
+#[derive(Clone, Copy)]
+pub struct Member {
+    pub address: SocketAddr,
+    pub in_service: bool,
+}
+
+pub struct Proxy {
+    pub address: SocketAddr,
+    pub process: Process,
+    /// From starting the program to its first 200.
+    pub start_up: Duration,
+    kind: Kind,
+    _operator: Option<Process>,
+    dir: TempDir,
+}
+
+impl Proxy {
+    pub fn start(kind: Kind, members: &[Member]) -> Result<Self> {
+        let (dir, address) = (TempDir::new()?, process::free_address()?);
+        let config = configure(kind, &dir, address, members)?;
+        let xds = process::free_address()?;
+        let operator = (kind == Kind::Hitlane)
+            .then(|| operator(&dir, &config, xds))
+            .transpose()?;
+        let (url, listen, admin) = (
+            format!("http://{xds}"),
+            address.to_string(),
+            process::free_address()?.to_string(),
+        );
+        let (program, arguments) = match kind {
+            Kind::Hitlane => (
+                "hitlane-sidecar",
+                vec![
+                    "--operator",
+                    &url,
+                    "--pool",
+                    "bench",
+                    "--listen",
+                    &listen,
+                    "--admin",
+                    &admin,
+                ],
+            ),
+            Kind::Haproxy { .. } => ("haproxy", vec!["-f", &config]),
+            Kind::Nginx => ("nginx", vec!["-c", &config]),
+            Kind::Envoy { .. } => (
+                "envoy",
+                vec!["-c", &config, "--concurrency", "1", "--disable-hot-restart"],
+            ),
+        };
+        let started = Instant::now();
+        let process = Process::start(PROXY_CORE, program, &arguments)?;
+        process::wait(program, || process::serves(address))?;
+        Ok(Self {
+            address,
+            process,
+            start_up: started.elapsed(),
+            kind,
+            _operator: operator,
+            dir,
+        })
+    }
+
+    pub fn set_members(&self, members: &[Member]) -> Result<()> {
+        // Hitlane and Envoy watch their files.
+        configure(self.kind, &self.dir, self.address, members)?;
+        match self.kind {
+            Kind::Nginx => self.process.signal("HUP"),
+            Kind::Haproxy { .. } => (0..).zip(members).try_for_each(|(id, member): (u32, _)| {
+                let (ip, state) = (
+                    member.address.ip(),
+                    if member.in_service { "ready" } else { "maint" },
+                );
+                let mut socket = UnixStream::connect(self.dir.path().join("admin.sock"))?;
+                writeln!(
+                    socket,
+                    "set server cache/m{id} addr {ip}; set server cache/m{id} state {state}"
+                )?;
+                socket.read_to_end(&mut Vec::new())?;
+                Ok(())
+            }),
+            Kind::Hitlane | Kind::Envoy { .. } => Ok(()),
+        }
+    }
+}
+
+fn operator(dir: &TempDir, manifest: &str, xds: SocketAddr) -> Result<Process> {
+    let state = dir.path().join("state").display().to_string();
+    let process = Process::start(
+        LOAD_CORE,
+        "hitlane",
+        &[
+            "local",
+            "-f",
+            manifest,
+            "--xds",
+            &xds.to_string(),
+            "--state",
+            &state,
+        ],
+    )?;
+    process::wait("hitlane local", || TcpStream::connect(xds).is_ok())?;
+    Ok(process)
+}
+
+/// Writes the proxy's files, and gives the path of the main one.
+fn configure(kind: Kind, dir: &TempDir, listen: SocketAddr, members: &[Member]) -> Result<String> {
+    let dir = dir.path().display().to_string();
+    let replace = |name: &str, text: String| {
+        let (scratch, path) = (format!("{dir}/scratch"), format!("{dir}/{name}"));
+        fs::write(&scratch, text)
+            .and_then(|()| fs::rename(&scratch, &path))
+            .map(|()| path)
+    };
+    let lines = |line: &dyn Fn(usize, &Member) -> String| {
+        members
+            .iter()
+            .enumerate()
+            .map(|(id, member)| line(id, member))
+            .collect::<String>()
+    };
+    let fill = |template: &str, servers: String, bound: String| {
+        let text = template
+            .replace("@DIR@", &dir)
+            .replace("@PORT@", &listen.port().to_string());
+        text.replace("@RAMP@", &RAMP.to_string())
+            .replace("@SERVERS@", &servers)
+            .replace("@BOUND@", &bound)
+    };
+    let unless = |member: &Member, word: &'static str| if member.in_service { "" } else { word };
+    Ok(match kind {
+        Kind::Hitlane => {
+            let object = |kind: &str, name: &str, spec| {
+                format!(
+                    "---\n{}\n",
+                    json!({"apiVersion": "hitlane.dev/v1alpha1", "kind": kind, "metadata": {"name": name}, "spec": spec})
+                )
+            };
+            let pool = object(
+                "ContentPool",
+                "bench",
+                json!({"handoff": {"duration": format!("{RAMP}s")}}),
+            );
+            let spec = |member: &Member| json!({"pool": "bench", "address": member.address, "drain": !member.in_service});
+            replace(
+                "pool.yaml",
+                pool + &lines(&|id, member| object("CacheServer", &format!("m{id}"), spec(member))),
+            )?
+        }
+        Kind::Haproxy { bounded } => {
+            let servers = lines(&|id, member| {
+                format!(
+                    "  server m{id} {} id {} {}\n",
+                    member.address,
+                    id + 1,
+                    unless(member, "disabled")
+                )
+            });
+            replace(
+                "haproxy.cfg",
+                fill(
+                    include_str!("conf/haproxy.cfg"),
+                    servers,
+                    (BOUND * u32::from(bounded)).to_string(),
+                ),
+            )?
+        }
+        Kind::Nginx => {
+            // e2e/bench has mounted a private file here.
+            fs::write(
+                "/etc/hosts",
+                lines(&|id, member| format!("{} m{id}\n", member.address.ip()))
+                    + "127.0.0.1 localhost\n",
+            )?;
+            let servers = lines(&|id, member| {
+                format!(
+                    "{}server m{id}:{};\n",
+                    unless(member, "#"),
+                    member.address.port()
+                )
+            });
+            replace(
+                "nginx.conf",
+                fill(include_str!("conf/nginx.conf"), servers, String::new()),
+            )?
+        }
+        Kind::Envoy { bounded } => {
+            replace("endpoints.json", endpoints(members).to_string())?;
+            let bound = if bounded {
+                BOUND.to_string()
+            } else {
+                "null".into()
+            };
+            replace(
+                "envoy.yaml",
+                fill(include_str!("conf/envoy.yaml"), String::new(), bound),
+            )?
+        }
+    })
+}
+
+fn endpoints(members: &[Member]) -> serde_json::Value {
+    let endpoints = members.iter().enumerate().filter(|(_, member)| member.in_service).map(|(id, member)| {
+        json!({
+            "endpoint": {"address": {"socket_address": {"address": member.address.ip(), "port_value": member.address.port()}}},
+            "metadata": {"filter_metadata": {"envoy.lb": {"hash_key": format!("m{id}")}}},
+        })
+    });
+    json!({"resources": [{
+        "@type": "type.googleapis.com/envoy.config.endpoint.v3.ClusterLoadAssignment",
+        "cluster_name": "cache",
+        "endpoints": [{"lb_endpoints": endpoints.collect::<Vec<_>>()}],
+    }]})
+}
