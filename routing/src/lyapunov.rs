@@ -30,8 +30,9 @@ use solve::{Demand, Supply, TARGET_LOAD};
 /// The most client zones with rows of their own. Quieter ones share one.
 pub(crate) const MAX_ZONES: usize = 16;
 
-/// The most fractions in a routing table. The quietest flows beyond it are not steered.
-const MAX_FRACTIONS: usize = 20_000;
+/// The most fractions in a routing table, which has to fit in the pool's status. The quietest flows
+/// beyond it are not steered.
+const MAX_FRACTIONS: usize = 8_000;
 
 /// What one slot at twice the capacity adds to Z. Reports come two slots late, so this is a small
 /// part of what `solve` charges for the load that it foresees.
@@ -268,12 +269,14 @@ impl Controller {
             });
         // When every member is overloaded, only the differences can be acted on.
         let mut supply: Vec<_> = supply.collect();
-        let least = supply
-            .iter()
-            .map(|member| member.overload)
-            .fold(f64::MAX, f64::min);
+        let least = |of: fn(&Supply) -> f64| supply.iter().map(of).fold(f64::MAX, f64::min);
+        let (overload, price) = (
+            least(|member| member.overload),
+            least(|member| member.price),
+        );
         for member in &mut supply {
-            member.overload = (member.overload - least).min(LONGEST_QUEUE);
+            member.overload = (member.overload - overload).min(LONGEST_QUEUE);
+            member.price = (member.price - price).min(LONGEST_QUEUE);
         }
         supply
     }

@@ -15,9 +15,8 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures::future::join_all;
-use hitlane::bed::{Cache, Client, Origin};
+use hitlane::bed::{Cache, Client, Origin, Sidecar};
 use hitlane::local::{Manifests, Plane, Source};
-use hitlane_sidecar::{Follower, Options, Proxy};
 use hitlane_xds::ClientConfig;
 use tokio::net::TcpListener;
 use tokio::sync::mpsc;
@@ -30,16 +29,7 @@ struct Rig {
     origin: Origin,
     caches: Vec<Cache>,
     plane: Plane,
-    proxies: Vec<Proxy>,
-    /// Where each of the proxies listens.
-    addresses: Vec<SocketAddr>,
-    _followers: Vec<Follower>,
-}
-
-async fn listen() -> (TcpListener, SocketAddr) {
-    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let address = listener.local_addr().unwrap();
-    (listener, address)
+    sidecars: Vec<Sidecar>,
 }
 
 async fn until(what: &str, holds: impl Fn() -> bool) {
@@ -82,34 +72,28 @@ impl Rig {
         }])
         .unwrap();
         let plane = Plane::new(manifests.pools().unwrap());
-        let (listener, xds) = listen().await;
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let operator = format!("http://{}", listener.local_addr().unwrap());
         let server = plane.server().clone();
         tokio::spawn(async move { server.serve_tcp(listener, CancellationToken::new()).await });
         tokio::spawn(plane.clone().run());
 
-        let (mut proxies, mut addresses, mut followers) = (Vec::new(), Vec::new(), Vec::new());
+        let mut sidecars = Vec::new();
         for (index, zone) in client_zones.iter().enumerate() {
-            let options = Options {
-                zone: Some((*zone).into()),
-                ..Options::default()
-            };
-            let proxy = Proxy::new(manifests.first().unwrap(), options);
-            let operator = format!("http://{xds}").parse().unwrap();
-            followers.push(proxy.follow(ClientConfig::new(operator, format!("client-{index}"))));
-            until("the proxy has a table", || proxy.table().is_some()).await;
-            let (listener, address) = listen().await;
-            let serving = proxy.clone();
-            tokio::spawn(async move { serving.serve(listener, CancellationToken::new()).await });
-            proxies.push(proxy);
-            addresses.push(address);
+            let mut config =
+                ClientConfig::new(operator.parse().unwrap(), format!("client-{index}"));
+            config.zone = Some((*zone).into());
+            sidecars.push(
+                Sidecar::start(config, manifests.first().unwrap())
+                    .await
+                    .unwrap(),
+            );
         }
         Self {
             origin,
             caches,
             plane,
-            proxies,
-            addresses,
-            _followers: followers,
+            sidecars,
         }
     }
 
@@ -117,7 +101,8 @@ impl Rig {
     /// wait for answers, so a member's queue can grow.
     fn load(&self, rate: u32) -> Load {
         let (rate, (sender, seconds)) = (Arc::new(AtomicU32::new(rate)), mpsc::unbounded_channel());
-        let (shared, address, members) = (rate.clone(), self.addresses[0], self.caches.len());
+        let (shared, address, members) =
+            (rate.clone(), self.sidecars[0].address(), self.caches.len());
         tokio::spawn(async move {
             let client = Client::new();
             for _ in 0..180 {

@@ -1,8 +1,10 @@
 //! Zones from the node's label, and the examples of the four strategies that go beyond hit ratio.
 
 use std::collections::BTreeSet;
+use std::process::Command;
 
 use anyhow::{Result, ensure};
+use hitlane_e2e::command::run;
 use hitlane_e2e::testbed::{Fetch, Load};
 use hitlane_e2e::{Client, Layout, Scenario, Stack, api, exclusive_scenario, manifests, until};
 use serde_json::json;
@@ -70,6 +72,9 @@ fn exclusive_own_node_zones_come_from_the_node_and_every_strategy_routes() -> Re
         for example in ["max-bit-rate", "fuzzy", "lyapunov"] {
             apply(s, example)?;
             await_servers(far, &["varnish-0", "varnish-1", "varnish-2"])?;
+            if example == "fuzzy" {
+                give_own_rules(s)?;
+            }
             stack.await_requests(150)?;
         }
         lyapunov_keeps_a_member_within_its_capacity(s, &stack)?;
@@ -80,7 +85,32 @@ fn exclusive_own_node_zones_come_from_the_node_and_every_strategy_routes() -> Re
 /// Applies an example, and waits until the operator has accepted it.
 fn apply(s: &Scenario, example: &str) -> Result<()> {
     s.kubectl(&["apply", "-f", &format!("examples/{example}/")])?;
-    until(&format!("the {example} example is in force"), || {
+    await_accepted(s)
+}
+
+/// As docs/fuzzy.md has it.
+fn give_own_rules(s: &Scenario) -> Result<()> {
+    let rules = run(
+        Command::new("hitlane").args(["train", "--service-time=5ms", "--far-rtt=20ms"]),
+        "",
+    )?;
+    let patch = run(
+        Command::new("jq").args(["-Rs", "{spec: {selection: {fuzzy: {rules: .}}}}"]),
+        &rules,
+    )?;
+    s.kubectl(&[
+        "patch",
+        "contentpool",
+        "varnish",
+        "--type=merge",
+        "-p",
+        &patch,
+    ])?;
+    await_accepted(s)
+}
+
+fn await_accepted(s: &Scenario) -> Result<()> {
+    until("the operator has accepted the spec", || {
         let pool = s.get("contentpools", "varnish")?;
         let accepted = api::condition(&pool, "Accepted");
         let is_current = accepted["observedGeneration"] == pool["metadata"]["generation"];

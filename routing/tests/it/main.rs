@@ -12,6 +12,7 @@ mod keys;
 mod router;
 mod signals;
 mod spoca;
+mod zones;
 
 use std::sync::Arc;
 

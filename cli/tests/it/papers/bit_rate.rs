@@ -1,10 +1,12 @@
 //! Video streams on members whose bandwidth is limited.
 
 use std::num::NonZeroU64;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures::future::join_all;
 use hitlane::bed::{Client, Limits};
+use tokio::io::{AsyncWriteExt, copy, sink};
+use tokio::net::TcpStream;
 
 use super::Rig;
 
@@ -27,7 +29,7 @@ async fn start(spread: u8) -> (Rig, Vec<String>) {
             ..Limits::default()
         });
     }
-    let table = rig.proxies[0].table().unwrap();
+    let table = rig.sidecars[0].proxy().table().unwrap();
     let owner = |title: &String| {
         let key = table.key_rule().key(
             Client::HOST.as_bytes(),
@@ -55,7 +57,7 @@ async fn play(rig: &Rig, titles: &[String], segment: u32) -> Vec<f64> {
     let streams = titles.iter().map(|title| async move {
         let answer = client
             .get(
-                rig.addresses[0],
+                rig.sidecars[0].address(),
                 &format!("{title}/{segment}?size={SEGMENT}"),
             )
             .await
@@ -94,4 +96,35 @@ async fn spread_two_brings_every_stream_to_the_target_where_spread_one_starves_s
         }
     }
     panic!("some stream never reached the target rate");
+}
+
+#[tokio::test]
+async fn a_slow_client_puts_no_member_on_trial() {
+    // Far more than socket buffers hold. At the target rate it takes five seconds.
+    const FILM: u64 = 25_000_000;
+    let spec = format!(
+        "{{selection: {{strategy: MaxBitRate, targetBitRate: {}}}}}",
+        FILM * 8 / 5
+    );
+    let rig = Rig::start(&spec, &["a"; 2], 1, &["a"]).await;
+    let address = rig.sidecars[0].address();
+    let watch = |pause| async move {
+        let mut stream = TcpStream::connect(address).await.unwrap();
+        let request =
+            format!("GET /film?size={FILM} HTTP/1.1\r\nhost: a\r\nconnection: close\r\n\r\n");
+        stream.write_all(request.as_bytes()).await.unwrap();
+        stream.readable().await.unwrap();
+        tokio::time::sleep(Duration::from_secs(pause)).await;
+        assert!(copy(&mut stream, &mut sink()).await.unwrap() > FILM);
+    };
+    watch(0).await;
+    // Two slow answers would open a trial, in which the next request is copied.
+    tokio::join!(watch(6), watch(6));
+    watch(0).await;
+    let asked: Vec<_> = rig
+        .caches
+        .iter()
+        .map(|cache| cache.counts().requests)
+        .collect();
+    assert!(asked == [4, 0] || asked == [0, 4], "{asked:?}");
 }

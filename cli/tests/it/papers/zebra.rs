@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use hitlane::bed::Client;
+use hitlane::bed::{Client, Sidecar};
 use hitlane_sim::workload::Zipf;
 
 use super::{Rig, position, until};
@@ -23,24 +23,23 @@ async fn start(mode: &str) -> Rig {
 
 /// Sends Zipf 0.8 through each zone's proxy, and returns the bytes that crossed zones.
 async fn browse(rig: &Rig, seeds: Range<u64>, requests: u64) -> u64 {
-    let zones =
-        seeds
-            .zip(rig.addresses.iter().enumerate())
-            .map(|(seed, (zone, &proxy))| async move {
-                let objects = Zipf::new(3000, 0.8, seed).take(requests as usize / 3);
-                let tally = Client::new()
-                    .load(
-                        1,
-                        objects.map(|object| (proxy, format!("/{object}?size={SIZE}"))),
-                    )
-                    .await;
-                assert_eq!(tally.failures, 0, "{:?}", tally.first_failure);
-                let remote = tally
-                    .servers
-                    .iter()
-                    .filter(|(server, _)| ZONES[position(server)] != ZONES[zone]);
-                remote.map(|(_, answers)| answers * SIZE).sum::<u64>()
-            });
+    let zones = seeds
+        .zip(rig.sidecars.iter().map(Sidecar::address).enumerate())
+        .map(|(seed, (zone, proxy))| async move {
+            let objects = Zipf::new(3000, 0.8, seed).take(requests as usize / 3);
+            let tally = Client::new()
+                .load(
+                    1,
+                    objects.map(|object| (proxy, format!("/{object}?size={SIZE}"))),
+                )
+                .await;
+            assert_eq!(tally.failures, 0, "{:?}", tally.first_failure);
+            let remote = tally
+                .servers
+                .iter()
+                .filter(|(server, _)| ZONES[position(server)] != ZONES[zone]);
+            remote.map(|(_, answers)| answers * SIZE).sum::<u64>()
+        });
     futures::future::join_all(zones).await.into_iter().sum()
 }
 
@@ -60,7 +59,11 @@ async fn zebra_lies_between_the_other_modes_and_all_survive_the_loss_of_a_zone()
         fetches.push(share(rig.origin.fetches()));
 
         until("the operator reports the same share", || {
-            let reported = rig.plane.stats(rig.proxies[0].pool()).unwrap().pool;
+            let reported = rig
+                .plane
+                .stats(rig.sidecars[0].proxy().pool())
+                .unwrap()
+                .pool;
             let crossed = reported.cross_zone_bytes as f64 / reported.counts.bytes as f64;
             (crossed - share(bytes / SIZE)).abs() < 0.1
         })
