@@ -1,0 +1,164 @@
+//! Many xDS clients in one process. Each decodes and checks every table, as a sidecar does.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use hitlane_e2e::{api, release, until};
+use hitlane_routing::report::MemberReport;
+use hitlane_routing::{Counts, Report};
+use hitlane_xds::{Ca, ClientConfig, subscribe};
+use http::Method;
+use serde_json::{Value, json};
+use tokio::runtime::Runtime;
+
+/// What a busy client sends to each member, in requests a second.
+const RATE: f64 = 10.0;
+
+pub fn member(n: usize) -> String {
+    format!("cache-{n}")
+}
+
+pub struct Fleet {
+    size: usize,
+    busy: Arc<AtomicBool>,
+    /// The first member's port, each time that a client sees it change.
+    arrivals: mpsc::Receiver<(u16, Instant)>,
+    _runtime: Runtime,
+    _tokens: tempfile::TempDir,
+}
+
+impl Fleet {
+    pub fn start(namespace: &str, pool: &str, members: usize, size: usize) -> Result<Self> {
+        let (tokens, runtime) = (tempfile::tempdir()?, Runtime::new()?);
+        let config = operator()?;
+        until("the namespace has its account", || {
+            api::get(namespace, "serviceaccounts", "default")
+        })?;
+        let files: Vec<_> = (0..size)
+            .map(|n| tokens.path().join(n.to_string()))
+            .collect();
+        for file in &files {
+            std::fs::write(file, token(namespace)?)?;
+        }
+        // All at once, as when a replica is lost.
+        let (busy, (arrived, arrivals)) = (Arc::<AtomicBool>::default(), mpsc::channel());
+        for (n, file) in files.into_iter().enumerate() {
+            let config = ClientConfig {
+                client_id: format!("client-{n}"),
+                token_file: Some(file),
+                ..config.clone()
+            };
+            let (pool, arrived) = (format!("{namespace}/{pool}").parse()?, arrived.clone());
+            let take_report = reports(members, busy.clone());
+            runtime.spawn(async move {
+                let subscription = subscribe(config, pool, take_report);
+                let (mut state, mut last, first) = (subscription.watch(), None, member(0));
+                while state.changed().await.is_ok() {
+                    let table = state.borrow().table.clone();
+                    let member = table
+                        .iter()
+                        .flat_map(|table| table.members())
+                        .find(|m| m.name == first);
+                    let port = member.map(|member| member.address.port());
+                    if let Some(port) = port.filter(|&port| last.replace(port) != Some(port)) {
+                        let _ = arrived.send((port, Instant::now()));
+                    }
+                }
+            });
+        }
+        Ok(Self {
+            size,
+            busy,
+            arrivals,
+            _runtime: runtime,
+            _tokens: tokens,
+        })
+    }
+
+    /// From now on, every client reports traffic to every member.
+    pub fn start_traffic(&self) {
+        self.busy.store(true, Relaxed);
+    }
+
+    /// When each client saw the first member on `port`.
+    pub fn arrivals(&self, port: u16) -> Result<Vec<Instant>> {
+        let all = std::iter::from_fn(|| self.arrivals.recv_timeout(Duration::from_secs(120)).ok());
+        let times: Vec<_> = all
+            .filter(|&(seen, _)| seen == port)
+            .map(|(_, at)| at)
+            .take(self.size)
+            .collect();
+        anyhow::ensure!(
+            times.len() == self.size,
+            "only {} clients saw the change",
+            times.len()
+        );
+        Ok(times)
+    }
+}
+
+fn reports(members: usize, busy: Arc<AtomicBool>) -> impl FnMut() -> Report {
+    let mut last = Instant::now();
+    move || {
+        let seconds = std::mem::replace(&mut last, Instant::now())
+            .elapsed()
+            .as_secs_f64();
+        let traffic = (0..members).take_while(|_| busy.load(Relaxed)).map(|n| {
+            let requests = (RATE * seconds * rand::random_range(0.5..1.5)) as u64;
+            let hits = (requests as f64 * rand::random_range(0.7..1.0)) as u64;
+            let (misses, bytes, latency_micros) =
+                (requests - hits, requests * 8192, requests * 900);
+            let counts = Counts {
+                requests,
+                hits,
+                misses,
+                bytes,
+                latency_micros,
+                ..Counts::default()
+            };
+            MemberReport {
+                name: member(n),
+                counts,
+            }
+        });
+        Report {
+            members: traffic.collect(),
+            ..Report::default()
+        }
+    }
+}
+
+/// By the Service's address: thousands of name lookups would only measure the resolver.
+fn operator() -> Result<ClientConfig> {
+    let service = api::get(release::NAMESPACE, "services", "hitlane-operator")?;
+    let ip = service["spec"]["clusterIP"]
+        .as_str()
+        .context("the Service's address")?;
+    let authority = until("the operator has published its authority", || {
+        let map = api::get(release::NAMESPACE, "configmaps", "hitlane-ca")?;
+        map["data"]["ca.crt"]
+            .as_str()
+            .map(str::to_owned)
+            .context("no ca.crt")
+    })?;
+    Ok(ClientConfig {
+        ca: Some(Ca::Pem(authority)),
+        server_name: Some(format!("hitlane-operator.{}.svc", release::NAMESPACE)),
+        ..ClientConfig::new(format!("https://{ip}:18000").parse()?, "")
+    })
+}
+
+fn token(namespace: &str) -> Result<String> {
+    let path = format!(
+        "{}/default/token",
+        api::collection(namespace, "serviceaccounts")?
+    );
+    let request = serde_json::to_vec(&json!({"spec": {"audiences": ["hitlane.dev"]}}))?;
+    let answer: Value = serde_json::from_str(&api::request(Method::POST, &path, request)?)?;
+    Ok(answer["status"]["token"]
+        .as_str()
+        .context("a token")?
+        .to_owned())
+}

@@ -1,0 +1,110 @@
+//! Stock Envoy against the operator, over TLS and with a token. The node has Envoy's binary but no
+//! image of it, so it runs there with the configuration of examples/envoy/kubernetes.yaml.
+
+use std::fs;
+use std::process::{Child, Command};
+
+use anyhow::{Context, Result, ensure};
+use hitlane_e2e::command::{checkout, run};
+use hitlane_e2e::{scenario, until};
+use serde_json::json;
+
+struct Envoy(Child);
+
+impl Drop for Envoy {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+fn admin(path: &str) -> Result<String> {
+    let url = format!("http://127.0.0.1:9901{path}");
+    run(
+        Command::new("curl").args(["--silent", "--fail", "--noproxy", "*", &url]),
+        "",
+    )
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn own_node_envoy_follows_a_pool_with_a_token_that_rotates() -> Result<()> {
+    scenario("envoy", |s| {
+        let object = |kind, name, spec| json!({"apiVersion": "hitlane.dev/v1alpha1", "kind": kind, "metadata": {"name": name}, "spec": spec});
+        s.apply(&[
+            object("ContentPool", "varnish", json!({})),
+            object(
+                "CacheServer",
+                "a",
+                json!({"pool": "varnish", "address": "127.0.0.11:8080"}),
+            ),
+        ])?;
+        s.apply_text(&fs::read_to_string(checkout(
+            "examples/envoy/kubernetes.yaml",
+        ))?)?;
+        until("Envoy's pod is admitted, with the picker", || {
+            let pods = s.list("pods", "app=envoy")?;
+            ensure!(
+                pods.iter()
+                    .any(|pod| pod.to_string().contains("--ext-proc=127.0.0.1:15081"))
+            );
+            Ok(())
+        })?;
+        s.delete("deployments", "envoy")?;
+
+        let folder = tempfile::tempdir()?;
+        let mount = |name: &str, text: &str| {
+            let text = text.replace("/etc/hitlane", &folder.path().to_string_lossy());
+            let text = text.replace("default/varnish", &format!("{}/varnish", s.namespace()));
+            fs::write(folder.path().join("..new"), text)?;
+            fs::rename(folder.path().join("..new"), folder.path().join(name))
+        };
+        for (map, file) in [
+            ("envoy", "envoy.yaml"),
+            ("envoy", "token.yaml"),
+            ("hitlane-ca", "ca.crt"),
+        ] {
+            until(&format!("{file} is there"), || {
+                Ok(mount(
+                    file,
+                    s.get("configmaps", map)?["data"][file]
+                        .as_str()
+                        .context(file)?,
+                )?)
+            })?;
+        }
+        let token = |audience| s.kubectl(&["create", "token", "default", "--audience", audience]);
+        mount("token", token("another")?.trim())?;
+        let mut envoy = Command::new("envoy");
+        envoy.args([
+            "--disable-hot-restart",
+            "--concurrency",
+            "1",
+            "-l",
+            "error",
+            "-c",
+        ]);
+        let _envoy = Envoy(envoy.arg(folder.path().join("envoy.yaml")).spawn()?);
+
+        until("the wrong token is refused", || {
+            let answered = admin("/stats?usedonly&filter=cluster.hitlane.*upstream_rq_200")?;
+            ensure!(
+                !answered.trim().is_empty(),
+                "Envoy has not reached the operator"
+            );
+            Ok(())
+        })?;
+        ensure!(!admin("/clusters")?.contains("127.0.0.11"));
+        mount("token", token("hitlane.dev")?.trim())?;
+        until("Envoy has the member", || {
+            ensure!(admin("/clusters")?.contains("/varnish/picker::127.0.0.11:8080::weight::100"));
+            Ok(())
+        })?;
+        let rejected = admin("/stats?filter=update_rejected")?;
+        ensure!(
+            rejected.lines().all(|line| line.ends_with(": 0")),
+            "{rejected}"
+        );
+        Ok(())
+    })
+}
