@@ -98,7 +98,9 @@ data:
             name: envoy.transport_sockets.tls
             typed_config:
               "@type": type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.UpstreamTlsContext
+              sni: hitlane-operator.hitlane-system.svc
               common_tls_context:
+                tls_params: {tls_maximum_protocol_version: TLSv1_3}
                 alpn_protocols: [h2]
                 validation_context:
                   trusted_ca: {filename: /etc/hitlane/ca.crt}

@@ -12,9 +12,13 @@ use hitlane_xds::{Ca, ClientConfig, subscribe};
 use http::Method;
 use serde_json::{Value, json};
 use tokio::runtime::Runtime;
+use tokio::sync::Semaphore;
 
 /// What a busy client sends to each member, in requests a second.
 const RATE: f64 = 10.0;
+
+/// Pods start a few at a time. They come all at once only when the operator restarts.
+const STARTING_AT_ONCE: usize = 50;
 
 pub fn member(n: usize) -> String {
     format!("cache-{n}")
@@ -42,7 +46,7 @@ impl Fleet {
         for file in &files {
             std::fs::write(file, token(namespace)?)?;
         }
-        // All at once, as when a replica is lost.
+        let starting = Arc::new(Semaphore::new(STARTING_AT_ONCE));
         let (busy, (arrived, arrivals)) = (Arc::<AtomicBool>::default(), mpsc::channel());
         for (n, file) in files.into_iter().enumerate() {
             let config = ClientConfig {
@@ -52,7 +56,9 @@ impl Fleet {
             };
             let (pool, arrived) = (format!("{namespace}/{pool}").parse()?, arrived.clone());
             let take_report = reports(members, busy.clone());
+            let starting = starting.clone();
             runtime.spawn(async move {
+                let mut turn = starting.acquire().await.ok();
                 let subscription = subscribe(config, pool, take_report);
                 let (mut state, mut last, first) = (subscription.watch(), None, member(0));
                 while state.changed().await.is_ok() {
@@ -63,6 +69,7 @@ impl Fleet {
                         .find(|m| m.name == first);
                     let port = member.map(|member| member.address.port());
                     if let Some(port) = port.filter(|&port| last.replace(port) != Some(port)) {
+                        drop(turn.take());
                         let _ = arrived.send((port, Instant::now()));
                     }
                 }

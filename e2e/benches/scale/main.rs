@@ -34,6 +34,8 @@ struct Figures {
     busy_writes: u64,
     busy_cores: f64,
     cpu_per_change: Duration,
+    /// From a new operator's being ready until every client has come back, and has a change.
+    recovery: Duration,
 }
 
 impl Figures {
@@ -62,14 +64,14 @@ fn main() -> Result<()> {
     release::install(release::CHART, &["--set=replicas=1", "--wait"])?;
 
     println!(
-        "| Members | Sidecars | Change p50 | p99 | Peak memory | Idle writes | Busy writes | Busy CPU | CPU a change |"
+        "| Members | Sidecars | Change p50 | p99 | Peak memory | Idle writes | Busy writes | Busy CPU | CPU a change | All reconnected |"
     );
-    println!("|--:|--:|--:|--:|--:|--:|--:|--:|--:|");
+    println!("|--:|--:|--:|--:|--:|--:|--:|--:|--:|--:|");
     let mut all = Vec::new();
     for (members, sidecars) in sizes {
         let figures = measure(members, sidecars)?;
         println!(
-            "| {members} | {sidecars} | {} ms | {} ms | {:.0} MB | {} | {:.1}/s | {:.3} cores | {} ms |",
+            "| {members} | {sidecars} | {} ms | {} ms | {:.0} MB | {} | {:.1}/s | {:.3} cores | {} ms | {:.1} s |",
             figures.percentile(50).as_millis(),
             figures.percentile(99).as_millis(),
             figures.peak_megabytes,
@@ -77,6 +79,7 @@ fn main() -> Result<()> {
             figures.busy_writes as f64 / WINDOW.as_secs_f64(),
             figures.busy_cores,
             figures.cpu_per_change.as_millis(),
+            figures.recovery.as_secs_f64(),
         );
         all.push(figures);
     }
@@ -181,22 +184,31 @@ fn measure(members: usize, sidecars: usize) -> Result<Figures> {
         api::collection(&namespace, "cacheservers")?,
         fleet::member(0)
     );
-    for port in 8000..8000 + CHANGES {
-        sleep(Duration::from_millis(rand::random_range(300..800)));
+    let change = |port| -> Result<Vec<Duration>> {
         let patch = serde_json::to_vec(&json!({"spec": {"address": address(0, port)}}))?;
         let edited = Instant::now();
         api::request(Method::PATCH, &first_member, patch)?;
-        delays.extend(
-            fleet
-                .arrivals(port)?
-                .into_iter()
-                .map(|arrived| arrived - edited),
-        );
+        Ok(fleet
+            .arrivals(port)?
+            .into_iter()
+            .map(|arrived| arrived - edited)
+            .collect())
+    };
+    for port in 8000..8000 + CHANGES {
+        sleep(Duration::from_millis(rand::random_range(300..800)));
+        delays.extend(change(port)?);
     }
     delays.sort_unstable();
     let background = changing.elapsed().mul_f64(busy_cores);
     let cpu_per_change = (operator.cpu()? - cpu_before).saturating_sub(background) / CHANGES.into();
     let peak_megabytes = operator.peak_megabytes()?;
+    say(&format!(
+        "the last change has arrived, with a peak of {peak_megabytes:.0} MB,"
+    ));
+
+    let operator = Operator::restart()?;
+    let recovery = change(9000)?.into_iter().max().unwrap_or_default();
+    let peak_megabytes = peak_megabytes.max(operator.peak_megabytes()?);
 
     drop(fleet);
     for kind in ["contentpools", "cacheservers"] {
@@ -215,6 +227,7 @@ fn measure(members: usize, sidecars: usize) -> Result<Figures> {
         busy_writes,
         busy_cores,
         cpu_per_change,
+        recovery,
     })
 }
 

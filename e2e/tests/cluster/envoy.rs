@@ -56,6 +56,8 @@ fn own_node_envoy_follows_a_pool_with_a_token_that_rotates() -> Result<()> {
         let mount = |name: &str, text: &str| {
             let text = text.replace("/etc/hitlane", &folder.path().to_string_lossy());
             let text = text.replace("default/varnish", &format!("{}/varnish", s.namespace()));
+            // The node's search list is shorter than a pod's.
+            let text = text.replace(".svc, port_value", ".svc.cluster.local, port_value");
             fs::write(folder.path().join("..new"), text)?;
             fs::rename(folder.path().join("..new"), folder.path().join(name))
         };

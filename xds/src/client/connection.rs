@@ -153,6 +153,8 @@ pub struct Backoff {
 impl Backoff {
     const FIRST: Duration = Duration::from_millis(100);
     const LONGEST: Duration = Duration::from_secs(3);
+    /// An attempt that lasted this long was a working connection, and not a run of timeouts.
+    const PROVEN: Duration = Duration::from_secs(60);
 
     pub fn new() -> Self {
         Self {
@@ -161,12 +163,19 @@ impl Backoff {
         }
     }
 
-    pub async fn pause(&mut self) {
-        if self.last_attempt.elapsed() > STALL {
+    /// A server that accepts a connection and then says nothing may be overloaded, and coming back
+    /// soon would only add a handshake to its work. So stalls in a row back off much further.
+    pub async fn pause(&mut self, after: &Broken) {
+        if self.last_attempt.elapsed() > Self::PROVEN {
             self.ceiling = Self::FIRST;
         }
-        tokio::time::sleep(self.ceiling.mul_f64(rand::random_range(0.25..1.0))).await;
-        self.ceiling = (self.ceiling * 2).min(Self::LONGEST);
+        let (growth, longest) = match after {
+            Broken::Stalled(_) => (8, STALL),
+            _ => (2, Self::LONGEST),
+        };
+        let ceiling = self.ceiling.min(longest);
+        tokio::time::sleep(ceiling.mul_f64(rand::random_range(0.25..1.0))).await;
+        self.ceiling = ceiling * growth;
         self.last_attempt = Instant::now();
     }
 }

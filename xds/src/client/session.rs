@@ -51,7 +51,11 @@ pub async fn run(
             "the operator at {}: {broken}",
             config.operator
         )));
-        if closing.run_until_cancelled(backoff.pause()).await.is_none() {
+        if closing
+            .run_until_cancelled(backoff.pause(&broken))
+            .await
+            .is_none()
+        {
             return;
         }
     }

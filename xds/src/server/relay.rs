@@ -98,7 +98,7 @@ async fn run(
             tracing::warn!(leader = %leader.operator, problem, "cannot relay reports");
             logged = problem;
         }
-        backoff.pause().await;
+        backoff.pause(&broken).await;
     }
 }
 
