@@ -18,9 +18,10 @@ use std::collections::BTreeMap;
 use std::io::{self, IsTerminal};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
+use hitlane_crds::conditions::HIT_SIGNAL_ADVICE;
 use hitlane_operator::dns::{self, Dns};
 use hitlane_routing::PoolName;
 use hitlane_sidecar::{Options, Proxy, admin, signals};
@@ -38,6 +39,9 @@ use crate::output;
 
 /// As long as a sidecar waits.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(25);
+
+/// How often a busy pool's figures are logged.
+const TRAFFIC_INTERVAL: Duration = Duration::from_secs(60);
 
 const EXAMPLES: &str = "\
 Examples:
@@ -126,6 +130,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let mut background = JoinSet::new();
     background.spawn(plane.clone().run());
     background.spawn(watch_health(plane.clone()));
+    background.spawn(log_traffic(plane.clone()));
     if !from_stdin {
         background.spawn(reload::follow(
             args.files.clone(),
@@ -136,7 +141,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     }
     let stop = CancellationToken::new();
     let servers = args.serve(listens, &plane, &stop).await?;
-    info!("ready");
+    info!("every listener is ready");
 
     keep(state, &plane, terminated).await;
     stop.cancel();
@@ -196,18 +201,21 @@ impl Args {
                 plane.attach(&proxy);
                 proxy
             });
-            servers.spawn(proxy.serve(bind(&format!("pool {pool}"), address).await?, stop.clone()));
+            servers.spawn(proxy.serve(
+                bind("--listen", &format!("pool {pool}"), address)?,
+                stop.clone(),
+            ));
         }
         if let Some(address) = self.admin {
             servers.spawn(admin::serve(
-                bind("admin", address).await?,
+                bind("--admin", "admin", address)?,
                 proxies.into_values().collect(),
                 stop.clone(),
             ));
         }
         if let Some(address) = self.xds {
             let (listener, server, stop) = (
-                bind("xDS", address).await?,
+                bind("--xds", "xDS", address)?,
                 plane.server().clone(),
                 stop.clone(),
             );
@@ -228,6 +236,36 @@ async fn watch_health(plane: Plane) {
     loop {
         sleep(health::INTERVAL).await;
         plane.check_health().await;
+    }
+}
+
+/// Says what a ContentPool's status would: when clients come or go, and regularly under traffic.
+async fn log_traffic(plane: Plane) {
+    let mut said = BTreeMap::<PoolName, (usize, Instant)>::new();
+    loop {
+        sleep(Duration::from_secs(1)).await;
+        let stats = plane.all_stats();
+        said.retain(|pool, _| stats.contains_key(pool));
+        for (pool, stats) in stats
+            .into_iter()
+            .filter(|(_, stats)| stats.pool.request_rate > 0.0)
+        {
+            let is_news = |(clients, when): &(usize, Instant)| {
+                *clients != stats.clients || when.elapsed() > TRAFFIC_INTERVAL
+            };
+            if !said.get(&pool).is_none_or(is_news) {
+                continue;
+            }
+            let ratio = stats
+                .pool
+                .hit_ratio()
+                .map_or("unknown".into(), output::percent);
+            info!(%pool, "hit ratio {ratio}, {:.1} req/s, clients {}", stats.pool.request_rate, stats.clients);
+            if stats.pool.lacks_signal() {
+                warn!(%pool, "answers do not say hit or miss. {HIT_SIGNAL_ADVICE}");
+            }
+            said.insert(pool, (stats.clients, Instant::now()));
+        }
     }
 }
 

@@ -16,7 +16,7 @@ use super::{CACHES_AFTER, CACHES_BEFORE, SIDECARS, Setup};
 use crate::bed::{Cache, Client, Origin, Sidecar, Tally};
 use crate::local::{Plane, Pool};
 
-/// Requests in flight. Few enough that all the pools' connections fit a limit of 1,024 open files.
+/// Requests in flight to one pool. With more, one object would often be missed twice at once.
 const CONCURRENCY: usize = 4;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]

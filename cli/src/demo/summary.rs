@@ -11,6 +11,9 @@ use serde::Serialize;
 use super::{CACHES_AFTER, CACHES_BEFORE, Policy, STEADY_SECONDS, Sample, Second, Setup};
 use crate::output::{self, percent};
 
+/// Below this many requests a second, chance is a large part of the worst second.
+const SMOOTH_RATE: usize = 2500;
+
 #[derive(Serialize)]
 pub(super) struct Summary {
     setup: Setup,
@@ -142,6 +145,17 @@ impl fmt::Display for Summary {
             f,
             "In its worst second, plain hashing lost {ring:.1} points of hit ratio; Hitlane {hitlane:.1}."
         )?;
+        writeln!(
+            f,
+            "The price: Hitlane takes the length of its handoff to put the new caches to use."
+        )?;
+        if self.setup.rate < SMOOTH_RATE {
+            let noise = 100.0 / (self.setup.rate as f64).sqrt();
+            writeln!(
+                f,
+                "At this rate one second's figure can be off by {noise:.0} points by chance alone."
+            )?;
+        }
         write!(
             f,
             "Try your own traffic: hitlane replay access.log --servers 8 --cache-size 1Gi"

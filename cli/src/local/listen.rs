@@ -46,10 +46,8 @@ pub(super) fn address(text: &str) -> anyhow::Result<SocketAddr> {
 }
 
 /// Binds, and logs the port: with port 0 that is the only way to learn it.
-pub(super) async fn bind(what: &str, address: SocketAddr) -> anyhow::Result<TcpListener> {
-    let listener = TcpListener::bind(address)
-        .await
-        .with_context(|| format!("cannot listen on {address} for {what}"))?;
+pub(super) fn bind(flag: &str, what: &str, address: SocketAddr) -> anyhow::Result<TcpListener> {
+    let listener = hitlane_sidecar::run::bind(address, flag)?;
     tracing::info!("serving {what} on {}", listener.local_addr()?);
     Ok(listener)
 }

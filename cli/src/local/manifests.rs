@@ -4,9 +4,12 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use hitlane_crds::{CacheServer, ContentPool};
+use hitlane_routing::address::is_dns_name;
 use hitlane_routing::table::MAX_MEMBERS;
 use hitlane_routing::{MemberSpec, PoolName, Settings};
+use kube::api::ObjectMeta;
 use kube::{Resource, ResourceExt};
+use serde::Deserialize;
 use serde_json::Value;
 
 use super::Source;
@@ -74,6 +77,7 @@ impl Manifests {
             return Ok(());
         }
         ensure!(version == ours, "apiVersion: is {version:?}, not {ours}");
+        check_metadata(&object["metadata"])?;
         match kind {
             "ContentPool" => self.pools.push((place, hitlane_crds::parse(object)?)),
             "CacheServer" => self.servers.push((place, hitlane_crds::parse(object)?)),
@@ -151,6 +155,27 @@ impl Manifests {
         }
         warnings
     }
+}
+
+/// The API server checks these before any schema does. A misspelt `namespace` would mean `default`.
+fn check_metadata(metadata: &Value) -> anyhow::Result<()> {
+    // What is of the wrong type is left for the typed parse to name.
+    let Ok(parsed) = ObjectMeta::deserialize(metadata) else {
+        return Ok(());
+    };
+    let known = serde_json::to_value(&parsed)?;
+    let mut fields = metadata.as_object().into_iter().flatten();
+    if let Some((name, _)) =
+        fields.find(|(name, value)| !value.is_null() && known.get(name).is_none())
+    {
+        bail!("metadata.{}: unknown field", name.escape_debug());
+    }
+    let is_label = |name: &str| is_dns_name(name) && !name.contains('.');
+    ensure!(
+        parsed.namespace.as_deref().is_none_or(is_label),
+        "metadata.namespace: must be a name of lower-case letters, digits and '-'"
+    );
+    Ok(())
 }
 
 pub(super) fn no_such_pool(name: &PoolName, pools: &Pools) -> anyhow::Error {

@@ -114,6 +114,14 @@ impl Plane {
         Some(self.book.lock().get(pool)?.control.stats(now()))
     }
 
+    /// The same for every pool.
+    pub(super) fn all_stats(&self) -> BTreeMap<PoolName, Stats> {
+        let book = self.book.lock();
+        book.iter()
+            .map(|(name, live)| (name.clone(), live.control.stats(now())))
+            .collect()
+    }
+
     /// Tries a connection to every member, and takes those that keep refusing out of the tables.
     pub(super) async fn check_health(&self) {
         let targets = self
