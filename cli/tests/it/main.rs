@@ -4,7 +4,9 @@
 #![cfg(test)]
 
 mod bed;
+mod demo;
 mod help;
+mod local;
 mod papers;
 mod replay;
 
