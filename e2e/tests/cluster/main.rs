@@ -14,6 +14,7 @@ mod hit_ratio;
 mod identity;
 mod injection;
 mod metrics;
+mod plugin;
 mod purge;
 mod restart;
 mod scaling;
