@@ -72,15 +72,21 @@ impl Source {
         Ok(objects)
     }
 
+    /// Adds the likely cause to a syntax error, when it is one that does not show in an editor or
+    /// that comes of pasting.
     fn explain(&self, error: serde_yaml::Error) -> anyhow::Error {
-        let line = error
-            .location()
-            .and_then(|at| self.text.lines().nth(at.line().checked_sub(1)?));
-        match line {
-            Some(line) if line.trim_start_matches(' ').starts_with('\t') => {
-                anyhow::anyhow!("{error}: YAML is indented with spaces, and this line has a tab")
-            }
-            _ => error.into(),
+        let cause = |line: &str| match line.trim_start_matches(' ') {
+            line if line.starts_with('\t') => Some("has a tab, and YAML is indented with spaces"),
+            line if line.starts_with("```") => Some("is a Markdown fence"),
+            line if line.contains('\u{a0}') => Some("has a no-break space"),
+            _ => None,
+        };
+        match (1..)
+            .zip(self.text.lines())
+            .find_map(|(number, line)| Some((number, cause(line)?)))
+        {
+            Some((number, cause)) => anyhow::anyhow!("{error}; line {number} {cause}"),
+            None => error.into(),
         }
     }
 }

@@ -68,6 +68,12 @@ pub enum Error {
     Mixed { common: u64, json: u64 },
     #[error("it is one JSON document, not one object a line; convert an array with `jq -c '.[]'`")]
     JsonDocument,
+    #[error("line {line} is not valid JSON in UTF-8, at column {column}: {text}")]
+    InvalidJson {
+        line: u64,
+        column: usize,
+        text: String,
+    },
     #[error(
         "its format is not recognised: line {line} is not a common or combined log line, a JSON object, \
          a table's header or a single key: {text}\nIf each whole line is a key, pass --format keys"

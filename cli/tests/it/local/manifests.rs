@@ -92,6 +92,12 @@ fn a_mistake_is_refused_with_its_file_object_and_field() {
         ),
         ("  weight", "\tweight", "has a tab"),
         (
+            "kind: ContentPool",
+            "kind:\u{a0}ContentPool",
+            "line 5 has a no-break space",
+        ),
+        ("# A pool", "```yaml\n#", "line 1 is a Markdown fence"),
+        (
             "duration: 1m",
             "duration: soon",
             "ContentPool assets: spec.handoff.duration",

@@ -48,7 +48,14 @@ impl Entry {
             || method.eq_ignore_ascii_case("GET")
             || method.eq_ignore_ascii_case("HEAD"))
         {
-            return Err(Reject::Uncacheable);
+            let is_method = method
+                .bytes()
+                .all(|byte| byte.is_ascii_alphabetic() || b"-_".contains(&byte));
+            return Err(if is_method {
+                Reject::Uncacheable
+            } else {
+                Reject::Unreadable("its method is not one of HTTP")
+            });
         }
         let (host, target) = split_url(target).unwrap_or((parts.host.trim(), target));
         self.host.clear();

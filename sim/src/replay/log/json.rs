@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::columns::{Cells, Column, Roles, normalise, normalise_into};
 use super::entry::{Parts, Reject};
 use super::lines::Line;
-use super::{Error, Options};
+use super::{Error, Options, excerpt};
 
 /// Bounds the work of detection on objects whose keys are data.
 const MAX_FIELDS: usize = 512;
@@ -46,6 +46,16 @@ impl Json {
             if let Ok(value @ Value::Object(_)) = serde_json::from_str(object(&line.text)) {
                 flatten("", &value, row, &mut columns);
             }
+        }
+        if columns.is_empty()
+            && let Some(line) = sample.iter().find(|line| matches(&line.text))
+            && let Err(error) = serde_json::from_str::<Value>(object(&line.text))
+        {
+            return Err(Error::InvalidJson {
+                line: line.number,
+                column: error.column(),
+                text: excerpt(&line.text),
+            });
         }
         let roles = Roles::choose(&columns, options)?;
         let description = format!("JSON lines ({})", roles.describe(&columns));

@@ -149,7 +149,9 @@ fn skipped_lines_are_counted_and_the_first_is_shown() {
 #[test]
 fn a_file_that_cannot_be_read_gets_its_cause() {
     let packed = gzip(CSV.repeat(50).as_bytes());
-    let cases: [(&[u8], &str); 11] = [
+    let cases: [(&[u8], &str); 13] = [
+        (b"{'url': '/a'}\n", "line 1 is not valid JSON"),
+        (b"method,url\nGET.,/a\n", "its method"),
         (b"\n \n", "empty"),
         (b"url,size\n", "no GET or HEAD"),
         (b"/a,10\n/b,20\n", "no header"),
