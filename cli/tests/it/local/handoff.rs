@@ -2,7 +2,7 @@
 
 use hitlane::bed::Tally;
 use hitlane::local::{Manifests, Plane, Source};
-use hitlane_routing::Phase;
+use hitlane_routing::{Member, Phase};
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
 use super::*;
@@ -35,25 +35,42 @@ fn share(sidecar: &Sidecar, member: usize) -> f64 {
         .map_or(0.0, |&own| own as f64 / cells.iter().sum::<u64>() as f64)
 }
 
-/// Objects that belong to the last member of `manifest`. Only they tell anything about its handoff.
-fn objects_of_last(manifest: &str) -> Vec<u64> {
+/// Who owns each object once the pool in `manifest` has settled.
+fn owner_in(manifest: &str) -> impl Fn(u64) -> Member {
     let source = Source::read("pool", manifest.as_bytes()).unwrap();
     let plane = Plane::new(Manifests::parse(&[source]).unwrap().pools().unwrap());
     let table = plane.server().table(&"assets".parse().unwrap()).unwrap();
-    let is_its = |object: &u64| {
+    move |object| {
         let key = table.key_rule().key(
             Client::HOST.as_bytes(),
             &format!("/{object}"),
             &Default::default(),
         );
-        table.owner(key.content) == table.members().last()
-    };
-    (0..).filter(is_its).take(MOVING as usize).collect()
+        table.owner(key.content).unwrap().clone()
+    }
+}
+
+/// Objects that belong to c9. Only they tell anything about its handoff.
+fn objects_of_last(manifest: &str) -> Vec<u64> {
+    let owner = owner_in(manifest);
+    (0..)
+        .filter(|&object| owner(object).name == "c9")
+        .take(MOVING as usize)
+        .collect()
 }
 
 /// Warms the pool in `start` with `objects`, applies `edit`, and reads on until the log says `done`.
 /// Returns the requests that missed meanwhile, and the shares that c9 went through.
 async fn hand_off(start: &str, edit: &str, objects: &[u64], done: &str) -> (u64, Vec<f64>) {
+    // A pool that starts cold has nothing to protect, and switches at once.
+    let owner = owner_in(start);
+    let fill = objects.iter().map(|&object| {
+        (
+            owner(object).address.to_string().parse().unwrap(),
+            format!("/{object}"),
+        )
+    });
+    Client::new().load(4, fill).await;
     let local = Local::start(start, &[]).await;
     let (client, sidecars) = (Client::new(), local.sidecars(2).await);
     let round = async || {
@@ -62,7 +79,7 @@ async fn hand_off(start: &str, edit: &str, objects: &[u64], done: &str) -> (u64,
         tokio::time::sleep(Duration::from_millis(50)).await;
         tally.requests - tally.hits
     };
-    // A pool that has reported no traffic switches at once.
+    // So does one that has reported no traffic.
     until("the sidecars have reported", async || {
         round().await == 0 && local.has_said("clients 3")
     })
