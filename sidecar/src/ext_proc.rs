@@ -164,3 +164,18 @@ impl Exchange {
         }))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn envoy_names_a_pool_or_gets_the_first() {
+        let proxy = |pool: &str| Proxy::new(pool.parse().unwrap(), crate::Options::default());
+        let picker = Picker([proxy("shop/assets"), proxy("video")].into());
+        let chosen = |named| picker.proxy(named).map(|proxy| proxy.pool().to_string());
+        assert_eq!(chosen(None).unwrap(), "shop/assets");
+        assert_eq!(chosen(Some("default/video")).unwrap(), "default/video");
+        assert_eq!((chosen(Some("shop/video")), chosen(Some(""))), (None, None));
+    }
+}
