@@ -43,7 +43,7 @@ impl Authority {
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
         params.not_before = (now - CLOCK_SKEW).into();
         params.not_after = (now + lifetime).into();
-        let key = KeyPair::generate()?;
+        let key = new_key()?;
         Ok(Self {
             certificate: params.self_signed(&key)?.pem(),
             key: key.serialize_pem(),
@@ -115,12 +115,18 @@ impl Authorities {
         params.use_authority_key_identifier_extension = true;
         params.not_before = (now - CLOCK_SKEW).into();
         params.not_after = (now + lifetime).into();
-        let key = KeyPair::generate()?;
+        let key = new_key()?;
         let chain = vec![params.signed_by(&key, &issuer)?.der().clone()];
         let key = PrivatePkcs8KeyDer::from(key.serialize_der()).into();
 
         Ok(CertifiedKey::from_der(chain, key, &hitlane_xds::crypto())?)
     }
+}
+
+/// Not rcgen's default of P-384, which stock Envoy does not offer and which costs several times as
+/// much in each handshake.
+fn new_key() -> Result<KeyPair, rcgen::Error> {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)
 }
 
 /// Seconds since the epoch.
@@ -185,6 +191,11 @@ mod tests {
         let key = new.issue(&[NAME.into()], day(9), DAY).unwrap();
         assert!(trusts(&new.bundle(), &key, day(9)));
         assert_eq!(new.0.len(), 1);
+        assert!(
+            key.key
+                .choose_scheme(&[rustls::SignatureScheme::ECDSA_NISTP256_SHA256])
+                .is_some()
+        );
     }
 
     #[test]
