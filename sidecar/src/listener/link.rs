@@ -16,6 +16,7 @@ use std::{
 
 use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
+use rustix::net::{SendFlags, sendmsg};
 use tokio::{
     io::{AsyncRead, AsyncWrite, Interest, ReadBuf},
     net::TcpStream,
@@ -247,7 +248,16 @@ impl AsyncWrite for Transport {
             return Poll::Ready(Ok(swallowed as usize));
         }
         ready!(state.poll_interims(cx))?;
-        let result = Pin::new(&mut state.socket).poll_write_vectored(cx, slices);
+        // The same as writev, without its trip through the file layer.
+        let send = |socket: &TcpStream| {
+            Ok(sendmsg(
+                socket,
+                slices,
+                &mut Default::default(),
+                SendFlags::empty(),
+            )?)
+        };
+        let result = poll_write_with(&state.socket, cx, send);
         state.note(result)
     }
 
