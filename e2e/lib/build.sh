@@ -13,6 +13,7 @@ build_binaries() {
   say "building Hitlane ($profile)"
   # Only with a test among the targets does cargo count the features that tests ask for.
   [ "$profile" != dev ] || targets+=(--test cluster)
+  [ -z "${HITLANE_E2E_BENCH:-}" ] || targets+=(--bench "$HITLANE_E2E_BENCH")
   built=$(cargo_executables bin build "${targets[@]}" --profile "$profile")
   mkdir -p "$bin"
   while read -r path; do

@@ -6,8 +6,8 @@ cache_tests=$cache/http-cache-tests-0.4.5
 
 # What the cluster and its tests need.
 install_cluster_tools() {
-  install_packages buildah conntrack containernetworking-plugins curl iproute2 iptables jq \
-    mmdebstrap nftables openssl procps
+  install_packages bind9-dnsutils buildah conntrack containernetworking-plugins curl iproute2 \
+    iptables jq mmdebstrap nftables openssl procps
   # Docker's own packages provide these two, and conflict with the distribution's.
   command -v containerd >/dev/null || install_packages containerd
   command -v runc >/dev/null || install_packages runc

@@ -76,3 +76,13 @@ fn api_server(action: &str) -> Result<()> {
     )
     .map(drop)
 }
+
+/// A program on the node that is ended when this is dropped.
+pub struct Daemon(pub std::process::Child);
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}

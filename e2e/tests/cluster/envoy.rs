@@ -2,21 +2,12 @@
 //! image of it, so it runs there with the configuration of examples/envoy/kubernetes.yaml.
 
 use std::fs;
-use std::process::{Child, Command};
+use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
-use hitlane_e2e::command::{checkout, run};
+use hitlane_e2e::command::{Daemon, checkout, run};
 use hitlane_e2e::{scenario, until};
 use serde_json::json;
-
-struct Envoy(Child);
-
-impl Drop for Envoy {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
-}
 
 fn admin(path: &str) -> Result<String> {
     let url = format!("http://127.0.0.1:9901{path}");
@@ -86,7 +77,7 @@ fn own_node_envoy_follows_a_pool_with_a_token_that_rotates() -> Result<()> {
             "error",
             "-c",
         ]);
-        let _envoy = Envoy(envoy.arg(folder.path().join("envoy.yaml")).spawn()?);
+        let _envoy = Daemon(envoy.arg(folder.path().join("envoy.yaml")).spawn()?);
 
         until("the wrong token is refused", || {
             let answered = admin("/stats?usedonly&filter=cluster.hitlane.*upstream_rq_200")?;

@@ -6,6 +6,7 @@
 
 mod bad_input;
 mod control_plane;
+mod dns;
 mod envoy;
 mod examples;
 mod gateway;
