@@ -17,10 +17,10 @@ fn await_hits(s: &Scenario, pool: &str, clients: usize) -> Result<()> {
     })
 }
 
-/// The examples' clients print only failures.
-fn assert_no_failure(s: &Scenario, selector: &str) -> Result<()> {
-    assert_eq!(s.kubectl(&["logs", "-l", selector, "-c", "client"])?, "");
-    Ok(())
+/// The examples' clients print only failures. They have some if they start before the origin does,
+/// so tests look for new ones after the first hits.
+fn failures(s: &Scenario, selector: &str) -> Result<String> {
+    s.kubectl(&["logs", "-l", selector, "-c", "client", "--tail=-1"])
 }
 
 #[test]
@@ -30,6 +30,7 @@ fn the_varnish_example_shows_hit_ratios_and_scales() -> Result<()> {
         s.kubectl(&["apply", "-f", "examples/varnish/"])?;
         s.settled("varnish", 4)?;
         await_hits(s, "varnish", 2)?;
+        let at_start = failures(s, "app=client")?;
         let shown = s.kubectl(&["get", "contentpools,cacheservers"])?;
         println!("{shown}");
         for word in [
@@ -49,7 +50,8 @@ fn the_varnish_example_shows_hit_ratios_and_scales() -> Result<()> {
             let share = member["status"]["share"].as_f64().context("no share")?;
             assert!(share > 0.1, "{} has {share}", api::name(&member));
         }
-        assert_no_failure(s, "app=client")
+        assert_eq!(failures(s, "app=client")?, at_start);
+        Ok(())
     })
 }
 
@@ -60,6 +62,7 @@ fn the_nginx_example_works_as_an_http_proxy() -> Result<()> {
         s.kubectl(&["apply", "-f", "examples/nginx/"])?;
         s.settled("nginx", 3)?;
         await_hits(s, "nginx", 1)?;
+        let at_start = failures(s, "app=nginx-client")?;
         let curl = [
             "exec",
             "deployment/nginx-client",
@@ -81,7 +84,8 @@ fn the_nginx_example_works_as_an_http_proxy() -> Result<()> {
         assert!(second.contains("x-cache: hit"), "{second}");
         let purge = s.kubectl(&[&curl[..], &["-XPURGE", "http://origin/new"]].concat())?;
         assert!(purge.starts_with("HTTP/1.1 502"), "{purge}");
-        assert_no_failure(s, "app=nginx-client")
+        assert_eq!(failures(s, "app=nginx-client")?, at_start);
+        Ok(())
     })
 }
 
