@@ -181,8 +181,9 @@ fn a_newcomer_is_warm_when_it_gets_its_keys() -> Result<()> {
         let (origin, _members) = (Origin::start()?, cache::three_members()?);
         let _newcomer = cache::member("d", "127.0.0.14:8080")?;
         // Only reports of warm copies can move this handoff along within the test's patience.
-        let (mut local, _sidecar, _envoy) =
-            start("{handoff: {duration: 1h}, hot: {mode: Disabled}}")?;
+        let (mut local, _sidecar, _envoy) = start(
+            "{handoff: {duration: 1h}, hot: {mode: Disabled}, timeouts: {connect: 20s, silence: 20s}}",
+        )?;
         for _ in 0..3 {
             owners(ENVOY, 200)?;
             // A pool with no reported hits has nothing to protect, and would switch at once.
