@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
-use http::header::CONTENT_LENGTH;
+use http::header::{CONTENT_LENGTH, HOST};
 use http::{HeaderValue, Request, Response, StatusCode};
 use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, Full, StreamBody};
@@ -133,6 +133,10 @@ impl Shared {
             .uri()
             .path_and_query()
             .map_or("/", |target| target.as_str());
+        // As real caches do, at once, however slow they are otherwise. Sidecars ping this way.
+        if !request.headers().contains_key(HOST) {
+            return empty(StatusCode::BAD_REQUEST);
+        }
         if request.method() == "PURGE" {
             let mut state = self.state();
             state.counts.purges += 1;

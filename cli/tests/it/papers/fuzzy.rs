@@ -10,7 +10,9 @@ const RATE: u32 = 100;
 
 /// Slows one member, waits until it has lost most of its traffic, and sees that none comes back.
 async fn leaves(fuzzy: &str, delay: Duration) {
-    let spec = format!("{{selection: {{strategy: Fuzzy, fuzzy: {fuzzy}}}}}");
+    // Only fuzzy selection may move the traffic: on a busy machine, an ejection could do it too.
+    let timeouts = "timeouts: {connect: 20s, silence: 20s}";
+    let spec = format!("{{selection: {{strategy: Fuzzy, fuzzy: {fuzzy}}}, {timeouts}}}");
     let rig = Rig::start(&spec, &["a"; 4], 1000, &["a"]).await;
     let mut load = rig.load(RATE);
     let fair = load.next().await.answered[0];
