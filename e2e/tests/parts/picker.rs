@@ -191,8 +191,8 @@ fn a_newcomer_is_warm_when_it_gets_its_keys() -> Result<()> {
         }
         origin.take_answers();
 
-        // By name, which makes Envoy replace its cluster under the load.
-        local.set(local.manifests.clone() + &server("d", "named.test:8080"))?;
+        let three = local.manifests.clone();
+        local.set(three.clone() + &server("d", "127.0.0.14:8080"))?;
         let band = until("the newcomer fetches the keys that move first", || {
             owners(ENVOY, 200)?;
             let fetched = origin.take_answers();
@@ -211,6 +211,17 @@ fn a_newcomer_is_warm_when_it_gets_its_keys() -> Result<()> {
             Ok(())
         })?;
         ensure!(misses == 0, "{misses} misses for {} keys moved", band.len());
+
+        // By name, which makes Envoy replace its cluster under the load. That may send a request
+        // to another member, so it comes after the misses are counted, but it must fail none.
+        local.set(three + &server("d", "named.test:8080"))?;
+        for _ in 0..3 {
+            owners(ENVOY, 200)?;
+        }
+        until("the newcomer answers by its name", || {
+            ensure!(get(ENVOY, &band[0].0)?.member()? == "d");
+            Ok(())
+        })?;
         ensure!(metric("responses_total", "5xx")? == 0);
         accepted_everything()
     })
