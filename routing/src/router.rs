@@ -18,6 +18,7 @@ use crate::{
     settings::{MAX_SPREAD, Strategy},
 };
 
+mod fetches;
 mod hot;
 mod roster;
 mod scope;
@@ -25,6 +26,7 @@ mod slots;
 mod steer;
 mod trial;
 
+use fetches::{Fetches, Turn};
 use hot::Popularity;
 use roster::Roster;
 use scope::{Scopes, Side};
@@ -105,6 +107,7 @@ pub struct Route {
     pub challenger: Option<MemberId>,
     side: Side,
     step: u64,
+    turn: Turn,
 }
 
 impl Route {
@@ -131,6 +134,9 @@ pub struct Router {
     roster: Roster,
     popularity: Popularity,
     trials: Trials,
+    fetches: Fetches,
+    /// That of the last request.
+    turn: Turn,
     /// Set under the strategies that follow load.
     steer: Option<Steer>,
     rng: Xoshiro256PlusPlus,
@@ -144,6 +150,8 @@ impl Router {
             roster: Roster::new(&table),
             popularity: Popularity::new(&table.settings().hot),
             trials: Trials::new(&table.settings().selection),
+            fetches: Fetches::new(),
+            turn: Turn::default(),
             steer: Steer::follow(None, &table),
             rng: Xoshiro256PlusPlus::seed_from_u64(seed),
             zone,
@@ -185,6 +193,7 @@ impl Router {
 
     /// Decides where a request goes. `None` means that no member is usable.
     pub fn route(&mut self, key: Key, kind: RequestKind, now: Millis) -> Option<Route> {
+        self.turn.advance();
         let route = self.choose(key, kind, now);
         if let (Some(steer), Some(route)) = (&mut self.steer, &route) {
             steer.sent(&self.table, route);
@@ -208,6 +217,7 @@ impl Router {
             challenger: None,
             side,
             step: table.spec().step,
+            turn: self.turn,
         };
         let Some(owner) = scope.line.first(key.content, usable) else {
             return last_resort(table, key, usable).map(|index| route_to(index, Reason::Owner));
@@ -310,12 +320,11 @@ impl Router {
         let Some(life) = self.roster.seat(&self.table, member).map(|seat| seat.life) else {
             return;
         };
-        let judgement = match verdict {
-            Verdict::Hit | Verdict::Miss if route.challenger != Some(member) => self
-                .trials
-                .judge_answer(route.key.object, life, verdict == Verdict::Hit),
-            _ => return,
-        };
+        if !matches!(verdict, Verdict::Hit | Verdict::Miss) || route.challenger == Some(member) {
+            return;
+        }
+        let (object, hit) = (route.key.object, verdict == Verdict::Hit);
+        let judgement = self.fetches.judge(object, life, hit, route.turn, self.turn);
         self.trials.record(route, member, judgement, now);
     }
 

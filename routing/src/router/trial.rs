@@ -11,15 +11,11 @@ use super::{MemberId, Reason, RequestKind, Route, slots::Slots};
 use crate::{
     Millis, Phase, Table,
     budget::Budget,
-    hash,
     settings::{self, MAX_SPREAD, Selection},
 };
 
 /// The most contents with a trial or a decision. The one used longest ago returns to its owner.
 pub const TRACKED_CONTENTS: usize = 4096;
-
-/// The objects remembered as lately fetched, by which a repeat miss is told from a first one.
-const REMEMBERED_OBJECTS: usize = 8192;
 
 /// This many strikes in a member's last eight answers for a content are evidence of overbooking.
 const STRIKES: u32 = 2;
@@ -44,6 +40,8 @@ pub(super) enum Judgement {
     Good,
     /// Bad, but only to be expected, as a first miss is.
     Excused,
+    /// Bad, for a cause that has been judged already.
+    Echo,
     Strike,
 }
 
@@ -95,7 +93,6 @@ pub(super) struct Trials {
     cases: Slots<Case>,
     /// A bit for each of the last eight answers of one member for one content: set for a strike.
     strikes: Slots<u8>,
-    fetched: Vec<u32>,
 }
 
 impl Trials {
@@ -109,7 +106,6 @@ impl Trials {
             budget: Budget::new(BURST_COPIES.max(2 * longest_trial), COPIES_PER_THOUSAND),
             cases: Slots::new(TRACKED_CONTENTS),
             strikes: Slots::new(TRACKED_CONTENTS),
-            fetched: vec![0; REMEMBERED_OBJECTS],
         }
     }
 
@@ -194,20 +190,6 @@ impl Trials {
         }
     }
 
-    /// Judges a hit or a miss. A miss is a strike only if this client lately got the same object
-    /// from the same member, which must then have evicted it.
-    #[inline]
-    pub(super) fn judge_answer(&mut self, object: u64, member_life: u64, hit: bool) -> Judgement {
-        let mark = hash::stream(object, member_life);
-        let slot = &mut self.fetched[mark as usize % REMEMBERED_OBJECTS];
-        let repeat = std::mem::replace(slot, (mark >> 32) as u32) == (mark >> 32) as u32;
-        match (hit, repeat) {
-            (true, _) => Judgement::Good,
-            (false, false) => Judgement::Excused,
-            (false, true) => Judgement::Strike,
-        }
-    }
-
     #[inline]
     pub(super) fn record(
         &mut self,
@@ -221,6 +203,7 @@ impl Trials {
                 case.score(member, judgement == Judgement::Good, self.window);
             }
         } else if route.kind == RequestKind::Copyable
+            && judgement != Judgement::Echo
             && self.is_overbooked(route.case() ^ member.tag, judgement)
         {
             if route.reason == Reason::Hot {

@@ -108,6 +108,40 @@ fn first_misses_expiries_and_unknown_answers_open_no_trial() {
     }));
 }
 
+/// Routes 64 requests for one object before any is answered.
+fn burst(router: &mut Router, verdict: Verdict) -> Vec<Route> {
+    let routes: Vec<_> = (0..64)
+        .map(|_| router.route(key(1), RequestKind::Copyable, 0).unwrap())
+        .collect();
+    for route in &routes {
+        let (member, role) = (route.member, Role::Delivered);
+        router.answered(route, member, role, verdict, Duration::ZERO, 0);
+    }
+    routes
+}
+
+#[test]
+fn misses_that_were_under_way_together_count_as_one() {
+    let (mut router, _) = router(4, without_spreading());
+    let reasons = [(); 4].map(|()| burst(&mut router, Verdict::Miss)[0].reason);
+    // A first miss, and then the two repeat misses that a trial takes.
+    assert_eq!(
+        reasons,
+        [Reason::Owner, Reason::Owner, Reason::Owner, Reason::Trial]
+    );
+}
+
+#[test]
+fn a_crowd_that_misses_together_does_not_stop_the_spreading() {
+    let (mut router, _) = router(8, Settings::default());
+    // Cold, then warm, then purged.
+    for verdict in [Verdict::Miss, Verdict::Hit, Verdict::Hit, Verdict::Miss] {
+        burst(&mut router, verdict);
+    }
+    let routes = burst(&mut router, Verdict::Hit);
+    assert!(routes.iter().all(|route| route.reason == Reason::Hot));
+}
+
 #[test]
 fn copies_stay_within_the_budget_when_nothing_ever_hits() {
     let (mut router, _) = router(4, without_spreading());

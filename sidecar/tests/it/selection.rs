@@ -153,6 +153,39 @@ fn one_url_that_is_half_the_traffic_of_twenty_proxies_is_spread_until_it_cools()
 }
 
 #[test]
+fn a_url_that_turns_hot_on_many_connections_at_once_is_spread() {
+    const CLIENTS: usize = 64;
+    // Each cache keeps the first crowd waiting for its origin, and then tells them all "miss".
+    let crowd = std::sync::Arc::new(std::sync::Barrier::new(CLIENTS));
+    let members = Member::many(8, || {
+        let crowd = crowd.clone();
+        Member::new(move |request, wire| {
+            if request.header("x-first").is_some() {
+                crowd.wait();
+                wire.reply("200 OK", "X-Cache: MISS\r\n", "");
+            } else {
+                wire.reply("200 OK", "X-Cache: HIT\r\n", "");
+            }
+        })
+    });
+    let rig = Rig::new(&addresses(&members), &patient(Settings::default()));
+    let mut clients: Vec<_> = (0..CLIENTS).map(|_| rig.connect()).collect();
+    for more in ["X-First: 1\r\n"].into_iter().chain([""; 24]) {
+        for client in &mut clients {
+            client.start("GET", "/hot", more);
+        }
+        assert!(
+            clients
+                .iter_mut()
+                .all(|client| client.answer().status() == 200)
+        );
+    }
+    let peak = members.iter().map(Member::count).max().unwrap();
+    assert!(peak as f64 <= 1.1 * 200.0, "{peak}");
+    assert_eq!(rig.metric(&["copies_total"]), 0.0);
+}
+
+#[test]
 fn in_a_handoff_the_incumbent_answers_and_only_its_hits_are_copied() {
     let members = Member::many(2, || Member::cache(1000));
     let (settings, specs) = (plain(), specs(&addresses(&members)));
