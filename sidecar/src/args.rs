@@ -84,7 +84,7 @@ pub struct Args {
     #[arg(long, value_name = "DURATION", default_value = "25s", value_parser = humantime::parse_duration)]
     pub drain_timeout: Duration,
 
-    /// The most client connections for each pool. Further ones get a 503
+    /// The most client connections for each pool, and the most HTTP/2 requests (at least 256). Further ones get a 503
     #[arg(long, value_name = "N", default_value_t = DEFAULT_MAX_CONNECTIONS, value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
     pub max_connections: u32,
 

@@ -56,6 +56,8 @@ pub(crate) enum Refusal {
         "loop: this request has been through this proxy before, so a member or the origin of pool {0} points back at it"
     )]
     Loop(PoolName),
+    #[error("too many HTTP/2 requests at once: see --max-connections")]
+    TooManyRequests,
     #[error("no table for pool {0} yet: {1}")]
     NoTable(PoolName, String),
     #[error("pool {0} {1}")]
@@ -65,7 +67,7 @@ pub(crate) enum Refusal {
 }
 
 /// The values of `Hitlane-Error` and of the metrics' `reason`.
-pub(crate) const REASONS: [&str; 8] = [
+pub(crate) const REASONS: [&str; 9] = [
     "bad_request",
     "purge_forbidden",
     "loop",
@@ -74,6 +76,7 @@ pub(crate) const REASONS: [&str; 8] = [
     "unreachable",
     "broken",
     "timeout",
+    "too_many_requests",
 ];
 
 impl Refusal {
@@ -87,6 +90,7 @@ impl Refusal {
             Self::PurgeTooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "bad_request"),
             Self::PurgeForbidden => (StatusCode::FORBIDDEN, "purge_forbidden"),
             Self::Loop(_) => (StatusCode::LOOP_DETECTED, "loop"),
+            Self::TooManyRequests => (StatusCode::SERVICE_UNAVAILABLE, "too_many_requests"),
             Self::NoTable(..) => (StatusCode::SERVICE_UNAVAILABLE, "no_table"),
             Self::NoMember(..) => (StatusCode::SERVICE_UNAVAILABLE, "no_member"),
             Self::Unanswered(_, Failure::Connect(_)) => {

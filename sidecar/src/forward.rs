@@ -1,6 +1,9 @@
 //! One request, from its arrival to the start of its answer.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use hitlane_routing::{RequestKind, Table, Verdict};
 use http::{HeaderValue, Request, Response, Version, header};
@@ -17,14 +20,13 @@ use crate::{
     purge,
 };
 
-/// Answers a request that came over `link`.
+/// Answers a request.
 pub(crate) async fn answer(
     proxy: Proxy,
-    link: Arc<Link>,
+    in_flight: InFlight,
     request: Request<Incoming>,
 ) -> Response<Body> {
     let (started, version) = (Instant::now(), request.version());
-    let in_flight = InFlight::new(link);
     let logged = proxy
         .options()
         .access_log
@@ -67,6 +69,14 @@ pub(crate) async fn answer(
     }
     response.body_mut().carry(in_flight);
     response
+}
+
+/// Turns a request away unread.
+pub(crate) fn refuse(proxy: &Proxy, refusal: &Refusal) -> Response<Body> {
+    let (status, reason) = refusal.kind();
+    proxy.metrics().count_refusal(reason);
+    proxy.metrics().count_answer(status, None, Duration::ZERO);
+    refusal.response()
 }
 
 async fn dispatch(

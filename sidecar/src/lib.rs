@@ -27,6 +27,7 @@ mod proxy;
 mod purge;
 pub mod run;
 pub mod signals;
+mod sips;
 mod upstream;
 
 pub use follow::Follower;

@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use futures::FutureExt;
+use futures::{FutureExt, future};
 use hyper::{
     server::conn::{http1, http2},
     service::service_fn,
@@ -22,14 +22,14 @@ use tokio::{
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use crate::{Proxy, forward};
+use crate::{Proxy, error::Refusal, forward};
 
 mod link;
 mod watch;
 
 pub(crate) use link::{InFlight, Link};
 
-/// The largest head of a request or an answer, which is also the size of a connection's buffers.
+/// The largest head of a request or an answer, which is also the most that a connection buffers.
 pub(crate) const MAX_HEAD_BYTES: usize = 64 << 10;
 
 /// The most header lines in a head. Up to this many, hyper parses without allocating.
@@ -58,6 +58,9 @@ impl Proxy {
         async move {
             let connections = TaskTracker::new();
             let refusals = Arc::new(Semaphore::new(MAX_REFUSALS));
+            // A request costs a connection to a member, however few the clients' connections are.
+            let streams = proxy.options().max_connections.max(MAX_STREAMS);
+            let streams = Arc::new(Semaphore::new(streams as usize));
             let mut sweeps = interval(Duration::from_secs(1));
             loop {
                 let (socket, peer) = tokio::select! {
@@ -73,6 +76,7 @@ impl Proxy {
                         proxy.clone(),
                         socket,
                         peer,
+                        streams.clone(),
                         stop.child_token(),
                     ));
                 } else {
@@ -117,7 +121,13 @@ async fn refuse(mut socket: TcpStream) {
     drop(timeout(Duration::from_secs(1), say_so).await);
 }
 
-async fn serve_client(proxy: Proxy, socket: TcpStream, peer: SocketAddr, stop: CancellationToken) {
+async fn serve_client(
+    proxy: Proxy,
+    socket: TcpStream,
+    peer: SocketAddr,
+    streams: Arc<Semaphore>,
+    stop: CancellationToken,
+) {
     let _counted = proxy.metrics().count_connection();
     let mut start = [0; 4];
     let spoke = tokio::select! {
@@ -131,9 +141,10 @@ async fn serve_client(proxy: Proxy, socket: TcpStream, peer: SocketAddr, stop: C
     }
     let is_http1 = start != *b"PRI ";
     let (link, io) = Link::new(socket, peer.ip().to_canonical(), is_http1);
-    let service = service_fn(|request| {
-        forward::answer(proxy.clone(), link.clone(), request).map(Ok::<_, Infallible>)
-    });
+    let answer = |request, place| {
+        let in_flight = InFlight::new(link.clone(), place);
+        forward::answer(proxy.clone(), in_flight, request).map(Ok::<_, Infallible>)
+    };
 
     if is_http1 {
         let mut builder = http1::Builder::new();
@@ -145,6 +156,7 @@ async fn serve_client(proxy: Proxy, socket: TcpStream, peer: SocketAddr, stop: C
             .half_close(true)
             .writev(true)
             .header_read_timeout(None);
+        let service = service_fn(|request| answer(request, None));
         let connection = pin!(builder.serve_connection(TokioIo::new(io), service));
         oversee(
             connection,
@@ -159,6 +171,10 @@ async fn serve_client(proxy: Proxy, socket: TcpStream, peer: SocketAddr, stop: C
             .max_concurrent_streams(MAX_STREAMS)
             .max_header_list_size(MAX_HEAD_BYTES as u32)
             .max_send_buf_size(MAX_HEAD_BYTES);
+        let service = service_fn(|request| match streams.clone().try_acquire_owned() {
+            Ok(place) => answer(request, Some(place)).left_future(),
+            Err(_) => future::ok(forward::refuse(&proxy, &Refusal::TooManyRequests)).right_future(),
+        });
         let mut connection = Box::pin(builder.serve_connection(TokioIo::new(io), service));
         oversee(
             connection.as_mut(),

@@ -14,7 +14,11 @@ use hyper::body::Incoming;
 use tokio::time::{Sleep, sleep};
 
 use super::splice::{self, Splice, Step};
-use crate::{Proxy, listener::Link, upstream::Lease};
+use crate::{Proxy, listener::Link, sips::SIP, upstream::Lease};
+
+/// hyper would queue several reads' worth for a client that does not read. So once it has been
+/// given this much, it must write that out before it gets more.
+const MAX_UNFLUSHED: u64 = SIP / 2;
 
 /// Measures one body, and tells the router and the metrics when it is dropped.
 pub(crate) struct Meter {
@@ -61,6 +65,8 @@ pub(crate) struct Relay {
     source: Source,
     /// The bytes not yet passed to hyper, if the length is known.
     left: Option<u64>,
+    /// The bytes copied to hyper since it was last seen to have written everything.
+    unflushed: u64,
     meter: Meter,
     /// How long the member may send nothing.
     limit: Duration,
@@ -82,6 +88,7 @@ impl Relay {
             start,
             source: Source::Hyper(body, lease),
             left,
+            unflushed: 0,
             meter,
             limit,
             waiting_since: None,
@@ -105,6 +112,11 @@ impl Relay {
             .filter(|(_, left)| *left >= splice::WORTH_IT)
         {
             self.start_splicing(link, left);
+        }
+        let copying_to = link.filter(|_| matches!(self.source, Source::Hyper(..)));
+        if let Some(link) = copying_to.filter(|_| self.unflushed >= MAX_UNFLUSHED) {
+            ready!(link.poll_flushed(cx));
+            self.unflushed = 0;
         }
         let frame = loop {
             let step = match (&mut self.source, link) {
@@ -135,6 +147,9 @@ impl Relay {
             }
         };
         self.account(frame.as_ref());
+        if let Some(link) = copying_to.filter(|_| self.unflushed >= MAX_UNFLUSHED) {
+            link.expect_flush();
+        }
         Poll::Ready(frame)
     }
 
@@ -158,6 +173,7 @@ impl Relay {
         match frame.map(|frame| frame.as_ref().map(Frame::data_ref)) {
             Some(Ok(Some(data))) => {
                 self.meter.bytes += data.len() as u64;
+                self.unflushed += data.len() as u64;
                 self.left = self.left.map(|left| left.saturating_sub(data.len() as u64));
                 if self.left == Some(0) {
                     self.end();

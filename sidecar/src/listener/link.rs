@@ -20,9 +20,11 @@ use rustix::net::{SendFlags, sendmsg};
 use tokio::{
     io::{AsyncRead, AsyncWrite, Interest, ReadBuf},
     net::TcpStream,
+    sync::OwnedSemaphorePermit,
 };
 
 use super::MAX_HEAD_BYTES;
+use crate::sips::Sips;
 
 /// What a connection is waiting for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -112,6 +114,11 @@ impl Link {
         self.state.lock().flushed = false;
     }
 
+    /// Completes when hyper has written all that it was given.
+    pub(crate) fn poll_flushed(&self, cx: &mut Context<'_>) -> Poll<()> {
+        self.state.lock().poll_flushed(cx)
+    }
+
     /// Writes to the socket directly, once hyper has flushed.
     pub(crate) fn poll_bypass(
         &self,
@@ -119,10 +126,7 @@ impl Link {
         write: impl Fn(&TcpStream) -> io::Result<u64>,
     ) -> Poll<io::Result<u64>> {
         let mut state = self.state.lock();
-        if !state.flushed {
-            state.on_flush = Some(cx.waker().clone());
-            return Poll::Pending;
-        }
+        ready!(state.poll_flushed(cx));
         let result = poll_write_with(&state.socket, cx, write);
         state.note(result)
     }
@@ -174,6 +178,14 @@ impl State {
         result
     }
 
+    fn poll_flushed(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if self.flushed {
+            return Poll::Ready(());
+        }
+        self.on_flush = Some(cx.waker().clone());
+        Poll::Pending
+    }
+
     fn poll_interims(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         while !self.interims.is_empty() {
             let result = Pin::new(&mut self.socket).poll_write(cx, &self.interims);
@@ -185,23 +197,30 @@ impl State {
 }
 
 /// Counts a request as under way on its connection.
-pub(crate) struct InFlight(Arc<Link>);
+pub(crate) struct InFlight {
+    link: Arc<Link>,
+    /// Its place among the pool's HTTP/2 requests.
+    _place: Option<OwnedSemaphorePermit>,
+}
 
 impl InFlight {
-    pub(crate) fn new(link: Arc<Link>) -> Self {
+    pub(crate) fn new(link: Arc<Link>, place: Option<OwnedSemaphorePermit>) -> Self {
         link.in_flight.fetch_add(1, Relaxed);
         link.reading_head.store(false, Relaxed);
-        Self(link)
+        Self {
+            link,
+            _place: place,
+        }
     }
 
     pub(crate) fn link(&self) -> &Arc<Link> {
-        &self.0
+        &self.link
     }
 }
 
 impl Drop for InFlight {
     fn drop(&mut self) {
-        self.0.in_flight.fetch_sub(1, Relaxed);
+        self.link.in_flight.fetch_sub(1, Relaxed);
     }
 }
 
@@ -216,7 +235,7 @@ impl AsyncRead for Transport {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        ready!(Pin::new(&mut self.link.state.lock().socket).poll_read(cx, buf))?;
+        ready!(Pin::new(&mut Sips(&mut self.link.state.lock().socket)).poll_read(cx, buf))?;
         self.link
             .reading_head
             .store(self.link.in_flight.load(Relaxed) == 0, Relaxed);

@@ -22,6 +22,7 @@ use super::{Upstream, dial::Stream};
 use crate::{
     body::Outgoing,
     listener::{MAX_HEAD_BYTES, MAX_HEADERS},
+    sips::Sips,
 };
 
 /// The longest body that is gathered before its head is passed on, and the longest wait for it.
@@ -33,7 +34,7 @@ pub(super) struct Connection(Box<Halves>);
 struct Halves {
     sender: http1::SendRequest<Outgoing>,
     /// `None` once the connection has ended.
-    driver: Option<http1::Connection<TokioIo<Stream>, Outgoing>>,
+    driver: Option<http1::Connection<TokioIo<Sips<Stream>>, Outgoing>>,
     is_plain: bool,
 }
 
@@ -55,7 +56,7 @@ impl Connection {
             .allow_obsolete_multiline_headers_in_responses(true)
             .allow_spaces_after_header_name_in_responses(true);
         // HTTP/1.1 has no handshake, so this never waits.
-        let halves = builder.handshake(TokioIo::new(stream)).now_or_never();
+        let halves = builder.handshake(TokioIo::new(Sips(stream))).now_or_never();
         let (sender, driver) = halves
             .ok_or(io::ErrorKind::WouldBlock)?
             .map_err(io::Error::other)?;
@@ -215,7 +216,7 @@ impl Lease {
     /// Takes the socket away from hyper, with the bytes that it has read but not passed on.
     pub(crate) fn detach(self) -> Option<(Detached, Bytes)> {
         let parts = self.connection.0.driver?.into_parts();
-        let Either::Left(socket) = parts.io.into_inner() else {
+        let Either::Left(socket) = parts.io.into_inner().0 else {
             return None;
         };
         Some((

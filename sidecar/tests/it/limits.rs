@@ -1,6 +1,9 @@
 //! The stated limits, and the refusals past them.
 
+use bytes::Bytes;
 use hitlane_sidecar::Options;
+use http_body_util::Empty;
+use hyper_util::rt::{TokioExecutor, TokioIo};
 
 use crate::support::*;
 
@@ -62,4 +65,34 @@ fn a_connection_past_the_limit_is_refused_until_there_is_room() {
     );
     clients.pop();
     until("there is room", || rig.connect().get("/").status() == 200);
+}
+
+#[test]
+fn http2_requests_past_the_limit_are_refused_until_there_is_room() {
+    let member = Member::saying("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n");
+    let options = Options {
+        max_connections: 3,
+        ..Options::default()
+    };
+    let rig = Rig::with(options, table(&[member.address], &plain()));
+    let mut senders = [(); 2].map(|()| {
+        rig.runtime.block_on(async {
+            let socket = TokioIo::new(tokio::net::TcpStream::connect(rig.address).await.unwrap());
+            let handshake = hyper::client::conn::http2::handshake(TokioExecutor::new(), socket);
+            let (sender, connection) = handshake.await.unwrap();
+            tokio::spawn(connection);
+            sender
+        })
+    });
+    let mut get = |turn: usize| {
+        let request = http::Request::get("http://example.test/").body(Empty::<Bytes>::new());
+        let answer = senders[turn % 2].send_request(request.unwrap());
+        rig.runtime.block_on(answer).unwrap()
+    };
+    let mut endless: Vec<_> = (0..256).map(&mut get).collect();
+    assert!(endless.iter().all(|answer| answer.status() == 200));
+    assert_eq!(get(0).headers()["hitlane-error"], "too_many_requests");
+    assert_eq!(rig.metric(&["errors_total", "too_many_requests"]), 1.0);
+    endless.pop();
+    until("there is room", || get(0).status() == 200);
 }
