@@ -9,9 +9,6 @@ use crate::settings::Signal;
 mod forms;
 
 static X_VARNISH: HeaderName = HeaderName::from_static("x-varnish");
-static X_CACHE: HeaderName = HeaderName::from_static("x-cache");
-static CF_CACHE_STATUS: HeaderName = HeaderName::from_static("cf-cache-status");
-static X_CACHE_STATUS: HeaderName = HeaderName::from_static("x-cache-status");
 static X_CHECK_CACHEABLE: HeaderName = HeaderName::from_static("x-check-cacheable");
 
 /// What an answer says about the member's cache.
@@ -64,19 +61,26 @@ pub fn read(signal: &Signal, status: StatusCode, headers: &HeaderMap) -> Verdict
 
 /// Caches replay their origin's headers, so this goes from the least to the most often replayed.
 fn detect(headers: &HeaderMap) -> Option<Verdict> {
-    let via = last(headers, &header::VIA);
-    if let Some(verdict) = via.and_then(forms::traffic_server) {
-        return Some(verdict);
+    // One pass costs less than six lookups. Of a header's lines, the last one stays.
+    let [mut via, mut varnish, mut standard] = [None; 3];
+    let mut words = [None; 3];
+    for (name, line) in headers {
+        let slot = match name.as_str() {
+            "via" => &mut via,
+            "x-varnish" => &mut varnish,
+            "cache-status" => &mut standard,
+            "cf-cache-status" => &mut words[0],
+            "x-cache-status" => &mut words[1],
+            "x-cache" => &mut words[2],
+            _ => continue,
+        };
+        *slot = Some(line.as_bytes());
     }
-    if let Some(line) = last(headers, &X_VARNISH).filter(|_| !via.is_some_and(forms::is_squid)) {
-        return Some(forms::varnish(line));
-    }
-    last(headers, &header::CACHE_STATUS)
-        .map(forms::cache_status)
-        .or_else(|| {
-            let mut names = [&CF_CACHE_STATUS, &X_CACHE_STATUS, &X_CACHE].into_iter();
-            names.find_map(|name| last(headers, name)).map(forms::words)
-        })
+    let varnish = || varnish.filter(|_| !via.is_some_and(forms::is_squid));
+    via.and_then(forms::traffic_server)
+        .or_else(|| varnish().map(forms::varnish))
+        .or_else(|| standard.map(forms::cache_status))
+        .or_else(|| words.into_iter().flatten().next().map(forms::words))
 }
 
 fn last<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Option<&'a [u8]> {

@@ -1,18 +1,19 @@
 //! The admin port: `/readyz`, `/livez` and `/metrics`.
 
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use std::{collections::VecDeque, convert::Infallible, sync::Arc, time::Duration};
 
 use http::{Response, StatusCode};
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::{net::TcpListener, sync::Semaphore};
+use tokio::{net::TcpListener, task::JoinHandle};
 use tokio_util::sync::CancellationToken;
 
 use crate::{Proxy, body::Body, error::own_response, listener::accept, metrics};
 
+/// Past this many the oldest is closed, so that silent connections cannot crowd out probes.
 const MAX_CONNECTIONS: usize = 64;
 
-/// Each connection carries one request, and gets this long for it, so none can crowd out probes.
+/// Each connection carries one request, and gets this long for it.
 const EXCHANGE_WITHIN: Duration = Duration::from_secs(10);
 
 const TEXT: &str = "text/plain; charset=utf-8";
@@ -20,13 +21,16 @@ const TEXT: &str = "text/plain; charset=utf-8";
 /// Serves the probes and metrics of `proxies` until `stop`.
 pub async fn serve(listener: TcpListener, proxies: Vec<Proxy>, stop: CancellationToken) {
     let proxies: Arc<[Proxy]> = proxies.into();
-    let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let mut open: VecDeque<JoinHandle<()>> = VecDeque::new();
     while let Some((socket, _)) = stop.run_until_cancelled(accept(&listener)).await {
-        let Ok(permit) = room.clone().try_acquire_owned() else {
-            continue;
-        };
+        open.retain(|connection| !connection.is_finished());
+        if open.len() >= MAX_CONNECTIONS
+            && let Some(oldest) = open.pop_front()
+        {
+            oldest.abort();
+        }
         let proxies = proxies.clone();
-        tokio::spawn(async move {
+        open.push_back(tokio::spawn(async move {
             let service = service_fn(|request| {
                 std::future::ready(Ok::<_, Infallible>(answer(request.uri().path(), &proxies)))
             });
@@ -43,8 +47,7 @@ pub async fn serve(listener: TcpListener, proxies: Vec<Proxy>, stop: Cancellatio
                 )
                 .await,
             );
-            drop(permit);
-        });
+        }));
     }
 }
 

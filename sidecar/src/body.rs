@@ -11,6 +11,7 @@ use http_body::{Frame, SizeHint};
 
 use crate::listener::InFlight;
 
+mod conduit;
 mod relay;
 mod splice;
 mod upload;
@@ -25,27 +26,31 @@ pub(crate) struct Body {
 }
 
 enum Content {
-    Text(Bytes),
+    Whole(Bytes),
     Relay(Box<Relay>),
 }
 
 impl Body {
     pub(crate) fn text(text: String) -> Self {
         Self {
-            content: Content::Text(text.into()),
+            content: Content::Whole(text.into()),
             in_flight: None,
         }
     }
 
-    pub(crate) fn relay(relay: Relay) -> Self {
+    pub(crate) fn relay(mut relay: Relay) -> Self {
         Self {
-            content: Content::Relay(Box::new(relay)),
+            content: match relay.take_whole() {
+                Some(whole) => Content::Whole(whole),
+                None => Content::Relay(Box::new(relay)),
+            },
             in_flight: None,
         }
     }
 
     /// Keeps the request counted as under way until this body ends.
-    pub(crate) fn carry(&mut self, in_flight: InFlight) {
+    pub(crate) fn carry(&mut self, mut in_flight: InFlight) {
+        in_flight.set_with_client(true);
         self.in_flight = Some(in_flight);
     }
 }
@@ -59,14 +64,18 @@ impl http_body::Body for Body {
         cx: &mut Context<'_>,
     ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
         let Self { content, in_flight } = self.get_mut();
-        match content {
-            Content::Text(text) => {
-                Poll::Ready((!text.is_empty()).then(|| Ok(Frame::data(std::mem::take(text)))))
+        let frame = match content {
+            Content::Whole(bytes) => {
+                Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))))
             }
             Content::Relay(relay) => {
                 relay.poll_for(in_flight.as_ref().map(|guard| &**guard.link()), cx)
             }
+        };
+        if let Some(in_flight) = in_flight {
+            in_flight.set_with_client(frame.is_ready());
         }
+        frame
     }
 
     fn is_end_stream(&self) -> bool {
@@ -75,7 +84,7 @@ impl http_body::Body for Body {
 
     fn size_hint(&self) -> SizeHint {
         match &self.content {
-            Content::Text(text) => SizeHint::with_exact(text.len() as u64),
+            Content::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Content::Relay(relay) => relay.size_hint(),
         }
     }

@@ -7,7 +7,7 @@ use std::{
 
 use bytes::Bytes;
 use hitlane_routing::{MemberId, RequestKind, Route, Table, Verdict, router::Role, signal};
-use http::{Response, StatusCode, Version, header, response};
+use http::{HeaderMap, Response, StatusCode, Version, header, response};
 use hyper::body::Incoming;
 use parking_lot::Mutex;
 
@@ -43,6 +43,9 @@ struct Tries {
     members: Vec<MemberId>,
     origin: bool,
     resent: usize,
+    /// The head's own map, for the first attempt. hyper parses the answer into the map that it was
+    /// given, and this one has room for that, where a copy would have to grow.
+    unsent: Option<HeaderMap>,
 }
 
 /// The start of an answer, with the connection that its body comes over.
@@ -71,11 +74,13 @@ impl Call {
         proxy: Proxy,
         table: Arc<Table>,
         route: Option<Route>,
-        head: Head,
+        mut head: Head,
         body: Option<Incoming>,
         interims: Option<Arc<Link>>,
     ) -> Self {
         let upload = body.map(|body| Upload::new(body, &head.headers));
+        let copy = head.headers.clone();
+        let unsent = Some(std::mem::replace(&mut head.headers, copy));
         Self {
             proxy,
             table,
@@ -83,7 +88,10 @@ impl Call {
             head,
             upload,
             interims,
-            tries: Mutex::default(),
+            tries: Mutex::new(Tries {
+                unsent,
+                ..Tries::default()
+            }),
         }
     }
 
@@ -113,7 +121,7 @@ impl Call {
             .is_some_and(|route| route.kind != RequestKind::Write)
     }
 
-    pub(crate) fn judge(&self, status: StatusCode, headers: &http::HeaderMap) -> Verdict {
+    pub(crate) fn judge(&self, status: StatusCode, headers: &HeaderMap) -> Verdict {
         if !self.is_read() {
             return Verdict::Uncacheable;
         }

@@ -27,6 +27,9 @@ pub(crate) enum Failure {
     /// The request may have been acted on.
     #[error("no answer within timeouts.response ({0:?})")]
     Timeout(Duration),
+    /// The same, but the member answered others meanwhile: it is its origin that is slow.
+    #[error("no answer within timeouts.response ({0:?})")]
+    Slow(Duration),
     /// The client's fault.
     #[error("the request's body was cut short, malformed or stalled")]
     Upload,
@@ -99,7 +102,9 @@ impl Refusal {
             Self::Unanswered(_, Failure::Broken(_) | Failure::Stale) => {
                 (StatusCode::BAD_GATEWAY, "broken")
             }
-            Self::Unanswered(_, Failure::Timeout(_)) => (StatusCode::GATEWAY_TIMEOUT, "timeout"),
+            Self::Unanswered(_, Failure::Timeout(_) | Failure::Slow(_)) => {
+                (StatusCode::GATEWAY_TIMEOUT, "timeout")
+            }
         }
     }
 

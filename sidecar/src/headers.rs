@@ -90,10 +90,15 @@ impl Head {
     }
 
     pub(crate) fn request<B>(&self, body: B) -> http::Request<B> {
+        self.request_with(self.headers.clone(), body)
+    }
+
+    /// The same, for a caller that has a copy of the headers already.
+    pub(crate) fn request_with<B>(&self, headers: HeaderMap, body: B) -> http::Request<B> {
         let mut request = http::Request::new(body);
         *request.method_mut() = self.method.clone();
         *request.uri_mut() = self.uri.clone();
-        *request.headers_mut() = self.headers.clone();
+        *request.headers_mut() = headers;
         request
     }
 }
@@ -132,11 +137,10 @@ pub(crate) fn elements<'a>(
         .map(<[u8]>::trim_ascii)
 }
 
-fn is_hop_by_hop(name: &HeaderName) -> bool {
+fn is_hop_by_hop(name: &str) -> bool {
     matches!(
-        name.as_str(),
-        "connection"
-            | "keep-alive"
+        name,
+        "keep-alive"
             | "proxy-connection"
             | "proxy-authenticate"
             | "proxy-authorization"
@@ -147,6 +151,34 @@ fn is_hop_by_hop(name: &HeaderName) -> bool {
 
 /// Removes the headers that are about one connection. Says whether they asked to close it.
 pub(crate) fn remove_hop_by_hop(headers: &mut HeaderMap) -> bool {
+    // Most heads have few or none, and one pass finds that out sooner than a lookup for each.
+    let (mut has_options, mut has_coding, mut others) = (false, false, Vec::new());
+    for name in headers.keys() {
+        match name.as_str() {
+            "connection" => has_options = true,
+            "transfer-encoding" => has_coding = true,
+            text if is_hop_by_hop(text) => others.push(name.clone()),
+            _ => {}
+        }
+    }
+    let closes = has_options && remove_options(headers);
+    for name in others {
+        headers.remove(name);
+    }
+    // hyper undoes and redoes chunking. Any other coding is still on the body, and must stay named.
+    if has_coding {
+        headers.remove(header::CONTENT_LENGTH);
+        if elements(headers, &header::TRANSFER_ENCODING)
+            .all(|coding| coding.eq_ignore_ascii_case(b"chunked"))
+        {
+            headers.remove(header::TRANSFER_ENCODING);
+        }
+    }
+    closes
+}
+
+/// Removes `Connection` and the headers that it names. Says whether it asked to close.
+fn remove_options(headers: &mut HeaderMap) -> bool {
     let mut closes = false;
     let mut named = Vec::new();
     for option in elements(headers, &header::CONNECTION)
@@ -165,17 +197,6 @@ pub(crate) fn remove_hop_by_hop(headers: &mut HeaderMap) -> bool {
     for name in named {
         headers.remove(name);
     }
-    while let Some(name) = headers.keys().find(|name| is_hop_by_hop(name)).cloned() {
-        headers.remove(name);
-    }
-    // hyper undoes and redoes chunking. Any other coding is still on the body, and must stay named.
-    if headers.contains_key(header::TRANSFER_ENCODING) {
-        headers.remove(header::CONTENT_LENGTH);
-        if elements(headers, &header::TRANSFER_ENCODING)
-            .all(|coding| coding.eq_ignore_ascii_case(b"chunked"))
-        {
-            headers.remove(header::TRANSFER_ENCODING);
-        }
-    }
+    headers.remove(header::CONNECTION);
     closes
 }

@@ -17,10 +17,13 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream},
-    sync::Semaphore,
+    sync::{Semaphore, oneshot},
     time::{interval, sleep, timeout},
 };
-use tokio_util::{sync::CancellationToken, task::TaskTracker};
+use tokio_util::{
+    sync::CancellationToken,
+    task::{AbortOnDropHandle, TaskTracker},
+};
 
 use crate::{Proxy, error::Refusal, forward};
 
@@ -161,8 +164,9 @@ async fn serve_client(
         oversee(
             connection,
             http1::Connection::graceful_shutdown,
+            &proxy,
             &link,
-            &stop,
+            stop,
         )
         .await;
     } else {
@@ -179,8 +183,9 @@ async fn serve_client(
         oversee(
             connection.as_mut(),
             http2::Connection::graceful_shutdown,
+            &proxy,
             &link,
-            &stop,
+            stop,
         )
         .await;
     }
@@ -190,17 +195,30 @@ async fn serve_client(
 async fn oversee<C: Future<Output = hyper::Result<()>>>(
     mut connection: Pin<&mut C>,
     shut_down: fn(Pin<&mut C>),
-    link: &Link,
-    stop: &CancellationToken,
+    proxy: &Proxy,
+    link: &Arc<Link>,
+    stop: CancellationToken,
 ) {
-    let mut overdue = pin!(watch::overdue(link));
-    let mut stopped = pin!(stop.cancelled().fuse());
+    // The waiting has a task of its own, or every request would pay for polling it.
+    let (tell_stop, stopped) = oneshot::channel();
+    let (proxy, watched) = (proxy.clone(), link.clone());
+    let mut overdue = AbortOnDropHandle::new(tokio::spawn(async move {
+        let limit = i64::from(proxy.options().max_connections);
+        let is_crowded = || 2 * proxy.metrics().open_connections() > limit;
+        let mut overdue = pin!(watch::overdue(&watched, is_crowded));
+        if let Some(mid_answer) = stop.run_until_cancelled(&mut overdue).await {
+            return mid_answer;
+        }
+        tell_stop.send(()).ok();
+        overdue.await
+    }));
+    let mut stopped = stopped.fuse();
     let is_cut = loop {
         tokio::select! {
             biased;
             result = connection.as_mut() => break result.is_err_and(|error| error.is_user()),
-            mid_answer = &mut overdue => break mid_answer,
-            () = &mut stopped => shut_down(connection.as_mut()),
+            mid_answer = &mut overdue => break mid_answer.unwrap_or(true),
+            Ok(()) = &mut stopped => shut_down(connection.as_mut()),
         }
     };
     if is_cut {

@@ -106,6 +106,10 @@ impl Metrics {
         }
     }
 
+    pub(crate) fn open_connections(&self) -> i64 {
+        self.connections.get()
+    }
+
     /// Counts a client's connection as open until the result is dropped.
     pub(crate) fn count_connection(&self) -> impl Drop + use<> {
         struct Open(Gauge);

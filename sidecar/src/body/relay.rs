@@ -100,6 +100,14 @@ impl Relay {
         relay
     }
 
+    /// The body, if all of it has been read already.
+    pub(crate) fn take_whole(&mut self) -> Option<Bytes> {
+        let whole =
+            matches!(self.source, Source::Ended).then(|| std::mem::take(&mut self.start))?;
+        self.meter.bytes += whole.len() as u64;
+        Some(whole)
+    }
+
     /// The next frame for the client at the end of `link`, or for nobody.
     pub(crate) fn poll_for(
         &mut self,
@@ -158,13 +166,9 @@ impl Relay {
             return;
         }
         self.source = match std::mem::replace(&mut self.source, Source::Ended) {
-            Source::Hyper(body, mut lease) => match splice::Pipe::take() {
-                Some(pipe) => Source::Spliced(Box::new(Splice::new(body, lease, pipe, left, link))),
-                None => {
-                    lease.pin_to_hyper();
-                    Source::Hyper(body, lease)
-                }
-            },
+            Source::Hyper(body, lease) => {
+                Source::Spliced(Box::new(Splice::new(body, lease, left, link)))
+            }
             other => other,
         };
     }

@@ -1,13 +1,13 @@
 //! Moves a large body from socket to socket inside the kernel, without copying it.
 //!
 //! hyper still parses and writes the heads. When it has flushed all that it was given, the rest of
-//! the body goes through a pipe. hyper is then handed filler of the same length, which the client's
+//! the body goes through a [`Conduit`]. hyper is then handed filler of the same length, which the client's
 //! [`Link`] swallows, so that its count of the body comes out right.
 
 use std::{
     collections::VecDeque,
     io,
-    os::fd::{AsFd, OwnedFd},
+    os::fd::AsFd,
     pin::Pin,
     task::{Context, Poll, Waker},
     time::Instant,
@@ -16,9 +16,9 @@ use std::{
 use bytes::Bytes;
 use http_body::{Body, Frame};
 use hyper::body::Incoming;
-use parking_lot::Mutex;
 use tokio::io::Interest;
 
+use super::conduit::Conduit;
 use crate::{
     listener::Link,
     upstream::{Detached, Lease},
@@ -26,11 +26,6 @@ use crate::{
 
 /// Below this size, copying costs less than setting up.
 pub(super) const WORTH_IT: u64 = 64 << 10;
-
-/// The most that is in a pipe at once. The kernel holds that much for a client that stalls.
-const MAX_IN_PIPE: u64 = 512 << 10;
-
-const MAX_SPARE_PIPES: usize = 64;
 
 /// Never read, so it takes no memory.
 static FILLER: [u8; 256 << 10] = [0; 256 << 10];
@@ -45,40 +40,13 @@ pub(super) enum Step {
     ClientLeft(io::Error),
 }
 
-/// An empty pipe.
-pub(super) struct Pipe {
-    outlet: OwnedFd,
-    inlet: OwnedFd,
-}
-
-static SPARE_PIPES: Mutex<Vec<Pipe>> = Mutex::new(Vec::new());
-
-impl Pipe {
-    /// `None` if the system cannot splice, or has no file to spare.
-    pub(super) fn take() -> Option<Self> {
-        let spare = SPARE_PIPES.lock().pop();
-        spare.or_else(|| {
-            sys::pipe()
-                .ok()
-                .map(|(outlet, inlet)| Self { outlet, inlet })
-        })
-    }
-
-    fn give_back(self) {
-        let mut spare = SPARE_PIPES.lock();
-        if spare.len() < MAX_SPARE_PIPES {
-            spare.push(self);
-        }
-    }
-}
-
 pub(super) struct Splice {
     /// What hyper had read before the socket was taken from it.
     read_ahead: VecDeque<Bytes>,
     /// `None` once the body is through.
-    path: Option<(Detached, Pipe)>,
+    member: Option<Detached>,
     at_member: u64,
-    in_pipe: u64,
+    on_the_way: Option<Conduit>,
     /// Bytes that the client has got, and hyper has not.
     unaccounted: u64,
     /// Whether the member sent more than the body, which spoils its connection.
@@ -87,13 +55,7 @@ pub(super) struct Splice {
 
 impl Splice {
     /// Takes over a body of which `left` bytes are to come.
-    pub(super) fn new(
-        mut body: Incoming,
-        lease: Lease,
-        pipe: Pipe,
-        left: u64,
-        link: &Link,
-    ) -> Self {
+    pub(super) fn new(mut body: Incoming, lease: Lease, left: u64, link: &Link) -> Self {
         let (member, unparsed) = lease.detach().unzip();
         let mut cx = Context::from_waker(Waker::noop());
         let mut read_ahead = VecDeque::new();
@@ -109,9 +71,9 @@ impl Splice {
         link.expect_flush();
         Self {
             read_ahead,
-            path: member.map(|member| (member, pipe)),
+            member,
             at_member,
-            in_pipe: 0,
+            on_the_way: None,
             unaccounted: 0,
             overran,
         }
@@ -122,7 +84,7 @@ impl Splice {
             link.expect_flush();
             return Step::Frame(Some(Ok(Frame::data(bytes))));
         }
-        if self.at_member == 0 && self.in_pipe == 0 {
+        if self.at_member == 0 && self.on_the_way.is_none() {
             return self.settle(link);
         }
         self.pump(link, cx)
@@ -130,17 +92,17 @@ impl Splice {
     }
 
     fn pump(&mut self, link: &Link, cx: &mut Context<'_>) -> io::Result<Step> {
-        let (member, pipe) = self.path.as_ref().ok_or(io::ErrorKind::NotConnected)?;
-        if self.in_pipe > 0 {
-            let moved = link.poll_bypass(cx, |socket| {
-                sys::splice(pipe.outlet.as_fd(), socket.as_fd(), self.in_pipe)
-            });
+        let member = self.member.as_ref().ok_or(io::ErrorKind::NotConnected)?;
+        if let Some(conduit) = &mut self.on_the_way {
+            let moved = link.poll_bypass(cx, |socket| conduit.drain(socket.as_fd()));
             let moved = match moved {
                 Poll::Ready(Ok(moved)) => moved,
                 Poll::Ready(Err(error)) => return Ok(Step::ClientLeft(error)),
                 Poll::Pending => return Ok(Step::AwaitsClient),
             };
-            self.in_pipe -= moved;
+            if let Some(empty) = self.on_the_way.take_if(|conduit| conduit.held() == 0) {
+                empty.finish();
+            }
             self.unaccounted += moved;
             return Ok(Step::Moved);
         }
@@ -148,20 +110,13 @@ impl Splice {
         let Poll::Ready(turn) = tokio::task::coop::poll_proceed(cx) else {
             return Ok(Step::AwaitsClient);
         };
-        // The pipe is empty, so "would block" can only mean that the socket has nothing.
-        let fill = || {
-            sys::splice(
-                member.socket.as_fd(),
-                pipe.inlet.as_fd(),
-                self.at_member.min(MAX_IN_PIPE),
-            )
-        };
         while member.socket.poll_read_ready(cx)?.is_ready() {
+            let fill = || Conduit::fill(member.socket.as_fd(), self.at_member);
             match member.socket.try_io(Interest::READABLE, fill) {
-                Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
-                Ok(moved) => {
+                Ok(conduit) => {
                     turn.made_progress();
-                    (self.at_member, self.in_pipe) = (self.at_member - moved, moved);
+                    self.at_member -= conduit.held();
+                    self.on_the_way = Some(conduit);
                     return Ok(Step::Moved);
                 }
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
@@ -171,10 +126,9 @@ impl Splice {
         Ok(Step::AwaitsMember)
     }
 
-    /// Gives back the connection and the pipe, and squares hyper's count.
+    /// Gives back the connection, and squares hyper's count.
     fn settle(&mut self, link: &Link) -> Step {
-        if let Some((member, pipe)) = self.path.take() {
-            pipe.give_back();
+        if let Some(member) = self.member.take() {
             if !self.overran {
                 member.give_back(Instant::now());
             }
@@ -185,45 +139,5 @@ impl Splice {
         Step::Frame(
             (length > 0).then(|| Ok(Frame::data(Bytes::from_static(&FILLER[..length as usize])))),
         )
-    }
-}
-
-#[cfg(target_os = "linux")]
-mod sys {
-    use std::{
-        io,
-        os::fd::{BorrowedFd, OwnedFd},
-    };
-
-    use rustix::pipe::{PipeFlags, SpliceFlags};
-
-    pub(super) fn pipe() -> io::Result<(OwnedFd, OwnedFd)> {
-        Ok(rustix::pipe::pipe_with(
-            PipeFlags::CLOEXEC | PipeFlags::NONBLOCK,
-        )?)
-    }
-
-    pub(super) fn splice(from: BorrowedFd<'_>, to: BorrowedFd<'_>, most: u64) -> io::Result<u64> {
-        Ok(
-            rustix::pipe::splice(from, None, to, None, most as usize, SpliceFlags::NONBLOCK)?
-                as u64,
-        )
-    }
-}
-
-/// Only Linux can splice. Elsewhere there is never a pipe, and bodies are copied.
-#[cfg(not(target_os = "linux"))]
-mod sys {
-    use std::{
-        io,
-        os::fd::{BorrowedFd, OwnedFd},
-    };
-
-    pub(super) fn pipe() -> io::Result<(OwnedFd, OwnedFd)> {
-        Err(io::ErrorKind::Unsupported.into())
-    }
-
-    pub(super) fn splice(_: BorrowedFd<'_>, _: BorrowedFd<'_>, _: u64) -> io::Result<u64> {
-        Err(io::ErrorKind::Unsupported.into())
     }
 }

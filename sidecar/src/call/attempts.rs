@@ -32,7 +32,8 @@ impl Call {
                 Err(failure) => failure,
             };
             let was_sent = !matches!(failure, Failure::Connect(_));
-            let next = if was_sent && !self.is_replayable() {
+            let is_final = matches!(failure, Failure::Slow(_));
+            let next = if is_final || (was_sent && !self.is_replayable()) {
                 None
             } else {
                 self.next_after(&target, was_sent)
@@ -101,7 +102,7 @@ impl Call {
             tokio::select! {
                 biased;
                 result = exchange => result,
-                failure = self.expiry(sent) => Err(self.blame(target, failure)),
+                failure = self.expiry(target, sent) => Err(self.blame(target, failure)),
             }
         });
         let timeouts = &self.table.settings().timeouts;
@@ -126,7 +127,7 @@ impl Call {
     }
 
     /// Completes when nothing has moved for `timeouts.response`. A long upload keeps it off.
-    async fn expiry(&self, sent: Instant) -> Failure {
+    async fn expiry(&self, target: &Target, sent: Instant) -> Failure {
         let limit = self.table.settings().timeouts.response;
         loop {
             let (moved, awaits_client) = self
@@ -136,6 +137,9 @@ impl Call {
             match limit.checked_sub(moved.max(sent).elapsed()) {
                 Some(left) => sleep(left).await,
                 None if awaits_client => return Failure::Upload,
+                None if target.upstream.health.answered_since(sent + limit / 2) => {
+                    return Failure::Slow(limit);
+                }
                 None => return Failure::Timeout(limit),
             }
         }
@@ -172,7 +176,9 @@ impl Call {
     }
 
     fn request(&self) -> http::Request<Outgoing> {
-        let mut request = self.head.request(
+        let headers = self.tries.lock().unsent.take();
+        let mut request = self.head.request_with(
+            headers.unwrap_or_else(|| self.head.headers.clone()),
             self.upload
                 .clone()
                 .map_or(Outgoing::Empty, Outgoing::Streamed),

@@ -16,7 +16,10 @@ use std::{
 
 use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
-use rustix::net::{SendFlags, sendmsg};
+use rustix::{
+    io::Errno,
+    net::{RecvFlags, SendFlags, recv, sendmsg},
+};
 use tokio::{
     io::{AsyncRead, AsyncWrite, Interest, ReadBuf},
     net::TcpStream,
@@ -40,6 +43,10 @@ pub(crate) struct Link {
     peer: IpAddr,
     is_http1: bool,
     in_flight: AtomicU32,
+    /// How many of those are HTTP/2 streams whose client has yet to take what they last gave.
+    with_client: AtomicU32,
+    /// How many frames of bodies the streams have given.
+    frames: AtomicU32,
     reading_head: AtomicBool,
     state: Mutex<State>,
 }
@@ -72,6 +79,8 @@ impl Link {
             peer,
             is_http1,
             in_flight: 0.into(),
+            with_client: 0.into(),
+            frames: 0.into(),
             reading_head: false.into(),
             state: state.into(),
         });
@@ -123,7 +132,7 @@ impl Link {
     pub(crate) fn poll_bypass(
         &self,
         cx: &mut Context<'_>,
-        write: impl Fn(&TcpStream) -> io::Result<u64>,
+        write: impl FnMut(&TcpStream) -> io::Result<u64>,
     ) -> Poll<io::Result<u64>> {
         let mut state = self.state.lock();
         ready!(state.poll_flushed(cx));
@@ -141,12 +150,23 @@ impl Link {
         self.state.lock().socket.set_zero_linger().ok();
     }
 
+    /// Whether the client has closed its side. It may only have said that it has no more to send.
+    pub(super) fn has_hung_up(&self) -> bool {
+        let peeked = recv(&self.state.lock().socket, &mut [0], RecvFlags::PEEK);
+        !matches!(peeked, Ok((1.., _)) | Err(Errno::AGAIN | Errno::INTR))
+    }
+
     /// The connection's posture, and a number that changes whenever it gets anywhere.
     pub(super) fn observe(&self) -> (Posture, u64) {
         let state = self.state.lock();
+        let in_flight = self.in_flight.load(Relaxed);
+        // An HTTP/2 client stalls by opening no window, and may keep pinging all the while.
+        if in_flight > 0 && in_flight == self.with_client.load(Relaxed) {
+            return (Posture::Blocked, self.frames.load(Relaxed).into());
+        }
         let posture = if state.blocked {
             Posture::Blocked
-        } else if self.in_flight.load(Relaxed) > 0 {
+        } else if in_flight > 0 {
             Posture::Answering
         } else if self.is_http1 && self.reading_head.load(Relaxed) {
             Posture::ReadingHead
@@ -160,7 +180,7 @@ impl Link {
 fn poll_write_with<T>(
     socket: &TcpStream,
     cx: &mut Context<'_>,
-    write: impl Fn(&TcpStream) -> io::Result<T>,
+    mut write: impl FnMut(&TcpStream) -> io::Result<T>,
 ) -> Poll<io::Result<T>> {
     loop {
         ready!(socket.poll_write_ready(cx))?;
@@ -201,6 +221,7 @@ pub(crate) struct InFlight {
     link: Arc<Link>,
     /// Its place among the pool's HTTP/2 requests.
     _place: Option<OwnedSemaphorePermit>,
+    with_client: bool,
 }
 
 impl InFlight {
@@ -210,16 +231,34 @@ impl InFlight {
         Self {
             link,
             _place: place,
+            with_client: false,
         }
     }
 
     pub(crate) fn link(&self) -> &Arc<Link> {
         &self.link
     }
+
+    /// Notes whether the answer waits for the client, having given it something, or for the member.
+    pub(crate) fn set_with_client(&mut self, with_client: bool) {
+        if self.link.is_http1 {
+            return;
+        }
+        self.link.frames.fetch_add(with_client.into(), Relaxed);
+        match (
+            std::mem::replace(&mut self.with_client, with_client),
+            with_client,
+        ) {
+            (false, true) => _ = self.link.with_client.fetch_add(1, Relaxed),
+            (true, false) => _ = self.link.with_client.fetch_sub(1, Relaxed),
+            _ => {}
+        }
+    }
 }
 
 impl Drop for InFlight {
     fn drop(&mut self) {
+        self.set_with_client(false);
         self.link.in_flight.fetch_sub(1, Relaxed);
     }
 }

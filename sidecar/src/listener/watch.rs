@@ -17,17 +17,23 @@ const READ_WITHIN: Duration = Duration::from_secs(120);
 /// that they close first and never send into a closing connection.
 const IDLE_FOR: Duration = Duration::from_secs(15 * 60);
 
-/// Completes when the client has kept the connection waiting too long. Says whether that was in
-/// the middle of an answer.
-pub(super) async fn overdue(link: &Link) -> bool {
+/// Completes when the client has kept the connection waiting too long, or has left it. Says whether
+/// that was in the middle of an answer.
+///
+/// A client that has given up on a slow origin looks like one that has only closed its sending
+/// side. So both are waited on for as long as there is room, and neither when `is_crowded`.
+pub(super) async fn overdue(link: &Link, is_crowded: impl Fn() -> bool) -> bool {
     let mut watch = Watch {
         last: link.observe(),
         unchanged_for: Duration::ZERO,
     };
     loop {
         tokio::time::sleep(LOOK_EVERY).await;
-        if watch.is_overdue(link.observe()) {
-            return watch.last.0 == Posture::Blocked;
+        let now = link.observe();
+        if now == (Posture::Answering, watch.last.1) && is_crowded() && link.has_hung_up() {
+            return true;
+        } else if watch.is_overdue(now) {
+            return now.0 == Posture::Blocked;
         }
     }
 }

@@ -54,7 +54,7 @@ impl Health {
         self.ejected.load(Relaxed)
     }
 
-    fn answered_since(&self, moment: Instant) -> bool {
+    pub(crate) fn answered_since(&self, moment: Instant) -> bool {
         self.last_answer.lock().is_some_and(|last| last >= moment)
     }
 }
@@ -117,6 +117,7 @@ impl Proxy {
         };
         let grounds = match failure {
             Failure::Upload | Failure::Stale => return,
+            Failure::Slow(_) => None,
             Failure::Connect(error) => (!own_fault(error)).then_some(Grounds::Certain),
             Failure::Broken(_) | Failure::Timeout(_) => {
                 (target.upstream.health.strikes.fetch_add(1, Relaxed) >= STRIKES - 1)

@@ -10,6 +10,7 @@ use std::{
     time::Duration,
 };
 
+use http_body_util::BodyExt;
 use rand::{Rng, SeedableRng, rngs::StdRng};
 
 use crate::support::*;
@@ -90,6 +91,9 @@ fn a_body_that_is_cut_short_is_never_delivered_as_complete() {
             );
         }
         assert_eq!(rig.metric(&["cut_bodies_total"]), 20.0);
+        let answer = rig.get_h2(&mut rig.connect_h2());
+        let body = answer.and_then(|answer| rig.runtime.block_on(answer.into_body().collect()));
+        assert!(body.is_err());
     }
 }
 

@@ -112,6 +112,38 @@ fn a_slow_origin_ejects_nobody_and_is_asked_once() {
 }
 
 #[test]
+fn an_origin_that_is_slower_than_the_timeout_is_asked_once_and_ejects_nobody() {
+    let members = Member::many(3, || {
+        Member::new(|request, wire| {
+            if request.header("x-slow").is_none() {
+                wire.reply("200 OK", "", "");
+            }
+        })
+    });
+    let mut settings = plain();
+    settings.timeouts.response = Duration::from_secs(4);
+    let rig = Rig::new(&addresses(&members), &settings);
+    let path = rig.path_of("m0");
+    let mut waiting: Vec<_> = (0..4).map(|_| rig.connect()).collect();
+    for client in &mut waiting {
+        client.start("GET", &path, "X-Slow: 1\r\n");
+    }
+    until("they have timed out", || {
+        assert_eq!(rig.connect().get(&path).server(), "m0");
+        rig.metric(&["errors_total", "timeout"]) == 4.0
+    });
+    assert!(
+        waiting
+            .iter_mut()
+            .all(|client| client.answer().status() == 504)
+    );
+    assert_eq!(
+        (members[1].count(), members[2].count(), rig.ejections()),
+        (0, 0, 0.0)
+    );
+}
+
+#[test]
 fn a_5xx_is_passed_on_and_ejects_nobody() {
     let members = Member::many(2, || {
         Member::new(|_, wire| wire.reply("503 Backend fetch failed", "", "guru"))

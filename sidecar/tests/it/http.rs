@@ -4,7 +4,6 @@ use std::net::Shutdown;
 
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
-use hyper_util::rt::{TokioExecutor, TokioIo};
 
 use crate::support::*;
 
@@ -316,13 +315,8 @@ fn an_application_can_speak_h2c() {
         )
     });
     let rig = Rig::over(&member);
+    let mut sender = rig.connect_h2();
     let body = rig.runtime.block_on(async {
-        let socket = TokioIo::new(tokio::net::TcpStream::connect(rig.address).await.unwrap());
-        let (mut sender, connection) =
-            hyper::client::conn::http2::handshake(TokioExecutor::new(), socket)
-                .await
-                .unwrap();
-        tokio::spawn(connection);
         let request = http::Request::post("http://example.test/a?b")
             .header("cookie", "a=1")
             .header("cookie", "b=2");

@@ -1,9 +1,12 @@
 //! The stated limits, and the refusals past them.
 
-use bytes::Bytes;
+use std::{
+    io::{Read, Write},
+    thread::sleep,
+    time::Duration,
+};
+
 use hitlane_sidecar::Options;
-use http_body_util::Empty;
-use hyper_util::rt::{TokioExecutor, TokioIo};
 
 use crate::support::*;
 
@@ -75,24 +78,70 @@ fn http2_requests_past_the_limit_are_refused_until_there_is_room() {
         ..Options::default()
     };
     let rig = Rig::with(options, table(&[member.address], &plain()));
-    let mut senders = [(); 2].map(|()| {
-        rig.runtime.block_on(async {
-            let socket = TokioIo::new(tokio::net::TcpStream::connect(rig.address).await.unwrap());
-            let handshake = hyper::client::conn::http2::handshake(TokioExecutor::new(), socket);
-            let (sender, connection) = handshake.await.unwrap();
-            tokio::spawn(connection);
-            sender
-        })
-    });
-    let mut get = |turn: usize| {
-        let request = http::Request::get("http://example.test/").body(Empty::<Bytes>::new());
-        let answer = senders[turn % 2].send_request(request.unwrap());
-        rig.runtime.block_on(answer).unwrap()
-    };
+    let mut senders = [(); 2].map(|()| rig.connect_h2());
+    let mut get = |turn: usize| rig.get_h2(&mut senders[turn % 2]).unwrap();
     let mut endless: Vec<_> = (0..256).map(&mut get).collect();
     assert!(endless.iter().all(|answer| answer.status() == 200));
     assert_eq!(get(0).headers()["hitlane-error"], "too_many_requests");
     assert_eq!(rig.metric(&["errors_total", "too_many_requests"]), 1.0);
     endless.pop();
     until("there is room", || get(0).status() == 200);
+}
+
+#[test]
+fn clients_that_gave_up_on_a_stuck_origin_make_room_and_those_that_wait_stay() {
+    let member = Member::new(|request, wire| {
+        if request.word(1) == "/" {
+            wire.reply("200 OK", "", "");
+        }
+    });
+    let options = Options {
+        max_connections: 8,
+        ..Options::default()
+    };
+    let mut settings = plain();
+    settings.timeouts.response = Duration::from_secs(600);
+    let rig = Rig::with(options, table(&[member.address], &settings));
+    let mut clients: Vec<_> = (0..8).map(|_| rig.connect()).collect();
+    for client in &mut clients {
+        client.start("GET", "/stuck", "");
+    }
+    until("all are waiting", || member.count() == 8);
+    assert_eq!(rig.connect().get("/").status(), 503);
+    clients.truncate(5);
+    until("there is room", || {
+        rig.metric(&["sidecar_connections"]) == 5.0
+    });
+    assert_eq!(rig.connect().get("/").status(), 200);
+}
+
+#[test]
+fn silent_connections_do_not_crowd_out_probes() {
+    let rig = Rig::bare(Options::default());
+    let _silent: Vec<_> = (0..100).map(|_| Wire::connect(rig.admin)).collect();
+    assert_eq!(Wire::connect(rig.admin).get("/livez").status(), 200);
+}
+
+/// This waits out the real limits, which takes over two minutes.
+#[test]
+fn clients_that_send_half_a_head_or_read_nothing_are_cut_off() {
+    let member = Member::new(|_, wire| {
+        wire.send("HTTP/1.1 200 OK\r\nConnection: close\r\n\r\n");
+        while wire.0.get_mut().write_all(&[0; 1 << 16]).is_ok() {}
+    });
+    let rig = Rig::over(&member);
+    let [mut half, mut deaf] = [(); 2].map(|()| rig.connect());
+    half.send("GET / HTTP/1.1\r\nHo");
+    deaf.start("GET", "/", "").head().unwrap();
+    let mut sender = rig.connect_h2();
+    let _unread = rig.get_h2(&mut sender).unwrap();
+    let open = || rig.metric(&["sidecar_connections"]);
+    assert_eq!(open(), 3.0);
+
+    until("the half head is given up", || open() < 3.0);
+    assert!(half.head().is_err());
+    sleep(Duration::from_secs(60));
+    assert_eq!(open(), 2.0);
+    until("both readers are given up", || open() == 0.0);
+    assert!(deaf.0.read_to_end(&mut Vec::new()).is_err());
 }

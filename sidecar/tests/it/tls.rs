@@ -86,6 +86,24 @@ fn members_and_the_origin_are_verified() {
 }
 
 #[test]
+fn a_body_that_an_https_member_cuts_short_is_never_delivered_as_complete() {
+    for start in [
+        "Content-Length: 100000\r\n\r\nab",
+        "Transfer-Encoding: chunked\r\n\r\n2\r\nab\r\n",
+    ] {
+        let member =
+            Member::new(move |_, wire| wire.send(format!("HTTP/1.1 200 OK\r\n{start}")).hang_up());
+        let rig = Rig::bare(Default::default());
+        let (address, pem) = terminate(&rig, &member);
+        let tls = trusting("cache.test", Some(&pem));
+        let table = table(&[address], &Settings { tls, ..plain() });
+        rig.proxy.set_table(table).unwrap();
+        assert!(rig.connect().start("GET", "/", "").try_answer().is_err());
+        assert_eq!(rig.metric(&["cut_bodies_total"]), 1.0);
+    }
+}
+
+#[test]
 fn a_table_whose_certificate_is_unusable_leaves_the_last_one_serving() {
     let member = Member::ok();
     let rig = Rig::over(&member);

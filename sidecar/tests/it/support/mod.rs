@@ -6,9 +6,19 @@ use std::{
     time::{Duration, Instant},
 };
 
+use bytes::Bytes;
 use hitlane_routing::{MemberSpec, Plan, Settings, Steering, Table, TableSpec, plan::Evidence};
 use hitlane_sidecar::{Options, Proxy};
-use tokio::{net::TcpListener, runtime::Runtime};
+use http_body_util::Full;
+use hyper::{
+    body::Incoming,
+    client::conn::http2::{SendRequest, handshake},
+};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use tokio::{
+    net::{TcpListener, TcpStream},
+    runtime::Runtime,
+};
 use tokio_util::sync::CancellationToken;
 
 mod member;
@@ -108,7 +118,7 @@ thread_local! {
 pub struct Rig {
     pub proxy: Proxy,
     pub address: SocketAddr,
-    admin: SocketAddr,
+    pub admin: SocketAddr,
     pub runtime: Runtime,
 }
 
@@ -157,6 +167,25 @@ impl Rig {
 
     pub fn connect(&self) -> Wire {
         Wire::connect(self.address)
+    }
+
+    /// Connects with HTTP/2. Use it within [`Self::runtime`].
+    pub fn connect_h2(&self) -> SendRequest<Full<Bytes>> {
+        self.runtime.block_on(async {
+            let socket = TokioIo::new(TcpStream::connect(self.address).await.unwrap());
+            let (sender, connection) = handshake(TokioExecutor::new(), socket).await.unwrap();
+            tokio::spawn(connection);
+            sender
+        })
+    }
+
+    /// The start of the answer to a GET over HTTP/2.
+    pub fn get_h2(
+        &self,
+        sender: &mut SendRequest<Full<Bytes>>,
+    ) -> hyper::Result<http::Response<Incoming>> {
+        let request = http::Request::get("http://example.test/").body(Full::default());
+        self.runtime.block_on(sender.send_request(request.unwrap()))
     }
 
     /// Paths whose first candidate is `member`.
