@@ -14,35 +14,48 @@ use crate::{
 const URLS: f64 = 10_000_000.0;
 const STALLED: usize = 1000;
 
+/// The most megabytes under any load, and what a thousand stalled clients may add to that.
+const BOUND: f64 = 25.0;
+const STALLED_BOUND: f64 = BOUND + 50.0;
+
+/// Memory is flat if its peak grows by no more than this from early in a load to its end.
+const GROWTH: f64 = 1.2;
+
 pub fn run() -> Result<()> {
     let members = Members::start()?;
     table::head("Peak resident memory (MB)", ["Early", "At the end"]);
     let compare = |title: &str,
+                   bound: f64,
                    early: &dyn Fn(SocketAddr) -> Result<()>,
                    rest: &dyn Fn(SocketAddr) -> Result<()>| {
         let proxy = Proxy::start(Kind::Hitlane, &members.list)?;
         let after = |load: &dyn Fn(SocketAddr) -> Result<()>| {
             load(proxy.address).and_then(|()| proxy.process.megabytes("VmHWM"))
         };
-        table::row(
-            title,
-            [after(early)?, after(rest)?].map(|megabytes| format!("{megabytes:.1}")),
+        let peaks @ [early, last] = [after(early)?, after(rest)?];
+        table::row(title, peaks.map(|megabytes| format!("{megabytes:.1}")));
+        ensure!(
+            last <= bound.min(early * GROWTH),
+            "memory is not flat: {title}"
         );
         anyhow::Ok(())
     };
     compare(
         "Distinct URLs: 200,000, then ten million",
+        BOUND,
         &|at| distinct(at, 200_000.0),
         &|at| distinct(at, URLS),
     )?;
     for (form, path) in [("with a length", "/huge/"), ("in chunks", "/chunked/")] {
         compare(
             &format!("One body {form}: 1 MiB, then 5 GB"),
+            BOUND,
             &|at| download(at, "/large/", 1 << 20),
             &|at| download(at, path, HUGE),
         )?;
         compare(
             &format!("1,000 stalled clients of bodies {form}: after 5 s, then 20 s"),
+            STALLED_BOUND,
             &|at| stall(at, path, 5),
             &|at| stall(at, path, 20),
         )?;

@@ -14,9 +14,9 @@ pub fn row(title: &str, cells: impl IntoIterator<Item = impl Display>) {
     println!("| {title} | {} |", cells.join(" | "));
 }
 
-/// The lowest, the median and the highest.
-pub fn spread(values: impl IntoIterator<Item = f64>) -> [f64; 3] {
+/// The lower quartile, the median and the upper quartile.
+pub fn quartiles(values: impl IntoIterator<Item = f64>) -> [f64; 3] {
     let mut values: Vec<_> = values.into_iter().collect();
     values.sort_by(f64::total_cmp);
-    [0, values.len() / 2, values.len() - 1].map(|index| values[index])
+    [1, 2, 3].map(|quarters| values[(values.len() - 1) * quarters / 4])
 }
