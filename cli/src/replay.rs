@@ -70,6 +70,12 @@ pub struct Args {
     /// The CSV column or JSON field with the size in bytes [default: detected]
     #[arg(long, value_name = "NAME", help_heading = "Input")]
     size_field: Option<String>,
+    /// The CSV column or JSON field with the host; none leaves it out of the key [default: detected]
+    #[arg(long, value_name = "NAME|none", help_heading = "Input")]
+    host_field: Option<String>,
+    /// The CSV column or JSON field with the query; none leaves it out of the key [default: detected]
+    #[arg(long, value_name = "NAME|none", help_heading = "Input")]
+    query_field: Option<String>,
     /// Print JSON
     #[arg(long, help_heading = "Output")]
     json: bool,
@@ -80,7 +86,7 @@ pub struct Args {
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Format {
-    /// Common or combined, from nginx, Apache or varnishncsa
+    /// Common or combined, from nginx, Apache or varnishncsa; or Envoy's default
     #[value(alias = "combined")]
     Common,
     /// One JSON object a line
@@ -122,8 +128,8 @@ pub fn run(mut args: Args) -> anyhow::Result<()> {
         .compare(settings)
         .with_context(|| format!("cannot replay {name}"))?;
 
-    if let Some(skipped) = report::skipped(&comparison.input) {
-        eprintln!("warning: {skipped}");
+    for warning in report::warnings(&comparison) {
+        eprintln!("warning: {warning}");
     }
     if let Some(page) = &args.html {
         std::fs::write(page, html::page(&name, &comparison))
@@ -235,7 +241,18 @@ impl Args {
             key_field: self.key_field.clone(),
             size_field: self.size_field.clone(),
         };
-        Ok(Log::open(bar.wrap_read(source), &options)?)
+        let mut url = log::UrlFields::default();
+        url.host = field(self.host_field.as_deref());
+        url.query = field(self.query_field.as_deref());
+        Ok(Log::open_with(bar.wrap_read(source), &options, &url)?)
+    }
+}
+
+fn field(flag: Option<&str>) -> log::Field {
+    match flag {
+        None => log::Field::Detected,
+        Some(name) if name.eq_ignore_ascii_case("none") => log::Field::Unused,
+        Some(name) => log::Field::Named(name.to_owned()),
     }
 }
 

@@ -6,34 +6,30 @@
 
 pub mod log;
 mod policy;
+mod requests;
 mod run;
+mod sizes;
 #[cfg(test)]
 mod tests;
-pub mod text;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, mpsc};
 use std::thread;
 
-use hitlane_routing::key::KeyRule;
+use hitlane_routing::Settings;
 use hitlane_routing::settings::SettingsError;
-use hitlane_routing::{Key, Settings};
 use serde::Serialize;
 
 use self::log::Log;
 pub use self::policy::{Ketama, Policy};
+use self::requests::{Request, Requests};
 use self::run::Run;
 pub use self::run::{Figures, Window};
+pub use crate::text;
 use crate::world;
 
 /// The most caches in a replayed pool. Building Maglev's table takes half a megabyte for each.
 pub const MAX_SERVERS: usize = 512;
-
-/// Requests handed to the threads at a time.
-const BATCH: usize = 8192;
-
-/// What an answer with no body takes in a cache that is sized in bytes: its headers.
-const EMPTY_OBJECT: u64 = 512;
 
 /// The size of one cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -89,6 +85,33 @@ pub struct Comparison {
     pub input: log::Summary,
     /// What was simulated.
     pub setup: Setup,
+    /// Why the figures may mislead.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub caveats: Vec<Caveat>,
+}
+
+/// Something about a log and a setup that a reader of the figures has to know.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(
+    tag = "kind",
+    rename_all = "camelCase",
+    rename_all_fields = "camelCase"
+)]
+pub enum Caveat {
+    /// Objects are larger than one cache, so they miss under every policy.
+    Oversized {
+        /// How many. In a log of millions of objects, one may be counted again.
+        objects: u64,
+        /// The requests for them.
+        requests: u64,
+        /// The bytes of the largest.
+        largest: u64,
+    },
+    /// The log ends during Hitlane's handoff, so its figures are partly those of the earlier pool.
+    UnfinishedHandoff {
+        /// How far the member that is furthest behind has come.
+        percent_done: u32,
+    },
 }
 
 /// One size of a sweep.
@@ -106,9 +129,9 @@ pub enum Error {
     /// The log cannot be read.
     #[error(transparent)]
     Log(#[from] log::Error),
-    /// The caches are sized in bytes, and the log has none.
+    /// The caches are sized in bytes, and the log has none, or only zeros.
     #[error(
-        "it has no response sizes; size the caches with --cache-objects, or name the field with --size-field"
+        "it has no response sizes above zero; size the caches with --cache-objects, or name the field with --size-field"
     )]
     NoSizes,
     /// A change of size comes after the last request.
@@ -127,14 +150,6 @@ pub enum Error {
     World(#[from] world::Error),
 }
 
-#[derive(Clone, Copy)]
-struct Request {
-    key: Key,
-    /// What it takes of a cache's capacity.
-    cost: u64,
-    bytes: u64,
-}
-
 /// Replays `log` to its end. Memory depends on the caches' sizes, and not on the log's length.
 pub fn replay(mut log: Log<'_>, setup: Setup) -> Result<Comparison, Error> {
     let sweep = setup.sweep.iter().map(|&servers| Setup {
@@ -149,7 +164,10 @@ pub fn replay(mut log: Log<'_>, setup: Setup) -> Result<Comparison, Error> {
             runs.push(Run::new(policy, setup)?);
         }
     }
-    play(&mut log, &setup, &mut runs)?;
+    let mut requests = Requests::new(&setup)?;
+    play(&mut log, &mut requests, &mut runs)?;
+    let mut caveats = Vec::from_iter(requests.finish()?);
+    caveats.extend(runs.iter().find_map(Run::caveat));
 
     let input = log.summary().clone();
     if let Some(late) = setup
@@ -178,12 +196,12 @@ pub fn replay(mut log: Log<'_>, setup: Setup) -> Result<Comparison, Error> {
         sweep,
         input,
         setup,
+        caveats,
     })
 }
 
 /// Reads on this thread, and deals the runs out to the others.
-fn play(log: &mut Log<'_>, setup: &Setup, runs: &mut [Run]) -> Result<(), Error> {
-    let rule = KeyRule::new(&setup.settings.key)?;
+fn play(log: &mut Log<'_>, requests: &mut Requests, runs: &mut [Run]) -> Result<(), Error> {
     let threads = thread::available_parallelism().map_or(1, usize::from);
     thread::scope(|scope| {
         let (senders, workers): (Vec<_>, Vec<_>) = runs
@@ -200,7 +218,7 @@ fn play(log: &mut Log<'_>, setup: &Setup, runs: &mut [Run]) -> Result<(), Error>
             })
             .unzip();
         loop {
-            let batch = read_batch(log, &rule, setup.cache)?;
+            let batch = requests.next_batch(log)?;
             if batch.is_empty()
                 || senders
                     .iter()
@@ -217,25 +235,4 @@ fn play(log: &mut Log<'_>, setup: &Setup, runs: &mut [Run]) -> Result<(), Error>
         }
         Ok(())
     })
-}
-
-fn read_batch(log: &mut Log<'_>, rule: &KeyRule, cache: Capacity) -> Result<Arc<[Request]>, Error> {
-    let no_headers = http::HeaderMap::new();
-    let mut batch = Vec::with_capacity(BATCH);
-    while batch.len() < BATCH
-        && let Some(entry) = log.next_entry()?
-    {
-        let cost = match (cache, entry.size) {
-            (Capacity::Objects(_), _) => 1,
-            (Capacity::Bytes(_), Some(0)) => EMPTY_OBJECT,
-            (Capacity::Bytes(_), size) => size.ok_or(Error::NoSizes)?,
-        };
-        let key = rule.key(entry.host.as_bytes(), &entry.target, &no_headers);
-        batch.push(Request {
-            key,
-            cost,
-            bytes: entry.size.unwrap_or(0),
-        });
-    }
-    Ok(batch.into())
 }

@@ -175,13 +175,25 @@ impl World {
     /// Sends a GET through a client, for an object that takes `cost` of a cache's capacity. `None`
     /// means that no cache is in service.
     pub fn request(&mut self, client: usize, key: Key, cost: u64) -> Option<Served> {
+        self.request_stored_as(client, key, key.object, cost)
+    }
+
+    /// As [`Self::request`], to caches that know the object by an id of their own, as when they
+    /// ignore a part of its URL.
+    pub fn request_stored_as(
+        &mut self,
+        client: usize,
+        key: Key,
+        object: u64,
+        cost: u64,
+    ) -> Option<Served> {
         let (router, now) = (self.routers.get_mut(client)?, self.now);
         let route = router.route(key, RequestKind::Copyable, now)?;
         let mut fetches = 0;
         let mut ask = |member: MemberId| {
             let place = self.places[self.table.position(member)?];
             let cache = self.caches.get_mut(place)?;
-            let hit = cache.store.request(key.object, cost);
+            let hit = cache.store.request(object, cost);
             cache.load += 1;
             fetches += u64::from(!hit);
             let said = if hit { Verdict::Hit } else { Verdict::Miss };

@@ -47,9 +47,9 @@ pub(super) fn page(name: &str, comparison: &Comparison) -> String {
                 report::setup(comparison)
             ),
         ),
-        report::skipped(&comparison.input)
+        report::warnings(comparison)
             .map(|text| paragraph("warning", &format!("Warning: {text}")))
-            .unwrap_or_default(),
+            .collect(),
         format!("<ul>{findings}</ul>"),
         table(&report::policies(comparison)),
         charts(totals(comparison).into_iter().chain(timelines(comparison))),

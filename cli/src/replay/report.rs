@@ -1,7 +1,7 @@
 //! The words and tables of a replay's result, for the terminal and the HTML page alike.
 
 use hitlane_sim::replay::log::Summary;
-use hitlane_sim::replay::{Capacity, Comparison, Figures, Policy};
+use hitlane_sim::replay::{Capacity, Caveat, Comparison, Figures, Policy};
 use indicatif::{BinaryBytes, HumanCount};
 
 use crate::output::{self, percent};
@@ -60,7 +60,43 @@ pub(super) fn input(input: &Summary) -> String {
     )
 }
 
-pub(super) fn skipped(input: &Summary) -> Option<String> {
+/// What to know before trusting the figures.
+pub(super) fn warnings(comparison: &Comparison) -> impl Iterator<Item = String> {
+    let caveats = comparison
+        .caveats
+        .iter()
+        .map(|each| caveat(each, comparison));
+    skipped(&comparison.input).into_iter().chain(caveats)
+}
+
+fn caveat(caveat: &Caveat, Comparison { input, setup, .. }: &Comparison) -> String {
+    match *caveat {
+        Caveat::Oversized {
+            objects,
+            requests,
+            largest,
+        } => format!(
+            "no cache can hold {} of up to {}, so {} of the requests miss under every policy. \
+             --cache-size is each cache's, in bytes unless it has a unit such as Mi",
+            plural(objects, "object"),
+            BinaryBytes(largest),
+            percent(requests as f64 / input.requests as f64),
+        ),
+        Caveat::UnfinishedHandoff { percent_done } => {
+            let last = setup.scale.last().map_or(0, |scale| scale.after);
+            format!(
+                "the log ends with Hitlane's handoff {percent_done}% done, so its figures are partly those of the \
+                 earlier pool. At --rate {} the log goes on for {:.1}s after the last change, and a handoff may take {}; \
+                 give the log's real --rate, scale earlier, or use a longer log",
+                setup.rate,
+                (input.requests - last) as f64 / setup.rate as f64,
+                humantime::format_duration(setup.settings.handoff.duration),
+            )
+        }
+    }
+}
+
+fn skipped(input: &Summary) -> Option<String> {
     let first = input.first_skipped.as_ref()?;
     let count = plural(input.skipped_lines, "line");
     Some(format!(
@@ -152,11 +188,17 @@ pub(super) fn sweep(comparison: &Comparison) -> Option<Grid> {
 pub(super) fn findings(comparison: &Comparison) -> Vec<String> {
     let [turns, ring, maglev, hitlane, _] = Policy::ALL.map(|policy| &comparison.policies[&policy]);
     let saved = turns.origin_ratio - hitlane.origin_ratio;
+    let too_small = comparison.caveats.iter().any(|caveat| {
+        matches!(caveat, Caveat::Oversized { requests, .. }
+            if *requests as f64 >= NOTICEABLE * comparison.input.requests as f64)
+    });
     let mut findings = vec![if saved >= NOTICEABLE {
         format!(
             "Hitlane sends {:.0}% fewer requests to the origin than a plain Service.",
             100.0 * saved / turns.origin_ratio
         )
+    } else if too_small {
+        "These caches are too small for the log's objects: try a larger --cache-size before you choose a policy.".to_owned()
     } else {
         "Hitlane saves the origin little or nothing here: a plain Service is enough.".to_owned()
     }];

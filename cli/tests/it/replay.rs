@@ -137,6 +137,52 @@ fn one_cache_needs_no_hitlane() {
 }
 
 #[test]
+fn figures_that_may_mislead_get_a_warning_in_every_report() {
+    let folder = folder();
+    let cases = [
+        (
+            "--cache-objects 50 --scale 2@50%",
+            "unfinishedHandoff",
+            "At --rate 1000 the log goes on for 5.0s",
+        ),
+        (
+            "--cache-size 512",
+            "oversized",
+            "of up to 1.00 KiB, so 100.0% of the requests",
+        ),
+    ];
+    for (flags, kind, warning) in cases {
+        let args = format!("access.log --html out.html {flags}");
+        let output = replay(&folder, &args).output().unwrap();
+        assert!(stderr(&output).contains(warning), "{output:?}");
+        assert!(
+            !String::from_utf8_lossy(&output.stdout).contains("is enough"),
+            "{output:?}"
+        );
+        let page = fs::read_to_string(folder.path().join("out.html")).unwrap();
+        assert!(page.contains(warning), "{flags}");
+        assert_eq!(
+            json(&mut replay(&folder, &args))["caveats"][0]["kind"],
+            kind
+        );
+    }
+}
+
+#[test]
+fn flags_choose_the_host_and_the_query() {
+    let folder = TempDir::new().unwrap();
+    let log = "host,path,q\nweb-0,/a,1\nweb-1,/a,1\nweb-2,/a,2\nweb-3,/a,2\n";
+    fs::write(folder.path().join("log"), log).unwrap();
+    let hits = [
+        "log",
+        "log --host-field none",
+        "log --host-field none --query-field q",
+    ]
+    .map(|args| json(&mut replay(&folder, args))["policies"]["ketama"]["hitRatio"].clone());
+    assert_eq!(hits, [0.0, 0.75, 0.5]);
+}
+
+#[test]
 fn mistakes_are_named() {
     let folder = folder();
     let cases = [

@@ -1,11 +1,12 @@
 //! Reading requests from an access log, as a stream.
 //!
 //! ```text
-//! bytes ─ text::decode ─ lines ─ detect (first lines) ─ access | json | table | keys ─ Entry
+//! bytes ─ text::decode ─ lines ─ container ─ detect (first lines) ─ access | json | table | keys ─ Entry
 //! ```
 
 mod access;
 mod columns;
+mod container;
 mod detect;
 mod entry;
 mod json;
@@ -19,11 +20,13 @@ use std::io::{self, Read};
 
 use serde::Serialize;
 
+use self::container::Wrapping;
 use self::detect::Parser;
+pub(super) use self::entry::Body;
 pub use self::entry::Entry;
 use self::entry::Reject;
 use self::lines::{Line, Lines};
-use super::text;
+use crate::text;
 
 /// How many lines decide the format.
 const SAMPLE: usize = 200;
@@ -31,7 +34,7 @@ const SAMPLE: usize = 200;
 /// The formats that are read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
-    /// The common and combined formats of Apache, nginx and varnishncsa.
+    /// The common and combined formats of Apache, nginx and varnishncsa, and Envoy's default one.
     Common,
     /// One JSON object a line.
     Json,
@@ -50,6 +53,28 @@ pub struct Options {
     pub key_field: Option<String>,
     /// The column or JSON field that holds the size in bytes.
     pub size_field: Option<String>,
+}
+
+/// Where a log has the parts of a URL that its key field lacks.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct UrlFields {
+    /// The host. An absolute URL keeps its own.
+    pub host: Field,
+    /// The query. A URL that has one keeps its own.
+    pub query: Field,
+}
+
+/// The choice of a column or JSON field that a log may lack.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Field {
+    /// One with a usual name, if there is one.
+    #[default]
+    Detected,
+    /// The one with this name.
+    Named(String),
+    /// None, whatever the log has.
+    Unused,
 }
 
 /// Why a log cannot be read. Messages name the flags of `hitlane replay` that settle the matter.
@@ -145,26 +170,39 @@ impl std::fmt::Display for Skipped {
 pub struct Log<'a> {
     lines: Lines<Box<dyn Read + 'a>>,
     sample: VecDeque<Line>,
+    wrapping: Wrapping,
     parser: Parser,
     line: Line,
     entry: Entry,
+    body: Body,
     summary: Summary,
 }
 
 impl<'a> Log<'a> {
     /// Reads enough of `source` to know its format.
     pub fn open(source: impl Read + 'a, options: &Options) -> Result<Self, Error> {
+        Self::open_with(source, options, &UrlFields::default())
+    }
+
+    /// As [`Self::open`], with a say in where hosts and queries come from.
+    pub fn open_with(
+        source: impl Read + 'a,
+        options: &Options,
+        url: &UrlFields,
+    ) -> Result<Self, Error> {
         let mut lines = Lines::new(Box::new(text::decode(source)?) as Box<dyn Read>);
         let (mut sample, mut line) = (Vec::new(), Line::default());
         while sample.len() < SAMPLE && lines.next(&mut line)? {
             sample.push(line.clone());
         }
+        let wrapping = Wrapping::detect(&sample, options);
+        sample.retain_mut(|line| wrapping.remove(line));
         if sample.is_empty() {
             return Err(Error::Empty);
         }
-        let detected = detect::detect(&sample, options)?;
+        let detected = detect::detect(&sample, options, url)?;
         let mut summary = Summary {
-            format: detected.description,
+            format: detected.description + wrapping.describe(),
             ..Summary::default()
         };
         for title in &sample[..detected.titles] {
@@ -175,9 +213,11 @@ impl<'a> Log<'a> {
         Ok(Self {
             lines,
             sample: sample.into(),
+            wrapping,
             parser,
             line,
             entry,
+            body: Body::Whole,
             summary,
         })
     }
@@ -192,6 +232,8 @@ impl<'a> Log<'a> {
                     0 => Err(Error::NoRequests(self.summary.first_skipped.clone())),
                     _ => Ok(None),
                 };
+            } else if !self.wrapping.remove(&mut self.line) {
+                continue;
             }
             let parts = if self.line.cut {
                 Err(Reject::Unreadable("it is too long"))
@@ -199,7 +241,8 @@ impl<'a> Log<'a> {
                 self.parser.split(&self.line.text)
             };
             match parts.and_then(|parts| self.entry.fill(&parts)) {
-                Ok(()) => {
+                Ok(body) => {
+                    self.body = body;
                     self.summary.requests += 1;
                     return Ok(Some(&self.entry));
                 }
@@ -207,6 +250,12 @@ impl<'a> Log<'a> {
                 Err(Reject::Unreadable(reason)) => self.summary.skip(&self.line, reason),
             }
         }
+    }
+
+    /// The next request, and whether its answer is known to be less than the whole object.
+    pub(super) fn next_with_body(&mut self) -> Result<Option<(&Entry, Body)>, Error> {
+        let found = self.next_entry()?.is_some();
+        Ok(found.then_some((&self.entry, self.body)))
     }
 
     /// What has been read so far.

@@ -27,7 +27,7 @@ pub enum Policy {
     Maglev,
     /// Hitlane's own routers and planner.
     Hitlane,
-    /// One cache as large as all of them together.
+    /// One cache as large as all of them together, for the objects that fit in one of them.
     OneBigCache,
 }
 
@@ -95,6 +95,10 @@ pub(super) trait Pool: Send {
     fn resize(&mut self, servers: usize) -> Result<(), Error>;
     /// The requests that each cache got since the last call, with copies.
     fn take_loads(&mut self) -> Vec<u64>;
+    /// How much of a handoff is done, while one is under way.
+    fn handoff_percent(&self) -> Option<u32> {
+        None
+    }
 }
 
 pub(super) fn pool(policy: Policy, setup: &Setup) -> Result<Box<dyn Pool>, Error> {
@@ -163,7 +167,7 @@ impl Pool for Balanced {
     fn request(&mut self, request: &Request) -> Result<Outcome, Error> {
         let (store, load) = &mut self.caches[(self.pick)(request.key.content)];
         *load += 1;
-        Ok(ask(store, request))
+        Ok(ask(store, request.stored_as, request.cost))
     }
 
     fn resize(&mut self, servers: usize) -> Result<(), Error> {
@@ -188,7 +192,10 @@ struct OneBigCache {
 
 impl Pool for OneBigCache {
     fn request(&mut self, request: &Request) -> Result<Outcome, Error> {
-        Ok(ask(&mut self.store, request))
+        // It stands for the best that the pool could do, and no member could hold such an object.
+        let fits = request.cost <= self.capacity;
+        let cost = if fits { request.cost } else { u64::MAX };
+        Ok(ask(&mut self.store, request.stored_as, cost))
     }
 
     fn resize(&mut self, servers: usize) -> Result<(), Error> {
@@ -202,8 +209,8 @@ impl Pool for OneBigCache {
     }
 }
 
-fn ask(store: &mut Lru, request: &Request) -> Outcome {
-    let hit = store.request(request.key.object, request.cost);
+fn ask(store: &mut Lru, object: u64, cost: u64) -> Outcome {
+    let hit = store.request(object, cost);
     Outcome {
         hit,
         fetches: u64::from(!hit),
@@ -226,7 +233,9 @@ impl Pool for Hitlane {
         }
         self.this_second += 1;
         let client = self.rng.random_range(0..self.world.routers.len());
-        let served = self.world.request(client, request.key, request.cost);
+        let served =
+            self.world
+                .request_stored_as(client, request.key, request.stored_as, request.cost);
         Ok(served.map_or(
             Outcome {
                 hit: false,
@@ -264,5 +273,10 @@ impl Pool for Hitlane {
             .iter_mut()
             .map(|cache| std::mem::take(&mut cache.load))
             .collect()
+    }
+
+    fn handoff_percent(&self) -> Option<u32> {
+        let members = self.world.plan.members.iter();
+        members.filter_map(|member| member.progress_percent()).min()
     }
 }

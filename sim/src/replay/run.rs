@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use serde::Serialize;
 
 use super::policy::{self, Policy, Pool};
-use super::{Request, Scale, Setup};
+use super::{Caveat, Request, Scale, Setup};
 use crate::world::Error;
 
 /// A timeline has from half this many windows to this many, however long the log.
@@ -124,6 +124,12 @@ impl Run {
             .count()
             .max(self.servers);
         self.mean += loads.iter().sum::<u64>() as f64 / sharing as f64;
+    }
+
+    /// A change of size that has not taken its full effect yet.
+    pub fn caveat(&self) -> Option<Caveat> {
+        let percent_done = self.first_scale.and(self.pool.handoff_percent())?;
+        Some(Caveat::UnfinishedHandoff { percent_done })
     }
 
     pub fn finish(mut self) -> Figures {

@@ -1,4 +1,4 @@
-use hitlane_routing::settings::Query;
+use hitlane_routing::settings::{Group, Query};
 
 use super::*;
 use crate::workload::Zipf;
@@ -119,20 +119,113 @@ fn a_pool_that_shrinks_ends_as_one_that_was_small() {
 }
 
 #[test]
-fn key_settings_shape_the_route_and_not_the_object() {
-    let log: String = (0..400).map(|n| format!("/a?user={n}\n")).collect();
-    let mut setup = setup(4, Capacity::Objects(1000));
-    setup.settings.key.query = Query::Keep(Vec::new());
-    let ring = &run(&log, setup).unwrap().policies[&Policy::Ketama];
-    assert_eq!((ring.hit_ratio, ring.peak_to_mean), (0.0, 4.0));
+fn caches_ignore_what_the_key_ignores_and_keep_a_groups_objects_apart() {
+    let line = |n| format!("http://h{}/video/{}?sig={n}\n", n % 3, n % 4);
+    let log: String = (0..400).map(line).collect();
+    for (group, ignore_host, objects) in [
+        (None, false, 12),
+        (None, true, 4),
+        (Some(Group::PathSegments(1)), true, 4),
+    ] {
+        let mut setup = setup(4, Capacity::Objects(1000));
+        setup.settings.key.query = Query::Ignore(vec!["sig".into()]);
+        setup.settings.key.ignore_host = ignore_host;
+        setup.settings.key.group = group.clone();
+        let policies = run(&log, setup).unwrap().policies;
+        let best = f64::from(400 - objects) / 400.0;
+        assert_eq!(policies[&Policy::OneBigCache].hit_ratio, best);
+        assert_eq!(policies[&Policy::Ketama].hit_ratio, best);
+        assert!(policies[&Policy::Hitlane].hit_ratio > 0.85, "{policies:?}");
+        if group.is_some() {
+            assert_eq!(policies[&Policy::Ketama].peak_to_mean, 4.0);
+        }
+    }
+}
+
+#[test]
+fn a_log_that_ends_during_a_handoff_has_a_caveat() {
+    let log = zipf(5000, 0.8, 40_000);
+    let caveats = |rate| {
+        let scale = vec![Scale {
+            after: 20_000,
+            servers: 4,
+        }];
+        let setup = Setup {
+            scale,
+            rate,
+            ..setup(8, Capacity::Objects(100))
+        };
+        run(&log, setup).unwrap().caveats
+    };
+    assert!(matches!(
+        caveats(10_000)[..],
+        [Caveat::UnfinishedHandoff {
+            percent_done: 0..50
+        }]
+    ));
+    assert_eq!(caveats(50), []);
+}
+
+#[test]
+fn answers_without_the_whole_body_hit_as_often_as_those_with_it() {
+    let hit_ratios = |method: &str, status: u16, size: u64| {
+        let line = |(n, object)| match n % 2 {
+            0 => format!("GET,/{object},200,100000\n"),
+            _ => format!("{method},/{object},{status},{size}\n"),
+        };
+        let rows: String = Zipf::new(5000, 0.8, 1)
+            .take(20_000)
+            .enumerate()
+            .map(line)
+            .collect();
+        let log = format!("method,url,status,bytes\n{rows}");
+        let policies = run(&log, setup(4, Capacity::Bytes(10_000_000)))
+            .unwrap()
+            .policies;
+        Policy::ALL.map(|policy| policies[&policy].hit_ratio)
+    };
+    let whole = hit_ratios("GET", 200, 100_000);
+    for (method, status, size) in [
+        ("GET", 304, 0),
+        ("GET", 304, 180),
+        ("GET", 206, 1000),
+        ("HEAD", 200, 0),
+    ] {
+        assert_eq!(hit_ratios(method, status, size), whole, "{method} {status}");
+    }
+}
+
+#[test]
+fn an_object_that_fits_no_cache_misses_under_every_policy_and_is_counted() {
+    let log = format!("url,bytes\n{}", "/a,700\n/b,900\n".repeat(5));
+    let comparison = run(&log, setup(8, Capacity::Bytes(699))).unwrap();
+    assert!(
+        comparison
+            .policies
+            .values()
+            .all(|figures| figures.hit_ratio == 0.0)
+    );
+    assert_eq!(
+        comparison.caveats,
+        [Caveat::Oversized {
+            objects: 2,
+            requests: 10,
+            largest: 900
+        }]
+    );
+    assert_eq!(
+        run(&log, setup(8, Capacity::Bytes(900))).unwrap().caveats,
+        []
+    );
 }
 
 #[test]
 fn a_setup_that_the_log_cannot_meet_is_refused() {
-    assert!(matches!(
-        run("a\nb\n", setup(1, Capacity::Bytes(9))),
-        Err(Error::NoSizes)
-    ));
+    for log in ["a\nb\n", "url,size\n/a,-\n/b,-\n", "url,size\n/a,0\n/b,0\n"] {
+        let in_bytes = run(log, setup(1, Capacity::Bytes(9)));
+        assert!(matches!(in_bytes, Err(Error::NoSizes)), "{log}");
+        assert!(run(log, setup(1, Capacity::Objects(9))).is_ok(), "{log}");
+    }
     let scale = vec![Scale {
         after: 2,
         servers: 2,

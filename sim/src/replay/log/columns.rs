@@ -1,13 +1,13 @@
-//! Finding the URL, host, method and size among the named fields of a table or of JSON lines.
+//! Finding the URL, host, method, size and status among the named fields of a table or of JSON lines.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use super::entry::Parts;
-use super::{Error, Options, excerpt};
+use super::{Error, Field, Options, UrlFields, excerpt};
 
-/// Names as [`normalise`] leaves them, the most telling first. They cover nginx's variables, Envoy,
-/// Caddy, Traefik, W3C logs, Cloudflare and Google Cloud.
+/// Names as [`normalise`] leaves them, the most telling first. They cover nginx's variables,
+/// ingress-nginx, Envoy, Caddy, Traefik, W3C logs, the Elastic Common Schema, Cloudflare and Google Cloud.
 const TARGET: &[&str] = &[
     "url",
     "requesturl",
@@ -30,12 +30,21 @@ const TARGET: &[&str] = &[
     "objectid",
     "objid",
 ];
-const QUERY: &[&str] = &["querystring", "args", "query", "urlquery", "csuriquery"];
+const QUERY: &[&str] = &[
+    "querystring",
+    "args",
+    "query",
+    "requestquery",
+    "urlquery",
+    "uriquery",
+    "csuriquery",
+];
 const HOST: &[&str] = &[
     "httphost",
     "requesthost",
     "clientrequesthost",
     "authority",
+    "urldomain",
     "xhostheader",
     "cshost",
     "vhost",
@@ -60,6 +69,9 @@ const SIZE: &[&str] = &[
     "sizebytes",
     "bytes",
     "bytessent",
+    "httpresponsebodybytes",
+    "httpresponsebodysize",
+    "httpresponsebytes",
     "responsesize",
     "responsebytes",
     "httprequestresponsesize",
@@ -68,9 +80,24 @@ const SIZE: &[&str] = &[
     "scbytes",
     "contentlength",
 ];
+const STATUS: &[&str] = &[
+    "status",
+    "statuscode",
+    "responsecode",
+    "responsestatus",
+    "httpstatus",
+    "httpresponsestatuscode",
+    "httprequeststatus",
+    "edgeresponsestatus",
+    "downstreamstatus",
+    "scstatus",
+];
 
-/// The cells of one line: target, query, host, method and size.
-pub(super) type Cells = [String; 5];
+/// What the cells of a line hold.
+pub(super) const ROLES: [&str; 6] = ["key", "query", "host", "method", "size", "status"];
+
+/// The cells of one line, in the order of [`ROLES`].
+pub(super) type Cells = [String; ROLES.len()];
 
 /// A named field and its values in the first lines.
 pub(super) struct Column {
@@ -79,7 +106,7 @@ pub(super) struct Column {
 }
 
 /// Which column fills each of the [`Cells`].
-pub(super) struct Roles(pub [Option<usize>; 5]);
+pub(super) struct Roles(pub [Option<usize>; ROLES.len()]);
 
 /// Appends `name` without its letter case and punctuation: `Request-URI` and `request_uri` are one.
 pub(super) fn normalise_into(name: &str, normal: &mut String) {
@@ -110,7 +137,7 @@ pub(super) fn header_score(names: &[String], options: &Options) -> Option<usize>
 }
 
 impl Roles {
-    pub fn choose(columns: &[Column], options: &Options) -> Result<Self, Error> {
+    pub fn choose(columns: &[Column], options: &Options, url: &UrlFields) -> Result<Self, Error> {
         let named = |names: &[&str]| -> Vec<usize> {
             let matching = |name: &&str| {
                 let name = normalise(name);
@@ -147,43 +174,54 @@ impl Roles {
             let name = |i: usize| excerpt(&columns[i].name);
             return Err(Error::TwoKeys(name(target), name(rival)));
         }
+        let given = |field: &str, flag| {
+            let found = named(&[field]).first().copied();
+            found.ok_or_else(|| missing(field, flag))
+        };
         let size = match options.size_field.as_deref() {
-            Some(field) => Some(
-                *named(&[field])
-                    .first()
-                    .ok_or_else(|| missing(field, "--size-field"))?,
-            ),
+            Some(field) => Some(given(field, "--size-field")?),
             None => named(SIZE).first().copied(),
+        };
+        let optional = |field: &Field, flag, detected| match field {
+            Field::Detected => Ok(detected),
+            Field::Named(field) => given(field, flag).map(Some),
+            Field::Unused => Ok(None),
         };
         let other = |names| named(names).into_iter().filter(move |&i| i != target);
         let host = other(HOST).find(|&i| !holds_clients(&columns[i]));
         Ok(Self([
             Some(target),
-            other(QUERY).next(),
-            host,
+            optional(&url.query, "--query-field", other(QUERY).next())?,
+            optional(&url.host, "--host-field", host)?,
             other(METHOD).next(),
             size,
+            other(STATUS).next(),
         ]))
+    }
+
+    /// The cells that a row must have. It does without its status.
+    pub fn needed(&self) -> impl Iterator<Item = usize> {
+        let [needed @ .., _status] = self.0;
+        needed.into_iter().flatten()
     }
 
     /// Such as `key from "url", size from "bytes"`.
     pub fn describe(&self, columns: &[Column]) -> String {
-        let roles = ["key", "query", "host", "method", "size"]
-            .iter()
-            .zip(self.0);
+        let roles = ROLES.iter().zip(self.0);
         let used = roles.filter_map(|(role, i)| {
             Some(format!("{role} from \"{}\"", excerpt(&columns[i?].name)))
         });
         used.collect::<Vec<_>>().join(", ")
     }
 
-    pub fn parts<'a>(&self, [target, query, host, method, size]: &'a Cells) -> Parts<'a> {
+    pub fn parts<'a>(&self, [target, query, host, method, size, status]: &'a Cells) -> Parts<'a> {
         Parts {
             target,
             query,
             host,
             method,
             size: self.0[4].map(|_| size.as_str()),
+            status,
         }
     }
 }

@@ -4,11 +4,13 @@ use super::entry::{Parts, Reject, is_url, request_line};
 use super::json::{self, Json};
 use super::lines::Line;
 use super::table::{Header, SEPARATORS, Table, cells};
-use super::{Error, Format, Options, access, excerpt};
+use super::{Error, Field, Format, Options, UrlFields, access, excerpt};
 
 /// A format, with what was learnt of its fields.
 pub(super) enum Parser {
-    Access,
+    Access {
+        hosts: bool,
+    },
     Json(Box<Json>),
     Table(Box<Table>),
     /// Keys hold spaces only on the user's word: otherwise such a line is a title or a note.
@@ -29,7 +31,7 @@ pub(super) struct Detected {
 impl Parser {
     pub fn split<'a>(&'a mut self, line: &'a str) -> Result<Parts<'a>, Reject> {
         match self {
-            Self::Access => access::split(line),
+            Self::Access { hosts } => access::split(line, *hosts),
             Self::Json(json) => json.split(line),
             Self::Table(table) => table.split(line),
             Self::Keys { spaces } => match line.trim() {
@@ -50,14 +52,20 @@ fn is_key(line: &str) -> bool {
         && !line.contains(|c: char| c == ' ' || c.is_control())
 }
 
-pub(super) fn detect(sample: &[Line], options: &Options) -> Result<Detected, Error> {
+pub(super) fn detect(
+    sample: &[Line],
+    options: &Options,
+    url: &UrlFields,
+) -> Result<Detected, Error> {
     let format = options.format.map_or_else(|| guess(sample, options), Ok)?;
     let named = [
-        ("--key-field", &options.key_field),
-        ("--size-field", &options.size_field),
+        ("--key-field", options.key_field.is_some()),
+        ("--size-field", options.size_field.is_some()),
+        ("--host-field", matches!(url.host, Field::Named(_))),
+        ("--query-field", matches!(url.query, Field::Named(_))),
     ];
     if let (Format::Common | Format::Keys, Some((flag, _))) =
-        (format, named.iter().find(|(_, field)| field.is_some()))
+        (format, named.iter().find(|(_, given)| *given))
     {
         return Err(Error::NoNamedFields(flag));
     }
@@ -68,15 +76,22 @@ pub(super) fn detect(sample: &[Line], options: &Options) -> Result<Detected, Err
         header: false,
     };
     Ok(match format {
-        Format::Common => plain(Parser::Access, "common or combined log".into(), 0),
+        Format::Common => {
+            let hosts = url.host != Field::Unused;
+            plain(
+                Parser::Access { hosts },
+                access::describe(sample, hosts).into(),
+                0,
+            )
+        }
         Format::Json => {
-            let (json, description) = Json::detect(sample, options)?;
+            let (json, description) = Json::detect(sample, options, url)?;
             plain(Parser::Json(Box::new(json)), description, 0)
         }
         Format::Csv => {
             let header = Header::find(sample, options).ok_or_else(|| no_header(sample, options))?;
             let titles = header.index;
-            let (table, description) = Table::new(header, &sample[titles + 1..], options)?;
+            let (table, description) = Table::new(header, &sample[titles + 1..], options, url)?;
             Detected {
                 parser: Parser::Table(Box::new(table)),
                 description,

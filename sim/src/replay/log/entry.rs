@@ -19,6 +19,15 @@ pub(super) enum Reject {
     Unreadable(&'static str),
 }
 
+/// How much of its object an answer carried.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(in crate::replay) enum Body {
+    /// All of it, as far as the log tells.
+    Whole,
+    /// A HEAD, a 304 or a 206, whose size is not the object's.
+    Partial,
+}
+
 /// The parts of a line, as text. A part that the format lacks is `None` or empty.
 #[derive(Default)]
 pub(super) struct Parts<'a> {
@@ -28,10 +37,11 @@ pub(super) struct Parts<'a> {
     pub host: &'a str,
     pub method: &'a str,
     pub size: Option<&'a str>,
+    pub status: &'a str,
 }
 
 impl Entry {
-    pub(super) fn fill(&mut self, parts: &Parts<'_>) -> Result<(), Reject> {
+    pub(super) fn fill(&mut self, parts: &Parts<'_>) -> Result<Body, Reject> {
         let target = parts.target.trim();
         let (method, target) = request_line(target).unwrap_or((parts.method.trim(), target));
         if is_absent(target) {
@@ -44,10 +54,8 @@ impl Entry {
                 Some(bytes(size).ok_or(Reject::Unreadable("its size is not a number of bytes"))?)
             }
         };
-        if !(is_absent(method)
-            || method.eq_ignore_ascii_case("GET")
-            || method.eq_ignore_ascii_case("HEAD"))
-        {
+        let is_head = method.eq_ignore_ascii_case("HEAD");
+        if !(is_head || is_absent(method) || method.eq_ignore_ascii_case("GET")) {
             let is_method = method
                 .bytes()
                 .all(|byte| byte.is_ascii_alphabetic() || b"-_".contains(&byte));
@@ -73,7 +81,8 @@ impl Entry {
             self.target.push('?');
             self.target.push_str(query);
         }
-        Ok(())
+        let partial = is_head || matches!(parts.status.trim().get(..3), Some("304" | "206"));
+        Ok(if partial { Body::Partial } else { Body::Whole })
     }
 }
 

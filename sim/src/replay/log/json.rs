@@ -6,10 +6,10 @@ use std::fmt;
 use serde::de::{DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
 
-use super::columns::{Cells, Column, Roles, normalise, normalise_into};
+use super::columns::{Cells, Column, ROLES, Roles, normalise, normalise_into};
 use super::entry::{Parts, Reject};
 use super::lines::Line;
-use super::{Error, Options, excerpt};
+use super::{Error, Options, UrlFields, excerpt};
 
 /// Bounds the work of detection on objects whose keys are data.
 const MAX_FIELDS: usize = 512;
@@ -17,7 +17,7 @@ const MAX_FIELDS: usize = 512;
 pub(super) struct Json {
     roles: Roles,
     /// The normalised name of the field for each cell.
-    names: [Option<String>; 5],
+    names: [Option<String>; ROLES.len()],
     path: String,
     cells: Cells,
 }
@@ -40,7 +40,11 @@ pub(super) fn matches(line: &str) -> bool {
 
 impl Json {
     /// Picks the fields from the first lines, and describes the choice.
-    pub fn detect(sample: &[Line], options: &Options) -> Result<(Self, String), Error> {
+    pub fn detect(
+        sample: &[Line],
+        options: &Options,
+        url: &UrlFields,
+    ) -> Result<(Self, String), Error> {
         let mut columns = Vec::new();
         for (row, line) in sample.iter().enumerate() {
             if let Ok(value @ Value::Object(_)) = serde_json::from_str(object(&line.text)) {
@@ -57,7 +61,7 @@ impl Json {
                 text: excerpt(&line.text),
             });
         }
-        let roles = Roles::choose(&columns, options)?;
+        let roles = Roles::choose(&columns, options, url)?;
         let description = format!("JSON lines ({})", roles.describe(&columns));
         let names = roles
             .0

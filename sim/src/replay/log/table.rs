@@ -8,7 +8,7 @@ use std::borrow::Cow;
 use super::columns::{Cells, Column, Roles, header_score};
 use super::entry::{Parts, Reject};
 use super::lines::Line;
-use super::{Error, Options};
+use super::{Error, Options, UrlFields};
 
 pub(super) const SEPARATORS: [char; 4] = ['\t', ',', ';', '|'];
 
@@ -75,7 +75,12 @@ impl Header {
 
 impl Table {
     /// Picks the columns, and describes the choice.
-    pub fn new(header: Header, rows: &[Line], options: &Options) -> Result<(Self, String), Error> {
+    pub fn new(
+        header: Header,
+        rows: &[Line],
+        options: &Options,
+        url: &UrlFields,
+    ) -> Result<(Self, String), Error> {
         let Header {
             separator, names, ..
         } = header;
@@ -92,7 +97,7 @@ impl Table {
                     .push(values.next().unwrap_or_default().into_owned());
             }
         }
-        let roles = Roles::choose(&columns, options)?;
+        let roles = Roles::choose(&columns, options, url)?;
         let kind = match separator {
             Some('\t') => "TSV",
             Some(' ') => "W3C log",
@@ -116,6 +121,7 @@ impl Table {
     }
 
     pub fn split(&mut self, line: &str) -> Result<Parts<'_>, Reject> {
+        self.cells.iter_mut().for_each(String::clear);
         let mut count = 0;
         for (column, cell) in cells(line, self.separator).enumerate() {
             count += 1;
@@ -126,7 +132,7 @@ impl Table {
                 cell.as_ref().clone_into(&mut self.cells[role]);
             }
         }
-        if self.roles.0.iter().flatten().any(|&column| column >= count) {
+        if self.roles.needed().any(|column| column >= count) {
             return Err(Reject::Unreadable("it has fewer cells than the header"));
         }
         let first = cells(line, self.separator).next().unwrap_or_default();

@@ -110,6 +110,8 @@ fn hosts_come_from_urls_virtual_hosts_and_fields() {
     for log in [
         varnishncsa,
         apache,
+        &apache.replace(":80", ""),
+        &format!("[pod/a/b] {apache}"),
         caddy,
         "host,path\nSHOP.example,/a",
         "https://shop.example/a",
@@ -149,7 +151,10 @@ fn skipped_lines_are_counted_and_the_first_is_shown() {
 #[test]
 fn a_file_that_cannot_be_read_gets_its_cause() {
     let packed = gzip(CSV.repeat(50).as_bytes());
-    let cases: [(&[u8], &str); 13] = [
+    let xz = liblzma::encode_all(CSV.as_bytes(), 1).unwrap();
+    let mut damaged = packed.clone();
+    damaged[packed.len() - 6] ^= 1;
+    let cases: [(&[u8], &str); 17] = [
         (b"{'url': '/a'}\n", "line 1 is not valid JSON"),
         (b"method,url\nGET.,/a\n", "its method"),
         (b"\n \n", "empty"),
@@ -162,7 +167,11 @@ fn a_file_that_cannot_be_read_gets_its_cause() {
         (b"Dear reader\nthis is prose\n", "line 1"),
         (b"\x7fELF\x02\x01\x01\x03\x04", "binary"),
         (b"\x28\xb5\x2f\xfd....", "zstd"),
-        (&packed[..packed.len() - 12], "deflate"),
+        (&packed[..packed.len() - 12], "gzip data is cut short"),
+        (&xz[..xz.len() - 12], "xz data is cut short"),
+        (&damaged, "gzip data is damaged"),
+        (b"BZh11AY&SY\x01\x02", "bzip2"),
+        (b"BZh91AY&SY\x01\x02", "bzip2"),
     ];
     for (bytes, cause) in cases {
         assert!(refusal(bytes).contains(cause), "{}", refusal(bytes));
@@ -195,4 +204,113 @@ fn options_settle_what_is_ambiguous() {
         read_with(b"a b,1\nc d,2\n", &keys).unwrap().0[1].target,
         "/c d,2"
     );
+}
+
+#[test]
+fn a_word_before_the_client_that_is_no_host_stays_out_of_the_key() {
+    for before in [
+        "web-0 1.2.3.4 - -",
+        "10.0.0.9 1.2.3.4 - -",
+        "10.0.0.9, 1.2.3.4 - -",
+        "access.log:7: 1.2.3.4 - -",
+    ] {
+        let log = format!(r#"{before} [t] "GET /a HTTP/1.1" 200 1"#);
+        assert_eq!(urls(&log), ["/a"], "{log}");
+        assert!(
+            read(&log).1.format.contains("not taken for a host"),
+            "{log}"
+        );
+    }
+    assert_eq!(
+        urls(r#"pc.example - Bo Ek [t] "GET /a HTTP/1.1" 200 1"#),
+        ["/a"]
+    );
+}
+
+#[test]
+fn the_usual_logs_of_a_cluster_give_host_query_size_and_status() {
+    let logs = [
+        r#"{"path":"/a","request_query":"x=1","vhost":"shop","status":206,"bytes_sent":70}"#,
+        r#"{"url":{"path":"/a","query":"x=1","domain":"shop"},"http":{"response":{"status_code":206,"body":{"bytes":70}}}}"#,
+        r#"[2026-12-21T05:00:00.000Z] "GET /a?x=1 HTTP/1.1" 206 - 0 70 3 2 "-" "curl 8" "id" "shop" "10.0.0.1:80""#,
+        r#"[2026-12-21T05:00:00.000Z] "GET /a?x=1 HTTP/2" 206 DC via_upstream - "a b" 0 70 3 - "-" "curl" "id" "shop" "10.0.0.1:80" inbound|80|| -"#,
+    ];
+    let expected = Entry {
+        host: "shop".into(),
+        target: "/a?x=1".into(),
+        size: Some(70),
+    };
+    for line in logs {
+        for text in [line.to_owned(), format!("[pod/a/b] {line}")] {
+            let mut log = Log::open(text.as_bytes(), &Options::default()).unwrap();
+            assert_eq!(
+                log.next_with_body().unwrap(),
+                Some((&expected, Body::Partial)),
+                "{text}"
+            );
+        }
+    }
+}
+
+#[test]
+fn container_logs_give_what_the_server_wrote() {
+    let prefixes = [
+        "2026-12-21T05:00:00.123456789Z ",
+        "[pod/web-0/nginx] ",
+        "[pod/web-0/nginx] 2026-12-21T05:00:00Z ",
+        "2026-12-21T05:00:00.1+01:00 stdout F ",
+        "web-1  | ",
+    ];
+    for clean in [COMBINED, JSON] {
+        // Longer than the sample, and with blank lines.
+        let clean = format!("{clean}\n").repeat(SAMPLE);
+        let each = |wrap: &dyn Fn(&str) -> String| -> String {
+            clean.lines().map(|line| wrap(line) + "\n").collect()
+        };
+        let docker = each(&|line| {
+            serde_json::json!({"log": format!("{line}\n"), "stream": "stdout"}).to_string()
+        });
+        let prefixed = prefixes.map(|prefix| each(&|line| format!("{prefix}{line}")));
+        for log in prefixed.iter().chain([&docker]) {
+            let (entries, summary) = read(log);
+            assert_eq!(
+                (entries, summary.skipped_lines),
+                (read(&clean).0, 0),
+                "{}",
+                excerpt(log)
+            );
+        }
+    }
+    assert_eq!(urls(r#"{"log":"served","url":"/a"}"#), ["/a"]);
+    assert_eq!(urls("time ; url\n2026-12-21T05:00:00Z ; /a"), ["/a"]);
+}
+
+#[test]
+fn hosts_and_queries_come_from_the_fields_that_the_user_names() {
+    let url = |log: &str, host, query| {
+        let mut log = Log::open_with(
+            log.as_bytes(),
+            &Options::default(),
+            &UrlFields { host, query },
+        )?;
+        let entry = log.next_entry()?.unwrap();
+        Ok::<_, Error>(format!("{}{}", entry.host, entry.target))
+    };
+    let named = |name: &str| Field::Named(name.into());
+    for log in [
+        "host,site,path,args,q\nweb-0,shop,/a,x=1,y=2",
+        r#"{"host":"web-0","site":"shop","path":"/a","args":"x=1","q":"y=2"}"#,
+    ] {
+        assert_eq!(url(log, Field::Unused, Field::Detected).unwrap(), "/a?x=1");
+        assert_eq!(url(log, Field::Detected, Field::Unused).unwrap(), "web-0/a");
+        assert_eq!(url(log, named("Site"), named("q")).unwrap(), "shop/a?y=2");
+        let missing = url(log, named("sight"), Field::Detected).unwrap_err();
+        assert!(missing.to_string().contains("--host-field"), "{missing}");
+    }
+    let apache = r#"web.internal 1.2.3.4 - - [t] "GET /a HTTP/1.1" 200 1"#;
+    assert_eq!(url(apache, Field::Unused, Field::Detected).unwrap(), "/a");
+    assert!(matches!(
+        url(apache, Field::Detected, named("q")),
+        Err(Error::NoNamedFields("--query-field"))
+    ));
 }

@@ -15,8 +15,8 @@ const REFUSED: [(&[u8], &str); 5] = [
         "it is compressed with zstd; unpack it with `zstd -dc`",
     ),
     (
-        b"BZh9",
-        "it is compressed with bzip2; unpack it with `bzip2 -dc`",
+        b"\x04\x22\x4d\x18",
+        "it is compressed with lz4; unpack it with `lz4 -dc`",
     ),
     (
         b"PK\x03\x04",
@@ -33,14 +33,15 @@ type Source<'a> = Box<dyn Read + 'a>;
 pub fn decode<'a>(source: impl Read + 'a) -> io::Result<impl Read + 'a> {
     let (head, source) = peek(Box::new(source))?;
     let (head, source) = peek(match head.as_slice() {
-        [0x1f, 0x8b, ..] => Box::new(flate2::read::MultiGzDecoder::new(source)),
-        [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => {
-            Box::new(liblzma::read::XzDecoder::new_multi_decoder(source))
-        }
+        [0x1f, 0x8b, ..] => Box::new(Unpacked("gzip", flate2::read::MultiGzDecoder::new(source))),
+        [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => Box::new(Unpacked(
+            "xz",
+            liblzma::read::XzDecoder::new_multi_decoder(source),
+        )),
         _ => source,
     })?;
-    if let Some((_, advice)) = REFUSED.iter().find(|(magic, _)| head.starts_with(magic)) {
-        return Err(io::Error::new(io::ErrorKind::InvalidData, *advice));
+    if let Some(advice) = refusal(&head) {
+        return Err(io::Error::new(io::ErrorKind::InvalidData, advice));
     }
     // ASCII in UTF-16 has a zero in every other byte.
     let zeros = |parity| {
@@ -61,6 +62,37 @@ pub fn decode<'a>(source: impl Read + 'a) -> io::Result<impl Read + 'a> {
         .utf8_passthru(true)
         .strip_bom(true)
         .build(source))
+}
+
+fn refusal(head: &[u8]) -> Option<&'static str> {
+    // The digit is the level of compression. The first block's mark tells it from text.
+    if let [b'B', b'Z', b'h', b'1'..=b'9', block @ ..] = head
+        && (block.starts_with(b"1AY&SY") || block.starts_with(b"\x17rE8P"))
+    {
+        return Some("it is compressed with bzip2; unpack it with `bzip2 -dc`");
+    }
+    let known = REFUSED.iter().find(|(magic, _)| head.starts_with(magic));
+    known.map(|(_, advice)| *advice)
+}
+
+/// A format's name and its decoder, whose errors come to say what is wrong with the file.
+struct Unpacked<R>(&'static str, R);
+
+impl<R: Read> Read for Unpacked<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let Self(format, decoder) = self;
+        decoder.read(buffer).map_err(|error| {
+            let fault = match error.kind() {
+                _ if error.raw_os_error().is_some() => return error,
+                io::ErrorKind::UnexpectedEof => "cut short, as by a copy that did not finish",
+                _ => "damaged",
+            };
+            let message = format!(
+                "its {format} data is {fault} ({error}); `{format} -dc` unpacks what is left"
+            );
+            io::Error::new(error.kind(), message)
+        })
+    }
 }
 
 fn peek(mut source: Source<'_>) -> io::Result<(Vec<u8>, Source<'_>)> {
