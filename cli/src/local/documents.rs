@@ -36,7 +36,7 @@ impl Source {
     /// Reads UTF-8 or UTF-16, with or without a byte-order mark.
     pub fn read(name: &str, source: impl Read) -> anyhow::Result<Self> {
         let mut bytes = Vec::new();
-        hitlane_sim::replay::text::decode(source)
+        hitlane_sim::text::decode(source)
             .and_then(|text| text.take(MAX_FILE + 1).read_to_end(&mut bytes))
             .with_context(|| name.to_owned())?;
         ensure!(
@@ -59,10 +59,7 @@ impl Source {
     /// Every object of every YAML or JSON document, with each `List` opened.
     pub(super) fn objects(&self) -> anyhow::Result<Vec<Value>> {
         let mut objects = Vec::new();
-        for (index, document) in serde_yaml::Deserializer::from_str(&self.text).enumerate() {
-            // Going through YAML's own value refuses a key that is given twice.
-            let mut yaml =
-                serde_yaml::Value::deserialize(document).map_err(|error| self.explain(error))?;
+        for (index, mut yaml) in self.documents()?.into_iter().enumerate() {
             yaml.apply_merge()?;
             let document = serde_json::to_value(yaml).map_err(anyhow::Error::from);
             document
@@ -70,6 +67,33 @@ impl Source {
                 .with_context(|| format!("document {}", index + 1))?;
         }
         Ok(objects)
+    }
+
+    /// YAML's documents, or JSON values one after another, as `jq` prints them. Going through YAML's
+    /// own value refuses a key that is given twice.
+    fn documents(&self) -> anyhow::Result<Vec<serde_yaml::Value>> {
+        let yaml = || {
+            serde_yaml::Deserializer::from_str(&self.text)
+                .map(serde_yaml::Value::deserialize)
+                .collect::<Result<_, _>>()
+        };
+        if !self.looks_like_json() {
+            return yaml().map_err(|error| self.explain(error));
+        }
+        let json = serde_json::Deserializer::from_str(&self.text).into_iter();
+        // YAML forgives what JSON does not, such as a comment or a trailing comma.
+        json.collect::<Result<_, _>>()
+            .or_else(|error| yaml().map_err(|_| error.into()))
+    }
+
+    fn looks_like_json(&self) -> bool {
+        let start = self
+            .text
+            .trim_start_matches(|c: char| c == '[' || c.is_whitespace());
+        start
+            .strip_prefix('{')
+            .is_some_and(|rest| rest.trim_start().starts_with('"'))
+            && !self.text.lines().any(|line| line.starts_with("---"))
     }
 
     /// Adds the likely cause to a syntax error, when it is one that does not show in an editor or

@@ -1,6 +1,6 @@
 //! The pools that a set of manifests describes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use anyhow::{Context, anyhow, bail, ensure};
 use hitlane_crds::{CacheServer, ContentPool};
@@ -30,6 +30,8 @@ pub struct Pool {
 pub struct Manifests {
     pools: Vec<(String, ContentPool)>,
     servers: Vec<(String, CacheServer)>,
+    /// The files with documents that are no Kubernetes objects.
+    strays: BTreeSet<String>,
 }
 
 impl Manifests {
@@ -38,9 +40,14 @@ impl Manifests {
         let mut found = Self {
             pools: Vec::new(),
             servers: Vec::new(),
+            strays: BTreeSet::new(),
         };
         for source in sources {
             for object in source.objects().context(source.name.clone())? {
+                if is_stray(&object) {
+                    found.strays.insert(source.name.clone());
+                    continue;
+                }
                 let kind = object["kind"].as_str().unwrap_or("object").escape_debug();
                 let name = object["metadata"]["name"]
                     .as_str()
@@ -153,8 +160,47 @@ impl Manifests {
                 warnings.push(format!("{place}: spec.weights.fromMemoryLimit needs a cluster; give each CacheServer a weight"));
             }
         }
+        for file in &self.strays {
+            warnings.push(format!(
+                "{file}: skipped what is not a Kubernetes object with an apiVersion and a kind"
+            ));
+        }
+        let mut owners = HashMap::new();
+        for (place, server) in &self.servers {
+            let Some(address) = server.member().ok().and_then(|member| member.address) else {
+                continue;
+            };
+            let namespace = server.namespace().unwrap_or_else(|| "default".into());
+            if let Some(other) =
+                owners.insert((namespace, &server.spec.pool, address.clone()), server)
+            {
+                warnings.push(format!(
+                    "{place}: spec.address: CacheServer {} has {address} too, so that one cache gets the keys of both",
+                    other.name_any()
+                ));
+            }
+        }
         warnings
     }
+}
+
+/// Whether a document is some other tool's, as a `kustomization.yaml` or a chart's values are, and
+/// not an object whose `apiVersion` or `kind` is missing or misspelt.
+fn is_stray(document: &Value) -> bool {
+    let is_near = |text: &str, words: &[&str]| {
+        let text = text.to_lowercase();
+        words
+            .iter()
+            .any(|word| strsim::damerau_levenshtein(&text, word) <= word.len() / 4)
+    };
+    let version = ContentPool::api_version(&());
+    let ours = [version.as_ref(), "contentpool", "cacheserver"];
+    let is_hint = |(name, value): (&String, &Value)| {
+        is_near(name, &["metadata", "spec", "items"])
+            || value.as_str().is_some_and(|text| is_near(text, &ours))
+    };
+    let is_typed = document["apiVersion"].is_string() && document["kind"].is_string();
+    !is_typed && !document.as_object().into_iter().flatten().any(is_hint)
 }
 
 /// The API server checks these before any schema does. A misspelt `namespace` would mean `default`.

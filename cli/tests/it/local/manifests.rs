@@ -1,7 +1,7 @@
 //! Manifests as people save them, and their mistakes.
 
 use super::*;
-use crate::{failure, stdout};
+use crate::{failure, stderr, stdout};
 
 const EXAMPLE: &str = include_str!("../../../../examples/local/pool.yaml");
 
@@ -54,6 +54,22 @@ fn every_way_of_saving_gives_the_same_pool() {
         format!("{unrelated}---\n{EXAMPLE}---\n# the end\n").into(),
         serde_yaml::to_string(&list).unwrap().into(),
         serde_json::to_vec_pretty(&list).unwrap(),
+        objects
+            .iter()
+            .map(|object| object.to_string())
+            .collect::<String>()
+            .into(),
+        objects
+            .iter()
+            .map(|object| format!("{object:#}\n").replace("  ", "\t"))
+            .collect::<String>()
+            .into(),
+        objects
+            .iter()
+            .map(|object| format!("{object}\n---\n"))
+            .collect::<String>()
+            .into(),
+        format!("{list} # a comment").into(),
     ];
     for (index, variant) in variants.iter().enumerate() {
         assert_eq!(one(variant), clean, "variant {index}");
@@ -131,6 +147,21 @@ fn a_mistake_is_refused_with_its_file_object_and_field() {
         ),
         ("v1alpha1", "v1", "apiVersion"),
         (
+            "apiVersion: hitlane.dev/v1alpha1\nkind: Cache",
+            "apiversion: hitlane.dev/v1alpha1\nKind: Cache",
+            "apiVersion: is missing",
+        ),
+        (
+            "apiVersion: hitlane.dev/v1alpha1\nkind: CacheServer\n",
+            "",
+            "apiVersion: is missing",
+        ),
+        (
+            "# A pool",
+            "Kind: CacheSever\n---\n#",
+            "apiVersion: is missing",
+        ),
+        (
             "# A pool",
             "A title\n---\n#",
             "document 1: this is plain text",
@@ -146,6 +177,55 @@ fn a_mistake_is_refused_with_its_file_object_and_field() {
         failure(&mut check(&[("pool.yaml", b"\n# caf\xe9\n")], &["-f", "pool.yaml"]).1)
             .contains("line 2 is not UTF-8")
     );
+}
+
+#[test]
+fn a_mistake_in_json_is_explained_as_json() {
+    let cases = [
+        (
+            "{\n\t\"a\": 1\n}\n{\n\t\"a\" 1\n}",
+            "expected `:` at line 5",
+        ),
+        ("{\n\t\"a\": 1,\n\t\"a\": 2\n}", "duplicate entry"),
+    ];
+    for (text, cause) in cases {
+        let message = failure(&mut check(&[("a.json", text.as_bytes())], &["-f", "a.json"]).1);
+        assert!(
+            message.contains(cause) && !message.contains("tab"),
+            "{message}"
+        );
+    }
+}
+
+#[test]
+fn other_tools_files_and_a_shared_address_get_a_warning() {
+    let warnings = |other: &str| {
+        let files = [
+            ("pool.yaml", EXAMPLE.as_bytes()),
+            ("z.yaml", other.as_bytes()),
+        ];
+        let output = check(&files, &["-f", "."]).1.output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        stderr(&output)
+    };
+    for stray in [
+        "resources: [pool.yaml]",
+        "kind: Kustomization\nresources: [pool.yaml]",
+        "apiVersion: v2\nname: hitlane",
+        "- {op: add, path: /spec/weight, value: 1}",
+    ] {
+        assert!(warnings(stray).contains("z.yaml: skipped"), "{stray}");
+    }
+    let server = |address| {
+        format!(
+            "{{apiVersion: hitlane.dev/v1alpha1, kind: CacheServer, metadata: {{name: d}}, spec: {{pool: assets, address: '{address}'}}}}"
+        )
+    };
+    assert!(
+        warnings(&server("127.0.0.1:9002"))
+            .contains("CacheServer d: spec.address: CacheServer b has 127.0.0.1:9002 too")
+    );
+    assert_eq!(warnings(&server("127.0.0.1:9004")), "");
 }
 
 #[test]
