@@ -54,6 +54,18 @@ struct Scope {
     all_namespaces: bool,
 }
 
+/// The command line that `status` and `check` share.
+#[derive(clap::Args)]
+struct Survey {
+    #[command(flatten)]
+    scope: Scope,
+    /// How to print
+    #[arg(short, long, value_enum, default_value_t, value_name = "FORMAT")]
+    output: Output,
+    #[command(flatten)]
+    connection: Connection,
+}
+
 /// A namespace of a cluster, or all of them.
 struct View {
     client: Client,

@@ -11,7 +11,7 @@ use kube::Api;
 use serde::Serialize;
 
 use super::findings::{self, Finding, KnownPools, Severity};
-use super::{Connection, Output, Scope, View, printable};
+use super::{Survey, View, printable};
 
 const AFTER_HELP: &str = "\
 The exit status is 1 if there is an error, and 0 if there are only warnings.
@@ -26,12 +26,7 @@ Examples:
 #[command(after_help = AFTER_HELP)]
 pub struct Args {
     #[command(flatten)]
-    scope: Scope,
-    /// How to print
-    #[arg(short, long, value_enum, default_value_t, value_name = "FORMAT")]
-    output: Output,
-    #[command(flatten)]
-    connection: Connection,
+    survey: Survey,
 }
 
 #[derive(Serialize)]
@@ -45,7 +40,7 @@ struct Report {
 
 /// Prints the findings, and fails if any is an error.
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let view = View::open(&args.connection, &args.scope).await?;
+    let view = View::open(&args.survey.connection, &args.survey.scope).await?;
     let (pools, mut servers, pods) =
         tokio::try_join!(view.pools(), view.list::<CacheServer>(), view.list::<Pod>())?;
     let is_wanted = |name: &str| view.pool.as_ref().is_none_or(|wanted| wanted == name);
@@ -88,7 +83,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         ("clients", clients.len()),
     ]
     .into();
-    args.output.print(&Report {
+    args.survey.output.print(&Report {
         checked,
         findings,
         place: view.place(),

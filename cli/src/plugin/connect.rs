@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::{Client, Config};
 
@@ -74,15 +74,27 @@ impl Connection {
             cluster: self.cluster.clone(),
             user: self.user.clone(),
         };
-        let named = self.kubeconfig.is_some() || self.context.is_some();
+        let named = self.kubeconfig.is_some()
+            || self.context.is_some()
+            || self.cluster.is_some()
+            || self.user.is_some();
         let file = self
             .kubeconfig
             .as_ref()
             .map_or_else(Kubeconfig::read, Kubeconfig::read_from);
         match (file, &self.server) {
-            (Ok(file), _) => Config::from_custom_kubeconfig(file, &options)
-                .await
-                .context("cannot use the kubeconfig"),
+            (Ok(file), _) => {
+                // The client library would go on with no credentials.
+                if let Some(user) = &self.user {
+                    ensure!(
+                        file.auth_infos.iter().any(|known| known.name == *user),
+                        "--user: the kubeconfig has no user {user}"
+                    );
+                }
+                Config::from_custom_kubeconfig(file, &options)
+                    .await
+                    .context("cannot use the kubeconfig")
+            }
             (Err(error), _) if named => Err(error).context("cannot read the kubeconfig"),
             (Err(_), Some(server)) => Ok(Config::new(server.clone())),
             (Err(error), None) => Config::incluster()

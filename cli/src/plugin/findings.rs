@@ -2,6 +2,9 @@
 //!
 //! What the operator has found already is taken from its conditions, so the two cannot disagree.
 
+#[cfg(test)]
+mod tests;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use hitlane_crds::conditions::{HIT_SIGNAL_ADVICE, SETTLED};

@@ -11,7 +11,7 @@ use hitlane_routing::Plan;
 use kube::ResourceExt;
 use serde::Serialize;
 
-use super::{Connection, Output, Scope, View, line, printable};
+use super::{Output, Survey, View, line, printable};
 use crate::output::{self, percent};
 
 /// The operator writes figures every few seconds, and a handoff takes at most a step a second.
@@ -27,16 +27,11 @@ Examples:
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    #[command(flatten)]
-    scope: Scope,
     /// Keep showing changes until interrupted
     #[arg(short, long)]
     watch: bool,
-    /// How to print
-    #[arg(short, long, value_enum, default_value_t, value_name = "FORMAT")]
-    output: Output,
     #[command(flatten)]
-    connection: Connection,
+    survey: Survey,
 }
 
 #[derive(Serialize)]
@@ -69,13 +64,13 @@ struct Member {
 
 /// Prints the status once, or on every change.
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let view = View::open(&args.connection, &args.scope).await?;
-    let mut text = args.output.render(&read(&view).await?)?;
+    let view = View::open(&args.survey.connection, &args.survey.scope).await?;
+    let mut text = args.survey.output.render(&read(&view).await?)?;
     if !args.watch {
         return output::print(text);
     }
     let (terminal, mut shown, mut trouble) = (Term::stdout(), String::new(), None);
-    let in_place = terminal.is_term() && args.output == Output::Text;
+    let in_place = terminal.is_term() && args.survey.output == Output::Text;
     loop {
         if text != shown {
             if in_place {
@@ -88,7 +83,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         // An API server that restarts should not end the watch.
         match read(&view).await.map_err(|error| format!("{error:#}")) {
             Ok(report) => {
-                text = args.output.render(&report)?;
+                text = args.survey.output.render(&report)?;
                 if trouble.take().is_some() {
                     shown.clear();
                 }

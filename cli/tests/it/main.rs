@@ -4,6 +4,7 @@
 #![cfg(test)]
 
 mod bed;
+mod connect;
 mod demo;
 mod help;
 mod local;

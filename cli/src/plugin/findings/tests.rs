@@ -1,0 +1,91 @@
+use serde::de::DeserializeOwned;
+use serde_json::{Value, from_value, json};
+
+use super::Severity::{Error, Warning};
+use super::*;
+
+fn object<K: DeserializeOwned>(namespace: &str, spec: Value, status: Value) -> K {
+    let metadata = json!({"name": "assets", "namespace": namespace, "generation": 2});
+    from_value(json!({"metadata": metadata, "spec": spec, "status": status})).unwrap()
+}
+
+/// A pod that uses the pool `shop/assets`.
+fn client(namespace: &str, ready: bool) -> Pod {
+    let spec = json!({"containers": [], "initContainers": [{"name": SIDECAR_CONTAINER}]});
+    let sidecar = json!({"name": SIDECAR_CONTAINER, "ready": ready});
+    let mut pod: Pod = object(namespace, spec, json!({"initContainerStatuses": [sidecar]}));
+    pod.labels_mut().insert(INJECT_LABEL.into(), "true".into());
+    pod.annotations_mut()
+        .insert(POOLS_ANNOTATION.into(), "shop/assets".into());
+    pod
+}
+
+fn admitting(namespaces: &[&str]) -> KnownPools {
+    let spec = json!({"access": {"namespaces": namespaces}});
+    let pool: ContentPool = object("shop", spec, Value::Null);
+    [(pool.pool_name(), Some(pool))].into()
+}
+
+#[track_caller]
+fn assert_found(findings: impl IntoIterator<Item = Finding>, expected: &[(Severity, &str)]) {
+    let findings = Vec::from_iter(findings);
+    let found: Vec<_> = findings
+        .iter()
+        .map(|finding| (finding.severity, finding.reason.as_str()))
+        .collect();
+    assert_eq!(found, expected);
+}
+
+#[test]
+fn a_pool_whose_status_is_missing_or_old_is_not_observed() {
+    let findings = |status| of_pool(&object("shop", json!({}), status), &[]);
+    let at = |generation| json!({"observedGeneration": generation, "clients": 1});
+    assert_found(findings(Value::Null), &[(Error, "NotObserved")]);
+    assert_found(findings(at(1)), &[(Error, "NotObserved")]);
+    assert_found(findings(at(2)), &[]);
+}
+
+#[test]
+fn having_no_clients_is_said_only_of_a_pool_that_works() {
+    let findings = |ready, reason| {
+        let condition = json!({
+            "type": "Ready", "status": ready, "reason": reason, "message": "",
+            "lastTransitionTime": "2026-01-01T00:00:00Z",
+        });
+        let status = json!({"observedGeneration": 2, "conditions": [condition]});
+        of_pool(&object("shop", json!({}), status), &[])
+    };
+    assert_found(findings("True", "Serving"), &[(Warning, "NoClients")]);
+    assert_found(findings("False", "NoneReady"), &[(Error, "NoneReady")]);
+}
+
+#[test]
+fn a_member_that_is_down_is_named_with_its_cause_and_its_pod() {
+    let pools = [object("shop", json!({}), Value::Null)];
+    let finding = |status| of_server(&object("shop", json!({"pool": "assets"}), status), &pools);
+    assert_found(finding(json!({"phase": "Active"})), &[]);
+    assert_found(
+        finding(json!({"phase": "Down"})),
+        &[(Warning, "MemberDown")],
+    );
+    let down =
+        finding(json!({"phase": "Down", "message": "not ready", "pod": "varnish-1"})).unwrap();
+    assert_eq!(down.problem, "It is down: not ready.");
+    assert!(down.fix.contains("kubectl describe pod varnish-1"));
+}
+
+#[test]
+fn a_pool_admits_its_own_namespace_and_those_that_it_lists() {
+    let findings = |namespace, listed| of_client(&client(namespace, true), &admitting(listed));
+    assert_found(findings("blog", &["wiki"]), &[(Error, "AccessDenied")]);
+    assert_found(findings("blog", &["blog"]), &[]);
+    assert_found(findings("blog", &["*"]), &[]);
+    assert_found(findings("shop", &[]), &[]);
+}
+
+#[test]
+fn a_sidecar_that_is_not_ready_is_named_unless_its_cause_is() {
+    let findings = |namespace| of_client(&client(namespace, false), &admitting(&[]));
+    assert_found(findings("shop"), &[(Warning, "SidecarNotReady")]);
+    assert_found(findings("blog"), &[(Error, "AccessDenied")]);
+}
