@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::Context;
-use hitlane_routing::PoolName;
+use hitlane_routing::{Key, PoolName};
 use hitlane_sidecar::{Follower, Options, Proxy};
 use hitlane_xds::ClientConfig;
 use tokio::net::TcpListener;
@@ -21,11 +21,13 @@ pub struct Sidecar {
 
 impl Sidecar {
     /// Listens on a free loopback port, once the operator in `config` has sent the pool's table.
+    /// The client's name seeds its router, so each sidecar draws its own numbers, the same in every run.
     pub async fn start(config: ClientConfig, pool: PoolName) -> anyhow::Result<Self> {
         let proxy = Proxy::new(
             pool,
             Options {
                 zone: config.zone.clone(),
+                seed: Some(Key::of_name(config.client_id.as_bytes()).content),
                 ..Options::default()
             },
         );
