@@ -4,7 +4,7 @@
 //! transport only after it has written out all that it holds, and that is how this is known.
 
 use std::{
-    io::{self, IoSlice},
+    io,
     net::IpAddr,
     pin::Pin,
     sync::{
@@ -18,16 +18,20 @@ use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
 use rustix::{
     io::Errno,
-    net::{RecvFlags, SendFlags, recv, sendmsg},
+    net::{RecvFlags, recv},
 };
 use tokio::{
-    io::{AsyncRead, AsyncWrite, Interest, ReadBuf},
+    io::{AsyncWrite, Interest},
     net::TcpStream,
-    sync::OwnedSemaphorePermit,
 };
 
 use super::MAX_HEAD_BYTES;
-use crate::sips::Sips;
+
+mod in_flight;
+mod transport;
+
+pub(crate) use in_flight::InFlight;
+use transport::Transport;
 
 /// What a connection is waiting for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -213,125 +217,5 @@ impl State {
             self.interims.drain(..written);
         }
         Poll::Ready(Ok(()))
-    }
-}
-
-/// Counts a request as under way on its connection.
-pub(crate) struct InFlight {
-    link: Arc<Link>,
-    /// Its place among the pool's HTTP/2 requests.
-    _place: Option<OwnedSemaphorePermit>,
-    with_client: bool,
-}
-
-impl InFlight {
-    pub(crate) fn new(link: Arc<Link>, place: Option<OwnedSemaphorePermit>) -> Self {
-        link.in_flight.fetch_add(1, Relaxed);
-        link.reading_head.store(false, Relaxed);
-        Self {
-            link,
-            _place: place,
-            with_client: false,
-        }
-    }
-
-    pub(crate) fn link(&self) -> &Arc<Link> {
-        &self.link
-    }
-
-    /// Notes whether the answer waits for the client, having given it something, or for the member.
-    pub(crate) fn set_with_client(&mut self, with_client: bool) {
-        if self.link.is_http1 {
-            return;
-        }
-        self.link.frames.fetch_add(with_client.into(), Relaxed);
-        match (
-            std::mem::replace(&mut self.with_client, with_client),
-            with_client,
-        ) {
-            (false, true) => _ = self.link.with_client.fetch_add(1, Relaxed),
-            (true, false) => _ = self.link.with_client.fetch_sub(1, Relaxed),
-            _ => {}
-        }
-    }
-}
-
-impl Drop for InFlight {
-    fn drop(&mut self) {
-        self.set_with_client(false);
-        self.link.in_flight.fetch_sub(1, Relaxed);
-    }
-}
-
-/// hyper's view of the socket.
-pub(super) struct Transport {
-    link: Arc<Link>,
-}
-
-impl AsyncRead for Transport {
-    fn poll_read(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buf: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        ready!(Pin::new(&mut Sips(&mut self.link.state.lock().socket)).poll_read(cx, buf))?;
-        self.link
-            .reading_head
-            .store(self.link.in_flight.load(Relaxed) == 0, Relaxed);
-        Poll::Ready(Ok(()))
-    }
-}
-
-impl AsyncWrite for Transport {
-    fn poll_write(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
-    }
-
-    fn poll_write_vectored(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        slices: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        let mut state = self.link.state.lock();
-        state.flushed = false;
-        if state.filler > 0 {
-            let swallowed = state
-                .filler
-                .min(slices.iter().map(|slice| slice.len() as u64).sum());
-            state.filler -= swallowed;
-            return Poll::Ready(Ok(swallowed as usize));
-        }
-        ready!(state.poll_interims(cx))?;
-        // The same as writev, without its trip through the file layer.
-        let send = |socket: &TcpStream| {
-            Ok(sendmsg(
-                socket,
-                slices,
-                &mut Default::default(),
-                SendFlags::empty(),
-            )?)
-        };
-        let result = poll_write_with(&state.socket, cx, send);
-        state.note(result)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        true
-    }
-
-    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let mut state = self.link.state.lock();
-        ready!(state.poll_interims(cx))?;
-        state.flushed = true;
-        state.on_flush.take().into_iter().for_each(Waker::wake);
-        Poll::Ready(Ok(()))
-    }
-
-    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.link.state.lock().socket).poll_shutdown(cx)
     }
 }

@@ -1,0 +1,89 @@
+//! hyper's view of a client's socket.
+
+use std::{
+    io::{self, IoSlice},
+    pin::Pin,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    task::{Context, Poll, Waker, ready},
+};
+
+use rustix::net::{SendFlags, sendmsg};
+use tokio::{
+    io::{AsyncRead, AsyncWrite, ReadBuf},
+    net::TcpStream,
+};
+
+use super::{Link, poll_write_with};
+use crate::sips::Sips;
+
+pub(in crate::listener) struct Transport {
+    pub(super) link: Arc<Link>,
+}
+
+impl AsyncRead for Transport {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        ready!(Pin::new(&mut Sips(&mut self.link.state.lock().socket)).poll_read(cx, buf))?;
+        self.link
+            .reading_head
+            .store(self.link.in_flight.load(Relaxed) == 0, Relaxed);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Transport {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let mut state = self.link.state.lock();
+        state.flushed = false;
+        if state.filler > 0 {
+            let swallowed = state
+                .filler
+                .min(slices.iter().map(|slice| slice.len() as u64).sum());
+            state.filler -= swallowed;
+            return Poll::Ready(Ok(swallowed as usize));
+        }
+        ready!(state.poll_interims(cx))?;
+        // The same as writev, without its trip through the file layer.
+        let send = |socket: &TcpStream| {
+            Ok(sendmsg(
+                socket,
+                slices,
+                &mut Default::default(),
+                SendFlags::empty(),
+            )?)
+        };
+        let result = poll_write_with(&state.socket, cx, send);
+        state.note(result)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let mut state = self.link.state.lock();
+        ready!(state.poll_interims(cx))?;
+        state.flushed = true;
+        state.on_flush.take().into_iter().for_each(Waker::wake);
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.link.state.lock().socket).poll_shutdown(cx)
+    }
+}
