@@ -20,6 +20,11 @@ const MAX_LATENCY_MICROS: u64 = 86_400_000_000;
 
 const SILENT_FOR_TOO_LONG: Millis = 30_000;
 
+/// A client that returns within an hour has its old jury and allowance. If it were dealt new ones,
+/// it could sit in every jury by reconnecting.
+const REMEMBER: Millis = 3_600_000;
+const MAX_DEPARTED: usize = 10_000;
+
 /// Clients are dealt into this many juries. A judgement that takes the median over the juries
 /// cannot be swung by one client.
 pub(super) const JURIES: usize = 5;
@@ -49,6 +54,7 @@ struct Client {
 #[derive(Debug, Default)]
 pub(super) struct Clients {
     by_id: HashMap<String, Client>,
+    departed: HashMap<String, Client>,
     dealt: usize,
 }
 
@@ -62,15 +68,15 @@ impl Clients {
     ) -> Result<usize, ReportError> {
         let needed = least_micros(report)?;
         if !self.by_id.contains_key(id) && self.by_id.len() < MAX_CLIENTS {
-            self.dealt = (self.dealt + 1) % JURIES;
-            self.by_id.insert(
-                id.to_owned(),
+            let client = self.departed.remove(id).unwrap_or_else(|| {
+                self.dealt = (self.dealt + 1) % JURIES;
                 Client {
                     last_report: now,
                     unclaimed: 2_000_000,
                     jury: self.dealt,
-                },
-            );
+                }
+            });
+            self.by_id.insert(id.to_owned(), client);
         }
         let client = self.by_id.get_mut(id).ok_or(ReportError::TooManyClients)?;
         let earned = now.saturating_sub(client.last_report).saturating_mul(1000);
@@ -87,12 +93,26 @@ impl Clients {
     }
 
     pub(super) fn remove(&mut self, id: &str) {
-        self.by_id.remove(id);
+        let Some((id, client)) = self.by_id.remove_entry(id) else {
+            return;
+        };
+        if self.departed.len() >= MAX_DEPARTED {
+            // The older half at once, which spreads the cost of the search.
+            let mut all: Vec<_> = self.departed.drain().collect();
+            all.sort_unstable_by(|(a, x), (b, y)| (y.last_report, a).cmp(&(x.last_report, b)));
+            self.departed.extend(all.into_iter().take(MAX_DEPARTED / 2));
+        }
+        self.departed.insert(id, client);
     }
 
     pub(super) fn expire(&mut self, now: Millis) {
-        self.by_id
-            .retain(|_, client| now.saturating_sub(client.last_report) < SILENT_FOR_TOO_LONG);
+        let silence = |client: &Client| now.saturating_sub(client.last_report);
+        let silent: Vec<_> = (self.by_id.iter())
+            .filter(|(_, client)| silence(client) >= SILENT_FOR_TOO_LONG)
+            .map(|(id, _)| id.clone())
+            .collect();
+        silent.iter().for_each(|id| self.remove(id));
+        self.departed.retain(|_, client| silence(client) < REMEMBER);
     }
 
     pub(super) fn len(&self) -> usize {
@@ -139,4 +159,26 @@ fn least_micros(report: &Report) -> Result<u64, ReportError> {
         .saturating_sub(60_000)
         .saturating_mul(1000);
     Ok((exchanges.saturating_mul(1000) / MAX_REQUESTS_PER_MILLI).max(for_bytes))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_departed_are_bounded_in_number_and_in_time() {
+        let mut clients = Clients::default();
+        for now in 0..=MAX_DEPARTED as Millis {
+            let id = now.to_string();
+            clients.admit(&id, &Report::default(), now).unwrap();
+            clients.remove(&id);
+        }
+        assert_eq!(
+            (clients.len(), clients.departed.len()),
+            (0, MAX_DEPARTED / 2 + 1)
+        );
+        assert!(clients.departed.contains_key("9999") && !clients.departed.contains_key("0"));
+        clients.expire(2 * REMEMBER);
+        assert!(clients.departed.is_empty());
+    }
 }

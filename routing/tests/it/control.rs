@@ -105,6 +105,46 @@ fn one_client_cannot_move_a_weight_but_most_clients_can() {
 }
 
 #[test]
+fn a_liar_gains_no_jury_by_reconnecting_or_by_falling_silent() {
+    for (disconnects, period) in [(true, 1), (false, 31)] {
+        let settings = Settings {
+            tuning: Some(Tuning {
+                interval: std::time::Duration::from_secs(200),
+                ..Tuning::default()
+            }),
+            ..Settings::default()
+        };
+        let (mut control, mut plan) = (Control::default(), Plan::default());
+        for second in 0..250 {
+            let now = second * 1000;
+            for honest in ["a", "b", "c", "d"] {
+                control.record(honest, &report(&[100; 3]), now).unwrap();
+            }
+            if second % period == 0 {
+                control
+                    .record("liar", &report(&[50_000, 0, 0]), now)
+                    .unwrap();
+            }
+            if disconnects {
+                control.disconnect("liar");
+            }
+            plan = control.reconcile(&plan, &members(3), &settings, now).plan;
+        }
+        assert_eq!(plan.members[0].tuned, None);
+    }
+}
+
+#[test]
+fn reconnecting_earns_no_allowance() {
+    let mut control = Control::default();
+    let accepted = (0..100).filter(|_| {
+        control.disconnect("a");
+        control.record("a", &report(&[25_000]), 0).is_ok()
+    });
+    assert_eq!(accepted.count(), 5);
+}
+
+#[test]
 fn an_idle_pool_switches_at_once_but_a_new_operator_first_waits_for_its_clients() {
     let settings = Settings::default();
     let mut control = Control::default();
