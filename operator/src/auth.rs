@@ -33,6 +33,17 @@ pub struct Caller {
     pub node: Option<String>,
 }
 
+impl Caller {
+    /// See [`hitlane_xds::Grant::identity`]. A service account's tokens that are bound to no pod
+    /// are one group, whose second `/` keeps its clients' names apart from those of pods.
+    pub fn identity(&self) -> String {
+        match &self.pod {
+            Some(pod) => format!("{}/{pod}", self.namespace),
+            None => format!("{}/{}/", self.namespace, self.service_account),
+        }
+    }
+}
+
 type Review = Arc<OnceCell<Caller>>;
 
 /// Reviews tokens, and remembers the good ones for a minute.
@@ -161,6 +172,13 @@ mod tests {
             node: Some("n1".into()),
         };
         assert_eq!(review(|_| {}), Ok(expected));
+    }
+
+    #[test]
+    fn a_token_bound_to_no_pod_is_one_of_its_accounts_group() {
+        assert_eq!(review(|_| {}).unwrap().identity(), "shop/web-1");
+        let unbound = review(|s| s["user"]["extra"] = Value::Null);
+        assert_eq!(unbound.unwrap().identity(), "shop/web/");
     }
 
     #[test]

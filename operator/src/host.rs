@@ -45,7 +45,7 @@ impl hitlane_xds::Host for Host {
             .or(pod.as_ref().and_then(|pod| pod.node.as_ref()));
         let own_zone = pod.as_ref().and_then(|pod| pod.zone.clone());
         Ok(Grant {
-            identity: caller.pod.as_ref().map(|pod| format!("{namespace}/{pod}")),
+            identity: Some(caller.identity()),
             zone: own_zone.or_else(|| self.cluster.zone_of_node(node?)),
         })
     }

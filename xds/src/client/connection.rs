@@ -22,7 +22,7 @@ use tokio_stream::wrappers::ReceiverStream;
 
 use super::{ClientConfig, ConfigError, OperatorUrl};
 use crate::grpc::{self, Inbox, causes};
-use crate::{STALL, wire};
+use crate::{HEARTBEAT, STALL, wire};
 
 /// Short, because a Service may still send a connection to a replica that is gone, and the next
 /// attempt will likely reach another.
@@ -76,6 +76,20 @@ impl Connection {
             url,
             authorization,
         })
+    }
+
+    /// Waits until the token's file holds another token than this connection's. A client that
+    /// reconnects then is not cut off when the old one expires.
+    pub async fn token_renewed(&self, config: &ClientConfig) {
+        loop {
+            tokio::time::sleep(HEARTBEAT).await;
+            if config
+                .authorization()
+                .is_ok_and(|token| token != self.authorization)
+            {
+                return;
+            }
+        }
     }
 
     /// Starts a streaming call. `first` leaves with the headers, which saves a round trip.

@@ -23,7 +23,8 @@ pub struct State {
     pub zone: Option<String>,
     /// Why the table is missing or may be out of date.
     pub problem: Option<String>,
-    /// When the operator last sent a table or a heartbeat.
+    /// When the operator last confirmed the table: by sending it, or by a heartbeat while there
+    /// was no problem.
     pub last_heard: Option<Instant>,
     /// How many malformed tables were refused.
     pub refused: u64,

@@ -19,6 +19,12 @@ use crate::wire::{self, Update};
 
 type TakeReport = Box<dyn FnMut() -> Report + Send>;
 
+/// How a connection ends when nothing is wrong.
+enum End {
+    Closed,
+    TokenRenewed,
+}
+
 pub async fn run(
     config: ClientConfig,
     pool: PoolName,
@@ -37,16 +43,23 @@ pub async fn run(
         let session = async {
             let Some(connection) = closing.run_until_cancelled(Connection::open(&config)).await
             else {
-                return Ok(());
+                return Ok(End::Closed);
             };
             let connection = connection?;
             tokio::select! {
                 biased;
                 Err(broken) = tables.follow(&connection, &node) => Err(broken),
-                end = report(&connection, &node, &pool, &mut take_report, &closing) => end,
+                end = report(&connection, &node, &pool, &mut take_report, &closing) => {
+                    end.map(|()| End::Closed)
+                }
+                () = connection.token_renewed(&config) => Ok(End::TokenRenewed),
             }
         };
-        let Err(broken) = session.await else { return };
+        let broken = match session.await {
+            Ok(End::Closed) => return,
+            Ok(End::TokenRenewed) => continue,
+            Err(broken) => broken,
+        };
         tables.set_problem(Some(format!(
             "the operator at {}: {broken}",
             config.operator
@@ -77,11 +90,14 @@ impl Tables<'_> {
         let mut call = connection.call(grpc::ADS, &first).await?;
         loop {
             let response: DiscoveryResponse = call.receive().await?;
-            self.state
-                .send_modify(|state| state.last_heard = Some(Instant::now()));
             let error_detail = match wire::read_update(self.pool, &response) {
                 Ok(Update::Heartbeat { zone }) => {
-                    self.state.send_modify(|state| state.zone = zone);
+                    self.state.send_modify(|state| {
+                        state.zone = zone;
+                        if state.table.is_some() && state.problem.is_none() {
+                            state.last_heard = Some(Instant::now());
+                        }
+                    });
                     continue;
                 }
                 Ok(Update::Missing) => {
@@ -92,6 +108,7 @@ impl Tables<'_> {
                     self.version = response.version_info;
                     self.set_problem(None);
                     self.state.send_modify(|state| {
+                        state.last_heard = Some(Instant::now());
                         if state
                             .table
                             .as_ref()

@@ -18,6 +18,9 @@ const PATIENCE: Duration = Duration::from_secs(8);
 /// died unnoticed.
 const STREAMS_PER_IDENTITY: usize = 256;
 
+/// For an identity that many clients share: at most a quarter of the server's connections.
+const STREAMS_PER_GROUP: usize = super::MAX_CONNECTIONS / 4;
+
 pub struct Access {
     pub shared: Arc<Shared>,
     token: Option<String>,
@@ -48,6 +51,10 @@ impl Access {
 
     pub fn grant(&self) -> &Grant {
         &self.grant
+    }
+
+    pub fn is_admitted(&self) -> bool {
+        self.admitted.is_some()
     }
 
     pub fn recheck_at(&self) -> Instant {
@@ -101,10 +108,15 @@ impl Access {
             .upgrade()
             .ok_or_else(|| Status::cancelled("the connection is closed"))?;
         if let Some(identity) = &grant.identity {
+            let limit = if grant.is_group() {
+                STREAMS_PER_GROUP
+            } else {
+                STREAMS_PER_IDENTITY
+            };
             let mut identities = lock(&self.shared.identities);
-            if identities.count(identity) >= STREAMS_PER_IDENTITY {
+            if identities.count(identity) >= limit {
                 return Err(Status::resource_exhausted(format!(
-                    "{identity} already has {STREAMS_PER_IDENTITY} streams"
+                    "{identity} already has {limit} streams"
                 )));
             }
             identities.add(identity);
@@ -158,5 +170,46 @@ impl Census {
             }
             _ => self.0.remove(name).is_some(),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use hitlane_routing::{PoolName, Report};
+
+    use super::*;
+    use crate::{Host, Server};
+
+    /// Takes each token for an identity.
+    struct Trusting;
+
+    impl Host for Trusting {
+        async fn authorize(&self, token: Option<&str>, _: &PoolName) -> Result<Grant, Denied> {
+            Ok(Grant {
+                identity: token.map(Into::into),
+                zone: None,
+            })
+        }
+
+        fn report(&self, _: &PoolName, _: &str, _: Report) {}
+
+        fn disconnected(&self, _: &PoolName, _: &str) {}
+    }
+
+    #[tokio::test]
+    async fn a_group_has_a_limit_of_its_own() {
+        let (server, connection) = (Server::new(Arc::new(Trusting)), Arc::new(()));
+        let open = async |group: &str| {
+            let token = Some(group.into());
+            let mut access = Access::new(server.0.clone(), token, Arc::downgrade(&connection));
+            let scope = Scope::Pool("shop/assets".parse().unwrap());
+            access.require(vec![scope]).await.map(|()| access)
+        };
+        let mut streams = Vec::new();
+        for _ in 0..5001 {
+            streams.extend(open("shop/web/").await);
+        }
+        assert_eq!(streams.len(), 5000);
+        assert!(open("shop/other/").await.is_ok());
     }
 }

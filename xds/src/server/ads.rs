@@ -35,7 +35,9 @@ pub struct Discovery {
     clusters: Option<Subscription<ClusterName>>,
     endpoints: Option<Subscription<PoolName>>,
     watches: Vec<(PoolName, watch::Receiver<Slot>)>,
+    /// How many responses have been sent.
     nonce: u64,
+    refusals: u64,
     heartbeat_at: Instant,
     /// Envoy deletes a cluster that a response leaves out, and a replica that has just started may
     /// not have published every pool. Until this time, a response with a gap is held back.
@@ -76,10 +78,12 @@ impl<N: PartialEq> Subscription<N> {
 impl Call for Discovery {
     async fn next(&mut self) -> Reply {
         loop {
-            if let Some(reply) = self.heartbeat().or_else(|| self.news()) {
+            // A request that names no pool has had no token checked, and earns no response.
+            let admitted = self.access.is_admitted();
+            if admitted && let Some(reply) = self.heartbeat().or_else(|| self.news()) {
                 return Ok(reply);
             }
-            let beats = self.peer.as_ref().is_some_and(|peer| peer.is_sidecar);
+            let beats = admitted && self.peer.as_ref().is_some_and(|peer| peer.is_sidecar);
             let deadlines = [beats.then_some(self.heartbeat_at), self.patient_until];
             let wake_at = deadlines
                 .into_iter()
@@ -112,6 +116,7 @@ impl Discovery {
             endpoints: None,
             watches: Vec::new(),
             nonce: 0,
+            refusals: 0,
             heartbeat_at: Instant::now(),
             patient_until: Some(Instant::now() + STALL / 2),
         }
@@ -134,8 +139,9 @@ impl Discovery {
             }),
             (None, None) => return Err(Status::invalid_argument("the first request has no node")),
         };
-        // Only a client that was sent something, and so was let in, can write to the log.
-        if let Some(error) = error_detail.filter(|_| self.nonce > 0) {
+        // A client can write one line to the log for each response that it was sent.
+        if let Some(error) = error_detail.filter(|_| self.refusals < self.nonce) {
+            self.refusals += 1;
             self.access.shared.nacks.fetch_add(1, Relaxed);
             let (client, reason) = (&peer.id, excerpt(&error.message));
             tracing::warn!(?client, ?reason, "a client refused its configuration");

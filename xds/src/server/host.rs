@@ -5,6 +5,8 @@ use futures::future::BoxFuture;
 use hitlane_routing::{PoolName, Report};
 use tonic::Status;
 
+use crate::wire::MAX_CLIENT_ID_BYTES;
+
 /// Decides who may use a pool, and takes their reports.
 pub trait Host: Send + Sync + 'static {
     /// Whether the bearer of `token` may read `pool` and report on it. Called as a stream starts
@@ -39,9 +41,32 @@ pub trait Host: Send + Sync + 'static {
 pub struct Grant {
     /// Who the token proves the client to be. It replaces the name that the client gives itself,
     /// so that one token is one client, and its streams are counted against a limit.
+    ///
+    /// One that ends in `/` is a group's. Each client's own name is put after it, and the streams
+    /// of all of them are counted together, against a higher limit.
     pub identity: Option<String>,
     /// The zone that the client runs in.
     pub zone: Option<String>,
+}
+
+impl Grant {
+    pub(super) fn is_group(&self) -> bool {
+        self.identity
+            .as_ref()
+            .is_some_and(|name| name.ends_with('/'))
+    }
+
+    /// The name in reports of a client that calls itself `own`.
+    pub(super) fn client(&self, own: String) -> String {
+        match &self.identity {
+            None => own,
+            Some(group) if self.is_group() => {
+                let name = group.chars().chain(own.chars());
+                name.take(MAX_CLIENT_ID_BYTES).collect()
+            }
+            Some(identity) => identity.clone(),
+        }
+    }
 }
 
 /// Why a client is refused. The text is sent to the client.

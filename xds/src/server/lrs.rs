@@ -1,6 +1,7 @@
 //! The load reporting service: a sidecar's own reports, or a follower's on behalf of its clients.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use envoy_types::pb::envoy::service::load_stats::v3::{LoadStatsRequest, LoadStatsResponse};
@@ -91,16 +92,13 @@ impl Reports {
         } else {
             let pool: PoolName = node.cluster.parse().map_err(invalid)?;
             self.access.require(vec![Scope::Pool(pool.clone())]).await?;
-            let client = self.access.grant().identity.clone().unwrap_or(node.id);
+            let client = self.access.grant().client(node.id);
             Caller::Sidecar(Reporter::new(self.access.shared.clone(), pool, client))
         });
-        // A follower adds the client's name to a report that was already at the limit.
-        let slack = if matches!(self.caller, Some(Caller::Follower)) {
-            MAX_HELLO_BYTES
-        } else {
-            0
-        };
-        self.inbox.set_limit(wire::MAX_REPORT_BYTES + slack);
+        self.inbox.set_limit(match self.caller {
+            Some(Caller::Follower) => wire::MAX_RELAYED_BYTES,
+            _ => wire::MAX_REPORT_BYTES,
+        });
         Ok(())
     }
 
@@ -131,10 +129,16 @@ impl Reports {
                 break;
             };
             let request: ReceivedReport = request?;
-            let (pool, client) = request.source().map_err(invalid)?;
-            let report = request.report().map_err(invalid)?;
-            // Never relayed again: for a moment, two replicas may each take the other for leader.
-            self.access.shared.host.report(&pool, client, report);
+            let shared = &self.access.shared;
+            match (request.source(), request.report()) {
+                // Never relayed again: for a moment, two replicas may each take the other for leader.
+                (Ok((pool, client)), Ok(report)) => shared.host.report(&pool, client, report),
+                // The stream is all of the follower's clients', so one of them must not end it.
+                (Err(error), _) | (_, Err(error)) => {
+                    shared.relay_dropped.fetch_add(1, Relaxed);
+                    tracing::debug!(%error, "dropped a relayed report");
+                }
+            }
         }
         Ok(())
     }

@@ -27,6 +27,7 @@ use access::Census;
 pub use host::{Denied, Grant, Host};
 
 /// The most connections that one server holds. A sidecar makes one for each of its pools.
+/// At about 53 kB each they take 1 GiB, and the chart's memory limit for the operator allows for that.
 const MAX_CONNECTIONS: usize = 20_000;
 
 /// How long a token is trusted unchecked, and so how long a revoked one goes on working.
@@ -52,6 +53,7 @@ struct Shared {
     nacks: AtomicU64,
     denied: AtomicU64,
     relay_dropped: AtomicU64,
+    refused_connections: AtomicU64,
 }
 
 /// A server's gauges and counters.
@@ -67,8 +69,10 @@ pub struct ServerStats {
     pub nacks: u64,
     /// Token checks that did not succeed.
     pub denied: u64,
-    /// Reports dropped because the leader did not take them in time.
+    /// Reports dropped between a follower and the leader, for being late or malformed.
     pub relay_dropped: u64,
+    /// Connections closed at once for being too many.
+    pub refused_connections: u64,
 }
 
 impl Server {
@@ -93,6 +97,7 @@ impl Server {
             nacks: AtomicU64::new(0),
             denied: AtomicU64::new(0),
             relay_dropped: AtomicU64::new(0),
+            refused_connections: AtomicU64::new(0),
         }))
     }
 
@@ -140,14 +145,31 @@ impl Server {
             nacks: self.0.nacks.load(Relaxed),
             denied: self.0.denied.load(Relaxed),
             relay_dropped: self.0.relay_dropped.load(Relaxed),
+            refused_connections: self.0.refused_connections.load(Relaxed),
         }
     }
 
     /// Serves one accepted connection to its end. TLS, with ALPN `h2`, is the caller's part.
     pub async fn serve_connection(&self, io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
-        match self.0.connections.try_acquire() {
-            Ok(_permit) => connection::serve(&self.0, io).await,
-            Err(_) => tracing::warn!(limit = MAX_CONNECTIONS, "too many xDS connections"),
+        self.serve_after(std::future::ready(Some(io))).await;
+    }
+
+    /// Serves the connection that `handshake` yields, if any. It counts against the limit on
+    /// connections from the start, and past the limit it is dropped before it does any work.
+    pub async fn serve_after<Io>(&self, handshake: impl Future<Output = Option<Io>>)
+    where
+        Io: AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    {
+        let Ok(_permit) = self.0.connections.try_acquire() else {
+            let refused = self.0.refused_connections.fetch_add(1, Relaxed) + 1;
+            // Anyone can connect, and must not be able to fill the log.
+            if refused.is_power_of_two() {
+                tracing::warn!(limit = MAX_CONNECTIONS, refused, "too many xDS connections");
+            }
+            return;
+        };
+        if let Some(io) = handshake.await {
+            connection::serve(&self.0, io).await;
         }
     }
 

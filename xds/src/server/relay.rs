@@ -1,6 +1,6 @@
 //! A follower's stream to the leader, which carries the reports of the follower's clients.
 
-use std::convert::Infallible;
+use std::pin::pin;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
@@ -52,6 +52,10 @@ struct Queued {
 
 impl Queue {
     fn push(&self, framed: Bytes) -> Option<()> {
+        // The leader would end the stream, and lose the reports of every other client.
+        if framed.len() > wire::MAX_RELAYED_BYTES {
+            return None;
+        }
         let bytes = u32::try_from(framed.len() + size_of::<Queued>()).ok()?;
         let _room = self.room.clone().try_acquire_many_owned(bytes).ok()?;
         self.sender
@@ -92,7 +96,9 @@ async fn run(
     let mut backoff = Backoff::new();
     let mut logged = None;
     loop {
-        let Err(broken) = forward(&leader, &mut queued, &shared, &mut logged).await;
+        let Err(broken) = forward(&leader, &mut queued, &shared, &mut logged).await else {
+            continue;
+        };
         let problem = Some(broken.to_string());
         if problem != logged {
             tracing::warn!(leader = %leader.operator, problem, "cannot relay reports");
@@ -102,12 +108,13 @@ async fn run(
     }
 }
 
+/// Returns `Ok` when the token has been renewed, and it is time for a new connection.
 async fn forward(
     leader: &ClientConfig,
     queued: &mut mpsc::UnboundedReceiver<Queued>,
     shared: &Weak<Shared>,
     logged: &mut Option<String>,
-) -> Result<Infallible, Broken> {
+) -> Result<(), Broken> {
     let connection = Connection::open(leader).await?;
     let node = Some(wire::node(leader, wire::RELAY.into()));
     let hello = LoadStatsRequest {
@@ -118,6 +125,7 @@ async fn forward(
     call.receive::<LoadStatsResponse>().await?;
     *logged = None;
     let mut heard = Instant::now();
+    let mut renewed = pin!(connection.token_renewed(leader));
     loop {
         tokio::select! {
             biased;
@@ -125,6 +133,7 @@ async fn forward(
                 heartbeat??;
                 heard = Instant::now();
             }
+            () = &mut renewed => return Ok(()),
             Some(next) = queued.recv() => {
                 // A backlog that arrived all at once would read as a burst of traffic.
                 if next.at.elapsed() < HEARTBEAT {
@@ -134,5 +143,20 @@ async fn forward(
                 }
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_frame_that_the_leader_would_refuse_is_not_queued() {
+        let (sender, _queued) = mpsc::unbounded_channel();
+        let room = Arc::new(Semaphore::new(QUEUE_BYTES));
+        let queue = Queue { sender, room };
+        let push = |bytes| queue.push(vec![0; bytes].into());
+        assert_eq!(push(wire::MAX_RELAYED_BYTES + 1), None);
+        assert_eq!(push(wire::MAX_RELAYED_BYTES), Some(()));
     }
 }

@@ -45,11 +45,15 @@ pub(crate) const RELAY: &str = "(relay)";
 pub const MAX_TABLE_BYTES: usize = 32 << 20;
 /// The longest report that a server takes.
 pub const MAX_REPORT_BYTES: usize = 2 << 20;
+/// A follower adds the client's name, and totals, to a report that may already be at the limit.
+pub(crate) const MAX_RELAYED_BYTES: usize = MAX_REPORT_BYTES + (4 << 10);
 
+pub(crate) const MAX_CLIENT_ID_BYTES: usize = 512;
 pub(crate) const CLIENT_ID_RULE: &str = "a client id must be 1 to 512 bytes of printable ASCII";
 
 pub(crate) fn is_client_id(id: &str) -> bool {
-    (1..=512).contains(&id.len()) && id.bytes().all(|byte| matches!(byte, b' '..=b'~'))
+    (1..=MAX_CLIENT_ID_BYTES).contains(&id.len())
+        && id.bytes().all(|byte| matches!(byte, b' '..=b'~'))
 }
 
 /// Why a message is not a table or a report.

@@ -20,6 +20,9 @@ use super::{HITLANE, WireError, values};
 /// A report can name members that have just left, beside the present ones.
 const MAX_REPORTED_MEMBERS: usize = 2 * MAX_MEMBERS;
 
+/// The longest zone or member's name. No table has one of over 253 bytes.
+const MAX_NAME_BYTES: usize = 512;
+
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 struct Detail {
@@ -248,6 +251,13 @@ impl ReceivedReport {
             members,
             flows,
         } = serde_json::from_str(detail).map_err(|why| WireError::field("report", why))?;
+        let mut names = (zone.iter())
+            .chain(members.iter().map(|(name, _)| name))
+            .chain(flows.iter().map(|(name, ..)| name));
+        if names.any(|name| name.len() > MAX_NAME_BYTES) {
+            let problem = format!("a zone or a member's name is over {MAX_NAME_BYTES} bytes");
+            return Err(WireError::field("report", problem));
+        }
         let members = members.into_iter().map(|(name, counts)| {
             let mut member = MemberReport {
                 name,

@@ -90,3 +90,28 @@ async fn one_identity_cannot_take_all_the_streams() {
     drop(admitted);
     until_problem(&extra, "has no pool").await;
 }
+
+#[tokio::test]
+async fn a_renewed_token_is_taken_up_with_no_problem_and_no_refusal() {
+    let (server, host) = server();
+    server.publish(&pool(), table(1));
+    let token = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&token, "old").unwrap();
+    let client = idle(ClientConfig {
+        token_file: Some(token.path().into()),
+        ..config(serve(&server).await, "c")
+    });
+    until_members(&client, 1).await;
+    std::fs::write(&token, "new").unwrap();
+    let renewed = async {
+        host.until(|heard| heard.tokens.contains(&Some("new".into())))
+            .await;
+        server.publish(&pool(), table(2));
+    };
+    let untroubled = until(&client, |state| {
+        assert_eq!(state.problem, None);
+        state.table.as_ref().unwrap().members().len() == 2
+    });
+    tokio::join!(renewed, untroubled);
+    assert_eq!(server.stats().denied, 0);
+}

@@ -239,6 +239,23 @@ fn a_report_of_absurdly_many_members_is_refused() {
     );
 }
 
+#[test]
+fn a_report_with_overlong_text_is_refused() {
+    let edits: [fn(&mut Report, String); 3] = [
+        |report, text| report.zone = Some(text),
+        |report, text| report.members[0].name = text,
+        |report, text| report.flows[0].member = text,
+    ];
+    for edit in edits {
+        let is_read = [512, 513].map(|length| {
+            let mut report = recorded_report();
+            edit(&mut report, "x".repeat(length));
+            read_report(&encode_report(&pool(), None, Some(&report)).encode_to_vec()).is_ok()
+        });
+        assert_eq!(is_read, [true, false]);
+    }
+}
+
 /// Recorded from release 0.1. Never record these again: add new ones beside them.
 const TABLE: &[u8] = include_bytes!("../fixtures/table-0.1.pb");
 const REPORT: &[u8] = include_bytes!("../fixtures/report-0.1.pb");

@@ -7,8 +7,9 @@ use bytes::Bytes;
 use envoy_types::pb::envoy::config::cluster::v3::Cluster;
 use envoy_types::pb::envoy::config::core::v3::Node;
 use envoy_types::pb::envoy::service::discovery::v3::{DiscoveryRequest, DiscoveryResponse};
+use envoy_types::pb::envoy::service::load_stats::v3::LoadStatsRequest;
 use futures::channel::mpsc;
-use hitlane_xds::wire::{CLUSTERS, ENDPOINTS, NODE_CLUSTERS, values};
+use hitlane_xds::wire::{CLUSTERS, ENDPOINTS, NODE_CLUSTERS, USER_AGENT, encode_report, values};
 use hitlane_xds::{Denied, Server};
 use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
@@ -33,6 +34,11 @@ fn connect(server: &Server) -> tokio::io::DuplexStream {
 
 impl Stream {
     async fn open(server: &Server) -> Self {
+        let ads = "envoy.service.discovery.v3.AggregatedDiscoveryService/StreamAggregatedResources";
+        Self::call(server, http::Request::post(format!("http://xds/{ads}"))).await
+    }
+
+    async fn call(server: &Server, request: http::request::Builder) -> Self {
         let io = TokioIo::new(connect(server));
         let (mut sender, connection) =
             hyper::client::conn::http2::handshake(TokioExecutor::new(), io)
@@ -40,9 +46,6 @@ impl Stream {
                 .unwrap();
         tokio::spawn(connection);
         let (requests, body) = mpsc::unbounded();
-        let service = "envoy.service.discovery.v3.AggregatedDiscoveryService";
-        let request =
-            http::Request::post(format!("http://xds/{service}/StreamAggregatedResources"));
         let response = sender
             .send_request(request.body(StreamBody::new(body)).unwrap())
             .await;
@@ -55,7 +58,7 @@ impl Stream {
 
     fn ask(&self, type_url: &str, names: &[&str]) {
         let metadata = Some(values::fields([(NODE_CLUSTERS, "shop/assets/picker")]));
-        let request = DiscoveryRequest {
+        self.send(&DiscoveryRequest {
             node: Some(Node {
                 metadata,
                 ..Node::default()
@@ -63,7 +66,17 @@ impl Stream {
             type_url: type_url.into(),
             resource_names: names.iter().map(ToString::to_string).collect(),
             ..DiscoveryRequest::default()
-        };
+        });
+    }
+
+    fn refuse(&self) {
+        self.send(&DiscoveryRequest {
+            error_detail: Some(Default::default()),
+            ..DiscoveryRequest::default()
+        });
+    }
+
+    fn send(&self, request: &impl Message) {
         let message = request.encode_to_vec();
         let framed = [&[0], &(message.len() as u32).to_be_bytes()[..], &message].concat();
         self.requests
@@ -207,4 +220,66 @@ async fn nothing_queues_up_for_a_client_that_does_not_read() {
         sleep(Duration::from_millis(10)).await;
     }
     assert!(server.stats().pushes < 22, "{:?}", server.stats());
+}
+
+#[tokio::test]
+async fn a_client_that_is_not_let_in_gets_no_response_and_refuses_none() {
+    let (server, host) = server();
+    host.decide(|_| Err(Denied::Unauthenticated("no token".into())));
+    let mut stream = Stream::open(&server).await;
+    stream.ask(ENDPOINTS, &[]);
+    stream.refuse();
+    stream.ask(ENDPOINTS, &["shop/assets"]);
+    assert_eq!(stream.next().await, Err(Code::Unauthenticated));
+    assert_eq!((server.stats().pushes, server.stats().nacks), (0, 0));
+}
+
+#[tokio::test]
+async fn one_response_is_refused_at_most_once() {
+    let (server, _) = server();
+    let mut stream = Stream::open(&server).await;
+    stream.ask(ENDPOINTS, &["shop/assets"]);
+    stream.next().await.unwrap();
+    (0..5).for_each(|_| stream.refuse());
+    stream.ask(ENDPOINTS, &["shop/other"]);
+    stream.next().await.unwrap();
+    assert_eq!(server.stats().nacks, 1);
+}
+
+#[tokio::test]
+async fn a_bad_report_does_not_end_a_followers_stream() {
+    let (server, host) = server();
+    let lrs = "http://xds/envoy.service.load_stats.v3.LoadReportingService/StreamLoadStats";
+    let request = http::Request::post(lrs).header("authorization", "Bearer replica");
+    let stream = Stream::call(&server, request).await;
+    stream.send(&LoadStatsRequest {
+        node: Some(Node {
+            id: "follower".into(),
+            cluster: "(relay)".into(),
+            user_agent_name: USER_AGENT.into(),
+            ..Node::default()
+        }),
+        cluster_stats: Vec::new(),
+    });
+    let mut bad = report(1);
+    bad.zone = Some("x".repeat(1000));
+    for (client, report) in [("bad", bad), ("", report(1)), ("good", report(1))] {
+        stream.send(&encode_report(&pool(), Some(client), Some(&report)));
+    }
+    host.until(|heard| heard.reports.keys().eq(["good"])).await;
+    assert_eq!(server.stats().relay_dropped, 2);
+}
+
+#[tokio::test]
+async fn handshakes_count_against_the_limit_on_connections() {
+    let (server, _) = server();
+    for _ in 0..20_003 {
+        let (server, never) = (
+            server.clone(),
+            std::future::pending::<Option<tokio::io::Empty>>(),
+        );
+        tokio::spawn(async move { server.serve_after(never).await });
+    }
+    eventually(|| server.stats().refused_connections == 3).await;
+    assert_eq!(server.stats().connections, 20_000);
 }

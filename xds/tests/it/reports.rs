@@ -92,3 +92,21 @@ async fn a_follower_relays_to_the_leader_until_it_leads() {
         .until(|heard| heard.reports.contains_key("d"))
         .await;
 }
+
+#[tokio::test]
+async fn a_client_of_a_group_cannot_name_itself_out_of_it() {
+    let (server, host) = server();
+    host.decide(|_| {
+        Ok(Grant {
+            identity: Some("shop/web/".into()),
+            zone: None,
+        })
+    });
+    let address = serve(&server).await;
+    let _clients = ["shop/pod", &"x".repeat(512)].map(|id| idle(config(address, id)));
+    host.until(|heard| heard.reports.len() == 2).await;
+    // A longer name could not be relayed.
+    let cut = format!("shop/web/{}", "x".repeat(503));
+    let expected = ["shop/web/shop/pod", &cut];
+    assert!(host.heard.borrow().reports.keys().eq(expected));
+}

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use hitlane_routing::Table;
+use hitlane_xds::Server;
 
 use crate::support::*;
 
@@ -81,4 +82,33 @@ async fn a_table_for_another_pool_is_refused_and_the_last_good_one_kept() {
     server.publish(&pool(), table(4));
     let state = until_members(&client, 4).await;
     assert_eq!((state.refused, state.problem), (1, None));
+}
+
+#[tokio::test]
+async fn a_heartbeat_confirms_only_a_table_that_is_being_followed() {
+    let mut wrong = spec(3);
+    wrong.pool = "shop/other".parse().unwrap();
+    let wrong = Arc::new(Table::new(wrong).unwrap());
+    let confirms = async |change: &dyn Fn(&Server), problem: Option<&str>| {
+        let (server, _) = server();
+        server.publish(&pool(), table(2));
+        let client = idle(config(serve(&server).await, "c"));
+        until_members(&client, 2).await;
+        change(&server);
+        if let Some(problem) = problem {
+            until_problem(&client, problem).await;
+        }
+        let mut state = client.watch();
+        let before = state.borrow_and_update().last_heard.unwrap();
+        // Nothing but a heartbeat is left to come.
+        state.changed().await.unwrap();
+        state.borrow().last_heard.unwrap() > before
+    };
+    let refused = |server: &Server| server.publish(&pool(), wrong.clone());
+    let confirmed = tokio::join!(
+        confirms(&|_| {}, None),
+        confirms(&|server| server.withdraw(&pool()), Some("has no pool")),
+        confirms(&refused, Some("was refused")),
+    );
+    assert_eq!(confirmed, (true, false, false));
 }
