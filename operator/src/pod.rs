@@ -25,13 +25,21 @@ pub struct PodFacts {
     /// Evicted or completed: the object lingers, and its address may be another pod's.
     pub finished: bool,
     pub created: SystemTime,
-    /// For a pod that is being deleted, when it stops serving.
-    pub stops_at: Option<SystemTime>,
+    pub deletion: Option<Deletion>,
     pub containers: Vec<ContainerFacts>,
     /// The weight annotation, unparsed.
     pub weight: Option<String>,
     /// The zone annotation.
     pub zone: Option<String>,
+}
+
+/// The end of a pod that is being deleted.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Deletion {
+    killed: SystemTime,
+    grace: Duration,
+    /// The longest preStop hook of the main containers.
+    longest_hook: Duration,
 }
 
 /// What decides a pod's identity.
@@ -51,6 +59,8 @@ pub struct ContainerFacts {
     pub ports: Vec<(Option<String>, u16)>,
     /// In bytes.
     pub memory_limit: Option<u64>,
+    /// How long it runs on after the pod's deletion, if the grace period allows.
+    lingers: Duration,
 }
 
 impl PodFacts {
@@ -78,11 +88,24 @@ impl PodFacts {
         let declaring = self.declared(port).map(|(container, _)| container);
         declaring.or(self.containers.first())?.memory_limit
     }
+
+    /// When a pod that is being deleted stops serving `port`: as the preStop hook of the container
+    /// that declares it ends, or else the longest, and at the latest with the grace period.
+    pub fn stops_at(&self, port: &Port) -> Option<SystemTime> {
+        let Deletion {
+            killed,
+            grace,
+            longest_hook,
+        } = self.deletion.as_ref()?;
+        let lingers =
+            (self.declared(port)).map_or(*longest_hook, |(container, _)| container.lingers);
+        killed.checked_sub(grace.saturating_sub(lingers) + STOP_MARGIN)
+    }
 }
 
 impl From<Pod> for PodFacts {
     fn from(pod: Pod) -> Self {
-        let (workload, stops_at) = (workload(&pod), stops_at(&pod));
+        let workload = workload(&pod);
         let (meta, spec) = (pod.metadata, pod.spec.unwrap_or_default());
         let status = pod.status.unwrap_or_default();
         let mut annotations = meta.annotations.unwrap_or_default();
@@ -90,6 +113,14 @@ impl From<Pod> for PodFacts {
         let sidecars = (spec.init_containers.iter().flatten())
             .filter(|container| container.name != names::SIDECAR_CONTAINER)
             .filter(|container| container.restart_policy.as_deref() == Some("Always"));
+        let longest_hook = spec
+            .containers
+            .iter()
+            .map(pre_stop)
+            .max()
+            .unwrap_or_default();
+        // A sidecar container is stopped only after the main ones.
+        let sidecars = sidecars.map(|sidecar| container(sidecar, longest_hook));
         Self {
             name: meta.name.unwrap_or_default(),
             labels: meta.labels.unwrap_or_default(),
@@ -100,12 +131,14 @@ impl From<Pod> for PodFacts {
             ready: conditions.any(|c| c.type_ == "Ready" && c.status == "True"),
             finished: matches!(status.phase.as_deref(), Some("Succeeded" | "Failed")),
             created: (meta.creation_timestamp).map_or(SystemTime::UNIX_EPOCH, |time| time.0.into()),
-            stops_at,
-            containers: spec
-                .containers
-                .iter()
+            deletion: meta.deletion_timestamp.map(|killed| Deletion {
+                killed: killed.0.into(),
+                grace: seconds(meta.deletion_grace_period_seconds.unwrap_or(0)),
+                longest_hook,
+            }),
+            containers: (spec.containers.iter())
+                .map(|main| container(main, Duration::ZERO))
                 .chain(sidecars)
-                .map(container)
                 .collect(),
             node: spec.node_name,
             weight: annotations.remove(names::WEIGHT_ANNOTATION),
@@ -116,7 +149,7 @@ impl From<Pod> for PodFacts {
     }
 }
 
-fn container(container: &Container) -> ContainerFacts {
+fn container(container: &Container, stopped_after: Duration) -> ContainerFacts {
     let limits = container.resources.as_ref().and_then(|r| r.limits.as_ref());
     ContainerFacts {
         ports: (container.ports.iter().flatten())
@@ -124,6 +157,7 @@ fn container(container: &Container) -> ContainerFacts {
             .filter_map(|port| Some((port.name.clone(), port.container_port.try_into().ok()?)))
             .collect(),
         memory_limit: limits.and_then(|limits| bytes(&limits.get("memory")?.0)),
+        lingers: pre_stop(container).max(stopped_after),
     }
 }
 
@@ -138,15 +172,6 @@ fn workload(pod: &Pod) -> Workload {
         _ if pod.metadata.generate_name.is_some() => Workload::Replicas,
         _ => Workload::Named,
     }
-}
-
-/// A terminating pod serves until its preStop hook ends, and at most for its grace period.
-fn stops_at(pod: &Pod) -> Option<SystemTime> {
-    let killed = SystemTime::from(pod.metadata.deletion_timestamp.as_ref()?.0);
-    let grace = seconds(pod.metadata.deletion_grace_period_seconds.unwrap_or(0));
-    let containers = pod.spec.iter().flat_map(|spec| &spec.containers);
-    let longest = containers.map(pre_stop).max().unwrap_or_default();
-    killed.checked_sub(grace.saturating_sub(longest) + STOP_MARGIN)
 }
 
 fn pre_stop(container: &Container) -> Duration {
@@ -226,16 +251,40 @@ mod tests {
         assert_eq!(bytes("lots"), None);
     }
 
+    /// The second at which a pod stops serving `port`, if deleted at second 100 with 60 s of grace.
+    fn stops_serving(spec: Value, port: u16) -> u64 {
+        let pod = json!({
+            "metadata": {"deletionTimestamp": "1970-01-01T00:02:40Z", "deletionGracePeriodSeconds": 60},
+            "spec": spec,
+        });
+        let pod = PodFacts::from(serde_json::from_value::<Pod>(pod).unwrap());
+        let at = pod.stops_at(&Port::Number(port)).unwrap();
+        at.duration_since(SystemTime::UNIX_EPOCH).unwrap().as_secs()
+    }
+
+    #[test]
+    fn the_hook_that_counts_is_that_of_the_container_with_the_port() {
+        let container = |port: u16, seconds: u32| {
+            json!({
+                "name": format!("on-{port}"),
+                "restartPolicy": "Always",
+                "ports": [{"containerPort": port}],
+                "lifecycle": {"preStop": {"sleep": {"seconds": seconds}}},
+            })
+        };
+        let spec = json!({
+            "containers": [container(80, 5), container(81, 30)],
+            "initContainers": [container(82, 1), container(83, 40)],
+        });
+        let stops = [80, 81, 82, 83, 84].map(|port| stops_serving(spec.clone(), port));
+        assert_eq!(stops, [104, 129, 129, 139, 129]);
+    }
+
     #[test]
     fn a_terminating_pod_serves_until_its_hook_or_its_grace_period_ends() {
-        // Deleted at second 100, with 60 s of grace.
         let stops = |hook: Value| {
-            let pod = json!({
-                "metadata": {"deletionTimestamp": "1970-01-01T00:02:40Z", "deletionGracePeriodSeconds": 60},
-                "spec": {"containers": [{"name": "cache", "lifecycle": {"preStop": hook}}]},
-            });
-            let at = stops_at(&serde_json::from_value(pod).unwrap()).unwrap();
-            at.duration_since(SystemTime::UNIX_EPOCH).unwrap().as_secs()
+            let cache = json!({"name": "cache", "lifecycle": {"preStop": hook}});
+            stops_serving(json!({"containers": [cache]}), 80)
         };
         assert_eq!(stops(Value::Null), 99);
         assert_eq!(stops(json!({"sleep": {"seconds": 30}})), 129);

@@ -12,8 +12,14 @@ use kube::ResourceExt;
 /// All of an object's annotations together may have 256 KiB, and `kubectl apply` may copy this one.
 const MAX_BYTES: usize = 100 << 10;
 
-/// The annotation for `plan`, unless there is nothing to keep or too much.
-pub fn encode(plan: &Plan) -> Option<String> {
+/// A new value for the annotation. `None` removes it.
+#[derive(Debug)]
+pub struct Rewrite(pub Option<String>);
+
+/// What brings the annotation of `pool` up to date with `plan`, if anything is needed.
+///
+/// A plan that is too large has no copy: an old one would win over the CacheServers on a restore.
+pub fn rewrite(pool: &ContentPool, plan: &Plan) -> Option<Rewrite> {
     let reserving = plan
         .members
         .iter()
@@ -21,8 +27,11 @@ pub fn encode(plan: &Plan) -> Option<String> {
     let cells: BTreeMap<_, _> = reserving
         .map(|member| (&member.name, &member.reserved))
         .collect();
-    let text = serde_json::to_string(&cells).ok()?;
-    (!cells.is_empty() && text.len() <= MAX_BYTES).then_some(text)
+    let text = serde_json::to_string(&cells)
+        .ok()
+        .filter(|text| text.len() <= MAX_BYTES);
+    let is_current = pool.annotations().get(BACKUP_ANNOTATION) == text.as_ref();
+    (!cells.is_empty() && !is_current).then_some(Rewrite(text))
 }
 
 /// The plan to go on from, if `pool` has a readable annotation.

@@ -98,7 +98,7 @@ impl Roster {
 
 /// One pod for each identity. A DaemonSet that surges has two on a node for a while.
 fn by_identity<'a>(pods: &[&'a PodFacts]) -> HashMap<String, &'a PodFacts> {
-    let rank = |pod: &PodFacts| (pod.ready, pod.stops_at.is_none(), Reverse(pod.created));
+    let rank = |pod: &PodFacts| (pod.ready, pod.deletion.is_none(), Reverse(pod.created));
     let mut chosen = HashMap::new();
     for &pod in pods {
         let name = match (&pod.workload, &pod.node) {
@@ -176,7 +176,7 @@ fn from_pod(
         .map_err(&mut mistake)
         .unwrap_or_default();
     spec.replaceable = pod.workload == Workload::Replicas;
-    spec.leave_by = pod.stops_at.map(since_epoch);
+    spec.leave_by = pod.stops_at(port).map(since_epoch);
 
     let annotated = pod
         .weight

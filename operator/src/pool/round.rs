@@ -70,8 +70,8 @@ pub struct Round {
     pub status: ContentPoolStatus,
     /// `None` for a pool that has never had a valid spec.
     pub summary: Option<Summary>,
-    /// What the backup annotation should be.
-    pub backup: Option<String>,
+    /// How the backup annotation should change.
+    pub backup: Option<backup::Rewrite>,
     /// To publish once the status is stored.
     pub notices: Vec<Notice>,
 }
@@ -147,7 +147,7 @@ impl Round {
         Self {
             status,
             summary: Some(summary),
-            backup: backup::encode(plan),
+            backup: backup::rewrite(pool, plan),
             notices,
         }
     }

@@ -9,7 +9,9 @@ use serde_json::json;
 use tokio::time::{Instant, sleep};
 
 use super::{
-    Context, Handle, now,
+    Context, Handle,
+    backup::Rewrite,
+    now,
     roster::{Roster, Sources},
     round::{InForce, Round, is_urgent},
 };
@@ -129,16 +131,13 @@ impl Worker<'_> {
             }
         }
         let now = Instant::now();
-        let backup = round
-            .backup
-            .filter(|text| pool.annotations().get(BACKUP_ANNOTATION) != Some(text));
         if is_urgent(old, new) || (old != new && now >= self.figures_due) {
             self.write_status(pool, new).await?;
             self.figures_due = now + SLOW_PERIOD;
             for notice in round.notices {
                 self.context.events.publish(pool, notice, &mut self.events);
             }
-        } else if let Some(backup) = backup.filter(|_| now >= self.backup_due) {
+        } else if let Some(Rewrite(backup)) = round.backup.filter(|_| now >= self.backup_due) {
             self.backup_due = now + SLOW_PERIOD;
             self.write_backup(pool, backup).await?;
         }
@@ -166,7 +165,11 @@ impl Worker<'_> {
         self.wrote(pool, written)
     }
 
-    async fn write_backup(&mut self, pool: &ContentPool, backup: String) -> kube::Result<()> {
+    async fn write_backup(
+        &mut self,
+        pool: &ContentPool,
+        backup: Option<String>,
+    ) -> kube::Result<()> {
         let patch = Patch::Merge(json!({"metadata": {
             "resourceVersion": pool.resource_version(),
             "annotations": {BACKUP_ANNOTATION: backup},

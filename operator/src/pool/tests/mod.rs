@@ -10,6 +10,7 @@ use kube::ResourceExt;
 use serde_json::{Value, json};
 
 use super::{
+    backup::Rewrite,
     roster::{Roster, Sources},
     round::{InForce, Round},
     servers::{Change, changes},
@@ -95,10 +96,11 @@ impl World {
         let old = self.pool.status.replace(round.status);
         let mut writes = usize::from(old != self.pool.status);
         self.notices.extend(round.notices);
-        let backup = round
-            .backup
-            .map(|text| (names::BACKUP_ANNOTATION.into(), text));
-        self.pool.annotations_mut().extend(backup);
+        if let Some(Rewrite(text)) = round.backup {
+            let (annotations, key) = (self.pool.annotations_mut(), names::BACKUP_ANNOTATION);
+            annotations.remove(key);
+            annotations.extend(text.map(|text| (key.into(), text)));
+        }
         let Some(summary) = round.summary else {
             return writes;
         };

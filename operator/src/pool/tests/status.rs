@@ -127,3 +127,49 @@ fn many_changes_make_one_short_event() {
     let note = "Active: cache-0, cache-1, cache-10, cache-100, cache-101 and 195 more";
     assert_eq!(world.notices, [Notice::normal("MemberActive", note.into())]);
 }
+
+#[test]
+fn a_table_that_outgrows_its_backup_leaves_no_old_one() {
+    let mut world = World::new("StatefulSet", 1);
+    let has_backup = |world: &World| {
+        world
+            .pool
+            .annotations()
+            .contains_key(names::BACKUP_ANNOTATION)
+    };
+    assert!(has_backup(&world));
+    for n in 1..=450 {
+        let spec = json!({"pool": "pool", "address": format!("127.0.0.1:{n}")});
+        world.add_server(&format!("{}-{n}", "x".repeat(240)), spec);
+    }
+    world.run(1);
+    assert!(!has_backup(&world));
+}
+
+#[test]
+fn a_tuned_weight_is_explained_in_an_event_and_in_status() {
+    let mut world = World::new("StatefulSet", 2);
+    world.edit(json!({"weights": {"tuning": {"interval": "10s"}}}));
+    let members = [("cache-0", 300), ("cache-1", 100)].map(|(name, misses)| MemberReport {
+        name: name.into(),
+        counts: answers(1000, misses, 0),
+    });
+    let report = Report {
+        members: members.into(),
+        ..Report::default()
+    };
+    world.notices.clear();
+    for _ in 0..12 {
+        world.control.record("client", &report, world.now).unwrap();
+        world.run(1);
+    }
+    let note = "cache-0 goes from 100% to 85% of its weight, having had 150% of the pool's misses per weight; \
+                cache-1 goes from 100% to 110% of its weight, having had 50% of the pool's misses per weight";
+    let event = Notice::normal("WeightTuned", note.into());
+    assert!(world.notices.contains(&event), "{:?}", world.notices);
+    let tuned = ["cache-0", "cache-1"].map(|name| {
+        let tuned = world.member(name).tuned.unwrap();
+        (tuned.percent, tuned.misses_percent)
+    });
+    assert_eq!(tuned, [(85, 150), (110, 50)]);
+}
