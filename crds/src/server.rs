@@ -64,7 +64,7 @@ use crate::{CacheServerStatus, FieldError, pool::MAX_CAPACITY};
 pub struct CacheServerSpec {
     /// The name of the ContentPool, in the same namespace.
     #[schemars(
-        length(min = 1, max = 63),
+        length(min = 1, max = 253),
         pattern(r"^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$")
     )]
     pub pool: String,

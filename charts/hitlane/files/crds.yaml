@@ -891,7 +891,7 @@ spec:
                 type: string
               pool:
                 description: The name of the ContentPool, in the same namespace.
-                maxLength: 63
+                maxLength: 253
                 minLength: 1
                 pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                 type: string

@@ -2,12 +2,15 @@
 //!
 //! The operator never changes a CacheServer's spec. That is why users' edits survive.
 
-use std::collections::HashMap;
+use std::{
+    collections::HashMap,
+    hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
+};
 
 use hitlane_crds::{
     CacheServer, CacheServerSpec, CacheServerStatus, ContentPool, names::POOL_LABEL,
 };
-use hitlane_routing::Millis;
+use hitlane_routing::{Millis, address::is_dns_name};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
 use kube::{Resource, ResourceExt};
 
@@ -19,6 +22,7 @@ const MANAGED_BY_LABEL: &str = "app.kubernetes.io/managed-by";
 const REPLACEABLE_ANNOTATION: &str = "hitlane.dev/replaceable";
 /// A StatefulSet's pod is back within this time, and keeps its CacheServer.
 const LINGER: Millis = 10_000;
+const MAX_NAME_BYTES: usize = 253;
 
 /// One write, in order of urgency.
 #[derive(Debug, PartialEq)]
@@ -127,7 +131,7 @@ pub fn changes<'a>(
     for (member, status) in &summary.members {
         if status.pod.is_some() && !speaking.contains_key(member.as_str()) {
             // Two pools may select one pod.
-            let names = [member.clone(), format!("{member}.{}", pool.name_any())];
+            let names = [member.clone(), second_name(member, &pool.name_any())];
             let free = names.into_iter().find(|name| !is_taken(name));
             let replaceable = summary.replaceable.contains(member);
             changes.extend(
@@ -142,6 +146,17 @@ pub fn changes<'a>(
         Change::Figures(..) => 3,
     });
     changes
+}
+
+/// `MEMBER.POOL`, or if that is too long for a name, its start and a hash of the whole.
+fn second_name(member: &str, pool: &str) -> String {
+    let whole = format!("{member}.{pool}");
+    if is_dns_name(&whole) {
+        return whole;
+    }
+    let start: String = whole.chars().take(MAX_NAME_BYTES - 17).collect();
+    let hash = BuildHasherDefault::<DefaultHasher>::default().hash_one(&whole);
+    format!("{}-{hash:016x}", start.trim_end_matches('.'))
 }
 
 fn made(name: &str, member: &str, replaceable: bool, pool: &OwnerReference) -> CacheServer {
