@@ -12,7 +12,8 @@ image:
 replicas: 2
 resources:
   requests: {cpu: 50m, memory: 64Mi}
-  limits: {memory: 512Mi}
+  # A replica takes up to 20,000 xDS connections, at about 53 kB each.
+  limits: {memory: 1280Mi}
 nodeSelector: {}
 tolerations: []
 affinity: {}

@@ -14,6 +14,7 @@ use parking_lot::RwLock;
 use tokio::sync::Notify;
 
 use crate::{
+    metrics::Counters,
     pod::PodFacts,
     pool::Handle,
     store::{Key, Store},
@@ -36,7 +37,7 @@ pub struct Cluster {
 
 impl Cluster {
     /// Follows the cluster for ever, and publishes each table that appears in a pool's status.
-    pub async fn watch(&self, client: Client, xds: &hitlane_xds::Server) {
+    pub async fn watch(&self, client: Client, counters: &Counters, xds: &hitlane_xds::Server) {
         fn all<K: kube::Resource<DynamicType = ()>>(client: &Client) -> Api<K> {
             Api::all(client.clone())
         }
@@ -45,6 +46,7 @@ impl Cluster {
             self.pools.mirror(
                 all(&client),
                 Config::default(),
+                counters,
                 readable,
                 |key, old, new| {
                     self.pool_changed(key, old.and_then(Option::as_ref), new, xds);
@@ -53,6 +55,7 @@ impl Cluster {
             self.servers.mirror(
                 all(&client),
                 Config::default(),
+                counters,
                 readable,
                 |key, old, new| {
                     self.server_changed(
@@ -65,14 +68,20 @@ impl Cluster {
             self.pods.mirror(
                 all::<Pod>(&client),
                 Config::default(),
+                counters,
                 PodFacts::from,
                 |key, old, new| {
                     self.pod_changed(key, old, new);
                 }
             ),
             // Zones change rarely, and each worker's next round sees it.
-            self.nodes
-                .mirror(all(&client), Config::default(), zone, |_, _, _| {}),
+            self.nodes.mirror(
+                all(&client),
+                Config::default(),
+                counters,
+                zone,
+                |_, _, _| {}
+            ),
         );
     }
 

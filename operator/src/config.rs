@@ -1,4 +1,5 @@
-//! The operator's command line. The chart sets all of it.
+//! The operator's command line. The chart sets most of it, and relies on the default ports, token
+//! file and shutdown delay.
 
 use std::{net::IpAddr, time::Duration};
 

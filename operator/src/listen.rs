@@ -1,15 +1,15 @@
 //! Accepting connections, in plain text or TLS, up to a limit.
 
 use std::{
+    collections::VecDeque,
     net::{Ipv4Addr, Ipv6Addr},
-    sync::Arc,
     time::Duration,
 };
 
 use anyhow::Context;
 use tokio::{
     net::{TcpListener, TcpStream},
-    sync::Semaphore,
+    task::AbortHandle,
 };
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
@@ -26,31 +26,50 @@ pub async fn bind(port: u16) -> anyhow::Result<TcpListener> {
     }
 }
 
-/// Gives each connection a task, and closes at once those past `limit`.
+/// A limit on open connections that closes the oldest to make room. If it refused the newest, idle
+/// sockets could keep out the kubelet's probes and the API server.
+pub struct Seats {
+    limit: usize,
+    taken: VecDeque<AbortHandle>,
+}
+
+impl Seats {
+    pub fn new(limit: usize) -> Self {
+        Self {
+            limit,
+            taken: VecDeque::new(),
+        }
+    }
+
+    /// Seats the task of a new connection.
+    pub fn take(&mut self, task: AbortHandle) {
+        self.taken.retain(|task| !task.is_finished());
+        self.taken.push_back(task);
+        let excess = self.taken.len().saturating_sub(self.limit);
+        self.taken.drain(..excess).for_each(|oldest| oldest.abort());
+    }
+}
+
+/// Gives each connection a task. With no `seats`, it is for `serve` to limit their number.
 /// After `stop` it accepts no more, and returns when the open ones have ended.
 pub async fn accept<F>(
     listener: TcpListener,
-    limit: usize,
+    mut seats: Option<Seats>,
     stop: CancellationToken,
     serve: impl Fn(TcpStream) -> F,
 ) where
     F: Future<Output = ()> + Send + 'static,
 {
-    let slots = Arc::new(Semaphore::new(limit));
     let tasks = TaskTracker::new();
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
         match accepted {
             Ok((stream, _)) => {
-                let Ok(slot) = slots.clone().try_acquire_owned() else {
-                    continue;
-                };
                 // It only fails on a socket that is already dead, which `serve` will notice.
                 let _ = stream.set_nodelay(true);
-                let connection = serve(stream);
-                tasks.spawn(async move {
-                    connection.await;
-                    drop(slot);
-                });
+                let task = tasks.spawn(serve(stream));
+                if let Some(seats) = &mut seats {
+                    seats.take(task.abort_handle());
+                }
             }
             Err(error) => {
                 // Out of file descriptors, most likely: trying again at once would spin.
@@ -71,4 +90,36 @@ pub async fn handshake(tls: TlsAcceptor, stream: TcpStream) -> Option<TlsStream<
     let done = done.unwrap_or_else(|elapsed| Err(elapsed.into()));
     done.inspect_err(|error| tracing::debug!(%peer, %error, "TLS handshake failed"))
         .ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    use super::*;
+
+    async fn is_served(client: &mut TcpStream) -> bool {
+        client.write_u8(7).await.is_ok() && client.read_u8().await.is_ok()
+    }
+
+    #[tokio::test]
+    async fn a_full_listener_closes_its_oldest_connection_for_a_new_one() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap();
+        let echo = |mut stream: TcpStream| async move {
+            let (mut from, mut to) = stream.split();
+            let _ = tokio::io::copy(&mut from, &mut to).await;
+        };
+        let seats = Some(Seats::new(2));
+        tokio::spawn(accept(listener, seats, CancellationToken::new(), echo));
+        let mut clients = Vec::new();
+        for _ in 0..3 {
+            let mut client = TcpStream::connect(address).await.unwrap();
+            assert!(is_served(&mut client).await);
+            clients.push(client);
+        }
+        for (client, kept) in clients.iter_mut().zip([false, true, true]) {
+            assert_eq!(is_served(client).await, kept);
+        }
+    }
 }

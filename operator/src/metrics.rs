@@ -27,6 +27,7 @@ pub struct Counters {
     admissions: Counts,
     reports: Counts,
     writes: Family<[(&'static str, &'static str); 2], Counter>,
+    watch_failures: Family<[(&'static str, String); 1], Counter>,
 }
 
 impl Default for Counters {
@@ -36,6 +37,7 @@ impl Default for Counters {
             admissions: Family::default(),
             reports: Family::default(),
             writes: Family::default(),
+            watch_failures: Family::default(),
         };
         for result in ["injected", "skipped", "refused"] {
             counters
@@ -69,6 +71,12 @@ impl Counters {
     pub fn report(&self, accepted: bool) {
         let result = if accepted { "accepted" } else { "ignored" };
         self.reports.get_or_create(&[("result", result)]).inc();
+    }
+
+    /// The count for one kind of object, which is exported from now on.
+    pub fn watch_failures(&self, kind: &str) -> Counter {
+        self.watch_failures
+            .get_or_create_owned(&[("kind", kind.into())])
     }
 
     pub fn write<T>(&self, kind: &'static str, written: &kube::Result<T>) {
@@ -191,6 +199,11 @@ fn replica(registry: &mut Registry, operator: &Operator) {
     }
     for (name, help, value) in [
         ("xds_pushes", "Tables sent to clients", xds.pushes),
+        (
+            "xds_refused_connections",
+            "Connections refused for being too many",
+            xds.refused_connections,
+        ),
         ("xds_nacks", "Tables that a client refused", xds.nacks),
         (
             "xds_denied",
@@ -199,7 +212,7 @@ fn replica(registry: &mut Registry, operator: &Operator) {
         ),
         (
             "relay_dropped_reports",
-            "Reports that the leader did not take in time",
+            "Relayed reports that were late or malformed",
             xds.relay_dropped,
         ),
     ] {
@@ -219,6 +232,11 @@ fn replica(registry: &mut Registry, operator: &Operator) {
         "writes",
         "Writes to the API server",
         counters.writes.clone(),
+    );
+    registry.register(
+        "watch_failures",
+        "Lists and watches of the API server that failed",
+        counters.watch_failures.clone(),
     );
 }
 

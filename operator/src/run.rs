@@ -23,13 +23,12 @@ use crate::{
     events::Events,
     host::Host,
     lease::{Election, Role},
-    listen,
+    listen::{self, Seats},
     metrics::Counters,
     operator::Operator,
     pool, web,
 };
 
-const MAX_XDS_CONNECTIONS: usize = 20_000;
 const MAX_HTTP_CONNECTIONS: usize = 512;
 /// How long requests in flight get once the listeners have closed.
 const DRAIN_DEADLINE: Duration = Duration::from_secs(10);
@@ -96,7 +95,7 @@ async fn serve(config: Arc<Config>) -> anyhow::Result<()> {
         config.clone(),
         operator.certificates.clone(),
     );
-    endless.spawn(keeper.run(role.clone()));
+    endless.spawn(keeper.run(role.clone(), counters.clone()));
     let events = Events::start(client.clone(), config.pod_name.clone());
     endless.spawn(pool::lead(
         pool::Context {
@@ -109,7 +108,12 @@ async fn serve(config: Arc<Config>) -> anyhow::Result<()> {
     ));
     endless.spawn(tend(operator.clone(), host));
     let watching = operator.clone();
-    endless.spawn(async move { watching.cluster.watch(client, &watching.xds).await });
+    endless.spawn(async move {
+        watching
+            .cluster
+            .watch(client, &watching.counters, &watching.xds)
+            .await
+    });
     tracing::info!(version = env!("CARGO_PKG_VERSION"), "started");
 
     // A replica with a dead task would serve stale tables and look healthy. A restart is safer.
@@ -140,7 +144,7 @@ async fn listeners(
     let listener = listen::bind(config.admin_port).await?;
     servers.spawn(listen::accept(
         listener,
-        MAX_HTTP_CONNECTIONS,
+        Some(Seats::new(MAX_HTTP_CONNECTIONS)),
         stop.clone(),
         admin,
     ));
@@ -162,7 +166,7 @@ async fn listeners(
     let listener = listen::bind(config.webhook_port).await?;
     servers.spawn(listen::accept(
         listener,
-        MAX_HTTP_CONNECTIONS,
+        Some(Seats::new(MAX_HTTP_CONNECTIONS)),
         stop.clone(),
         webhook,
     ));
@@ -176,19 +180,11 @@ async fn listeners(
             Box::pin(listen::handshake(tls.clone(), stream)),
             server.clone(),
         );
-        async move {
-            if let Some(stream) = handshake.await {
-                server.serve_connection(stream).await;
-            }
-        }
+        async move { server.serve_after(handshake).await }
     };
     let listener = listen::bind(config.xds_port).await?;
-    servers.spawn(listen::accept(
-        listener,
-        MAX_XDS_CONNECTIONS,
-        stop.clone(),
-        xds,
-    ));
+    // The server has its own limit, and its oldest connections are the ones to keep.
+    servers.spawn(listen::accept(listener, None, stop.clone(), xds));
 
     if let Some(port) = config.dns_port {
         // The pod's own address, so that an answer over UDP comes from where the question went.

@@ -18,6 +18,8 @@ use parking_lot::RwLock;
 use serde::de::DeserializeOwned;
 use tokio::sync::watch;
 
+use crate::metrics::Counters;
+
 /// A whole page of full objects is in memory at once, so it sets the peak on a large cluster.
 const PAGE_SIZE: u32 = 200;
 
@@ -84,12 +86,14 @@ impl<T: PartialEq> Store<T> {
         &self,
         api: Api<K>,
         config: watcher::Config,
+        counters: &Counters,
         project: impl Fn(K) -> T,
         changed: impl Fn(&Key, Option<&T>, Option<&T>),
     ) where
-        K: Resource + Clone + DeserializeOwned + Debug + Send + 'static,
+        K: Resource<DynamicType = ()> + Clone + DeserializeOwned + Debug + Send + 'static,
     {
         let resource = api.resource_url().to_owned();
+        let failures = counters.watch_failures(&K::kind(&()));
         let key = |object: &K| (object.namespace().unwrap_or_default(), object.name_any());
         let backoff = Backoff::default();
         let mut events = pin!(watcher::watcher(api, config.page_size(PAGE_SIZE)).backoff(backoff));
@@ -113,7 +117,10 @@ impl<T: PartialEq> Store<T> {
                     listed.insert(key(&object), Arc::new(project(object)));
                 }
                 Ok(Event::InitDone) => self.replace(std::mem::take(&mut listed), &changed),
-                Err(error) => tracing::warn!(resource, %error, "watch failed; will retry"),
+                Err(error) => {
+                    failures.inc();
+                    tracing::warn!(resource, %error, "watch failed; will retry");
+                }
             }
         }
     }

@@ -17,6 +17,12 @@ groups:
         annotations:
           summary: "{{ $value | humanizePercentage }} of requests to {{ $labels.pool }} get no answer from a cache."
           description: The reason label of the sidecars' error counter, and their logs, say why.
+      - alert: HitlaneConnectionsRefused
+        expr: sum by (pool) (increase(hitlane_sidecar_refused_connections_total[10m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A sidecar or gateway of {{ $labels.pool }} refused connections for being too many.
+          description: Look for a client that leaks connections, or raise a gateway's replicas or maxConnections.
       - alert: HitlanePoolMisconfigured
         expr: hitlane_pool_condition{condition=~"Accepted|Resolved|HitSignal"} == 0
         for: 15m
@@ -58,8 +64,8 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations:
-          summary: A client of {{ $labels.pool }} has not heard from the operator for {{ $value | humanizeDuration }}.
-          description: It routes by its last table, and will not learn of caches that move.
+          summary: A client of {{ $labels.pool }} has not had its table confirmed for {{ $value | humanizeDuration }}.
+          description: It routes by its last table, and will not learn of caches that move. Its log says why.
       - alert: HitlaneTableRefused
         expr: sum by (pool) (increase(hitlane_sidecar_refused_tables_total[10m])) > 0
         labels: {severity: warning}
@@ -80,3 +86,10 @@ groups:
         annotations:
           summary: The Hitlane operator cannot write {{ $labels.kind }} objects.
           description: The leader's log has the API server's answer.
+      - alert: HitlaneOperatorCannotWatch
+        expr: sum by (kind) (rate(hitlane_operator_watch_failures_total[2m])) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A replica of the Hitlane operator cannot watch {{ $labels.kind }} objects.
+          description: It acts on what it last saw, and its clients take old tables for fresh. Its log has the API server's answer.

@@ -24,6 +24,7 @@ use crate::{
     api,
     config::{Config, NAME},
     lease::Role,
+    metrics::Counters,
     store::{Store, named},
 };
 
@@ -66,7 +67,8 @@ impl Keeper {
     }
 
     /// Runs for ever. It writes only while `role` is the leader's.
-    pub async fn run(self, role: watch::Receiver<Role>) {
+    pub async fn run(self, role: watch::Receiver<Role>, counters: Arc<Counters>) {
+        let counters = &*counters;
         let wake = Notify::new();
         let client = || self.client.clone();
         let bundle = |map: ConfigMap| map.data?.remove(BUNDLE_KEY);
@@ -74,18 +76,24 @@ impl Keeper {
             self.secrets.mirror(
                 self.secret_api(),
                 named(CA),
+                counters,
                 |s| s,
                 |_, _, _| wake.notify_one()
             ),
             self.webhooks.mirror(
                 Api::all(client()),
                 named(NAME),
+                counters,
                 |w| w,
                 |_, _, _| wake.notify_one()
             ),
-            self.config_maps
-                .mirror(Api::all(client()), named(CA), bundle, |_, _, _| wake
-                    .notify_one()),
+            self.config_maps.mirror(
+                Api::all(client()),
+                named(CA),
+                counters,
+                bundle,
+                |_, _, _| wake.notify_one()
+            ),
             self.rounds(role, &wake),
         );
     }

@@ -20,40 +20,77 @@ const KEEP: Duration = Duration::from_secs(5);
 /// Leaves time to try another member before a client's resolver gives up, which is after 5 s.
 const PATIENCE: Duration = Duration::from_millis(1500);
 
-type Lookup = Shared<BoxFuture<'static, Arc<[IpAddr]>>>;
+/// How long after the last query for it a name's addresses are kept, in case its lookups fail.
+const REMEMBER: Duration = Duration::from_secs(3600);
+
+/// Past this many names, only those in use are kept.
+const MAX_REMEMBERED: usize = 10_000;
+
+type Addresses = Arc<[IpAddr]>;
+type Lookup = Shared<BoxFuture<'static, Addresses>>;
+
+struct Host {
+    asked: Instant,
+    lookup: Lookup,
+    /// What was known before `lookup`, which may never be run to its end.
+    before: Addresses,
+}
 
 /// Recent lookups. Queries share them, so there is at most one for each member.
 #[derive(Default)]
-pub struct Hosts(Mutex<HashMap<String, (Instant, Lookup)>>);
+pub struct Hosts(Mutex<HashMap<String, Host>>);
 
 impl Hosts {
-    /// The addresses that a member may be reached at. Empty if its name does not resolve.
-    pub async fn addresses(&self, member: &Address) -> Arc<[IpAddr]> {
+    /// The addresses that a member may be reached at. While its name does not resolve, they are the
+    /// last that it had, if any.
+    pub async fn addresses(&self, member: &Address) -> Addresses {
         match member.ip() {
             Some(ip) => [ip.to_canonical()].into(),
-            None => self.lookup(member.host()).await,
+            None => {
+                let host = member.host();
+                self.lookup(host, Instant::now(), resolve(host.to_owned()))
+                    .await
+            }
         }
     }
 
-    fn lookup(&self, host: &str) -> Lookup {
-        let mut recent = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some((_, lookup)) = recent.get(host).filter(|(at, _)| at.elapsed() < KEEP) {
-            return lookup.clone();
+    pub(super) fn lookup(
+        &self,
+        name: &str,
+        now: Instant,
+        resolve: impl Future<Output = Option<Addresses>> + Send + 'static,
+    ) -> Lookup {
+        let mut hosts = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(host) = hosts.get(name).filter(|host| now - host.asked < KEEP) {
+            return host.lookup.clone();
         }
-        recent.retain(|_, (at, _)| at.elapsed() < KEEP);
-        let lookup = resolve(host.to_owned()).boxed().shared();
-        recent.insert(host.to_owned(), (Instant::now(), lookup.clone()));
+        let remember = if hosts.len() > MAX_REMEMBERED {
+            KEEP
+        } else {
+            REMEMBER
+        };
+        hosts.retain(|_, host| now - host.asked < remember);
+        let known = |host: &Host| host.lookup.peek().unwrap_or(&host.before).clone();
+        let before = hosts.get(name).map(known).unwrap_or_default();
+        let last = before.clone();
+        let lookup = resolve.map(|found| found.unwrap_or(last)).boxed().shared();
+        let host = Host {
+            asked: now,
+            lookup: lookup.clone(),
+            before,
+        };
+        hosts.insert(name.to_owned(), host);
         lookup
     }
 }
 
-async fn resolve(host: String) -> Arc<[IpAddr]> {
+async fn resolve(host: String) -> Option<Addresses> {
     let found = timeout(PATIENCE, tokio::net::lookup_host((host.as_str(), 0))).await;
     match found.unwrap_or_else(|late| Err(late.into())) {
-        Ok(sockets) => allowed(sockets.map(|socket| socket.ip())).into(),
+        Ok(sockets) => Some(allowed(sockets.map(|socket| socket.ip())).into()),
         Err(error) => {
             tracing::warn!(host, %error, "cannot resolve a member's name for DNS");
-            Arc::default()
+            None
         }
     }
 }

@@ -17,6 +17,8 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
+use crate::listen::Seats;
+
 use zone::{Transport, Zone};
 
 /// The suffix that is served unless another is given. ICANN reserves `internal` for private use.
@@ -112,19 +114,20 @@ impl Dns {
     }
 
     async fn serve_tcp(&self) {
-        let mut connections = JoinSet::new();
+        let (mut connections, mut seats) = (JoinSet::new(), Seats::new(MAX_TCP_CONNECTIONS));
         loop {
             match self.tcp.accept().await {
-                Ok((mut client, _)) if has_room(&mut connections, MAX_TCP_CONNECTIONS) => {
+                Ok((mut client, _)) => {
+                    while connections.try_join_next().is_some() {}
                     let zone = self.zone.clone();
-                    connections.spawn(async move {
+                    let task = connections.spawn(async move {
                         while let Ok(Ok(())) =
                             timeout(TCP_PATIENCE, exchange(&zone, &mut client)).await
                         {
                         }
                     });
+                    seats.take(task);
                 }
-                Ok(_) => {}
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a DNS connection");
                     tokio::time::sleep(Duration::from_millis(100)).await;

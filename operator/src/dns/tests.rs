@@ -143,6 +143,29 @@ async fn a_member_given_by_name_is_resolved() {
     assert_eq!(addresses(&answer), [IpAddr::from([127, 0, 0, 1])]);
 }
 
+#[tokio::test]
+async fn a_name_that_stops_resolving_keeps_its_last_addresses() {
+    let (hosts, start) = (hosts::Hosts::default(), tokio::time::Instant::now());
+    let ip = |last: u8| IpAddr::from([127, 0, 0, last]);
+    for (second, found, expected) in [
+        (0, None, None),
+        (10, Some(1), Some(1)),
+        (20, None, Some(1)),
+        (30, None, Some(1)),
+        (40, Some(2), Some(2)),
+        (4000, None, None),
+    ] {
+        let resolve = std::future::ready(found.map(|last| [ip(last)].into()));
+        let now = start + Duration::from_secs(second);
+        let addresses = hosts.lookup("cache", now, resolve).await;
+        assert_eq!(
+            addresses.first().copied(),
+            expected.map(ip),
+            "at {second} s"
+        );
+    }
+}
+
 #[test]
 fn a_name_cannot_smuggle_in_a_forbidden_address() {
     let found = ["169.254.0.1", "::ffff:169.254.0.1", "fe80::1", "127.0.0.1"];
