@@ -1,5 +1,6 @@
 # Envoy with the endpoint picker, in front of examples/varnish in the namespace `default`.
-# The operator fills this in with the authority of its certificate.
+# The operator fills this in with the authority of its certificate. A gateway in the same namespace
+# uses it too, so do not delete it while one is there.
 apiVersion: v1
 kind: ConfigMap
 metadata:

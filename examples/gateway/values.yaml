@@ -1,7 +1,7 @@
 # Chart values that put a gateway in front of the pool of examples/varnish, for clients that have
 # no sidecar:
 #
-#   helm upgrade hitlane charts/hitlane -n hitlane-system --reuse-values -f examples/gateway/values.yaml
+#   helm upgrade hitlane charts/hitlane -n hitlane-system --reset-then-reuse-values -f examples/gateway/values.yaml
 #   kubectl apply -f examples/gateway/ingress.yaml
 gateways:
   # A Deployment and a Service of this name, on port 80.

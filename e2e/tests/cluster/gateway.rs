@@ -106,3 +106,14 @@ fn a_gateway_agrees_with_sidecars_guards_purges_and_rolls_with_no_failed_get() -
         Ok(())
     })
 }
+
+#[test]
+#[ignore = "needs a cluster"]
+fn a_gateway_can_join_a_namespace_that_has_its_own_hitlane_ca() -> Result<()> {
+    scenario("shared-ca", |s| {
+        s.kubectl(&["create", "configmap", "hitlane-ca"])?;
+        let namespace = format!("--set=gateways[0].namespace={}", s.namespace());
+        let values = "--values=examples/gateway/values.yaml";
+        release::install(release::CHART, &["--dry-run=server", values, &namespace])
+    })
+}
