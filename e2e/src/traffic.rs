@@ -27,7 +27,12 @@ impl Pod {
     }
 
     fn call<T: DeserializeOwned>(&self, path: &str, argument: impl Serialize) -> Result<T> {
-        let body = serde_json::to_vec(&argument)?;
+        // The API server's proxy may cut short an answer that starts before it has finished with
+        // the request's body, so a call that needs none sends none.
+        let body = match serde_json::to_value(argument)? {
+            serde_json::Value::Null => Vec::new(),
+            argument => serde_json::to_vec(&argument)?,
+        };
         let answer = api::pod_request(
             &self.namespace,
             (&self.name, PORT),
