@@ -8,11 +8,11 @@ mod resources;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use hitlane_e2e::{Scenario, api, command, release, until};
+use hitlane_e2e::{Scenario, Stack, api, command, release, until};
 use hitlane_routing::{PoolName, Report};
 use hitlane_xds::{Ca, ClientConfig, State, Subscription};
 use http::Method;
-use serde_json::Value;
+use serde_json::{Value, json};
 use tempfile::NamedTempFile;
 use tokio::runtime::{Builder, Runtime};
 
@@ -74,12 +74,22 @@ fn token(namespace: &str, flags: &[&str]) -> Result<String> {
     )
 }
 
+/// The certificates of the operator's authorities.
+fn bundle() -> Result<String> {
+    let map = api::get(release::NAMESPACE, "configmaps", "hitlane-ca")?;
+    Ok(map["data"]["ca.crt"]
+        .as_str()
+        .context("no CA bundle")?
+        .into())
+}
+
 /// The sidecar's own xDS client, run in the test so that it can pick its replica and its token.
 /// It dials a pod's address, so its tests need `own_node`.
 struct Probe {
     subscription: Subscription,
     _runtime: Runtime,
     _token: NamedTempFile,
+    ca: NamedTempFile,
 }
 
 impl Probe {
@@ -87,10 +97,11 @@ impl Probe {
         let file = NamedTempFile::new()?;
         std::fs::write(&file, token)?;
         let url = format!("https://{}", api::address(replica, 18000)?);
-        let bundle = &api::get(release::NAMESPACE, "configmaps", "hitlane-ca")?["data"]["ca.crt"];
+        let ca = NamedTempFile::new()?;
+        std::fs::write(&ca, bundle()?)?;
         let mut config =
             ClientConfig::new(url.parse()?, format!("probe-of-{}", api::name(replica)));
-        config.ca = Some(Ca::Pem(bundle.as_str().context("no CA bundle")?.into()));
+        config.ca = Some(Ca::File(ca.path().into()));
         config.server_name = Some(format!("{OPERATOR}.{}.svc", release::NAMESPACE));
         config.token_file = (!token.is_empty()).then(|| file.path().into());
         let pool = PoolName {
@@ -107,7 +118,13 @@ impl Probe {
             subscription,
             _runtime: runtime,
             _token: file,
+            ca,
         })
+    }
+
+    /// Does what the kubelet does for a pod that mounts the ConfigMap.
+    fn refresh_authorities(&self) -> Result<()> {
+        Ok(std::fs::write(&self.ca, bundle()?)?)
     }
 
     fn state(&self) -> State {
@@ -143,4 +160,29 @@ fn await_clients(s: &Scenario, count: usize) -> Result<()> {
         ensure!(clients == count, "it counts {clients}");
         Ok(())
     })
+}
+
+/// Changes the pool in a way that moves no key, and waits until every sidecar acts on it. That
+/// takes a leader, its watches and each sidecar's stream.
+fn await_recovery(s: &Scenario, stack: &Stack, what: &str) -> Result<()> {
+    let show_server = |show: bool| {
+        until("every sidecar follows a change", || {
+            s.patch(
+                "contentpools",
+                "varnish",
+                &json!({"spec": {"serverHeader": show}}),
+            )?;
+            for client in &stack.clients {
+                let answer = client.fetch(hitlane_e2e::testbed::Fetch::object(1))?;
+                ensure!(
+                    answer.server().is_some() == show,
+                    "{} does not",
+                    client.pod()
+                );
+            }
+            Ok(())
+        })
+    };
+    timed(what, || show_server(false))?;
+    show_server(true)
 }

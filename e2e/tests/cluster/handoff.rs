@@ -22,9 +22,50 @@ fn first_pods(count: usize) -> Value {
     json!({"matchExpressions": [named]})
 }
 
-/// Grows a warm pool from four caches to six, and returns how far the hit ratio's worst window
-/// falls below its steady state.
-fn dip(s: &Scenario, duration: &str) -> Result<f64> {
+/// The clients' requests and the origin's fetches so far.
+fn counts(stack: &Stack) -> Result<(u64, u64)> {
+    until("both counts are of one moment", || {
+        let before = stack.progress()?.requests;
+        let (fetches, after) = (stack.origin.fetches()?, stack.progress()?.requests);
+        ensure!(
+            after - before <= WINDOW as u64 / 10,
+            "{before} requests became {after}"
+        );
+        Ok((before.midpoint(after), fetches))
+    })
+}
+
+/// Runs `change`, and returns the origin's fetches for each request in the worst window of it.
+fn worst_origin_load(stack: &Stack, change: impl FnOnce() -> Result<()> + Send) -> Result<f64> {
+    let mut samples = vec![counts(stack)?];
+    std::thread::scope(|threads| {
+        let change = threads.spawn(change);
+        while !change.is_finished() {
+            samples.push(counts(stack)?);
+            std::thread::sleep(Duration::from_millis(200));
+        }
+        change.join().ok().context("the change panicked")?
+    })?;
+    let loads = samples.iter().filter_map(|(requests, fetches)| {
+        let end = samples
+            .iter()
+            .find(|end| end.0 >= requests + WINDOW as u64)?;
+        Some((end.1 - fetches) as f64 / (end.0 - requests) as f64)
+    });
+    loads.reduce(f64::max).context("no whole window")
+}
+
+/// What a change costs at its worst.
+#[derive(Debug, Default)]
+struct Cost {
+    /// How far the hit ratio falls below its steady state.
+    dip: f64,
+    /// The origin's fetches for each request, with those that copies cause.
+    origin_load: f64,
+}
+
+/// Grows a warm pool from four caches to six.
+fn grow(s: &Scenario, duration: &str) -> Result<Cost> {
     let pool = json!({"selector": first_pods(4), "handoff": {"duration": duration}});
     let stack = Stack::start(
         s,
@@ -48,13 +89,15 @@ fn dip(s: &Scenario, duration: &str) -> Result<f64> {
     s.ready_pods("app=varnish", 6)?;
 
     let change = stack.progress()?.verdicts.len();
-    s.patch(
-        "contentpools",
-        "varnish",
-        &json!({"spec": {"selector": first_pods(6)}}),
-    )?;
-    s.settled("varnish", 6)?;
-    stack.await_requests(4 * WINDOW as u64)?;
+    let origin_load = worst_origin_load(&stack, || {
+        s.patch(
+            "contentpools",
+            "varnish",
+            &json!({"spec": {"selector": first_pods(6)}}),
+        )?;
+        s.settled("varnish", 6)?;
+        stack.await_requests(4 * WINDOW as u64)
+    })?;
     let summary = stack.finish_load()?;
     assert_eq!(summary.servers.len(), 6, "{:?}", summary.servers);
 
@@ -66,20 +109,24 @@ fn dip(s: &Scenario, duration: &str) -> Result<f64> {
         .map(hit_ratio)
         .fold(1.0, f64::min);
     println!(
-        "handoff.duration {duration}: hit ratio {steady:.3} steady, {lowest:.3} at its lowest"
+        "handoff.duration {duration}: hit ratio {steady:.3} steady, {lowest:.3} at its lowest; \
+         {origin_load:.3} origin fetches a request at the most"
     );
-    Ok(steady - lowest)
+    Ok(Cost {
+        dip: steady - lowest,
+        origin_load,
+    })
 }
 
 #[test]
 #[ignore = "needs a cluster"]
 fn a_handoff_spares_most_of_the_dip_of_switching_at_once() -> Result<()> {
     let measure = |duration: &str| {
-        let mut depth = 0.0;
+        let mut cost = Cost::default();
         scenario(&format!("dip-{duration}"), |s| {
-            dip(s, duration).map(|dip| depth = dip)
+            grow(s, duration).map(|measured| cost = measured)
         })
-        .map(|()| depth)
+        .map(|()| cost)
     };
     let (at_once, handed_off) = std::thread::scope(|threads| {
         let at_once = threads.spawn(|| measure("0s"));
@@ -90,10 +137,13 @@ fn a_handoff_spares_most_of_the_dip_of_switching_at_once() -> Result<()> {
         at_once.ok().context("the run with 0s panicked")??,
         handed_off?,
     );
-    assert!(at_once > 0.10, "switching at once cost only {at_once:.3}");
     assert!(
-        handed_off < at_once / 2.0,
-        "{handed_off:.3} against {at_once:.3}"
+        at_once.dip > 0.10,
+        "switching at once cost only {at_once:?}"
+    );
+    assert!(
+        handed_off.dip < at_once.dip / 2.0 && handed_off.origin_load < at_once.origin_load,
+        "{handed_off:?} against {at_once:?}"
     );
     Ok(())
 }

@@ -65,9 +65,20 @@ fn exclusive_a_restart_moves_no_key_and_a_handoff_carries_on() -> Result<()> {
         assert_eq!(late.owners(midway.len())?, midway);
         assert_eq!(stack.agreed_owners(3)?, midway);
         s.await_phase("varnish-2", "Warming")?;
+        let progress =
+            || anyhow::Ok(s.get("cacheservers", "varnish-2")?["status"]["progress"].take());
+        until("its status says how far it has come", || {
+            let progress = progress()?;
+            let percent = progress
+                .as_str()
+                .and_then(|text| text.strip_suffix('%')?.parse().ok());
+            ensure!(matches!(percent, Some(1..100_u8)), "it says {progress}");
+            Ok(())
+        })?;
 
         s.patch("contentpools", "varnish", &json!({"spec": handoff("3s")}))?;
         s.settled("varnish", 3)?;
+        assert_eq!(progress()?, json!(null));
         let end = stack.agreed_owners(3)?;
         assert_ne!(end, midway);
         for ((old, midway), end) in of_two.iter().zip(&midway).zip(&end) {

@@ -2,7 +2,6 @@
 
 use hitlane_e2e::{manifests, scenario};
 use hitlane_routing::{Counts, report::MemberReport};
-use serde_json::json;
 
 use super::*;
 

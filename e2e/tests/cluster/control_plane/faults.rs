@@ -2,8 +2,7 @@
 
 use std::{process::Command, time::Duration};
 
-use hitlane_e2e::{Layout, Stack, command::ApiServerOutage, exclusive_scenario, testbed::Load};
-use serde_json::json;
+use hitlane_e2e::{Layout, command::ApiServerOutage, exclusive_scenario, testbed::Load};
 
 use super::*;
 
@@ -22,29 +21,24 @@ fn signal(replica: &Value, signal: &str) -> Result<()> {
     .map(drop)
 }
 
-/// Changes the pool in a way that moves no key, and waits until every sidecar acts on it. That
-/// takes a leader, its watches and each sidecar's stream.
-fn await_recovery(s: &Scenario, stack: &Stack, what: &str) -> Result<()> {
-    let show_server = |show: bool| {
-        until("every sidecar follows a change", || {
-            s.patch(
-                "contentpools",
-                "varnish",
-                &json!({"spec": {"serverHeader": show}}),
-            )?;
-            for client in &stack.clients {
-                let answer = client.fetch(hitlane_e2e::testbed::Fetch::object(1))?;
-                ensure!(
-                    answer.server().is_some() == show,
-                    "{} does not",
-                    client.pod()
-                );
-            }
-            Ok(())
-        })
+/// Runs `change`, which must cause a write.
+fn only_the_leader_writes(change: impl FnOnce() -> Result<()>) -> Result<()> {
+    let term = || {
+        anyhow::Ok(
+            api::get(release::NAMESPACE, "leases", OPERATOR)?["spec"]["leaseTransitions"].take(),
+        )
     };
-    timed(what, || show_server(false))?;
-    show_server(true)
+    let (first_term, replicas) = (term()?, replicas()?);
+    let writes = |replica: usize| metric(&replicas[replica], "hitlane_operator_writes_total");
+    let before = [writes(0)?, writes(1)?];
+    change()?;
+    let written = [writes(0)? - before[0], writes(1)? - before[1]];
+    // On a starved machine the Lease can change hands by itself.
+    ensure!(
+        (written[0] > 0.0 && written[1] == 0.0) || term()? != first_term,
+        "the leader and the follower wrote {written:?} times"
+    );
+    Ok(())
 }
 
 #[test]
@@ -71,7 +65,15 @@ fn exclusive_own_node_no_loss_of_the_control_plane_fails_a_get_or_moves_a_key() 
             );
             Ok(())
         };
-        recover("no fault")?;
+        only_the_leader_writes(|| recover("no fault"))?;
+        until("the disruption budget lets one replica of two go", || {
+            let status = &api::get(release::NAMESPACE, "poddisruptionbudgets", OPERATOR)?["status"];
+            ensure!(
+                status["expectedPods"] == 2 && status["disruptionsAllowed"] == 1,
+                "{status}"
+            );
+            Ok(())
+        })?;
 
         let leader = api::name(&replicas()?[0]).to_owned();
         command::kubectl(
@@ -113,11 +115,14 @@ fn exclusive_own_node_no_loss_of_the_control_plane_fails_a_get_or_moves_a_key() 
         recover("both replicas are killed")?;
 
         let before = replicas()?;
+        let watch_failures = || metric(&before[0], "hitlane_operator_watch_failures_total");
+        let failed = watch_failures()?;
         let outage = ApiServerOutage::begin()?;
         // Past the Lease's duration, so that the leader steps down.
         std::thread::sleep(Duration::from_secs(12));
         drop(outage);
         recover("the API server is back")?;
+        ensure!(watch_failures()? > failed, "no failed watch was counted");
         let containers = |pods: &[Value]| {
             let id = |pod: &Value| pod["status"]["containerStatuses"][0]["containerID"].to_string();
             pods.iter()

@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use hitlane_e2e::{Layout, Stack, exclusive_scenario, manifests, testbed::Load};
-use serde_json::json;
+use hitlane_e2e::{Layout, exclusive_scenario, manifests, testbed::Load};
 
 use super::*;
 
@@ -127,7 +126,13 @@ fn exclusive_an_upgrade_and_an_uninstall_fail_no_get() -> Result<()> {
         s.get("contentpools", "varnish")
             .context("the pool outlives the release")?;
         assert_eq!(stack.agreed_owners(2)?, owners);
+
+        release::restore()?;
+        await_recovery(s, &stack, "reinstalling")?;
+        assert_eq!(stack.agreed_owners(2)?, owners);
         stack.finish_load()?;
+
+        uninstall()?;
         timed("deleting the namespace", || {
             s.kubectl(&["delete", "namespace", s.namespace(), "--timeout=3m"])
         })
@@ -137,7 +142,8 @@ fn exclusive_an_upgrade_and_an_uninstall_fail_no_get() -> Result<()> {
 
 #[test]
 #[ignore = "needs a cluster"]
-fn exclusive_certificates_and_authorities_rotate_with_no_failed_admission() -> Result<()> {
+fn exclusive_own_node_certificates_and_authorities_rotate_under_admissions_and_clients()
+-> Result<()> {
     exclusive_scenario("rotation", |s| {
         let forget_authorities = || {
             release::stop_operator()?;
@@ -160,21 +166,29 @@ fn rotate(s: &Scenario) -> Result<()> {
     ];
     release::install(release::CHART, &short)?;
     await_injection(s)?;
-    let bundle = || {
-        let map = api::get(release::NAMESPACE, "configmaps", "hitlane-ca")?;
-        anyhow::Ok(
-            map["data"]["ca.crt"]
-                .as_str()
-                .context("no bundle")?
-                .to_owned(),
-        )
-    };
     let first = bundle()?
         .split_inclusive("END CERTIFICATE")
         .next()
         .map(str::to_owned);
     let first = first.context("an empty bundle")?;
     let before = replicas()?;
+    let member = |n: u16| manifests::server(&format!("m{n}"), "varnish", &format!("127.0.0.1:{n}"));
+    s.apply(&[manifests::pool("varnish", &json!({})), member(1)])?;
+    let token = token(s.namespace(), &["--audience=hitlane.dev"])?;
+    let await_members = |probe: &Probe, count: usize| {
+        until(&format!("the probe has {count} members"), || {
+            probe.refresh_authorities()?;
+            let State { table, problem, .. } = probe.state();
+            ensure!(
+                table.is_some_and(|table| table.members().len() == count),
+                "{problem:?}"
+            );
+            Ok(())
+        })
+    };
+    // At the follower, so that its reports cross the relay, which has to trust the new authority.
+    let early = Probe::start(s, &before[1], &token, Report::default())?;
+    await_members(&early, 1)?;
     admitting(s, "outliving the first authority", || {
         until("it has left the bundle", || {
             ensure!(!bundle()?.contains(&first));
@@ -182,6 +196,24 @@ fn rotate(s: &Scenario) -> Result<()> {
         })?;
         // A new bundle makes the API server shake hands again.
         std::thread::sleep(Duration::from_secs(2));
+        Ok(())
+    })?;
+    let late = Probe::start(s, &before[0], &token, Report::default())?;
+    s.apply(&[member(2)])?;
+    await_members(&early, 2)?;
+    await_members(&late, 2)?;
+    let accepted = || {
+        metric(
+            &before[0],
+            r#"hitlane_operator_reports_total{result="accepted"}"#,
+        )
+    };
+    await_clients(s, 2)?;
+    drop(late);
+    await_clients(s, 1)?;
+    let so_far = accepted()?;
+    until("the leader still gets the early client's reports", || {
+        ensure!(accepted()? > so_far + 1.0);
         Ok(())
     })?;
     for (old, new) in before.iter().zip(replicas()?) {

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use hitlane_e2e::{holds_for, manifests, scenario};
-use serde_json::json;
 
 use super::*;
 
@@ -87,5 +86,36 @@ fn an_idle_pool_is_left_alone_and_a_restored_one_keeps_its_owners() -> Result<()
         s.apply(&backup)?;
         assert_eq!(timed("restoring", || intervals(s))?, before);
         Ok(())
+    })
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn pools_with_the_longest_names_get_their_cacheservers_and_events() -> Result<()> {
+    scenario("long-names", |s| {
+        // Both select one pod, so that one CacheServer is named after its pool.
+        let names = ["a", "b"].map(|end| format!("{}{end}", "x".repeat(252)));
+        s.apply(&manifests::origin())?;
+        for name in &names {
+            let mut pool = manifests::pool_of("origin");
+            pool["metadata"]["name"] = json!(name);
+            s.apply(&[pool])?;
+        }
+        until("each pool has an active member and an Event", || {
+            let (servers, events) = (s.list("cacheservers", "")?, s.list("events", "")?);
+            for name in names.iter().map(String::as_str) {
+                let is_active = |server: &Value| {
+                    server["spec"]["pool"] == name && server["status"]["phase"] == "Active"
+                };
+                ensure!(servers.iter().any(is_active), "{servers:?}");
+                ensure!(
+                    events
+                        .iter()
+                        .any(|event| event["involvedObject"]["name"] == name),
+                    "no Event"
+                );
+            }
+            Ok(())
+        })
     })
 }
