@@ -28,6 +28,7 @@ mod purge;
 pub mod run;
 pub mod signals;
 mod sips;
+mod socket;
 mod upstream;
 
 pub use follow::Follower;

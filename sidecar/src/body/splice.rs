@@ -110,9 +110,10 @@ impl Splice {
         let Poll::Ready(turn) = tokio::task::coop::poll_proceed(cx) else {
             return Ok(Step::AwaitsClient);
         };
-        while member.socket.poll_read_ready(cx)?.is_ready() {
-            let fill = || Conduit::fill(member.socket.as_fd(), self.at_member);
-            match member.socket.try_io(Interest::READABLE, fill) {
+        let stream = member.socket.stream();
+        while stream.poll_read_ready(cx)?.is_ready() {
+            let fill = || Conduit::fill(stream.as_fd(), self.at_member);
+            match stream.try_io(Interest::READABLE, fill) {
                 Ok(conduit) => {
                     turn.made_progress();
                     self.at_member -= conduit.held();

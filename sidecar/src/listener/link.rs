@@ -6,7 +6,6 @@
 use std::{
     io,
     net::IpAddr,
-    pin::Pin,
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
@@ -20,12 +19,10 @@ use rustix::{
     io::Errno,
     net::{RecvFlags, recv},
 };
-use tokio::{
-    io::{AsyncWrite, Interest},
-    net::TcpStream,
-};
+use tokio::net::TcpStream;
 
 use super::MAX_HEAD_BYTES;
+use crate::socket::Socket;
 
 mod in_flight;
 mod transport;
@@ -56,12 +53,10 @@ pub(crate) struct Link {
 }
 
 struct State {
-    socket: TcpStream,
+    socket: Socket,
     /// Whether hyper has written all that it was given.
     flushed: bool,
     on_flush: Option<Waker>,
-    /// Interim answers, to go out ahead of whatever hyper writes next.
-    interims: Vec<u8>,
     /// How many of the next bytes from hyper are filler.
     filler: u64,
     blocked: bool,
@@ -71,10 +66,9 @@ struct State {
 impl Link {
     pub(super) fn new(socket: TcpStream, peer: IpAddr, is_http1: bool) -> (Arc<Self>, Transport) {
         let state = State {
-            socket,
+            socket: Socket::new(socket, is_http1),
             flushed: true,
             on_flush: None,
-            interims: Vec::new(),
             filler: 0,
             blocked: false,
             writes: 0,
@@ -103,11 +97,7 @@ impl Link {
     pub(crate) fn send_interim(&self, status: StatusCode, headers: &HeaderMap) {
         let mut headers = headers.clone();
         crate::headers::remove_hop_by_hop(&mut headers);
-        let mut state = self.state.lock();
-        if !state.flushed || state.interims.len() > MAX_HEAD_BYTES {
-            return;
-        }
-        let out = &mut state.interims;
+        let mut out = Vec::new();
         out.extend(
             format!(
                 "HTTP/1.1 {} {}\r\n",
@@ -120,6 +110,10 @@ impl Link {
             out.extend([name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"].concat());
         }
         out.extend(b"\r\n");
+        let state = self.state.lock();
+        if state.flushed {
+            state.socket.append(&out, MAX_HEAD_BYTES);
+        }
     }
 
     /// Notes that hyper has been given something to write.
@@ -140,7 +134,7 @@ impl Link {
     ) -> Poll<io::Result<u64>> {
         let mut state = self.state.lock();
         ready!(state.poll_flushed(cx));
-        let result = poll_write_with(&state.socket, cx, write);
+        let result = state.socket.poll_write_with(cx, write);
         state.note(result)
     }
 
@@ -151,12 +145,16 @@ impl Link {
 
     /// Makes closing a reset. An orderly close would pass for the end of a body that has no length.
     pub(super) fn reset_on_close(&self) {
-        self.state.lock().socket.set_zero_linger().ok();
+        self.state.lock().socket.stream().set_zero_linger().ok();
     }
 
     /// Whether the client has closed its side. It may only have said that it has no more to send.
     pub(super) fn has_hung_up(&self) -> bool {
-        let peeked = recv(&self.state.lock().socket, &mut [0], RecvFlags::PEEK);
+        let peeked = recv(
+            &*self.state.lock().socket.stream(),
+            &mut [0],
+            RecvFlags::PEEK,
+        );
         !matches!(peeked, Ok((1.., _)) | Err(Errno::AGAIN | Errno::INTR))
     }
 
@@ -181,20 +179,6 @@ impl Link {
     }
 }
 
-fn poll_write_with<T>(
-    socket: &TcpStream,
-    cx: &mut Context<'_>,
-    mut write: impl FnMut(&TcpStream) -> io::Result<T>,
-) -> Poll<io::Result<T>> {
-    loop {
-        ready!(socket.poll_write_ready(cx))?;
-        match socket.try_io(Interest::WRITABLE, || write(socket)) {
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-            result => return Poll::Ready(result),
-        }
-    }
-}
-
 impl State {
     fn note<T>(&mut self, result: Poll<T>) -> Poll<T> {
         self.blocked = result.is_pending();
@@ -208,14 +192,5 @@ impl State {
         }
         self.on_flush = Some(cx.waker().clone());
         Poll::Pending
-    }
-
-    fn poll_interims(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        while !self.interims.is_empty() {
-            let result = Pin::new(&mut self.socket).poll_write(cx, &self.interims);
-            let written = ready!(self.note(result))?;
-            self.interims.drain(..written);
-        }
-        Poll::Ready(Ok(()))
     }
 }

@@ -15,7 +15,7 @@ use http::{Request, Response};
 use http_body::{Body, Frame};
 use hyper::{body::Incoming, client::conn::http1};
 use hyper_util::rt::TokioIo;
-use tokio::{net::TcpStream, task::unconstrained, time::sleep};
+use tokio::{task::unconstrained, time::sleep};
 use tokio_util::either::Either;
 
 use super::{Upstream, dial::Stream};
@@ -23,6 +23,7 @@ use crate::{
     body::Outgoing,
     listener::{MAX_HEAD_BYTES, MAX_HEADERS},
     sips::Sips,
+    socket::Socket,
 };
 
 /// The longest body that is gathered before its head is passed on, and the longest wait for it.
@@ -237,7 +238,7 @@ fn append(start: Bytes, more: &[u8]) -> Bytes {
 
 /// A member's bare socket, in the middle of a body.
 pub(crate) struct Detached {
-    pub(crate) socket: TcpStream,
+    pub(crate) socket: Socket,
     upstream: Arc<Upstream>,
 }
 

@@ -16,13 +16,15 @@ use tokio::{net::TcpStream, sync::Mutex, time::timeout};
 use tokio_rustls::{TlsConnector, client::TlsStream};
 use tokio_util::either::Either;
 
+use crate::socket::Socket;
+
 /// How long a name's addresses are used before it is looked up again.
 const LOOKUP_LASTS: Duration = Duration::from_secs(5);
 
 /// The most of a name's addresses that are tried.
 const MAX_ADDRESSES: usize = 4;
 
-pub(super) type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
+pub(super) type Stream = Either<Socket, Box<TlsStream<TcpStream>>>;
 
 /// TLS settings that cannot be used.
 #[derive(Debug, thiserror::Error)]
@@ -104,7 +106,7 @@ impl Dialer {
         let socket = result?;
         socket.set_nodelay(true)?;
         let Some(trust) = &self.trust else {
-            return Ok(Either::Left(socket));
+            return Ok(Either::Left(Socket::new(socket, true)));
         };
         let name = trust
             .server_name

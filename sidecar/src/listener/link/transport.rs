@@ -7,13 +7,9 @@ use std::{
     task::{Context, Poll, Waker, ready},
 };
 
-use rustix::net::{SendFlags, sendmsg};
-use tokio::{
-    io::{AsyncRead, AsyncWrite, ReadBuf},
-    net::TcpStream,
-};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::{Link, poll_write_with};
+use super::Link;
 use crate::sips::Sips;
 
 pub(in crate::listener) struct Transport {
@@ -57,17 +53,7 @@ impl AsyncWrite for Transport {
             state.filler -= swallowed;
             return Poll::Ready(Ok(swallowed as usize));
         }
-        ready!(state.poll_interims(cx))?;
-        // The same as writev, without its trip through the file layer.
-        let send = |socket: &TcpStream| {
-            Ok(sendmsg(
-                socket,
-                slices,
-                &mut Default::default(),
-                SendFlags::empty(),
-            )?)
-        };
-        let result = poll_write_with(&state.socket, cx, send);
+        let result = Pin::new(&mut state.socket).poll_write_vectored(cx, slices);
         state.note(result)
     }
 
@@ -77,7 +63,10 @@ impl AsyncWrite for Transport {
 
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let mut state = self.link.state.lock();
-        ready!(state.poll_interims(cx))?;
+        match state.socket.poll_settle(cx) {
+            Poll::Ready(Ok(false)) => {}
+            result => _ = ready!(state.note(result))?,
+        }
         state.flushed = true;
         state.on_flush.take().into_iter().for_each(Waker::wake);
         Poll::Ready(Ok(()))

@@ -17,9 +17,9 @@ use hyper::{
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::{
     net::{TcpListener, TcpStream},
-    runtime::Runtime,
+    runtime::Handle,
 };
-use tokio_util::sync::CancellationToken;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 mod member;
 mod wire;
@@ -119,16 +119,20 @@ pub struct Rig {
     pub proxy: Proxy,
     pub address: SocketAddr,
     pub admin: SocketAddr,
-    pub runtime: Runtime,
+    pub runtime: Handle,
+    _running: DropGuard,
 }
 
 impl Rig {
     pub fn bare(options: Options) -> Self {
-        let runtime = tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(2)
+        // One thread, as the program has by default.
+        let own = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()
             .unwrap();
+        let (runtime, stop) = (own.handle().clone(), CancellationToken::new());
+        let running = stop.clone().drop_guard();
+        std::thread::spawn(move || own.block_on(stop.cancelled()));
         let seed = Some(RIGS.replace(RIGS.get() + 1));
         let proxy = Proxy::new("assets".parse().unwrap(), Options { seed, ..options });
         let [listener, admin_listener] =
@@ -148,6 +152,7 @@ impl Rig {
             address,
             admin,
             runtime,
+            _running: running,
         }
     }
 
