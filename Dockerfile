@@ -11,7 +11,8 @@ WORKDIR /src
 COPY . .
 RUN --mount=type=cache,target=/usr/local/cargo/registry \
     --mount=type=cache,target=/src/target \
-    cargo build --release --locked --workspace --bins \
+    cargo build --release --locked --workspace \
+        --bin hitlane --bin hitlane-operator --bin hitlane-sidecar --bin hitlane-testbed \
     && cd target/release \
     && install -D -t /out/hitlane hitlane hitlane-operator hitlane-sidecar \
     && install -D -t /out/testbed hitlane-testbed

@@ -2,6 +2,7 @@
 
 use http::{HeaderMap, header};
 use regex::{Regex, RegexBuilder};
+use smallvec::SmallVec;
 
 use crate::{
     hash,
@@ -195,7 +196,9 @@ enum Name<'a> {
 }
 
 fn parameters(query: &str) -> impl Iterator<Item = &str> {
-    query.split('&').filter(|pair| !pair.is_empty())
+    // Most URLs have no query, and setting up a search of nothing is not free.
+    let pairs = (!query.is_empty()).then(|| query.split('&'));
+    pairs.into_iter().flatten().filter(|pair| !pair.is_empty())
 }
 
 /// Hashes piece by piece, so that a setting which drops parameters moves only URLs that have them.
@@ -219,7 +222,12 @@ fn without_port(authority: &[u8]) -> &[u8] {
 
 fn lower_case<T>(text: &[u8], then: impl FnOnce(&[u8]) -> T) -> T {
     if text.iter().any(u8::is_ascii_uppercase) {
-        then(&text.to_ascii_lowercase())
+        then(
+            &text
+                .iter()
+                .map(u8::to_ascii_lowercase)
+                .collect::<SmallVec<[u8; 256]>>(),
+        )
     } else {
         then(text)
     }

@@ -4,15 +4,24 @@
 //! the lower half of its level is replaced by the next draw of the level below. A line that grows a
 //! level therefore only inserts points into a key's sequence, and never has to be remapped.
 
-use smallvec::SmallVec;
+use std::hint::select_unpredictable;
 
-use crate::{Intervals, hash, intervals::LINE_END};
+use crate::{Intervals, hash};
+
+mod candidates;
+mod points;
+
+pub use candidates::Candidates;
+use points::{Points, draw};
 
 /// Points tried before a search gives up on the line and ranks the members directly. A line that is
 /// 1% full runs out once in 10^17 keys.
 const MAX_POINTS: u32 = 4096;
 
-const LEVELS: usize = LINE_END.ilog2() as usize + 1;
+/// How many draws of the top level, and how many levels below it, a guess at the owner looks at.
+const GUESSED: u32 = 4;
+
+const WHOLE: u32 = 1 << 31;
 
 #[derive(Clone, Copy, Debug)]
 struct Segment {
@@ -36,7 +45,8 @@ pub struct Holder {
 #[derive(Debug)]
 pub struct Line {
     segments: Vec<Segment>,
-    /// For each equal slice of the top level, the first segment that ends after the slice starts.
+    /// For each equal slice of the top level: [`WHOLE`] and the member that holds all of it, or else
+    /// the first segment that ends after the slice starts.
     slices: Vec<u32>,
     slice_shift: u32,
     level: u32,
@@ -124,14 +134,20 @@ impl Line {
             .min(level);
         let slice_shift = level - slice_bits;
         let mut first = 0;
-        let slices = (0..=1u64 << slice_bits).map(|slice| {
+        let slices = (0..1u64 << slice_bits).map(|slice| {
             while segments
                 .get(first)
                 .is_some_and(|segment| segment.end <= slice << slice_shift)
             {
                 first += 1;
             }
-            first as u32
+            let holds_all = |segment: &&Segment| {
+                segment.start <= slice << slice_shift
+                    && segment.end >= (slice + 1) << slice_shift
+                    && segment.member < WHOLE
+            };
+            let whole = segments.get(first).filter(holds_all);
+            whole.map_or(first as u32, |segment| WHOLE | segment.member)
         });
         Self {
             slices: slices.collect(),
@@ -149,9 +165,13 @@ impl Line {
 
     /// How many cells a member holds.
     pub fn cells_of(&self, member: u32) -> u64 {
-        let found = self
-            .holders
-            .binary_search_by_key(&member, |holder| holder.member);
+        // Where every member holds cells, each is in its own place.
+        let found = match self.holders.get(member as usize) {
+            Some(holder) if holder.member == member => Ok(member as usize),
+            _ => self
+                .holders
+                .binary_search_by_key(&member, |holder| holder.member),
+        };
         found.map_or(0, |index| self.holders[index].cells)
     }
 
@@ -164,18 +184,37 @@ impl Line {
     /// The first candidate of `content` that `usable` accepts. This never allocates.
     #[inline]
     pub fn first(&self, content: u64, usable: impl Fn(u32) -> bool) -> Option<u32> {
-        self.search(&mut Points::new(content, self.level), usable)
+        self.guess(content)
+            .filter(|&member| usable(member))
+            .or_else(|| self.search(&mut Points::new(content, self.level), usable))
+    }
+
+    /// The owner, for about nine keys in ten on a line without gaps. Each draw is a toss-up that a
+    /// CPU mispredicts, so making several and choosing without a branch is faster than [`Points`].
+    #[inline]
+    fn guess(&self, content: u64) -> Option<u32> {
+        let end = self.segments.last().filter(|_| self.level > GUESSED)?.end;
+        let mut below = end;
+        for level in self.level - GUESSED..self.level {
+            let (is_upper, cell) = draw(content, level, 0);
+            below = select_unpredictable(is_upper, cell, below);
+        }
+        // The first point that is not past the last segment, or `end` if these draws do not say.
+        let mut point = end;
+        for count in (0..GUESSED as u16).rev() {
+            let (is_upper, cell) = draw(content, self.level, count);
+            point = select_unpredictable(
+                is_upper,
+                select_unpredictable(cell < end, cell, point),
+                below,
+            );
+        }
+        (point < end).then(|| self.member_at(point))?
     }
 
     /// Every member of the line once, in the order that `content` meets them.
     pub fn candidates(&self, content: u64) -> Candidates<'_> {
-        let points = Points::new(content, self.level);
-        Candidates {
-            line: self,
-            points,
-            met: SmallVec::new(),
-            left: self.holders.len(),
-        }
+        Candidates::new(self, content)
     }
 
     #[inline]
@@ -214,73 +253,18 @@ impl Line {
 
     #[inline]
     fn member_at(&self, cell: u64) -> Option<u32> {
-        let slice = (cell >> self.slice_shift) as usize;
-        let (first, last) = (self.slices[slice] as usize, self.slices[slice + 1] as usize);
-        let passed = self.segments[first..last].partition_point(|segment| segment.end <= cell);
-        let segment = self.segments.get(first + passed)?;
-        (segment.start <= cell).then_some(segment.member)
-    }
-}
-
-/// The sequence of cells that one content lands on.
-struct Points {
-    content: u64,
-    level: u32,
-    drawn: u32,
-    drawn_at: [u16; LEVELS],
-}
-
-impl Points {
-    #[inline]
-    fn new(content: u64, level: u32) -> Self {
-        Self {
-            content,
-            level,
-            drawn: 0,
-            drawn_at: [0; LEVELS],
+        let slice = self.slices[(cell >> self.slice_shift) as usize];
+        if slice >= WHOLE {
+            return Some(slice - WHOLE);
         }
-    }
-
-    #[inline]
-    fn next(&mut self) -> u64 {
-        self.drawn += 1;
-        for level in (1..=self.level).rev() {
-            let count = &mut self.drawn_at[level as usize];
-            let draw = hash::stream(self.content, u64::from(level) << 32 | u64::from(*count));
-            *count += 1;
-            if draw >> 63 == 1 {
-                return draw >> (64 - level);
+        let rest = &self.segments[slice as usize..];
+        let is_passed = |segment: &Segment| segment.end <= cell;
+        let segment = match rest {
+            [first, second, ..] if !is_passed(second) => {
+                select_unpredictable(is_passed(first), second, first)
             }
-        }
-        0
-    }
-}
-
-/// See [`Line::candidates`].
-pub struct Candidates<'a> {
-    line: &'a Line,
-    points: Points,
-    /// A bit for each member already given. Pools of up to 1,024 need no allocation.
-    met: SmallVec<[u64; 16]>,
-    left: usize,
-}
-
-impl Iterator for Candidates<'_> {
-    type Item = u32;
-
-    fn next(&mut self) -> Option<u32> {
-        self.left = self.left.checked_sub(1)?;
-        let place = |member: u32| (member as usize / 64, 1u64 << (member % 64));
-        let met = &mut self.met;
-        let member = self.line.search(&mut self.points, |member| {
-            let (word, bit) = place(member);
-            met.get(word).is_none_or(|word| word & bit == 0)
-        })?;
-        let (word, bit) = place(member);
-        if met.len() <= word {
-            met.resize(word + 1, 0);
-        }
-        met[word] |= bit;
-        Some(member)
+            _ => rest.get(rest.partition_point(is_passed))?,
+        };
+        (segment.start <= cell).then_some(segment.member)
     }
 }

@@ -286,9 +286,7 @@ impl Router {
 
     /// Takes a member out of use, or puts it back. A member with a new address starts in use.
     pub fn set_ejected(&mut self, member: MemberId, ejected: bool) {
-        if let Some(seat) = self.roster.seat(&self.table, member) {
-            seat.ejected = ejected;
-        }
+        self.roster.set_ejected(&self.table, member, ejected);
     }
 
     /// Whether the member at this position of the table is out of use.

@@ -7,7 +7,7 @@ use rand::{Rng, RngExt};
 
 use super::{roster::Roster, slots::Slots};
 use crate::{
-    Millis,
+    Millis, hash,
     line::Line,
     millis,
     settings::{Hot, HotMode},
@@ -24,6 +24,11 @@ const SIGMAS: f32 = 3.0;
 const PERIOD_REQUESTS_PER_MEMBER: u32 = 600;
 const SHORTEST_PERIOD: u32 = 2_000;
 const LONGEST_PERIOD: u32 = 60_000;
+
+/// In a pool of more members than this, walking a content's candidates would take too long. One that
+/// may use more than `SAMPLES` of them compares that many, drawn at random.
+const SMALL_POOL: usize = 16;
+const SAMPLES: usize = 3;
 
 const COUNTERS: usize = 8192;
 const REMEMBERED_VISITS: usize = 32_768;
@@ -62,21 +67,34 @@ impl Heat {
         let usable = |index: &u32| roster.is_usable(*index);
         let mut candidates = line.candidates(content).filter(usable);
         // The jitter breaks ties, or quiet clients would all start with the same member.
-        let mut load = |index: u32, cells: u64| {
-            (roster.sent(index) as f32 + rng.random::<f32>()) / cells as f32
+        let load = |index: u32, cells: u64, jitter: f32| {
+            (index, (roster.sent(index) as f32 + jitter) / cells as f32)
         };
         let least = |a: &(u32, f32), b: &(u32, f32)| a.1.total_cmp(&b.1);
         let chosen = match self.spread {
             Spread::None => return None,
             Spread::Rank(rank) => return candidates.nth(rank),
+            Spread::Among(count) if count > SAMPLES && holders.len() > SMALL_POOL => {
+                let sample = |_| {
+                    // A later candidate is stood in for by the owner of a key made from its rank.
+                    let index = match rng.random_range(0..count) {
+                        rank @ ..SAMPLES => line.candidates(content).filter(usable).nth(rank),
+                        rank => {
+                            line.first(hash::stream(content, rank as u64), |index| usable(&index))
+                        }
+                    }?;
+                    Some(load(index, line.cells_of(index), rng.random()))
+                };
+                (0..SAMPLES).filter_map(sample).min_by(least)
+            }
             Spread::Among(count) if count >= holders.len() => {
                 let all = holders.iter().filter(|holder| usable(&holder.member));
-                all.map(|holder| (holder.member, load(holder.member, holder.cells)))
+                all.map(|holder| load(holder.member, holder.cells, rng.random()))
                     .min_by(least)
             }
             Spread::Among(count) => candidates
                 .take(count)
-                .map(|index| (index, load(index, line.cells_of(index))))
+                .map(|index| load(index, line.cells_of(index), rng.random()))
                 .min_by(least),
         };
         chosen.map(|(index, _)| index)

@@ -13,9 +13,14 @@ use crate::{
 pub(super) struct Seat {
     /// Changes with the member's address, which is when its cache is likely to be new.
     pub(super) life: u64,
-    pub(super) ejected: bool,
     pub(super) counts: Counts,
     reported: Counts,
+}
+
+/// What choosing among members reads. It is apart so that a large pool's stay in the CPU's cache.
+#[derive(Clone, Copy, Default)]
+struct Use {
+    ejected: bool,
     /// Reads sent to it in this period of the popularity window, and in the last.
     sent: [u32; 2],
 }
@@ -23,6 +28,7 @@ pub(super) struct Seat {
 pub(super) struct Roster {
     /// In the order of the table's members.
     seats: Vec<Seat>,
+    uses: Vec<Use>,
     /// The unreported counts of members that have left.
     departed: Vec<MemberReport>,
     band: Band,
@@ -36,20 +42,22 @@ impl Roster {
         });
         Self {
             seats: seats.collect(),
+            uses: vec![Use::default(); table.members().len()],
             departed: Vec::new(),
             band: Band::default(),
         }
     }
 
     pub(super) fn update(&mut self, old: &Table, new: &Table) {
-        let previous = std::mem::replace(&mut self.seats, Self::new(new).seats);
-        for (index, seat) in (0..).zip(previous) {
-            if let Some(kept) = self.seat(new, old.id(index)) {
-                *kept = Seat {
-                    life: kept.life,
-                    ejected: seat.ejected && seat.life == kept.life,
-                    ..seat
-                };
+        let Self { seats, uses, .. } = Self::new(new);
+        let seats = std::mem::replace(&mut self.seats, seats);
+        let uses = std::mem::replace(&mut self.uses, uses);
+        for (index, (seat, used)) in (0..).zip(seats.into_iter().zip(uses)) {
+            if let Some(place) = new.position(old.id(index)) {
+                let life = self.seats[place].life;
+                let ejected = used.ejected && seat.life == life;
+                self.uses[place] = Use { ejected, ..used };
+                self.seats[place] = Seat { life, ..seat };
             } else if seat.counts != seat.reported && self.departed.len() < MAX_MEMBERS {
                 let name = old.members()[index as usize].name.clone();
                 self.departed.push(MemberReport {
@@ -67,26 +75,33 @@ impl Roster {
         self.seats.get_mut(table.position(member)?)
     }
 
+    pub(super) fn set_ejected(&mut self, table: &Table, member: MemberId, ejected: bool) {
+        if let Some(place) = table.position(member) {
+            self.uses[place].ejected = ejected;
+        }
+    }
+
     #[inline]
     pub(super) fn is_usable(&self, index: u32) -> bool {
-        self.seats
+        self.uses
             .get(index as usize)
-            .is_some_and(|seat| !seat.ejected)
+            .is_some_and(|used| !used.ejected)
     }
 
     /// The reads sent to a member within the popularity window.
     pub(super) fn sent(&self, index: u32) -> u32 {
-        self.seats[index as usize].sent.iter().sum()
+        self.uses[index as usize].sent.iter().sum()
     }
 
     pub(super) fn note_sent(&mut self, table: &Table, member: MemberId, starts_period: bool) {
         if starts_period {
-            self.seats
+            self.uses
                 .iter_mut()
-                .for_each(|seat| seat.sent = [0, seat.sent[0]]);
+                .for_each(|used| used.sent = [0, used.sent[0]]);
         }
-        if let Some(seat) = self.seat(table, member) {
-            seat.sent[0] = seat.sent[0].saturating_add(1).min(u32::MAX / 2);
+        if let Some(place) = table.position(member) {
+            let sent = &mut self.uses[place].sent[0];
+            *sent = sent.saturating_add(1).min(u32::MAX / 2);
         }
     }
 

@@ -195,7 +195,13 @@ fn a_hot_content_cools_with_time_alone() {
 
 #[test]
 fn deciding_and_learning_allocate_nothing() {
-    let (mut router, _) = router(100, Settings::default());
+    for count in [8, 100, 2_000] {
+        assert_eq!(allocations(count), 0, "among {count} members");
+    }
+}
+
+fn allocations(count: usize) -> u64 {
+    let (mut router, _) = router(count, Settings::default());
     let table = router.table().clone();
     let headers = http::HeaderMap::new();
     let targets: Vec<_> = (0..50_000)
@@ -210,12 +216,12 @@ fn deciding_and_learning_allocate_nothing() {
             };
             request(
                 &mut router,
-                table.key_rule().key(b"example.com", target, &headers),
+                table.key_rule().key(b"Example.com", target, &headers),
                 |_| verdict,
             );
         }
     };
     // The tables of trials take their memory once, on first use.
     run();
-    assert_eq!(allocation_counter::measure(run).count_total, 0);
+    allocation_counter::measure(run).count_total
 }

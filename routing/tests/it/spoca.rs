@@ -97,6 +97,24 @@ fn a_keys_next_candidate_is_its_owner_once_the_first_has_gone() {
 }
 
 #[test]
+fn the_owner_is_the_first_candidate_however_full_the_line() {
+    for count in [1, 2, 10, 11, 21, 100, 170] {
+        let all = members(count);
+        let thinned: Vec<_> = all.iter().step_by(3).cloned().collect();
+        let plan = settle(&Plan::default(), &all);
+        for table in [
+            table(&plan, &all),
+            table(&settle(&plan, &thinned), &thinned),
+        ] {
+            let line = table.line();
+            for content in (0..20_000).map(|number| key(number).content) {
+                assert_eq!(line.owner(content), line.candidates(content).next());
+            }
+        }
+    }
+}
+
+#[test]
 fn lookups_end_and_stay_fair_on_a_line_that_is_all_but_empty() {
     let mut specs = vec![member(0, 1_000_000), member(1, 1), member(2, 3)];
     let plan = settle(&Plan::default(), &specs);

@@ -141,6 +141,19 @@ fn spreading_by_share_evens_the_load_for_next_to_nothing() {
 }
 
 #[test]
+fn a_large_pool_is_evened_out_by_samples_of_the_candidates() {
+    let plain = steady(with(|s| s.hot.mode = HotMode::Disabled), 64, 1_250, 1.1);
+    let spread = steady(Settings::default(), 64, 1_250, 1.1);
+    println!("{plain:?} {spread:?}");
+    assert!(plain.peak > 5.0 && spread.peak <= 1.1);
+    assert!(plain.hit - spread.hit < 0.005);
+
+    let mut world = World::uniform(Settings::default(), 64, 1_000, 20, 1).unwrap();
+    let mut half_hot = (0..).map(|number| number * (number / 20 % 2));
+    assert!(run(&mut world, &mut half_hot, 100_000).peak <= 1.3);
+}
+
+#[test]
 fn a_hot_object_that_expires_stays_spread() {
     let mut world = World::uniform(Settings::default(), 8, 1_000, 1, 1).unwrap();
     for _ in 0..20 {
