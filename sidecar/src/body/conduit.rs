@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use crate::sips::SIP;
 
 /// Wide pipes take the fewest system calls. The narrow ones are for when slow clients hold those.
-static STOCKS: [Stock; 2] = [Stock::new(512 << 10, 16), Stock::new(64 << 10, 256)];
+static STOCKS: [Stock; 2] = [Stock::new(1 << 20, 16), Stock::new(64 << 10, 128)];
 
 const MAX_SPARE: usize = 16;
 
@@ -201,7 +201,7 @@ mod tests {
             near.write_all(&sent).unwrap();
             let fill = |_| Conduit::fill(far.as_fd(), 10).unwrap();
             let conduits: Vec<_> = (0..300).map(fill).collect();
-            assert_eq!(conduits.iter().filter(is_pipe).count(), 16 + 256);
+            assert_eq!(conduits.iter().filter(is_pipe).count(), 16 + 128);
             for mut conduit in conduits {
                 assert_eq!(
                     (conduit.drain(far.as_fd()).unwrap(), conduit.held()),
