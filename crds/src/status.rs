@@ -76,6 +76,9 @@ pub struct CacheServerStatus {
     pub intervals: String,
     /// The fraction of all keys that it answers for.
     pub share: f64,
+    /// The header by which its responses say hit or miss.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hit_signal: Option<String>,
     /// The member's traffic.
     #[serde(flatten)]
     pub figures: Figures,

@@ -25,7 +25,7 @@ pub struct StoredTable {
     pub step: u64,
     /// The members, present or briefly absent.
     pub members: Vec<StoredMember>,
-    /// Advice on load for the `Fuzzy` and `Lyapunov` strategies, as JSON.
+    /// Advice on load, as JSON: the hot contents, and what the `Fuzzy` and `Lyapunov` strategies need.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub steering: Option<String>,
 }

@@ -5,6 +5,7 @@
 use crate::{MemberSpec, Millis, Plan, Report, Settings, Steering, plan::Tuned, steering::Advisor};
 
 mod clients;
+mod demand;
 mod ledger;
 mod pacer;
 mod tuner;
@@ -38,6 +39,7 @@ pub struct Outcome {
 #[derive(Debug, Default)]
 pub struct Control {
     clients: clients::Clients,
+    demand: demand::Demand,
     ledger: ledger::Ledger,
     pacer: pacer::Pacer,
     tuner: tuner::Tuner,
@@ -52,8 +54,13 @@ impl Control {
         report: &Report,
         now: Millis,
     ) -> Result<(), ReportError> {
+        if report.stands_for_silent_clients {
+            self.pacer.note_silent_clients(now);
+            return Ok(());
+        }
         let jury = self.clients.admit(client, report, now)?;
         self.ledger.record(report, now);
+        self.demand.record(client, report, self.clients.len(), now);
         self.pacer.record(report, now);
         self.tuner.record(jury, report);
         self.advisor.record(client, report, self.clients.len(), now);
@@ -63,6 +70,7 @@ impl Control {
     /// Notes that a client has disconnected. One that just falls silent is dropped after a while.
     pub fn disconnect(&mut self, client: &str) {
         self.clients.remove(client);
+        self.demand.disconnect(client);
         self.advisor.disconnect(client);
     }
 
@@ -81,9 +89,10 @@ impl Control {
         let adjustments = self.tuner.adjust(&mut tuned, settings.tuning.as_ref(), now);
         let plan = tuned.next(members, settings, evidence, now);
         self.pacer.follow(&plan);
-        let steering = self
+        let mut steering = self
             .advisor
             .advise(&plan, members, settings, self.clients.len(), now);
+        steering.hot = self.demand.hot(&settings.hot, self.clients.len(), now);
         Outcome {
             plan,
             steering,

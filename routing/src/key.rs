@@ -85,6 +85,17 @@ impl KeyRule {
 
     /// The key of a request. `authority` is its Host, and `target` its path and query.
     pub fn key(&self, authority: &[u8], target: &str, headers: &HeaderMap) -> Key {
+        self.key_and_url(authority, target, headers).0
+    }
+
+    /// The key, and the hash of the URL alone.
+    #[inline]
+    pub(crate) fn key_and_url(
+        &self,
+        authority: &[u8],
+        target: &str,
+        headers: &HeaderMap,
+    ) -> (Key, u64) {
         let host = without_port(authority);
         let (path, query) = split_target(target);
         let host_hash = lower_case(host, |host| hash::bytes(host, 0));
@@ -112,11 +123,12 @@ impl KeyRule {
             .classes
             .iter()
             .position(|prefix| path.starts_with(prefix));
-        Key {
+        let key = Key {
             content,
             class: class.map_or(0, |index| index as u8 + 1),
             object: range.map_or(url, |range| hash::bytes(range.as_bytes(), url)),
-        }
+        };
+        (key, url)
     }
 
     /// The text that [`Self::key`] makes the content of, for people to read.

@@ -3,9 +3,9 @@
 //!
 //! ```text
 //!  operator side                          client side
-//!  MemberSpec ─► Control ─► Plan ─► Table ─► Router ◄─ Key
+//!  MemberSpec ─► Control ─► Plan ─► Table ─► Router ◄─ Request
 //!                   ▲                          │  ▲
-//!                   └──────── Report ──────────┘  └─ Verdict
+//!                   └──────── Report ──────────┘  └─ Response
 //! ```
 
 pub mod address;
@@ -13,18 +13,24 @@ pub mod budget;
 pub mod control;
 pub mod fuzzy;
 mod hash;
+pub mod health;
 pub mod intervals;
 pub mod key;
 pub mod line;
 mod lyapunov;
 pub mod plan;
 pub mod report;
+mod request;
+pub mod response;
+pub mod retry;
 pub mod router;
 pub mod settings;
 pub mod signal;
 pub mod sizing;
+mod slots;
 pub mod steering;
 pub mod table;
+mod version;
 
 pub use address::{Address, PoolName};
 pub use control::Control;
@@ -32,7 +38,9 @@ pub use intervals::Intervals;
 pub use key::Key;
 pub use plan::{Allocation, MemberSpec, Phase, Plan};
 pub use report::{Counts, Report};
-pub use router::{MemberId, RequestKind, Route, Router};
+pub use request::{Request, RequestKind};
+pub use response::Response;
+pub use router::{Inspection, MemberId, Route, Router};
 pub use settings::Settings;
 pub use signal::Verdict;
 pub use steering::Steering;

@@ -2,6 +2,11 @@
 
 use std::time::Duration;
 
+use crate::signal::Source;
+
+/// The most contents in one report.
+pub const MAX_REPORTED_CONTENTS: usize = 32;
+
 /// The longest that a client is asked to wait between reports.
 pub const MAX_REPORT_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -86,6 +91,17 @@ pub struct MemberReport {
     pub counts: Counts,
 }
 
+/// One client's demand for a content that is popular with it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ContentReport {
+    /// See [`crate::Key::content`].
+    pub content: u64,
+    /// Its requests, with the ranges of one download counted as one.
+    pub readers: u64,
+    /// The body bytes of its responses.
+    pub bytes: u64,
+}
+
 /// One client's traffic of one class of content to one member, for Lyapunov routing.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Flow {
@@ -110,10 +126,18 @@ pub struct Report {
     pub zone: Option<String>,
     /// The members that had any traffic.
     pub members: Vec<MemberReport>,
+    /// For each of `members`, the header that the client has found to be its own hit signal. The
+    /// list ends with the last one that is known.
+    pub signals: Vec<Option<Source>>,
     /// The step of the plan that `band` is about.
     pub step: u64,
     /// Evidence for pacing a handoff.
     pub band: Band,
     /// Under Lyapunov routing, the same traffic by class of content.
     pub flows: Vec<Flow>,
+    /// Its busiest contents, from which the operator finds their rates in the whole pool.
+    pub contents: Vec<ContentReport>,
+    /// Set if this is no client's report, but a server's word that the pool has clients which send
+    /// none: Envoy, or users of DNS.
+    pub stands_for_silent_clients: bool,
 }

@@ -1,8 +1,9 @@
 //! One client's decisions for one pool: where each request goes, and what the answers teach.
 //!
 //! ```text
-//! route() ─► scope (zone) ─► hot? ─► trial or winner? ─► owner, and its challenger in a handoff
-//! answered(), finished() ─► counts, strikes, trials ─► take_report()
+//! decide() ─► scope (zone) ─► trial or winner? ─► hot? ─► owner, and its challenger in a handoff
+//! verdict(), inspect() ─► versions, strikes, trials ─► deliver, or ask the owner
+//! answered(), finished() ─► counts ─► take_report()
 //! ```
 //!
 //! All state has a fixed size, and the default strategy decides without allocating.
@@ -10,121 +11,40 @@
 use std::{sync::Arc, time::Duration};
 
 use arrayvec::ArrayVec;
-use http::{HeaderMap, Method, header};
+use http::{HeaderMap, StatusCode};
 use rand::{SeedableRng, rngs::Xoshiro256PlusPlus};
 
 use crate::{
-    Counts, Key, Millis, Report, Table, Verdict,
-    settings::{MAX_SPREAD, Strategy},
+    Counts, Key, Millis, Report, Request, Response, Table, Verdict, request::Recourse,
+    settings::Strategy, signal::Learner,
 };
 
+mod demand;
 mod fetches;
 mod hot;
+mod inspect;
+mod redirect;
 mod roster;
+mod route;
 mod scope;
-mod slots;
 mod steer;
 mod trial;
+mod versions;
 
+pub use crate::request::RequestKind;
+use demand::Demand;
 use fetches::{Fetches, Turn};
 use hot::Popularity;
 use roster::Roster;
+pub use route::{Inspection, MemberId, Reason, Role, Route};
 use scope::{Scopes, Side};
 use steer::Steer;
 pub use trial::TRACKED_CONTENTS;
-use trial::{Judgement, Standing, Trials};
+use trial::{Judgement, Trials};
+use versions::Versions;
 
 /// Shorter bodies fit in socket buffers, and say nothing of a member's throughput.
 const LEAST_BYTES_FOR_A_RATE: u64 = 16 << 10;
-
-/// Names a member across table changes. [`Table::member`] looks it up.
-#[derive(Clone, Copy, Debug, Default, Eq)]
-pub struct MemberId {
-    pub(crate) index: u32,
-    pub(crate) tag: u64,
-}
-
-impl PartialEq for MemberId {
-    fn eq(&self, other: &Self) -> bool {
-        self.tag == other.tag
-    }
-}
-
-/// What may be done with a request.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum RequestKind {
-    /// A read that may go to any candidate, and to several at once.
-    Copyable,
-    /// A read that may go to any candidate, but only to one.
-    Read,
-    /// Anything else. It goes to the key's owner.
-    Write,
-}
-
-impl RequestKind {
-    /// Only a GET or HEAD with neither a body nor credentials is ever copied.
-    pub fn of(method: &Method, headers: &HeaderMap, has_body: bool) -> Self {
-        if method != Method::GET && method != Method::HEAD {
-            Self::Write
-        } else if has_body
-            || headers.contains_key(header::AUTHORIZATION)
-            || headers.contains_key(header::COOKIE)
-        {
-            Self::Read
-        } else {
-            Self::Copyable
-        }
-    }
-}
-
-/// Why a request goes where it does.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reason {
-    /// The member is the content's first usable candidate.
-    Owner,
-    /// The content is popular, and spread over several candidates.
-    Hot,
-    /// The content is on trial.
-    Trial,
-    /// The member won the content's trial.
-    Winner,
-}
-
-/// Where one request goes.
-#[derive(Clone, Debug)]
-pub struct Route {
-    /// The request's key.
-    pub key: Key,
-    /// Its kind.
-    pub kind: RequestKind,
-    /// The member to ask.
-    pub member: MemberId,
-    /// Why that one.
-    pub reason: Reason,
-    /// Members to ask at the same time. The client gets the first hit, or else `member`'s answer.
-    pub rivals: ArrayVec<MemberId, { MAX_SPREAD - 1 }>,
-    /// The member that takes the key over next. It gets a copy if `member` answers with a hit.
-    pub challenger: Option<MemberId>,
-    side: Side,
-    step: u64,
-    turn: Turn,
-}
-
-impl Route {
-    /// What trials know the content by. A winner in the client's zone is not one at home.
-    fn case(&self) -> u64 {
-        self.key.content ^ self.side as u64
-    }
-}
-
-/// What became of an answer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
-    /// The client got it.
-    Delivered,
-    /// It was a copy, and was thrown away.
-    Copy,
-}
 
 /// One client's routing state for one pool.
 pub struct Router {
@@ -135,8 +55,12 @@ pub struct Router {
     popularity: Popularity,
     trials: Trials,
     fetches: Fetches,
-    /// That of the last request.
+    demand: Demand,
+    versions: Versions,
+    signals: Learner,
+    /// The turn and the time of the last request.
     turn: Turn,
+    now: Millis,
     /// Set under the strategies that follow load.
     steer: Option<Steer>,
     rng: Xoshiro256PlusPlus,
@@ -151,7 +75,11 @@ impl Router {
             popularity: Popularity::new(&table.settings().hot),
             trials: Trials::new(&table.settings().selection),
             fetches: Fetches::new(),
+            demand: Demand::new(),
+            versions: Versions::new(),
+            signals: Learner::new(),
             turn: Turn::default(),
+            now: 0,
             steer: Steer::follow(None, &table),
             rng: Xoshiro256PlusPlus::seed_from_u64(seed),
             zone,
@@ -178,7 +106,7 @@ impl Router {
     /// Swaps in a new table. What was learnt about members that remain is kept.
     pub fn set_table(&mut self, table: Arc<Table>) {
         let (old, new) = (self.table.settings(), table.settings());
-        if old.hot != new.hot {
+        if (old.hot.mode, old.hot.window) != (new.hot.mode, new.hot.window) {
             self.popularity = Popularity::new(&new.hot);
         }
         if old.selection != new.selection {
@@ -191,9 +119,21 @@ impl Router {
         self.update_scopes();
     }
 
-    /// Decides where a request goes. `None` means that no member is usable.
+    /// As [`Self::decide`], for a caller whose objects never change, and which therefore does not
+    /// call [`Self::inspect`].
     pub fn route(&mut self, key: Key, kind: RequestKind, now: Millis) -> Option<Route> {
+        let request = Request {
+            recourse: Recourse::NotNeeded,
+            ..Request::of_key(key, kind)
+        };
+        self.decide(&request, now)
+    }
+
+    /// Decides where a request goes. `None` means that no member is usable.
+    pub fn decide(&mut self, request: &Request<'_>, now: Millis) -> Option<Route> {
         self.turn.advance();
+        self.now = now;
+        let (key, kind) = (request.key, request.kind);
         let is_read = kind != RequestKind::Write;
         let side = self.scopes.choose(key.content, is_read, now);
         let usable = |index: u32| self.roster.is_usable(index);
@@ -210,12 +150,20 @@ impl Router {
             reason: Reason::Owner,
             rivals: ArrayVec::new(),
             challenger: None,
+            home: self.table.id(first),
+            url: request.url,
+            is_head: request.is_head,
+            recourse: request.recourse,
+            has_copies: false,
+            is_metered: false,
             side,
             step: self.table.spec().step,
             turn: self.turn,
         };
-        if is_read && owner.is_some() {
-            self.redirect(&mut route, now);
+        if !is_read {
+            self.note_write(&route, now);
+        } else if owner.is_some() {
+            self.redirect(&mut route, request, now);
         }
         if let Some(steer) = &mut self.steer {
             steer.sent(&self.table, &route);
@@ -231,53 +179,20 @@ impl Router {
         }
     }
 
-    /// Takes a read away from its owner if it is hot or has had a trial, or names its challenger.
-    #[inline]
-    fn redirect(&mut self, route: &mut Route, now: Millis) {
-        let (table, roster) = (&*self.table, &mut self.roster);
-        let (key, kind, owner) = (route.key, route.kind, route.member.index);
-        let scope = self.scopes.get(table, route.side, key.class);
-        let usable = |index: u32| roster.is_usable(index);
-        let heat = self
-            .popularity
-            .count(key.content, scope.line.holders().len(), now);
-        let candidates = || {
-            scope
-                .line
-                .candidates(key.content)
-                .filter(|&index| usable(index))
-        };
-        let is_usable = |id: MemberId| table.position(id).is_some_and(|index| usable(index as u32));
-        let ids = || candidates().map(|index| table.id(index));
-        let standing = self
-            .trials
-            .standing(route.case(), kind, ids, is_usable, now);
-        match standing {
-            Standing::OnTrial(entrants) => {
-                (route.member, route.reason) = (entrants[0], Reason::Trial);
-                route.rivals.extend(entrants.into_iter().skip(1));
-            }
-            Standing::Settled {
-                may_spread: true, ..
-            } if heat.spreads() => {
-                let index = heat.pick(scope.line, key.content, owner, roster, &mut self.rng);
-                (route.member, route.reason) = (table.id(index.unwrap_or(owner)), Reason::Hot);
-            }
-            Standing::Settled {
-                winner: Some(winner),
-                ..
-            } if winner != route.member => {
-                (route.member, route.reason) = (winner, Reason::Winner);
-            }
-            Standing::Settled { .. } => {
-                let next = scope.next.filter(|_| kind == RequestKind::Copyable);
-                let challenger = next.and_then(|line| line.first(key.content, usable));
-                route.challenger = challenger
-                    .filter(|&index| index != owner)
-                    .map(|index| table.id(index));
-            }
+    /// A write goes to the owner alone, so no copy and no winner is to be trusted after it. This is
+    /// called as it leaves and again as it is answered, as the owner may act on it at either time.
+    fn note_write(&mut self, route: &Route, now: Millis) {
+        let in_handoff = self.table.next_line().is_some();
+        self.versions.forget(route, in_handoff, self.turn, now);
+        for side in [Side::Home, Side::Local] {
+            self.trials.forget(route.case_on(side));
         }
-        roster.note_sent(table, route.member, heat.starts_period);
+    }
+
+    /// Takes in a purge that this client has sent to the members.
+    pub fn purged(&mut self) {
+        self.versions.purge(self.turn);
+        self.fetches.purge(self.turn);
     }
 
     /// The next usable candidate for a request that the members in `tried` did not answer.
@@ -304,7 +219,7 @@ impl Router {
         !self.roster.is_usable(index)
     }
 
-    /// Takes in the start of an answer, `latency` after the request was sent.
+    /// Counts a response, `latency` after the request was sent, once it is known who gets it.
     pub fn answered(
         &mut self,
         route: &Route,
@@ -314,29 +229,25 @@ impl Router {
         latency: Duration,
         now: Millis,
     ) {
+        if route.recourse == Recourse::NotNeeded {
+            let headers = &HeaderMap::new();
+            let response = Response {
+                status: StatusCode::OK,
+                headers,
+                body: Some(&[]),
+                verdict,
+                latency,
+            };
+            self.inspect(route, headers, member, &response, now);
+        }
         self.roster
             .count_answer(&self.table, route, member, role, verdict, latency);
-        if !matches!(
-            self.table.settings().selection.strategy,
-            Strategy::GoWithTheWinner
-        ) {
-            if role == Role::Delivered {
-                self.steer_by(route, member, verdict, latency, now);
-            }
-            return;
+        if self.steer.is_some() && role == Role::Delivered {
+            self.steer_by(route, member, verdict, latency, now);
         }
-        let Some(life) = self.roster.seat(&self.table, member).map(|seat| seat.life) else {
-            return;
-        };
-        if !matches!(verdict, Verdict::Hit | Verdict::Miss) || route.challenger == Some(member) {
-            return;
-        }
-        let (object, hit) = (route.key.object, verdict == Verdict::Hit);
-        let judgement = self.fetches.judge(object, life, hit, route.turn, self.turn);
-        self.trials.record(route, member, judgement, now);
     }
 
-    /// Takes in the end of an answer's body. `waited` is the time spent waiting for the member,
+    /// Takes in the end of a response's body. `waited` is the time spent waiting for the member,
     /// without the time spent waiting for the client: a slow client is not a slow member.
     pub fn finished(
         &mut self,
@@ -346,24 +257,46 @@ impl Router {
         waited: Duration,
         now: Millis,
     ) {
+        self.count_bytes(route, member, bytes, now);
+        if let Strategy::MaxBitRate { bits_per_second } = self.table.settings().selection.strategy
+            && bytes >= LEAST_BYTES_FOR_A_RATE
+        {
+            let is_fast = bytes as f64 * 8.0 >= bits_per_second as f64 * waited.as_secs_f64();
+            self.judge_speed(route, member, is_fast, now);
+        }
+    }
+
+    /// In place of [`Self::finished`], for a body that the member broke off or stalled in. However
+    /// fast its first `bytes` came, that is not the target bit rate.
+    pub fn cut_short(&mut self, route: &Route, member: MemberId, bytes: u64, now: Millis) {
+        self.count_bytes(route, member, bytes, now);
+        if route.reason == Reason::Hot && member != route.home {
+            self.roster.avoid(&self.table, member, now, now);
+        }
+        if let Strategy::MaxBitRate { .. } = self.table.settings().selection.strategy {
+            self.judge_speed(route, member, false, now);
+        }
+    }
+
+    #[inline]
+    fn count_bytes(&mut self, route: &Route, member: MemberId, bytes: u64, now: Millis) {
         if let Some(seat) = self.roster.seat(&self.table, member) {
             seat.counts.bytes = seat.counts.bytes.saturating_add(bytes);
         }
-        if let Strategy::MaxBitRate { bits_per_second } = self.table.settings().selection.strategy
-            && bytes >= LEAST_BYTES_FOR_A_RATE
-            && route.challenger != Some(member)
-        {
-            let fast = bytes as f64 * 8.0 >= bits_per_second as f64 * waited.as_secs_f64();
-            self.trials.record(
-                route,
-                member,
-                if fast {
-                    Judgement::Good
-                } else {
-                    Judgement::Strike
-                },
-                now,
-            );
+        if route.is_metered && member == route.member {
+            let floor = &self.table.settings().hot.min_rate;
+            self.demand.count(route.key.content, 0.0, bytes, floor, now);
+        }
+    }
+
+    fn judge_speed(&mut self, route: &Route, member: MemberId, is_fast: bool, now: Millis) {
+        let judgement = if is_fast {
+            Judgement::Good
+        } else {
+            Judgement::Strike
+        };
+        if route.challenger != Some(member) {
+            self.trials.record(route, member, judgement, now);
         }
     }
 
@@ -372,12 +305,14 @@ impl Router {
         if let Some(seat) = self.roster.seat(&self.table, member) {
             seat.counts.errors += 1;
         }
+        self.roster.avoid(&self.table, member, self.now, self.now);
     }
 
     /// The traffic since the last report.
     pub fn take_report(&mut self) -> Report {
         Report {
             zone: self.zone.clone(),
+            contents: self.demand.take_report(&self.table.settings().hot.min_rate),
             flows: self
                 .steer
                 .as_mut()

@@ -18,6 +18,12 @@ pub use validate::SettingsError;
 /// The most candidates in one trial.
 pub const MAX_SPREAD: usize = 6;
 
+/// The largest [`MinRate::requests`].
+pub const MAX_MIN_REQUESTS: u32 = 1_000_000_000;
+
+/// The largest [`MinRate::bytes`].
+pub const MAX_MIN_BYTES: u64 = 1_000_000_000_000;
+
 /// A pool's settings.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
@@ -40,6 +46,9 @@ pub struct Settings {
     pub purge: Purge,
     /// How long a client waits for a member.
     pub timeouts: Timeouts,
+    /// Which responses send a request on to the next candidate.
+    #[serde(skip_serializing_if = "is_default")]
+    pub retry: Retry,
     /// Where requests go when no member is left.
     pub origin: Option<Origin>,
     /// Set if members speak https.
@@ -60,11 +69,17 @@ impl Default for Settings {
             signal: Signal::Auto,
             purge: Purge::default(),
             timeouts: Timeouts::default(),
+            retry: Retry::default(),
             origin: None,
             tls: None,
             server_header: true,
         }
     }
+}
+
+/// A setting that is left out while it has its default keeps a table's bytes the same.
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 /// What counts as one content. This shapes the key only: requests go out as they came.
@@ -165,6 +180,9 @@ pub struct Hot {
     pub mode: HotMode,
     /// The longest that a request counts towards its content's popularity.
     pub window: Duration,
+    /// Under `Share`, the rate below which a content stays with its owner.
+    #[serde(skip_serializing_if = "is_default")]
+    pub min_rate: MinRate,
 }
 
 impl Default for Hot {
@@ -172,7 +190,39 @@ impl Default for Hot {
         Self {
             mode: HotMode::Share,
             window: Duration::from_secs(150),
+            min_rate: MinRate::default(),
         }
+    }
+}
+
+/// A floor on one content's rate in the whole pool. Either figure reaches it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct MinRate {
+    /// Requests a second. The ranges of one download count as one.
+    pub requests: u32,
+    /// Body bytes a second.
+    pub bytes: u64,
+}
+
+impl Default for MinRate {
+    fn default() -> Self {
+        Self {
+            requests: 50,
+            bytes: 10_000_000,
+        }
+    }
+}
+
+impl MinRate {
+    /// How many times the floor these rates are.
+    pub(crate) fn multiple(&self, requests: f64, bytes: f64) -> f64 {
+        let over = |rate: f64, floor: f64| if floor > 0.0 { rate / floor } else { f64::MAX };
+        over(requests, self.requests.into()).max(over(bytes, self.bytes as f64))
+    }
+
+    pub(crate) fn is_reached_by(&self, requests: f64, bytes: f64) -> bool {
+        self.multiple(requests, bytes) >= 1.0
     }
 }
 
@@ -319,6 +369,14 @@ impl Default for Timeouts {
             response: Duration::from_secs(60),
         }
     }
+}
+
+/// Which responses send a request on to the next candidate.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Retry {
+    /// Statuses from 400 to 599. Only a GET or HEAD with no body is sent again for one.
+    pub on: Vec<u16>,
 }
 
 /// Where requests go when no member is left.

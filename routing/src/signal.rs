@@ -4,9 +4,16 @@
 
 use http::{HeaderMap, HeaderName, StatusCode, header};
 
-use crate::settings::Signal;
+use crate::{
+    response::{has_directive, max_age},
+    settings::Signal,
+};
 
 mod forms;
+mod learn;
+
+pub use learn::Source;
+pub(crate) use learn::{Learner, Votes};
 
 static X_VARNISH: HeaderName = HeaderName::from_static("x-varnish");
 static X_CHECK_CACHEABLE: HeaderName = HeaderName::from_static("x-check-cacheable");
@@ -39,7 +46,8 @@ impl Verdict {
     }
 }
 
-/// The verdict on a member's answer to a GET or HEAD.
+/// The verdict on a response to a GET or HEAD, with nothing known of its member.
+/// [`crate::Router::verdict`] does better under [`Signal::Auto`].
 pub fn read(signal: &Signal, status: StatusCode, headers: &HeaderMap) -> Verdict {
     let said = match signal {
         Signal::Auto => detect(headers),
@@ -52,6 +60,25 @@ pub fn read(signal: &Signal, status: StatusCode, headers: &HeaderMap) -> Verdict
             .next_back()
             .map(|line| forms::words(line.as_bytes())),
     };
+    qualify(said, status, headers)
+}
+
+impl Signal {
+    /// The header that is read, given the one that clients have `found` under [`Self::Auto`].
+    pub fn header(&self, found: Option<Source>) -> Option<&str> {
+        let source = match self {
+            Self::Auto => found?,
+            Self::CacheStatus => Source::CacheStatus,
+            Self::Varnish => Source::Varnish,
+            Self::Via => Source::Via,
+            Self::Header(name) => return Some(name),
+        };
+        Some(source.header())
+    }
+}
+
+#[inline]
+fn qualify(said: Option<Verdict>, status: StatusCode, headers: &HeaderMap) -> Verdict {
     match said.unwrap_or(Verdict::Unknown) {
         // Most caches say "miss" of an answer that they were never going to store.
         Verdict::Miss | Verdict::Expired if !storable(status, headers) => Verdict::Uncacheable,
@@ -61,26 +88,10 @@ pub fn read(signal: &Signal, status: StatusCode, headers: &HeaderMap) -> Verdict
 
 /// Caches replay their origin's headers, so this goes from the least to the most often replayed.
 fn detect(headers: &HeaderMap) -> Option<Verdict> {
-    // One pass costs less than six lookups. Of a header's lines, the last one stays.
-    let [mut via, mut varnish, mut standard] = [None; 3];
-    let mut words = [None; 3];
-    for (name, line) in headers {
-        let slot = match name.as_str() {
-            "via" => &mut via,
-            "x-varnish" => &mut varnish,
-            "cache-status" => &mut standard,
-            "cf-cache-status" => &mut words[0],
-            "x-cache-status" => &mut words[1],
-            "x-cache" => &mut words[2],
-            _ => continue,
-        };
-        *slot = Some(line.as_bytes());
-    }
-    let varnish = || varnish.filter(|_| !via.is_some_and(forms::is_squid));
-    via.and_then(forms::traffic_server)
-        .or_else(|| varnish().map(forms::varnish))
-        .or_else(|| standard.map(forms::cache_status))
-        .or_else(|| words.into_iter().flatten().next().map(forms::words))
+    let lines = learn::Lines::of(headers);
+    Source::ALL
+        .into_iter()
+        .find_map(|source| lines.verdict(source))
 }
 
 fn last<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Option<&'a [u8]> {
@@ -97,26 +108,10 @@ fn storable(status: StatusCode, headers: &HeaderMap) -> bool {
         status.as_u16(),
         200 | 203 | 204 | 206 | 300 | 301 | 304 | 308 | 404 | 405 | 410 | 414 | 501
     );
-    let directives = || {
-        let lines = headers.get_all(header::CACHE_CONTROL).into_iter();
-        lines
-            .flat_map(|line| line.as_bytes().split(|&byte| byte == b','))
-            .map(<[u8]>::trim_ascii)
-    };
-    let says =
-        |word: &str| directives().any(|directive| directive.eq_ignore_ascii_case(word.as_bytes()));
-    let is_fresh_for = |name: &str| {
-        directives().find_map(|directive| {
-            let (start, seconds) = directive.split_at_checked(name.len())?;
-            start
-                .eq_ignore_ascii_case(name.as_bytes())
-                .then_some(seconds != b"0")
-        })
-    };
-    is_fresh_for("s-maxage=")
-        .or_else(|| is_fresh_for("max-age="))
-        .unwrap_or(by_status)
-        && !["no-store", "no-cache", "private"].into_iter().any(says)
+    max_age(headers).map_or(by_status, |seconds| seconds > 0)
+        && !["no-store", "no-cache", "private"]
+            .into_iter()
+            .any(|word| has_directive(headers, word))
         && !headers.contains_key(header::SET_COOKIE)
         && last(headers, &header::VARY) != Some(b"*")
         && !last(headers, &X_CHECK_CACHEABLE)

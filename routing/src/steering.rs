@@ -34,6 +34,9 @@ pub struct Steering {
     /// Under Lyapunov routing, the routing table.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub flows: Vec<Fractions>,
+    /// Contents that reach `hot.minRate` in the whole pool, though not in every client.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub hot: Vec<u64>,
 }
 
 fn is_zero(time: &Millis) -> bool {

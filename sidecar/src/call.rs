@@ -5,8 +5,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use bytes::Bytes;
-use hitlane_routing::{MemberId, RequestKind, Route, Table, Verdict, router::Role, signal};
+use hitlane_routing::{
+    Inspection, RequestKind, Route, Table, Verdict,
+    retry::Attempts,
+    router::{Reason, Role},
+};
 use http::{HeaderMap, Response, StatusCode, Version, header, response};
 use hyper::body::Incoming;
 use parking_lot::Mutex;
@@ -18,11 +21,12 @@ use crate::{
     headers::{HITLANE_SERVER, Head, remove_hop_by_hop},
     listener::Link,
     proxy::Target,
-    upstream::{Lease, Upstream},
+    upstream::{Gathered, Lease, Upstream},
 };
 
 mod attempts;
 mod copies;
+mod suspicion;
 
 /// A request on its way to members.
 pub(crate) struct Call {
@@ -40,9 +44,7 @@ pub(crate) struct Call {
 /// The attempts that a request has used up.
 #[derive(Default)]
 struct Tries {
-    members: Vec<MemberId>,
-    origin: bool,
-    resent: usize,
+    attempts: Attempts,
     /// The head's own map, for the first attempt. hyper parses the answer into the map that it was
     /// given, and this one has room for that, where a copy would have to grow.
     unsent: Option<HeaderMap>,
@@ -53,10 +55,11 @@ struct Answer {
     target: Target,
     head: response::Parts,
     /// The part of the body that has been read, and the rest.
-    start: Bytes,
+    start: Gathered,
     body: Incoming,
     lease: Lease,
     verdict: Verdict,
+    inspection: Inspection,
     arrived: Instant,
     latency: Duration,
 }
@@ -79,6 +82,11 @@ impl Call {
         interims: Option<Arc<Link>>,
     ) -> Self {
         let upload = body.map(|body| Upload::new(body, &head.headers));
+        // A response that may yet be dropped must not have shown itself.
+        let is_spread = route
+            .as_ref()
+            .is_some_and(|route| route.reason == Reason::Hot);
+        let interims = interims.filter(|_| !is_spread);
         Self {
             proxy,
             table,
@@ -101,10 +109,11 @@ impl Call {
         {
             return Box::pin(self.hold_trial(first)).await;
         }
-        let answer = self.ask_in_turn(first).await?;
-        let challenger = self.route.as_ref().and_then(|route| route.challenger);
-        let challenger = challenger
-            .filter(|&id| answer.verdict == Verdict::Hit && answer.target.member != Some(id));
+        let mut answer = self.ask_in_turn(first).await?;
+        if self.may_replace(&answer) {
+            answer = Box::pin(self.replace(answer)).await?;
+        }
+        let challenger = answer.inspection.copy_to;
         let delivery = self.hand_over(answer);
         if let Some(challenger) = challenger {
             self.warm(challenger);
@@ -118,16 +127,38 @@ impl Call {
             .is_some_and(|route| route.kind != RequestKind::Write)
     }
 
-    pub(crate) fn judge(&self, status: StatusCode, headers: &HeaderMap) -> Verdict {
-        if !self.is_read() {
-            return Verdict::Uncacheable;
-        }
-        match signal::read(&self.table.settings().signal, status, headers) {
-            Verdict::Miss if self.head.headers.contains_key(header::AUTHORIZATION) => {
-                Verdict::Uncacheable
-            }
+    /// Shows the router the start of a response, and notes what it says of its member's health.
+    pub(crate) fn inspect(
+        &self,
+        target: &Target,
+        (status, headers): (StatusCode, &HeaderMap),
+        body: Option<&[u8]>,
+        latency: Duration,
+        arrived: Instant,
+    ) -> (Verdict, Inspection) {
+        let (asked, now) = (&self.head.headers, self.proxy.clock(arrived));
+        let member = self.route.as_ref().zip(target.member);
+        let Some(((route, member), mut routing)) = member.zip(self.proxy.routing()) else {
+            return (Verdict::Unknown, Inspection::default());
+        };
+        let verdict = match routing.router.verdict(route, member, status, headers) {
+            Verdict::Miss if asked.contains_key(header::AUTHORIZATION) => Verdict::Uncacheable,
             verdict => verdict,
+        };
+        let response = hitlane_routing::Response {
+            status,
+            headers,
+            body,
+            verdict,
+            latency,
+        };
+        let inspection = routing.router.inspect(route, asked, member, &response, now);
+        drop(routing);
+        if inspection.disagrees {
+            self.proxy.metrics().disagreements.inc();
         }
+        self.heard_from(target, status, verdict, now);
+        (verdict, inspection)
     }
 
     /// Tells the router of an answer, and readies its body to be read.
@@ -141,6 +172,7 @@ impl Call {
             verdict,
             arrived,
             latency,
+            ..
         } = answer;
         let member = self.route.as_ref().zip(target.member);
         if let Some(((route, member), mut routing)) = member.zip(self.proxy.routing()) {
@@ -165,16 +197,11 @@ impl Call {
             arrived,
             waited: latency,
             bytes: 0,
+            is_cut_short: false,
         };
         (
             head,
-            Relay::new(
-                start,
-                body,
-                lease,
-                meter,
-                self.table.settings().timeouts.response,
-            ),
+            Relay::new(start, body, lease, meter, &self.table.settings().timeouts),
         )
     }
 

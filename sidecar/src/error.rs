@@ -6,7 +6,7 @@ use hitlane_daemon::causes;
 use hitlane_routing::PoolName;
 use http::{HeaderName, HeaderValue, Response, StatusCode, header};
 
-use crate::body::Body;
+use crate::{body::Body, listener::MAX_HEAD_BYTES};
 
 /// Marks an error as the proxy's own, and names its kind.
 pub(crate) const HITLANE_ERROR: HeaderName = HeaderName::from_static("hitlane-error");
@@ -28,9 +28,12 @@ pub(crate) enum Failure {
     /// The request may have been acted on.
     #[error("no answer within timeouts.response ({0:?})")]
     Timeout(Duration),
-    /// The same, but the member answered others meanwhile: it is its origin that is slow.
-    #[error("no answer within timeouts.response ({0:?})")]
-    Slow(Duration),
+    /// The request was taken from a member that will not answer it.
+    #[error("it hangs")]
+    Hung,
+    /// The object's fault, so every member would give the same.
+    #[error("the response's head is over {MAX_HEAD_BYTES} bytes, or has too many lines")]
+    HeadTooLarge,
     /// The client's fault.
     #[error("the request's body was cut short, malformed or stalled")]
     Upload,
@@ -91,10 +94,10 @@ impl Refusal {
             Self::Unanswered(_, Failure::Connect(_)) => {
                 (StatusCode::SERVICE_UNAVAILABLE, "unreachable")
             }
-            Self::Unanswered(_, Failure::Broken(_) | Failure::Stale) => {
+            Self::Unanswered(_, Failure::Broken(_) | Failure::Stale | Failure::HeadTooLarge) => {
                 (StatusCode::BAD_GATEWAY, "broken")
             }
-            Self::Unanswered(_, Failure::Timeout(_) | Failure::Slow(_)) => {
+            Self::Unanswered(_, Failure::Timeout(_) | Failure::Hung) => {
                 (StatusCode::GATEWAY_TIMEOUT, "timeout")
             }
         }

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use hitlane_routing::{RequestKind, Table, Verdict};
+use hitlane_routing::{Table, Verdict};
 use http::{HeaderValue, Request, Response, Version, header};
 use http_body::Body as _;
 use hyper::body::Incoming;
@@ -105,11 +105,8 @@ async fn dispatch(
         if table.settings().purge.covers(head.method.as_str()) {
             None
         } else {
-            let key = table
-                .key_rule()
-                .key(head.host(), head.target(), &head.headers);
-            let kind = RequestKind::of(&head.method, &head.headers, body.is_some());
-            let route = routing.router.route(key, kind, proxy.clock(started));
+            let request = head.for_routing(&table, body.is_some());
+            let route = routing.router.decide(&request, proxy.clock(started));
             let target = route
                 .as_ref()
                 .and_then(|route| routing.target(route.member))

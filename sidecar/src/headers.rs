@@ -1,5 +1,7 @@
 //! What a proxy must change in a message's head. All else passes untouched.
 
+pub(crate) use hitlane_routing::response::elements;
+use hitlane_routing::{Request, Table};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, Version, header, request::Parts};
 
 use crate::{Proxy, error::Refusal};
@@ -89,6 +91,33 @@ impl Head {
             .map_or("/", |target| target.as_str())
     }
 
+    /// The request as routing sees it.
+    #[inline]
+    pub(crate) fn for_routing(&self, table: &Table, has_body: bool) -> Request<'_> {
+        let (host, target) = (self.host(), self.target());
+        Request::new(
+            table.key_rule(),
+            &self.method,
+            host,
+            target,
+            &self.headers,
+            has_body,
+        )
+    }
+
+    /// The headers for a probe: this request's site, and nothing of its user's.
+    pub(crate) fn for_probe(&self) -> HeaderMap {
+        let kept = |(name, _): &(&HeaderName, _)| *name == header::HOST || *name == CDN_LOOP;
+        let agent = (
+            header::USER_AGENT,
+            HeaderValue::from_static("hitlane-probe"),
+        );
+        (self.headers.iter().filter(kept))
+            .map(|(name, value)| (name.clone(), value.clone()))
+            .chain([agent])
+            .collect()
+    }
+
     pub(crate) fn request<B>(&self, body: B) -> http::Request<B> {
         self.request_with(self.headers.clone(), body)
     }
@@ -124,17 +153,6 @@ fn join_cookies(headers: &mut HeaderMap) {
     {
         headers.insert(header::COOKIE, joined);
     }
-}
-
-/// The elements of a comma-separated header, over all its lines.
-pub(crate) fn elements<'a>(
-    headers: &'a HeaderMap,
-    name: &HeaderName,
-) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-    let lines = headers.get_all(name).into_iter();
-    lines
-        .flat_map(|line| line.as_bytes().split(|&byte| byte == b','))
-        .map(<[u8]>::trim_ascii)
 }
 
 fn is_hop_by_hop(name: &str) -> bool {

@@ -15,6 +15,7 @@ pub mod admin;
 pub mod args;
 mod body;
 mod call;
+mod ejection;
 mod error;
 pub mod ext_proc;
 mod follow;

@@ -22,9 +22,6 @@ pub(crate) use link::{InFlight, Link};
 /// The largest head of a request or an answer, which is also the most that a connection buffers.
 pub(crate) const MAX_HEAD_BYTES: usize = 64 << 10;
 
-/// The most header lines in a head. Up to this many, hyper parses without allocating.
-pub(crate) const MAX_HEADERS: usize = 100;
-
 /// The most requests at once on one HTTP/2 connection.
 const MAX_STREAMS: u32 = 256;
 

@@ -35,6 +35,7 @@ pub(crate) struct Metrics {
     pub(crate) retries: Counter,
     pub(crate) ejections: Counter,
     pub(crate) cut_bodies: Counter,
+    pub(crate) disagreements: Counter,
     /// Failures, then successes.
     pub(crate) purges: [Counter; 2],
 }
@@ -56,6 +57,7 @@ impl Default for Metrics {
             retries: Counter::default(),
             ejections: Counter::default(),
             cut_bodies: Counter::default(),
+            disagreements: Counter::default(),
             purges: Default::default(),
         }
     }

@@ -3,7 +3,7 @@
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     time::Instant,
 };
@@ -20,11 +20,6 @@ use crate::{
 };
 
 pub(crate) const DEFAULT_MAX_CONNECTIONS: u32 = 4096;
-
-/// Retries of requests that were sent: enough for all that a dying member has under way, and then
-/// one for every five requests.
-const BURST_RETRIES: u32 = 1000;
-const RETRIES_PER_THOUSAND: u32 = 200;
 
 /// What the process decides for a pool. All else comes with the pool's table.
 #[derive(Clone, Debug)]
@@ -66,6 +61,8 @@ struct Shared {
     routing: Mutex<Option<Routing>>,
     operator: Mutex<OperatorState>,
     draining: AtomicBool,
+    /// One past the time of the last response that was no server error, or 0.
+    served: AtomicU64,
     metrics: Metrics,
 }
 
@@ -176,6 +173,7 @@ impl Proxy {
             routing: Mutex::new(None),
             operator: Mutex::default(),
             draining: AtomicBool::new(false),
+            served: AtomicU64::new(0),
             metrics: Metrics::default(),
         }))
     }
@@ -211,7 +209,7 @@ impl Proxy {
         )?;
         let Some(routing) = &mut *routing else {
             tracing::info!(pool = %self.pool(), members = table.members().len(), "ready");
-            let retries = Budget::new(BURST_RETRIES, RETRIES_PER_THOUSAND);
+            let retries = hitlane_routing::retry::budget();
             *routing = Some(Routing {
                 router: Router::new(
                     table,
@@ -227,7 +225,7 @@ impl Proxy {
         for (index, upstream) in (0..).zip(&upstreams.members) {
             routing
                 .router
-                .set_ejected(table.id(index), upstream.health.is_ejected());
+                .set_ejected(table.id(index), upstream.health.lock().ejected().is_some());
         }
         routing.upstreams = upstreams;
         Ok(())
@@ -247,6 +245,15 @@ impl Proxy {
 
     pub(crate) fn is_draining(&self) -> bool {
         self.0.draining.load(Relaxed)
+    }
+
+    pub(crate) fn note_served(&self, now: Millis) {
+        self.0.served.store(now + 1, Relaxed);
+    }
+
+    /// When a member last gave a response that was no server error.
+    pub(crate) fn last_served(&self) -> Option<Millis> {
+        self.0.served.load(Relaxed).checked_sub(1)
     }
 
     pub(crate) fn note_operator(&self, state: &hitlane_xds::State) {

@@ -97,6 +97,9 @@ pub(crate) async fn everywhere(
         .await;
     members.sort_by(|a, b| a.name.cmp(&b.name));
 
+    if let Some(mut routing) = proxy.routing() {
+        routing.router.purged();
+    }
     let ok = members.iter().all(|member| member.ok);
     proxy.metrics().purges[usize::from(ok)].inc();
     let status = if ok {

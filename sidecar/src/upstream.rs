@@ -6,11 +6,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use hitlane_routing::{Address, Table};
+use hitlane_routing::{Address, Table, health::Health};
 use http::{HeaderValue, Request, Response};
 use hyper::body::Incoming;
 use parking_lot::Mutex;
-use tokio::sync::Semaphore;
+use tokio::{sync::Semaphore, task::AbortHandle};
 
 use crate::{body::Outgoing, error::Failure};
 
@@ -19,10 +19,10 @@ mod dial;
 mod health;
 
 use connection::Connection;
-pub(crate) use connection::{Detached, Lease};
+pub(crate) use connection::{Detached, Gathered, Lease};
 pub use dial::TlsError;
 use dial::{Dialer, Trust};
-pub(crate) use health::patience;
+pub(crate) use health::cause_of;
 
 /// The most idle connections kept to one member, and for how long.
 const MAX_IDLE: usize = 256;
@@ -116,7 +116,10 @@ pub(crate) struct Upstream {
     dialer: Dialer,
     /// With the time since when each is idle. The newest is last, and is used first.
     idle: Mutex<Vec<(Connection, Instant)>>,
-    pub(crate) health: health::Health,
+    pub(crate) health: Mutex<Health>,
+    last_ping: health::LastPing,
+    /// The task that tries it while it is ejected.
+    pub(crate) awaiting_return: Mutex<Option<AbortHandle>>,
 }
 
 impl Upstream {
@@ -127,7 +130,9 @@ impl Upstream {
             label: HeaderValue::from_str(name).unwrap_or(HeaderValue::from_static("")),
             dialer: Dialer::new(address.clone(), trust),
             idle: Mutex::default(),
-            health: health::Health::default(),
+            health: Mutex::default(),
+            last_ping: health::LastPing::default(),
+            awaiting_return: Mutex::default(),
         })
     }
 
@@ -173,6 +178,8 @@ impl Upstream {
             };
             if error.cause.is_user() {
                 return Err(Failure::Upload);
+            } else if error.cause.is_parse_too_large() {
+                return Err(Failure::HeadTooLarge);
             } else if !reused || error.cause.is_parse() {
                 return Err(Failure::Broken(error.cause));
             } else if error.was_sent && replay == Replay::Unsafe {
@@ -197,6 +204,10 @@ impl Upstream {
             .lock()
             .pop_if(is_fit)
             .map(|(connection, _)| connection)
+    }
+
+    pub(crate) fn close_idle(&self) {
+        self.idle.lock().clear();
     }
 
     fn put_idle(&self, connection: Connection, now: Instant) {

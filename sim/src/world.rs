@@ -4,10 +4,13 @@
 
 use std::{sync::Arc, time::Duration};
 
+use arrayvec::ArrayVec;
 use hitlane_routing::{
-    Control, Key, MemberId, MemberSpec, Millis, Plan, RequestKind, Router, Settings, Steering,
-    Table, TableSpec, Verdict, address::AddressError, router::Role, table::TableError,
+    Control, Inspection, Key, MemberId, MemberSpec, Millis, Plan, Request, RequestKind, Response,
+    Router, Settings, Steering, Table, TableSpec, Verdict, address::AddressError, router::Role,
+    settings::MAX_SPREAD, table::TableError,
 };
+use http::{HeaderMap, HeaderValue, StatusCode, header};
 
 use crate::lru::Lru;
 
@@ -60,6 +63,8 @@ pub struct World {
     table: Arc<Table>,
     /// For each member of the table, its position in `caches`.
     places: Vec<usize>,
+    /// Those of every response: objects neither change nor expire.
+    headers: HeaderMap,
     now: Millis,
 }
 
@@ -83,6 +88,13 @@ impl World {
             settings,
             table,
             places: Vec::new(),
+            headers: HeaderMap::from_iter([
+                (header::ETAG, HeaderValue::from_static("\"1\"")),
+                (
+                    header::CACHE_CONTROL,
+                    HeaderValue::from_static("max-age=31536000"),
+                ),
+            ]),
             now: 0,
         })
     }
@@ -188,27 +200,43 @@ impl World {
         cost: u64,
     ) -> Option<Served> {
         let (router, now) = (self.routers.get_mut(client)?, self.now);
-        let route = router.route(key, RequestKind::Copyable, now)?;
+        let route = router.decide(&Request::of_key(key, RequestKind::Copyable), now)?;
         let mut fetches = 0;
-        let mut ask = |member: MemberId| {
+        let mut fetch = |member: MemberId| {
             let place = self.places[self.table.position(member)?];
             let cache = self.caches.get_mut(place)?;
             let hit = cache.store.request(object, cost);
             cache.load += 1;
             fetches += u64::from(!hit);
-            let said = if hit { Verdict::Hit } else { Verdict::Miss };
+            let verdict = match (cache.has_signal, hit) {
+                (false, _) => Verdict::Unknown,
+                (true, true) => Verdict::Hit,
+                (true, false) => Verdict::Miss,
+            };
             Some(Answer {
                 member,
                 place,
                 hit,
-                verdict: if cache.has_signal {
-                    said
-                } else {
-                    Verdict::Unknown
-                },
+                verdict,
+                inspection: Inspection::default(),
             })
         };
-        let mut learn = |answer: Answer, role: Role| {
+        let inspect = |router: &mut Router, answer: Answer| {
+            let response = Response {
+                status: StatusCode::OK,
+                headers: &self.headers,
+                body: None,
+                verdict: answer.verdict,
+                latency: Duration::ZERO,
+            };
+            let inspection =
+                router.inspect(&route, &HeaderMap::new(), answer.member, &response, now);
+            Answer {
+                inspection,
+                ..answer
+            }
+        };
+        let count = |router: &mut Router, answer: Answer, role: Role| {
             router.answered(
                 &route,
                 answer.member,
@@ -220,26 +248,31 @@ impl World {
             router.finished(&route, answer.member, cost, Duration::ZERO, now);
         };
 
-        let mut best = ask(route.member)?;
-        let mut copies = Vec::new();
-        for mut rival in route.rivals.iter().filter_map(|&rival| ask(rival)) {
-            if best.verdict != Verdict::Hit && rival.verdict == Verdict::Hit {
-                std::mem::swap(&mut best, &mut rival);
-            }
-            copies.push(rival);
+        let asked = std::iter::once(&route.member).chain(&route.rivals);
+        let mut answers: ArrayVec<_, MAX_SPREAD> =
+            asked.filter_map(|&member| fetch(member)).collect();
+        // Hits arrive first.
+        answers.sort_by_key(|answer| !answer.hit);
+        (answers.iter_mut()).for_each(|answer| *answer = inspect(router, *answer));
+        let first_hit = answers
+            .iter()
+            .position(|answer| answer.inspection.ends_trial);
+        let own = || {
+            answers
+                .iter()
+                .position(|answer| answer.member == route.member)
+        };
+        let mut delivered = answers.remove(first_hit.or_else(own)?);
+        if let Some(owners) = delivered.inspection.ask_instead.and_then(&mut fetch) {
+            answers.push(std::mem::replace(&mut delivered, inspect(router, owners)));
         }
-        learn(best, Role::Delivered);
-        let warming = route
-            .challenger
-            .filter(|_| best.verdict == Verdict::Hit)
-            .and_then(ask);
-        copies
-            .into_iter()
-            .chain(warming)
-            .for_each(|copy| learn(copy, Role::Copy));
+        count(router, delivered, Role::Delivered);
+        let copy = delivered.inspection.copy_to.and_then(fetch);
+        let copy = copy.map(|copy| inspect(router, copy));
+        (answers.into_iter().chain(copy)).for_each(|copy| count(router, copy, Role::Copy));
         Some(Served {
-            cache: best.place,
-            hit: best.hit,
+            cache: delivered.place,
+            hit: delivered.hit,
             fetches,
         })
     }
@@ -251,4 +284,5 @@ struct Answer {
     place: usize,
     hit: bool,
     verdict: Verdict,
+    inspection: Inspection,
 }

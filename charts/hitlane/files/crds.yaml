@@ -88,10 +88,34 @@ spec:
                 type: object
               hot:
                 default:
+                  minRate:
+                    bytes: 10000000
+                    requests: 50
                   mode: Share
                   window: 150s
                 description: How a popular content is spread over several members.
                 properties:
+                  minRate:
+                    default:
+                      bytes: 10000000
+                      requests: 50
+                    description: Under `Share`, a content stays with its owner until it reaches either of these rates in the whole pool.
+                    properties:
+                      bytes:
+                        default: 10000000
+                        description: Bytes a second.
+                        format: int64
+                        maximum: 1000000000000.0
+                        minimum: 0.0
+                        type: integer
+                      requests:
+                        default: 50
+                        description: Requests a second. The ranges of one download count as one.
+                        format: int32
+                        maximum: 1000000000.0
+                        minimum: 0.0
+                        type: integer
+                    type: object
                   mode:
                     default: Share
                     description: '`Share`: over as many candidates as its share of the client''s requests calls for. `PopularityWindow`: to the next candidate on every repeat within the window.'
@@ -289,6 +313,29 @@ spec:
                     - message: must be a duration from 1ms to 24h, such as 500ms or 30s
                       rule: self.matches('^([0-9]{1,6}([.][0-9]+)?(ms|s|m|h))+$') && duration(self) >= duration('1ms') && duration(self) <= duration('24h')
                 type: object
+              retry:
+                default: {}
+                description: Which responses send a request on to the next candidate. By default none does.
+                properties:
+                  'on':
+                    description: Statuses, such as `[502, 503]`. A GET or HEAD with no body that gets one goes to at most two more members, within the retry budget. Each of them may ask the origin again.
+                    items:
+                      format: int32
+                      maximum: 599.0
+                      minimum: 400.0
+                      type: integer
+                    maxItems: 64
+                    type: array
+                  'true':
+                    description: The same as `on`. kubectl and Helm read YAML 1.1, in which an unquoted `on` means `true`.
+                    items:
+                      format: int32
+                      maximum: 599.0
+                      minimum: 400.0
+                      type: integer
+                    maxItems: 64
+                    type: array
+                type: object
               selection:
                 default:
                   spread: 2
@@ -484,7 +531,7 @@ spec:
                     type: string
                   source:
                     default: Auto
-                    description: '`Auto`: whichever known header the answer has. `CacheStatus`: that of RFC 9211. `Varnish`: `X-Varnish`. `Via`: Traffic Server''s codes. `Header`: the one named in `header`.'
+                    description: '`Auto`: whichever known header is found to be the member''s own. `CacheStatus`: that of RFC 9211. `Varnish`: `X-Varnish`. `Via`: Traffic Server''s codes. `Header`: the one named in `header`.'
                     enum:
                     - Auto
                     - CacheStatus
@@ -779,7 +826,7 @@ spec:
                     description: The last valid spec, as JSON.
                     type: string
                   steering:
-                    description: Advice on load for the `Fuzzy` and `Lyapunov` strategies, as JSON.
+                    description: 'Advice on load, as JSON: the hot contents, and what the `Fuzzy` and `Lyapunov` strategies need.'
                     nullable: true
                     type: string
                   step:
@@ -953,6 +1000,10 @@ spec:
                 format: double
                 nullable: true
                 type: number
+              hitSignal:
+                description: The header by which its responses say hit or miss.
+                nullable: true
+                type: string
               intervals:
                 default: ''
                 description: The cells of the line that it answers for, such as `0-100000,300000-350000`.

@@ -27,6 +27,10 @@ impl ContentPoolSpec {
             hot: settings::Hot {
                 mode: self.hot.mode.into(),
                 window: self.hot.window.parse("spec.hot.window")?,
+                min_rate: settings::MinRate {
+                    requests: self.hot.min_rate.requests,
+                    bytes: self.hot.min_rate.bytes,
+                },
             },
             handoff: settings::Handoff {
                 duration: self.handoff.duration.parse("spec.handoff.duration")?,
@@ -42,6 +46,9 @@ impl ContentPoolSpec {
                 connect: self.timeouts.connect.parse("spec.timeouts.connect")?,
                 silence: self.timeouts.silence.parse("spec.timeouts.silence")?,
                 response: self.timeouts.response.parse("spec.timeouts.response")?,
+            },
+            retry: settings::Retry {
+                on: [&self.retry.on[..], &self.retry.unquoted_on].concat(),
             },
             origin: self.origin.as_ref().map(origin).transpose()?,
             tls: self

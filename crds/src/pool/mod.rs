@@ -101,6 +101,8 @@ pub struct ContentPoolSpec {
     pub purge: Purge,
     /// How long a client waits for a member. None of these limits the length of a transfer.
     pub timeouts: Timeouts,
+    /// Which responses send a request on to the next candidate. By default none does.
+    pub retry: Retry,
     /// Where requests go when no member is left. Without it they get a 503.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub origin: Option<Origin>,
@@ -128,6 +130,7 @@ impl Default for ContentPoolSpec {
             signal: Signal::default(),
             purge: Purge::default(),
             timeouts: Timeouts::default(),
+            retry: Retry::default(),
             origin: None,
             tls: None,
             server_header: true,

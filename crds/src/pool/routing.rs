@@ -146,13 +146,16 @@ mirror_enum! {
 
 /// How a popular content is spread.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(default)]
+#[serde(default, rename_all = "camelCase")]
 pub struct Hot {
     /// `Share`: over as many candidates as its share of the client's requests calls for.
     /// `PopularityWindow`: to the next candidate on every repeat within the window.
     pub mode: HotMode,
     /// The longest that a request counts towards its content's popularity.
     pub window: Span,
+    /// Under `Share`, a content stays with its owner until it reaches either of these rates in the
+    /// whole pool.
+    pub min_rate: MinRate,
 }
 
 impl Default for Hot {
@@ -160,7 +163,27 @@ impl Default for Hot {
         Self {
             mode: HotMode::default(),
             window: "150s".into(),
+            min_rate: MinRate::default(),
         }
+    }
+}
+
+/// A floor on one content's rate.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct MinRate {
+    /// Requests a second. The ranges of one download count as one.
+    #[schemars(range(max = settings::MAX_MIN_REQUESTS))]
+    pub requests: u32,
+    /// Bytes a second.
+    #[schemars(range(max = settings::MAX_MIN_BYTES))]
+    pub bytes: u64,
+}
+
+impl Default for MinRate {
+    fn default() -> Self {
+        let settings::MinRate { requests, bytes } = settings::MinRate::default();
+        Self { requests, bytes }
     }
 }
 

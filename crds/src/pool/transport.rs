@@ -21,7 +21,7 @@ pub(super) const TOKEN: &str = r"^[-!#$%&'*+.^_`|~0-9A-Za-z]+$";
     "message": "is needed by the source Header",
 }]))]
 pub struct Signal {
-    /// `Auto`: whichever known header the answer has. `CacheStatus`: that of RFC 9211. `Varnish`:
+    /// `Auto`: whichever known header is found to be the member's own. `CacheStatus`: that of RFC 9211. `Varnish`:
     /// `X-Varnish`. `Via`: Traffic Server's codes. `Header`: the one named in `header`.
     pub source: SignalSource,
     /// A header with words such as `HIT` and `MISS`. Naming one implies the source `Header`.
@@ -87,6 +87,21 @@ impl Default for Timeouts {
             response: "1m".into(),
         }
     }
+}
+
+/// Which responses send a request on to the next candidate.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Retry {
+    /// Statuses, such as `[502, 503]`. A GET or HEAD with no body that gets one goes to at most two
+    /// more members, within the retry budget. Each of them may ask the origin again.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 64), inner(range(min = 400, max = 599)))]
+    pub on: Vec<u16>,
+    /// The same as `on`. kubectl and Helm read YAML 1.1, in which an unquoted `on` means `true`.
+    #[serde(rename = "true", skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 64), inner(range(min = 400, max = 599)))]
+    pub unquoted_on: Vec<u16>,
 }
 
 /// Where requests go when no member is left.

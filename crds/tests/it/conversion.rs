@@ -37,7 +37,8 @@ fn the_defaults_are_routings() {
 fn every_setting_arrives() {
     let spec = "key: {ignoreHost: true, query: {keep: [v]}, group: {pathSegments: 2}},
         selection: {strategy: MaxBitRate, targetBitRate: 5000, trials: Always, spread: 3, window: 7},
-        hot: {mode: PopularityWindow, window: 1m30s}, handoff: {duration: 0s},
+        hot: {mode: PopularityWindow, window: 1m30s, minRate: {requests: 8, bytes: 9}},
+        handoff: {duration: 0s}, retry: {on: [502], 'true': [503]},
         locality: {mode: Popular, homeZone: a, window: 1.5h}, signal: {header: X-Hit},
         weights: {tuning: {interval: 2s, minPercent: 50, maxPercent: 150}},
         purge: {methods: [REFRESH], timeout: 3s}, timeouts: {connect: 4ms, silence: 5s, response: 6s},
@@ -60,6 +61,10 @@ fn every_setting_arrives() {
         hot: routing::Hot {
             mode: routing::HotMode::PopularityWindow,
             window: seconds(90),
+            min_rate: routing::MinRate {
+                requests: 8,
+                bytes: 9,
+            },
         },
         handoff: routing::Handoff {
             duration: Duration::ZERO,
@@ -84,6 +89,7 @@ fn every_setting_arrives() {
             silence: seconds(5),
             response: seconds(6),
         },
+        retry: routing::Retry { on: vec![502, 503] },
         origin: Some(routing::Origin {
             address: "[fd00::1]:443".parse().unwrap(),
             tls: Some(routing::Tls::default()),

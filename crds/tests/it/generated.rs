@@ -56,7 +56,11 @@ fn the_definitions_in_the_chart_are_current() {
     for definition in definitions() {
         write!(yaml, "---\n{}", serde_yaml::to_string(&definition).unwrap()).unwrap();
     }
-    assert_current("charts/hitlane/files/crds.yaml", &yaml);
+    // Helm and kubectl read YAML 1.1, in which a bare `on` is a boolean.
+    assert_current(
+        "charts/hitlane/files/crds.yaml",
+        &yaml.replace(" on:\n", " 'on':\n"),
+    );
 }
 
 #[test]

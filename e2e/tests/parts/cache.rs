@@ -38,14 +38,42 @@ pub fn member(name: &str, address: &str) -> Result<Process> {
 
 /// As [`member`], with `listen` in place of the example's `listen` line.
 pub fn nginx(name: &str, address: &str, listen: &str) -> Result<Process> {
+    nginx_with(name, address, &[("listen 8080;", listen)])
+}
+
+/// An nginx that stores slices of 16 KiB.
+pub fn nginx_with_slices(name: &str, address: &str) -> Result<Process> {
+    let key = "proxy_cache_key $host$request_uri$slice_range; slice 16k; proxy_set_header Range $slice_range;";
+    let edits = [
+        ("listen 8080;", &*format!("listen {address};")),
+        ("proxy_cache_key $host$request_uri;", key),
+    ];
+    nginx_with(name, address, &edits)
+}
+
+/// An nginx with Debian's purge module, and `more` in its location.
+pub fn nginx_that_purges(name: &str, address: &str, more: &str) -> Result<Process> {
+    let purge = "location = /purge { internal; proxy_cache_purge objects $host$request_uri; }";
+    let module = "load_module /usr/lib/nginx/modules/ngx_http_cache_purge_module.so; events {}";
+    let edits = [
+        ("listen 8080;", &*format!("listen {address};")),
+        ("events {}", module),
+        ("return 501;", "rewrite ^ /purge last;"),
+        ("location / {", &format!("{purge} location / {{ {more}")),
+    ];
+    nginx_with(name, address, &edits)
+}
+
+/// The example's nginx, with each text replaced by the one beside it.
+fn nginx_with(name: &str, address: &str, edits: &[(&str, &str)]) -> Result<Process> {
     let folder = format!("{name}-{}", address.replace(['[', ']', ':'], "-"));
     let text = configuration("examples/nginx/2-nginx.yaml", "nginx.conf")?;
     let text = edit(&text, " /cache/", &format!(" {}/", path(&folder).display()))?;
-    let text = edit(&text, "listen 8080;", listen)?;
+    let text = (edits.iter()).try_fold(text, |text, (from, to)| edit(&text, from, to))?;
     let text = edit(
         &text,
         "proxy_cache objects;",
-        &format!("proxy_cache objects; add_header X-Member {name};"),
+        &format!("proxy_cache objects; add_header X-Member {name} always;"),
     )?;
     let mut nginx = command("nginx -e stderr -c");
     nginx.arg(write(&format!("{folder}/nginx.conf"), &text)?);
@@ -59,15 +87,29 @@ pub fn nginx(name: &str, address: &str, listen: &str) -> Result<Process> {
 /// Varnish at [`FIRST`]. `options` are added to its command line.
 pub fn varnish(options: &str) -> Result<Process> {
     let vcl = configuration("examples/varnish/2-varnish.yaml", "default.vcl")?;
+    varnish_with("varnish", FIRST, &vcl, options)
+}
+
+/// A Varnish that drops a URL when it is written to, and signs its responses with `X-Member`.
+pub fn varnish_for_writes(name: &str, address: &str) -> Result<Process> {
+    varnish_with(
+        name,
+        address,
+        include_str!("caches/writes.vcl"),
+        "-p thread_pool_min=20",
+    )
+}
+
+fn varnish_with(name: &str, address: &str, vcl: &str, options: &str) -> Result<Process> {
     let mut varnish = command(&format!(
-        "varnishd -F -j none -a {FIRST} -s malloc,32m {options}"
+        "varnishd -F -j none -i {name} -a {address} -s malloc,32m {options}"
     ));
     varnish
         .arg("-f")
-        .arg(write("default.vcl", &vcl)?)
+        .arg(write(&format!("{name}.vcl"), vcl)?)
         .arg("-n")
-        .arg(path("varnish"));
-    Process::start("varnish", &mut varnish, FIRST)
+        .arg(path(name));
+    Process::start(name, &mut varnish, address)
 }
 
 /// Squid at [`FIRST`].

@@ -3,14 +3,20 @@
 use anyhow::{Result, ensure};
 
 use crate::cache;
-use crate::hitlane::Local;
-use crate::sandbox::{output, read, sandbox, until};
+use crate::hitlane::{Local, server};
+use crate::sandbox::{edit, output, read, sandbox, until};
 use crate::web::{Origin, count};
 
 const POOL: &str = "video.default.hitlane.internal";
 
 fn dig(arguments: &str) -> Result<String> {
     output(&format!("dig @127.0.0.1 -p 5353 {arguments}"))
+}
+
+/// The example, with handoffs of this length.
+fn paced(duration: &str) -> Result<String> {
+    let handoff = format!("  handoff: {{duration: {duration}}}\n  key:");
+    edit(&read("examples/dns/pool.yaml")?, "  key:", &handoff)
 }
 
 /// The host name of a content.
@@ -109,7 +115,7 @@ fn answers_are_short_lived_authoritative_and_never_recursive() -> Result<()> {
 fn only_healthy_members_are_given_out_in_either_family() -> Result<()> {
     sandbox(|| {
         let (_origin, [_a, b, _c]) = (Origin::start()?, cache::three_members()?);
-        let mut local = Local::start(&read("examples/dns/pool.yaml")?)?;
+        let mut local = Local::start(&paced("3s")?)?;
         let before = resolve("video", 60, "")?;
 
         drop(b);
@@ -144,10 +150,30 @@ fn only_healthy_members_are_given_out_in_either_family() -> Result<()> {
         })?;
 
         local.edit("pool: video,", "pool: video, drain: true,")?;
-        local.edit("  key:", "  handoff: {duration: 0s}\n  key:")?;
         until("there is no member to give", || {
             ensure!(dig(&title("video", 1))?.contains("status: SERVFAIL"));
             Ok(())
         })
+    })
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn a_newcomer_gets_its_titles_in_steps() -> Result<()> {
+    sandbox(|| {
+        let (_origin, _members) = (Origin::start()?, cache::three_members()?);
+        let _newcomer = cache::member("d", "127.0.0.14:8080")?;
+        let mut local = Local::start(&paced("14s")?)?;
+        let mut shares = vec![count(&resolve("video", 150, "")?, "127.0.0.14")];
+        let newcomer = server("d", "127.0.0.14:8080").replace("assets", "video");
+        local.set(local.manifests.clone() + &newcomer)?;
+        until("its share has grown four times", || {
+            shares.push(count(&resolve("video", 150, "")?, "127.0.0.14"));
+            shares.dedup();
+            ensure!(shares.len() > 4, "{shares:?}");
+            Ok(())
+        })?;
+        ensure!(shares.is_sorted(), "{shares:?}");
+        Ok(())
     })
 }

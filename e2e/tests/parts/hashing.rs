@@ -12,7 +12,7 @@ const CLUSTER: &str = "default/assets";
 const A: (&str, &str) = ("127.0.0.11", "100 east HEALTHY");
 const B: (&str, &str) = ("127.0.0.12", "100 east HEALTHY");
 const C: (&str, &str) = ("127.0.0.13", "200 west HEALTHY");
-const AT_ONCE: &str = "spec: {handoff: {duration: 0s}}";
+const BRISK: &str = "spec: {handoff: {duration: 3s}}";
 
 #[test]
 #[ignore = "run by e2e/run"]
@@ -34,7 +34,7 @@ fn keys_follow_weights_and_stay_with_a_member_that_moves() -> Result<()> {
         await_hosts(CLUSTER, &[A, ("127.0.0.12", "1 east UNHEALTHY"), C])?;
 
         let _b = cache::member("b", "[::1]:8080")?;
-        local.edit("spec: {}", AT_ONCE)?;
+        local.edit("spec: {}", BRISK)?;
         local.edit("127.0.0.12:8080", "[::1]:8080")?;
         await_hosts(CLUSTER, &[A, C, ("::1", B.1)])?;
         ensure!(owners(ENVOY, 600)? == before, "keys moved with the address");
@@ -58,11 +58,33 @@ fn keys_follow_weights_and_stay_with_a_member_that_moves() -> Result<()> {
 
 #[test]
 #[ignore = "run by e2e/run"]
+fn a_newcomer_gets_its_weight_in_steps() -> Result<()> {
+    sandbox(|| {
+        let (_origin, _members) = (Origin::start()?, cache::three_members()?);
+        let _newcomer = cache::member("d", "127.0.0.14:8080")?;
+        let pool = read("examples/envoy/pool.yaml")?;
+        let pool = edit(&pool, "spec: {}", "spec: {handoff: {duration: 15s}}")?;
+        let mut local = Local::start(&pool)?;
+        let _envoy = envoy::start("hashing.yaml")?;
+        await_hosts(CLUSTER, &[A, B, C])?;
+        local.set(pool + &server("d", "127.0.0.14:8080"))?;
+        for weight in [20, 40, 60, 80, 100] {
+            await_hosts(
+                CLUSTER,
+                &[A, B, C, ("127.0.0.14", &format!("{weight} - HEALTHY"))],
+            )?;
+        }
+        accepted_everything()
+    })
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
 fn named_members_an_empty_pool_and_an_absent_operator_are_no_trouble() -> Result<()> {
     sandbox(|| {
         let (_origin, _members) = (Origin::start()?, cache::three_members()?);
         let _named = cache::member("d", "127.0.0.14:8080")?;
-        let pool = edit(&read("examples/envoy/pool.yaml")?, "spec: {}", AT_ONCE)?;
+        let pool = edit(&read("examples/envoy/pool.yaml")?, "spec: {}", BRISK)?;
         let mut local = Local::start(&pool)?;
         let _envoy = envoy::start("hashing.yaml")?;
         await_hosts(CLUSTER, &[A, B, C])?;

@@ -58,21 +58,51 @@ impl Local {
     }
 }
 
-/// A sidecar that has its table, and is also Envoy's picker.
+/// A sidecar that has its table.
+pub struct Sidecar {
+    /// Where its proxy listens.
+    pub address: String,
+    admin: String,
+    process: Process,
+}
+
+impl Sidecar {
+    /// Each `number` has ports of its own. Those of 0 are the examples'.
+    pub fn start(number: u16, pool: &str, flags: &str) -> Result<Self> {
+        let [address, admin] =
+            [15080, 15079].map(|port| format!("127.0.0.1:{}", port + 10 * number));
+        let mut sidecar = command(&format!(
+            "hitlane-sidecar --operator http://127.0.0.1:18000 --pool default/{pool} \
+             --listen {address} --admin {admin} {flags}"
+        ));
+        let process = Process::start("sidecar", &mut sidecar, &admin)?;
+        until("the sidecar is ready", || get(&admin, "/readyz"))?;
+        Ok(Self {
+            address,
+            admin,
+            process,
+        })
+    }
+
+    /// See [`metric`].
+    pub fn metric(&self, name: &str, label: &str) -> Result<u64> {
+        metric_at(&self.admin, name, label)
+    }
+}
+
+/// The examples' sidecar, which is also Envoy's picker.
 pub fn sidecar(pool: &str) -> Result<Process> {
-    let mut sidecar = command(&format!(
-        "hitlane-sidecar --operator http://127.0.0.1:18000 --pool default/{pool} \
-         --listen {SIDECAR} --ext-proc 127.0.0.1:15081 --admin {ADMIN}"
-    ));
-    let process = Process::start("sidecar", &mut sidecar, ADMIN)?;
-    until("the sidecar is ready", || get(ADMIN, "/readyz"))?;
-    Ok(process)
+    Ok(Sidecar::start(0, pool, "--ext-proc 127.0.0.1:15081")?.process)
 }
 
 /// The sidecar's metric `hitlane_sidecar_NAME`, in the series with this label value, if one is given.
 pub fn metric(name: &str, label: &str) -> Result<u64> {
+    metric_at(ADMIN, name, label)
+}
+
+fn metric_at(admin: &str, name: &str, label: &str) -> Result<u64> {
     let (metrics, prefix) = (
-        get(ADMIN, "/metrics")?.body,
+        get(admin, "/metrics")?.body,
         format!("hitlane_sidecar_{name}{{"),
     );
     let mut series = metrics.lines().filter(|line| line.starts_with(&prefix));

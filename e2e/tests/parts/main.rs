@@ -3,12 +3,16 @@
 mod agreement;
 mod cache;
 mod conformance;
+mod copies;
+mod differential;
 mod dns;
 mod envoy;
 mod hashing;
 mod hitlane;
 mod picker;
+mod pool;
 mod rehearsal;
 mod sandbox;
 mod signals;
+mod site;
 mod web;

@@ -135,14 +135,21 @@ fn a_client_can_neither_choose_its_member_nor_purge() -> Result<()> {
 
 #[test]
 #[ignore = "run by e2e/run"]
-fn a_hot_object_is_spread_and_a_trial_copies_to_the_rival() -> Result<()> {
+fn only_an_immutable_object_is_spread_and_a_trial_copies_to_the_rival() -> Result<()> {
     sandbox(|| {
         let (origin, _members) = (Origin::start()?, cache::three_members()?);
         let (mut local, _sidecar, _envoy) = start("{}")?;
-        let hot: BTreeSet<_> = (0..300)
-            .map(|_| get(ENVOY, "/hot")?.member())
-            .collect::<Result<_>>()?;
-        ensure!(hot.len() == 3, "a hot object is served by {hot:?} only");
+        let homes = |path| -> Result<BTreeSet<_>> {
+            (0..300).map(|_| get(ENVOY, path)?.member()).collect()
+        };
+        until("an immutable object is spread", || {
+            ensure!(homes("/immutable/hot")?.len() == 3);
+            Ok(())
+        })?;
+        ensure!(
+            homes("/hot")?.len() == 1,
+            "an object that may change is spread"
+        );
 
         local.edit(
             "spec: {}",

@@ -7,8 +7,10 @@ use anyhow::{Result, ensure};
 use http::StatusCode;
 
 use crate::cache::{self, FIRST};
-use crate::hitlane::{Local, SIDECAR, metric, sidecar};
+use crate::hitlane::{Local, SIDECAR, Sidecar, metric, sidecar};
+use crate::pool::{NGINX, Pool, Start};
 use crate::sandbox::{Process, sandbox, until};
+use crate::site::Object;
 use crate::web::{Origin, get, send};
 
 const RESULTS: [&str; 4] = ["hit", "miss", "uncacheable", "unknown"];
@@ -133,4 +135,50 @@ fn traffic_server() -> Result<()> {
 #[ignore = "run by e2e/run"]
 fn squid() -> Result<()> {
     check(cache::squid, "hit")
+}
+
+/// The origin is behind another cache, whose verdict the member stores with the object.
+fn stored_signals_are_not_read(member: Start) -> Result<()> {
+    let stored = [
+        ("cf-cache-status", "MISS"),
+        ("x-varnish", "32770"),
+        ("cache-status", "cdn; fwd=uri-miss"),
+        ("x-cache", "Miss from cloudfront"),
+        ("cf-cache-status", "HIT"),
+        ("x-varnish", "32770 3"),
+        ("cache-status", "cdn; hit"),
+    ];
+    sandbox(|| {
+        let pool = Pool::start(member, 1, 0)?;
+        until("the cache serves", || get(FIRST, "/ready"))?;
+        for (number, (name, value)) in (0..).zip(stored) {
+            let sidecar = Sidecar::start(number, "assets", "")?;
+            let (path, headers) = (format!("/{number}"), vec![(name, value.into())]);
+            pool.site.define(
+                &path,
+                Object {
+                    headers,
+                    ..Object::default()
+                },
+            );
+            for _ in 0..301 {
+                get(&sidecar.address, &path)?;
+            }
+            let count = |result| sidecar.metric("requests_total", result);
+            assert_eq!((count("miss")?, count("hit")?), (1, 300), "{name}: {value}");
+        }
+        Ok(())
+    })
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn nginx_behind_a_cdn() -> Result<()> {
+    stored_signals_are_not_read(NGINX)
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn varnish_behind_a_cdn() -> Result<()> {
+    stored_signals_are_not_read(cache::varnish_for_writes)
 }

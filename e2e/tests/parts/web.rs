@@ -12,7 +12,10 @@ use hyper_util::rt::TokioIo;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::{Builder, Runtime};
 
-static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
+/// The site that [`get`] asks for.
+pub const HOST: &str = "shop.example";
+
+pub static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
     Builder::new_multi_thread()
         .worker_threads(1)
         .enable_all()
@@ -46,7 +49,10 @@ impl Answer {
 pub fn send(address: &str, method: &str, target: &str, headers: &[(&str, &str)]) -> Result<Answer> {
     let exchange = async {
         let io = TokioIo::new(TcpStream::connect(address).await?);
-        let (mut sender, connection) = hyper::client::conn::http1::handshake(io).await?;
+        let (mut sender, connection) = hyper::client::conn::http1::Builder::new()
+            .max_headers(200)
+            .handshake(io)
+            .await?;
         tokio::spawn(connection);
         let request = Request::builder().method(method).uri(target);
         let request = headers.iter().fold(request, |request, &(name, value)| {
@@ -76,7 +82,7 @@ pub fn get_from(address: &str, host: &str, target: &str) -> Result<Answer> {
 }
 
 pub fn get(address: &str, target: &str) -> Result<Answer> {
-    get_from(address, "shop.example", target)
+    get_from(address, HOST, target)
 }
 
 /// The member that answers each of `count` objects.
@@ -99,6 +105,7 @@ pub fn count(owners: &[String], member: &str) -> usize {
 /// | `/brief/` | fresh for two seconds, and unchanged when asked again |
 /// | `/changing/` | fresh for two seconds, and new each time |
 /// | `/boastful/` | fresh for an hour, with the headers of a cache that had a hit |
+/// | `/immutable/` | fresh for an hour, and never to change |
 /// | any other | fresh for an hour |
 #[derive(Clone, Default)]
 pub struct Origin(Arc<Mutex<Vec<(String, StatusCode)>>>);
@@ -131,6 +138,10 @@ impl Origin {
         let headers: &[_] = match request.uri().path().split('/').nth(1) {
             Some("private") => &[("cache-control", "no-store")],
             Some("brief") => &[("cache-control", "max-age=2"), ("last-modified", MODIFIED)],
+            Some("immutable") => &[
+                ("cache-control", "max-age=3600, immutable"),
+                ("last-modified", MODIFIED),
+            ],
             Some("changing") => &[("cache-control", "max-age=2")],
             Some("boastful") => &[
                 ("cache-control", "max-age=3600"),

@@ -168,6 +168,7 @@ impl Zone {
     /// The addresses of one member only, whichever family was asked for: a client that got an A
     /// and an AAAA record from two members would send one content to both.
     async fn owner(&self, table: &Table, key: Key) -> Option<Arc<[IpAddr]>> {
+        self.tables.note_silent_client(&table.spec().pool);
         let candidates: Vec<_> = table.candidates(key.content).take(MAX_CANDIDATES).collect();
         for member in candidates {
             let addresses = self.hosts.addresses(&member.address).await;

@@ -91,7 +91,11 @@ pub fn settled(plan: &Plan) -> Finding {
 }
 
 /// With no evidence, as after a change of leader, what was known before stands.
-pub fn hit_signal(stats: &Stats, old: &ContentPoolStatus) -> Finding {
+pub fn hit_signal(
+    stats: &Stats,
+    signal: &hitlane_routing::settings::Signal,
+    old: &ContentPoolStatus,
+) -> Finding {
     let silent = stats
         .members
         .iter()
@@ -102,7 +106,13 @@ pub fn hit_signal(stats: &Stats, old: &ContentPoolStatus) -> Finding {
         return finding(HIT_SIGNAL, false, "NoHitSignal", message);
     }
     if stats.pool.hit_ratio().is_some() {
-        return finding(HIT_SIGNAL, true, "Detected", "Answers say hit or miss.");
+        let headers = (stats.members.values()).filter_map(|traffic| traffic.header(signal));
+        let message = match listing(headers.collect::<std::collections::BTreeSet<_>>(), ", ") {
+            // Sidecars of format version 1 do not say which header they read.
+            headers if headers.is_empty() => "Responses say hit or miss.".into(),
+            headers => format!("Responses say hit or miss in {headers}."),
+        };
+        return finding(HIT_SIGNAL, true, "Detected", message);
     }
     match old
         .condition(HIT_SIGNAL)

@@ -9,6 +9,7 @@ use hitlane_crds::{
 use hitlane_routing::{
     Control, Millis, Plan, Settings,
     control::{Adjustment, Stats, Traffic},
+    settings::Signal,
 };
 
 use super::{backup, conditions, listing, roster::Roster};
@@ -123,7 +124,7 @@ impl Round {
             conditions::ready(roster, plan),
             conditions::resolved(roster, control.is_unanswered(now)),
             conditions::accepted(in_force.refused.as_ref()),
-            conditions::hit_signal(&stats, old),
+            conditions::hit_signal(&stats, &in_force.settings.signal, old),
             conditions::settled(plan),
         ];
         let mut status = ContentPoolStatus {
@@ -135,7 +136,13 @@ impl Round {
             conditions: conditions::stamp(findings, old, generation, now),
             table: None,
         };
-        let summary = summarise(status.clone(), roster, plan, &stats);
+        let summary = summarise(
+            status.clone(),
+            roster,
+            plan,
+            &stats,
+            &in_force.settings.signal,
+        );
         status.table = Some(StoredTable::new(
             &in_force.spec,
             plan,
@@ -169,7 +176,13 @@ fn figures(traffic: &Traffic, old: &Figures) -> Figures {
     figures
 }
 
-fn summarise(status: ContentPoolStatus, roster: &Roster, plan: &Plan, stats: &Stats) -> Summary {
+fn summarise(
+    status: ContentPoolStatus,
+    roster: &Roster,
+    plan: &Plan,
+    stats: &Stats,
+    signal: &Signal,
+) -> Summary {
     let mut summary = Summary {
         status,
         ..Summary::default()
@@ -188,6 +201,7 @@ fn summarise(status: ContentPoolStatus, roster: &Roster, plan: &Plan, stats: &St
         let drained =
             entry.spec.is_up() && allocation.serving.is_empty() && allocation.next.is_empty();
         let message = entry.down.or(drained.then_some("it answers for no keys"));
+        let traffic = stats.members.get(&name);
         let status = CacheServerStatus {
             observed_generation: entry.generation,
             phase: allocation.phase(&entry.spec).into(),
@@ -201,11 +215,10 @@ fn summarise(status: ContentPoolStatus, roster: &Roster, plan: &Plan, stats: &St
             tuned: allocation.tuned.map(Into::into),
             intervals: allocation.serving.to_string(),
             share: (share * 10_000.0).round() / 10_000.0,
-            figures: stats
-                .members
-                .get(&name)
-                .map(Figures::from)
-                .unwrap_or_default(),
+            hit_signal: traffic
+                .and_then(|traffic| traffic.header(signal))
+                .map(str::to_owned),
+            figures: traffic.map(Figures::from).unwrap_or_default(),
         };
         summary.members.insert(name, status);
     }

@@ -3,7 +3,9 @@
 use std::collections::HashMap;
 
 use crate::{
-    Counts, Millis, Report, millis, report::MAX_REPORT_INTERVAL, settings::MAX_CLASSES,
+    Counts, Millis, Report, millis,
+    report::{MAX_REPORT_INTERVAL, MAX_REPORTED_CONTENTS},
+    settings::MAX_CLASSES,
     table::MAX_MEMBERS,
 };
 
@@ -159,8 +161,13 @@ fn claim(report: &Report) -> Result<Claim, ReportError> {
         }
         flowed = flowed.saturating_add(flow.sent.max(flow.answered).max(1));
     }
+    if report.contents.len() > MAX_REPORTED_CONTENTS {
+        return Err(ReportError::Inconsistent);
+    }
+    let readers = report.contents.iter().map(|content| content.readers);
     let exchanges = total
         .requests
+        .max(readers.fold(0, u64::saturating_add))
         .max(flowed)
         .max(total.copies)
         .max(total.errors)

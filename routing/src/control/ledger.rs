@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
-use crate::{Counts, MemberSpec, Millis, Report};
+use crate::{Counts, MemberSpec, Millis, Report, settings::Signal, signal::Source};
 
 const PERIOD: Millis = 5_000;
 
@@ -27,6 +27,8 @@ pub struct Traffic {
     pub cross_zone_request_rate: f64,
     /// Bytes a second that went to another zone.
     pub cross_zone_byte_rate: f64,
+    /// The requests of the clients that read each of [`Source::ALL`] as the hit signal.
+    pub requests_by_signal: [u64; Source::ALL.len()],
 }
 
 impl Traffic {
@@ -40,7 +42,21 @@ impl Traffic {
         self.counts.unknown > 0 && self.hit_ratio().is_none()
     }
 
+    /// The header by which responses said hit or miss, if any did. Where clients have found
+    /// different ones, it is that of most requests.
+    pub fn header<'a>(&self, signal: &'a Signal) -> Option<&'a str> {
+        let counted = Source::ALL.into_iter().zip(self.requests_by_signal);
+        let most = counted
+            .filter(|&(_, count)| count > 0)
+            .max_by_key(|&(_, count)| count);
+        self.hit_ratio()
+            .and(signal.header(most.map(|(source, _)| source)))
+    }
+
     fn add(&mut self, tally: &Tally, per_second: f64) {
+        for (sum, more) in self.requests_by_signal.iter_mut().zip(tally.by_signal) {
+            *sum = sum.saturating_add(more);
+        }
         self.counts.add(&tally.all);
         self.cross_zone_requests = self
             .cross_zone_requests
@@ -67,6 +83,7 @@ pub struct Stats {
 struct Tally {
     all: Counts,
     cross_zone: Counts,
+    by_signal: [u64; Source::ALL.len()],
 }
 
 #[derive(Debug, Default)]
@@ -119,13 +136,17 @@ impl Ledger {
         let Some(period) = self.periods.back_mut() else {
             return;
         };
-        for member in &report.members {
+        for (index, member) in report.members.iter().enumerate() {
             let zone = self.zones.get(&member.name);
             let crosses =
                 matches!((&report.zone, zone), (Some(client), Some(Some(zone))) if client != zone);
             let own = zone.map(|_| period.members.entry(member.name.clone()).or_default());
             for tally in own.into_iter().chain([&mut period.pool]) {
                 tally.all.add(&member.counts);
+                if let Some(&Some(source)) = report.signals.get(index) {
+                    let sum = &mut tally.by_signal[source as usize];
+                    *sum = sum.saturating_add(member.counts.requests);
+                }
                 if crosses {
                     tally.cross_zone.add(&member.counts);
                 }

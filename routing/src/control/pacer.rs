@@ -22,6 +22,10 @@ const RECONNECT_GRACE: Millis = 15_000;
 /// while under a quarter of all answers were hits, the others join at once.
 const FIRST_START: Millis = 10_000;
 
+/// Clients that send no reports are taken to be there for this long after the last sign of one.
+/// Those of DNS keep an address for a while, and their connections for longer.
+const SILENT_CLIENTS_STAY: Millis = 60_000;
+
 #[derive(Debug, Default)]
 pub(super) struct Pacer {
     step: Option<u64>,
@@ -29,6 +33,8 @@ pub(super) struct Pacer {
     /// Whether this handoff has been judged before.
     judged: bool,
     last_traffic: Option<Millis>,
+    /// The first and the last sign of clients that send no reports.
+    silent_clients: Option<(Millis, Millis)>,
     /// When the pool last had no member in service, and its traffic since.
     first_start: Option<(Millis, Counts)>,
 }
@@ -61,6 +67,10 @@ impl Pacer {
         }
     }
 
+    pub(super) fn note_silent_clients(&mut self, now: Millis) {
+        self.silent_clients.get_or_insert((now, now)).1 = now;
+    }
+
     pub(super) fn evidence(&mut self, stored: &Plan, clients: usize, now: Millis) -> Evidence {
         if stored
             .members
@@ -73,15 +83,21 @@ impl Pacer {
         }
         self.follow(stored);
         let patience = 2 * millis(report_interval(clients)) + 3000;
-        let is_idle = self
-            .last_traffic
-            .is_none_or(|last| now.saturating_sub(last) > patience);
+        self.silent_clients
+            .take_if(|(_, last)| now.saturating_sub(*last) > SILENT_CLIENTS_STAY);
+        let is_idle = self.silent_clients.is_none()
+            && self
+                .last_traffic
+                .is_none_or(|last| now.saturating_sub(last) > patience);
         self.first_start
             .take_if(|(since, _)| now.saturating_sub(*since) > FIRST_START);
-        let is_cold = self
-            .first_start
-            .and_then(|(_, counts)| counts.hit_ratio())
-            .is_some_and(|ratio| ratio < 0.25);
+        let is_cold = self.first_start.is_some_and(|(since, counts)| {
+            // Silent clients that were waiting for the first member must not all stay with it.
+            let were_waiting = self.silent_clients.is_some_and(|(first, _)| first < since);
+            counts
+                .hit_ratio()
+                .map_or(were_waiting, |ratio| ratio < 0.25)
+        });
         if is_idle || is_cold {
             return Evidence::Finish;
         }

@@ -1,69 +1,105 @@
-//! What a client lately got from which member, by which a repeat miss is told from a first one.
+//! What a client lately got from which member, by which an eviction is told from other misses.
 
 use super::trial::Judgement;
-use crate::hash;
+use crate::{Millis, Response, Verdict, hash, version::Version};
 
 const REMEMBERED_OBJECTS: usize = 8192;
 
-/// Numbers a client's requests in the order in which they are routed. It wraps.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Turn(u32);
+/// The seconds for which an object that states no lifetime is taken to be kept. It is Varnish's
+/// default grace, which outlasts any shorter lifetime that a VCL may set.
+const UNSTATED_LIFETIME: u64 = 10;
+
+/// Numbers a client's requests in the order in which they are routed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Turn(u64);
 
 impl Turn {
     #[inline]
     pub(super) fn advance(&mut self) {
-        self.0 = self.0.wrapping_add(1);
-    }
-
-    /// How many requests have been routed since.
-    fn age(self, present: Self) -> u32 {
-        present.0.wrapping_sub(self.0)
+        self.0 += 1;
     }
 }
 
+/// Turns and seconds are cut to 32 bits here, to keep the table small.
 #[derive(Clone, Copy, Default)]
 struct Fetch {
     /// Tells apart the objects and members that share this slot.
     mark: u32,
     /// The last request that was routed before the member was known to have the object.
-    after: Turn,
+    after: u32,
+    /// After a miss, the second until which the object should be a hit. After a hit, 0.
+    fresh_until: u32,
+    version: u32,
 }
 
-pub(super) struct Fetches(Vec<Fetch>);
+pub(super) struct Fetches {
+    fetches: Vec<Fetch>,
+    /// The last request that was routed before a purge.
+    purged: Option<Turn>,
+}
 
 impl Fetches {
     pub(super) fn new() -> Self {
-        Self(vec![Fetch::default(); REMEMBERED_OBJECTS])
+        Self {
+            fetches: vec![Fetch::default(); REMEMBERED_OBJECTS],
+            purged: None,
+        }
     }
 
-    /// Judges the answer to the request of turn `asked`. A miss is a strike only if this client
-    /// had the object from the member before it asked again: the member must then have evicted it.
-    /// Requests that were under way together can all miss for one and the same fill.
+    pub(super) fn purge(&mut self, present: Turn) {
+        self.purged = Some(present);
+    }
+
+    /// Judges the response to the request of turn `asked`. A miss is a strike only if the member
+    /// has just fetched the object for this client, and has lost it for no reason that shows: it
+    /// has not expired, changed or been purged. One miss after hits may be anybody's purge, and
+    /// requests that were under way together can all miss for one and the same fetch.
     #[inline]
     pub(super) fn judge(
         &mut self,
         object: u64,
         member_life: u64,
-        hit: bool,
+        response: &Response<'_>,
         asked: Turn,
         present: Turn,
+        now: Millis,
     ) -> Judgement {
         let hash = hash::stream(object, member_life);
-        let (slot, mark) = (
-            &mut self.0[hash as usize % REMEMBERED_OBJECTS],
-            (hash >> 32) as u32,
-        );
-        let judgement = match (hit, slot.mark == mark) {
-            (true, true) => return Judgement::Good,
-            (true, false) => Judgement::Good,
-            (false, false) => Judgement::Excused,
-            (false, true) if asked.age(present) < slot.after.age(present) => Judgement::Strike,
-            (false, true) => return Judgement::Echo,
-        };
+        let slot = &mut self.fetches[hash as usize % REMEMBERED_OBJECTS];
+        let (mark, after) = ((hash >> 32) as u32, present.0 as u32);
+        let is_known = slot.mark == mark;
+        if response.verdict == Verdict::Hit {
+            *slot = Fetch {
+                mark,
+                after: if is_known { slot.after } else { after },
+                ..Fetch::default()
+            };
+            return Judgement::Good;
+        }
+        let since_fetch = u64::from(after.wrapping_sub(slot.after));
+        if is_known && present.0 - asked.0.min(present.0) >= since_fetch {
+            return Judgement::Echo;
+        }
+        let second = now / 1000;
+        let version = Version::of(response, false).map_or(0, |version| version.mark() as u32);
+        let was_purged = self
+            .purged
+            .is_some_and(|turn| present.0 - turn.0 <= since_fetch);
+        let was_evicted =
+            is_known && !was_purged && slot.version == version && second < slot.fresh_until.into();
+        // Caches count whole seconds, so the last one is in doubt.
+        let lifetime = response.lifetime().unwrap_or(UNSTATED_LIFETIME);
+        let left = lifetime.saturating_sub(response.age()).saturating_sub(1);
         *slot = Fetch {
             mark,
-            after: present,
+            after,
+            fresh_until: second.saturating_add(left).try_into().unwrap_or(u32::MAX),
+            version,
         };
-        judgement
+        if was_evicted {
+            Judgement::Strike
+        } else {
+            Judgement::Excused
+        }
     }
 }

@@ -1,16 +1,17 @@
 //! Finds popular contents, and spreads them over several candidates.
 //!
-//! Each client goes by its own traffic, so clients need no agreement, and spreading works even
-//! when every one of them is quiet.
+//! Each client goes by a content's share of its own traffic, so clients need not agree on where a
+//! request goes. Whether it is spread at all is for `demand` and `versions` to say.
 
 use rand::{Rng, RngExt};
 
-use super::{roster::Roster, slots::Slots};
+use super::roster::Roster;
 use crate::{
-    Millis, hash,
+    Millis, Request, hash,
     line::Line,
     millis,
     settings::{Hot, HotMode},
+    slots::Slots,
 };
 
 /// No content is to bring a member more than a tenth of the mean load.
@@ -39,6 +40,21 @@ pub(super) struct Heat {
     spread: Spread,
     /// Whether this request began a new period.
     pub(super) starts_period: bool,
+    /// How much of a reader it is. The ranges of one download add up to about one.
+    pub(super) readers: f32,
+    /// Whether what it asks for has been asked for often, so not just by one download.
+    pub(super) has_many_readers: bool,
+}
+
+/// The members that a spread request may go to.
+pub(super) struct Choice<'a, F> {
+    pub(super) line: &'a Line,
+    pub(super) content: u64,
+    /// The member whose version counts, which is always fit.
+    pub(super) home: u32,
+    pub(super) roster: &'a Roster,
+    /// An unfit member is left out, and no later candidate takes its place.
+    pub(super) is_fit: F,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -58,12 +74,17 @@ impl Heat {
 
     pub(super) fn pick(
         self,
-        line: &Line,
-        content: u64,
-        owner: u32,
-        roster: &Roster,
+        choice: &Choice<'_, impl Fn(u32) -> bool>,
         rng: &mut impl Rng,
     ) -> Option<u32> {
+        let &Choice {
+            line,
+            content,
+            home,
+            roster,
+            ..
+        } = choice;
+        let fit = |index: &u32| *index == home || (choice.is_fit)(*index);
         let holders = line.holders();
         let usable = |index: &u32| roster.is_usable(*index);
         let candidates = || line.candidates(content).filter(usable);
@@ -74,28 +95,32 @@ impl Heat {
         let least = |a: &(u32, f32), b: &(u32, f32)| a.1.total_cmp(&b.1);
         let chosen = match self.spread {
             Spread::None => return None,
-            Spread::Rank(rank) => return candidates().nth(rank),
+            Spread::Rank(rank) => return candidates().nth(rank).filter(fit),
             Spread::Among(count) if count > SAMPLES && holders.len() > SMALL_POOL => {
                 let sample = |_| {
                     // A later candidate is stood in for by the owner of a key made from its rank.
                     let index = match rng.random_range(0..count) {
-                        0 => Some(owner),
+                        0 => Some(home),
                         rank @ ..SAMPLES => candidates().nth(rank),
                         rank => {
                             line.first(hash::stream(content, rank as u64), |index| usable(&index))
                         }
-                    }?;
+                    }
+                    .filter(fit)?;
                     Some(load(index, line.cells_of(index), rng.random()))
                 };
                 (0..SAMPLES).filter_map(sample).min_by(least)
             }
             Spread::Among(count) if count >= holders.len() => {
-                let all = holders.iter().filter(|holder| usable(&holder.member));
+                let all = holders
+                    .iter()
+                    .filter(|holder| usable(&holder.member) && fit(&holder.member));
                 all.map(|holder| load(holder.member, holder.cells, rng.random()))
                     .min_by(least)
             }
             Spread::Among(count) => candidates()
                 .take(count)
+                .filter(fit)
                 .map(|index| load(index, line.cells_of(index), rng.random()))
                 .min_by(least),
         };
@@ -139,11 +164,11 @@ impl Popularity {
 
     /// Counts a request for a content that is routed among `members`.
     #[inline]
-    pub(super) fn count(&mut self, content: u64, members: usize, now: Millis) -> Heat {
+    pub(super) fn count(&mut self, request: &Request<'_>, members: usize, now: Millis) -> Heat {
         match self {
-            Self::Share(sketch) => sketch.count(content, members, now),
+            Self::Share(sketch) => sketch.count(request, members, now),
             Self::Window { length, visits } => {
-                let visits = visits.get_or_default(content);
+                let visits = visits.get_or_default(request.key.content);
                 if now >= visits.until {
                     *visits = Visits {
                         until: now.saturating_add(*length),
@@ -158,7 +183,7 @@ impl Popularity {
                     } else {
                         Spread::Rank(rank)
                     },
-                    starts_period: false,
+                    ..Heat::default()
                 }
             }
             Self::Disabled => Heat::default(),
@@ -177,7 +202,7 @@ pub(super) struct Sketch {
 
 impl Sketch {
     #[inline]
-    fn count(&mut self, content: u64, members: usize, now: Millis) -> Heat {
+    fn count(&mut self, request: &Request<'_>, members: usize, now: Millis) -> Heat {
         let requests =
             (members as u32 * PERIOD_REQUESTS_PER_MEMBER).clamp(SHORTEST_PERIOD, LONGEST_PERIOD);
         let age = now.saturating_sub(self.started);
@@ -186,17 +211,7 @@ impl Sketch {
             self.start_period(age < 2 * self.period, now);
         }
         self.totals[0] += 1;
-
-        // Raising only the lower of a content's two counters keeps collisions from adding up.
-        let (a, b) = (
-            content as usize % COUNTERS,
-            (content >> 32) as usize % COUNTERS,
-        );
-        let present = self.counters[a][0].min(self.counters[b][0]) + 1;
-        for index in [a, b] {
-            self.counters[index][0] = self.counters[index][0].max(present);
-        }
-        let count = f32::from(present) + f32::from(self.counters[a][1].min(self.counters[b][1]));
+        let count = self.raise(request.key.content);
         let share = (count - SIGMAS * count.sqrt()) / (self.totals[0] + self.totals[1]) as f32;
         let width = share * members as f32 * PARTS_OF_A_MEMBER;
         // Collisions alone give a counter up to this share. It matters only in a very large pool.
@@ -206,10 +221,32 @@ impl Sketch {
         } else {
             Spread::None
         };
+        // As many have read a content as have read any one piece of it.
+        let pieces = if request.is_range() {
+            self.raise(request.key.object).min(count)
+        } else {
+            count
+        };
         Heat {
             spread,
             starts_period,
+            readers: pieces / count,
+            has_many_readers: pieces > SIGMAS * SIGMAS,
         }
+    }
+
+    /// Counts a request, and gives the count for the window.
+    #[inline]
+    fn raise(&mut self, hash: u64) -> f32 {
+        // Raising only the lower of two counters keeps collisions from adding up.
+        let (a, b) = (hash as usize % COUNTERS, (hash >> 32) as usize % COUNTERS);
+        let present = self.counters[a][0]
+            .min(self.counters[b][0])
+            .saturating_add(1);
+        for index in [a, b] {
+            self.counters[index][0] = self.counters[index][0].max(present);
+        }
+        f32::from(present) + f32::from(self.counters[a][1].min(self.counters[b][1]))
     }
 
     #[cold]
@@ -230,9 +267,14 @@ mod tests {
     fn in_the_largest_pool_only_what_is_popular_is_spread() {
         let mut popularity = Popularity::new(&Hot::default());
         let mut spreads = |content| {
-            popularity
-                .count(hash::stream(1, content), 10_000, 0)
-                .spreads()
+            let content = hash::stream(1, content);
+            let key = crate::Key {
+                content,
+                object: content,
+                class: 0,
+            };
+            let request = Request::of_key(key, crate::RequestKind::Copyable);
+            popularity.count(&request, 10_000, 0).spreads()
         };
         let (mut rare, mut popular) = (0, 0);
         for number in 1..=300_000 {

@@ -4,16 +4,25 @@ use std::time::Duration;
 
 use super::{MemberId, RequestKind, Role, Route};
 use crate::{
-    Counts, Report, Table, Verdict, hash,
+    Counts, Millis, Report, Table, Verdict, hash,
     report::{Band, MemberReport},
+    signal::Votes,
     table::MAX_MEMBERS,
 };
+
+/// A member that errs or lags gets no spread request for this long, and then one to see if it is
+/// better. The wait doubles each time that it is not.
+const FIRST_AVOIDED_FOR: Millis = 250;
+const MAX_DOUBLINGS: u8 = 7;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Seat {
     /// Changes with the member's address, which is when its cache is likely to be new.
     pub(super) life: u64,
     pub(super) counts: Counts,
+    pub(super) signal: Votes,
+    /// When it last erred or lagged.
+    faulted: Millis,
 }
 
 /// What choosing among members reads. It is apart so that a large pool's stay in the CPU's cache.
@@ -22,6 +31,16 @@ struct Use {
     ejected: bool,
     /// Reads sent to it in this period of the popularity window, and in the last.
     sent: [u32; 2],
+    /// How often in a row it has erred or lagged.
+    faults: u8,
+    avoided_until: Millis,
+}
+
+impl Use {
+    fn avoid_from(&mut self, now: Millis) {
+        let doublings = self.faults.saturating_sub(1).min(MAX_DOUBLINGS);
+        self.avoided_until = now.saturating_add(FIRST_AVOIDED_FOR << doublings);
+    }
 }
 
 pub(super) struct Roster {
@@ -56,10 +75,11 @@ impl Roster {
         let known = before.seats.into_iter().zip(before.uses);
         for (index, ((seat, used), reported)) in (0..).zip(known.zip(before.reported)) {
             if let Some(place) = new.position(old.id(index)) {
-                let life = self.seats[place].life;
-                let ejected = used.ejected && seat.life == life;
-                self.uses[place] = Use { ejected, ..used };
-                self.seats[place] = Seat { life, ..seat };
+                if seat.life == self.seats[place].life {
+                    (self.seats[place], self.uses[place]) = (seat, used);
+                } else {
+                    (self.seats[place].counts, self.uses[place].sent) = (seat.counts, used.sent);
+                }
                 self.reported[place] = reported;
             } else if seat.counts != reported && self.departed.len() < MAX_MEMBERS {
                 let name = old.members()[index as usize].name.clone();
@@ -91,6 +111,44 @@ impl Roster {
             .is_some_and(|used| !used.ejected)
     }
 
+    /// Whether the member is to get no spread request now.
+    pub(super) fn is_avoided(&self, index: u32, now: Millis) -> bool {
+        now < self.uses[index as usize].avoided_until
+    }
+
+    /// Notes that a member erred or lagged on a request from the time `sent`.
+    pub(super) fn avoid(&mut self, table: &Table, member: MemberId, sent: Millis, now: Millis) {
+        let Some(place) = table.position(member) else {
+            return;
+        };
+        let (used, seat) = (&mut self.uses[place], &mut self.seats[place]);
+        // Requests that were under way together count as one.
+        if used.faults == 0 || sent > seat.faulted {
+            (used.faults, seat.faulted) = (used.faults.saturating_add(1), now);
+        }
+        used.avoid_from(now);
+    }
+
+    /// Notes that a member served a spread request well.
+    pub(super) fn trust(&mut self, table: &Table, member: MemberId) {
+        if let Some(used) = table.position(member).map(|place| &mut self.uses[place]) {
+            (used.faults, used.avoided_until) = (0, 0);
+        }
+    }
+
+    /// A member in doubt gets one spread request at a time.
+    pub(super) fn note_spread_to(&mut self, index: u32, now: Millis) {
+        let used = &mut self.uses[index as usize];
+        if used.faults > 0 {
+            used.avoid_from(now);
+        }
+    }
+
+    /// The evidence for the present step of a handoff.
+    pub(super) fn band(&mut self) -> &mut Band {
+        &mut self.band
+    }
+
     /// The reads sent to a member within the popularity window.
     pub(super) fn sent(&self, index: u32) -> u32 {
         self.uses[index as usize].sent.iter().sum()
@@ -119,14 +177,6 @@ impl Roster {
     ) {
         let hit = u64::from(verdict == Verdict::Hit);
         let miss = u64::from(matches!(verdict, Verdict::Miss | Verdict::Expired));
-        if route.challenger.is_some() && route.step == table.spec().step {
-            if member == route.member {
-                self.band.requests += hit + miss;
-                self.band.incumbent_hits += hit;
-            } else if role == Role::Copy {
-                self.band.challenger_hits += hit;
-            }
-        }
         let Some(Seat { counts, .. }) = self.seat(table, member) else {
             return;
         };
@@ -148,6 +198,7 @@ impl Roster {
 
     pub(super) fn take_report(&mut self, table: &Table) -> Report {
         let mut members = std::mem::take(&mut self.departed);
+        let mut signals = Vec::new();
         let counted = self.seats.iter().zip(&mut self.reported);
         for ((seat, reported), member) in counted.zip(table.members()) {
             if seat.counts != *reported {
@@ -155,11 +206,16 @@ impl Roster {
                     name: member.name.clone(),
                     counts: seat.counts.since(reported),
                 });
+                if let Some(source) = seat.signal.in_use() {
+                    signals.resize(members.len() - 1, None);
+                    signals.push(Some(source));
+                }
                 *reported = seat.counts;
             }
         }
         Report {
             members,
+            signals,
             step: table.spec().step,
             band: std::mem::take(&mut self.band),
             ..Report::default()

@@ -7,11 +7,12 @@
 
 use arrayvec::ArrayVec;
 
-use super::{MemberId, Reason, RequestKind, Route, slots::Slots};
+use super::{MemberId, Reason, RequestKind, Route};
 use crate::{
     Millis, Phase, Table,
     budget::Budget,
     settings::{self, MAX_SPREAD, Selection},
+    slots::Slots,
 };
 
 /// The most contents with a trial or a decision. The one used longest ago returns to its owner.
@@ -51,8 +52,11 @@ pub(super) enum Standing {
         winner: Option<MemberId>,
         may_spread: bool,
     },
-    /// The leader first.
-    OnTrial(ArrayVec<MemberId, MAX_SPREAD>),
+    OnTrial {
+        /// The leader first.
+        entrants: ArrayVec<MemberId, MAX_SPREAD>,
+        incumbent: MemberId,
+    },
 }
 
 #[derive(Clone, Copy)]
@@ -116,11 +120,26 @@ impl Trials {
                 .member(id)
                 .is_none_or(|member| matches!(member.phase, Phase::Draining | Phase::Down))
         };
-        for case in self.cases.values() {
+        for (_, case) in self.cases.entries() {
             let in_trial = matches!(&case.stage, Stage::Running { entrants, .. } if entrants.iter().any(|entrant| left(entrant.member)));
             if in_trial || case.winner.is_some_and(left) {
                 (case.stage, case.winner) = (Stage::Untried, case.winner.filter(|&id| !left(id)));
             }
+        }
+    }
+
+    /// Returns a content to its owner.
+    pub(super) fn forget(&mut self, case: u64) {
+        if let Some(case) = self.cases.get(case) {
+            (case.stage, case.winner) = (Stage::Untried, None);
+        }
+    }
+
+    /// Takes a rival that has another version than the incumbent out of its trial.
+    pub(super) fn disqualify(&mut self, route: &Route, rival: MemberId) {
+        let stage = self.cases.get(route.case()).map(|case| &mut case.stage);
+        if let Some(Stage::Running { entrants, .. }) = stage.filter(|_| rival != route.home) {
+            entrants.retain(|entrant| entrant.member != rival);
         }
     }
 
@@ -180,7 +199,10 @@ impl Trials {
                     .iter()
                     .map(|entrant| entrant.member)
                     .filter(|&member| Some(member) != leader);
-                return Standing::OnTrial(leader.into_iter().chain(others).collect());
+                return Standing::OnTrial {
+                    incumbent: entrants[0].member,
+                    entrants: leader.into_iter().chain(others).collect(),
+                };
             }
             (case.stage, case.winner) = (Stage::Settled, leader);
         }

@@ -4,7 +4,9 @@ use std::{fmt::Debug, ops::RangeInclusive, time::Duration};
 
 use http::{HeaderName, Method};
 
-use super::{Group, MAX_SPREAD, Query, Settings, Signal, Strategy};
+use super::{
+    Group, MAX_MIN_BYTES, MAX_MIN_REQUESTS, MAX_SPREAD, Query, Settings, Signal, Strategy,
+};
 use crate::key;
 
 const MAX_LIST: usize = 64;
@@ -68,6 +70,9 @@ impl Settings {
         }
         self.validate_steering()?;
         within("hot.window", self.hot.window, SOME_TIME)?;
+        let floor = &self.hot.min_rate;
+        within("hot.minRate.requests", floor.requests, 0..=MAX_MIN_REQUESTS)?;
+        within("hot.minRate.bytes", floor.bytes, 0..=MAX_MIN_BYTES)?;
         within(
             "handoff.duration",
             self.handoff.duration,
@@ -83,6 +88,10 @@ impl Settings {
             header_name("signal.header", name)?;
         }
         self.validate_purge()?;
+        within("retry.on", self.retry.on.len(), 0..=MAX_LIST)?;
+        for &status in &self.retry.on {
+            within("retry.on", status, 400..=599)?;
+        }
         within("timeouts.connect", self.timeouts.connect, SOME_TIME)?;
         within("timeouts.silence", self.timeouts.silence, SOME_TIME)?;
         within("timeouts.response", self.timeouts.response, SOME_TIME)

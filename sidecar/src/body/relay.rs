@@ -8,13 +8,18 @@ use std::{
 };
 
 use bytes::Bytes;
-use hitlane_routing::{MemberId, Route};
+use hitlane_routing::{MemberId, Route, settings::Timeouts};
 use http_body::{Body, Frame, SizeHint};
 use hyper::body::Incoming;
 use tokio::time::{Sleep, sleep};
 
 use super::splice::{self, Splice, Step};
-use crate::{Proxy, listener::Link, sips::SIP, upstream::Lease};
+use crate::{
+    Proxy,
+    listener::Link,
+    sips::SIP,
+    upstream::{Gathered, Lease},
+};
 
 /// hyper would queue several reads' worth for a client that does not read. So once it has been
 /// given this much, it must write that out before it gets more.
@@ -31,6 +36,8 @@ pub(crate) struct Meter {
     /// The time spent waiting for the member, and not for the client.
     pub(crate) waited: Duration,
     pub(crate) bytes: u64,
+    /// Whether the member broke the body off, or stalled in it.
+    pub(crate) is_cut_short: bool,
 }
 
 impl Drop for Meter {
@@ -40,13 +47,12 @@ impl Drop for Meter {
             .count_bytes(self.bytes, self.cross_zone);
         if let Some(((route, member), mut routing)) = self.member.as_ref().zip(self.proxy.routing())
         {
-            routing.router.finished(
-                route,
-                *member,
-                self.bytes,
-                self.waited,
-                self.proxy.clock(self.arrived),
-            );
+            let (router, now) = (&mut routing.router, self.proxy.clock(self.arrived));
+            if self.is_cut_short {
+                router.cut_short(route, *member, self.bytes, now);
+            } else {
+                router.finished(route, *member, self.bytes, self.waited, now);
+            }
         }
     }
 }
@@ -68,7 +74,8 @@ pub(crate) struct Relay {
     /// The bytes copied to hyper since it was last seen to have written everything.
     unflushed: u64,
     meter: Meter,
-    /// How long the member may send nothing.
+    /// How long the member may send nothing before that is a stall, and before it is an error.
+    silence: Duration,
     limit: Duration,
     waiting_since: Option<Instant>,
     timer: Option<Pin<Box<Sleep>>>,
@@ -76,13 +83,14 @@ pub(crate) struct Relay {
 
 impl Relay {
     pub(crate) fn new(
-        start: Bytes,
+        start: Gathered,
         body: Incoming,
         lease: Lease,
         meter: Meter,
-        limit: Duration,
+        timeouts: &Timeouts,
     ) -> Self {
-        let unread = body.size_hint().exact();
+        let unread = start.is_whole.then_some(0).or(body.size_hint().exact());
+        let start = start.bytes;
         let left = unread.map(|unread| unread + start.len() as u64);
         let mut relay = Self {
             start,
@@ -90,7 +98,8 @@ impl Relay {
             left,
             unflushed: 0,
             meter,
-            limit,
+            silence: timeouts.silence,
+            limit: timeouts.response,
             waiting_since: None,
             timer: None,
         };
@@ -140,11 +149,8 @@ impl Relay {
                 (Source::Spliced(splice), Some(link)) => splice.step(link, cx),
                 _ => Step::Frame(None),
             };
-            if !matches!(step, Step::AwaitsMember)
-                && let Some(since) = self.waiting_since.take()
-            {
-                self.meter.arrived = Instant::now();
-                self.meter.waited += self.meter.arrived - since;
+            if !matches!(step, Step::AwaitsMember) {
+                self.end_wait();
             }
             match step {
                 Step::Frame(frame) => break frame,
@@ -159,6 +165,15 @@ impl Relay {
             link.expect_flush();
         }
         Poll::Ready(frame)
+    }
+
+    fn end_wait(&mut self) {
+        if let Some(since) = self.waiting_since.take() {
+            self.meter.arrived = Instant::now();
+            let wait = self.meter.arrived - since;
+            self.meter.waited += wait;
+            self.meter.is_cut_short |= wait >= self.silence;
+        }
     }
 
     fn start_splicing(&mut self, link: &Link, left: u64) {
@@ -187,6 +202,7 @@ impl Relay {
             None | Some(Ok(None)) => self.end(),
             Some(Err(_)) => {
                 self.source = Source::Ended;
+                self.meter.is_cut_short = true;
                 self.meter.proxy.metrics().cut_bodies.inc();
             }
         }
@@ -215,6 +231,13 @@ impl Relay {
             }
             timer.as_mut().reset(deadline.into());
         }
+    }
+}
+
+/// A client may leave while the member is stalled, and that wait counts too.
+impl Drop for Relay {
+    fn drop(&mut self) {
+        self.end_wait();
     }
 }
 

@@ -6,7 +6,8 @@ use std::{
 };
 
 use futures::future::{self, BoxFuture, Either};
-use http::StatusCode;
+use hitlane_routing::{health::patience, retry::Rescue};
+use http::{HeaderMap, StatusCode, header};
 use tokio::time::sleep;
 
 use super::{Answer, Call};
@@ -14,14 +15,11 @@ use crate::{
     body::Outgoing,
     error::{Failure, Refusal},
     proxy::Target,
-    upstream::{Replay, patience},
+    upstream::Replay,
 };
 
-/// The most members that one request tries to connect to. Each failure ejects one for the others.
-const MAX_MEMBERS_TRIED: usize = 16;
-
-/// The most times that a request is sent again, so that one that crashes caches spares the rest.
-const MAX_RESENDS: usize = 2;
+/// A copy's response gives way to the owner's, and a new owner's to the former one's.
+const MAX_REPLACEMENTS: usize = 2;
 
 impl Call {
     /// Asks `target`, and then for as long as it is safe the next candidates.
@@ -32,7 +30,8 @@ impl Call {
                 Err(failure) => failure,
             };
             let was_sent = !matches!(failure, Failure::Connect(_));
-            let is_final = matches!(failure, Failure::Slow(_));
+            // A member that times out was not found to hang, so it may still be at work.
+            let is_final = matches!(failure, Failure::Timeout(_) | Failure::HeadTooLarge);
             let next = if is_final || (was_sent && !self.is_replayable()) {
                 None
             } else {
@@ -41,6 +40,40 @@ impl Call {
             target =
                 next.ok_or_else(|| Refusal::Unanswered(target.upstream.to_string(), failure))?;
         }
+    }
+
+    /// Whether the client may have to get another response than this one.
+    #[inline]
+    pub(super) fn may_replace(&self, answer: &Answer) -> bool {
+        answer.inspection.ask_instead.is_some() || self.calls_for_retry(answer)
+    }
+
+    fn calls_for_retry(&self, answer: &Answer) -> bool {
+        let retry = &self.table.settings().retry;
+        (self.route.as_ref()).is_some_and(|route| retry.covers(route.kind, answer.head.status))
+            && self.is_replayable()
+    }
+
+    /// Gets the owner's response in place of a copy's that is refused, and the next candidate's in
+    /// place of one whose status is in `retry.on`.
+    pub(super) async fn replace(&self, mut answer: Answer) -> Result<Answer, Refusal> {
+        for _ in 0..MAX_REPLACEMENTS {
+            // Once the owner has failed, a copy is as good as any other stand-in.
+            let tried = |member: &_| self.tries.lock().attempts.members().contains(member);
+            let owner = answer.inspection.ask_instead.filter(|owner| !tried(owner));
+            let Some(owner) = owner.and_then(|owner| self.proxy.routing()?.target(owner)) else {
+                break;
+            };
+            self.throw_away(answer);
+            answer = self.ask_in_turn(owner).await?;
+        }
+        while self.calls_for_retry(&answer)
+            && let Some(next) = self.next_after(&answer.target, true)
+            && let Ok(another) = self.ask_in_turn(next).await
+        {
+            self.throw_away(std::mem::replace(&mut answer, another));
+        }
+        Ok(answer)
     }
 
     fn ask_in_turn_boxed(&self, target: Target) -> BoxFuture<'_, Result<Answer, Refusal>> {
@@ -53,30 +86,20 @@ impl Call {
     }
 
     fn next_after(&self, failed: &Target, was_sent: bool) -> Option<Target> {
-        let mut tries = self.tries.lock();
-        tries.members.extend(failed.member);
-        tries.origin |= failed.member.is_none();
-        if tries.origin
-            || tries.members.len() >= MAX_MEMBERS_TRIED
-            || (was_sent && tries.resent >= MAX_RESENDS)
-        {
-            return None;
-        }
+        let attempts = &mut self.tries.lock().attempts;
+        attempts.note(failed.member);
         let mut routing = self.proxy.routing()?;
-        let next = routing.fallback(self.route.as_ref(), &tries.members)?;
-        if was_sent && !routing.retries.spend(1) {
+        let next = routing.fallback(self.route.as_ref(), attempts.members())?;
+        if !attempts.take_another(was_sent, &mut routing.retries) {
             return None;
         }
         // Noted now and not when it fails, as two attempts can be under way at once.
-        tries.members.extend(next.member);
-        tries.members.dedup();
-        tries.origin = next.member.is_none();
-        tries.resent += usize::from(was_sent);
+        attempts.note(next.member);
         self.proxy.metrics().retries.inc();
         Some(next)
     }
 
-    /// Asks one member. If it seems to hang and `may_hedge`, its successors get a chance too.
+    /// Asks one member. If it is found to hang and `may_hedge`, its successors get a chance too.
     pub(super) async fn ask(&self, target: &Target, may_hedge: bool) -> Result<Answer, Failure> {
         let (sent, timeouts) = (Instant::now(), &self.table.settings().timeouts);
         let mut exchange = pin!(self.exchange(target, sent));
@@ -100,40 +123,47 @@ impl Call {
             tokio::select! {
                 biased;
                 result = exchange => result,
-                failure = self.expiry(target, sent) => Err(self.blame(target, failure)),
+                failure = self.expiry(sent) => Err(self.blame(target, failure)),
             }
         });
-        let timeouts = &self.table.settings().timeouts;
-        let timed_out = tokio::select! {
+        let cause = tokio::select! {
             biased;
-            result = &mut own => match result {
-                Err(failure @ Failure::Timeout(_)) => Some(failure),
-                result => return result,
-            },
-            () = self.proxy.suspect(target, sent, timeouts), if target.member.is_some() => None,
+            result = &mut own => return result,
+            cause = self.hang(target, sent), if target.member.is_some() => cause,
         };
-        let own = match timed_out {
-            Some(failure) => Either::Left(future::err(failure)),
-            None => Either::Right(own),
+        let route = self
+            .route
+            .as_ref()
+            .filter(|_| may_hedge && self.is_replayable());
+        let next = match route.and_then(|route| Rescue::of(route.kind, cause)) {
+            Some(Rescue::Race) => self.next_after(target, true),
+            Some(Rescue::Replace) if self.has_successor(target) => {
+                return Err(self.blame(target, Failure::Hung));
+            }
+            _ => None,
         };
-        let may_hedge = may_hedge && self.is_read() && self.is_replayable();
-        let Some(next) = may_hedge.then(|| self.next_after(target, true)).flatten() else {
+        let Some(next) = next else {
             return own.await;
         };
-        let answer = match future::select(own, self.ask_in_turn_boxed(next)).await {
-            Either::Left((Ok(answer), _)) => return Ok(answer),
-            Either::Left((Err(failure), backup)) => backup.await.map_err(|_| failure)?,
-            Either::Right((Err(_), own)) => return own.await,
-            Either::Right((Ok(answer), _)) => answer,
-        };
-        if answer.latency < timeouts.silence {
-            self.proxy.overtaken(target, sent);
+        match future::select(own, self.ask_in_turn_boxed(next)).await {
+            Either::Left((Ok(answer), _)) | Either::Right((Ok(answer), _)) => Ok(answer),
+            Either::Left((Err(failure), backup)) => backup.await.map_err(|_| failure),
+            Either::Right((Err(_), own)) => own.await,
         }
-        Ok(answer)
+    }
+
+    fn has_successor(&self, target: &Target) -> bool {
+        let attempts = &mut self.tries.lock().attempts;
+        attempts.note(target.member);
+        (self.proxy.routing()).is_some_and(|routing| {
+            routing
+                .fallback(self.route.as_ref(), attempts.members())
+                .is_some()
+        })
     }
 
     /// Completes when nothing has moved for `timeouts.response`. A long upload keeps it off.
-    async fn expiry(&self, target: &Target, sent: Instant) -> Failure {
+    async fn expiry(&self, sent: Instant) -> Failure {
         let limit = self.table.settings().timeouts.response;
         loop {
             let (moved, awaits_client) = self
@@ -143,9 +173,6 @@ impl Call {
             match limit.checked_sub(moved.max(sent).elapsed()) {
                 Some(left) => sleep(left).await,
                 None if awaits_client => return Failure::Upload,
-                None if target.upstream.health.answered_since(sent + limit / 2) => {
-                    return Failure::Slow(limit);
-                }
                 None => return Failure::Timeout(limit),
             }
         }
@@ -164,11 +191,23 @@ impl Call {
             .await;
         let (response, mut lease) = result.map_err(|failure| self.blame(target, failure))?;
         let (head, mut body) = response.into_parts();
-        let start = lease.gather(&mut body).await;
+        let wants_digest = self
+            .route
+            .as_ref()
+            .is_some_and(|route| route.compares_versions());
+        let start = lease
+            .gather(&mut body, wants_digest && may_be_short(&head.headers))
+            .await;
         let start = start.map_err(|error| self.blame(target, Failure::Broken(error)))?;
         let arrived = Instant::now();
-        self.proxy.heard_from(target, arrived);
-        let verdict = self.judge(head.status, &head.headers);
+        let (whole, latency) = (start.is_whole.then_some(&*start.bytes), arrived - sent);
+        let (verdict, inspection) = self.inspect(
+            target,
+            (head.status, &head.headers),
+            whole,
+            latency,
+            arrived,
+        );
         Ok(Answer {
             target: target.clone(),
             head,
@@ -176,8 +215,9 @@ impl Call {
             body,
             lease,
             verdict,
+            inspection,
             arrived,
-            latency: arrived - sent,
+            latency,
         })
     }
 
@@ -200,9 +240,11 @@ impl Call {
         });
         request
     }
+}
 
-    fn blame(&self, target: &Target, failure: Failure) -> Failure {
-        self.proxy.blame(target, &failure);
-        failure
-    }
+/// Whether a body of unknown length is worth waiting for. Gathering would lose its trailers.
+fn may_be_short(headers: &HeaderMap) -> bool {
+    let kind = headers.get(header::CONTENT_TYPE);
+    !headers.contains_key(header::TRAILER)
+        && !kind.is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"))
 }

@@ -28,9 +28,22 @@ enum Entry {
 impl Call {
     /// A member to copy to, unless too many copies are under way.
     fn copy_target(&self, member: MemberId) -> Option<(Target, Slot)> {
-        let routing = self.proxy.routing()?;
-        let slot = routing.upstreams.copies.clone().try_acquire_owned().ok()?;
-        Some((routing.target(member)?, Some(slot)))
+        let slot = self.copy_slot()?;
+        Some((self.proxy.routing()?.target(member)?, Some(slot)))
+    }
+
+    fn copy_slot(&self) -> Slot {
+        let slots = self.proxy.routing()?.upstreams.copies.clone();
+        slots.try_acquire_owned().ok()
+    }
+
+    /// Disposes of a response that another replaces. A miss is read on, for its cache to store.
+    pub(super) fn throw_away(&self, answer: Answer) {
+        let is_a_fetch = answer.verdict != Verdict::Hit && !answer.start.is_whole;
+        match is_a_fetch.then(|| self.copy_slot()).flatten() {
+            Some(slot) => drop(tokio::spawn(self.discard(answer, Some(slot)))),
+            None => drop(self.open(answer, Role::Copy)),
+        }
     }
 
     /// Sends the request to the member that takes its key over next, in the background.
@@ -46,8 +59,8 @@ impl Call {
         });
     }
 
-    /// Asks the incumbent and its rivals at once. The client gets the first hit, or else the
-    /// incumbent's answer. Under MaxBitRate it always gets the incumbent's.
+    /// Asks the incumbent and its rivals at once. The client gets the first hit that has the
+    /// incumbent's version, or else the incumbent's response. Under MaxBitRate it gets the leader's.
     pub(super) async fn hold_trial(mut self, incumbent: Target) -> Result<Delivery, Refusal> {
         // Several members' interim answers would be a muddle.
         self.interims = None;
@@ -64,9 +77,7 @@ impl Call {
             };
             match entry {
                 None => break None,
-                Some(Entry::Rival(Some(answer), _))
-                    if goes_by_hits && answer.verdict == Verdict::Hit =>
-                {
+                Some(Entry::Rival(Some(answer), _)) if answer.inspection.ends_trial => {
                     break Some(answer);
                 }
                 Some(Entry::Incumbent(result)) => {
@@ -88,7 +99,7 @@ impl Call {
             rest.clear_away(entry);
             async {}
         }));
-        let answer = match (winner, own) {
+        let mut answer = match (winner, own) {
             (Some(answer), own) => {
                 own.into_iter()
                     .for_each(|own| call.clear_away(Entry::Incumbent(own)));
@@ -97,6 +108,9 @@ impl Call {
             (None, Some(own)) => own?,
             (None, None) => return Err(call.proxy.ready()?.no_member()),
         };
+        if call.may_replace(&answer) {
+            answer = call.replace(answer).await?;
+        }
         Ok(call.hand_over(answer))
     }
 

@@ -8,7 +8,7 @@ use std::{
 };
 
 use envoy_types::pb::envoy::service::ext_proc::v3::HttpHeaders;
-use hitlane_routing::{MemberId, RequestKind, Route, Table, Verdict, router::Role};
+use hitlane_routing::{MemberId, RequestKind, Route, Table, router::Role};
 use http::{HeaderMap, Method, StatusCode, header};
 
 use super::messages;
@@ -88,7 +88,7 @@ impl Pick {
         let timeouts = &self.table.settings().timeouts;
         tokio::time::sleep_until((self.started + timeouts.silence).into()).await;
         if let Some((first, _)) = self.choices.first() {
-            self.proxy.suspect(first, self.started, timeouts).await;
+            self.call().hang(first, self.started).await;
         }
         std::future::pending().await
     }
@@ -123,8 +123,8 @@ impl Pick {
         self.choices.truncate(position.unwrap_or(CHOICES));
 
         let call = self.call();
-        let verdict = call.judge(status, headers);
-        self.proxy.heard_from(&target, arrived);
+        let (verdict, inspection) =
+            call.inspect(&target, (status, headers), None, latency, arrived);
         let now = self.proxy.clock(arrived);
         self.proxy.routing()?.router.answered(
             &self.route,
@@ -148,12 +148,9 @@ impl Pick {
             // The body does not pass through here, so nothing is known against its speed.
             waited: Duration::ZERO,
             bytes: self.body_length(status, headers).unwrap_or(0),
+            is_cut_short: false,
         });
-        let challenger = self
-            .route
-            .challenger
-            .filter(|&id| verdict == Verdict::Hit && id != member);
-        if let Some(challenger) = challenger {
+        if let Some(challenger) = inspection.copy_to {
             call.warm(challenger);
         }
         self.table
@@ -241,13 +238,11 @@ fn choose(
     if table.settings().purge.covers(head.method.as_str()) {
         return Err(Refusal::PurgeForbidden);
     }
-    let key = table
-        .key_rule()
-        .key(head.host(), head.target(), &head.headers);
-    let kind = RequestKind::of(&head.method, &head.headers, has_body);
+    // Envoy passes the response on as it comes.
+    let request = head.for_routing(&table, has_body).without_recourse();
     let route = routing
         .router
-        .route(key, kind, proxy.clock(now))
+        .decide(&request, proxy.clock(now))
         .ok_or_else(|| routing.no_member())?;
     let mut members: Vec<MemberId> = vec![route.member];
     while members.len() < CHOICES

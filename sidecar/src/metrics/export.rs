@@ -185,8 +185,13 @@ impl Writer<'_, '_> {
         )?;
         self.counter(
             "hitlane_sidecar_copies",
-            "Answered copies for trials and handoffs.",
+            "Responses that no client got: copies for trials and handoffs, and those that were replaced.",
             |m| &m.copies,
+        )?;
+        self.counter(
+            "hitlane_sidecar_version_disagreements",
+            "Responses of another version than the owner's.",
+            |m| &m.disagreements,
         )?;
         self.counter(
             "hitlane_sidecar_retries",

@@ -19,16 +19,14 @@ use tokio::{task::unconstrained, time::sleep};
 use tokio_util::either::Either;
 
 use super::{Upstream, dial::Stream};
-use crate::{
-    body::Outgoing,
-    listener::{MAX_HEAD_BYTES, MAX_HEADERS},
-    sips::Sips,
-    socket::Socket,
-};
+use crate::{body::Outgoing, listener::MAX_HEAD_BYTES, sips::Sips, socket::Socket};
 
 /// The longest body that is gathered before its head is passed on, and the longest wait for it.
 const MAX_GATHERED: u64 = 32 << 10;
 const GATHER_FOR: Duration = Duration::from_millis(50);
+
+/// The most header lines in a response: as many of the shortest as fit in Varnish's 32 KiB.
+const MAX_HEADERS: usize = 8192;
 
 pub(super) struct Connection(Box<Halves>);
 
@@ -125,6 +123,12 @@ impl Connection {
     }
 }
 
+/// The part of a body that was read before its head was passed on.
+pub(crate) struct Gathered {
+    pub(crate) bytes: Bytes,
+    pub(crate) is_whole: bool,
+}
+
 /// A connection that an answer's body is coming over. Unless it is given back, it is closed.
 pub(crate) struct Lease {
     connection: Connection,
@@ -165,36 +169,42 @@ impl Lease {
     }
 
     /// Reads a short body, as far as it arrives within `GATHER_FOR`. Until the client has been sent
-    /// anything, a member that dies between its head and its body can still be replaced.
-    pub(crate) async fn gather(&mut self, body: &mut Incoming) -> hyper::Result<Bytes> {
-        let mut gathered = Bytes::new();
+    /// anything, a member that dies between its head and its body can still be replaced. One of
+    /// unknown length is read only if it `may_be_short`.
+    pub(crate) async fn gather(
+        &mut self,
+        body: &mut Incoming,
+        may_be_short: bool,
+    ) -> hyper::Result<Gathered> {
+        let mut bytes = Bytes::new();
         let mut limit = None;
-        poll_fn(|cx| {
-            while body
-                .size_hint()
-                .exact()
-                .is_some_and(|left| left > 0 && left <= MAX_GATHERED)
-            {
+        let is_whole = poll_fn(|cx| {
+            loop {
+                match body.size_hint().exact() {
+                    Some(0) => return Poll::Ready(Ok(true)),
+                    Some(..=MAX_GATHERED) => {}
+                    None if may_be_short && bytes.len() as u64 <= MAX_GATHERED => {}
+                    _ => return Poll::Ready(Ok(false)),
+                }
                 let Poll::Ready(frame) = self.poll_frame(body, cx) else {
+                    let limit = limit.get_or_insert_with(|| Box::pin(sleep(GATHER_FOR)));
                     return limit
-                        .get_or_insert_with(|| Box::pin(sleep(GATHER_FOR)))
                         .as_mut()
                         .poll(cx)
-                        .map(Ok);
+                        .map(|()| Ok::<_, hyper::Error>(false));
                 };
                 let Some(data) = frame.transpose()?.and_then(|frame| frame.into_data().ok()) else {
-                    break;
+                    return Poll::Ready(Ok(true));
                 };
-                gathered = if gathered.is_empty() {
+                bytes = if bytes.is_empty() {
                     data
                 } else {
-                    append(std::mem::take(&mut gathered), &data)
+                    append(std::mem::take(&mut bytes), &data)
                 };
             }
-            Poll::Ready(Ok(()))
         })
-        .await
-        .map(|()| gathered)
+        .await?;
+        Ok(Gathered { bytes, is_whole })
     }
 
     /// Keeps the connection for the next request. Call it when the body has been read.

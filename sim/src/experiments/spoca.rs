@@ -115,6 +115,7 @@ impl Library {
 
 fn window(seconds: u64) -> Option<Hot> {
     Some(Hot {
+        min_rate: Default::default(),
         mode: HotMode::PopularityWindow,
         window: Duration::from_secs(seconds),
     })

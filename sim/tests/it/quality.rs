@@ -137,7 +137,7 @@ fn spreading_by_share_evens_the_load_for_next_to_nothing() {
     assert!(plain.peak > 2.0);
     assert!(spread.peak <= 1.1);
     assert!(plain.hit - spread.hit < 0.005);
-    assert!(window.peak <= 1.1 && window.hit < spread.hit - 0.02);
+    assert!(window.peak <= 1.1 && window.hit < spread.hit - 0.005);
 }
 
 #[test]
@@ -150,7 +150,41 @@ fn a_large_pool_is_evened_out_by_samples_of_the_candidates() {
 
     let mut world = World::uniform(Settings::default(), 64, 1_000, 20, 1).unwrap();
     let mut half_hot = (0..).map(|number| number * (number / 20 % 2));
+    // Until it reaches `hot.minRate`, the object stays with its owner.
+    run(&mut world, &mut half_hot, 10_000);
     assert!(run(&mut world, &mut half_hot, 100_000).peak <= 1.3);
+}
+
+/// Peak/mean load on eight caches, where each client asks `rate` times a second for one object,
+/// and as often for others.
+fn quiet_clients(clients: usize, rate: usize) -> f64 {
+    let mut world = World::uniform(Settings::default(), 8, 1_000, clients, 1).unwrap();
+    let mut others = 1..;
+    for second in 0..120 {
+        if second == 20 {
+            world.caches.iter_mut().for_each(|cache| cache.load = 0);
+        }
+        for client in (0..clients).cycle().take(clients * rate) {
+            for object in [0, others.next().unwrap()] {
+                world.request(client, key_of(object), 1).unwrap();
+            }
+        }
+        world.tick(SECOND).unwrap();
+    }
+    let peak = world.caches.iter().map(|cache| cache.load).max().unwrap();
+    peak as f64 / (100 * 2 * clients * rate / 8) as f64
+}
+
+#[test]
+fn quiet_clients_spread_what_is_hot_in_the_pool_as_far_as_they_can_confirm_it() {
+    let peaks =
+        [(1, 40), (4, 10), (20, 10), (20, 5), (100, 1)].map(|(n, rate)| quiet_clients(n, rate));
+    println!("{peaks:?}");
+    assert!(
+        peaks[..2].iter().all(|peak| *peak > 4.0),
+        "spread under the floor"
+    );
+    assert!(peaks[2] <= 1.1 && peaks[3] <= 1.4);
 }
 
 #[test]

@@ -83,8 +83,7 @@ impl Call for Discovery {
             if admitted && let Some(reply) = self.heartbeat().or_else(|| self.news()) {
                 return Ok(reply);
             }
-            let beats = admitted && self.peer.as_ref().is_some_and(|peer| peer.is_sidecar);
-            let deadlines = [beats.then_some(self.heartbeat_at), self.patient_until];
+            let deadlines = [admitted.then_some(self.heartbeat_at), self.patient_until];
             let wake_at = deadlines
                 .into_iter()
                 .flatten()
@@ -191,12 +190,18 @@ impl Discovery {
     }
 
     /// The first heartbeat goes ahead of the first table, so a sidecar never routes without its zone.
+    /// Envoy gets none. As it sends no reports either, the host is told in their place that it is there.
     fn heartbeat(&mut self) -> Option<Vec<Bytes>> {
         let now = Instant::now();
-        if !self.peer.as_ref()?.is_sidecar || now < self.heartbeat_at {
+        if now < self.heartbeat_at {
             return None;
         }
         self.heartbeat_at = now + HEARTBEAT;
+        if !self.peer.as_ref()?.is_sidecar {
+            let shared = &self.access.shared;
+            (self.watches.iter()).for_each(|(pool, _)| shared.note_silent_client(pool));
+            return None;
+        }
         Some(vec![grpc::frame(&wire::heartbeat(
             self.access.grant().zone.as_deref(),
         ))])

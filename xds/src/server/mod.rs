@@ -16,7 +16,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use futures::{Stream, StreamExt};
-use hitlane_routing::{PoolName, Table};
+use hitlane_routing::{PoolName, Report, Table};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
@@ -32,6 +32,9 @@ const MAX_CONNECTIONS: usize = 20_000;
 
 /// How long a token is trusted unchecked, and so how long a revoked one goes on working.
 const RECHECK: Duration = Duration::from_secs(300);
+
+/// The shortest time between two notes that one table has clients which send no reports.
+const NOTE_SILENT_CLIENTS_EVERY: Duration = Duration::from_secs(1);
 
 /// An xDS server. Clones share everything.
 #[derive(Clone)]
@@ -54,6 +57,25 @@ struct Shared {
     denied: AtomicU64,
     relay_dropped: AtomicU64,
     refused_connections: AtomicU64,
+}
+
+impl Shared {
+    fn note_silent_client(&self, pool: &PoolName) {
+        let Some(published) = self.tables.get(pool) else {
+            return;
+        };
+        let mut noted = lock(&published.silent_client_noted);
+        if noted.is_some_and(|noted| noted.elapsed() < NOTE_SILENT_CLIENTS_EVERY) {
+            return;
+        }
+        *noted = Some(tokio::time::Instant::now());
+        drop(noted);
+        let report = Report {
+            stands_for_silent_clients: true,
+            ..Report::default()
+        };
+        self.deliver(pool, "silent-clients", Some(report));
+    }
 }
 
 /// A server's gauges and counters.
@@ -118,6 +140,12 @@ impl Server {
             .tables
             .get(pool)
             .map(|published| published.table.clone())
+    }
+
+    /// Tells the leader's [`Host`] that `pool` has a client which sends no reports, so that the
+    /// pool is not taken for idle. The server does this by itself for Envoy.
+    pub fn note_silent_client(&self, pool: &PoolName) {
+        self.0.note_silent_client(pool);
     }
 
     /// Whether any pool of `namespace` is published.

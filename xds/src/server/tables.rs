@@ -8,7 +8,7 @@ use envoy_types::pb::envoy::service::discovery::v3::DiscoveryResponse;
 use envoy_types::util::pack_any;
 use hitlane_routing::{PoolName, Table};
 use prost::{Message, Name};
-use tokio::sync::watch;
+use tokio::{sync::watch, time::Instant};
 
 use super::lock;
 use crate::wire::{self, Balancer};
@@ -70,6 +70,8 @@ pub struct Published {
     /// Only Envoy asks for these.
     hashed: OnceLock<Encoded>,
     picked: OnceLock<Encoded>,
+    /// When the host last heard that the pool has clients which send no reports.
+    pub silent_client_noted: Mutex<Option<Instant>>,
 }
 
 impl Published {
@@ -84,6 +86,7 @@ impl Published {
             endpoints,
             hashed: OnceLock::new(),
             picked: OnceLock::new(),
+            silent_client_noted: Mutex::default(),
         }
     }
 

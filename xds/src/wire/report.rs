@@ -10,7 +10,8 @@ use envoy_types::pb::envoy::config::endpoint::v3::{
     ClusterStats, UpstreamEndpointStats, UpstreamLocalityStats,
 };
 use envoy_types::pb::envoy::service::load_stats::v3::LoadStatsRequest;
-use hitlane_routing::report::{Band, Flow, MemberReport};
+use hitlane_routing::report::{Band, ContentReport, Flow, MemberReport};
+use hitlane_routing::signal::Source;
 use hitlane_routing::table::MAX_MEMBERS;
 use hitlane_routing::{Counts, PoolName, Report};
 use serde::{Deserialize, Serialize};
@@ -33,6 +34,14 @@ struct Detail {
     /// A member, a class of content, and their counts.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     flows: Vec<(String, u8, Vec<u64>)>,
+    /// A digit for each member: the place of its hit signal in [`Source::ALL`], or `-`.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    signals: String,
+    /// A content, its readers and its bytes.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    contents: Vec<[u64; 3]>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    silent: bool,
 }
 
 /// The order on the wire. New counts go at the end.
@@ -123,12 +132,22 @@ fn locality_stats(report: &Report) -> UpstreamLocalityStats {
         step,
         band,
         flows,
+        contents,
+        signals,
+        stands_for_silent_clients,
     } = report;
+    let digit = |source: &Option<Source>| source.map_or('-', |source| (b'0' + source as u8).into());
     let mut total = Counts::default();
     members.iter().for_each(|member| total.add(&member.counts));
     let detail = Detail {
         zone: zone.clone(),
         step: *step,
+        signals: signals.iter().map(digit).collect(),
+        contents: contents
+            .iter()
+            .map(|of| [of.content, of.readers, of.bytes])
+            .collect(),
+        silent: *stands_for_silent_clients,
         band: pack(band_slots(&mut band.clone())),
         members: members
             .iter()
@@ -250,6 +269,9 @@ impl ReceivedReport {
             band,
             members,
             flows,
+            signals,
+            contents,
+            silent,
         } = serde_json::from_str(detail).map_err(|why| WireError::field("report", why))?;
         let mut names = (zone.iter())
             .chain(members.iter().map(|(name, _)| name))
@@ -258,6 +280,8 @@ impl ReceivedReport {
             let problem = format!("a zone or a member's name is over {MAX_NAME_BYTES} bytes");
             return Err(WireError::field("report", problem));
         }
+        let source = |digit: char| Source::ALL.get(digit.to_digit(10)? as usize).copied();
+        let signals = signals.chars().take(members.len()).map(source).collect();
         let members = members.into_iter().map(|(name, counts)| {
             let mut member = MemberReport {
                 name,
@@ -279,8 +303,17 @@ impl ReceivedReport {
             zone,
             step,
             members: members.collect(),
+            signals,
             band: Band::default(),
             flows: flows.collect(),
+            contents: (contents.into_iter())
+                .map(|[content, readers, bytes]| ContentReport {
+                    content,
+                    readers,
+                    bytes,
+                })
+                .collect(),
+            stands_for_silent_clients: silent,
         };
         unpack(&band, band_slots(&mut report.band));
         Ok(Some(report))

@@ -7,6 +7,7 @@ use envoy_types::pb::envoy::service::load_stats::v3::LoadStatsRequest;
 use hitlane_routing::report::{Band, Flow, MemberReport};
 use hitlane_routing::settings::Group;
 use hitlane_routing::{Counts, Intervals, Member, Phase, Report, Table, TableSpec};
+use hitlane_routing::{report::ContentReport, signal::Source};
 use hitlane_xds::wire::{self, HITLANE, ReceivedReport, decode_table, encode_report, encode_table};
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -110,23 +111,36 @@ fn any_report() -> impl Strategy<Value = Report> {
     );
     (
         any::<Option<String>>(),
-        vec(member, 0..6),
+        vec((member, 0..=Source::ALL.len()), 0..6),
         vec(flow, 0..3),
+        vec(prop::array::uniform3(count()), 0..3),
         prop::array::uniform4(count()),
+        any::<bool>(),
     )
         .prop_map(
-            |(zone, members, flows, [step, requests, incumbent_hits, challenger_hits])| {
-                let band = Band {
-                    requests,
-                    incumbent_hits,
-                    challenger_hits,
+            |(zone, members, flows, contents, counts, stands_for_silent_clients)| {
+                let [step, requests, incumbent_hits, challenger_hits] = counts;
+                let with_source =
+                    |(member, place)| (member, Source::ALL.get::<usize>(place).copied());
+                let (members, signals) = members.into_iter().map(with_source).unzip();
+                let content = |[content, readers, bytes]: [u64; 3]| ContentReport {
+                    content,
+                    readers,
+                    bytes,
                 };
                 Report {
                     zone,
                     members,
+                    signals,
                     step,
-                    band,
+                    band: Band {
+                        requests,
+                        incumbent_hits,
+                        challenger_hits,
+                    },
                     flows,
+                    contents: contents.into_iter().map(content).collect(),
+                    stands_for_silent_clients,
                 }
             },
         )

@@ -3,14 +3,14 @@
 const WAYS: usize = 4;
 
 /// A set-associative table. It takes its memory on the first insert, as most pools never need it.
-pub(super) struct Slots<V> {
+pub(crate) struct Slots<V> {
     sets: Vec<[Option<(u64, V)>; WAYS]>,
     capacity: usize,
 }
 
 impl<V> Slots<V> {
     /// A table of `capacity` entries, which must be a power of two.
-    pub(super) fn new(capacity: usize) -> Self {
+    pub(crate) fn new(capacity: usize) -> Self {
         Self {
             sets: Vec::new(),
             capacity,
@@ -21,7 +21,7 @@ impl<V> Slots<V> {
         (key >> 32) as usize & (self.capacity / WAYS - 1)
     }
 
-    pub(super) fn get(&mut self, key: u64) -> Option<&mut V> {
+    pub(crate) fn get(&mut self, key: u64) -> Option<&mut V> {
         let index = self.set_of(key);
         let set = self.sets.get_mut(index)?;
         let way = set
@@ -31,7 +31,7 @@ impl<V> Slots<V> {
         set[0].as_mut().map(|(_, value)| value)
     }
 
-    pub(super) fn get_or_default(&mut self, key: u64) -> &mut V
+    pub(crate) fn get_or_default(&mut self, key: u64) -> &mut V
     where
         V: Default,
     {
@@ -47,12 +47,9 @@ impl<V> Slots<V> {
         &mut set[0].get_or_insert_with(|| (key, V::default())).1
     }
 
-    pub(super) fn values(&mut self) -> impl Iterator<Item = &mut V> {
-        self.sets
-            .iter_mut()
-            .flatten()
-            .flatten()
-            .map(|(_, value)| value)
+    pub(crate) fn entries(&mut self) -> impl Iterator<Item = (u64, &mut V)> {
+        let slots = self.sets.iter_mut().flatten().flatten();
+        slots.map(|(key, value)| (*key, value))
     }
 }
 

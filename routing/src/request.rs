@@ -1,0 +1,108 @@
+//! What routing needs to know of a request.
+
+use http::{HeaderMap, Method, header};
+
+use crate::{Key, key::KeyRule};
+
+/// What may be done with a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RequestKind {
+    /// A read that may go to any candidate, and to several at once.
+    Copyable,
+    /// A read that may go to any candidate, but only to one at a time.
+    Read,
+    /// Anything else. It goes to the key's owner.
+    Write,
+}
+
+impl RequestKind {
+    /// Only a GET or HEAD with neither a body nor credentials is ever copied.
+    pub fn of(method: &Method, headers: &HeaderMap, has_body: bool) -> Self {
+        if method != Method::GET && method != Method::HEAD {
+            Self::Write
+        } else if has_body
+            || headers.contains_key(header::AUTHORIZATION)
+            || headers.contains_key(header::COOKIE)
+        {
+            Self::Read
+        } else {
+            Self::Copyable
+        }
+    }
+}
+
+/// What the caller can do about a response that has the wrong version.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Recourse {
+    /// Drop it, and ask the owner.
+    AskOwner,
+    /// Nothing: the response goes to the client as it comes.
+    None,
+    /// The caller never shows responses, so objects are taken not to change.
+    NotNeeded,
+}
+
+/// A request, for [`crate::Router::decide`].
+#[derive(Clone, Copy, Debug)]
+pub struct Request<'a> {
+    pub(crate) key: Key,
+    pub(crate) kind: RequestKind,
+    /// The hash of its URL. Unlike [`Key::object`], it is the same for every range.
+    pub(crate) url: u64,
+    pub(crate) is_head: bool,
+    pub(crate) recourse: Recourse,
+    pub(crate) headers: Option<&'a HeaderMap>,
+}
+
+impl<'a> Request<'a> {
+    /// An HTTP request. `authority` is its Host, and `target` its path and query.
+    #[inline]
+    pub fn new(
+        rule: &KeyRule,
+        method: &Method,
+        authority: &[u8],
+        target: &str,
+        headers: &'a HeaderMap,
+        has_body: bool,
+    ) -> Self {
+        let (key, url) = rule.key_and_url(authority, target, headers);
+        Self {
+            key,
+            kind: RequestKind::of(method, headers, has_body),
+            url,
+            is_head: method == Method::HEAD,
+            // A body is not kept, so it cannot be sent to a second member.
+            recourse: if has_body {
+                Recourse::None
+            } else {
+                Recourse::AskOwner
+            },
+            headers: Some(headers),
+        }
+    }
+
+    /// A request with no headers, for a whole object.
+    pub fn of_key(key: Key, kind: RequestKind) -> Self {
+        Self {
+            key,
+            kind,
+            url: key.object,
+            is_head: false,
+            recourse: Recourse::AskOwner,
+            headers: None,
+        }
+    }
+
+    /// The same request, from a caller that cannot take a response back. It leaves its owner only
+    /// for an object that never changes.
+    pub fn without_recourse(self) -> Self {
+        Self {
+            recourse: Recourse::None,
+            ..self
+        }
+    }
+
+    pub(crate) fn is_range(&self) -> bool {
+        self.url != self.key.object
+    }
+}

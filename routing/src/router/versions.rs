@@ -1,0 +1,452 @@
+//! Keeps an object that has several copies to one version: the one that its owner last gave.
+//!
+//! "Owner" here is [`Route::home`], so a trial's winner takes the part over.
+
+use std::time::Duration;
+
+use arrayvec::ArrayString;
+use http::{HeaderMap, header};
+
+use super::{MemberId, Route, fetches::Turn, scope::Side};
+use crate::{
+    Millis, Request, RequestKind, Response, Verdict, hash, millis,
+    request::Recourse,
+    response::{elements, has_directive},
+    slots::Slots,
+    version::{Likeness, Version},
+};
+
+mod dissent;
+
+pub(super) use dissent::Dissent;
+
+/// The most URLs, and the most variants, that are remembered. One that is forgotten is asked of
+/// its owner.
+const REMEMBERED: usize = 2048;
+const WATCHED: usize = 256;
+
+/// A copy is used only if the owner gave its version within this time.
+const CONFIRMATION_LASTS: Millis = 1000;
+
+/// Requests return to the owner a little sooner, so that a copy's response arrives in time.
+const CONFIRM_AFTER: Millis = 900;
+
+/// A confirmation dates from its request, but from no further back than this. Otherwise an owner
+/// that is slow from overload could never be relieved.
+const LONGEST_BACKDATING: Millis = 400;
+
+/// An object is short-lived if it is fresh for fewer seconds than this.
+pub(super) const LONG_LIVED: u64 = 60;
+
+/// The longest that a write is remembered against copies which may have outlived it.
+const LONGEST_MEMORY: Millis = 24 * 60 * 60 * 1000;
+
+/// The room for the names in a URL's `Vary`. A URL with more is not spread.
+const VARY_BYTES: usize = 120;
+
+#[derive(Default)]
+struct Url {
+    /// Every name that its `Vary` has had, in lower case, each followed by a comma.
+    vary: ArrayString<VARY_BYTES>,
+    varies_on_too_much: bool,
+    /// The last request routed before it was seen to change. Only later ones confirm a version.
+    changed: Turn,
+    /// The last write to it.
+    written: Option<(Turn, Millis)>,
+}
+
+/// What is known of one variant of a URL.
+#[derive(Clone, Copy)]
+struct Variant {
+    /// The member that gave `version`.
+    owner: MemberId,
+    version: Version,
+    /// The last request that the owner gave it to, and when.
+    confirmed: (Turn, Millis),
+    /// Whether the owner has had a hit on it.
+    is_held: bool,
+    is_immutable: bool,
+    /// The seconds for which it is known to stay fresh.
+    lifetime: u64,
+    /// The time that the owner last took over a hit.
+    latency: Duration,
+    dissent: Dissent,
+    handed_over: Option<HandoffCopy>,
+}
+
+/// The copy that a handoff has put on the next owner.
+#[derive(Clone, Copy)]
+struct HandoffCopy {
+    version: Version,
+    /// The first request that found it there.
+    made: Turn,
+    /// Whether the owner has moved on to another version since.
+    is_superseded: bool,
+}
+
+/// What comes of a response from another member than the owner.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Check {
+    Usable,
+    /// Nothing is known against it, but too little for it.
+    Unconfirmed,
+    Disagrees,
+}
+
+pub(super) struct Versions {
+    urls: Slots<Url>,
+    variants: Slots<Option<Variant>>,
+    /// By a URL's hash, until when it may have a confirmation. This spares most requests a lookup.
+    watched: Box<[Millis; WATCHED]>,
+    /// The last request routed before a purge, which may have been of any URL.
+    purged: Turn,
+    /// Until when a new owner may hold a superseded copy from a handoff.
+    suspect_handoff_until: Millis,
+}
+
+impl Versions {
+    pub(super) fn new() -> Self {
+        Self {
+            urls: Slots::new(REMEMBERED),
+            variants: Slots::new(REMEMBERED),
+            watched: Box::new([0; WATCHED]),
+            purged: Turn::default(),
+            suspect_handoff_until: 0,
+        }
+    }
+
+    /// The URL and the variant that a request is for, if the owner has been seen to give it.
+    fn find(&mut self, route: &Route, asked: Option<&HeaderMap>) -> Option<(&Url, &mut Variant)> {
+        let url = self.urls.get(route.url_on(route.side))?;
+        let variant = self.variants.get(url.variant(route, asked))?.as_mut()?;
+        Some((url, variant))
+    }
+
+    /// Whether other requests for this URL may go to copies. The owner's response to any request
+    /// must then be seen, or one of those could give an older version.
+    #[inline]
+    pub(super) fn is_watched(&mut self, route: &Route, now: Millis) -> bool {
+        now < self.watched[route.url as usize % WATCHED]
+            && self.urls.get(route.url_on(route.side)).is_some()
+    }
+
+    /// Whether a request may go to a copy, and if so which copies are known to differ.
+    pub(super) fn allows_copies(
+        &mut self,
+        route: &Route,
+        request: &Request<'_>,
+        now: Millis,
+    ) -> Option<Dissent> {
+        let purged = self.purged;
+        let (url, variant) = self.find(route, request.headers)?;
+        let is_safe = match request.recourse {
+            Recourse::AskOwner => variant.can_be_checked(url, request, now),
+            Recourse::None => variant.is_immutable && url.written.is_none(),
+            Recourse::NotNeeded => true,
+        };
+        (is_safe && variant.is_held && variant.is_confirmed(url, route, purged, CONFIRM_AFTER, now))
+            .then(|| variant.dissent.at(now))?
+    }
+
+    /// Takes in the owner's response.
+    pub(super) fn confirm(
+        &mut self,
+        route: &Route,
+        asked: Option<&HeaderMap>,
+        response: &Response<'_>,
+        present: Turn,
+        now: Millis,
+    ) {
+        let Some(version) = Version::of(response, route.is_head) else {
+            return;
+        };
+        if route.has_copies {
+            self.watched[route.url as usize % WATCHED] = now.saturating_add(CONFIRMATION_LASTS);
+        }
+        let url = self.urls.get_or_default(route.url_on(route.side));
+        url.learn_vary(response.headers);
+        let slot = self.variants.get_or_default(url.variant(route, asked));
+        let is_hit = response.verdict == Verdict::Hit;
+        let sent = now.saturating_sub(millis(response.latency).min(LONGEST_BACKDATING));
+        let confirmed = (route.turn, sent);
+        // Requests under way may bring either version, and other variants change with this one.
+        // But a response that a cache only passes to one user says nothing of what it stores.
+        let may_be_stored = is_hit || route.kind == RequestKind::Copyable;
+        let variant = match slot {
+            Some(known) if known.owner == route.home => known,
+            _ => {
+                url.changed = if may_be_stored { present } else { url.changed };
+                slot.insert(Variant::new(route.home, version, confirmed))
+            }
+        };
+        match variant.version.compare(&version) {
+            Likeness::Same => variant.version.complete(&version),
+            // A part with no validator may be of any version.
+            Likeness::Unknown if !version.is_whole() && !version.has_validator() => {
+                url.changed = present;
+                return;
+            }
+            _ => {
+                if may_be_stored || variant.is_held {
+                    url.changed = present;
+                }
+                if let Some(copy) = &mut variant.handed_over {
+                    copy.is_superseded = copy.version.compare(&version) == Likeness::Different;
+                    self.suspect_handoff_until = now.saturating_add(LONGEST_MEMORY);
+                }
+                variant.replace(version);
+            }
+        }
+        variant.confirmed = variant.confirmed.max(confirmed);
+        variant.is_held = is_hit || (variant.is_held && response.verdict != Verdict::Uncacheable);
+        if is_hit {
+            variant.latency = response.latency;
+        }
+        if version.is_whole() || !variant.version.is_whole() {
+            variant.is_immutable = has_directive(response.headers, "immutable");
+            // With no stated lifetime, a cache that has held it for long shows that it has one.
+            variant.lifetime = response.lifetime().unwrap_or(response.age());
+        }
+    }
+
+    /// Checks the response of a member that is not the owner.
+    pub(super) fn check(
+        &mut self,
+        route: &Route,
+        asked: Option<&HeaderMap>,
+        member: MemberId,
+        response: &Response<'_>,
+        now: Millis,
+    ) -> Check {
+        let purged = self.purged;
+        let version = Version::of(response, route.is_head);
+        let Some(((url, variant), version)) = self.find(route, asked).zip(version) else {
+            return Check::Unconfirmed;
+        };
+        let has_credentials = route.kind == RequestKind::Read;
+        match variant.version.compare(&version) {
+            Likeness::Same => {
+                variant.dissent.agreed();
+                let is_range = route.url != route.key.object;
+                let is_vouched_for = variant.tells_versions_apart(url, now)
+                    && (!is_range || variant.version.covers_ranges())
+                    && variant.is_confirmed(url, route, purged, CONFIRMATION_LASTS, now);
+                if is_vouched_for {
+                    Check::Usable
+                } else {
+                    Check::Unconfirmed
+                }
+            }
+            // It came from the origin for this user alone, as it would have through the owner.
+            _ if has_credentials
+                && response.verdict == Verdict::Uncacheable
+                && is_private(response) =>
+            {
+                Check::Usable
+            }
+            // An error is no version of the object.
+            _ if response.status.is_server_error() => Check::Unconfirmed,
+            Likeness::Unknown => Check::Unconfirmed,
+            Likeness::Different => {
+                // The cache may pass some users through, and the origin is then asked twice.
+                let is_costly = has_credentials && response.verdict != Verdict::Hit;
+                variant.dissent.disagreed(member, is_costly, now);
+                Check::Disagrees
+            }
+        }
+    }
+
+    /// The time that the owner takes over a hit on what this request is for.
+    pub(super) fn latency(&mut self, route: &Route, asked: Option<&HeaderMap>) -> Option<Duration> {
+        Some(self.find(route, asked)?.1.latency)
+    }
+
+    /// Takes in the response to a handoff's copy. Says whether it is of another version.
+    pub(super) fn note_handoff_copy(
+        &mut self,
+        route: &Route,
+        asked: Option<&HeaderMap>,
+        response: &Response<'_>,
+    ) -> bool {
+        let version = Version::of(response, route.is_head);
+        let version = version.filter(|_| !response.status.is_server_error());
+        let Some(((_, variant), version)) = self.find(route, asked).zip(version) else {
+            return false;
+        };
+        let likeness = variant.version.compare(&version);
+        let is_known = |copy: &HandoffCopy| copy.version.compare(&version) != Likeness::Different;
+        // One that agrees, or has just been fetched, is as new as any write before its request.
+        if likeness == Likeness::Same
+            || response.verdict != Verdict::Hit
+            || !variant.handed_over.as_ref().is_some_and(is_known)
+        {
+            variant.handed_over = Some(HandoffCopy {
+                version,
+                made: route.turn,
+                is_superseded: false,
+            });
+        }
+        likeness == Likeness::Different
+    }
+
+    /// The former owner, if the new one may still hold a copy from before the object changed.
+    #[inline]
+    pub(super) fn former_owner(
+        &mut self,
+        route: &Route,
+        asked: Option<&HeaderMap>,
+        now: Millis,
+    ) -> Option<MemberId> {
+        if now >= self.suspect_handoff_until {
+            return None;
+        }
+        let (url, variant) = self.find(route, asked)?;
+        let copy = variant.handed_over?;
+        let was_written = url.written.is_some_and(|(turn, _)| turn >= copy.made);
+        (variant.owner != route.home && (copy.is_superseded || was_written))
+            .then_some(variant.owner)
+    }
+
+    /// Whether a new owner's response is the very copy that the handoff gave it.
+    pub(super) fn is_handoff_copy(
+        &mut self,
+        route: &Route,
+        asked: Option<&HeaderMap>,
+        response: &Response<'_>,
+    ) -> bool {
+        let copy = self.find(route, asked).and_then(|(_, v)| v.handed_over);
+        let versions = copy.zip(Version::of(response, route.is_head));
+        response.verdict == Verdict::Hit
+            && versions.is_some_and(|(copy, got)| copy.version.compare(&got) != Likeness::Different)
+    }
+
+    /// Takes in what the former owner gave in that copy's place. If it is the same, the copy is good.
+    pub(super) fn note_former_owner(
+        &mut self,
+        route: &Route,
+        asked: Option<&HeaderMap>,
+        response: &Response<'_>,
+    ) {
+        let version = Version::of(response, route.is_head);
+        if let Some(((_, variant), version)) = self.find(route, asked).zip(version) {
+            let is_same = |copy: &mut HandoffCopy| copy.version.compare(&version) == Likeness::Same;
+            variant.handed_over.take_if(is_same);
+        }
+    }
+
+    /// Forgets the version of a URL that is being written to.
+    pub(super) fn forget(&mut self, route: &Route, in_handoff: bool, present: Turn, now: Millis) {
+        for side in [Side::Home, Side::Local] {
+            if let Some(url) = self.urls.get(route.url_on(side)) {
+                (url.changed, url.written) = (present, Some((present, now)));
+                if in_handoff {
+                    self.suspect_handoff_until = now.saturating_add(LONGEST_MEMORY);
+                }
+            }
+        }
+    }
+
+    /// Forgets every version.
+    pub(super) fn purge(&mut self, present: Turn) {
+        self.purged = present;
+    }
+}
+
+fn is_private(response: &Response<'_>) -> bool {
+    let headers = response.headers;
+    has_directive(headers, "private")
+        || has_directive(headers, "no-store")
+        || headers.contains_key(header::SET_COOKIE)
+}
+
+impl Url {
+    /// The names only add up, as a 304 may leave `Vary` out, and an origin may send it only at times.
+    fn learn_vary(&mut self, headers: &HeaderMap) {
+        for name in elements(headers, &header::VARY).filter(|name| !name.is_empty()) {
+            let is_known = |known: &str| known.as_bytes().eq_ignore_ascii_case(name);
+            if self.vary.split(',').any(is_known) {
+                continue;
+            }
+            let fits = name.len() < self.vary.remaining_capacity();
+            if fits && name != b"*" && name.is_ascii() {
+                let lower = name.iter().map(u8::to_ascii_lowercase).chain(*b",");
+                lower.for_each(|byte| self.vary.push(byte.into()));
+            } else {
+                self.varies_on_too_much = true;
+            }
+        }
+    }
+
+    /// Names the variant that a request is for. Caches may also compress, and treat credentials
+    /// apart, with no `Vary` to say so.
+    fn variant(&self, route: &Route, asked: Option<&HeaderMap>) -> u64 {
+        let start = hash::stream(route.url_on(route.side), route.kind as u64);
+        let names = self.vary.split_terminator(',').chain(["accept-encoding"]);
+        names.fold(start, |seed, name| {
+            let lines = asked.into_iter().flat_map(|headers| headers.get_all(name));
+            lines.fold(hash::stream(seed, 0), |seed, line| {
+                hash::bytes(line.as_bytes(), seed)
+            })
+        })
+    }
+}
+
+impl Variant {
+    fn new(owner: MemberId, version: Version, confirmed: (Turn, Millis)) -> Self {
+        Self {
+            owner,
+            version,
+            confirmed,
+            is_held: false,
+            is_immutable: false,
+            lifetime: 0,
+            latency: Duration::ZERO,
+            dissent: Dissent::default(),
+            handed_over: None,
+        }
+    }
+
+    fn replace(&mut self, version: Version) {
+        (self.version, self.is_held) = (version, false);
+        self.dissent.version_changed();
+    }
+
+    fn is_confirmed(
+        &self,
+        url: &Url,
+        route: &Route,
+        purged: Turn,
+        within: Millis,
+        now: Millis,
+    ) -> bool {
+        let (turn, at) = self.confirmed;
+        self.owner == route.home
+            && turn > url.changed.max(purged)
+            && now.saturating_sub(at) <= within
+    }
+
+    /// Whether a copy's response to this request would show a wrong version.
+    fn can_be_checked(&self, url: &Url, request: &Request<'_>, now: Millis) -> bool {
+        if request.is_range() {
+            return self.version.covers_ranges() && !url.varies_on_too_much;
+        }
+        let may_have_no_body = request.is_head
+            || request.headers.is_some_and(|headers| {
+                headers.contains_key(header::IF_NONE_MATCH)
+                    || headers.contains_key(header::IF_MODIFIED_SINCE)
+            });
+        self.tells_versions_apart(url, now) && (self.version.has_validator() || !may_have_no_body)
+    }
+
+    /// A length alone will do for an object that seldom changes, and is not known to have.
+    fn tells_versions_apart(&self, url: &Url, now: Millis) -> bool {
+        let outlives = |(_, at): (Turn, Millis)| {
+            now.saturating_sub(at) < self.lifetime.saturating_mul(1000).min(LONGEST_MEMORY)
+        };
+        let length_will_do = self.version.is_length_only()
+            && self.lifetime >= LONG_LIVED
+            && !url.written.is_some_and(outlives);
+        !url.varies_on_too_much
+            && (self.version.has_validator() || self.version.has_digest() || length_will_do)
+    }
+}
