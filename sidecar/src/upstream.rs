@@ -17,6 +17,7 @@ use crate::{body::Outgoing, error::Failure};
 mod connection;
 mod dial;
 mod health;
+mod rewind;
 
 use connection::Connection;
 pub(crate) use connection::{Detached, Gathered, Lease};

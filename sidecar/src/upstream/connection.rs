@@ -11,30 +11,38 @@ use std::{
 
 use bytes::{Bytes, BytesMut};
 use futures::FutureExt;
-use http::{Request, Response};
+use http::{HeaderValue, Method, Request, Response, header};
 use http_body::{Body, Frame};
 use hyper::{body::Incoming, client::conn::http1};
 use hyper_util::rt::TokioIo;
 use tokio::{task::unconstrained, time::sleep};
 use tokio_util::either::Either;
 
-use super::{Upstream, dial::Stream};
+use super::{Upstream, dial::Stream, rewind::Rewind};
 use crate::{body::Outgoing, listener::MAX_HEAD_BYTES, sips::Sips, socket::Socket};
 
 /// The longest body that is gathered before its head is passed on, and the longest wait for it.
 const MAX_GATHERED: u64 = 32 << 10;
 const GATHER_FOR: Duration = Duration::from_millis(50);
 
-/// The most header lines in a response: as many of the shortest as fit in Varnish's 32 KiB.
+/// The most header lines in a response: as many of the shortest as fit in Varnish's 32 KiB. hyper
+/// allocates room for them on every parse, which would double the cost of a request. So a head is
+/// first parsed with hyper's own limit of 100, and again only if it is past that.
 const MAX_HEADERS: usize = 8192;
+
+type Io = TokioIo<Sips<Rewind<Stream>>>;
 
 pub(super) struct Connection(Box<Halves>);
 
 struct Halves {
     sender: http1::SendRequest<Outgoing>,
     /// `None` once the connection has ended.
-    driver: Option<http1::Connection<TokioIo<Sips<Stream>>, Outgoing>>,
+    driver: Option<http1::Connection<Io, Outgoing>>,
+    /// What it ended with, if hyper left bytes unparsed.
+    remains: Option<Box<http1::Parts<Io>>>,
     is_plain: bool,
+    /// Whether it parses up to `MAX_HEADERS` lines.
+    is_roomy: bool,
 }
 
 pub(super) struct SendError {
@@ -44,37 +52,50 @@ pub(super) struct SendError {
 
 impl Connection {
     pub(super) fn over(stream: Stream) -> io::Result<Self> {
-        let is_plain = matches!(stream, Either::Left(_));
+        Self::starting_with(stream, Bytes::new())
+    }
+
+    /// `long_head` is the start of a response that has too many lines for a usual connection.
+    fn starting_with(stream: Stream, long_head: Bytes) -> io::Result<Self> {
+        let (is_plain, is_roomy) = (matches!(stream, Either::Left(_)), !long_head.is_empty());
         let mut builder = http1::Builder::new();
         builder
             .max_buf_size(MAX_HEAD_BYTES)
-            .max_headers(MAX_HEADERS)
             .title_case_headers(true)
             .writev(false);
         builder
             .allow_obsolete_multiline_headers_in_responses(true)
             .allow_spaces_after_header_name_in_responses(true);
+        if is_roomy {
+            builder.max_headers(MAX_HEADERS);
+        }
+        let io = TokioIo::new(Sips(Rewind::new(stream, long_head)));
         // HTTP/1.1 has no handshake, so this never waits.
-        let halves = builder.handshake(TokioIo::new(Sips(stream))).now_or_never();
+        let halves = builder.handshake(io).now_or_never();
         let (sender, driver) = halves
             .ok_or(io::ErrorKind::WouldBlock)?
             .map_err(io::Error::other)?;
         Ok(Self(Box::new(Halves {
             sender,
             driver: Some(driver),
+            remains: None,
             is_plain,
+            is_roomy,
         })))
     }
 
     /// Reads and writes as far as possible. hyper passes any error on to the request or its body.
     fn drive(&mut self, cx: &mut Context<'_>) {
-        if self
-            .0
-            .driver
-            .as_mut()
-            .is_some_and(|driver| Pin::new(driver).poll(cx).is_ready())
-        {
-            self.0.driver = None;
+        let driver = self.0.driver.as_mut();
+        if driver.is_some_and(|driver| driver.poll_without_shutdown(cx).is_ready()) {
+            self.end();
+        }
+    }
+
+    #[cold]
+    fn end(&mut self) {
+        if let Some(parts) = self.0.driver.take().map(http1::Connection::into_parts) {
+            self.0.remains = (!parts.read_buf.is_empty()).then(|| Box::new(parts));
         }
     }
 
@@ -108,6 +129,47 @@ impl Connection {
         &mut self,
         request: Request<Outgoing>,
     ) -> Result<Response<Incoming>, SendError> {
+        let is_head = request.method() == Method::HEAD;
+        let has_body = !matches!(request.body(), Outgoing::Empty);
+        match self.exchange(request).await {
+            Err(error) if error.cause.is_parse_too_large() && self.make_room() => {
+                Box::pin(self.exchange(stand_in(is_head, has_body))).await
+            }
+            result => result,
+        }
+    }
+
+    /// Starts over with the response that hyper could not parse. Says whether that can be done.
+    fn make_room(&mut self) -> bool {
+        self.end();
+        let roomy = self.0.remains.take().and_then(|parts| {
+            Self::starting_with(parts.io.into_inner().0.stream, parts.read_buf).ok()
+        });
+        roomy.map(|roomy| *self = roomy).is_some()
+    }
+
+    /// The stream, with the bytes that hyper has read from it but not passed on.
+    fn into_stream(self) -> Option<(Stream, Bytes)> {
+        let parts = self.0.driver?.into_parts();
+        let rewind = parts.io.into_inner().0;
+        rewind
+            .has_caught_up()
+            .then_some((rewind.stream, parts.read_buf))
+    }
+
+    /// An idle connection, made as cheap as it was before a long head.
+    fn without_room(self) -> Option<Self> {
+        if !self.0.is_roomy {
+            return Some(self);
+        }
+        let (stream, _) = self.into_stream().filter(|(_, unread)| unread.is_empty())?;
+        Self::over(stream).ok()
+    }
+
+    async fn exchange(
+        &mut self,
+        request: Request<Outgoing>,
+    ) -> Result<Response<Incoming>, SendError> {
         // Only the driver can complete this, so it needs no waker. It must not be put off for
         // fairness either, as nothing would then wake the task.
         let mut response = pin!(unconstrained(self.0.sender.try_send_request(request)));
@@ -121,6 +183,20 @@ impl Connection {
             cause: error.into_error(),
         })
     }
+}
+
+/// Tells hyper as much of a request as it needs to parse the response. A body may have been cut off
+/// by the first parse, so its connection is not used again.
+fn stand_in(is_head: bool, had_body: bool) -> Request<Outgoing> {
+    let mut request = Request::new(Outgoing::Empty);
+    if is_head {
+        *request.method_mut() = Method::HEAD;
+    }
+    if had_body {
+        let close = HeaderValue::from_static("close");
+        request.headers_mut().insert(header::CONNECTION, close);
+    }
+    request
 }
 
 /// The part of a body that was read before its head was passed on.
@@ -139,7 +215,7 @@ pub(crate) struct Lease {
 impl Lease {
     pub(super) fn new(connection: Connection, upstream: Arc<Upstream>) -> Self {
         Self {
-            may_detach: connection.0.is_plain,
+            may_detach: connection.0.is_plain && !connection.0.is_roomy,
             connection,
             upstream,
         }
@@ -209,8 +285,10 @@ impl Lease {
 
     /// Keeps the connection for the next request. Call it when the body has been read.
     pub(crate) fn give_back(mut self, now: Instant) {
-        if self.connection.0.sender.is_ready() || self.connection.is_open() {
-            self.upstream.put_idle(self.connection, now);
+        if (self.connection.0.sender.is_ready() || self.connection.is_open())
+            && let Some(connection) = self.connection.without_room()
+        {
+            self.upstream.put_idle(connection, now);
         }
     }
 
@@ -226,8 +304,7 @@ impl Lease {
 
     /// Takes the socket away from hyper, with the bytes that it has read but not passed on.
     pub(crate) fn detach(self) -> Option<(Detached, Bytes)> {
-        let parts = self.connection.0.driver?.into_parts();
-        let Either::Left(socket) = parts.io.into_inner().0 else {
+        let (Either::Left(socket), unread) = self.connection.into_stream()? else {
             return None;
         };
         Some((
@@ -235,7 +312,7 @@ impl Lease {
                 socket,
                 upstream: self.upstream,
             },
-            parts.read_buf,
+            unread,
         ))
     }
 }
