@@ -65,7 +65,8 @@ pub struct World {
     places: Vec<usize>,
     /// Those of every response: objects neither change nor expire.
     headers: HeaderMap,
-    now: Millis,
+    /// The time since it began.
+    age: Duration,
 }
 
 impl World {
@@ -95,7 +96,7 @@ impl World {
                     HeaderValue::from_static("max-age=31536000"),
                 ),
             ]),
-            now: 0,
+            age: Duration::ZERO,
         })
     }
 
@@ -146,19 +147,29 @@ impl World {
         &self.table
     }
 
+    /// Lets time pass between two requests, with no report and no new table.
+    pub fn wait(&mut self, elapsed: Duration) {
+        self.age += elapsed;
+    }
+
+    fn now(&self) -> Millis {
+        hitlane_routing::millis(self.age)
+    }
+
     /// Lets time pass. Then the clients report, the operator plans, and the clients get its table.
     pub fn tick(&mut self, elapsed: Duration) -> Result<(), Error> {
-        self.now += hitlane_routing::millis(elapsed);
+        self.wait(elapsed);
+        let now = self.now();
         for (client, router) in self.routers.iter_mut().enumerate() {
             // The operator ignores a report of more traffic than a proxy can carry, and so does this.
             self.control
-                .record(&client.to_string(), &router.take_report(), self.now)
+                .record(&client.to_string(), &router.take_report(), now)
                 .ok();
         }
         let members: Vec<_> = self.caches.iter().map(|cache| cache.spec.clone()).collect();
         let outcome = self
             .control
-            .reconcile(&self.plan, &members, &self.settings, self.now);
+            .reconcile(&self.plan, &members, &self.settings, now);
         self.plan = outcome.plan;
         let pool = self.table.spec().pool.clone();
         let spec = TableSpec::assemble(
@@ -199,7 +210,7 @@ impl World {
         object: u64,
         cost: u64,
     ) -> Option<Served> {
-        let (router, now) = (self.routers.get_mut(client)?, self.now);
+        let (now, router) = (self.now(), self.routers.get_mut(client)?);
         let route = router.decide(&Request::of_key(key, RequestKind::Copyable), now)?;
         let mut fetches = 0;
         let mut fetch = |member: MemberId| {

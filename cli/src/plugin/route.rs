@@ -226,7 +226,7 @@ fn notes(router: &mut Router, route: &Route, key: Key) -> Vec<String> {
     let general = [
         (
             settings.hot.mode == HotMode::Share,
-            "While the key is hot, a sidecar spreads it over the first candidates.".into(),
+            "While the key is hot and over hot.minRate, a sidecar spreads it over the first candidates.".into(),
         ),
         (
             settings.hot.mode == HotMode::PopularityWindow,

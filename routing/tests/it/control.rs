@@ -1,7 +1,10 @@
 //! What the operator makes of reports, true and false.
 
 use hitlane_routing::{
-    Control, Counts, Report, control::ReportError, report::MemberReport, settings::Tuning,
+    Control, Counts, Report,
+    control::ReportError,
+    report::{ContentReport, MemberReport},
+    settings::Tuning,
 };
 
 use crate::*;
@@ -223,4 +226,81 @@ fn members_that_are_seconds_late_for_a_first_start_join_at_once() {
         [moves(1, 2_000), moves(30, 2_000), moves(1, 20_000)],
         [false, true, true]
     );
+}
+
+/// The contents that the table names in each second, as clients report `readers` of content 7.
+fn named(clients: usize, readers: impl Fn(u64) -> u64) -> Vec<Vec<u64>> {
+    let mut control = Control::default();
+    let second = |second: u64| {
+        let contents = vec![ContentReport {
+            content: 7,
+            readers: readers(second),
+            bytes: 0,
+        }];
+        let (report, now) = (
+            Report {
+                contents,
+                ..Report::default()
+            },
+            second * 1000,
+        );
+        (0..clients).for_each(|client| control.record(&client.to_string(), &report, now).unwrap());
+        control
+            .reconcile(&Plan::default(), &members(2), &Settings::default(), now)
+            .steering
+            .hot
+    };
+    (1..=40).map(second).collect()
+}
+
+#[test]
+fn a_content_is_named_while_quiet_clients_together_make_it_hot() {
+    let seconds = |named: Vec<Vec<u64>>| named.iter().filter(|hot| **hot == [7]).count();
+    assert_eq!(seconds(named(20, |_| 2)), 0);
+    assert_eq!(
+        seconds(named(20, |second| 2 + second % 2)),
+        0,
+        "every other second is chance"
+    );
+    assert_eq!(seconds(named(20, |_| 3)), 39);
+    assert_eq!(
+        seconds(named(20, |second| if second <= 10 { 5 } else { 0 })),
+        24
+    );
+    assert_eq!(
+        seconds(named(3, |_| 500)),
+        0,
+        "busy clients need not be told"
+    );
+}
+
+#[test]
+fn a_pool_with_only_silent_clients_is_handed_over_in_steps() {
+    let silent = Report {
+        stands_for_silent_clients: true,
+        ..Report::default()
+    };
+    // The second of the first sign of such a client, that of the scale-out, and whether it is paced.
+    for (noticed, joins, is_paced) in [
+        (3, 5, true),
+        (3, 100, true),
+        (999, 100, false),
+        (0, 5, false),
+    ] {
+        let (mut control, mut plan) = (Control::default(), Plan::default());
+        for second in 0..joins + 5 {
+            if second >= noticed {
+                control.record("", &silent, second * 1000).unwrap();
+            }
+            let count = 2 * usize::from(second >= 2) + usize::from(second >= joins);
+            plan = control
+                .reconcile(&plan, &members(count), &Settings::default(), second * 1000)
+                .plan;
+        }
+        assert_eq!(
+            (plan.is_moving(), control.stats(0).clients),
+            (is_paced, 0),
+            "{noticed}, {joins}"
+        );
+    }
 }

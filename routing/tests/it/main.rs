@@ -8,10 +8,12 @@
 mod control;
 mod format;
 mod handoff;
+mod health;
 mod keys;
 mod router;
 mod signals;
 mod spoca;
+mod versions;
 mod zones;
 
 use std::sync::Arc;

@@ -1,13 +1,13 @@
 //! The verdict on each cache's way of saying hit or miss. The cases are model-labelled, from the
 //! caches' own documentation.
 
-use hitlane_routing::{Verdict, settings::Signal, signal};
+use hitlane_routing::{RequestKind, Router, Verdict, settings::Signal, signal};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use proptest::prelude::*;
 
 use crate::*;
 
-fn headers(lines: &str) -> HeaderMap {
+pub fn headers(lines: &str) -> HeaderMap {
     let mut headers = HeaderMap::new();
     for (name, value) in lines
         .split(" | ")
@@ -85,5 +85,65 @@ proptest! {
         }
         headers.append(name, HeaderValue::from_static(own));
         prop_assert_eq!(signal::read(&Signal::Auto, StatusCode::OK, &headers), Verdict::Hit);
+    }
+}
+
+/// What a client makes of one member's responses for one object, and the header that it settles on.
+fn learnt(responses: &[&str]) -> (String, Option<&'static str>) {
+    let mut router = Router::new(
+        table(&settle(&Plan::default(), &members(1)), &members(1)),
+        None,
+        1,
+    );
+    let route = router.route(key(1), RequestKind::Read, 0).unwrap();
+    let read = |lines: &&str| {
+        router
+            .verdict(&route, route.member, StatusCode::OK, &headers(lines))
+            .as_str()
+    };
+    let verdicts = responses.iter().map(read).collect::<Vec<_>>().join(" ");
+    router.failed(route.member);
+    let source = router.take_report().signals.pop().flatten();
+    (verdicts, source.map(signal::Source::header))
+}
+
+#[test]
+fn the_header_that_changes_is_the_members_own_wherever_it_stands() {
+    for stored in [
+        "CF-Cache-Status: MISS",
+        "X-Varnish: 5",
+        "Cache-Status: cdn; hit",
+        "Via: 1.1 p (ATS [cMsSfW])",
+    ] {
+        for order in ["{own} | {stored}", "{stored} | {own}"] {
+            let with = |own| order.replace("{own}", own).replace("{stored}", stored);
+            let (miss, hit) = (with("X-Cache: MISS"), with("X-Cache: HIT"));
+            let (verdicts, source) = learnt(&[&miss, &hit, &hit, &miss]);
+            assert!(verdicts.ends_with(" hit hit miss"), "{miss}: {verdicts}");
+            assert_eq!(source, Some("X-Cache"));
+        }
+    }
+}
+
+#[test]
+fn a_hit_behind_the_member_is_not_the_members() {
+    let passed = [
+        "CF-Cache-Status: MISS | CF-Ray: 1 | X-Cache: MISS",
+        "CF-Cache-Status: HIT | CF-Ray: 2 | X-Cache: MISS",
+    ];
+    assert_eq!(learnt(&passed), ("miss miss".into(), Some("X-Cache")));
+    // A member with no signal of its own replays an id that should be new each time.
+    for stored in ["X-Varnish: 5 3", "CF-Cache-Status: HIT | CF-Ray: 1"] {
+        assert_eq!(learnt(&[stored; 3]), ("hit unknown unknown".into(), None));
+    }
+}
+
+#[test]
+fn a_lone_signal_needs_no_learning() {
+    let cases = include_str!("signals.txt")
+        .lines()
+        .filter(|line| !line.starts_with('#') && !line.contains(" | "));
+    for (verdict, lines) in cases.filter_map(|case| case.split_once(' ')) {
+        assert_eq!(learnt(&[lines.trim_start()]).0, verdict, "{lines}");
     }
 }

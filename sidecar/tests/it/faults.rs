@@ -99,6 +99,52 @@ fn a_member_that_answers_only_pings_costs_no_request() {
 }
 
 #[test]
+fn a_stuck_member_is_found_by_probes_and_a_request_with_credentials_is_moved_and_not_raced() {
+    let (closed, was_closed) = std::sync::mpsc::channel();
+    let stuck = Member::new(move |request, wire| {
+        if request.word(0) == "GET" && wire.head().is_err() {
+            closed.send(()).unwrap();
+        }
+    });
+    let was_closed = std::sync::Mutex::new(was_closed);
+    let healthy = Member::new(move |request, wire| {
+        // In a race the first connection stays open until this one has a response.
+        if request.word(0) == "HEAD" || was_closed.lock().unwrap().recv().is_ok() {
+            wire.reply("200 OK", "", "");
+        }
+    });
+    let mut settings = plain();
+    settings.timeouts.silence = Duration::from_millis(500);
+    let rig = Rig::new(&[stuck.address, healthy.address], &settings);
+    let answer = rig
+        .connect()
+        .start("GET", &rig.path_of("m0"), "Cookie: id=1\r\n")
+        .answer();
+    assert_eq!((answer.server(), rig.ejections()), ("m1", 1.0));
+}
+
+#[test]
+fn a_request_that_a_sound_member_holds_is_sent_once_even_when_it_times_out() {
+    let members = Member::many(3, || {
+        Member::new(|request, wire| {
+            if request.word(0) == "HEAD" {
+                wire.reply("404 Not Found", "", "");
+            }
+        })
+    });
+    let mut settings = plain();
+    settings.timeouts.response = Duration::from_secs(6);
+    let rig = Rig::new(&addresses(&members), &settings);
+    assert_eq!(rig.connect().get("/poll").status(), 504);
+    let asked = members.iter().flat_map(Member::requests);
+    let (polls, probes): (Vec<_>, Vec<_>) = asked.partition(|request| request.word(1) == "/poll");
+    assert_eq!(
+        (polls.len(), probes.is_empty(), rig.ejections()),
+        (1, false, 0.0)
+    );
+}
+
+#[test]
 fn an_origin_that_hangs_ejects_nobody_though_nothing_else_is_asked() {
     let members = Member::many(3, || Member::new(|_, _| {}));
     let mut settings = alert();

@@ -10,6 +10,7 @@ mod faults;
 mod gateway;
 mod http;
 mod limits;
+mod outliers;
 mod process;
 mod purge;
 mod selection;

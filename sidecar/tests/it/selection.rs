@@ -2,11 +2,7 @@
 
 use std::{collections::HashMap, sync::Mutex, time::Duration};
 
-use hitlane_routing::{
-    Settings,
-    plan::Evidence,
-    settings::{HotMode, Trials},
-};
+use hitlane_routing::{Settings, plan::Evidence, settings::Trials};
 
 use crate::support::*;
 
@@ -78,18 +74,26 @@ fn the_default_costs_a_long_tail_little_origin_load() {
 
 #[test]
 fn in_a_trial_the_client_gets_the_first_hit_and_the_winner_keeps_the_content() {
-    let stuck = Member::new(|_, _| {});
+    // After its first response, which gives the version, the incumbent is slow.
+    let has_answered = std::sync::atomic::AtomicBool::new(false);
+    let slow = Member::new(move |_, wire| {
+        if has_answered.swap(true, std::sync::atomic::Ordering::SeqCst) {
+            std::thread::sleep(Duration::from_millis(200));
+        }
+        wire.reply("200 OK", "X-Cache: MISS\r\n", "");
+    });
     let holder = Member::new(|_, wire| wire.reply("200 OK", "X-Cache: HIT\r\n", ""));
     let rig = Rig::new(
-        &[stuck.address, holder.address],
+        &[slow.address, holder.address],
         &with_trials(Trials::Always),
     );
     let (mut client, path) = (rig.connect(), rig.path_of("m0"));
-    for _ in 0..30 {
-        assert_eq!(client.get(&path).server(), "m1");
-    }
+    let servers: Vec<_> = (0..30)
+        .map(|_| client.get(&path).server().to_owned())
+        .collect();
+    assert!(servers[..11].contains(&"m1".into()) && servers[11..] == ["m1"; 19]);
     until("the incumbent has been asked for the window", || {
-        stuck.count() == 11
+        slow.count() == 11
     });
 }
 
@@ -131,12 +135,22 @@ fn one_url_that_is_half_the_traffic_of_twenty_proxies_is_spread_until_it_cools()
     let members = Member::many(8, || {
         Member::new(|_, wire| wire.reply("200 OK", "X-Cache: HIT\r\n", ""))
     });
+    // As the operator would, the table names what only all proxies together make hot.
+    let mut spec = table(&addresses(&members), &patient(Settings::default()))
+        .spec()
+        .clone();
+    let rule = hitlane_routing::key::KeyRule::new(&spec.settings.key).unwrap();
+    spec.steering.hot = vec![
+        rule.key(HOST.as_bytes(), "/hot", &Default::default())
+            .content,
+    ];
+    let table = std::sync::Arc::new(hitlane_routing::Table::new(spec).unwrap());
     let rigs: Vec<_> = (0..20)
-        .map(|_| Rig::new(&addresses(&members), &patient(Settings::default())))
+        .map(|_| Rig::with(Default::default(), table.clone()))
         .collect();
     let mut clients: Vec<_> = rigs.iter().map(Rig::connect).collect();
     for n in 0..4000 {
-        clients[n % 20].get(&if n / 20 % 2 == 0 {
+        clients[n / 200].get(&if n % 2 == 0 {
             "/hot".into()
         } else {
             format!("/{n}")
@@ -229,9 +243,9 @@ fn in_a_handoff_the_incumbent_answers_and_only_its_hits_are_copied() {
     );
 }
 
-/// The settings that docs/scaling.md gives for a store that is not read-through.
+/// Members say "hit" of what they hold, so the popular key is spread to some that lack it.
 #[test]
-fn with_the_settings_for_a_store_a_get_finds_an_earlier_put() {
+fn in_a_store_that_is_not_read_through_a_get_finds_an_earlier_put() {
     let store = || {
         let held = Mutex::new(HashMap::new());
         Member::new(move |request, wire| {
@@ -240,29 +254,22 @@ fn with_the_settings_for_a_store_a_get_finds_an_earlier_put() {
                 held.insert(request.word(1).to_owned(), request.text());
             }
             match held.get(request.word(1)) {
-                Some(value) => wire.reply("200 OK", "", value),
+                Some(value) => wire.reply("200 OK", "X-Cache: HIT\r\n", value),
                 None => wire.reply("404 Not Found", "", ""),
             }
         })
     };
-    let lost = |settings: &Settings| {
-        let members = Member::many(4, store);
-        let [writer, reader] = [(); 2].map(|()| Rig::new(&addresses(&members), settings));
-        let (mut writer, mut reader) = (writer.connect(), reader.connect());
-        for n in 0..50 {
-            writer.upload("PUT", &format!("/{n}"), &n.to_string());
+    let members = Member::many(4, store);
+    let [writer, reader] =
+        [(); 2].map(|()| Rig::new(&addresses(&members), &patient(Settings::default())));
+    let (mut writing, mut reading) = (writer.connect(), reader.connect());
+    for n in 0..50 {
+        writing.upload("PUT", &format!("/{n}"), &n.to_string());
+    }
+    until("a member that lacks the key has been asked", || {
+        for n in (0..50).chain([7; 200]) {
+            assert_eq!(reading.get(&format!("/{n}")).text(), n.to_string());
         }
-        (0..50)
-            .chain([7; 200])
-            .filter(|n| reader.get(&format!("/{n}")).text() != n.to_string())
-            .count()
-    };
-    let mut settings = patient(Settings::default());
-    assert!(lost(&settings) > 0);
-    (
-        settings.selection.trials,
-        settings.hot.mode,
-        settings.handoff.duration,
-    ) = (Trials::Never, HotMode::Disabled, Duration::ZERO);
-    assert_eq!(lost(&settings), 0);
+        reader.metric(&["version_disagreements_total"]) > 0.0
+    });
 }

@@ -238,8 +238,11 @@ impl Pool for Hitlane {
     fn request(&mut self, request: &Request) -> Result<Outcome, Error> {
         if self.this_second == self.rate {
             self.this_second = 0;
-            self.world.tick(Duration::from_secs(1))?;
+            self.world.tick(Duration::ZERO)?;
         }
+        let after = |requests: u64| Duration::from_secs_f64(requests as f64 / self.rate as f64);
+        self.world
+            .wait(after(self.this_second + 1) - after(self.this_second));
         self.this_second += 1;
         let client = self.rng.random_range(0..self.world.routers.len());
         let served =

@@ -168,8 +168,9 @@ fn quiet_clients(clients: usize, rate: usize) -> f64 {
             for object in [0, others.next().unwrap()] {
                 world.request(client, key_of(object), 1).unwrap();
             }
+            world.wait(SECOND / (clients * rate) as u32);
         }
-        world.tick(SECOND).unwrap();
+        world.tick(Duration::ZERO).unwrap();
     }
     let peak = world.caches.iter().map(|cache| cache.load).max().unwrap();
     peak as f64 / (100 * 2 * clients * rate / 8) as f64

@@ -71,6 +71,29 @@ fn a_silent_cache_is_told_which_line_to_add() {
     assert_eq!(world.status().figures.hit_ratio, None);
     world.run_busy(1, answers(1, 1, 0));
     assert!(world.condition("HitSignal").starts_with("True"));
+
+    let report = Report {
+        members: vec![MemberReport {
+            name: "cache-0".into(),
+            counts: answers(1, 1, 0),
+        }],
+        signals: vec![Some(hitlane_routing::signal::Source::XCache)],
+        ..Report::default()
+    };
+    world.control.record("client", &report, world.now).unwrap();
+    for (signal, header) in [
+        (json!({}), "X-Cache"),
+        (json!({"header": "X-Own"}), "X-Own"),
+    ] {
+        world.edit(json!({"signal": signal}));
+        world.run(10);
+        assert!(
+            world
+                .condition("HitSignal")
+                .ends_with(&format!("in {header}."))
+        );
+        assert_eq!(world.member("cache-0").hit_signal.as_deref(), Some(header));
+    }
 }
 
 #[test]

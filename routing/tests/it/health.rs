@@ -1,0 +1,112 @@
+//! How a member's fault is told from its origin's.
+
+use std::time::Duration;
+
+use hitlane_routing::{
+    RequestKind, Verdict,
+    health::{Cause, Health, Next, Overdue, Party, Probed},
+    retry::Rescue,
+    settings::Timeouts,
+};
+use http::StatusCode;
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+
+const QUICK: Probed = Probed::Served(Duration::from_millis(5));
+
+fn examine(mut probe: impl FnMut(Party) -> Probed) -> Option<Cause> {
+    let mut examination = Health::default()
+        .begin_examination(&Timeouts::default(), 0)
+        .unwrap();
+    loop {
+        match examination.next() {
+            Next::Probe(party, _) => examination.record(probe(party)),
+            Next::Done(finding) => return finding,
+        }
+    }
+}
+
+#[test]
+fn a_member_is_at_fault_only_where_another_is_not() {
+    let slow = Probed::Served(Duration::from_secs(3));
+    for (suspect, witness, finding) in [
+        (QUICK, QUICK, None),
+        (Probed::Failed, Probed::Failed, None),
+        (Probed::Unanswered, Probed::Unanswered, None),
+        (Probed::Unanswered, Probed::Failed, None),
+        (Probed::Failed, QUICK, Some(Cause::Failing)),
+        (Probed::Unanswered, QUICK, Some(Cause::Stuck)),
+        (Probed::Unanswered, slow, Some(Cause::Lagging)),
+    ] {
+        let probe = |party| {
+            if party == Party::Suspect {
+                suspect
+            } else {
+                witness
+            }
+        };
+        assert_eq!(examine(probe), finding, "{suspect:?} beside {witness:?}");
+    }
+}
+
+#[test]
+fn an_origin_that_recovers_or_fails_at_random_convicts_next_to_nobody() {
+    for outage in 0..12 {
+        let mut results = std::iter::repeat_n(Probed::Failed, outage);
+        assert_eq!(examine(|_| results.next().unwrap_or(QUICK)), None);
+    }
+    let mut rng = StdRng::seed_from_u64(1);
+    let mut flaky = |_| {
+        if rng.random_bool(0.55) {
+            Probed::Failed
+        } else {
+            QUICK
+        }
+    };
+    let convicted = (0..100_000)
+        .filter(|_| examine(&mut flaky).is_some())
+        .count();
+    assert!((100..250).contains(&convicted), "{convicted}");
+}
+
+#[test]
+fn errors_call_for_an_examination_despite_hits_but_not_despite_fetches() {
+    for (between, is_suspect) in [(Verdict::Hit, true), (Verdict::Miss, false)] {
+        let mut health = Health::default();
+        for now in 0..3 {
+            health.responded(StatusCode::OK, between, now);
+            health.responded(StatusCode::BAD_GATEWAY, Verdict::Uncacheable, now);
+        }
+        assert_eq!(health.keeps_failing(Some(2), 2), is_suspect);
+    }
+}
+
+#[test]
+fn a_member_that_holds_long_polls_is_probed_less_and_less() {
+    let (mut health, timeouts) = (Health::default(), Timeouts::default());
+    let steps = [500, 1000, 8000].map(|now| health.overdue(0, &timeouts, now));
+    assert_eq!(steps, [Overdue::Wait, Overdue::Ping, Overdue::Examine]);
+    let examined = (0..3600).filter(|second| {
+        let is_due = health.begin_examination(&timeouts, second * 1000).is_some();
+        is_due
+            .then(|| health.end_examination(None, second * 1000))
+            .is_some()
+    });
+    assert_eq!(examined.count(), 21);
+}
+
+#[test]
+fn a_request_with_credentials_is_never_raced() {
+    use Cause::*;
+    let causes = [Refusing, Silent, Stuck, Lagging, Failing];
+    let (race, replace) = (Some(Rescue::Race), Some(Rescue::Replace));
+    let rescues = |kind| causes.map(|cause| Rescue::of(kind, cause));
+    assert_eq!(
+        rescues(RequestKind::Copyable),
+        [race, race, race, race, None]
+    );
+    assert_eq!(
+        rescues(RequestKind::Read),
+        [None, replace, replace, None, None]
+    );
+    assert_eq!(rescues(RequestKind::Write), [None; 5]);
+}

@@ -1,0 +1,269 @@
+//! Members that err or lag, and objects that are odd.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
+    },
+    thread::sleep,
+    time::Duration,
+};
+
+use hitlane_routing::{Settings, settings::Strategy};
+
+use crate::support::*;
+
+fn hit() -> Member {
+    Member::new(|_, wire| wire.reply("200 OK", "X-Cache: HIT\r\n", "page"))
+}
+
+fn with_defaults(members: &[Member]) -> Rig {
+    Rig::new(&addresses(members), &patient(Settings::default()))
+}
+
+#[test]
+fn a_member_that_lags_gets_few_spread_requests() {
+    let lagging = Member::new(|_, wire| {
+        sleep(Duration::from_millis(400));
+        wire.reply("200 OK", "X-Cache: HIT\r\n", "page");
+    });
+    let members = [lagging, hit(), hit(), hit()];
+    let rig = with_defaults(&members);
+    let (path, left) = (rig.path_of("m1"), AtomicUsize::new(400));
+    std::thread::scope(|scope| {
+        for mut client in (0..16).map(|_| rig.connect()) {
+            let (path, left) = (&path, &left);
+            scope.spawn(move || {
+                while left
+                    .fetch_update(SeqCst, SeqCst, |n| n.checked_sub(1))
+                    .is_ok()
+                {
+                    client.get(path);
+                }
+            });
+        }
+    });
+    assert!(
+        (1..=40).contains(&members[0].count()),
+        "{}",
+        members[0].count()
+    );
+}
+
+#[test]
+fn a_member_that_gives_5xx_alone_is_ejected_until_it_serves_a_probe() {
+    let is_well = Arc::new(AtomicBool::new(false));
+    let state = is_well.clone();
+    let failing = Member::new(move |_, wire| {
+        wire.reply(
+            if state.load(SeqCst) {
+                "200 OK"
+            } else {
+                "503 Sick"
+            },
+            "",
+            "",
+        );
+    });
+    let members = [failing, hit()];
+    let rig = with_defaults(&members);
+    let (mut client, path) = (rig.connect(), rig.path_of("m0"));
+    until("it is ejected", || {
+        client
+            .start("GET", &path, "Cookie: id=1\r\n")
+            .answer()
+            .status()
+            == 200
+    });
+    let asked = members[0].count();
+    until("it has failed two more probes", || {
+        assert_eq!(client.get(&path).server(), "m1");
+        members[0].count() >= asked + 2
+    });
+    let probe = members[0].requests().pop().unwrap();
+    assert!(probe.word(1).starts_with("/.well-known/hitlane-probe/"));
+    assert_eq!(
+        (probe.word(0), probe.header("host"), probe.header("cookie")),
+        ("HEAD", Some(HOST), None)
+    );
+    is_well.store(true, SeqCst);
+    until("it is back", || client.get(&path).server() == "m0");
+}
+
+#[test]
+fn objects_that_fail_in_any_way_eject_nobody() {
+    let members = Member::many(3, || {
+        Member::new(|request, wire| match request.header("x-odd") {
+            Some("error") => wire.reply("500 Oops", "", ""),
+            Some("garbled") => _ = wire.send("HTTP/1.1 200 OK\r\nBad Name\0: x\r\n\r\n"),
+            Some("huge") => wire.reply("200 OK", &"A: b\r\n".repeat(20_000), ""),
+            Some(_) => wire.hang_up(),
+            None => wire.reply("200 OK", "", ""),
+        })
+    });
+    for odd in ["error", "garbled", "huge", "closed"] {
+        let rig = with_defaults(&members);
+        let before = members[0].count();
+        let is_probed = || {
+            members[0].requests()[before..]
+                .iter()
+                .any(|r| r.word(0) == "HEAD")
+        };
+        let mut rounds = 0;
+        until("the member has been examined", || {
+            for path in rig.paths_of("m0").take(5) {
+                let more = format!("X-Odd: {odd}\r\n");
+                assert!(rig.connect().start("GET", &path, &more).answer().status() >= 500);
+            }
+            rig.connect().get(&rig.path_of("m1"));
+            rounds += 1;
+            is_probed() || (odd == "huge" && rounds == 2)
+        });
+        assert_eq!(rig.connect().get(&rig.path_of("m0")).server(), "m0");
+        assert_eq!(rig.ejections(), 0.0, "{odd}");
+    }
+}
+
+#[test]
+fn a_head_of_32_kib_is_served_whatever_its_number_of_lines() {
+    let member = Member::new(|_, wire| wire.reply("200 OK", &"A:\r\n".repeat(8180), "body"));
+    let answer = Rig::over(&member).connect().get("/");
+    assert_eq!(
+        (answer.all("a").len(), answer.text()),
+        (8180, "body".into())
+    );
+}
+
+#[test]
+fn a_head_of_many_lines_costs_no_second_request_and_no_connection() {
+    let links = "Link: </a>\r\n".repeat(110);
+    let member = Member::new(move |request, wire| match request.word(0) {
+        "HEAD" => {
+            _ = wire.send(format!(
+                "HTTP/1.1 200 OK\r\n{links}Content-Length: 9\r\n\r\n"
+            ))
+        }
+        _ => wire.reply("200 OK", &links, &"x".repeat(request.word(1).len().pow(6))),
+    });
+    let rig = Rig::over(&member);
+    let mut client = rig.connect();
+    for (path, length) in [("/", 1), ("/too/long", 531_441), ("/a", 64)] {
+        let answer = client.get(path);
+        assert_eq!(
+            (answer.all("link").len(), answer.text().len()),
+            (110, length)
+        );
+    }
+    let head = client.start("HEAD", "/", "").head();
+    assert_eq!(head.header("content-length"), Some("9"));
+    assert_eq!(client.start("POST", "/", "").answer().text(), "x");
+    assert_eq!((member.count(), member.connections()), (5, 1));
+}
+
+#[test]
+fn retry_on_sends_only_safe_requests_on_and_keeps_the_last_response() {
+    let failing = || Member::new(|_, wire| wire.reply("503 Busy", "", "guru"));
+    let mut settings = plain();
+    settings.retry.on = vec![503];
+    let members = [failing(), hit()];
+    let rig = Rig::new(&addresses(&members), &settings);
+    let (mut client, path) = (rig.connect(), rig.path_of("m0"));
+    assert_eq!(client.start("DELETE", &path, "").answer().status(), 503);
+    assert_eq!(client.get(&path).server(), "m1");
+
+    let members = Member::many(5, failing);
+    let rig = Rig::new(&addresses(&members), &settings);
+    assert_eq!(rig.connect().get("/").text(), "guru");
+    assert_eq!(members.iter().map(Member::count).sum::<usize>(), 3);
+}
+
+#[test]
+fn a_private_response_from_a_spread_request_is_not_fetched_again() {
+    let members = Member::many(4, || {
+        Member::new(|request, wire| match request.header("cookie") {
+            Some("session") => wire.reply(
+                "200 OK",
+                "X-Cache: MISS\r\nCache-Control: private\r\n",
+                "mine",
+            ),
+            _ => wire.reply("200 OK", "X-Cache: HIT\r\n", "page"),
+        })
+    });
+    let rig = with_defaults(&members);
+    let (mut client, path) = (rig.connect(), rig.path_of("m0"));
+    until("another member has passed a user through", || {
+        (0..101).for_each(|_| _ = client.start("GET", &path, "Cookie: theme\r\n").answer());
+        client
+            .start("GET", &path, "Cookie: session\r\n")
+            .answer()
+            .server()
+            != "m0"
+    });
+    assert_eq!(rig.metric(&["copies_total"]), 0.0);
+}
+
+#[test]
+fn a_chunked_body_with_no_validator_is_compared_by_its_digest() {
+    let chunked = |body: &str| {
+        Member::saying(format!(
+            "HTTP/1.1 200 OK\r\nX-Cache: HIT\r\nTransfer-Encoding: chunked\r\n\r\n3\r\n{body}\r\n0\r\n\r\n"
+        ))
+    };
+    let members = ["new", "new", "old"].map(chunked);
+    let rig = with_defaults(&members);
+    let (mut client, path) = (rig.connect(), rig.path_of("m0"));
+    until("both copies have been asked", || {
+        let answers: Vec<_> = (0..100).map(|_| client.get(&path)).collect();
+        assert!(answers.iter().all(|answer| answer.text() == "new"));
+        answers.iter().any(|answer| answer.server() == "m1") && members[2].count() > 0
+    });
+    assert!(rig.metric(&["version_disagreements_total"]) >= 1.0);
+}
+
+#[test]
+fn under_max_bit_rate_a_member_that_stalls_in_a_body_loses_the_content() {
+    const HALF: usize = 100_000;
+    // It stalls until it is timed out, until the client leaves, or breaks off.
+    for (response, hangs_up) in [(300, false), (60_000, false), (60_000, true)] {
+        let stalling = Member::new(move |_, wire| {
+            wire.send(format!(
+                "HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n",
+                2 * HALF
+            ));
+            wire.send("x".repeat(HALF));
+            if hangs_up {
+                wire.hang_up();
+            }
+        });
+        let sound = Member::new(|_, wire| wire.reply("200 OK", "", &"x".repeat(2 * HALF)));
+        let mut settings = plain();
+        settings.selection.strategy = Strategy::MaxBitRate {
+            bits_per_second: 1000,
+        };
+        settings.selection.window = 1;
+        settings.timeouts.silence = Duration::from_millis(100);
+        settings.timeouts.response = Duration::from_millis(response);
+        let rig = Rig::new(&[stalling.address, sound.address], &settings);
+        let request = format!("http://{HOST}{}", rig.path_of("m0"));
+        let mut sender = rig.connect_h2();
+        until("the sound member serves it", || {
+            let request = ::http::Request::get(&request)
+                .body(Default::default())
+                .unwrap();
+            let Ok(response) = rig.runtime.block_on(sender.send_request(request)) else {
+                return false;
+            };
+            let is_moved = response
+                .headers()
+                .get("hitlane-server")
+                .is_some_and(|name| name == "m1");
+            let body = http_body_util::BodyExt::collect(response.into_body());
+            let patience = Duration::from_millis(400);
+            drop(
+                rig.runtime
+                    .block_on(async { tokio::time::timeout(patience, body).await }),
+            );
+            is_moved
+        });
+    }
+}
