@@ -270,7 +270,7 @@ fn a_stale_rival_neither_serves_nor_wins_a_trial_and_a_write_unseats_a_winner() 
         assert!(reads.iter().all(|(_, version)| *version == pool.origin));
         assert_eq!(reads[29].0 == owner, is_stale);
         pool.write();
-        assert_eq!(read(&mut pool), (owner, pool.origin));
+        assert_eq!(read(&mut pool), (owner.clone(), pool.origin));
         assert!((0..30).all(|_| read(&mut pool).1 == pool.origin));
     }
 }

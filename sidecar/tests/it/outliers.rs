@@ -154,7 +154,7 @@ fn a_head_of_many_lines_costs_no_second_request_and_no_connection() {
             (110, length)
         );
     }
-    let head = client.start("HEAD", "/", "").head();
+    let head = client.start("HEAD", "/", "").head().unwrap();
     assert_eq!(head.header("content-length"), Some("9"));
     assert_eq!(client.start("POST", "/", "").answer().text(), "x");
     assert_eq!((member.count(), member.connections()), (5, 1));
