@@ -85,3 +85,16 @@ fn a_stored_plan_in_mid_handoff_opens_whole() {
         plan
     );
 }
+
+#[test]
+fn a_recorded_rule_base_opens_whole_and_decides_as_it_did() {
+    let text = include_str!("../fixtures/rules-0.1.json");
+    let rules: hitlane_routing::fuzzy::RuleBase = text.parse().unwrap();
+    assert_eq!(rules.to_string().trim(), text.trim());
+    let likelihoods = [(0.0, 0.0), (0.1, 0.9), (0.5, 0.5), (0.9, 0.2)]
+        .map(|(rtt, load)| format!("{:.6}", rules.likelihood(Some(rtt), Some(load))));
+    assert_eq!(
+        likelihoods,
+        ["0.735801", "0.006791", "0.065826", "0.008474"]
+    );
+}

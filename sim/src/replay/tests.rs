@@ -91,6 +91,8 @@ fn scaling_dips_under_hashing_and_not_under_hitlane() {
         &log,
         Setup {
             scale,
+            // At this rate the log outlasts the handoff.
+            rate: 500,
             ..setup(8, Capacity::Objects(2500))
         },
     )

@@ -119,3 +119,21 @@ async fn keys_keep_their_owners_over_a_restart() {
     let afresh = Local::start_in(local.stop().await, &["--state", "other.json"]).await;
     assert_ne!(owners(afresh.proxy().await).await, shrunk);
 }
+
+/// The file and the owners are those of release 0.1. Do not record them again.
+#[tokio::test]
+async fn a_recorded_state_file_gives_the_recorded_owners() {
+    let (_origin, caches) = caches(4, 1000).await;
+    let folder = tempfile::TempDir::new().unwrap();
+    let state = include_str!("../../fixtures/state-0.1.json");
+    fs::write(folder.path().join("state.json"), state).unwrap();
+    let manifest = manifest("{}", &caches, 0..4);
+    fs::write(folder.path().join("pool.yaml"), manifest).unwrap();
+    let local = Local::start_in(folder, &["--state", "state.json"]).await;
+    assert_eq!(
+        owners(local.proxy().await).await[..64]
+            .concat()
+            .replace('c', ""),
+        "2312203322102120013321031332110220133101131310212133112131003032"
+    );
+}
