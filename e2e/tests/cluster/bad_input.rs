@@ -98,3 +98,26 @@ fn a_pool_that_cannot_work_says_why_and_works_once_mended() -> Result<()> {
         Ok(())
     })
 }
+
+/// kubectl reads YAML 1.1, in which an unquoted `on` is the key `true`.
+#[test]
+#[ignore = "needs a cluster"]
+fn retry_on_is_taken_as_the_docs_write_it() -> Result<()> {
+    scenario("retry-on", |s| {
+        let apply = |statuses: &str| {
+            s.apply_text(&format!(
+                "apiVersion: hitlane.dev/v1alpha1\nkind: ContentPool\nmetadata: {{name: origin}}\n\
+                 spec:\n  retry: {{on: {statuses}}}\n"
+            ))
+        };
+        let refusal = apply("[200]").expect_err("200 is no error");
+        assert!(format!("{refusal:#}").contains("spec.retry"), "{refusal:#}");
+        apply("[502, 503]")?;
+        await_condition(s, "Accepted", "True", "")?;
+        let pool: hitlane_crds::ContentPool =
+            serde_json::from_value(s.get("contentpools", "origin")?)?;
+        let table = pool.table().expect("an accepted pool has a table")?;
+        assert_eq!(table.settings().retry.on, [502, 503]);
+        Ok(())
+    })
+}
