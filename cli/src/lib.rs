@@ -2,8 +2,8 @@
 //!
 //! Each subcommand is a module with an `Args` type and a `run` function.
 
-pub mod bed;
 mod demo;
+pub mod harness;
 mod kubectl;
 pub mod local;
 pub mod output;
@@ -12,6 +12,9 @@ mod plugin;
 mod replay;
 mod simulate;
 mod train;
+
+/// Another name for [`harness`].
+pub use harness as bed;
 
 use std::ffi::OsString;
 use std::io::{self, Write};

@@ -1,6 +1,6 @@
 //! `hitlane plan`: a queue limit, and the cheapest number of servers.
 
-use hitlane_routing::sizing::{Demand, Outcome, Server};
+use hitlane_routing::sizing::{Demand, Forecast, Server};
 use humantime::Duration;
 use serde::Serialize;
 
@@ -47,10 +47,10 @@ struct Sizing {
     worst_drop_rate: f64,
     by_load: Vec<AtLoad>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    cheapest: Option<Outcome>,
+    cheapest: Option<Forecast>,
     /// The cheapest, its neighbours, and the number that was asked about.
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    by_servers: Vec<Outcome>,
+    by_servers: Vec<Forecast>,
 }
 
 #[derive(Serialize)]

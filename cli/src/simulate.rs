@@ -49,7 +49,7 @@ fn names() -> PossibleValuesParser {
 }
 
 #[derive(Serialize)]
-struct Outcome {
+struct Finished {
     experiment: &'static str,
     seed: u64,
     #[serde(flatten)]
@@ -97,7 +97,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             fs::write(&file, plot::sheet(&findings.charts))
                 .with_context(|| format!("cannot write {}", file.display()))?;
         }
-        outcomes.push(Outcome {
+        outcomes.push(Finished {
             experiment: experiment.name,
             seed: args.seed,
             findings,

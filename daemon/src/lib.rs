@@ -1,7 +1,10 @@
-//! What the operator and the sidecar both need as processes: logs, and limits on connections.
+//! What the operator and the sidecar both need as processes: logs, listeners and TLS.
 
+mod accept;
 mod limits;
 mod logs;
+pub mod tls;
 
-pub use limits::{Seats, raise_file_limit};
+pub use accept::accept;
+pub use limits::{ConnectionLimit, ConnectionLimit as Seats, raise_file_limit};
 pub use logs::{LogFormat, causes};

@@ -19,12 +19,12 @@ pub fn raise_file_limit() {
 
 /// A limit on open connections that closes the oldest to make room. If it refused the newest, idle
 /// sockets could keep out the kubelet's probes and the API server.
-pub struct Seats {
+pub struct ConnectionLimit {
     limit: usize,
     taken: VecDeque<AbortHandle>,
 }
 
-impl Seats {
+impl ConnectionLimit {
     /// Room for `limit` connections.
     pub fn new(limit: usize) -> Self {
         Self {
@@ -33,7 +33,7 @@ impl Seats {
         }
     }
 
-    /// Seats the task of a new connection.
+    /// Takes in the task of a new connection.
     pub fn take(&mut self, task: AbortHandle) {
         self.taken.retain(|task| !task.is_finished());
         self.taken.push_back(task);

@@ -14,9 +14,9 @@ use parking_lot::RwLock;
 use tokio::sync::Notify;
 
 use crate::{
-    metrics::Counters,
+    counters::Counters,
     pod::PodFacts,
-    pool::Handle,
+    pool::handle::Handle,
     store::{Key, Store},
 };
 

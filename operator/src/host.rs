@@ -5,7 +5,9 @@ use std::sync::Arc;
 use hitlane_routing::{PoolName, Report};
 use hitlane_xds::{Denied, Grant};
 
-use crate::{Config, auth::Authenticator, cluster::Cluster, metrics::Counters, pool::now};
+use crate::{
+    auth::Authenticator, clock::now, cluster::Cluster, config::Config, counters::Counters,
+};
 
 /// See [`hitlane_xds::Host`].
 pub struct Host {

@@ -18,10 +18,12 @@ use crate::api;
 
 /// How long a Lease that nobody renews keeps others out.
 const DURATION: Duration = Duration::from_secs(10);
-/// A leader that cannot renew steps down after this, before another replica may take over.
+/// A leader that has not renewed for this long steps down when its pause ends. That is at most
+/// `RENEW_PERIOD` later, and so before another replica may take over.
 const RENEW_DEADLINE: Duration = Duration::from_secs(7);
 const RENEW_PERIOD: Duration = Duration::from_secs(2);
 const POLL_PERIOD: Duration = Duration::from_secs(1);
+const _: () = assert!(RENEW_DEADLINE.as_secs() + RENEW_PERIOD.as_secs() < DURATION.as_secs());
 /// Where the holder serves xDS, so that followers can relay reports to it.
 const ADDRESS_ANNOTATION: &str = "hitlane.dev/address";
 

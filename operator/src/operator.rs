@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use tokio::sync::watch;
 
-use crate::{Config, certs::Certificates, cluster::Cluster, lease::Role, metrics::Counters};
+use crate::{
+    certs::Certificates, cluster::Cluster, config::Config, counters::Counters, lease::Role,
+};
 
 /// One replica.
 pub struct Operator {

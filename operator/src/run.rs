@@ -3,7 +3,7 @@
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::{Context, bail};
-use hitlane_daemon::{Seats, raise_file_limit};
+use hitlane_daemon::raise_file_limit;
 use hitlane_xds::{Ca, ClientConfig};
 use kube::{Api, Client};
 use tokio::{
@@ -14,17 +14,16 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Config,
     auth::Authenticator,
     certs::{Certificates, Keeper},
     cluster::Cluster,
-    config::NAME,
+    config::{Config, NAME},
+    counters::Counters,
     dns::Dns,
     events::Events,
     host::Host,
     lease::{Election, Role},
     listen,
-    metrics::Counters,
     operator::Operator,
     pool, web,
 };
@@ -83,8 +82,8 @@ async fn serve(config: Arc<Config>) -> anyhow::Result<()> {
     );
     endless.spawn(keeper.run(role.clone(), counters.clone()));
     let events = Events::start(client.clone(), config.pod_name.clone());
-    endless.spawn(pool::lead(
-        pool::Context {
+    endless.spawn(pool::leader::lead(
+        pool::context::Context {
             client: client.clone(),
             cluster,
             counters,
@@ -128,9 +127,9 @@ async fn listeners(
     let (shared, until) = (operator.clone(), stop.clone());
     let admin = move |stream| web::serve(stream, shared.clone(), until.clone(), web::admin);
     let listener = listen::bind(config.admin_port).await?;
-    servers.spawn(listen::accept(
+    servers.spawn(listen::serve(
         listener,
-        Some(Seats::new(MAX_HTTP_CONNECTIONS)),
+        Some(MAX_HTTP_CONNECTIONS),
         stop.clone(),
         admin,
     ));
@@ -150,9 +149,9 @@ async fn listeners(
         }
     };
     let listener = listen::bind(config.webhook_port).await?;
-    servers.spawn(listen::accept(
+    servers.spawn(listen::serve(
         listener,
-        Some(Seats::new(MAX_HTTP_CONNECTIONS)),
+        Some(MAX_HTTP_CONNECTIONS),
         stop.clone(),
         webhook,
     ));
@@ -170,7 +169,7 @@ async fn listeners(
     };
     let listener = listen::bind(config.xds_port).await?;
     // The server has its own limit, and its oldest connections are the ones to keep.
-    servers.spawn(listen::accept(listener, None, stop.clone(), xds));
+    servers.spawn(listen::serve(listener, None, stop.clone(), xds));
 
     if let Some(port) = config.dns_port {
         // The pod's own address, so that an answer over UDP comes from where the question went.

@@ -18,7 +18,7 @@ use parking_lot::RwLock;
 use serde::de::DeserializeOwned;
 use tokio::sync::watch;
 
-use crate::metrics::Counters;
+use crate::counters::Counters;
 
 /// A whole page of full objects is in memory at once, so it sets the peak on a large cluster.
 const PAGE_SIZE: u32 = 200;

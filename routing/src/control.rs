@@ -26,7 +26,7 @@ pub struct Adjustment {
 
 /// The result of [`Control::reconcile`].
 #[derive(Clone, Debug)]
-pub struct Outcome {
+pub struct Reconciled {
     /// The plan to store and then publish. It equals the last one unless something changed.
     pub plan: Plan,
     /// The advice to publish with it.
@@ -34,6 +34,9 @@ pub struct Outcome {
     /// The weights that tuning changed.
     pub adjustments: Vec<Adjustment>,
 }
+
+/// Another name for [`Reconciled`].
+pub type Outcome = Reconciled;
 
 /// The operator's memory of one pool.
 #[derive(Debug, Default)]
@@ -58,11 +61,11 @@ impl Control {
             self.pacer.note_silent_clients(now);
             return Ok(());
         }
-        let jury = self.clients.admit(client, report, now)?;
+        let group = self.clients.admit(client, report, now)?;
         self.ledger.record(report, now);
         self.demand.record(client, report, self.clients.len(), now);
         self.pacer.record(report, now);
-        self.tuner.record(jury, report);
+        self.tuner.record(group, report);
         self.advisor.record(client, report, self.clients.len(), now);
         Ok(())
     }
@@ -81,7 +84,7 @@ impl Control {
         members: &[MemberSpec],
         settings: &Settings,
         now: Millis,
-    ) -> Outcome {
+    ) -> Reconciled {
         self.clients.expire(now);
         self.ledger.track(members);
         let evidence = self.pacer.evidence(stored, self.clients.len(), now);
@@ -93,7 +96,7 @@ impl Control {
             .advisor
             .advise(&plan, members, settings, self.clients.len(), now);
         steering.hot = self.demand.hot(&settings.hot, self.clients.len(), now);
-        Outcome {
+        Reconciled {
             plan,
             steering,
             adjustments,

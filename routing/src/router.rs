@@ -23,8 +23,8 @@ mod demand;
 mod fetches;
 mod hot;
 mod inspect;
+mod members;
 mod redirect;
-mod roster;
 mod route;
 mod scope;
 mod steer;
@@ -35,7 +35,7 @@ pub use crate::request::RequestKind;
 use demand::Demand;
 use fetches::{Fetches, Turn};
 use hot::Popularity;
-use roster::Roster;
+use members::Members;
 pub use route::{Inspection, MemberId, Reason, Role, Route};
 use scope::{Scopes, Side};
 use steer::Steer;
@@ -51,7 +51,7 @@ pub struct Router {
     table: Arc<Table>,
     zone: Option<String>,
     scopes: Scopes,
-    roster: Roster,
+    members: Members,
     popularity: Popularity,
     trials: Trials,
     fetches: Fetches,
@@ -71,7 +71,7 @@ impl Router {
     pub fn new(table: Arc<Table>, zone: Option<String>, seed: u64) -> Self {
         Self {
             scopes: Scopes::new(&table, zone.as_deref()),
-            roster: Roster::new(&table),
+            members: Members::new(&table),
             popularity: Popularity::new(&table.settings().hot),
             trials: Trials::new(&table.settings().selection),
             fetches: Fetches::new(),
@@ -113,7 +113,7 @@ impl Router {
             self.trials = Trials::new(&new.selection);
         }
         self.trials.forget_leavers(&table);
-        self.roster.update(&self.table, &table);
+        self.members.update(&self.table, &table);
         self.steer = Steer::follow(self.steer.take().zip(Some(&*self.table)), &table);
         self.table = table;
         self.update_scopes();
@@ -136,7 +136,7 @@ impl Router {
         let (key, kind) = (request.key, request.kind);
         let is_read = kind != RequestKind::Write;
         let side = self.scopes.choose(key.content, is_read, now);
-        let usable = |index: u32| self.roster.is_usable(index);
+        let usable = |index: u32| self.members.is_usable(index);
         let line = self.scopes.get(&self.table, side, key.class).line;
         let owner = line.first(key.content, usable);
         let Some(first) = owner.or_else(|| last_resort(&self.table, key, usable)) else {
@@ -198,7 +198,8 @@ impl Router {
     /// The next usable candidate for a request that the members in `tried` did not answer.
     pub fn failover(&self, route: &Route, tried: &[MemberId]) -> Option<MemberId> {
         let table = &*self.table;
-        let usable = |index: u32| self.roster.is_usable(index) && !tried.contains(&table.id(index));
+        let usable =
+            |index: u32| self.members.is_usable(index) && !tried.contains(&table.id(index));
         let in_scope = self
             .scopes
             .get(table, route.side, route.key.class)
@@ -211,12 +212,12 @@ impl Router {
 
     /// Takes a member out of use, or puts it back. A member with a new address starts in use.
     pub fn set_ejected(&mut self, member: MemberId, ejected: bool) {
-        self.roster.set_ejected(&self.table, member, ejected);
+        self.members.set_ejected(&self.table, member, ejected);
     }
 
     /// Whether the member at this position of the table is out of use.
     pub fn is_ejected(&self, index: u32) -> bool {
-        !self.roster.is_usable(index)
+        !self.members.is_usable(index)
     }
 
     /// Counts a response, `latency` after the request was sent, once it is known who gets it.
@@ -240,7 +241,7 @@ impl Router {
             };
             self.inspect(route, headers, member, &response, now);
         }
-        self.roster
+        self.members
             .count_answer(&self.table, route, member, role, verdict, latency);
         if self.steer.is_some() && role == Role::Delivered {
             self.steer_by(route, member, verdict, latency, now);
@@ -271,7 +272,7 @@ impl Router {
     pub fn cut_short(&mut self, route: &Route, member: MemberId, bytes: u64, now: Millis) {
         self.count_bytes(route, member, bytes, now);
         if route.reason == Reason::Hot && member != route.home {
-            self.roster.avoid(&self.table, member, now, now);
+            self.members.avoid(&self.table, member, now, now);
         }
         if let Strategy::MaxBitRate { .. } = self.table.settings().selection.strategy {
             self.judge_speed(route, member, false, now);
@@ -280,8 +281,8 @@ impl Router {
 
     #[inline]
     fn count_bytes(&mut self, route: &Route, member: MemberId, bytes: u64, now: Millis) {
-        if let Some(seat) = self.roster.seat(&self.table, member) {
-            seat.counts.bytes = seat.counts.bytes.saturating_add(bytes);
+        if let Some(state) = self.members.state(&self.table, member) {
+            state.counts.bytes = state.counts.bytes.saturating_add(bytes);
         }
         if route.is_metered && member == route.member {
             let floor = &self.table.settings().hot.min_rate;
@@ -302,10 +303,10 @@ impl Router {
 
     /// Takes in an attempt that the member did not answer.
     pub fn failed(&mut self, member: MemberId) {
-        if let Some(seat) = self.roster.seat(&self.table, member) {
-            seat.counts.errors += 1;
+        if let Some(state) = self.members.state(&self.table, member) {
+            state.counts.errors += 1;
         }
-        self.roster.avoid(&self.table, member, self.now, self.now);
+        self.members.avoid(&self.table, member, self.now, self.now);
     }
 
     /// The traffic since the last report.
@@ -318,13 +319,13 @@ impl Router {
                 .as_mut()
                 .map(Steer::take_flows)
                 .unwrap_or_default(),
-            ..self.roster.take_report(&self.table)
+            ..self.members.take_report(&self.table)
         }
     }
 
     /// The traffic to each of the table's members since it joined, in the table's order.
     pub fn totals(&self) -> impl Iterator<Item = &Counts> {
-        self.roster.totals()
+        self.members.totals()
     }
 }
 

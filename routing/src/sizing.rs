@@ -55,7 +55,7 @@ pub struct Demand {
 /// What a number of servers gives.
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Outcome {
+pub struct Forecast {
     /// The number of servers.
     pub servers: u32,
     /// Offered work per server, which may pass 1.
@@ -69,6 +69,9 @@ pub struct Outcome {
     /// Servers, delay and blocking together, in servers.
     pub cost: f64,
 }
+
+/// Another name for [`Forecast`].
+pub type Outcome = Forecast;
 
 impl Server {
     /// The server with the longest queue whose last request outwaits `tolerance` less often than
@@ -146,7 +149,7 @@ impl Server {
     }
 
     /// What `servers` of these give when they share `demand` evenly.
-    pub fn outcome(&self, demand: &Demand, servers: u32) -> Result<Outcome, Error> {
+    pub fn outcome(&self, demand: &Demand, servers: u32) -> Result<Forecast, Error> {
         let work = demand.rate * self.service_time;
         if !(work > 0.0 && work <= MAX_WORK) {
             return Err(Error::Rate);
@@ -161,7 +164,7 @@ impl Server {
         let load = work / f64::from(servers);
         let blocking = self.blocking(load);
         let delay_seconds = self.delay(load) + 2.0 * demand.rtt.as_secs_f64();
-        Ok(Outcome {
+        Ok(Forecast {
             servers,
             load,
             utilisation: load * (1.0 - blocking),
@@ -174,7 +177,7 @@ impl Server {
     }
 
     /// The number of servers with the least cost (equation 3).
-    pub fn cheapest(&self, demand: &Demand) -> Result<Outcome, Error> {
+    pub fn cheapest(&self, demand: &Demand) -> Result<Forecast, Error> {
         // The cost is not convex, since a full queue caps the delay, so every count is tried until
         // the servers alone, with no queueing at all, cost more than the best so far.
         let unqueued = self.service_time + 2.0 * demand.rtt.as_secs_f64();

@@ -18,6 +18,7 @@ pub mod wire;
 use std::time::Duration;
 
 pub use client::{Ca, ClientConfig, ConfigError, OperatorUrl, State, Subscription, subscribe};
+pub use hitlane_daemon::tls::crypto;
 pub use server::{Denied, Grant, Host, Server, ServerStats};
 
 /// The longest that a server leaves one of Hitlane's own clients without a message.
@@ -25,12 +26,3 @@ pub const HEARTBEAT: Duration = Duration::from_secs(5);
 
 /// How long a peer may be silent before its stream is replaced: three missed heartbeats.
 pub const STALL: Duration = Duration::from_secs(15);
-
-/// The cryptography behind every TLS connection that Hitlane makes or accepts.
-#[expect(
-    deprecated,
-    reason = "rustls deprecates ring for lacking post-quantum key exchange; it is the small build"
-)]
-pub fn crypto() -> std::sync::Arc<rustls::crypto::CryptoProvider> {
-    rustls::crypto::ring::default_provider().into()
-}

@@ -13,7 +13,7 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use super::{CACHES_AFTER, CACHES_BEFORE, SIDECARS, Setup};
-use crate::bed::{Cache, Client, Origin, Sidecar, Tally};
+use crate::harness::{Cache, Client, Origin, Sidecar, Tally};
 use crate::local::{Plane, Pool};
 
 /// Requests in flight to one pool. With more, one object would often be missed twice at once.

@@ -18,12 +18,12 @@ use super::{Pool, Pools};
 /// Plans some pools with routing's [`Control`], and publishes their tables on an xDS server.
 #[derive(Clone)]
 pub struct Plane {
-    book: Arc<Book>,
+    live_pools: Arc<LivePools>,
     server: Server,
 }
 
 #[derive(Default)]
-struct Book(Mutex<BTreeMap<PoolName, Live>>);
+struct LivePools(Mutex<BTreeMap<PoolName, Live>>);
 
 #[derive(Default)]
 struct Live {
@@ -52,10 +52,10 @@ impl Plane {
                 },
             )
         });
-        let book = Arc::new(Book(Mutex::new(resumed.collect())));
+        let live_pools = Arc::new(LivePools(Mutex::new(resumed.collect())));
         let plane = Self {
-            server: Server::new(book.clone()),
-            book,
+            server: Server::new(live_pools.clone()),
+            live_pools,
         };
         plane.apply(pools);
         plane
@@ -63,12 +63,12 @@ impl Plane {
 
     /// Replaces the pools. Members that stay keep their keys, and the rest are handed off.
     pub fn apply(&self, pools: Pools) {
-        let mut book = self.book.lock();
-        for (name, _) in book.extract_if(.., |name, _| !pools.contains_key(name)) {
+        let mut live_pools = self.live_pools.lock();
+        for (name, _) in live_pools.extract_if(.., |name, _| !pools.contains_key(name)) {
             self.server.withdraw(&name);
         }
         for (name, pool) in pools {
-            let live = book.entry(name.clone()).or_default();
+            let live = live_pools.entry(name.clone()).or_default();
             live.pool = pool;
             self.reconcile(&name, live);
         }
@@ -76,7 +76,7 @@ impl Plane {
 
     /// Gives a proxy in this process its pool's tables, and takes its reports, for as long as the pool exists.
     pub fn attach(&self, proxy: &Proxy) {
-        if let Some(live) = self.book.lock().get_mut(proxy.pool()) {
+        if let Some(live) = self.live_pools.lock().get_mut(proxy.pool()) {
             live.proxies.push(proxy.clone());
             self.server
                 .table(proxy.pool())
@@ -90,7 +90,7 @@ impl Plane {
         seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             seconds.tick().await;
-            for (name, live) in self.book.lock().iter_mut() {
+            for (name, live) in self.live_pools.lock().iter_mut() {
                 self.reconcile(name, live);
             }
         }
@@ -103,21 +103,23 @@ impl Plane {
 
     /// Each pool's members and settings, with its plan.
     pub fn plans(&self) -> BTreeMap<PoolName, (Pool, Plan)> {
-        let book = self.book.lock();
-        book.iter()
+        let live_pools = self.live_pools.lock();
+        live_pools
+            .iter()
             .map(|(name, live)| (name.clone(), (live.pool.clone(), live.plan.clone())))
             .collect()
     }
 
     /// A pool's recent traffic, as its clients have reported it.
     pub fn stats(&self, pool: &PoolName) -> Option<Stats> {
-        Some(self.book.lock().get(pool)?.control.stats(now()))
+        Some(self.live_pools.lock().get(pool)?.control.stats(now()))
     }
 
     /// The same for every pool.
     pub(super) fn all_stats(&self) -> BTreeMap<PoolName, Stats> {
-        let book = self.book.lock();
-        book.iter()
+        let live_pools = self.live_pools.lock();
+        live_pools
+            .iter()
             .map(|(name, live)| (name.clone(), live.control.stats(now())))
             .collect()
     }
@@ -125,13 +127,13 @@ impl Plane {
     /// Tries a connection to every member, and takes those that keep refusing out of the tables.
     pub(super) async fn check_health(&self) {
         let targets = self
-            .book
+            .live_pools
             .lock()
             .values()
             .flat_map(|live| Health::targets(&live.pool))
             .collect();
         let answers = Health::probe(targets).await;
-        for live in self.book.lock().values_mut() {
+        for live in self.live_pools.lock().values_mut() {
             live.health.record(&live.pool, &answers, now());
         }
     }
@@ -228,13 +230,13 @@ fn log_changes(last: Option<&Table>, table: &Table) {
     }
 }
 
-impl Book {
+impl LivePools {
     fn lock(&self) -> MutexGuard<'_, BTreeMap<PoolName, Live>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-impl Host for Book {
+impl Host for LivePools {
     /// The server listens on loopback only, and whoever is there is trusted.
     async fn authorize(&self, _token: Option<&str>, _pool: &PoolName) -> Result<Grant, Denied> {
         Ok(Grant::default())

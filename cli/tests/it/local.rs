@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
-use hitlane::bed::{Cache, Client, Origin, Sidecar};
+use hitlane::harness::{Cache, Client, Origin, Sidecar};
 use hitlane_xds::ClientConfig;
 use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, BufReader};

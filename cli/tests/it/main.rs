@@ -3,9 +3,9 @@
 // Tells clippy that helpers are test code too.
 #![cfg(test)]
 
-mod bed;
 mod connect;
 mod demo;
+mod harness;
 mod help;
 mod local;
 mod papers;

@@ -15,7 +15,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures::future::join_all;
-use hitlane::bed::{Cache, Client, Origin, Sidecar};
+use hitlane::harness::{Cache, Client, Origin, Sidecar};
 use hitlane::local::{Manifests, Plane, Source};
 use hitlane_xds::ClientConfig;
 use tokio::net::TcpListener;

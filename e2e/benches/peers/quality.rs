@@ -3,7 +3,7 @@
 use std::{net::SocketAddr, time::Duration};
 
 use anyhow::{Result, ensure};
-use hitlane::bed::{Cache, Client, Origin};
+use hitlane::harness::{Cache, Client, Origin};
 use hitlane_sim::workload::Zipf;
 use tokio::{
     net::{TcpListener, TcpStream},
@@ -45,13 +45,13 @@ const SITUATIONS: [&str; 5] = [
 
 /// The worst of each measure over a situation's windows.
 #[derive(Clone, Copy)]
-struct Outcome {
+struct Measures {
     hit: f64,
     origin: f64,
     peak: f64,
 }
 
-type Show = fn(&Outcome) -> String;
+type Show = fn(&Measures) -> String;
 
 pub async fn run() -> Result<()> {
     let mut outcomes = Vec::new();
@@ -82,7 +82,7 @@ pub async fn run() -> Result<()> {
     Ok(())
 }
 
-async fn situations(kind: Kind) -> Result<[Outcome; SITUATIONS.len()]> {
+async fn situations(kind: Kind) -> Result<[Measures; SITUATIONS.len()]> {
     let origin = Origin::start().await?;
     let caches = Cache::start_many(&origin, 12, CACHE_OBJECTS).await?;
     let member = |(index, cache): (usize, &Cache)| Member {
@@ -139,8 +139,8 @@ struct Run {
 }
 
 impl Run {
-    async fn windows(&mut self, count: u32, with_hot_url: bool) -> Result<Outcome> {
-        let mut worst = Outcome {
+    async fn windows(&mut self, count: u32, with_hot_url: bool) -> Result<Measures> {
+        let mut worst = Measures {
             hit: 1.0,
             origin: 0.0,
             peak: 0.0,

@@ -119,7 +119,11 @@ impl Authorities {
         let chain = vec![params.signed_by(&key, &issuer)?.der().clone()];
         let key = PrivatePkcs8KeyDer::from(key.serialize_der()).into();
 
-        Ok(CertifiedKey::from_der(chain, key, &hitlane_xds::crypto())?)
+        Ok(CertifiedKey::from_der(
+            chain,
+            key,
+            &hitlane_daemon::tls::crypto(),
+        )?)
     }
 }
 
@@ -159,7 +163,7 @@ mod tests {
         for certificate in CertificateDer::pem_slice_iter(bundle.as_bytes()) {
             roots.add(certificate.unwrap()).unwrap();
         }
-        let provider = hitlane_xds::crypto();
+        let provider = hitlane_daemon::tls::crypto();
         let verifier = WebPkiServerVerifier::builder_with_provider(Arc::new(roots), provider);
         let now = UnixTime::since_unix_epoch(Duration::from_secs(seconds(now)));
         let name = ServerName::try_from(NAME).unwrap();

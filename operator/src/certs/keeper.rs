@@ -17,14 +17,14 @@ use serde_json::json;
 use tokio::sync::{Notify, watch};
 
 use super::{
-    Certificates, Credentials,
     authority::{Authorities, seconds},
+    credentials::{Certificates, Credentials},
 };
 use crate::{
     api,
     config::{Config, NAME},
+    counters::Counters,
     lease::Role,
-    metrics::Counters,
     store::{Store, named},
 };
 

@@ -9,7 +9,7 @@ use k8s_openapi::{
     jiff::Timestamp,
 };
 
-use super::{listing, roster::Roster};
+use super::{listing::listing, membership::Membership};
 use crate::events::Notice;
 
 /// A condition without its bookkeeping.
@@ -46,8 +46,8 @@ pub fn accepted(error: Option<&FieldError>) -> Finding {
     }
 }
 
-pub fn resolved(roster: &Roster, unanswered: bool) -> Finding {
-    match &roster.problem {
+pub fn resolved(membership: &Membership, unanswered: bool) -> Finding {
+    match &membership.problem {
         None if unanswered => {
             let message = "Clients are asking, and no member answers any of them.";
             finding(RESOLVED, false, "NoAnswers", message)
@@ -57,10 +57,10 @@ pub fn resolved(roster: &Roster, unanswered: bool) -> Finding {
     }
 }
 
-pub fn ready(roster: &Roster, plan: &Plan) -> Finding {
+pub fn ready(membership: &Membership, plan: &Plan) -> Finding {
     let serving = plan.members.iter().any(|member| !member.serving.is_empty());
-    let any_up = roster.entries.values().any(|entry| entry.spec.is_up());
-    match &roster.problem {
+    let any_up = membership.entries.values().any(|entry| entry.spec.is_up());
+    match &membership.problem {
         _ if serving => finding(READY, true, "Serving", "Every key has an owner."),
         _ if any_up => finding(
             READY,
@@ -69,7 +69,7 @@ pub fn ready(roster: &Roster, plan: &Plan) -> Finding {
             "Every member is drained or has weight 0.",
         ),
         Some((reason, message)) => finding(READY, false, reason, message),
-        None if roster.entries.is_empty() => {
+        None if membership.entries.is_empty() => {
             let message = "The pool has no selector, and no CacheServer with an address names it.";
             finding(READY, false, "NoServers", message)
         }

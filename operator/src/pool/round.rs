@@ -12,7 +12,7 @@ use hitlane_routing::{
     settings::Signal,
 };
 
-use super::{backup, conditions, listing, roster::Roster};
+use super::{backup, conditions, listing::listing, membership::Membership};
 use crate::events::Notice;
 
 /// The spec that a pool is run by.
@@ -98,7 +98,7 @@ impl Round {
     pub fn new(
         pool: &ContentPool,
         in_force: &InForce,
-        roster: &Roster,
+        membership: &Membership,
         control: &mut Control,
         now: Millis,
     ) -> Self {
@@ -116,13 +116,13 @@ impl Round {
                 notices.push(Notice::normal("TableRestored", note));
                 Some(plan)
             });
-        let specs = roster.specs();
+        let specs = membership.specs();
         let outcome =
             control.reconcile(&stored.unwrap_or_default(), &specs, &in_force.settings, now);
         let (plan, stats) = (&outcome.plan, control.stats(now));
         let findings = vec![
-            conditions::ready(roster, plan),
-            conditions::resolved(roster, control.is_unanswered(now)),
+            conditions::ready(membership, plan),
+            conditions::resolved(membership, control.is_unanswered(now)),
             conditions::accepted(in_force.refused.as_ref()),
             conditions::hit_signal(&stats, &in_force.settings.signal, old),
             conditions::settled(plan),
@@ -138,7 +138,7 @@ impl Round {
         };
         let summary = summarise(
             status.clone(),
-            roster,
+            membership,
             plan,
             &stats,
             &in_force.settings.signal,
@@ -178,7 +178,7 @@ fn figures(traffic: &Traffic, old: &Figures) -> Figures {
 
 fn summarise(
     status: ContentPoolStatus,
-    roster: &Roster,
+    membership: &Membership,
     plan: &Plan,
     stats: &Stats,
     signal: &Signal,
@@ -189,7 +189,7 @@ fn summarise(
     };
     for (allocation, share) in plan.shares() {
         let name = allocation.name.clone();
-        let Some(entry) = roster.entries.get(&name) else {
+        let Some(entry) = membership.entries.get(&name) else {
             summary
                 .absent
                 .insert(name, allocation.absent_since.unwrap_or_default());

@@ -2,10 +2,7 @@
 //!
 //! The operator never changes a CacheServer's spec. That is why users' edits survive.
 
-use std::{
-    collections::HashMap,
-    hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
-};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use hitlane_crds::{
     CacheServer, CacheServerSpec, CacheServerStatus, ContentPool, names::POOL_LABEL,
@@ -14,10 +11,12 @@ use hitlane_routing::{Millis, address::is_dns_name};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
 use kube::{Resource, ResourceExt};
 
-use super::round::Summary;
+use super::{
+    overrides::{MANAGED_BY_LABEL, by_member, has_settings, is_made_here},
+    round::Summary,
+};
 use crate::api::MANAGER;
 
-const MANAGED_BY_LABEL: &str = "app.kubernetes.io/managed-by";
 /// Marks the CacheServer of a pod whose name will not be used again.
 const REPLACEABLE_ANNOTATION: &str = "hitlane.dev/replaceable";
 /// A StatefulSet's pod is back within this time, and keeps its CacheServer.
@@ -49,26 +48,6 @@ impl Change<'_> {
         };
         server.metadata.name.as_deref().unwrap_or_default()
     }
-}
-
-/// The CacheServer that speaks for each pod. Of two, the one that says something wins.
-pub fn by_member<'a>(servers: &[&'a CacheServer]) -> HashMap<&'a str, &'a CacheServer> {
-    let rank = |server: &CacheServer| {
-        (
-            has_settings(&server.spec) || server.spec.drain,
-            !is_made_here(server),
-        )
-    };
-    let mut chosen = HashMap::new();
-    for &server in servers {
-        if let Some(member) = &server.spec.member {
-            let best = chosen.entry(member.as_str()).or_insert(server);
-            if rank(server) > rank(best) {
-                *best = server;
-            }
-        }
-    }
-    chosen
 }
 
 /// What differs between `servers`, which name the pool, and what `summary` calls for.
@@ -182,15 +161,6 @@ fn made(name: &str, member: &str, replaceable: bool, pool: &OwnerReference) -> C
     }
     server.owner_references_mut().push(pool.clone());
     server
-}
-
-fn is_made_here(server: &CacheServer) -> bool {
-    let manager = server.labels().get(MANAGED_BY_LABEL);
-    server.spec.member.is_some() && manager.is_some_and(|manager| manager == MANAGER)
-}
-
-fn has_settings(spec: &CacheServerSpec) -> bool {
-    spec.weight.is_some() || spec.zone.is_some() || spec.capacity.is_some()
 }
 
 /// Whether to keep the CacheServer of a pod that is gone. A user's settings wait for the pod

@@ -9,13 +9,13 @@ use serde_json::json;
 use tokio::time::{Instant, sleep};
 
 use super::{
-    Context, Handle,
     backup::Rewrite,
-    now,
-    roster::{Roster, Sources},
+    context::Context,
+    handle::Handle,
+    membership::{Membership, Sources},
     round::{InForce, Round, is_urgent},
 };
-use crate::{allowance::Allowance, api, store::Key};
+use crate::{allowance::Allowance, api, clock::now, store::Key};
 
 /// Handoffs, tuning and steering advance with time, so a round runs at least this often.
 const TICK: Duration = Duration::from_secs(1);
@@ -100,15 +100,15 @@ impl Worker<'_> {
             servers: servers.iter().flat_map(Arc::as_ref).collect(),
             zone_of_node: &|node| cluster.zone_of_node(node),
         };
-        let roster = Roster::new(&in_force.spec, &sources, now);
+        let membership = Membership::new(&in_force.spec, &sources, now);
         let round = Round::new(
             pool,
             &in_force,
-            &roster,
+            &membership,
             &mut self.handle.control.lock(),
             now,
         );
-        let leaving = roster
+        let leaving = membership
             .entries
             .values()
             .filter_map(|entry| entry.spec.leave_by?.checked_sub(now));

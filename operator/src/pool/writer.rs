@@ -11,11 +11,12 @@ use serde_json::json;
 use tokio::time::{Instant, sleep};
 
 use super::{
-    Context, Handle, now,
+    context::Context,
+    handle::Handle,
     servers::{Change, changes},
     worker::SLOW_PERIOD,
 };
-use crate::{allowance::Allowance, api, store::Key};
+use crate::{allowance::Allowance, api, clock::now, store::Key};
 
 /// After each write, so a pool makes at most 50 a second.
 const PAUSE: Duration = Duration::from_millis(20);

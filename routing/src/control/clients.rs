@@ -25,14 +25,14 @@ const MAX_LATENCY_MICROS: u64 = 86_400_000_000;
 
 const SILENT_FOR_TOO_LONG: Millis = 30_000;
 
-/// A client that returns within an hour has its old jury and allowance. If it were dealt new ones,
-/// it could sit in every jury by reconnecting.
+/// A client that returns within an hour has its old group and allowance. If it were dealt new ones,
+/// it could vote in every group by reconnecting.
 const REMEMBER: Millis = 3_600_000;
 const MAX_DEPARTED: usize = 10_000;
 
-/// Clients are dealt into this many juries. A judgement that takes the median over the juries
+/// Clients are dealt into this many groups. A judgement that takes the median over the groups
 /// cannot be swung by one client.
-pub(super) const JURIES: usize = 5;
+pub(super) const GROUPS: usize = 5;
 
 /// Why a report was ignored.
 #[derive(Debug, thiserror::Error, PartialEq, Eq)]
@@ -55,7 +55,7 @@ struct Client {
     unclaimed: u64,
     /// The bytes that it could have carried, and has not claimed.
     saved_bytes: u64,
-    jury: usize,
+    group: usize,
 }
 
 #[derive(Debug, Default)]
@@ -66,7 +66,7 @@ pub(super) struct Clients {
 }
 
 impl Clients {
-    /// Checks a report, and gives its client's jury.
+    /// Checks a report, and gives its client's group.
     pub(super) fn admit(
         &mut self,
         id: &str,
@@ -76,12 +76,12 @@ impl Clients {
         let claim = claim(report)?;
         if !self.by_id.contains_key(id) && self.by_id.len() < MAX_CLIENTS {
             let client = self.departed.remove(id).unwrap_or_else(|| {
-                self.dealt = (self.dealt + 1) % JURIES;
+                self.dealt = (self.dealt + 1) % GROUPS;
                 Client {
                     last_report: now,
                     unclaimed: 2_000_000,
                     saved_bytes: MAX_SAVED_BYTES,
-                    jury: self.dealt,
+                    group: self.dealt,
                 }
             });
             self.by_id.insert(id.to_owned(), client);
@@ -97,7 +97,7 @@ impl Clients {
         }
         client.unclaimed -= claim.micros;
         client.saved_bytes -= claim.bytes;
-        Ok(client.jury)
+        Ok(client.group)
     }
 
     pub(super) fn remove(&mut self, id: &str) {

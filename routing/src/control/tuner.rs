@@ -5,7 +5,7 @@
 
 use std::collections::HashMap;
 
-use super::{Adjustment, clients::JURIES};
+use super::{Adjustment, clients::GROUPS};
 use crate::{
     Millis, Plan, Report, millis,
     plan::{Allocation, Tuned},
@@ -19,12 +19,12 @@ const NOISE_SIGMAS: f64 = 3.0;
 const LARGEST_CUT: f64 = 0.85;
 const LARGEST_RAISE: f64 = 1.10;
 
-/// The misses a member that a jury needs, on average, to have an opinion.
-const JURY_SAMPLE: u64 = 400;
+/// The misses a member that a group needs, on average, to have an opinion.
+const GROUP_SAMPLE: u64 = 400;
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Record {
-    misses: [u64; JURIES],
+    misses: [u64; GROUPS],
     has_signal: bool,
 }
 
@@ -32,20 +32,20 @@ struct Record {
 pub(super) struct Tuner {
     /// The members that serve, while tuning is on.
     records: HashMap<String, Record>,
-    /// The juries that have had a hit or a miss. One with only hits is still a witness.
-    witnesses: [bool; JURIES],
+    /// The groups that have had a hit or a miss. One with only hits still counts.
+    reporting: [bool; GROUPS],
     since: Millis,
     step: u64,
 }
 
 impl Tuner {
-    pub(super) fn record(&mut self, jury: usize, report: &Report) {
+    pub(super) fn record(&mut self, group: usize, report: &Report) {
         for member in &report.members {
             if let Some(record) = self.records.get_mut(&member.name) {
-                record.misses[jury] = record.misses[jury].saturating_add(member.counts.misses);
+                record.misses[group] = record.misses[group].saturating_add(member.counts.misses);
                 let has_signal = member.counts.hit_ratio().is_some();
                 record.has_signal |= has_signal;
-                self.witnesses[jury] |= has_signal;
+                self.reporting[group] |= has_signal;
             }
         }
     }
@@ -105,12 +105,12 @@ impl Tuner {
         self.records = serving
             .map(|member| (member.name.clone(), Record::default()))
             .collect();
-        self.witnesses = Default::default();
+        self.reporting = Default::default();
         (self.since, self.step) = (now, plan.step);
     }
 
     /// The misses for its weight, relative to the mean, of each member that stands out. `None`
-    /// until most of the juries that report have seen enough.
+    /// until most of the groups that report have seen enough.
     fn excesses(&self, plan: &Plan) -> Option<HashMap<String, f64>> {
         let judged: Vec<_> = plan
             .members
@@ -125,31 +125,31 @@ impl Tuner {
             })
             .collect();
         let cells: u64 = judged.iter().map(|(member, _)| member.serving.len()).sum();
-        let total = |jury: usize| {
+        let total = |group: usize| {
             judged
                 .iter()
-                .map(|(_, record)| record.misses[jury])
+                .map(|(_, record)| record.misses[group])
                 .fold(0, u64::saturating_add)
         };
-        let mut juries: Vec<_> = (0..JURIES)
-            .filter(|&jury| self.witnesses[jury])
-            .map(|jury| (jury, total(jury)))
+        let mut groups: Vec<_> = (0..GROUPS)
+            .filter(|&group| self.reporting[group])
+            .map(|group| (group, total(group)))
             .collect();
-        let reporting = juries.len();
-        juries.retain(|(_, misses)| *misses >= JURY_SAMPLE * judged.len() as u64);
-        if juries.len() * 2 <= reporting {
+        let reporting = groups.len();
+        groups.retain(|(_, misses)| *misses >= GROUP_SAMPLE * judged.len() as u64);
+        if groups.len() * 2 <= reporting {
             return None;
         }
-        let least_sample = juries.iter().map(|(_, misses)| *misses).min()? as f64;
+        let least_sample = groups.iter().map(|(_, misses)| *misses).min()? as f64;
 
         let excesses = judged.iter().filter_map(|(member, record)| {
             let share = member.serving.len() as f64 / cells as f64;
-            let opinion = |(jury, misses): &(usize, u64)| {
-                record.misses[*jury] as f64 / (*misses as f64 * share)
+            let opinion = |(group, misses): &(usize, u64)| {
+                record.misses[*group] as f64 / (*misses as f64 * share)
             };
-            let excess = cautious_median(juries.iter().map(opinion).collect());
+            let excess = cautious_median(groups.iter().map(opinion).collect());
             let noise =
-                NOISE_SIGMAS / (least_sample * share * juries.len().div_ceil(2) as f64).sqrt();
+                NOISE_SIGMAS / (least_sample * share * groups.len().div_ceil(2) as f64).sqrt();
             ((excess - 1.0).abs() > DEAD_BAND.max(noise)).then(|| (member.name.clone(), excess))
         });
         Some(excesses.collect())

@@ -78,7 +78,7 @@ impl Fetches {
         }
         let since_fetch = u64::from(after.wrapping_sub(slot.after));
         if is_known && present.0 - asked.0.min(present.0) >= since_fetch {
-            return Judgement::Echo;
+            return Judgement::Duplicate;
         }
         let second = now / 1000;
         let version = Version::of(response, false).map_or(0, |version| version.mark() as u32);

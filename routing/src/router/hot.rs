@@ -5,7 +5,7 @@
 
 use rand::{Rng, RngExt};
 
-use super::roster::Roster;
+use super::members::Members;
 use crate::{
     Millis, Request, hash,
     line::Line,
@@ -52,7 +52,7 @@ pub(super) struct Choice<'a, F> {
     pub(super) content: u64,
     /// The member whose version counts, which is always fit.
     pub(super) home: u32,
-    pub(super) roster: &'a Roster,
+    pub(super) members: &'a Members,
     /// An unfit member is left out, and no later candidate takes its place.
     pub(super) is_fit: F,
 }
@@ -81,16 +81,16 @@ impl Heat {
             line,
             content,
             home,
-            roster,
+            members,
             ..
         } = choice;
         let fit = |index: &u32| *index == home || (choice.is_fit)(*index);
         let holders = line.holders();
-        let usable = |index: &u32| roster.is_usable(*index);
+        let usable = |index: &u32| members.is_usable(*index);
         let candidates = || line.candidates(content).filter(usable);
         // The jitter breaks ties, or quiet clients would all start with the same member.
         let load = |index: u32, cells: u64, jitter: f32| {
-            (index, (roster.sent(index) as f32 + jitter) / cells as f32)
+            (index, (members.sent(index) as f32 + jitter) / cells as f32)
         };
         let least = |a: &(u32, f32), b: &(u32, f32)| a.1.total_cmp(&b.1);
         let chosen = match self.spread {

@@ -31,11 +31,12 @@ impl Router {
         headers: &HeaderMap,
     ) -> Verdict {
         let configured = &self.table.settings().signal;
-        match self.roster.seat(&self.table, member) {
+        match self.members.state(&self.table, member) {
             _ if route.kind == RequestKind::Write => Verdict::Uncacheable,
-            Some(seat) if *configured == Signal::Auto => {
-                let object = crate::hash::stream(route.key.object, seat.life);
-                self.signals.read(&mut seat.signal, object, status, headers)
+            Some(state) if *configured == Signal::Auto => {
+                let object = crate::hash::stream(route.key.object, state.life);
+                self.signals
+                    .read(&mut state.signal, object, status, headers)
             }
             _ => signal::read(configured, status, headers),
         }
@@ -117,7 +118,7 @@ impl Router {
 
     fn is_in_use(&self, member: MemberId) -> bool {
         let place = self.table.position(member);
-        place.is_some_and(|place| self.roster.is_usable(place as u32))
+        place.is_some_and(|place| self.members.is_usable(place as u32))
     }
 
     /// Keeps spread requests from a member that errs or lags on what the owner has as a quick hit.
@@ -134,9 +135,9 @@ impl Router {
         let lags = is_hit && response.latency > owners.saturating_mul(LAG_FACTOR) + LAG_MARGIN;
         if lags || response.status.is_server_error() {
             let sent = now.saturating_sub(crate::millis(response.latency));
-            self.roster.avoid(&self.table, member, sent, now);
+            self.members.avoid(&self.table, member, sent, now);
         } else if is_hit {
-            self.roster.trust(&self.table, member);
+            self.members.trust(&self.table, member);
         }
     }
 
@@ -159,7 +160,7 @@ impl Router {
         let is_judged = is_hit || matches!(response.verdict, Verdict::Miss | Verdict::Expired);
         // One hot object would outweigh the rest of the band.
         if route.step == self.table.spec().step && route.reason != Reason::Hot {
-            let band = self.roster.band();
+            let band = self.members.band();
             if member == route.member {
                 band.requests += u64::from(is_judged);
                 band.incumbent_hits += u64::from(is_hit);
@@ -178,7 +179,11 @@ impl Router {
         {
             return;
         }
-        let Some(life) = self.roster.seat(&self.table, member).map(|seat| seat.life) else {
+        let Some(life) = self
+            .members
+            .state(&self.table, member)
+            .map(|state| state.life)
+        else {
             return;
         };
         let object = route.key.object;

@@ -18,10 +18,10 @@ impl Router {
     /// Takes a read away from its owner if it is hot or has had a trial, or names its challenger.
     #[inline]
     pub(super) fn redirect(&mut self, route: &mut Route, request: &Request<'_>, now: Millis) {
-        let (table, roster) = (&*self.table, &self.roster);
+        let (table, members) = (&*self.table, &self.members);
         let (key, kind, owner) = (route.key, route.kind, route.member.index);
         let scope = self.scopes.get(table, route.side, key.class);
-        let usable = |index: u32| roster.is_usable(index);
+        let usable = |index: u32| members.is_usable(index);
         let heat = self
             .popularity
             .count(request, scope.line.holders().len(), now);
@@ -63,7 +63,7 @@ impl Router {
                         .is_some();
             }
         }
-        self.roster
+        self.members
             .note_sent(&self.table, route.member, heat.starts_period);
     }
 
@@ -117,12 +117,12 @@ impl Router {
             line: self.scopes.get(table, route.side, route.key.class).line,
             content,
             home,
-            roster: &self.roster,
-            is_fit: |index| !dissent.includes(index) && !self.roster.is_avoided(index, now),
+            members: &self.members,
+            is_fit: |index| !dissent.includes(index) && !self.members.is_avoided(index, now),
         };
         let index = heat.pick(&choice, &mut self.rng).unwrap_or(home);
         if index != home {
-            self.roster.note_spread_to(index, now);
+            self.members.note_spread_to(index, now);
             route.challenger = None;
         }
         (route.member, route.reason) = (table.id(index), Reason::Hot);

@@ -107,7 +107,7 @@ impl Router {
                 if let Some(index) = table.position(member).filter(|_| is_own_time) {
                     tracker.measure(index, latency, now);
                 }
-                if tracker.tick(settings, table, |index| self.roster.is_usable(index), now) {
+                if tracker.tick(settings, table, |index| self.members.is_usable(index), now) {
                     self.update_scopes();
                 }
             }

@@ -42,7 +42,7 @@ pub(super) enum Judgement {
     /// Bad, but only to be expected, as a first miss is.
     Excused,
     /// Bad, for a cause that has been judged already.
-    Echo,
+    Duplicate,
     Strike,
 }
 
@@ -72,7 +72,7 @@ enum Stage {
     #[default]
     Untried,
     /// The next request opens a trial, if the budget allows.
-    Accused,
+    Suspected,
     /// The incumbent is the first entrant.
     Running {
         entrants: ArrayVec<Entrant, MAX_SPREAD>,
@@ -171,7 +171,7 @@ impl Trials {
 
         let (window, rivals) = (u32::from(self.window), self.spread as u32 - 1);
         if may_copy
-            && (matches!(case.stage, Stage::Accused)
+            && (matches!(case.stage, Stage::Suspected)
                 || unlimited && matches!(case.stage, Stage::Untried))
         {
             // Paying for the shortest trial up front keeps many trials from starving each other.
@@ -225,7 +225,7 @@ impl Trials {
                 case.score(member, judgement == Judgement::Good, self.window);
             }
         } else if route.kind == RequestKind::Copyable
-            && judgement != Judgement::Echo
+            && judgement != Judgement::Duplicate
             && self.is_overbooked(route.case() ^ member.tag, judgement)
         {
             if route.reason == Reason::Hot {
@@ -234,7 +234,7 @@ impl Trials {
             } else if self.mode == settings::Trials::WhenNeeded && self.spread > 1 {
                 let case = self.cases.get_or_default(route.case());
                 if !matches!(case.stage, Stage::Running { .. }) {
-                    case.stage = Stage::Accused;
+                    case.stage = Stage::Suspected;
                 }
             }
         }

@@ -8,10 +8,7 @@ use std::{
 };
 
 use hitlane_routing::{Address, address::forbidden, settings::Tls};
-use rustls::{
-    ClientConfig, RootCertStore,
-    pki_types::{CertificateDer, ServerName, pem::PemObject},
-};
+use rustls::pki_types::ServerName;
 use tokio::{net::TcpStream, sync::Mutex, time::timeout};
 use tokio_rustls::{TlsConnector, client::TlsStream};
 use tokio_util::either::Either;
@@ -44,26 +41,18 @@ pub(super) struct Trust {
 impl Trust {
     pub(super) fn new(tls: &Tls, field: &'static str) -> Result<Self, TlsError> {
         let refuse = |problem: String| TlsError { field, problem };
-        let mut roots = RootCertStore::empty();
-        match &tls.ca_pem {
-            Some(pem) => drop(roots.add_parsable_certificates(
-                CertificateDer::pem_slice_iter(pem.as_bytes()).flatten(),
-            )),
-            None => roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned()),
-        }
-        if roots.is_empty() {
-            return Err(refuse("caPem holds no valid certificate".into()));
-        }
+        let roots = match &tls.ca_pem {
+            Some(pem) => hitlane_daemon::tls::roots(pem.as_bytes())
+                .ok_or_else(|| refuse("caPem holds no valid certificate".into()))?,
+            None => webpki_roots::TLS_SERVER_ROOTS.iter().cloned().collect(),
+        };
         let server_name = tls
             .server_name
             .clone()
             .map(ServerName::try_from)
             .transpose();
-        let config = ClientConfig::builder_with_provider(hitlane_xds::crypto())
-            .with_safe_default_protocol_versions()
-            .map_err(|error| refuse(error.to_string()))?
-            .with_root_certificates(roots)
-            .with_no_client_auth();
+        let config =
+            hitlane_daemon::tls::client(roots, &[]).map_err(|error| refuse(error.to_string()))?;
         Ok(Self {
             connector: Arc::new(config).into(),
             server_name: server_name

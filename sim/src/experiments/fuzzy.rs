@@ -80,7 +80,7 @@ fn draw(odds: &[f64], rng: &mut impl Rng) -> usize {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Outcome {
+struct Measures {
     blocked: f64,
     /// The rest are means over the requests that were served.
     dropped: f64,
@@ -98,7 +98,7 @@ fn serve(
     load: f64,
     requests: u32,
     rng: &mut impl Rng,
-) -> Outcome {
+) -> Measures {
     let settings = Fuzzy {
         far_rtt: Duration::from_millis(150),
         queue_limit: QUEUE_LIMIT as u32,
@@ -111,7 +111,7 @@ fn serve(
         queue.len()
     };
     let (mut now, mut next_probe, mut advertised, mut sum) =
-        (0.0, 0.0, [0.0; SERVERS], Outcome::default());
+        (0.0, 0.0, [0.0; SERVERS], Measures::default());
     for _ in 0..requests {
         now += rng.sample::<f64, _>(Exp1) * SERVICE_TIME / (load * SERVERS as f64);
         while next_probe <= now {
@@ -137,7 +137,7 @@ fn serve(
         sum.dropped += f64::from(latency > TOLERANCE);
     }
     let served = f64::from(requests) - sum.blocked;
-    Outcome {
+    Measures {
         blocked: sum.blocked / f64::from(requests),
         dropped: sum.dropped / served,
         rtt: sum.rtt / served,
@@ -146,7 +146,7 @@ fn serve(
 }
 
 /// Each scheme's outcome at each load, in the order of [`SCHEMES`]. The last load is 0.9.
-type Sweep = [Vec<(f64, Outcome)>; SCHEMES.len()];
+type Sweep = [Vec<(f64, Measures)>; SCHEMES.len()];
 
 pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
     let requests = run.size(100_000, 15_000);
@@ -175,8 +175,8 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
     ));
     note_figures(&mut findings, &even, &uneven, &stale);
 
-    let chart = |title: &str, label: &str, sweep: &Sweep, of: &dyn Fn(&Outcome) -> f64| {
-        let line = |chart: Chart, ((_, name), points): (&(Scheme, &str), &Vec<(f64, Outcome)>)| {
+    let chart = |title: &str, label: &str, sweep: &Sweep, of: &dyn Fn(&Measures) -> f64| {
+        let line = |chart: Chart, ((_, name), points): (&(Scheme, &str), &Vec<(f64, Measures)>)| {
             chart.line(
                 name,
                 points.iter().map(|(load, outcome)| (*load, of(outcome))),
@@ -208,7 +208,7 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
             }),
         ]);
     }
-    let by_probing = |title: &str, label: &str, of: fn(&Outcome) -> f64| {
+    let by_probing = |title: &str, label: &str, of: fn(&Measures) -> f64| {
         let lines = [
             ("fuzzy, 1 s", &even[0]),
             ("static, 1 s", &even[1]),
@@ -245,7 +245,7 @@ fn note_figures(findings: &mut Findings, even: &Sweep, uneven: &Sweep, stale: &S
     let busy = |sweep: &Sweep, scheme: usize| {
         sweep[scheme]
             .last()
-            .map_or_else(Outcome::default, |point| point.1)
+            .map_or_else(Measures::default, |point| point.1)
     };
     let mut note =
         |what: &str, unit: Unit, value: &dyn Fn(usize) -> f64, paper: &[Option<&'static str>]| {

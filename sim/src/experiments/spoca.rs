@@ -31,7 +31,7 @@ struct Library {
     seed: u64,
 }
 
-struct Outcome {
+struct Measures {
     misses: f64,
     memory_hits: f64,
     /// The busiest server's requests over the mean.
@@ -70,7 +70,7 @@ impl Library {
     }
 
     /// Serves it through one router with these settings, or else by round robin.
-    fn serve(&self, servers: usize, hot: Option<Hot>, days: Range<u64>) -> Result<Outcome, Error> {
+    fn serve(&self, servers: usize, hot: Option<Hot>, days: Range<u64>) -> Result<Measures, Error> {
         let table = hot
             .map(|hot| {
                 table(
@@ -105,7 +105,7 @@ impl Library {
         }
         let requests: f64 = loads.iter().sum();
         let imbalance = highest(loads.iter().copied()) / mean(loads);
-        Ok(Outcome {
+        Ok(Measures {
             misses: misses / requests,
             memory_hits: memory_hits / requests,
             imbalance,
@@ -217,7 +217,7 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
             None,
         );
     }
-    let chart = |title: &str, label: &str, of: fn(&Outcome) -> f64| {
+    let chart = |title: &str, label: &str, of: fn(&Measures) -> f64| {
         Chart::lines(title, "popularity window, seconds", label)
             .log_x()
             .line(

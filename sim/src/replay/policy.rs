@@ -83,14 +83,14 @@ impl Ketama {
 }
 
 /// What came of one request.
-pub(super) struct Outcome {
+pub(super) struct Lookup {
     pub hit: bool,
     pub fetches: u64,
 }
 
 /// Caches, and a policy in front of them.
 pub(super) trait Pool: Send {
-    fn request(&mut self, request: &Request) -> Result<Outcome, Error>;
+    fn request(&mut self, request: &Request) -> Result<Lookup, Error>;
     /// New caches are empty.
     fn resize(&mut self, servers: usize) -> Result<(), Error>;
     /// The requests that each cache got since the last call, with copies.
@@ -173,7 +173,7 @@ struct Balanced {
 }
 
 impl Pool for Balanced {
-    fn request(&mut self, request: &Request) -> Result<Outcome, Error> {
+    fn request(&mut self, request: &Request) -> Result<Lookup, Error> {
         let (store, load) = &mut self.caches[(self.pick)(request.key.content)];
         *load += 1;
         Ok(ask(store, request.stored_as, request.cost))
@@ -200,7 +200,7 @@ struct OneBigCache {
 }
 
 impl Pool for OneBigCache {
-    fn request(&mut self, request: &Request) -> Result<Outcome, Error> {
+    fn request(&mut self, request: &Request) -> Result<Lookup, Error> {
         // It stands for the best that the pool could do, and no member could hold such an object.
         let fits = request.cost <= self.capacity;
         let cost = if fits { request.cost } else { u64::MAX };
@@ -218,9 +218,9 @@ impl Pool for OneBigCache {
     }
 }
 
-fn ask(store: &mut Lru, object: u64, cost: u64) -> Outcome {
+fn ask(store: &mut Lru, object: u64, cost: u64) -> Lookup {
     let hit = store.request(object, cost);
-    Outcome {
+    Lookup {
         hit,
         fetches: u64::from(!hit),
     }
@@ -235,7 +235,7 @@ struct Hitlane {
 }
 
 impl Pool for Hitlane {
-    fn request(&mut self, request: &Request) -> Result<Outcome, Error> {
+    fn request(&mut self, request: &Request) -> Result<Lookup, Error> {
         if self.this_second == self.rate {
             self.this_second = 0;
             self.world.tick(Duration::ZERO)?;
@@ -249,11 +249,11 @@ impl Pool for Hitlane {
             self.world
                 .request_stored_as(client, request.key, request.stored_as, request.cost);
         Ok(served.map_or(
-            Outcome {
+            Lookup {
                 hit: false,
                 fetches: 1,
             },
-            |served| Outcome {
+            |served| Lookup {
                 hit: served.hit,
                 fetches: served.fetches,
             },

@@ -6,10 +6,10 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::sync::Arc;
 
+use hitlane_daemon::tls;
 use http::uri::Authority;
 use http::{HeaderValue, Uri};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::pki_types::ServerName;
 use tokio_rustls::TlsConnector;
 
 /// What a client needs to reach the operator.
@@ -104,27 +104,18 @@ impl ClientConfig {
                 roots(&pem, &name)?
             }
         };
-        let mut tls = rustls::ClientConfig::builder_with_provider(crate::crypto())
-            .with_safe_default_protocol_versions()
-            .map_err(|error| ConfigError(error.to_string()))?
-            .with_root_certificates(roots)
-            .with_no_client_auth();
-        tls.alpn_protocols = vec![b"h2".to_vec()];
-        tls.resumption = rustls::client::Resumption::disabled();
+        let mut config =
+            tls::client(roots, &["h2"]).map_err(|error| ConfigError(error.to_string()))?;
+        config.resumption = rustls::client::Resumption::disabled();
         let name = self.server_name.as_deref().unwrap_or(self.operator.host());
         let name = ServerName::try_from(name.to_owned())
             .map_err(|_| ConfigError(format!("{name:?} is not a valid TLS server name")))?;
-        Ok(Some((Arc::new(tls).into(), name)))
+        Ok(Some((Arc::new(config).into(), name)))
     }
 }
 
 fn roots(pem: &[u8], source: &str) -> Result<rustls::RootCertStore, ConfigError> {
-    let mut roots = rustls::RootCertStore::empty();
-    roots.add_parsable_certificates(CertificateDer::pem_slice_iter(pem).flatten());
-    if roots.is_empty() {
-        return Err(ConfigError(format!("{source} holds no PEM certificate")));
-    }
-    Ok(roots)
+    tls::roots(pem).ok_or_else(|| ConfigError(format!("{source} holds no PEM certificate")))
 }
 
 /// An `http://` or `https://` URL with a host, perhaps a port, and nothing else.

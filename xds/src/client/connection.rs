@@ -94,7 +94,7 @@ impl Connection {
     }
 
     /// Starts a streaming call. `first` leaves with the headers, which saves a round trip.
-    pub async fn call(&self, method: &str, first: &impl Message) -> Result<Call, Broken> {
+    pub async fn call(&self, method: &str, first: &impl Message) -> Result<RpcStream, Broken> {
         let (outbox, queued) = mpsc::channel(1);
         let messages =
             futures::stream::iter([grpc::frame(first)]).chain(ReceiverStream::new(queued));
@@ -112,7 +112,7 @@ impl Connection {
         if !response.status().is_success() {
             return Err(Broken::NotGrpc(response.status()));
         }
-        Ok(Call {
+        Ok(RpcStream {
             outbox,
             inbox: Inbox::new(response.into_body(), wire::MAX_TABLE_BYTES),
         })
@@ -136,12 +136,12 @@ async fn handshake(
 }
 
 /// A call that streams both ways. Neither direction waits longer than [`STALL`].
-pub struct Call {
+pub struct RpcStream {
     outbox: mpsc::Sender<Bytes>,
     inbox: Inbox<Incoming>,
 }
 
-impl Call {
+impl RpcStream {
     pub async fn send(&mut self, framed: Bytes) -> Result<(), Broken> {
         // If the call is over, `receive` has the reason.
         let _ = timeout(STALL, self.outbox.send(framed)).await?;

@@ -15,7 +15,7 @@ use tokio::time::{Instant, sleep_until};
 use tonic::Status;
 
 use super::access::Access;
-use super::connection::{Call, Reply};
+use super::connection::{Reply, Rpc};
 use super::host::Scope;
 use super::tables::{Encoded, Slot};
 use crate::grpc::{self, Inbox};
@@ -75,7 +75,7 @@ impl<N: PartialEq> Subscription<N> {
     }
 }
 
-impl Call for Discovery {
+impl Rpc for Discovery {
     async fn next(&mut self) -> Reply {
         loop {
             // A request that names no pool has had no token checked, and earns no response.

@@ -35,7 +35,7 @@ pub type Reply = Result<Vec<Bytes>, Status>;
 type Frames = BoxStream<'static, Result<Frame<Bytes>, Infallible>>;
 
 /// The server's half of a streaming call.
-pub trait Call: Send + 'static {
+pub trait Rpc: Send + 'static {
     /// Called only when the client has room for a message, so that nothing queues up for one that
     /// has stopped reading.
     fn next(&mut self) -> impl Future<Output = Reply> + Send;
@@ -102,7 +102,7 @@ fn respond(request: Request<Incoming>, access: Access) -> Response<StreamBody<Fr
     response
 }
 
-fn frames(call: impl Call) -> Frames {
+fn frames(call: impl Rpc) -> Frames {
     let replies = stream::unfold(Some(Box::new(call)), |call| async {
         let mut call = call?;
         Some(match call.next().await {

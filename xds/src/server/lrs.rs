@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep_until};
 use tonic::Status;
 
 use super::access::Access;
-use super::connection::{Call, Reply};
+use super::connection::{Reply, Rpc};
 use super::host::Scope;
 use super::{Shared, lock};
 use crate::HEARTBEAT;
@@ -37,7 +37,7 @@ enum Caller {
     Follower,
 }
 
-impl Call for Reports {
+impl Rpc for Reports {
     async fn next(&mut self) -> Reply {
         match &self.caller {
             None => Box::pin(self.greet()).await?,

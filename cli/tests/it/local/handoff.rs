@@ -1,6 +1,6 @@
 //! Handoffs and weight tuning, driven by real sidecars' reports over xDS.
 
-use hitlane::bed::Tally;
+use hitlane::harness::Tally;
 use hitlane::local::{Manifests, Plane, Source};
 use hitlane_routing::{Member, Phase};
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};

@@ -1,6 +1,6 @@
 //! What a running pool does for its clients.
 
-use hitlane::bed::Limits;
+use hitlane::harness::Limits;
 use hitlane_routing::Phase;
 
 use super::*;

@@ -4,7 +4,7 @@ use std::num::NonZeroU64;
 use std::time::{Duration, Instant};
 
 use futures::future::join_all;
-use hitlane::bed::{Client, Limits};
+use hitlane::harness::{Client, Limits};
 use tokio::io::{AsyncWriteExt, copy, sink};
 use tokio::net::TcpStream;
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hitlane::bed::Limits;
+use hitlane::harness::Limits;
 
 use super::{Load, Rig, Second};
 

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use hitlane::bed::{Client, Sidecar};
+use hitlane::harness::{Client, Sidecar};
 use hitlane_sim::workload::Zipf;
 
 use super::{Rig, position, until};

@@ -1,4 +1,4 @@
-//! A test bed on loopback: an origin, caches, sidecars and a client that all speak real HTTP.
+//! A test harness on loopback: an origin, caches, sidecars and a client that all speak real HTTP.
 //!
 //! `hitlane demo`, the live tests and the benchmarks share it. Every part stops when it is dropped.
 

@@ -15,10 +15,13 @@ use hitlane_routing::{
 };
 use kube::ResourceExt;
 
-use super::{listing, servers, since_epoch};
-use crate::pod::{PodFacts, Workload};
+use super::{listing::listing, overrides};
+use crate::{
+    clock::since_epoch,
+    pod::{PodFacts, Workload},
+};
 
-/// What a roster is made from.
+/// What a membership is made from.
 pub struct Sources<'a> {
     /// The pods that the pool's selector matches.
     pub pods: Vec<&'a PodFacts>,
@@ -42,14 +45,14 @@ pub struct Entry {
 
 /// A pool's members.
 #[derive(Debug, Default)]
-pub struct Roster {
+pub struct Membership {
     /// By name.
     pub entries: BTreeMap<String, Entry>,
     /// The reason and message of a `Resolved` condition that is false.
     pub problem: Option<(&'static str, String)>,
 }
 
-impl Roster {
+impl Membership {
     pub fn new(spec: &ContentPoolSpec, sources: &Sources<'_>, now: Millis) -> Self {
         let mut entries = BTreeMap::new();
         let pods: Vec<_> = sources
@@ -59,7 +62,7 @@ impl Roster {
             .filter(|pod| !pod.finished)
             .collect();
         if let Some(port) = &spec.port {
-            let overrides = servers::by_member(&sources.servers);
+            let overrides = overrides::by_member(&sources.servers);
             for (name, pod) in by_identity(&pods) {
                 let server = overrides.get(name.as_str()).copied();
                 let mut entry = from_pod(name.clone(), pod, server, spec, port, now);

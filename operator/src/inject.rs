@@ -3,10 +3,11 @@
 //! The sidecar is a native one (an init container that keeps running), so it starts before the
 //! app, stops after it, and does not keep a Job alive. The patch only adds.
 
+mod annotations;
 #[cfg(test)]
 mod tests;
-mod wishes;
 
+use annotations::{ADMIN_PORT, SidecarOptions};
 use hitlane_crds::names;
 use hitlane_daemon::LogFormat;
 use k8s_openapi::api::core::v1::Pod;
@@ -18,12 +19,9 @@ use kube::{
     },
 };
 use serde_json::{Value, json};
-use wishes::Wishes;
 
 use crate::config::Config;
 
-/// The sidecar's port for probes and metrics: next to the pools' ports, and clear of Istio's.
-const ADMIN_PORT: u16 = 15079;
 const TOKEN_VOLUME: &str = "hitlane-token";
 const TOKEN_DIRECTORY: &str = "/var/run/secrets/hitlane.dev";
 const NON_ROOT_USER: i64 = 65532;
@@ -32,7 +30,7 @@ const MAX_OBJECTS: usize = 30_000;
 
 /// What became of a pod.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Outcome {
+pub enum Admission {
     /// It got a sidecar.
     Injected,
     /// It has one already, or asked for none.
@@ -46,12 +44,12 @@ pub fn review(
     body: &[u8],
     config: &Config,
     bundle: &str,
-) -> (Outcome, AdmissionReview<DynamicObject>) {
+) -> (Admission, AdmissionReview<DynamicObject>) {
     let (outcome, response) = match parse(body) {
-        Err(why) => (Outcome::Refused, AdmissionResponse::invalid(why)),
+        Err(why) => (Admission::Refused, AdmissionResponse::invalid(why)),
         Ok(request) => admit(&request, config, bundle).unwrap_or_else(|why| {
             (
-                Outcome::Refused,
+                Admission::Refused,
                 AdmissionResponse::from(&request).deny(why),
             )
         }),
@@ -72,7 +70,7 @@ fn admit(
     request: &AdmissionRequest<Pod>,
     config: &Config,
     bundle: &str,
-) -> Result<(Outcome, AdmissionResponse), String> {
+) -> Result<(Admission, AdmissionResponse), String> {
     let response = AdmissionResponse::from(request);
     let creating = request.operation == Operation::Create;
     let Some(pod) = request
@@ -80,10 +78,10 @@ fn admit(
         .as_ref()
         .filter(|pod| creating && lacks_sidecar(pod))
     else {
-        return Ok((Outcome::Skipped, response));
+        return Ok((Admission::Skipped, response));
     };
-    let wishes = Wishes::of(pod, request.namespace.as_deref().unwrap_or("default"))?;
-    let patch = patch(pod, container(pod, &wishes, config, bundle), config);
+    let options = SidecarOptions::of(pod, request.namespace.as_deref().unwrap_or("default"))?;
+    let patch = patch(pod, container(pod, &options, config, bundle), config);
     let patch = serde_json::from_value(patch.into()).map_err(|error| error.to_string())?;
     let mut response = response
         .with_patch(patch)
@@ -97,7 +95,7 @@ fn admit(
             "with hostNetwork the sidecar is open to the whole node, and needs dnsPolicy ClusterFirstWithHostNet".into(),
         ]);
     }
-    Ok((Outcome::Injected, response))
+    Ok((Admission::Injected, response))
 }
 
 fn lacks_sidecar(pod: &Pod) -> bool {
@@ -161,7 +159,7 @@ fn patch(pod: &Pod, container: Value, config: &Config) -> Vec<Value> {
     operations
 }
 
-fn container(pod: &Pod, wishes: &Wishes, config: &Config, bundle: &str) -> Value {
+fn container(pod: &Pod, options: &SidecarOptions, config: &Config, bundle: &str) -> Value {
     let field = |name: &str, path: &str| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": path}}});
     let mut security = json!({
         "allowPrivilegeEscalation": false,
@@ -184,7 +182,7 @@ fn container(pod: &Pod, wishes: &Wishes, config: &Config, bundle: &str) -> Value
         "imagePullPolicy": config.sidecar.pull_policy,
         "restartPolicy": "Always",
         "command": ["/usr/local/bin/hitlane-sidecar"],
-        "args": arguments(wishes, config),
+        "args": arguments(options, config),
         "env": [
             field("HITLANE_CLIENT_ID", "metadata.name"),
             // Empty without the annotation: the operator then tells the sidecar its node's zone.
@@ -202,14 +200,14 @@ fn container(pod: &Pod, wishes: &Wishes, config: &Config, bundle: &str) -> Value
             "timeoutSeconds": 5,
             "failureThreshold": 6,
         },
-        "resources": wishes.resources.as_ref().unwrap_or(&config.sidecar.resources),
+        "resources": options.resources.as_ref().unwrap_or(&config.sidecar.resources),
         "securityContext": security,
         "terminationMessagePolicy": "FallbackToLogsOnError",
         "volumeMounts": [{"name": TOKEN_VOLUME, "mountPath": TOKEN_DIRECTORY, "readOnly": true}],
     })
 }
 
-fn arguments(wishes: &Wishes, config: &Config) -> Vec<String> {
+fn arguments(options: &SidecarOptions, config: &Config) -> Vec<String> {
     // The kubelet probes a pod's first address, whose family is the same across a cluster.
     let any = if config.pod_ip.is_ipv6() {
         "[::]"
@@ -221,17 +219,21 @@ fn arguments(wishes: &Wishes, config: &Config) -> Vec<String> {
         format!("--token-file={TOKEN_DIRECTORY}/token"),
         format!("--admin={any}:{ADMIN_PORT}"),
     ];
-    for wish in &wishes.pools {
+    for wish in &options.pools {
         args.push(format!("--pool={}", wish.pool));
         args.push(format!("--listen=127.0.0.1:{}", wish.port));
     }
     args.extend(
-        wishes
+        options
             .ext_proc
             .map(|port| format!("--ext-proc=127.0.0.1:{port}")),
     );
-    args.extend(wishes.threads.map(|threads| format!("--threads={threads}")));
-    if wishes.access_log.unwrap_or(config.sidecar.access_log) {
+    args.extend(
+        options
+            .threads
+            .map(|threads| format!("--threads={threads}")),
+    );
+    if options.access_log.unwrap_or(config.sidecar.access_log) {
         args.push("--access-log".into());
     }
     if config.log_format == LogFormat::Json {

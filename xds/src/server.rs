@@ -218,22 +218,12 @@ impl Server {
 
     /// Serves plain text on `listener` until `shutdown`.
     pub async fn serve_tcp(&self, listener: TcpListener, shutdown: CancellationToken) {
-        let incoming = futures::stream::unfold(listener, |listener| async {
-            loop {
-                match listener.accept().await {
-                    Ok((tcp, _)) => {
-                        let _ = tcp.set_nodelay(true);
-                        return Some((tcp, listener));
-                    }
-                    Err(error) => {
-                        // Most likely out of file descriptors, which retrying at once cannot cure.
-                        tracing::warn!(%error, "cannot accept an xDS connection");
-                        tokio::time::sleep(Duration::from_millis(100)).await;
-                    }
-                }
-            }
-        });
-        self.serve(incoming, shutdown).await;
+        hitlane_daemon::accept(listener, None, &shutdown, |stream, _| {
+            let server = self.clone();
+            let serve = async move { server.serve_connection(stream).await };
+            shutdown.clone().run_until_cancelled_owned(serve)
+        })
+        .await;
     }
 
     /// Ends every connection, now and from now on, so that clients move to another replica.

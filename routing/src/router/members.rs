@@ -16,7 +16,7 @@ const FIRST_AVOIDED_FOR: Millis = 250;
 const MAX_DOUBLINGS: u8 = 7;
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct Seat {
+pub(super) struct MemberState {
     /// Changes with the member's address, which is when its cache is likely to be new.
     pub(super) life: u64,
     pub(super) counts: Counts,
@@ -43,25 +43,25 @@ impl Use {
     }
 }
 
-pub(super) struct Roster {
+pub(super) struct Members {
     /// In the order of the table's members.
-    seats: Vec<Seat>,
+    states: Vec<MemberState>,
     uses: Vec<Use>,
-    /// Each seat's counts as of the last report. No request reads them, so they too are apart.
+    /// Each state's counts as of the last report. No request reads them, so they too are apart.
     reported: Vec<Counts>,
     /// The unreported counts of members that have left.
     departed: Vec<MemberReport>,
     band: Band,
 }
 
-impl Roster {
+impl Members {
     pub(super) fn new(table: &Table) -> Self {
-        let seats = (0..table.members().len() as u32).map(|index| Seat {
+        let states = (0..table.members().len() as u32).map(|index| MemberState {
             life: life(table, index),
-            ..Seat::default()
+            ..MemberState::default()
         });
         Self {
-            seats: seats.collect(),
+            states: states.collect(),
             uses: vec![Use::default(); table.members().len()],
             reported: vec![Counts::default(); table.members().len()],
             departed: Vec::new(),
@@ -72,20 +72,20 @@ impl Roster {
     pub(super) fn update(&mut self, old: &Table, new: &Table) {
         let before = std::mem::replace(self, Self::new(new));
         self.departed = before.departed;
-        let known = before.seats.into_iter().zip(before.uses);
-        for (index, ((seat, used), reported)) in (0..).zip(known.zip(before.reported)) {
+        let known = before.states.into_iter().zip(before.uses);
+        for (index, ((state, used), reported)) in (0..).zip(known.zip(before.reported)) {
             if let Some(place) = new.position(old.id(index)) {
-                if seat.life == self.seats[place].life {
-                    (self.seats[place], self.uses[place]) = (seat, used);
+                if state.life == self.states[place].life {
+                    (self.states[place], self.uses[place]) = (state, used);
                 } else {
-                    (self.seats[place].counts, self.uses[place].sent) = (seat.counts, used.sent);
+                    (self.states[place].counts, self.uses[place].sent) = (state.counts, used.sent);
                 }
                 self.reported[place] = reported;
-            } else if seat.counts != reported && self.departed.len() < MAX_MEMBERS {
+            } else if state.counts != reported && self.departed.len() < MAX_MEMBERS {
                 let name = old.members()[index as usize].name.clone();
                 self.departed.push(MemberReport {
                     name,
-                    counts: seat.counts.since(&reported),
+                    counts: state.counts.since(&reported),
                 });
             }
         }
@@ -94,8 +94,8 @@ impl Roster {
         }
     }
 
-    pub(super) fn seat(&mut self, table: &Table, member: MemberId) -> Option<&mut Seat> {
-        self.seats.get_mut(table.position(member)?)
+    pub(super) fn state(&mut self, table: &Table, member: MemberId) -> Option<&mut MemberState> {
+        self.states.get_mut(table.position(member)?)
     }
 
     pub(super) fn set_ejected(&mut self, table: &Table, member: MemberId, ejected: bool) {
@@ -121,10 +121,10 @@ impl Roster {
         let Some(place) = table.position(member) else {
             return;
         };
-        let (used, seat) = (&mut self.uses[place], &mut self.seats[place]);
+        let (used, state) = (&mut self.uses[place], &mut self.states[place]);
         // Requests that were under way together count as one.
-        if used.faults == 0 || sent > seat.faulted {
-            (used.faults, seat.faulted) = (used.faults.saturating_add(1), now);
+        if used.faults == 0 || sent > state.faulted {
+            (used.faults, state.faulted) = (used.faults.saturating_add(1), now);
         }
         used.avoid_from(now);
     }
@@ -177,7 +177,7 @@ impl Roster {
     ) {
         let hit = u64::from(verdict == Verdict::Hit);
         let miss = u64::from(matches!(verdict, Verdict::Miss | Verdict::Expired));
-        let Some(Seat { counts, .. }) = self.seat(table, member) else {
+        let Some(MemberState { counts, .. }) = self.state(table, member) else {
             return;
         };
         if role == Role::Copy {
@@ -199,18 +199,18 @@ impl Roster {
     pub(super) fn take_report(&mut self, table: &Table) -> Report {
         let mut members = std::mem::take(&mut self.departed);
         let mut signals = Vec::new();
-        let counted = self.seats.iter().zip(&mut self.reported);
-        for ((seat, reported), member) in counted.zip(table.members()) {
-            if seat.counts != *reported {
+        let counted = self.states.iter().zip(&mut self.reported);
+        for ((state, reported), member) in counted.zip(table.members()) {
+            if state.counts != *reported {
                 members.push(MemberReport {
                     name: member.name.clone(),
-                    counts: seat.counts.since(reported),
+                    counts: state.counts.since(reported),
                 });
-                if let Some(source) = seat.signal.in_use() {
+                if let Some(source) = state.signal.in_use() {
                     signals.resize(members.len() - 1, None);
                     signals.push(Some(source));
                 }
-                *reported = seat.counts;
+                *reported = state.counts;
             }
         }
         Report {
@@ -223,7 +223,7 @@ impl Roster {
     }
 
     pub(super) fn totals(&self) -> impl Iterator<Item = &Counts> {
-        self.seats.iter().map(|seat| &seat.counts)
+        self.states.iter().map(|state| &state.counts)
     }
 }
 

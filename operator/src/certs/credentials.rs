@@ -1,17 +1,10 @@
-//! The operator's certificates.
-//!
-//! The leader keeps the authorities in a Secret and hands their bundle to those who must trust
-//! it. Each replica signs itself a short-lived server certificate, whose key never leaves memory.
-
-mod authority;
-mod keeper;
+//! The certificate that this replica serves with.
 
 use std::sync::Arc;
 
-pub use keeper::Keeper;
+use hitlane_daemon::tls;
 use parking_lot::RwLock;
 use rustls::{
-    ServerConfig,
     server::{ClientHello, ResolvesServerCert},
     sign::CertifiedKey,
 };
@@ -24,12 +17,12 @@ pub struct Credentials {
     pub bundle: String,
     /// When the server certificate expires, in seconds since the epoch.
     pub expires: u64,
-    key: Arc<CertifiedKey>,
+    pub(super) key: Arc<CertifiedKey>,
 }
 
 /// The current credentials. Each handshake reads them, so rotation needs no restart.
 #[derive(Debug, Default)]
-pub struct Certificates(RwLock<Option<Arc<Credentials>>>);
+pub struct Certificates(pub(super) RwLock<Option<Arc<Credentials>>>);
 
 impl Certificates {
     /// `None` until the Secret has been read.
@@ -39,12 +32,7 @@ impl Certificates {
 
     /// A TLS server that offers the given ALPN protocols.
     pub fn acceptor(self: &Arc<Self>, protocols: &[&str]) -> Result<TlsAcceptor, rustls::Error> {
-        let mut config = ServerConfig::builder_with_provider(hitlane_xds::crypto())
-            .with_safe_default_protocol_versions()?
-            .with_no_client_auth()
-            .with_cert_resolver(self.clone());
-        config.alpn_protocols = protocols.iter().map(|p| p.as_bytes().to_vec()).collect();
-        Ok(Arc::new(config).into())
+        tls::acceptor(self.clone(), protocols)
     }
 }
 

@@ -6,12 +6,14 @@ use hitlane_crds::{PoolPort, names, parse_pools};
 use k8s_openapi::api::core::v1::{Pod, ResourceRequirements};
 use kube::ResourceExt;
 
-use super::ADMIN_PORT;
 use crate::config;
+
+/// The sidecar's port for probes and metrics: next to the pools' ports, and clear of Istio's.
+pub const ADMIN_PORT: u16 = 15079;
 
 /// The sidecar's annotations, checked.
 #[derive(Debug)]
-pub struct Wishes {
+pub struct SidecarOptions {
     pub pools: Vec<PoolPort>,
     pub ext_proc: Option<u16>,
     pub access_log: Option<bool>,
@@ -19,7 +21,7 @@ pub struct Wishes {
     pub resources: Option<ResourceRequirements>,
 }
 
-impl Wishes {
+impl SidecarOptions {
     /// Reads the annotations. The error is shown to whoever creates the pod.
     pub fn of(pod: &Pod, namespace: &str) -> Result<Self, String> {
         let number = |range: std::ops::RangeInclusive<u16>| {
@@ -35,7 +37,7 @@ impl Wishes {
         let pools = read(pod, names::POOLS_ANNOTATION, |text| {
             parse_pools(text, namespace)
         })?;
-        let wishes = Self {
+        let options = Self {
             pools: pools.ok_or(format!(
                 "the pod has the label {} but names no pool: add the annotation `{}: POOL`",
                 names::INJECT_LABEL,
@@ -49,8 +51,8 @@ impl Wishes {
             threads: read(pod, names::THREADS_ANNOTATION, number(1..=64))?,
             resources: read(pod, names::RESOURCES_ANNOTATION, config::resources)?,
         };
-        wishes.check_ports(pod)?;
-        Ok(wishes)
+        options.check_ports(pod)?;
+        Ok(options)
     }
 
     /// A clash would otherwise show only as a crash loop of the app or of the sidecar.

@@ -1,8 +1,8 @@
-//! The test bed itself: every live measurement rests on its counts.
+//! The test harness itself: every live measurement rests on its counts.
 
 use std::time::{Duration, Instant};
 
-use hitlane::bed::{Cache, Client, Limits, Origin};
+use hitlane::harness::{Cache, Client, Limits, Origin};
 
 #[tokio::test]
 async fn a_cache_is_an_exact_lru_over_a_counting_origin() {

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 
 use super::{
     backup::Rewrite,
-    roster::{Roster, Sources},
+    membership::{Membership, Sources},
     round::{InForce, Round},
     servers::{Change, changes},
 };
@@ -89,8 +89,14 @@ impl World {
         };
         let round = match InForce::of(&self.pool) {
             Ok(in_force) => {
-                let roster = Roster::new(&in_force.spec, &sources, self.now);
-                Round::new(&self.pool, &in_force, &roster, &mut self.control, self.now)
+                let membership = Membership::new(&in_force.spec, &sources, self.now);
+                Round::new(
+                    &self.pool,
+                    &in_force,
+                    &membership,
+                    &mut self.control,
+                    self.now,
+                )
             }
             Err(error) => Round::never_valid(&self.pool, &error, self.now),
         };

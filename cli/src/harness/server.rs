@@ -3,7 +3,6 @@
 use std::convert::Infallible;
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::time::Duration;
 
 use http::{Request, Response};
 use hyper::body::{Body, Incoming};
@@ -11,7 +10,7 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
-use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 /// A listener on loopback. Dropping it cuts its connections, as a crash would.
@@ -31,23 +30,18 @@ impl Server {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
         let address = listener.local_addr()?;
         let task = tokio::spawn(async move {
-            let mut connections = JoinSet::new();
-            loop {
-                let Ok((stream, _)) = listener.accept().await else {
-                    // Out of file descriptors, most likely: let some close.
-                    tokio::time::sleep(Duration::from_millis(50)).await;
-                    continue;
-                };
-                let _ = stream.set_nodelay(true);
+            let stop = CancellationToken::new();
+            let _cuts_connections = stop.clone().drop_guard();
+            hitlane_daemon::accept(listener, None, &stop.clone(), move |stream, _| {
                 let handle = handle.clone();
                 let service = service_fn(move |request| {
                     let response = handle(request);
                     async { Ok::<_, Infallible>(response.await) }
                 });
-                connections
-                    .spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), service));
-                while connections.try_join_next().is_some() {}
-            }
+                let served = http1::Builder::new().serve_connection(TokioIo::new(stream), service);
+                stop.clone().run_until_cancelled_owned(served)
+            })
+            .await;
         });
         Ok(Self {
             address,

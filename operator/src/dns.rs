@@ -11,7 +11,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hitlane_daemon::Seats;
+use hitlane_daemon::{ConnectionLimit, accept};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
 use tokio::task::JoinSet;
@@ -83,56 +83,35 @@ impl Dns {
 
     /// Answers queries until `shutdown`.
     pub async fn run(self, shutdown: CancellationToken) {
-        shutdown
-            .run_until_cancelled(futures::future::join(self.serve_udp(), self.serve_tcp()))
-            .await;
+        let limit = Some(ConnectionLimit::new(MAX_TCP_CONNECTIONS));
+        let tcp = accept(self.tcp, limit, &shutdown, |mut client, _| {
+            let zone = self.zone.clone();
+            shutdown.clone().run_until_cancelled_owned(async move {
+                while let Ok(Ok(())) = timeout(TCP_PATIENCE, exchange(&zone, &mut client)).await {}
+            })
+        });
+        let udp = shutdown.run_until_cancelled(serve_udp(&self.zone, &self.udp));
+        futures::future::join(udp, tcp).await;
     }
+}
 
-    async fn serve_udp(&self) {
-        let mut queries = JoinSet::new();
-        let mut buffer = vec![0; MAX_QUERY_BYTES];
-        loop {
-            let Ok((length, client)) = self.udp.recv_from(&mut buffer).await else {
-                continue;
-            };
-            if !has_room(&mut queries, MAX_UDP_QUERIES) {
-                continue;
-            }
-            let (zone, socket, query) = (
-                self.zone.clone(),
-                self.udp.clone(),
-                buffer[..length].to_vec(),
-            );
-            queries.spawn(async move {
-                if let Some(answer) = zone.answer(&query, Transport::Udp).await {
-                    // The client asks again if this is lost.
-                    let _ = socket.send_to(&answer, client).await;
-                }
-            });
+async fn serve_udp(zone: &Arc<Zone>, udp: &Arc<UdpSocket>) {
+    let mut queries = JoinSet::new();
+    let mut buffer = vec![0; MAX_QUERY_BYTES];
+    loop {
+        let Ok((length, client)) = udp.recv_from(&mut buffer).await else {
+            continue;
+        };
+        if !has_room(&mut queries, MAX_UDP_QUERIES) {
+            continue;
         }
-    }
-
-    async fn serve_tcp(&self) {
-        let (mut connections, mut seats) = (JoinSet::new(), Seats::new(MAX_TCP_CONNECTIONS));
-        loop {
-            match self.tcp.accept().await {
-                Ok((mut client, _)) => {
-                    while connections.try_join_next().is_some() {}
-                    let zone = self.zone.clone();
-                    let task = connections.spawn(async move {
-                        while let Ok(Ok(())) =
-                            timeout(TCP_PATIENCE, exchange(&zone, &mut client)).await
-                        {
-                        }
-                    });
-                    seats.take(task);
-                }
-                Err(error) => {
-                    tracing::warn!(%error, "cannot accept a DNS connection");
-                    tokio::time::sleep(Duration::from_millis(100)).await;
-                }
+        let (zone, socket, query) = (zone.clone(), udp.clone(), buffer[..length].to_vec());
+        queries.spawn(async move {
+            if let Some(answer) = zone.answer(&query, Transport::Udp).await {
+                // The client asks again if this is lost.
+                let _ = socket.send_to(&answer, client).await;
             }
-        }
+        });
     }
 }
 

@@ -1,0 +1,77 @@
+//! The accept loop of every listener.
+
+use std::{io::ErrorKind, net::SocketAddr, time::Duration};
+
+use tokio::net::{TcpListener, TcpStream};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use crate::limits::ConnectionLimit;
+
+/// The usual error is running out of files, which trying again at once cannot cure.
+const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(250);
+
+/// Gives each connection a task until `stop`, and returns those tasks to be waited for. With no
+/// `limit`, it is for `serve` to bound their number.
+pub async fn accept<F>(
+    listener: TcpListener,
+    mut limit: Option<ConnectionLimit>,
+    stop: &CancellationToken,
+    mut serve: impl FnMut(TcpStream, SocketAddr) -> F,
+) -> TaskTracker
+where
+    F: Future<Output: Send> + Send + 'static,
+{
+    let tasks = TaskTracker::new();
+    while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
+        match accepted {
+            Ok((stream, peer)) => {
+                // It fails only on a socket that is already dead, which `serve` will notice.
+                stream.set_nodelay(true).ok();
+                let task = tasks.spawn(serve(stream, peer));
+                if let Some(limit) = &mut limit {
+                    limit.take(task.abort_handle());
+                }
+            }
+            Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
+            Err(error) => {
+                let address = listener.local_addr().ok();
+                tracing::warn!(%error, ?address, "cannot accept a connection");
+                tokio::time::sleep(PAUSE_AFTER_ERROR).await;
+            }
+        }
+    }
+    tasks.close();
+    tasks
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    use super::*;
+
+    async fn is_served(client: &mut TcpStream) -> bool {
+        client.write_u8(7).await.is_ok() && client.read_u8().await.is_ok()
+    }
+
+    #[tokio::test]
+    async fn a_full_listener_closes_its_oldest_connection_for_a_new_one() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap();
+        let echo = |mut stream: TcpStream, _| async move {
+            let (mut from, mut to) = stream.split();
+            let _ = tokio::io::copy(&mut from, &mut to).await;
+        };
+        let (limit, stop) = (Some(ConnectionLimit::new(2)), CancellationToken::new());
+        tokio::spawn(async move { accept(listener, limit, &stop, echo).await });
+        let mut clients = Vec::new();
+        for _ in 0..3 {
+            let mut client = TcpStream::connect(address).await.unwrap();
+            assert!(is_served(&mut client).await);
+            clients.push(client);
+        }
+        for (client, kept) in clients.iter_mut().zip([false, true, true]) {
+            assert_eq!(is_served(client).await, kept);
+        }
+    }
+}

@@ -1,0 +1,11 @@
+//! The operator's certificates.
+//!
+//! The leader keeps the authorities in a Secret and hands their bundle to those who must trust
+//! it. Each replica signs itself a short-lived server certificate, whose key never leaves memory.
+
+mod authority;
+mod credentials;
+mod keeper;
+
+pub use credentials::Certificates;
+pub use keeper::Keeper;

@@ -1,0 +1,25 @@
+//! The leader's work: one task a pool.
+//!
+//! ```text
+//!  membership ─► round ─► worker ─► ContentPool status, backup annotation, Events
+//!  (who is        (plan,     └────► servers ─► writer ─► CacheServers
+//!   there)        status)
+//! ```
+//!
+//! Only `worker` and `writer` do I/O. They run side by side, so that the statuses of a thousand
+//! CacheServers never hold up the table.
+
+mod backup;
+mod conditions;
+pub mod context;
+pub mod handle;
+pub mod leader;
+mod listing;
+mod membership;
+mod overrides;
+pub mod round;
+mod servers;
+#[cfg(test)]
+mod tests;
+mod worker;
+mod writer;

@@ -1,0 +1,51 @@
+//! Starts and stops the pools' tasks.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use kube::ResourceExt;
+use tokio::sync::watch;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{context::Context, handle::Handle, worker, writer};
+use crate::{lease::Role, store::Key};
+
+/// Keeps one task running for each pool while this replica leads, and none while it does not.
+pub async fn lead(context: Context, mut role: watch::Receiver<Role>) {
+    let cluster = &context.cluster;
+    cluster.synced().await;
+    // By UID too: a pool that is deleted and made again starts afresh.
+    let mut tasks = BTreeMap::<(Key, Option<String>), (Arc<Handle>, AbortOnDropHandle<()>)>::new();
+    loop {
+        let leading = *role.borrow_and_update() == Role::Leader;
+        let pools = cluster.pools.all().into_iter().filter(|_| leading);
+        let mut running = std::mem::take(&mut tasks);
+        for id in pools.filter_map(|(key, pool)| Some((key, pool.as_ref().as_ref()?.uid()))) {
+            // A task ends by itself only in a panic, which must not stop the pool for good.
+            let alive = running.remove(&id).filter(|(_, task)| !task.is_finished());
+            let task = alive.unwrap_or_else(|| start(&context, &id.0));
+            tasks.insert(id, task);
+        }
+        drop(running);
+        let handles = tasks
+            .iter()
+            .map(|((key, _), (handle, _))| (key.clone(), handle.clone()));
+        *cluster.workers.write() = handles.collect();
+        tokio::select! {
+            Ok(()) = role.changed() => {}
+            () = cluster.pools_changed.notified() => {}
+            () = tokio::time::sleep(Duration::from_secs(10)) => {}
+        }
+    }
+}
+
+fn start(context: &Context, key: &Key) -> (Arc<Handle>, AbortOnDropHandle<()>) {
+    let handle = Arc::<Handle>::default();
+    let (context, key, shared) = (context.clone(), key.clone(), handle.clone());
+    let task = tokio::spawn(async move {
+        tokio::join!(
+            worker::run(&context, &key, &shared),
+            writer::run(&context, &key, &shared)
+        );
+    });
+    (handle, AbortOnDropHandle::new(task))
+}
