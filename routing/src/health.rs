@@ -10,8 +10,10 @@ use http::StatusCode;
 
 use crate::{Millis, Verdict, millis, settings::Timeouts};
 
+mod checkup;
 mod examination;
 
+pub use checkup::{Checkup, Step};
 pub use examination::{Examination, Next, Party, Probed};
 
 /// This many failures in a row have a member examined. Hits do not break the row, as a member that
@@ -32,6 +34,11 @@ const MAX_REST_DOUBLINGS: u32 = 7;
 /// without a response to a client's request.
 const FIRST_RETURN: Duration = Duration::from_millis(125);
 const MAX_RETURN_DOUBLINGS: u32 = 8;
+
+/// An overdue request is looked at this many times in the time that it takes to be overdue, and
+/// this soon after a ping must have ended.
+const LOOKS: u64 = 4;
+const AFTER_PING: Millis = 20;
 
 /// What is wrong with a member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,6 +73,11 @@ pub fn patience(timeouts: &Timeouts) -> Duration {
     timeouts.silence.min(timeouts.response / 2)
 }
 
+/// A ping for an overdue request ends before that request times out.
+fn ping_limit(timeouts: &Timeouts) -> Duration {
+    timeouts.connect.min(timeouts.response / 4)
+}
+
 /// What to do for a request that is overdue.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Overdue {
@@ -73,7 +85,7 @@ pub enum Overdue {
     Wait,
     /// Ping the member.
     Ping,
-    /// Ping it, and if it answers, examine it.
+    /// Ping it, and examine it too.
     Examine,
     /// The member will not answer.
     Hangs(Cause),
@@ -82,7 +94,12 @@ pub enum Overdue {
 /// What one client knows of one member's health.
 #[derive(Debug, Default)]
 pub struct Health {
+    /// Changes when the member's address does, or the way to connect to it.
+    pub(crate) id: u64,
     ejected: Option<Cause>,
+    pub(crate) ejections: u64,
+    /// When the ping that is under way began, and when the last one ended.
+    ping: (Option<Millis>, Option<Millis>),
     last_response: Option<Millis>,
     /// The failures in a row, and the time of the first.
     failures: (u32, Millis),
@@ -96,6 +113,14 @@ pub struct Health {
 }
 
 impl Health {
+    /// That of a member which is new in the client's table of this number.
+    pub(crate) fn since(table: u64) -> Self {
+        Self {
+            id: table,
+            ..Self::default()
+        }
+    }
+
     /// Why the member is out of use, if it is.
     pub fn ejected(&self) -> Option<Cause> {
         self.ejected
@@ -159,6 +184,32 @@ impl Health {
         }
     }
 
+    /// When to look at an overdue request again.
+    pub(crate) fn next_look(&self, timeouts: &Timeouts, now: Millis) -> Millis {
+        let usual = now.saturating_add((millis(patience(timeouts)) / LOOKS).max(1));
+        let after_ping =
+            (self.ping.0).map(|began| began + millis(ping_limit(timeouts)) + AFTER_PING);
+        after_ping
+            .filter(|&at| at > now)
+            .map_or(usual, |at| at.min(usual))
+    }
+
+    /// Says whether a ping is due. Requests that wait together share one.
+    fn begin_ping(&mut self, timeouts: &Timeouts, now: Millis) -> bool {
+        let is_due = match self.ping {
+            (None, Some(ended)) => now.saturating_sub(ended) >= millis(patience(timeouts)),
+            // Its checkup may have been dropped.
+            (Some(began), _) => now.saturating_sub(began) >= millis(timeouts.response),
+            (None, None) => true,
+        };
+        self.ping.0 = is_due.then_some(now).or(self.ping.0);
+        is_due
+    }
+
+    fn end_ping(&mut self, now: Millis) {
+        self.ping = (None, Some(now));
+    }
+
     /// Begins an examination, unless one is under way or the last was too recent.
     pub fn begin_examination(&mut self, timeouts: &Timeouts, now: Millis) -> Option<Examination> {
         if self.ejected.is_some() || self.is_being_examined || now < self.rests_until {
@@ -193,7 +244,7 @@ impl Health {
         if self.ejected.is_some() || cause == Cause::Lagging || (is_last && can_connect) {
             return None;
         }
-        self.ejected = Some(cause);
+        (self.ejected, self.ejections) = (Some(cause), self.ejections + 1);
         let doublings = self.relapses.min(MAX_RETURN_DOUBLINGS);
         self.relapses = doublings + 1;
         Some(FIRST_RETURN * (1 << doublings))

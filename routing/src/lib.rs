@@ -3,14 +3,15 @@
 //!
 //! ```text
 //!  operator side                          client side
-//!  MemberSpec ─► Control ─► Plan ─► Table ─► Router ◄─ Request
+//!  MemberSpec ─► Control ─► Plan ─► Table ─► Router ◄─► Exchange ◄─ Request, Response
 //!                   ▲                          │  ▲
-//!                   └──────── Report ──────────┘  └─ Response
+//!                   └──────── Report ──────────┘  └─► Checkup ◄─ pings, probes
 //! ```
 
 pub mod address;
 pub mod budget;
 pub mod control;
+pub mod exchange;
 pub mod fuzzy;
 mod hash;
 pub mod health;
@@ -22,7 +23,6 @@ pub mod plan;
 pub mod report;
 mod request;
 pub mod response;
-pub mod retry;
 pub mod router;
 pub mod settings;
 pub mod signal;
@@ -34,6 +34,7 @@ mod version;
 
 pub use address::{Address, PoolName};
 pub use control::Control;
+pub use exchange::Exchange;
 pub use intervals::Intervals;
 pub use key::Key;
 pub use plan::{Allocation, MemberSpec, Phase, Plan};

@@ -41,6 +41,12 @@ impl Response<'_> {
     }
 }
 
+/// Whether these are the headers of a stream of server-sent events.
+pub fn is_event_stream(headers: &HeaderMap) -> bool {
+    let kind = headers.get(header::CONTENT_TYPE);
+    kind.is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"))
+}
+
 /// The elements of a comma-separated header, over all its lines.
 pub fn elements<'a>(
     headers: &'a HeaderMap,

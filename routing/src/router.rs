@@ -15,11 +15,12 @@ use http::{HeaderMap, StatusCode};
 use rand::{SeedableRng, rngs::Xoshiro256PlusPlus};
 
 use crate::{
-    Counts, Key, Millis, Report, Request, Response, Table, Verdict, request::Recourse,
-    settings::Strategy, signal::Learner,
+    Counts, Key, Millis, Report, Request, Response, Table, Verdict, budget::Budget,
+    request::Recourse, settings::Strategy, signal::Learner,
 };
 
 mod demand;
+mod ejection;
 mod fetches;
 mod hot;
 mod inspect;
@@ -33,6 +34,7 @@ mod versions;
 
 pub use crate::request::RequestKind;
 use demand::Demand;
+pub use ejection::FailoverTotals;
 use fetches::{Fetches, Turn};
 use hot::Popularity;
 use members::Members;
@@ -46,6 +48,11 @@ use versions::Versions;
 /// Shorter bodies fit in socket buffers, and say nothing of a member's throughput.
 const LEAST_BYTES_FOR_A_RATE: u64 = 16 << 10;
 
+/// Retries of requests that were sent: enough for all that a dying member has under way, and then
+/// one for every five requests.
+const BURST_RETRIES: u32 = 1000;
+const RETRIES_PER_THOUSAND: u32 = 200;
+
 /// One client's routing state for one pool.
 pub struct Router {
     table: Arc<Table>,
@@ -58,6 +65,10 @@ pub struct Router {
     demand: Demand,
     versions: Versions,
     signals: Learner,
+    pub(crate) retries: Budget,
+    pub(crate) totals: FailoverTotals,
+    /// When a member last gave a response that was no server error.
+    last_served: Option<Millis>,
     /// The turn and the time of the last request.
     turn: Turn,
     now: Millis,
@@ -78,6 +89,9 @@ impl Router {
             demand: Demand::new(),
             versions: Versions::new(),
             signals: Learner::new(),
+            retries: Budget::new(BURST_RETRIES, RETRIES_PER_THOUSAND),
+            totals: FailoverTotals::default(),
+            last_served: None,
             turn: Turn::default(),
             now: 0,
             steer: Steer::follow(None, &table),

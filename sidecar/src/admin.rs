@@ -1,15 +1,23 @@
 //! The admin port: `/readyz`, `/livez` and `/metrics`.
 
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use std::{
+    convert::Infallible,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
-use hitlane_daemon::Seats;
+use hitlane_daemon::{ConnectionLimit, accept};
 use http::{Response, StatusCode};
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
-use crate::{Proxy, body::Body, error::own_response, listener::accept, metrics};
+use crate::{
+    message::error::own_response,
+    pool::{export, state::Pool},
+    proxy::Proxy,
+};
 
 const MAX_CONNECTIONS: usize = 64;
 
@@ -20,43 +28,36 @@ const TEXT: &str = "text/plain; charset=utf-8";
 
 /// Serves the probes and metrics of `proxies` until `stop`.
 pub async fn serve(listener: TcpListener, proxies: Vec<Proxy>, stop: CancellationToken) {
-    let proxies: Arc<[Proxy]> = proxies.into();
-    let mut seats = Seats::new(MAX_CONNECTIONS);
-    while let Some((socket, _)) = stop.run_until_cancelled(accept(&listener)).await {
-        let proxies = proxies.clone();
-        let task = tokio::spawn(async move {
-            let service = service_fn(|request| {
-                std::future::ready(Ok::<_, Infallible>(answer(request.uri().path(), &proxies)))
-            });
-            let mut builder = http1::Builder::new();
-            builder
-                .timer(TokioTimer::new())
-                .keep_alive(false)
-                .half_close(true)
-                .max_buf_size(16 << 10);
-            drop(
-                tokio::time::timeout(
-                    EXCHANGE_WITHIN,
-                    builder.serve_connection(TokioIo::new(socket), service),
-                )
-                .await,
-            );
+    let pools: Arc<[Arc<Pool>]> = proxies.into_iter().map(|proxy| proxy.0).collect();
+    let mut builder = http1::Builder::new();
+    builder
+        .timer(TokioTimer::new())
+        .keep_alive(false)
+        .half_close(true)
+        .max_buf_size(16 << 10);
+    let limit = ConnectionLimit::new(MAX_CONNECTIONS);
+    accept(listener, Some(limit), &stop, |socket, _| {
+        let pools = pools.clone();
+        let service = service_fn(move |request| {
+            std::future::ready(Ok::<_, Infallible>(respond(request.uri().path(), &pools)))
         });
-        seats.take(task.abort_handle());
-    }
+        let served = builder.serve_connection(TokioIo::new(socket), service);
+        tokio::time::timeout(EXCHANGE_WITHIN, served)
+    })
+    .await;
 }
 
-fn answer(path: &str, proxies: &Arc<[Proxy]>) -> Response<Body> {
+fn respond(path: &str, pools: &Arc<[Arc<Pool>]>) -> Response<String> {
     match path {
         "/livez" => own_response(StatusCode::OK, TEXT, "ok\n".into()),
-        "/readyz" => match proxies.iter().find_map(not_ready) {
+        "/readyz" => match pools.iter().find_map(not_ready) {
             Some(why) => own_response(StatusCode::SERVICE_UNAVAILABLE, TEXT, why + "\n"),
             None => own_response(StatusCode::OK, TEXT, "ok\n".into()),
         },
         "/metrics" => own_response(
             StatusCode::OK,
-            metrics::CONTENT_TYPE,
-            metrics::export(proxies.clone()),
+            export::CONTENT_TYPE,
+            export::export(pools.clone()),
         ),
         _ => own_response(
             StatusCode::NOT_FOUND,
@@ -67,10 +68,10 @@ fn answer(path: &str, proxies: &Arc<[Proxy]>) -> Response<Body> {
 }
 
 /// A pool with no members is ready: the application's pod is not to blame, and gets a clear 503.
-fn not_ready(proxy: &Proxy) -> Option<String> {
-    if proxy.is_draining() {
+fn not_ready(pool: &Arc<Pool>) -> Option<String> {
+    if pool.is_draining.load(Relaxed) {
         Some("draining".into())
     } else {
-        proxy.ready().err().map(|refusal| refusal.to_string())
+        pool.ready().err().map(|refusal| refusal.to_string())
     }
 }

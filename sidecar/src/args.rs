@@ -13,7 +13,7 @@ use hitlane_routing::PoolName;
 use hitlane_xds::OperatorUrl;
 use ipnet::IpNet;
 
-use crate::proxy::DEFAULT_MAX_CONNECTIONS;
+use crate::pool::options::DEFAULT_MAX_CONNECTIONS;
 
 /// Routes an application's HTTP requests over a pool of caches.
 #[derive(Debug, Parser)]
@@ -88,6 +88,10 @@ pub struct Args {
     /// The most client connections for each pool, and the most HTTP/2 requests (at least 256). Further ones get a 503
     #[arg(long, value_name = "N", default_value_t = DEFAULT_MAX_CONNECTIONS, value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
     pub max_connections: u32,
+
+    /// Do without splicing and without batching writes, which costs more CPU
+    #[arg(long)]
+    pub plain_io: bool,
 
     /// The form of log lines
     #[arg(long, value_enum, default_value_t = LogFormat::Text)]

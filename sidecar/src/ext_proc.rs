@@ -28,17 +28,16 @@ use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tonic::{Status, Streaming};
 
-use crate::{Proxy, listener::accept};
-
-mod messages;
-mod pick;
-
-use pick::Pick;
+use crate::{
+    handlers::{envoy, picker::Pick},
+    pool::state::Pool,
+    proxy::Proxy,
+};
 
 /// The gRPC metadata by which Envoy names a pool, when the sidecar has several.
 const POOL: &str = "hitlane-pool";
 
-/// Each of Envoy's workers keeps a connection, with a stream for each request that awaits an answer.
+/// Each of Envoy's workers keeps a connection, with a stream for each request that awaits a response.
 const MAX_CONNECTIONS: usize = 1024;
 const MAX_STREAMS: u32 = 4096;
 
@@ -55,15 +54,14 @@ pub async fn serve(listener: TcpListener, proxies: Vec<Proxy>, stop: Cancellatio
         .max_concurrent_streams(MAX_STREAMS)
         .max_pending_accept_reset_streams(MAX_STREAMS as usize);
     let connections = GracefulShutdown::new();
-    while let Some((socket, _)) = stop.run_until_cancelled(accept(&listener)).await {
-        if connections.count() < MAX_CONNECTIONS && socket.set_nodelay(true).is_ok() {
+    hitlane_daemon::accept(listener, None, &stop, |socket, _| {
+        let served = (connections.count() < MAX_CONNECTIONS).then(|| {
             let service = TowerToHyperService::new(service.clone());
-            tokio::spawn(
-                connections.watch(builder.serve_connection(TokioIo::new(socket), service)),
-            );
-        }
-    }
-    drop(listener);
+            connections.watch(builder.serve_connection(TokioIo::new(socket), service))
+        });
+        futures::future::OptionFuture::from(served)
+    })
+    .await;
     connections.shutdown().await;
 }
 
@@ -97,30 +95,30 @@ impl ExternalProcessor for Picker {
                 named.unwrap_or_default()
             ))
         })?;
-        let exchange = Exchange {
-            proxy: proxy.clone(),
+        let passage = Passage {
+            pool: proxy.0.clone(),
             events: request.into_inner(),
             pick: None,
         };
-        let replies = futures::stream::unfold(exchange, |mut exchange| async {
-            let reply = exchange.next().await.transpose()?;
-            Some((reply, exchange))
+        let replies = futures::stream::unfold(passage, |mut passage| async {
+            let reply = passage.next().await.transpose()?;
+            Some((reply, passage))
         });
         Ok(tonic::Response::new(replies.boxed()))
     }
 }
 
 /// One request's passage through Envoy.
-struct Exchange {
-    proxy: Proxy,
+struct Passage {
+    pool: Arc<Pool>,
     events: Streaming<ProcessingRequest>,
-    /// Set from the request's headers until the answer's.
+    /// Set from the request's headers until the response's.
     pick: Option<Pick>,
 }
 
-impl Exchange {
+impl Passage {
     async fn next(&mut self) -> Result<Option<ProcessingResponse>, Status> {
-        let message = match &self.pick {
+        let message = match &mut self.pick {
             None => self.events.message().await,
             Some(pick) => tokio::select! {
                 biased;
@@ -139,28 +137,28 @@ impl Exchange {
         Ok(Some(match event {
             Event::RequestHeaders(headers) => {
                 let started = std::time::Instant::now();
-                match Pick::new(&self.proxy, headers, started).await {
-                    Ok(pick) => messages::destination(self.pick.insert(pick).endpoints()),
+                match Pick::new(&self.pool, headers, started).await {
+                    Ok(pick) => envoy::destination(self.pick.insert(pick).endpoints()),
                     Err(refusal) => {
                         let (status, reason) = refusal.kind();
-                        self.proxy.metrics().count_refusal(reason);
-                        self.proxy
-                            .metrics()
-                            .count_answer(status, None, started.elapsed());
-                        messages::refusal(&refusal)
+                        self.pool.metrics.count_refusal(reason);
+                        self.pool
+                            .metrics
+                            .count_response(status, None, started.elapsed());
+                        envoy::refusal(&refusal)
                     }
                 }
             }
             Event::ResponseHeaders(headers) => {
-                let (status, headers) = messages::answer(headers);
-                let served = messages::served(metadata_context.as_ref());
+                let (status, headers) = envoy::response(headers);
+                let served = envoy::served(metadata_context.as_ref());
                 let server = self
                     .pick
                     .take()
                     .and_then(|pick| pick.settle(served, status, &headers));
-                messages::signature(server.as_deref())
+                envoy::signature(server.as_deref())
             }
-            other => messages::proceed(&other),
+            other => envoy::proceed(&other),
         }))
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use hitlane_xds::{ClientConfig, Subscription};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::Proxy;
+use crate::proxy::Proxy;
 
 /// A proxy's subscription to its pool. Dropping it leaves the proxy with its last table.
 pub struct Follower {
@@ -31,7 +31,7 @@ impl Proxy {
             let mut offered = None;
             loop {
                 let state = updates.borrow_and_update().clone();
-                proxy.note_operator(&state);
+                proxy.0.note_operator(&state);
                 if let Some(table) = state.table.filter(|table| {
                     offered
                         .as_ref()

@@ -1,38 +1,38 @@
 //! Hitlane's proxy. It holds no Kubernetes permissions, and connects only to its pools' members
 //! and declared origins.
 //!
-//! ```text
-//! listener ─► forward ─► call ─► upstream ─► member
-//!                │         │ failover, trials, copies
-//!                │         ▼
-//!                └──────► Proxy (Router) ◄── tables, reports ──► follow ◄─► operator
-//! ```
+//! A request moves down this list, and imports point only down it.
 //!
-//! One task carries a request from the client's socket to the member's and back. A member's
-//! connection has no task of its own: whoever has borrowed it drives it.
+//! | Folder | Job |
+//! |---|---|
+//! | `downstream` | Clients' connections: limits, timeouts, draining |
+//! | `handlers` | A request's phases, and one file for each kind of request |
+//! | `exchange` | Carries out routing's decisions for one request, and relays the body |
+//! | `pool` | The table, the router behind its lock, health checks and metrics |
+//! | `upstream` | The way to each member: dialling, sending, pings and probes |
+//! | `io` | Sockets, and all that leans on how hyper works inside |
+//! | `message` | Heads, and the proxy's own errors |
+//!
+//! Start at `handlers/request.rs`. One task carries a request from the client's socket to the
+//! member's and back. A member's connection has no task of its own: whoever has borrowed it drives it.
 
 pub mod admin;
 pub mod args;
-mod body;
-mod call;
-mod ejection;
-mod error;
+mod downstream;
+mod exchange;
 pub mod ext_proc;
 mod follow;
-mod forward;
-mod gateway;
-mod headers;
-mod listener;
-mod metrics;
+mod handlers;
+mod io;
+mod message;
+mod pool;
 mod proxy;
-mod purge;
 pub mod run;
 pub mod signals;
-mod sips;
-mod socket;
 mod upstream;
 
 pub use follow::Follower;
-pub use gateway::Gateway;
-pub use proxy::{Options, Proxy};
-pub use upstream::TlsError;
+pub use message::gateway::Gateway;
+pub use pool::options::Options;
+pub use proxy::Proxy;
+pub use upstream::dial::TlsError;

@@ -11,7 +11,10 @@ use tokio::{
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use crate::{Follower, Gateway, Options, Proxy, admin, args::Args, signals};
+use crate::{
+    admin, args::Args, follow::Follower, message::gateway::Gateway, pool::options::Options,
+    proxy::Proxy, signals,
+};
 
 /// Runs the sidecar until it is told to stop and has drained.
 pub fn main(args: Args) -> Result<()> {
@@ -51,6 +54,7 @@ async fn serve(args: Args) -> Result<()> {
         }),
         access_log: args.access_log,
         max_connections: args.max_connections,
+        plain_io: args.plain_io,
         ..Options::default()
     };
     let config = client_config(&args, &options)?;

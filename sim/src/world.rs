@@ -1,18 +1,19 @@
 //! A pool of exact LRU caches, run by the product's own [`Control`] and [`Router`]s.
 //!
-//! It stands in for the network only: requests take no time, and reports and tables arrive at once.
+//! It stands in for the network only: responses take no time, and reports and tables arrive at once.
 
 use std::{sync::Arc, time::Duration};
 
-use arrayvec::ArrayVec;
 use hitlane_routing::{
-    Control, Inspection, Key, MemberId, MemberSpec, Millis, Plan, Request, RequestKind, Response,
-    Router, Settings, Steering, Table, TableSpec, Verdict, address::AddressError, router::Role,
-    settings::MAX_SPREAD, table::TableError,
+    Control, Key, MemberSpec, Millis, Plan, Router, Settings, Steering, Table, TableSpec,
+    address::AddressError, table::TableError,
 };
-use http::{HeaderMap, HeaderValue, StatusCode, header};
+use http::{HeaderMap, HeaderValue, header};
 
 use crate::lru::Lru;
+
+mod checkups;
+mod exchange;
 
 /// Why a world cannot be set up.
 #[derive(Debug, thiserror::Error)]
@@ -36,6 +37,21 @@ pub struct Cache {
     pub load: u64,
     /// Whether its answers say hit or miss.
     pub has_signal: bool,
+    /// What is wrong with it, unknown to the operator.
+    pub outage: Option<Outage>,
+}
+
+/// A way for a cache to fail.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outage {
+    /// It refuses connections.
+    Refusing,
+    /// It responds to nothing.
+    Frozen,
+    /// It responds to pings, and to nothing else.
+    Stuck,
+    /// It gives 503 to everything.
+    Failing,
 }
 
 /// What came of one request.
@@ -67,6 +83,7 @@ pub struct World {
     headers: HeaderMap,
     /// The time since it began.
     age: Duration,
+    checkups: Vec<checkups::Running>,
 }
 
 impl World {
@@ -97,6 +114,7 @@ impl World {
                 ),
             ]),
             age: Duration::ZERO,
+            checkups: Vec::new(),
         })
     }
 
@@ -129,6 +147,7 @@ impl World {
             store: Lru::new(capacity),
             load: 0,
             has_signal: true,
+            outage: None,
         });
         Ok(&mut self.caches[index])
     }
@@ -150,9 +169,11 @@ impl World {
     /// Lets time pass between two requests, with no report and no new table.
     pub fn wait(&mut self, elapsed: Duration) {
         self.age += elapsed;
+        self.run_checkups();
     }
 
-    fn now(&self) -> Millis {
+    /// The time since it began. It passes during a request only while that waits for a cache.
+    pub fn now(&self) -> Millis {
         hitlane_routing::millis(self.age)
     }
 
@@ -196,104 +217,8 @@ impl World {
     }
 
     /// Sends a GET through a client, for an object that takes `cost` of a cache's capacity. `None`
-    /// means that no cache is in service.
+    /// means that the client gets an error.
     pub fn request(&mut self, client: usize, key: Key, cost: u64) -> Option<Served> {
         self.request_stored_as(client, key, key.object, cost)
     }
-
-    /// As [`Self::request`], to caches that know the object by an id of their own, as when they
-    /// ignore a part of its URL.
-    pub fn request_stored_as(
-        &mut self,
-        client: usize,
-        key: Key,
-        object: u64,
-        cost: u64,
-    ) -> Option<Served> {
-        let (now, router) = (self.now(), self.routers.get_mut(client)?);
-        let route = router.decide(&Request::of_key(key, RequestKind::Copyable), now)?;
-        let mut fetches = 0;
-        let mut fetch = |member: MemberId| {
-            let place = self.places[self.table.position(member)?];
-            let cache = self.caches.get_mut(place)?;
-            let hit = cache.store.request(object, cost);
-            cache.load += 1;
-            fetches += u64::from(!hit);
-            let verdict = match (cache.has_signal, hit) {
-                (false, _) => Verdict::Unknown,
-                (true, true) => Verdict::Hit,
-                (true, false) => Verdict::Miss,
-            };
-            Some(Answer {
-                member,
-                place,
-                hit,
-                verdict,
-                inspection: Inspection::default(),
-            })
-        };
-        let inspect = |router: &mut Router, answer: Answer| {
-            let response = Response {
-                status: StatusCode::OK,
-                headers: &self.headers,
-                body: None,
-                verdict: answer.verdict,
-                latency: Duration::ZERO,
-            };
-            let inspection =
-                router.inspect(&route, &HeaderMap::new(), answer.member, &response, now);
-            Answer {
-                inspection,
-                ..answer
-            }
-        };
-        let count = |router: &mut Router, answer: Answer, role: Role| {
-            router.answered(
-                &route,
-                answer.member,
-                role,
-                answer.verdict,
-                Duration::ZERO,
-                now,
-            );
-            router.finished(&route, answer.member, cost, Duration::ZERO, now);
-        };
-
-        let asked = std::iter::once(&route.member).chain(&route.rivals);
-        let mut answers: ArrayVec<_, MAX_SPREAD> =
-            asked.filter_map(|&member| fetch(member)).collect();
-        // Hits arrive first.
-        answers.sort_by_key(|answer| !answer.hit);
-        (answers.iter_mut()).for_each(|answer| *answer = inspect(router, *answer));
-        let first_hit = answers
-            .iter()
-            .position(|answer| answer.inspection.ends_trial);
-        let own = || {
-            answers
-                .iter()
-                .position(|answer| answer.member == route.member)
-        };
-        let mut delivered = answers.remove(first_hit.or_else(own)?);
-        if let Some(owners) = delivered.inspection.ask_instead.and_then(&mut fetch) {
-            answers.push(std::mem::replace(&mut delivered, inspect(router, owners)));
-        }
-        count(router, delivered, Role::Delivered);
-        let copy = delivered.inspection.copy_to.and_then(fetch);
-        let copy = copy.map(|copy| inspect(router, copy));
-        (answers.into_iter().chain(copy)).for_each(|copy| count(router, copy, Role::Copy));
-        Some(Served {
-            cache: delivered.place,
-            hit: delivered.hit,
-            fetches,
-        })
-    }
-}
-
-#[derive(Clone, Copy)]
-struct Answer {
-    member: MemberId,
-    place: usize,
-    hit: bool,
-    verdict: Verdict,
-    inspection: Inspection,
 }

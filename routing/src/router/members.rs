@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::{MemberId, RequestKind, Role, Route};
 use crate::{
     Counts, Millis, Report, Table, Verdict, hash,
+    health::Health,
     report::{Band, MemberReport},
     signal::Votes,
     table::MAX_MEMBERS,
@@ -15,12 +16,13 @@ use crate::{
 const FIRST_AVOIDED_FOR: Millis = 250;
 const MAX_DOUBLINGS: u8 = 7;
 
-#[derive(Clone, Debug, Default)]
+#[derive(Debug, Default)]
 pub(super) struct MemberState {
     /// Changes with the member's address, which is when its cache is likely to be new.
     pub(super) life: u64,
     pub(super) counts: Counts,
     pub(super) signal: Votes,
+    pub(super) health: Health,
     /// When it last erred or lagged.
     faulted: Millis,
 }
@@ -52,12 +54,19 @@ pub(super) struct Members {
     /// The unreported counts of members that have left.
     departed: Vec<MemberReport>,
     band: Band,
+    /// How many tables it has had.
+    tables: u64,
 }
 
 impl Members {
     pub(super) fn new(table: &Table) -> Self {
+        Self::after(0, table)
+    }
+
+    fn after(tables: u64, table: &Table) -> Self {
         let states = (0..table.members().len() as u32).map(|index| MemberState {
             life: life(table, index),
+            health: Health::since(tables),
             ..MemberState::default()
         });
         Self {
@@ -66,16 +75,18 @@ impl Members {
             reported: vec![Counts::default(); table.members().len()],
             departed: Vec::new(),
             band: Band::default(),
+            tables: tables + 1,
         }
     }
 
     pub(super) fn update(&mut self, old: &Table, new: &Table) {
-        let before = std::mem::replace(self, Self::new(new));
+        let before = std::mem::replace(self, Self::after(self.tables, new));
+        let same_tls = old.settings().tls == new.settings().tls;
         self.departed = before.departed;
         let known = before.states.into_iter().zip(before.uses);
         for (index, ((state, used), reported)) in (0..).zip(known.zip(before.reported)) {
             if let Some(place) = new.position(old.id(index)) {
-                if state.life == self.states[place].life {
+                if same_tls && state.life == self.states[place].life {
                     (self.states[place], self.uses[place]) = (state, used);
                 } else {
                     (self.states[place].counts, self.uses[place].sent) = (state.counts, used.sent);

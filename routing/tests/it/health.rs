@@ -3,9 +3,8 @@
 use std::time::Duration;
 
 use hitlane_routing::{
-    RequestKind, Verdict,
+    Verdict,
     health::{Cause, Health, Next, Overdue, Party, Probed},
-    retry::Rescue,
     settings::Timeouts,
 };
 use http::StatusCode;
@@ -92,21 +91,4 @@ fn a_member_that_holds_long_polls_is_probed_less_and_less() {
             .is_some()
     });
     assert_eq!(examined.count(), 21);
-}
-
-#[test]
-fn a_request_with_credentials_is_never_raced() {
-    use Cause::*;
-    let causes = [Refusing, Silent, Stuck, Lagging, Failing];
-    let (race, replace) = (Some(Rescue::Race), Some(Rescue::Replace));
-    let rescues = |kind| causes.map(|cause| Rescue::of(kind, cause));
-    assert_eq!(
-        rescues(RequestKind::Copyable),
-        [race, race, race, race, None]
-    );
-    assert_eq!(
-        rescues(RequestKind::Read),
-        [None, replace, replace, None, None]
-    );
-    assert_eq!(rescues(RequestKind::Write), [None; 5]);
 }

@@ -6,6 +6,7 @@
 )]
 
 mod control;
+mod exchange;
 mod format;
 mod handoff;
 mod health;

@@ -10,18 +10,16 @@ use std::{
 use hitlane_routing::{Address, address::forbidden, settings::Tls};
 use rustls::pki_types::ServerName;
 use tokio::{net::TcpStream, sync::Mutex, time::timeout};
-use tokio_rustls::{TlsConnector, client::TlsStream};
+use tokio_rustls::TlsConnector;
 use tokio_util::either::Either;
 
-use crate::socket::Socket;
+use crate::io::{connection::Stream, socket::Socket};
 
 /// How long a name's addresses are used before it is looked up again.
 const LOOKUP_LASTS: Duration = Duration::from_secs(5);
 
 /// The most of a name's addresses that are tried.
 const MAX_ADDRESSES: usize = 4;
-
-pub(super) type Stream = Either<Socket, Box<TlsStream<TcpStream>>>;
 
 /// TLS settings that cannot be used.
 #[derive(Debug, thiserror::Error)]
@@ -64,15 +62,17 @@ impl Trust {
 pub(super) struct Dialer {
     address: Address,
     trust: Option<Trust>,
+    may_batch: bool,
     /// The last good lookup, and when the last one was tried.
     resolved: Mutex<(Vec<SocketAddr>, Option<Instant>)>,
 }
 
 impl Dialer {
-    pub(super) fn new(address: Address, trust: Option<Trust>) -> Self {
+    pub(super) fn new(address: Address, trust: Option<Trust>, may_batch: bool) -> Self {
         Self {
             address,
             trust,
+            may_batch,
             resolved: Mutex::default(),
         }
     }
@@ -95,7 +95,7 @@ impl Dialer {
         let socket = result?;
         socket.set_nodelay(true)?;
         let Some(trust) = &self.trust else {
-            return Ok(Either::Left(Socket::new(socket, true)));
+            return Ok(Either::Left(Socket::new(socket, self.may_batch)));
         };
         let name = trust
             .server_name

@@ -176,3 +176,20 @@ fn a_client_that_stops_reading_stops_the_member() {
         assert!(written.load(SeqCst) < SIZE / 8);
     }
 }
+
+/// Short writes are batched, so the one that finds the socket full has already been accepted.
+#[test]
+fn pipelined_responses_wait_for_a_client_that_is_late_to_read() {
+    const COUNT: usize = 4000;
+    let member = Member::saying(sized(3000));
+    let rig = Rig::over(&member);
+    let mut client = rig.connect();
+    client.send("GET / HTTP/1.1\r\nHost: a\r\n\r\n".repeat(COUNT));
+    until("the proxy is held up", || {
+        let before = member.count();
+        sleep(Duration::from_millis(300));
+        member.count() == before
+    });
+    let body = noise(3000);
+    assert!((0..COUNT).all(|_| client.answer().body == body));
+}

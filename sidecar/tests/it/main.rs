@@ -5,6 +5,8 @@
     reason = "a test fails by panicking"
 )]
 
+const PLAIN_IO: bool = false;
+
 mod bodies;
 mod faults;
 mod gateway;

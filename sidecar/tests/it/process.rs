@@ -56,6 +56,7 @@ impl Sidecar {
         let server = operator.clone();
         runtime.spawn(async move { server.serve_tcp(listener, Default::default()).await });
         let mut command = Command::new(PROGRAM);
+        command.args(crate::PLAIN_IO.then_some("--plain-io"));
         command.args([
             "--operator",
             &url,

@@ -134,7 +134,14 @@ impl Rig {
         let running = stop.clone().drop_guard();
         std::thread::spawn(move || own.block_on(stop.cancelled()));
         let seed = Some(RIGS.replace(RIGS.get() + 1));
-        let proxy = Proxy::new("assets".parse().unwrap(), Options { seed, ..options });
+        let proxy = Proxy::new(
+            "assets".parse().unwrap(),
+            Options {
+                seed,
+                plain_io: crate::PLAIN_IO,
+                ..options
+            },
+        );
         let [listener, admin_listener] =
             [(); 2].map(|()| runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap());
         let (address, admin) = (

@@ -5,6 +5,7 @@
     reason = "a test fails by panicking"
 )]
 
+mod outages;
 mod papers;
 mod quality;
 mod steering;

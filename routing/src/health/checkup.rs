@@ -1,0 +1,196 @@
+//! The pings and probes that one suspicion leads to, as a state machine: from the first of them,
+//! through an ejection, to the member's return.
+
+use std::time::Duration;
+
+use super::{Cause, Examination, Next, Party, Probed};
+use crate::{MemberId, Millis, Router, exchange::Peer};
+
+/// A step for the caller to take, before it asks for the next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    /// Wait for this long.
+    Wait(Duration),
+    /// Ping the member, allow this long for each of connecting and the response, and call
+    /// [`Checkup::pinged`].
+    Ping(Duration),
+    /// Probe this peer, wait for at most this long, and call [`Checkup::probed`].
+    Probe(Peer, Duration),
+    /// Note that the member is out of use.
+    Ejected(Cause),
+    /// Note that it is in use again.
+    Restored,
+}
+
+#[derive(Debug)]
+enum Stage {
+    Pinging {
+        since: Millis,
+    },
+    Examining {
+        examination: Examination,
+        witness: Peer,
+    },
+    /// The member is out of use, and is tried after each `wait`.
+    Recovering {
+        cause: Cause,
+        wait: Duration,
+        /// Which of the member's ejections this is.
+        ejection: u64,
+        has_waited: bool,
+    },
+    Over,
+}
+
+/// One inquiry into one member's health.
+#[derive(Debug)]
+pub struct Checkup {
+    member: MemberId,
+    /// Tells the member from the same one at a later address.
+    health: u64,
+    stage: Stage,
+    news: Option<Step>,
+}
+
+impl Checkup {
+    /// A ping, unless one is under way or has only just ended.
+    pub fn ping(router: &mut Router, member: MemberId, now: Millis) -> Option<Self> {
+        let table = router.table().clone();
+        let health = router.health(member)?;
+        let is_due = health.begin_ping(&table.settings().timeouts, now);
+        is_due.then(|| Self::new(member, health.id, Stage::Pinging { since: now }))
+    }
+
+    /// Probes of the member and of `witness` in turn, unless the last were too recent.
+    pub(crate) fn examine(
+        router: &mut Router,
+        member: MemberId,
+        witness: Peer,
+        now: Millis,
+    ) -> Option<Self> {
+        let table = router.table().clone();
+        let health = router.health(member)?;
+        let stage = Stage::Examining {
+            examination: health.begin_examination(&table.settings().timeouts, now)?,
+            witness,
+        };
+        Some(Self::new(member, health.id, stage))
+    }
+
+    /// Ejects a member that cannot be connected to, unless it is out of use already.
+    pub(crate) fn unreachable(router: &mut Router, member: MemberId, cause: Cause) -> Option<Self> {
+        let mut checkup = Self::new(member, router.health_id(member)?, Stage::Over);
+        checkup.eject(router, cause, false);
+        checkup.news.is_some().then_some(checkup)
+    }
+
+    fn new(member: MemberId, health: u64, stage: Stage) -> Self {
+        Self {
+            member,
+            health,
+            stage,
+            news: None,
+        }
+    }
+
+    /// Whose health it is about.
+    pub fn member(&self) -> MemberId {
+        self.member
+    }
+
+    /// What to do now. `None` means that it is over.
+    pub fn next_step(&mut self, router: &mut Router, now: Millis) -> Option<Step> {
+        if let Some(news) = self.news.take() {
+            return Some(news);
+        }
+        let table = router.table().clone();
+        let timeouts = &table.settings().timeouts;
+        let health = router
+            .health(self.member)
+            .filter(|it| it.id == self.health)?;
+        let own = Peer::Member(self.member);
+        match &mut self.stage {
+            Stage::Over => None,
+            Stage::Pinging { .. } => Some(Step::Ping(super::ping_limit(timeouts))),
+            Stage::Examining {
+                examination,
+                witness,
+            } => match examination.next() {
+                Next::Probe(Party::Suspect, limit) => Some(Step::Probe(own, limit)),
+                Next::Probe(Party::Witness, limit) => Some(Step::Probe(*witness, limit)),
+                Next::Done(finding) => {
+                    health.end_examination(finding, now);
+                    self.stage = Stage::Over;
+                    self.eject(router, finding?, true);
+                    self.news.take()
+                }
+            },
+            Stage::Recovering { ejection, .. } if *ejection != health.ejections => None,
+            Stage::Recovering { .. } if health.ejected().is_none() => {
+                self.stage = Stage::Over;
+                Some(Step::Restored)
+            }
+            Stage::Recovering {
+                cause,
+                wait,
+                has_waited,
+                ..
+            } => Some(match std::mem::replace(has_waited, true) {
+                false => Step::Wait(*wait),
+                true if cause.needs_probe() => Step::Probe(own, timeouts.response / 8),
+                true => Step::Ping(timeouts.connect),
+            }),
+        }
+    }
+
+    /// Takes in the result of [`Step::Ping`].
+    pub fn pinged(&mut self, router: &mut Router, result: Result<(), Cause>, now: Millis) {
+        let Stage::Pinging { since } = self.stage else {
+            return self.tried(router, result.is_ok());
+        };
+        self.stage = Stage::Over;
+        if let Some(health) = router.health(self.member).filter(|it| it.id == self.health) {
+            health.end_ping(now);
+            if let (Err(cause), false) = (result, health.responded_since(since)) {
+                self.eject(router, cause, true);
+            }
+        }
+    }
+
+    /// Takes in the result of [`Step::Probe`].
+    pub fn probed(&mut self, router: &mut Router, result: Probed) {
+        match &mut self.stage {
+            Stage::Examining { examination, .. } => examination.record(result),
+            _ => self.tried(router, matches!(result, Probed::Served(_))),
+        }
+    }
+
+    fn tried(&mut self, router: &mut Router, is_well: bool) {
+        if let Stage::Recovering {
+            cause,
+            wait,
+            ejection,
+            has_waited,
+        } = &mut self.stage
+        {
+            (*wait, *has_waited) = (cause.wait_after(*wait), false);
+            let health = router.health(self.member);
+            if is_well && health.is_some_and(|it| (it.id, it.ejections) == (self.health, *ejection))
+            {
+                router.restore(self.member);
+            }
+        }
+    }
+
+    fn eject(&mut self, router: &mut Router, cause: Cause, can_connect: bool) {
+        if let Some((wait, ejection)) = router.eject(self.member, cause, can_connect) {
+            self.news = Some(Step::Ejected(cause));
+            self.stage = Stage::Recovering {
+                cause,
+                wait,
+                ejection,
+                has_waited: false,
+            };
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! The order of an exchange's actions, where the simulator's requests are all of one kind.
+
+use std::time::Duration;
+
+use hitlane_routing::{
+    Exchange, Request, RequestKind, Response, Router, Verdict,
+    exchange::{Action, AttemptId, Fault, Mode},
+    health::{Cause, Step},
+    settings::Trials,
+};
+use http::{HeaderMap, StatusCode};
+
+use crate::*;
+
+fn begin(kind: RequestKind, mode: Mode, settings: Settings) -> (Router, Exchange) {
+    let specs = members(4);
+    let plan = settle(&Plan::default(), &specs);
+    let spec = TableSpec::assemble(
+        "a".parse().unwrap(),
+        &plan,
+        &specs,
+        settings,
+        Steering::default(),
+    );
+    let mut router = Router::new(Arc::new(Table::new(spec).unwrap()), None, 1);
+    let route = router.decide(&Request::of_key(key(1), kind), 0);
+    let exchange = Exchange::new(&mut router, route, mode, 0).unwrap();
+    (router, exchange)
+}
+
+/// The actions that are due, in short. Every ping gets `ping`.
+fn actions(router: &mut Router, exchange: &mut Exchange, ping: Cause, now: u64) -> String {
+    let mut words = Vec::new();
+    while let Some(action) = exchange.next_action() {
+        words.push(match action {
+            Action::Send { id, .. } => format!("send {}", id.0),
+            Action::Cancel(id) => format!("cancel {}", id.0),
+            Action::Deliver(id) => format!("deliver {}", id.0),
+            Action::Discard { id, .. } => format!("discard {}", id.0),
+            Action::Fail(_, fault) => format!("{fault:?}"),
+            Action::Check(mut checkup) => {
+                if let Some(Step::Ping(_)) = checkup.next_step(router, now) {
+                    checkup.pinged(router, Err(ping), now);
+                }
+                continue;
+            }
+        });
+    }
+    words.join(", ")
+}
+
+fn respond(router: &mut Router, exchange: &mut Exchange, id: usize, verdict: Verdict) -> String {
+    let headers = &HeaderMap::new();
+    let response = Response {
+        status: StatusCode::OK,
+        headers,
+        body: Some(b""),
+        verdict,
+        latency: Duration::ZERO,
+    };
+    exchange.responded(router, AttemptId(id), headers, &response, 0);
+    actions(router, exchange, Cause::Silent, 0)
+}
+
+#[test]
+fn a_request_with_credentials_is_never_raced_and_a_write_never_moves() {
+    use {Cause::*, RequestKind::*};
+    for (kind, cause, expected) in [
+        (Copyable, Silent, "send 1"),
+        (Copyable, Refusing, "send 1"),
+        (Read, Silent, "cancel 0, send 1"),
+        (Read, Refusing, ""),
+        (Write, Silent, ""),
+    ] {
+        let (mut router, mut exchange) = begin(kind, Mode::Replayable, Settings::default());
+        let mut seen = String::new();
+        for now in [0, 1000, 1250] {
+            exchange.tick(&mut router, now);
+            seen = actions(&mut router, &mut exchange, cause, now);
+        }
+        assert_eq!(seen, expected, "{kind:?} {cause:?}");
+        if kind == Copyable {
+            assert_eq!(
+                respond(&mut router, &mut exchange, 1, Verdict::Miss),
+                "cancel 0, deliver 1"
+            );
+            assert!(exchange.is_over());
+        }
+    }
+}
+
+#[test]
+fn a_request_that_cannot_be_replayed_moves_only_if_it_was_not_sent() {
+    for (fault, expected) in [
+        (Fault::Unreachable(Some(Cause::Refusing)), "send 0, send 1"),
+        (Fault::Broken, "send 0, Broken"),
+    ] {
+        let (mut router, mut exchange) = begin(RequestKind::Write, Mode::Once, Settings::default());
+        exchange.failed(&mut router, AttemptId::FIRST, fault, 0);
+        assert_eq!(
+            actions(&mut router, &mut exchange, Cause::Silent, 0),
+            expected
+        );
+    }
+}
+
+#[test]
+fn the_incumbents_miss_waits_briefly_for_a_rival() {
+    let mut settings = Settings::default();
+    settings.selection.trials = Trials::Always;
+    for (rival, expected) in [
+        (None, "deliver 0"),
+        (Some(Verdict::Miss), "discard 1, deliver 0"),
+    ] {
+        let (mut router, mut exchange) =
+            begin(RequestKind::Copyable, Mode::Replayable, settings.clone());
+        assert_eq!(
+            respond(&mut router, &mut exchange, 0, Verdict::Miss),
+            "send 0, send 1"
+        );
+        assert_eq!(exchange.deadline(), Some(5));
+        let seen = match rival {
+            Some(verdict) => respond(&mut router, &mut exchange, 1, verdict),
+            None => {
+                exchange.tick(&mut router, 5);
+                actions(&mut router, &mut exchange, Cause::Silent, 5)
+            }
+        };
+        assert_eq!(seen, expected);
+    }
+}

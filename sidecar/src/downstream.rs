@@ -1,0 +1,5 @@
+//! Clients' connections.
+
+mod connection;
+pub(crate) mod listener;
+mod timeouts;

@@ -1,0 +1,67 @@
+//! Accepts clients' connections, up to a limit, and drains them.
+
+use std::{sync::Arc, time::Duration};
+
+use futures::{FutureExt, future::OptionFuture};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::{TcpListener, TcpStream},
+    sync::Semaphore,
+    time::{sleep, timeout},
+};
+use tokio_util::sync::CancellationToken;
+
+use super::connection::{self, MAX_STREAMS};
+use crate::{message::MAX_HEAD_BYTES, pool::state::Pool};
+
+/// The most connections that are being told, at one time, that there are too many.
+const MAX_REFUSALS: u32 = 256;
+
+const TOO_MANY_CONNECTIONS: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nConnection: close\r\nCache-Control: no-store\r\n\
+    Hitlane-Error: too_many_connections\r\nContent-Type: text/plain\r\nContent-Length: 30\r\n\r\nhitlane: too many connections\n";
+
+/// Serves `listener` until `stop`, and then until the requests under way have ended.
+pub(crate) async fn serve(pool: Arc<Pool>, listener: TcpListener, stop: CancellationToken) {
+    let limit = pool.options.max_connections;
+    let semaphore = |permits: u32| Arc::new(Semaphore::new(permits as usize));
+    let (connections, refusals) = (semaphore(limit), semaphore(MAX_REFUSALS));
+    // A request costs a connection to a member, however few the clients' connections are.
+    let streams = semaphore(limit.max(MAX_STREAMS));
+    let accepting = hitlane_daemon::accept(listener, None, &stop, |socket, peer| {
+        let Ok(permit) = connections.clone().try_acquire_owned() else {
+            pool.metrics.refused_connections.inc();
+            let permit = refusals.clone().try_acquire_owned().ok();
+            let refusal = permit.map(|permit| refuse(socket).map(|()| drop(permit)));
+            return OptionFuture::from(refusal).map(drop).right_future();
+        };
+        let served = connection::serve(
+            pool.clone(),
+            socket,
+            peer,
+            streams.clone(),
+            stop.child_token(),
+        );
+        served.map(|()| drop(permit)).left_future()
+    });
+    let sweeping = stop.run_until_cancelled(async {
+        loop {
+            sleep(Duration::from_secs(1)).await;
+            pool.routing().inspect(|routing| routing.upstreams.sweep());
+        }
+    });
+    tokio::join!(accepting, sweeping).0.wait().await;
+}
+
+async fn refuse(mut socket: TcpStream) {
+    let say_so = async {
+        socket.write_all(TOO_MANY_CONNECTIONS).await?;
+        socket.shutdown().await?;
+        // Closing with the request unread would reset the connection, and lose the response.
+        tokio::io::copy(
+            &mut socket.take(MAX_HEAD_BYTES as u64),
+            &mut tokio::io::sink(),
+        )
+        .await
+    };
+    drop(timeout(Duration::from_secs(1), say_so).await);
+}

@@ -1,0 +1,84 @@
+//! The body that a client gets.
+
+use std::{
+    io,
+    pin::Pin,
+    task::{Context, Poll},
+};
+
+use bytes::Bytes;
+use http_body::{Frame, SizeHint};
+
+use super::relay::Relay;
+use crate::io::in_flight::InFlight;
+
+/// The body of a response to a client.
+pub(crate) struct Body {
+    content: Content,
+    in_flight: Option<InFlight>,
+}
+
+enum Content {
+    Whole(Bytes),
+    Relay(Box<Relay>),
+}
+
+impl Body {
+    pub(crate) fn text(text: String) -> Self {
+        Self {
+            content: Content::Whole(text.into()),
+            in_flight: None,
+        }
+    }
+
+    pub(super) fn relay(mut relay: Relay) -> Self {
+        Self {
+            content: match relay.take_whole() {
+                Some(whole) => Content::Whole(whole),
+                None => Content::Relay(Box::new(relay)),
+            },
+            in_flight: None,
+        }
+    }
+
+    /// Keeps the request counted as under way until this body ends.
+    pub(crate) fn carry(&mut self, mut in_flight: InFlight) {
+        in_flight.set_with_client(true);
+        self.in_flight = Some(in_flight);
+    }
+}
+
+impl http_body::Body for Body {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        let Self { content, in_flight } = self.get_mut();
+        let frame = match content {
+            Content::Whole(bytes) => {
+                Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))))
+            }
+            Content::Relay(relay) => {
+                relay.poll_for(in_flight.as_ref().map(|guard| &**guard.session()), cx)
+            }
+        };
+        if let Some(in_flight) = in_flight {
+            in_flight.set_with_client(frame.is_ready());
+        }
+        frame
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.size_hint().exact() == Some(0)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match &self.content {
+            Content::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            Content::Relay(relay) => relay.size_hint(),
+        }
+    }
+}

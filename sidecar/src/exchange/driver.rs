@@ -1,0 +1,363 @@
+//! Runs routing's [`Exchange`] on sockets: takes its actions, and tells it what came of them.
+
+use std::{
+    future::poll_fn,
+    pin::pin,
+    sync::Arc,
+    task::Poll,
+    time::{Duration, Instant},
+};
+
+use futures::future::BoxFuture;
+use hitlane_routing::{
+    Exchange, MemberId, RequestKind, Route, Verdict,
+    exchange::{Action, AttemptId, Fault, Mode, Peer},
+    router::Role,
+};
+use http::{HeaderMap, Response, StatusCode, Version, response};
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::{
+    attempt::{Attempt, Outbound, Started},
+    body::Body,
+    meter::Meter,
+    relay::Relay,
+};
+use crate::{
+    io::session::Session,
+    message::{
+        error::{Failure, Refusal},
+        head::HITLANE_SERVER,
+        hop_by_hop::remove_hop_by_hop,
+    },
+    pool::{checkup, routing::Target, state::Pool},
+};
+
+/// What the client gets.
+pub(crate) struct Delivery {
+    pub(crate) response: Response<Body>,
+    /// Set for a member's response to a read.
+    pub(crate) verdict: Option<Verdict>,
+    pub(crate) server: Option<Target>,
+}
+
+pub(crate) struct Driver {
+    pool: Arc<Pool>,
+    exchange: Exchange,
+    pub(crate) request: Arc<Outbound>,
+    /// The head's own map, for the first attempt. hyper parses the response into the map that it was
+    /// given, and this one has room for that, where a copy would have to grow.
+    unsent: Option<HeaderMap>,
+    interims: Option<Arc<Session>>,
+    /// By [`AttemptId`]. `None` once there is nothing left to do for one.
+    attempts: Vec<Option<Sent>>,
+}
+
+struct Sent {
+    target: Target,
+    state: State,
+    /// Counts a copy against the limit for as long as it is under way.
+    permit: Option<OwnedSemaphorePermit>,
+}
+
+enum State {
+    Waiting(BoxFuture<'static, Result<Started, Failure>>),
+    Responded(Started, Verdict),
+    Failed(Failure),
+}
+
+impl Driver {
+    /// `client` is the session that can take 1xx responses, if there is one.
+    pub(crate) fn new(
+        pool: Arc<Pool>,
+        exchange: Exchange,
+        mut request: Outbound,
+        client: Option<&Arc<Session>>,
+    ) -> Self {
+        let copy = request.head.headers.clone();
+        Self {
+            unsent: Some(std::mem::replace(&mut request.head.headers, copy)),
+            interims: client.filter(|_| exchange.passes_interims()).cloned(),
+            request: Arc::new(request),
+            attempts: Vec::with_capacity(1),
+            pool,
+            exchange,
+        }
+    }
+
+    pub(crate) fn route(&self) -> Option<&Route> {
+        self.exchange.route()
+    }
+
+    /// Runs until the client has a response or an error. `None` means that the exchange is over.
+    pub(crate) async fn run(&mut self) -> Option<Result<Delivery, Refusal>> {
+        loop {
+            if let Some(result) = self.act() {
+                return Some(result);
+            }
+            let deadline = self.pool.instant(self.exchange.deadline()?);
+            let mut timer = pin!(tokio::time::sleep_until(deadline.into()));
+            let ended = poll_fn(|cx| {
+                for (id, sent) in self.attempts.iter_mut().enumerate() {
+                    if let Some(Sent {
+                        state: State::Waiting(attempt),
+                        ..
+                    }) = sent
+                        && let Poll::Ready(result) = attempt.as_mut().poll(cx)
+                    {
+                        return Poll::Ready(Some((AttemptId(id), result)));
+                    }
+                }
+                timer.as_mut().poll(cx).map(|()| None)
+            });
+            match ended.await {
+                Some((id, result)) => self.take_in(id, result)?,
+                None => self.tick()?,
+            }
+        }
+    }
+
+    /// Sees the copies that are still under way to their end, in the background.
+    pub(crate) fn finish(mut self) {
+        self.exchange.abandon_client();
+        if !self.exchange.is_over()
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            runtime.spawn(async move { while self.run().await.is_some() {} });
+        }
+    }
+
+    /// Takes in the response that another proxy got from `member`.
+    pub(crate) fn observe(
+        &mut self,
+        member: MemberId,
+        head: (StatusCode, &HeaderMap),
+        latency: Duration,
+        arrived: Instant,
+    ) -> Option<Verdict> {
+        self.exchange
+            .went_to(&mut self.pool.routing()?.router, member);
+        self.responded(AttemptId::FIRST, head, None, latency, arrived)
+    }
+
+    /// Takes the actions that are due.
+    fn act(&mut self) -> Option<Result<Delivery, Refusal>> {
+        let mut result = None;
+        while let Some(action) = self.exchange.next_action() {
+            match action {
+                Action::Send { id, to, is_copy } => {
+                    let sent = self.send(id, to, is_copy);
+                    self.attempts.push(sent);
+                }
+                Action::Cancel(id) => self.cancel(id),
+                Action::Deliver(id) => result = self.deliver(id).map(Ok),
+                Action::Discard { id, read_out } => _ = self.discard(id, read_out),
+                Action::Fail(id, fault) => result = self.refusal(id, fault).map(Err),
+                Action::Check(checkup) => {
+                    let (headers, failure) = (
+                        self.request.head.for_probe(),
+                        self.failure_of(checkup.member()),
+                    );
+                    checkup::start(&self.pool, *checkup, headers, failure);
+                }
+            }
+        }
+        result
+    }
+
+    fn send(&mut self, id: AttemptId, to: Peer, is_copy: bool) -> Option<Sent> {
+        if self.request.mode == Mode::Delegated && !is_copy {
+            return None;
+        }
+        let permit = is_copy.then(|| self.copy_permit()).flatten();
+        let mut routing = self.pool.routing()?;
+        let Some(target) = routing.target(to).filter(|_| is_copy == permit.is_some()) else {
+            self.exchange
+                .abandon(&mut routing.router, id, self.pool.clock(Instant::now()));
+            return None;
+        };
+        let attempt = Attempt {
+            upstream: target.upstream.clone(),
+            headers: self.unsent.take(),
+            interims: self.interims.clone().filter(|_| !is_copy),
+            wants_digest: self.route().is_some_and(Route::compares_versions),
+        };
+        let state = State::Waiting(Box::pin(attempt.send(self.request.clone())));
+        Some(Sent {
+            target,
+            state,
+            permit,
+        })
+    }
+
+    fn copy_permit(&self) -> Option<OwnedSemaphorePermit> {
+        self.pool.copies.clone().try_acquire_owned().ok()
+    }
+
+    fn take_in(&mut self, id: AttemptId, result: Result<Started, Failure>) -> Option<()> {
+        let state = match result {
+            Ok(started) => {
+                let Started { head, start, .. } = &started;
+                let body = start.is_whole.then_some(&*start.bytes);
+                let verdict = self.responded(
+                    id,
+                    (head.status, &head.headers),
+                    body,
+                    started.latency,
+                    started.arrived,
+                )?;
+                State::Responded(started, verdict)
+            }
+            Err(failure) => {
+                let (mut routing, now) = (self.pool.routing()?, self.pool.clock(Instant::now()));
+                self.exchange
+                    .failed(&mut routing.router, id, failure.fault(), now);
+                State::Failed(failure)
+            }
+        };
+        self.attempts[id.0].as_mut()?.state = state;
+        Some(())
+    }
+
+    fn responded(
+        &mut self,
+        id: AttemptId,
+        (status, headers): (StatusCode, &HeaderMap),
+        body: Option<&[u8]>,
+        latency: Duration,
+        arrived: Instant,
+    ) -> Option<Verdict> {
+        let (router, asked) = (&mut self.pool.routing()?.router, &self.request.head.headers);
+        let verdict = self.exchange.verdict(router, id, asked, (status, headers));
+        let response = hitlane_routing::Response {
+            status,
+            headers,
+            body,
+            verdict,
+            latency,
+        };
+        if self
+            .exchange
+            .responded(router, id, asked, &response, self.pool.clock(arrived))
+        {
+            self.pool.metrics.disagreements.inc();
+        }
+        Some(verdict)
+    }
+
+    fn tick(&mut self) -> Option<()> {
+        let progress = self.request.upload.as_ref().map(|upload| upload.progress());
+        let router = &mut self.pool.routing()?.router;
+        if let Some((moved, awaits_client)) = progress {
+            self.exchange
+                .note_upload(router, self.pool.clock(moved), awaits_client);
+        }
+        self.exchange.tick(router, self.pool.clock(Instant::now()));
+        Some(())
+    }
+
+    fn cancel(&mut self, id: AttemptId) {
+        if let Some(sent) = &mut self.attempts[id.0] {
+            (sent.state, sent.permit) = (State::Failed(Failure::Hung), None);
+        }
+    }
+
+    fn deliver(&mut self, id: AttemptId) -> Option<Delivery> {
+        let Sent {
+            target,
+            state: State::Responded(started, verdict),
+            ..
+        } = self.attempts[id.0].take()?
+        else {
+            return None;
+        };
+        let (mut head, relay) = self.open(&target, started, Role::Delivered);
+        head.version = Version::HTTP_11;
+        if self.request.table.settings().server_header {
+            head.headers
+                .insert(HITLANE_SERVER, target.upstream.label.clone());
+        }
+        let is_read = self
+            .route()
+            .is_some_and(|route| route.kind != RequestKind::Write);
+        Some(Delivery {
+            response: Response::from_parts(head, Body::relay(relay)),
+            verdict: (is_read && target.member.is_some()).then_some(verdict),
+            server: Some(target),
+        })
+    }
+
+    fn discard(&mut self, id: AttemptId, read_out: bool) -> Option<()> {
+        let Sent {
+            target,
+            state: State::Responded(started, _),
+            permit,
+        } = self.attempts[id.0].take()?
+        else {
+            return None;
+        };
+        let (_, mut relay) = self.open(&target, started, Role::Copy);
+        if relay.take_whole().is_none() && read_out {
+            let permit = permit.or_else(|| self.copy_permit())?;
+            tokio::spawn(async move { (relay.read_out().await, permit) });
+        }
+        Some(())
+    }
+
+    /// Readies a response's body to be read.
+    fn open(&self, target: &Target, mut started: Started, role: Role) -> (response::Parts, Relay) {
+        self.pool.metrics.count_exchange(target, role);
+        let head = &mut started.head;
+        let closes = remove_hop_by_hop(&mut head.headers) || head.version != Version::HTTP_11;
+        if closes || self.request.upload.is_some() {
+            started.connection.pin_to_hyper();
+        }
+        let meter = Meter {
+            pool: self.pool.clone(),
+            member: self.route().cloned().zip(target.member),
+            cross_zone: target.cross_zone,
+            arrived: started.arrived,
+            waited: started.latency,
+            bytes: 0,
+            is_cut_short: false,
+        };
+        let timeouts = &self.request.table.settings().timeouts;
+        let relay = Relay::new(
+            started.start,
+            started.body,
+            started.connection,
+            meter,
+            timeouts,
+        );
+        (started.head, relay)
+    }
+
+    fn refusal(&mut self, id: AttemptId, fault: Fault) -> Option<Refusal> {
+        let Some(Sent {
+            target,
+            state: State::Failed(failure),
+            ..
+        }) = self.attempts[id.0].take()
+        else {
+            return Some(self.pool.routing()?.no_member());
+        };
+        let failure = match fault {
+            Fault::TimedOut => Failure::Timeout(self.request.table.settings().timeouts.response),
+            Fault::Upload => Failure::Upload,
+            _ => failure,
+        };
+        Some(Refusal::Unanswered(target.upstream.name.clone(), failure))
+    }
+
+    fn failure_of(&self, member: MemberId) -> Option<String> {
+        self.attempts
+            .iter()
+            .flatten()
+            .find_map(|sent| match &sent.state {
+                State::Failed(failure) if sent.target.member == Some(member) => {
+                    Some(failure.to_string())
+                }
+                _ => None,
+            })
+    }
+}

@@ -1,0 +1,40 @@
+//! Measures a body.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use hitlane_routing::{MemberId, Route};
+
+use crate::pool::state::Pool;
+
+/// Tells the router and the metrics when it is dropped.
+pub(crate) struct Meter {
+    pub(crate) pool: Arc<Pool>,
+    /// `None` for the origin.
+    pub(crate) member: Option<(Route, MemberId)>,
+    pub(crate) cross_zone: bool,
+    /// When the member last sent something that was waited for.
+    pub(crate) arrived: Instant,
+    /// The time spent waiting for the member, and not for the client.
+    pub(crate) waited: Duration,
+    pub(crate) bytes: u64,
+    /// Whether the member broke the body off, or stalled in it.
+    pub(crate) is_cut_short: bool,
+}
+
+impl Drop for Meter {
+    fn drop(&mut self) {
+        self.pool.metrics.count_bytes(self.bytes, self.cross_zone);
+        if let Some(((route, member), mut routing)) = self.member.as_ref().zip(self.pool.routing())
+        {
+            let (router, now) = (&mut routing.router, self.pool.clock(self.arrived));
+            if self.is_cut_short {
+                router.cut_short(route, *member, self.bytes, now);
+            } else {
+                router.finished(route, *member, self.bytes, self.waited, now);
+            }
+        }
+    }
+}

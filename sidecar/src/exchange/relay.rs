@@ -1,0 +1,226 @@
+//! A member's body on its way to the client.
+
+use std::{
+    future::poll_fn,
+    io,
+    pin::Pin,
+    task::{Context, Poll, ready},
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use hitlane_routing::settings::Timeouts;
+use http_body::{Body, Frame, SizeHint};
+use hyper::body::Incoming;
+use tokio::time::{Sleep, sleep};
+
+use super::meter::Meter;
+use crate::io::{
+    capped::READ_BYTES,
+    pooled::{Gathered, PooledConnection},
+    session::Session,
+    splice::{self, Splice, Step},
+};
+
+/// hyper would queue several reads' worth for a client that does not read. So once it has been
+/// given this much, it must write that out before it gets more.
+const MAX_UNFLUSHED: u64 = READ_BYTES / 2;
+
+/// The most that is read of a body which no client gets.
+const MAX_READ_OUT: u64 = 32 << 20;
+
+enum Source {
+    Hyper(Incoming, PooledConnection),
+    Spliced(Box<Splice>),
+    Ended,
+}
+
+/// A member's body. An error in it makes hyper abort the client's connection or stream, so a body
+/// that is cut short never looks complete.
+pub(crate) struct Relay {
+    /// What was read before the head was passed on.
+    start: Bytes,
+    source: Source,
+    /// The bytes not yet passed to hyper, if the length is known.
+    left: Option<u64>,
+    /// The bytes copied to hyper since it was last seen to have written everything.
+    unflushed: u64,
+    meter: Meter,
+    /// How long the member may send nothing before that is a stall, and before it is an error.
+    silence: Duration,
+    limit: Duration,
+    waiting_since: Option<Instant>,
+    timer: Option<Pin<Box<Sleep>>>,
+}
+
+impl Relay {
+    pub(crate) fn new(
+        start: Gathered,
+        body: Incoming,
+        connection: PooledConnection,
+        meter: Meter,
+        timeouts: &Timeouts,
+    ) -> Self {
+        let unread = start.is_whole.then_some(0).or(body.size_hint().exact());
+        let start = start.bytes;
+        let left = unread.map(|unread| unread + start.len() as u64);
+        let mut relay = Self {
+            start,
+            source: Source::Hyper(body, connection),
+            left,
+            unflushed: 0,
+            meter,
+            silence: timeouts.silence,
+            limit: timeouts.response,
+            waiting_since: None,
+            timer: None,
+        };
+        if unread == Some(0) {
+            relay.end();
+        }
+        relay
+    }
+
+    /// The body, if all of it has been read already.
+    pub(crate) fn take_whole(&mut self) -> Option<Bytes> {
+        let whole =
+            matches!(self.source, Source::Ended).then(|| std::mem::take(&mut self.start))?;
+        self.meter.bytes += whole.len() as u64;
+        Some(whole)
+    }
+
+    /// Reads the body for nobody, as several caches abandon a fetch when their client leaves.
+    pub(crate) async fn read_out(mut self) {
+        while self.meter.bytes < MAX_READ_OUT
+            && let Some(Ok(_)) = poll_fn(|cx| self.poll_for(None, cx)).await
+        {}
+    }
+
+    pub(crate) fn size_hint(&self) -> SizeHint {
+        self.left
+            .map_or_else(SizeHint::default, SizeHint::with_exact)
+    }
+
+    /// The next frame for the client at the end of `session`, or for nobody.
+    pub(crate) fn poll_for(
+        &mut self,
+        session: Option<&Session>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        let session = session.filter(|session| session.is_http1());
+        if let Some((session, left)) = session
+            .zip(self.left)
+            .filter(|(_, left)| *left >= splice::WORTH_IT && !self.meter.pool.options.plain_io)
+        {
+            self.start_splicing(session, left);
+        }
+        let copying_to = session.filter(|_| matches!(self.source, Source::Hyper(..)));
+        if let Some(session) = copying_to.filter(|_| self.unflushed >= MAX_UNFLUSHED) {
+            ready!(session.poll_flushed(cx));
+            self.unflushed = 0;
+        }
+        let frame = loop {
+            let step = match (&mut self.source, session) {
+                _ if !self.start.is_empty() => {
+                    Step::Frame(Some(Ok(Frame::data(std::mem::take(&mut self.start)))))
+                }
+                (Source::Hyper(body, connection), _) => match connection.poll_frame(body, cx) {
+                    Poll::Ready(frame) => {
+                        Step::Frame(frame.map(|frame| frame.map_err(io::Error::other)))
+                    }
+                    Poll::Pending => Step::AwaitsMember,
+                },
+                (Source::Spliced(splice), Some(session)) => splice.step(session, cx),
+                _ => Step::Frame(None),
+            };
+            if !matches!(step, Step::AwaitsMember) {
+                self.end_wait();
+            }
+            match step {
+                Step::Frame(frame) => break frame,
+                Step::Moved => {}
+                Step::ClientLeft(error) => return Poll::Ready(Some(Err(error))),
+                Step::AwaitsClient => return Poll::Pending,
+                Step::AwaitsMember => break Some(Err(ready!(self.poll_stalled(cx)))),
+            }
+        };
+        self.account(frame.as_ref());
+        if let Some(session) = copying_to.filter(|_| self.unflushed >= MAX_UNFLUSHED) {
+            session.expect_flush();
+        }
+        Poll::Ready(frame)
+    }
+
+    fn end_wait(&mut self) {
+        if let Some(since) = self.waiting_since.take() {
+            self.meter.arrived = Instant::now();
+            let wait = self.meter.arrived - since;
+            self.meter.waited += wait;
+            self.meter.is_cut_short |= wait >= self.silence;
+        }
+    }
+
+    fn start_splicing(&mut self, session: &Session, left: u64) {
+        if !matches!(&self.source, Source::Hyper(_, connection) if connection.may_detach()) {
+            return;
+        }
+        self.source = match std::mem::replace(&mut self.source, Source::Ended) {
+            Source::Hyper(body, connection) => {
+                Source::Spliced(Box::new(Splice::new(body, connection, left, session)))
+            }
+            other => other,
+        };
+    }
+
+    fn account(&mut self, frame: Option<&io::Result<Frame<Bytes>>>) {
+        match frame.map(|frame| frame.as_ref().map(Frame::data_ref)) {
+            Some(Ok(Some(data))) => {
+                self.meter.bytes += data.len() as u64;
+                self.unflushed += data.len() as u64;
+                self.left = self.left.map(|left| left.saturating_sub(data.len() as u64));
+                if self.left == Some(0) {
+                    self.end();
+                }
+            }
+            // Trailers are the last frame.
+            None | Some(Ok(None)) => self.end(),
+            Some(Err(_)) => {
+                self.source = Source::Ended;
+                self.meter.is_cut_short = true;
+                self.meter.pool.metrics.cut_bodies.inc();
+            }
+        }
+    }
+
+    fn end(&mut self) {
+        if let Source::Hyper(_, connection) = std::mem::replace(&mut self.source, Source::Ended) {
+            connection.give_back(self.meter.arrived);
+        }
+    }
+
+    /// Completes when the member has sent nothing for too long.
+    fn poll_stalled(&mut self, cx: &mut Context<'_>) -> Poll<io::Error> {
+        let deadline = *self.waiting_since.get_or_insert_with(Instant::now) + self.limit;
+        let timer = self
+            .timer
+            .get_or_insert_with(|| Box::pin(sleep(self.limit)));
+        // The timer is moved only when it fires, which is far rarer than the member's sending.
+        loop {
+            ready!(timer.as_mut().poll(cx));
+            if timer.deadline().into_std() >= deadline {
+                return Poll::Ready(io::Error::new(
+                    io::ErrorKind::TimedOut,
+                    "the member stalled in the middle of a body",
+                ));
+            }
+            timer.as_mut().reset(deadline.into());
+        }
+    }
+}
+
+/// A client may leave while the member is stalled, and that wait counts too.
+impl Drop for Relay {
+    fn drop(&mut self) {
+        self.end_wait();
+    }
+}

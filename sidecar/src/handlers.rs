@@ -1,0 +1,7 @@
+//! What is done with each kind of request.
+
+mod access_log;
+pub(crate) mod envoy;
+pub(crate) mod picker;
+mod purge;
+pub(crate) mod request;

@@ -1,0 +1,57 @@
+//! The line that `--access-log` writes for each request.
+
+use std::{net::IpAddr, time::Duration};
+
+use hitlane_routing::{PoolName, Verdict};
+use http::{HeaderValue, Request, header};
+use hyper::body::Incoming;
+
+use crate::exchange::driver::Delivery;
+
+/// What the access log needs of a request.
+pub(super) struct Logged {
+    method: String,
+    host: String,
+    target: String,
+}
+
+impl Logged {
+    pub(super) fn of(request: &Request<Incoming>) -> Self {
+        let uri = request.uri();
+        let host = uri.host().map(str::as_bytes).or_else(|| {
+            request
+                .headers()
+                .get(header::HOST)
+                .map(HeaderValue::as_bytes)
+        });
+        Self {
+            method: request.method().to_string(),
+            host: String::from_utf8_lossy(host.unwrap_or_default()).into_owned(),
+            target: uri
+                .path_and_query()
+                .map(ToString::to_string)
+                .unwrap_or_default(),
+        }
+    }
+
+    pub(super) fn write(
+        &self,
+        pool: &PoolName,
+        client: IpAddr,
+        delivery: &Delivery,
+        took: Duration,
+    ) {
+        tracing::info!(
+            %pool,
+            %client,
+            method = self.method,
+            host = self.host,
+            target = self.target,
+            status = delivery.response.status().as_u16(),
+            server = delivery.server.as_ref().map(|server| &server.upstream.name),
+            result = delivery.verdict.map(Verdict::as_str),
+            millis = took.as_micros() as f64 / 1000.0,
+            "request",
+        );
+    }
+}

@@ -1,0 +1,248 @@
+//! The choice of members for one request, and what its response teaches.
+
+use std::{
+    convert::Infallible,
+    net::SocketAddr,
+    sync::{Arc, Once},
+    time::{Duration, Instant},
+};
+
+use envoy_types::pb::envoy::service::ext_proc::v3::HttpHeaders;
+use hitlane_routing::{
+    Exchange, MemberId, RequestKind,
+    exchange::{Mode, Peer},
+    health::Checkup,
+    router::Role,
+};
+use http::{HeaderMap, Method, StatusCode, header};
+
+use super::envoy;
+use crate::{
+    exchange::{attempt::Outbound, driver::Driver, meter::Meter},
+    message::{
+        error::{Failure, Refusal},
+        head::Head,
+    },
+    pool::{checkup, routing::Target, state::Pool},
+};
+
+/// The first choice, and one for each of two retries.
+const CHOICES: usize = 3;
+
+/// Envoy adds this to an upstream's responses, and not to its own.
+const FROM_UPSTREAM: &str = "x-envoy-upstream-service-time";
+
+pub(crate) struct Pick {
+    pool: Arc<Pool>,
+    request: Arc<Outbound>,
+    /// It sends the copies, and watches the first choice's health. `None` once this is dropped.
+    driver: Option<Driver>,
+    started: Instant,
+    /// The members for Envoy to try, in order.
+    choices: Vec<(Target, SocketAddr)>,
+}
+
+impl Pick {
+    pub(crate) async fn new(
+        pool: &Arc<Pool>,
+        headers: HttpHeaders,
+        started: Instant,
+    ) -> Result<Self, Refusal> {
+        let has_body = !headers.end_of_stream;
+        let head = Head::new(envoy::request(headers)?, false, &pool.name, &pool.mark)?;
+        let (driver, targets) = choose(pool, head, has_body, started)?;
+        let (request, mut choices, mut unresolved) = (driver.request.clone(), Vec::new(), None);
+        for target in targets {
+            match target
+                .upstream
+                .resolve(request.table.settings().timeouts.connect)
+                .await
+            {
+                // Envoy's cluster has a name's IPv4 addresses, and its IPv6 ones only failing those.
+                Ok(found) => {
+                    let endpoint = found.into_iter().min_by_key(SocketAddr::is_ipv6);
+                    choices.extend(endpoint.map(|endpoint| (target, endpoint)));
+                }
+                Err(error) => {
+                    let (failure, now) = (Failure::Connect(error), pool.clock(Instant::now()));
+                    let blame = |member| pool.routing()?.router.blame(member, failure.fault(), now);
+                    if let Some(ejected) = target.member.and_then(blame) {
+                        checkup::start(pool, ejected, HeaderMap::new(), Some(failure.to_string()));
+                    }
+                    unresolved = Some(Refusal::Unanswered(target.upstream.name.clone(), failure));
+                }
+            }
+        }
+        if choices.is_empty() {
+            return Err(unresolved.unwrap_or(pool.ready()?.no_member()));
+        }
+        Ok(Self {
+            pool: pool.clone(),
+            request,
+            driver: Some(driver),
+            started,
+            choices,
+        })
+    }
+
+    pub(crate) fn endpoints(&self) -> impl Iterator<Item = SocketAddr> {
+        self.choices.iter().map(|&(_, endpoint)| endpoint)
+    }
+
+    /// Runs while the response is awaited. It cannot save this request from a member that hangs, but
+    /// takes the member out of use for the next.
+    pub(crate) async fn watch_over(&mut self) -> Infallible {
+        if let Some(driver) = &mut self.driver {
+            driver.run().await;
+        }
+        std::future::pending().await
+    }
+
+    /// Takes in the start of the response. Returns the name for `Hitlane-Server`, if there is to be one.
+    pub(crate) fn settle(
+        mut self,
+        served: Option<SocketAddr>,
+        status: StatusCode,
+        headers: &HeaderMap,
+    ) -> Option<String> {
+        let (arrived, metrics) = (Instant::now(), &self.pool.metrics);
+        let latency = arrived - self.started;
+        let is_envoys_own = status.is_server_error() && !headers.contains_key(FROM_UPSTREAM);
+        let target = served
+            .filter(|_| !is_envoys_own)
+            .and_then(|served| self.target_at(served));
+        let Some((member, target)) = target.and_then(|target| Some((target.member?, target)))
+        else {
+            metrics.count_response(status, None, latency);
+            if served.is_none() && !is_envoys_own {
+                warn_of_missing_metadata();
+                self.choices.clear();
+            }
+            return None;
+        };
+        // Those that are left when this is dropped are the ones that Envoy passed over.
+        let position = self
+            .choices
+            .iter()
+            .position(|(choice, _)| choice.member == Some(member));
+        self.choices.truncate(position.unwrap_or(CHOICES));
+
+        let driver = self.driver.as_mut()?;
+        let verdict = driver.observe(member, (status, headers), latency, arrived)?;
+        let route = driver.route()?.clone();
+        metrics.count_exchange(&target, Role::Delivered);
+        metrics.count_response(
+            status,
+            (route.kind != RequestKind::Write).then_some(verdict),
+            latency,
+        );
+        drop(Meter {
+            pool: self.pool.clone(),
+            member: Some((route, member)),
+            cross_zone: target.cross_zone,
+            arrived,
+            // The body does not pass through here, so nothing is known against its speed.
+            waited: Duration::ZERO,
+            bytes: self.body_length(status, headers).unwrap_or(0),
+            is_cut_short: false,
+        });
+        self.request
+            .table
+            .settings()
+            .server_header
+            .then(|| target.upstream.name.clone())
+    }
+
+    /// Envoy hashes for itself when it has run out of choices, so it may have used any member.
+    fn target_at(&self, served: SocketAddr) -> Option<Target> {
+        if let Some((target, _)) = self
+            .choices
+            .iter()
+            .find(|(_, endpoint)| *endpoint == served)
+        {
+            return Some(target.clone());
+        }
+        let address = served.try_into().ok()?;
+        let routing = self.pool.routing()?;
+        let table = routing.router.table();
+        let (index, _) = (0..)
+            .zip(table.members())
+            .find(|(_, member)| member.address == address)?;
+        routing.target(Peer::Member(table.id(index)))
+    }
+
+    fn body_length(&self, status: StatusCode, headers: &HeaderMap) -> Option<u64> {
+        let has_body =
+            self.request.head.method != Method::HEAD && status != StatusCode::NOT_MODIFIED;
+        headers
+            .get(header::CONTENT_LENGTH)
+            .filter(|_| has_body)?
+            .to_str()
+            .ok()?
+            .parse()
+            .ok()
+    }
+}
+
+/// A choice that did not answer may have failed. It may also be one that Envoy has not heard of
+/// yet, or the client may have left. So it is pinged, and ejected only if that fails too.
+impl Drop for Pick {
+    fn drop(&mut self) {
+        self.driver.take().into_iter().for_each(Driver::finish);
+        let now = self.pool.clock(Instant::now());
+        for member in self.choices.iter().filter_map(|(target, _)| target.member) {
+            let ping =
+                (self.pool.routing()).and_then(|mut it| Checkup::ping(&mut it.router, member, now));
+            if let Some(ping) = ping {
+                checkup::start(&self.pool, ping, HeaderMap::new(), None);
+            }
+        }
+    }
+}
+
+fn choose(
+    pool: &Arc<Pool>,
+    head: Head,
+    has_body: bool,
+    now: Instant,
+) -> Result<(Driver, Vec<Target>), Refusal> {
+    let (mut routing, now) = (pool.ready()?, pool.clock(now));
+    let table = routing.router.table().clone();
+    // Envoy would take it to one member only, and its clients may be anyone.
+    if table.settings().purge.covers(head.method.as_str()) {
+        return Err(Refusal::PurgeForbidden);
+    }
+    // Envoy passes the response on as it comes.
+    let request = head.for_routing(&table, has_body).without_recourse();
+    let route = (routing.router.decide(&request, now)).ok_or_else(|| routing.no_member())?;
+    let mut members: Vec<MemberId> = vec![route.member];
+    while members.len() < CHOICES
+        && let Some(next) = routing.router.failover(&route, &members)
+    {
+        members.push(next);
+    }
+    let targets = members
+        .into_iter()
+        .filter_map(|member| routing.target(Peer::Member(member)))
+        .collect();
+    let mode = Mode::Delegated;
+    let exchange = Exchange::new(&mut routing.router, Some(route), mode, now);
+    let exchange = exchange.ok_or_else(|| routing.no_member())?;
+    let request = Outbound {
+        table,
+        head,
+        upload: None,
+        mode,
+    };
+    Ok((Driver::new(pool.clone(), exchange, request, None), targets))
+}
+
+fn warn_of_missing_metadata() {
+    static ONCE: Once = Once::new();
+    ONCE.call_once(|| {
+        tracing::warn!(
+            "Envoy does not say which member answered, so hits are not counted: route to the \
+             cluster NAMESPACE/POOL/picker, and put envoy.lb in the filter's forwarding_namespaces"
+        );
+    });
+}

@@ -1,0 +1,152 @@
+//! Purges go to every member: spreading, trials, handoff and failover all leave copies about.
+
+use bytes::Bytes;
+use futures::{StreamExt, stream};
+use http::{HeaderValue, Response, StatusCode, header};
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use hyper::body::Incoming;
+use serde::Serialize;
+use std::{sync::Arc, time::Duration};
+use tokio::time::{Instant, timeout_at};
+
+use crate::{
+    io::upload::Outgoing,
+    message::{
+        error::{Failure, Refusal, own_response},
+        head::Head,
+    },
+    pool::state::Pool,
+    upstream::peer::Upstream,
+};
+
+/// A purge's body is kept, to be sent to every member.
+const MAX_BODY: usize = 64 << 10;
+
+/// The most members asked at once.
+const AT_ONCE: usize = 512;
+
+#[derive(Serialize)]
+struct Summary {
+    ok: bool,
+    members: Vec<MemberResult>,
+}
+
+#[derive(Serialize)]
+struct MemberResult {
+    name: String,
+    ok: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    status: Option<u16>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<String>,
+}
+
+/// Sends the request to every member, whatever its phase, and lists their results.
+pub(crate) async fn everywhere(
+    pool: &Pool,
+    mut head: Head,
+    body: Option<Incoming>,
+) -> Result<Response<String>, Refusal> {
+    if pool
+        .options
+        .gateway
+        .as_ref()
+        .is_some_and(|gateway| !gateway.may_purge(&head.headers))
+    {
+        return Err(Refusal::PurgeForbidden);
+    }
+    let (members, table) = {
+        let routing = pool.ready()?;
+        if routing.upstreams.members.is_empty() {
+            return Err(routing.no_member());
+        }
+        (
+            routing.upstreams.members.clone(),
+            routing.router.table().clone(),
+        )
+    };
+    let (limit, connect) = (
+        table.settings().purge.timeout,
+        table.settings().timeouts.connect,
+    );
+    let body = match body {
+        Some(body) => keep(body, &mut head, limit).await?,
+        None => Bytes::new(),
+    };
+
+    let deadline = Instant::now() + limit;
+    let (head, body) = (&head, &body);
+    let ask = |member: Arc<Upstream>| async move {
+        let outcome = match timeout_at(deadline, purge_one(&member, head, body, connect)).await {
+            Ok(outcome) => outcome.map_err(|failure| failure.to_string()),
+            Err(_) => Err(format!("no answer within purge.timeout ({limit:?})")),
+        };
+        // Several caches say 404 for an object that they did not hold.
+        let ok = outcome
+            .as_ref()
+            .is_ok_and(|status| status.is_success() || *status == StatusCode::NOT_FOUND);
+        MemberResult {
+            name: member.name.clone(),
+            ok,
+            status: outcome.as_ref().ok().map(StatusCode::as_u16),
+            error: outcome.err(),
+        }
+    };
+    let mut members: Vec<_> = stream::iter(members)
+        .map(ask)
+        .buffer_unordered(AT_ONCE)
+        .collect()
+        .await;
+    members.sort_by(|a, b| a.name.cmp(&b.name));
+
+    if let Some(mut routing) = pool.routing() {
+        routing.router.purged();
+    }
+    let ok = members.iter().all(|member| member.ok);
+    pool.metrics.purges[usize::from(ok)].inc();
+    let status = if ok {
+        StatusCode::OK
+    } else {
+        StatusCode::BAD_GATEWAY
+    };
+    let text = serde_json::to_string(&Summary { ok, members }).unwrap_or_default() + "\n";
+    Ok(own_response(status, "application/json", text))
+}
+
+async fn keep(body: Incoming, head: &mut Head, limit: Duration) -> Result<Bytes, Refusal> {
+    let body = match tokio::time::timeout(limit, Limited::new(body, MAX_BODY).collect()).await {
+        Ok(Ok(body)) => body.to_bytes(),
+        Ok(Err(error)) if error.is::<LengthLimitError>() => {
+            return Err(Refusal::PurgeTooLarge(MAX_BODY));
+        }
+        _ => {
+            return Err(Refusal::BadRequest(
+                "the purge's body was cut short, malformed or stalled",
+            ));
+        }
+    };
+    head.headers.remove(header::TRANSFER_ENCODING);
+    head.headers.remove(header::EXPECT);
+    head.headers
+        .insert(header::CONTENT_LENGTH, HeaderValue::from(body.len()));
+    Ok(body)
+}
+
+async fn purge_one(
+    member: &Arc<Upstream>,
+    head: &Head,
+    body: &Bytes,
+    connect: Duration,
+) -> Result<StatusCode, Failure> {
+    // Purging twice does no harm.
+    let (response, connection) = member
+        .send(
+            || head.request(None, Outgoing::Kept(body.clone())),
+            true,
+            connect,
+        )
+        .await?;
+    let status = response.status();
+    connection.salvage(response.into_body());
+    Ok(status)
+}

@@ -1,0 +1,25 @@
+//! Sockets, and all that leans on how hyper works inside.
+//!
+//! hyper promises none of what follows, so its version is pinned. Run these tests on a new one.
+//!
+//! | hyper | Relied on by | Test |
+//! |---|---|---|
+//! | Doubles its buffer when a read fills it | `capped` | `capped::tests` |
+//! | Flushes only after writing all that it holds | `session` | `bodies_of_every_size_arrive_whole_over_one_connection` |
+//! | Writes a body of known length as it is given, and nothing else | `splice` | The same |
+//! | Flushes whenever its task is woken | `socket` | `pipelined_responses_wait_for_a_client_that_is_late_to_read` |
+//! | Moves a client connection only when that is polled | `connection` | `a_reused_connection_that_closes_is_replaced_for_requests_that_can_be_sent_twice` |
+//! | Leaves a head with too many lines unread in its buffer | `rewind` | `a_head_of_many_lines_costs_no_second_request_and_no_connection` |
+//! | Asks an HTTP/2 body for more only when the client has room | `in_flight` | `clients_that_send_half_a_head_or_read_nothing_are_cut_off` |
+
+pub(crate) mod capped;
+pub(crate) mod connection;
+pub(crate) mod in_flight;
+mod pipe;
+pub(crate) mod pooled;
+mod rewind;
+pub(crate) mod session;
+pub(crate) mod socket;
+pub(crate) mod splice;
+pub(crate) mod transport;
+pub(crate) mod upload;

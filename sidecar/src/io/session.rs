@@ -1,0 +1,194 @@
+//! A client's socket, shared between hyper and what hyper cannot do: interim responses and splicing.
+//!
+//! Both write past hyper, which is safe only when it has nothing buffered. hyper flushes its
+//! transport only after it has written out all that it holds, and that is how this is known.
+
+use std::{
+    io,
+    net::IpAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
+    },
+    task::{Context, Poll, Waker, ready},
+};
+
+use http::{HeaderMap, StatusCode};
+use parking_lot::Mutex;
+use rustix::{
+    io::Errno,
+    net::{RecvFlags, recv},
+};
+use tokio::net::TcpStream;
+
+use super::socket::Socket;
+use crate::message::{MAX_HEAD_BYTES, hop_by_hop::remove_hop_by_hop};
+
+/// What a connection is waiting for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Activity {
+    Idle,
+    ReadingHead,
+    Responding,
+    /// The client is not reading.
+    Blocked,
+}
+
+pub(crate) struct Session {
+    peer: IpAddr,
+    pub(super) is_http1: bool,
+    pub(super) in_flight: AtomicU32,
+    /// How many of those are HTTP/2 streams whose client has yet to take what they last gave.
+    pub(super) with_client: AtomicU32,
+    /// How many frames of bodies the streams have given.
+    pub(super) frames: AtomicU32,
+    pub(super) reading_head: AtomicBool,
+    pub(super) state: Mutex<State>,
+}
+
+pub(super) struct State {
+    pub(super) socket: Socket,
+    /// Whether hyper has written all that it was given.
+    pub(super) flushed: bool,
+    pub(super) on_flush: Option<Waker>,
+    /// How many of the next bytes from hyper are filler.
+    pub(super) filler: u64,
+    blocked: bool,
+    writes: u64,
+}
+
+impl Session {
+    pub(crate) fn new(
+        socket: TcpStream,
+        peer: IpAddr,
+        is_http1: bool,
+        may_batch: bool,
+    ) -> Arc<Self> {
+        let state = State {
+            socket: Socket::new(socket, is_http1 && may_batch),
+            flushed: true,
+            on_flush: None,
+            filler: 0,
+            blocked: false,
+            writes: 0,
+        };
+        Arc::new(Self {
+            peer,
+            is_http1,
+            in_flight: 0.into(),
+            with_client: 0.into(),
+            frames: 0.into(),
+            reading_head: false.into(),
+            state: state.into(),
+        })
+    }
+
+    pub(crate) fn peer(&self) -> IpAddr {
+        self.peer
+    }
+
+    pub(crate) fn is_http1(&self) -> bool {
+        self.is_http1
+    }
+
+    /// Passes on a 1xx response. It is only advice, so it is dropped if it cannot go out in order.
+    pub(crate) fn send_interim(&self, status: StatusCode, headers: &HeaderMap) {
+        let mut headers = headers.clone();
+        remove_hop_by_hop(&mut headers);
+        let mut out = Vec::new();
+        out.extend(
+            format!(
+                "HTTP/1.1 {} {}\r\n",
+                status.as_str(),
+                status.canonical_reason().unwrap_or_default()
+            )
+            .bytes(),
+        );
+        for (name, value) in &headers {
+            out.extend([name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"].concat());
+        }
+        out.extend(b"\r\n");
+        let state = self.state.lock();
+        if state.flushed {
+            state.socket.append(&out, MAX_HEAD_BYTES);
+        }
+    }
+
+    /// Notes that hyper has been given something to write.
+    pub(crate) fn expect_flush(&self) {
+        self.state.lock().flushed = false;
+    }
+
+    /// Completes when hyper has written all that it was given.
+    pub(crate) fn poll_flushed(&self, cx: &mut Context<'_>) -> Poll<()> {
+        self.state.lock().poll_flushed(cx)
+    }
+
+    /// Writes to the socket directly, once hyper has flushed.
+    pub(crate) fn poll_bypass(
+        &self,
+        cx: &mut Context<'_>,
+        write: impl FnMut(&TcpStream) -> io::Result<u64>,
+    ) -> Poll<io::Result<u64>> {
+        let mut state = self.state.lock();
+        ready!(state.poll_flushed(cx));
+        let result = state.socket.poll_write_with(cx, write);
+        state.note(result)
+    }
+
+    /// Drops the next `bytes` that hyper writes.
+    pub(crate) fn swallow(&self, bytes: u64) {
+        self.state.lock().filler += bytes;
+    }
+
+    /// Makes closing a reset. An orderly close would pass for the end of a body that has no length.
+    pub(crate) fn reset_on_close(&self) {
+        self.state.lock().socket.stream().set_zero_linger().ok();
+    }
+
+    /// Whether the client has closed its side. It may only have said that it has no more to send.
+    pub(crate) fn has_hung_up(&self) -> bool {
+        let peeked = recv(
+            &*self.state.lock().socket.stream(),
+            &mut [0],
+            RecvFlags::PEEK,
+        );
+        !matches!(peeked, Ok((1.., _)) | Err(Errno::AGAIN | Errno::INTR))
+    }
+
+    /// The connection's activity, and a number that changes whenever it gets anywhere.
+    pub(crate) fn observe(&self) -> (Activity, u64) {
+        let state = self.state.lock();
+        let in_flight = self.in_flight.load(Relaxed);
+        // An HTTP/2 client stalls by opening no window, and may keep pinging all the while.
+        if in_flight > 0 && in_flight == self.with_client.load(Relaxed) {
+            return (Activity::Blocked, self.frames.load(Relaxed).into());
+        }
+        let activity = if state.blocked {
+            Activity::Blocked
+        } else if in_flight > 0 {
+            Activity::Responding
+        } else if self.is_http1 && self.reading_head.load(Relaxed) {
+            Activity::ReadingHead
+        } else {
+            Activity::Idle
+        };
+        (activity, state.writes)
+    }
+}
+
+impl State {
+    pub(super) fn note<T>(&mut self, result: Poll<T>) -> Poll<T> {
+        self.blocked = result.is_pending();
+        self.writes += u64::from(result.is_ready());
+        result
+    }
+
+    fn poll_flushed(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if self.flushed {
+            return Poll::Ready(());
+        }
+        self.on_flush = Some(cx.waker().clone());
+        Poll::Pending
+    }
+}

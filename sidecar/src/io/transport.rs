@@ -1,0 +1,79 @@
+//! hyper's view of a client's socket.
+
+use std::{
+    io::{self, IoSlice},
+    pin::Pin,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    task::{Context, Poll, Waker, ready},
+};
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use super::{capped::CappedReads, session::Session};
+
+pub(crate) struct Transport {
+    pub(crate) session: Arc<Session>,
+}
+
+impl AsyncRead for Transport {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        ready!(
+            Pin::new(&mut CappedReads(&mut self.session.state.lock().socket)).poll_read(cx, buf)
+        )?;
+        self.session
+            .reading_head
+            .store(self.session.in_flight.load(Relaxed) == 0, Relaxed);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Transport {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let mut state = self.session.state.lock();
+        state.flushed = false;
+        if state.filler > 0 {
+            let swallowed = state
+                .filler
+                .min(slices.iter().map(|slice| slice.len() as u64).sum());
+            state.filler -= swallowed;
+            return Poll::Ready(Ok(swallowed as usize));
+        }
+        let result = Pin::new(&mut state.socket).poll_write_vectored(cx, slices);
+        state.note(result)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let mut state = self.session.state.lock();
+        match state.socket.poll_settle(cx) {
+            Poll::Ready(Ok(false)) => {}
+            result => _ = ready!(state.note(result))?,
+        }
+        state.flushed = true;
+        state.on_flush.take().into_iter().for_each(Waker::wake);
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.session.state.lock().socket).poll_shutdown(cx)
+    }
+}

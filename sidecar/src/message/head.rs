@@ -1,0 +1,156 @@
+//! What a proxy must change in a request's head. All else passes untouched.
+
+use hitlane_routing::{PoolName, Request, Table, response::elements};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, Version, header, request::Parts};
+
+use super::{error::Refusal, hop_by_hop::remove_hop_by_hop};
+
+/// Names the member that answered.
+pub(crate) const HITLANE_SERVER: HeaderName = HeaderName::from_static("hitlane-server");
+
+/// RFC 8586. `Via` would do as well, but nginx stops compressing for requests that have it.
+static CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
+
+/// A request's head as it goes to members.
+#[derive(Clone)]
+pub(crate) struct Head {
+    pub(crate) method: Method,
+    pub(crate) uri: Uri,
+    pub(crate) headers: HeaderMap,
+}
+
+impl Head {
+    /// Makes an HTTP/1.1 request in origin form of whatever the client sent. `chunked` says that it
+    /// has a body of unknown length, and `mark` is this proxy's in `CDN-Loop`.
+    pub(crate) fn new(
+        parts: Parts,
+        chunked: bool,
+        pool: &PoolName,
+        mark: &HeaderValue,
+    ) -> Result<Self, Refusal> {
+        let Parts {
+            method,
+            mut uri,
+            version,
+            mut headers,
+            ..
+        } = parts;
+        if method == Method::CONNECT {
+            return Err(Refusal::Tunnel);
+        }
+        if elements(&headers, &CDN_LOOP).any(|seen| seen == mark.as_bytes()) {
+            return Err(Refusal::Loop(pool.clone()));
+        }
+        let hosts = headers.get_all(header::HOST).iter().count();
+        if hosts > 1 || (hosts == 0 && version == Version::HTTP_11 && uri.authority().is_none()) {
+            return Err(Refusal::BadRequest(
+                "a request must have exactly one Host header",
+            ));
+        }
+        // An absolute target comes from HTTP_PROXY or HTTP/2, and its authority overrides Host.
+        // HTTP/1.0 may give neither, but members need a Host.
+        if uri.authority().is_some() || hosts == 0 {
+            let host = uri
+                .authority()
+                .and_then(|authority| authority.as_str().rsplit('@').next());
+            let host = HeaderValue::from_str(host.unwrap_or(&pool.name));
+            headers.insert(
+                header::HOST,
+                host.map_err(|_| Refusal::BadRequest("the target's host is malformed"))?,
+            );
+            uri = origin_form(&uri)?;
+        }
+        if version == Version::HTTP_2 {
+            join_cookies(&mut headers);
+        }
+        let takes_trailers =
+            elements(&headers, &header::TE).any(|coding| coding.eq_ignore_ascii_case(b"trailers"));
+        remove_hop_by_hop(&mut headers);
+        if takes_trailers {
+            headers.insert(header::TE, HeaderValue::from_static("trailers"));
+            headers.insert(header::CONNECTION, HeaderValue::from_static("te"));
+        }
+        if chunked {
+            headers
+                .entry(header::TRANSFER_ENCODING)
+                .or_insert(HeaderValue::from_static("chunked"));
+        }
+        headers.append(&CDN_LOOP, mark.clone());
+        Ok(Self {
+            method,
+            uri,
+            headers,
+        })
+    }
+
+    pub(crate) fn host(&self) -> &[u8] {
+        self.headers
+            .get(header::HOST)
+            .map_or(&[], HeaderValue::as_bytes)
+    }
+
+    pub(crate) fn target(&self) -> &str {
+        self.uri
+            .path_and_query()
+            .map_or("/", |target| target.as_str())
+    }
+
+    /// The request as routing sees it.
+    #[inline]
+    pub(crate) fn for_routing(&self, table: &Table, has_body: bool) -> Request<'_> {
+        let (host, target) = (self.host(), self.target());
+        Request::new(
+            table.key_rule(),
+            &self.method,
+            host,
+            target,
+            &self.headers,
+            has_body,
+        )
+    }
+
+    /// The headers for a probe: this request's site, and nothing of its user's.
+    pub(crate) fn for_probe(&self) -> HeaderMap {
+        let kept = |(name, _): &(&HeaderName, _)| *name == header::HOST || *name == CDN_LOOP;
+        let agent = (
+            header::USER_AGENT,
+            HeaderValue::from_static("hitlane-probe"),
+        );
+        (self.headers.iter().filter(kept))
+            .map(|(name, value)| (name.clone(), value.clone()))
+            .chain([agent])
+            .collect()
+    }
+
+    /// The request for one attempt, with `headers` if the caller has a copy of them already.
+    pub(crate) fn request<B>(&self, headers: Option<HeaderMap>, body: B) -> http::Request<B> {
+        let mut request = http::Request::new(body);
+        *request.method_mut() = self.method.clone();
+        *request.uri_mut() = self.uri.clone();
+        *request.headers_mut() = headers.unwrap_or_else(|| self.headers.clone());
+        request
+    }
+}
+
+fn origin_form(uri: &Uri) -> Result<Uri, Refusal> {
+    let query = uri
+        .query()
+        .map(|query| format!("?{query}"))
+        .unwrap_or_default();
+    Uri::try_from(format!("{}{query}", uri.path()))
+        .map_err(|_| Refusal::BadRequest("the target has no path"))
+}
+
+/// HTTP/2 may split a Cookie header, and HTTP/1.1 may not.
+fn join_cookies(headers: &mut HeaderMap) {
+    let crumbs: Vec<_> = headers
+        .get_all(header::COOKIE)
+        .iter()
+        .map(HeaderValue::as_bytes)
+        .collect();
+    if crumbs.len() > 1
+        && let Ok(joined) = HeaderValue::from_bytes(&crumbs.join(b"; ".as_slice()))
+    {
+        headers.insert(header::COOKIE, joined);
+    }
+}

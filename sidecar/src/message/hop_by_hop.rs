@@ -1,0 +1,68 @@
+//! The headers that are about one connection, and go no further.
+
+use hitlane_routing::response::elements;
+use http::{HeaderMap, HeaderName, header};
+
+fn is_hop_by_hop(name: &str) -> bool {
+    matches!(
+        name,
+        "keep-alive"
+            | "proxy-connection"
+            | "proxy-authenticate"
+            | "proxy-authorization"
+            | "te"
+            | "upgrade"
+    )
+}
+
+/// Removes the headers that are about one connection. Says whether they asked to close it.
+pub(crate) fn remove_hop_by_hop(headers: &mut HeaderMap) -> bool {
+    // Most heads have few or none, and one pass finds that out sooner than a lookup for each.
+    let (mut has_options, mut has_coding, mut others) = (false, false, Vec::new());
+    for name in headers.keys() {
+        match name.as_str() {
+            "connection" => has_options = true,
+            "transfer-encoding" => has_coding = true,
+            text if is_hop_by_hop(text) => others.push(name.clone()),
+            _ => {}
+        }
+    }
+    let closes = has_options && remove_options(headers);
+    for name in others {
+        headers.remove(name);
+    }
+    // hyper undoes and redoes chunking. Any other coding is still on the body, and must stay named.
+    if has_coding {
+        headers.remove(header::CONTENT_LENGTH);
+        if elements(headers, &header::TRANSFER_ENCODING)
+            .all(|coding| coding.eq_ignore_ascii_case(b"chunked"))
+        {
+            headers.remove(header::TRANSFER_ENCODING);
+        }
+    }
+    closes
+}
+
+/// Removes `Connection` and the headers that it names. Says whether it asked to close.
+fn remove_options(headers: &mut HeaderMap) -> bool {
+    let mut closes = false;
+    let mut named = Vec::new();
+    for option in elements(headers, &header::CONNECTION)
+        .filter(|option| !option.eq_ignore_ascii_case(b"keep-alive"))
+    {
+        closes |= option.eq_ignore_ascii_case(b"close");
+        named.extend(HeaderName::from_bytes(option));
+    }
+    // Naming these must not change where a request goes or how it is framed, nor hide its path.
+    named.retain(|name| {
+        !matches!(
+            name.as_str(),
+            "host" | "content-length" | "transfer-encoding" | "cdn-loop" | "x-forwarded-for"
+        )
+    });
+    for name in named {
+        headers.remove(name);
+    }
+    headers.remove(header::CONNECTION);
+    closes
+}

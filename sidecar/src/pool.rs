@@ -1,0 +1,8 @@
+//! One pool's state, which all its requests share.
+
+pub(crate) mod checkup;
+pub(crate) mod export;
+pub(crate) mod metrics;
+pub(crate) mod options;
+pub(crate) mod routing;
+pub(crate) mod state;

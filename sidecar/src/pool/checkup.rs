@@ -1,0 +1,75 @@
+//! Carries out routing's checkups: the pings and probes that eject a member and restore it.
+
+use std::{sync::Arc, time::Instant};
+
+use hitlane_routing::{
+    exchange::Peer,
+    health::{Cause, Checkup, Probed, Step},
+};
+use http::HeaderMap;
+
+use super::state::Pool;
+
+/// Runs a checkup in the background. Its probes get `headers`, and `failure` is what led to it.
+pub(crate) fn start(
+    pool: &Arc<Pool>,
+    checkup: Checkup,
+    headers: HeaderMap,
+    failure: Option<String>,
+) {
+    if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+        runtime.spawn(run(pool.clone(), checkup, headers, failure));
+    }
+}
+
+async fn run(
+    pool: Arc<Pool>,
+    mut checkup: Checkup,
+    headers: HeaderMap,
+    mut failure: Option<String>,
+) -> Option<()> {
+    let now = || pool.clock(Instant::now());
+    loop {
+        let (step, member, probed) = {
+            let mut routing = pool.routing()?;
+            let step = checkup.next_step(&mut routing.router, now())?;
+            let member = routing.target(Peer::Member(checkup.member()))?.upstream;
+            let probed = match step {
+                Step::Probe(peer, _) => routing.target(peer),
+                _ => None,
+            };
+            (step, member, probed)
+        };
+        match step {
+            Step::Wait(time) => tokio::time::sleep(time).await,
+            Step::Ping(limit) => {
+                let result = member.ping(limit).await;
+                checkup.pinged(&mut pool.routing()?.router, result, now());
+                failure = None;
+            }
+            Step::Probe(_, limit) => {
+                let result = match probed {
+                    Some(target) => target.upstream.probe(&headers, limit).await,
+                    None => Probed::Failed,
+                };
+                checkup.probed(&mut pool.routing()?.router, result);
+            }
+            Step::Ejected(cause) => {
+                member.idle.close();
+                let why = match cause {
+                    Cause::Failing => "it fails probes that another member serves",
+                    Cause::Stuck | Cause::Lagging => {
+                        "it leaves probes unanswered that another member serves"
+                    }
+                    Cause::Refusing | Cause::Silent => failure
+                        .as_deref()
+                        .unwrap_or("it answers neither requests nor a ping"),
+                };
+                tracing::warn!(pool = %pool.name, member = member.name, address = %member.address(), why, "ejected a member");
+            }
+            Step::Restored => {
+                tracing::info!(pool = %pool.name, member = member.name, "restored a member")
+            }
+        }
+    }
+}

@@ -1,0 +1,307 @@
+//! The metrics' names, and their text form.
+
+use std::{fmt, sync::Arc};
+
+use hitlane_routing::{Counts, router::FailoverTotals};
+use prometheus_client::{
+    collector::Collector,
+    encoding::{DescriptorEncoder, EncodeMetric, text},
+    metrics::{
+        TypedMetric,
+        counter::{ConstCounter, Counter},
+        gauge::ConstGauge,
+    },
+    registry::Registry,
+};
+
+use super::{
+    metrics::{Metrics, RESULTS},
+    state::Pool,
+};
+use crate::message::error::REASONS;
+
+pub(crate) const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+/// The metrics of `pools`, as they are now.
+pub(crate) fn export(pools: Arc<[Arc<Pool>]>) -> String {
+    let mut registry = Registry::default();
+    registry.register_collector(Box::new(Pools(pools)));
+    let mut out = String::new();
+    // Writing to a string cannot fail.
+    text::encode(&mut out, &registry).ok();
+    out
+}
+
+struct Pools(Arc<[Arc<Pool>]>);
+
+impl fmt::Debug for Pools {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list()
+            .entries(self.0.iter().map(|pool| &pool.name))
+            .finish()
+    }
+}
+
+/// A pool's series of one metric, each with its labels beside `pool`.
+type Series<M> = Vec<(Vec<(&'static str, String)>, M)>;
+
+fn one<M>(metric: M) -> Series<M> {
+    vec![(Vec::new(), metric)]
+}
+
+fn by<M>(label: &'static str, values: &[&str], metrics: impl IntoIterator<Item = M>) -> Series<M> {
+    values
+        .iter()
+        .zip(metrics)
+        .map(|(value, metric)| (vec![(label, (*value).to_owned())], metric))
+        .collect()
+}
+
+/// Members with no traffic are left out, which keeps a quiet client of a large pool small.
+fn by_member(pool: &Pool, count: fn(&Counts) -> u64) -> Series<ConstCounter> {
+    let Some(routing) = pool.routing() else {
+        return Vec::new();
+    };
+    let members = routing
+        .router
+        .table()
+        .members()
+        .iter()
+        .zip(routing.router.totals());
+    let busy = members.filter(|(_, counts)| **counts != Counts::default());
+    busy.map(|(member, counts)| {
+        (
+            vec![("member", member.name.clone())],
+            ConstCounter::new(count(counts)),
+        )
+    })
+    .collect()
+}
+
+/// Under Fuzzy and Lyapunov, how much of each member's keys this client sends to it.
+fn usable_ratios(pool: &Pool) -> Series<ConstGauge<f64>> {
+    let routing = pool.routing();
+    let Some(routing) = routing.filter(|routing| {
+        routing
+            .router
+            .table()
+            .settings()
+            .selection
+            .strategy
+            .is_steered()
+    }) else {
+        return Vec::new();
+    };
+    let members = (0..).zip(routing.router.table().members());
+    let ratio = |index: u32| ConstGauge::new(routing.router.usable_fraction(index, 0));
+    members
+        .map(|(index, member)| (vec![("member", member.name.clone())], ratio(index)))
+        .collect()
+}
+
+fn failover(pool: &Pool) -> FailoverTotals {
+    (pool.routing()).map_or_else(Default::default, |it| it.router.failover_totals())
+}
+
+struct Writer<'a, 'b> {
+    pools: &'a [Arc<Pool>],
+    encoder: DescriptorEncoder<'b>,
+}
+
+impl Writer<'_, '_> {
+    fn family<M: EncodeMetric + TypedMetric>(
+        &mut self,
+        name: &str,
+        help: &str,
+        series: impl Fn(&Pool) -> Series<M>,
+    ) -> fmt::Result {
+        let mut family = self.encoder.encode_descriptor(name, help, None, M::TYPE)?;
+        for pool in self.pools {
+            for (mut labels, metric) in series(pool) {
+                labels.insert(0, ("pool", pool.name.to_string()));
+                metric.encode(family.encode_family(&labels)?)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn counter(
+        &mut self,
+        name: &str,
+        help: &str,
+        counter: fn(&Metrics) -> &Counter,
+    ) -> fmt::Result {
+        self.family(name, help, |pool| one(counter(&pool.metrics).clone()))
+    }
+
+    fn requests(&mut self) -> fmt::Result {
+        self.family(
+            "hitlane_sidecar_requests",
+            "Clients' requests, by what the cache said.",
+            |pool| by("result", &RESULTS, pool.metrics.results.clone()),
+        )?;
+        self.family(
+            "hitlane_sidecar_responses",
+            "Responses to clients, by class of status.",
+            |pool| {
+                by(
+                    "class",
+                    &["2xx", "3xx", "4xx", "5xx"],
+                    pool.metrics.statuses.clone(),
+                )
+            },
+        )?;
+        self.family(
+            "hitlane_sidecar_errors",
+            "Requests that got the proxy's own error.",
+            |pool| by("reason", &REASONS, pool.metrics.refusals.clone()),
+        )?;
+        self.family(
+            "hitlane_sidecar_purges",
+            "Purges, by whether every member carried them out.",
+            |pool| {
+                by(
+                    "result",
+                    &["failure", "success"],
+                    pool.metrics.purges.clone(),
+                )
+            },
+        )?;
+        self.family(
+            "hitlane_sidecar_request_duration_seconds",
+            "The time to the start of a response.",
+            |pool| one(pool.metrics.latency.0.clone()),
+        )?;
+        self.family(
+            "hitlane_sidecar_connections",
+            "Clients' open connections.",
+            |pool| one(pool.metrics.connections.clone()),
+        )?;
+        self.counter(
+            "hitlane_sidecar_refused_connections",
+            "Connections refused for being too many.",
+            |m| &m.refused_connections,
+        )
+    }
+
+    fn upstreams(&mut self) -> fmt::Result {
+        self.counter(
+            "hitlane_sidecar_response_bytes",
+            "Body bytes from members and the origin.",
+            |m| &m.bytes,
+        )?;
+        self.counter(
+            "hitlane_sidecar_copies",
+            "Responses that no client got: copies for trials and handoffs, and those that were replaced.",
+            |m| &m.copies,
+        )?;
+        self.counter(
+            "hitlane_sidecar_version_disagreements",
+            "Responses of another version than the owner's.",
+            |m| &m.disagreements,
+        )?;
+        self.family(
+            "hitlane_sidecar_retries",
+            "Requests that went on to another candidate.",
+            |pool| one(ConstCounter::new(failover(pool).retries)),
+        )?;
+        self.family(
+            "hitlane_sidecar_ejections",
+            "Times that a member was taken out of use.",
+            |pool| one(ConstCounter::new(failover(pool).ejections)),
+        )?;
+        self.counter(
+            "hitlane_sidecar_cut_bodies",
+            "Bodies that broke off or stalled.",
+            |m| &m.cut_bodies,
+        )?;
+        self.counter(
+            "hitlane_sidecar_origin_requests",
+            "Requests that the origin answered directly.",
+            |m| &m.origin_requests,
+        )?;
+        self.counter(
+            "hitlane_sidecar_cross_zone_requests",
+            "Requests answered in another zone.",
+            |m| &m.cross_zone_requests,
+        )?;
+        self.counter(
+            "hitlane_sidecar_cross_zone_bytes",
+            "Body bytes from another zone.",
+            |m| &m.cross_zone_bytes,
+        )?;
+        self.family(
+            "hitlane_sidecar_member_requests",
+            "Requests that a member answered.",
+            |pool| by_member(pool, |counts| counts.requests),
+        )?;
+        self.family(
+            "hitlane_sidecar_member_errors",
+            "Attempts that a member did not answer, and requests for its keys that found no member.",
+            |pool| by_member(pool, |counts| counts.errors),
+        )?;
+        self.family(
+            "hitlane_sidecar_member_usable_ratio",
+            "The part of a member's keys that steering leaves with it.",
+            usable_ratios,
+        )?;
+        self.family(
+            "hitlane_sidecar_members",
+            "Members in service, by whether this client uses them.",
+            |pool| {
+                let (serving, ejected) = pool
+                    .routing()
+                    .map_or((0, 0), |routing| routing.router.census());
+                by(
+                    "state",
+                    &["usable", "ejected"],
+                    [serving - ejected, ejected].map(|count| ConstGauge::new(count as i64)),
+                )
+            },
+        )
+    }
+
+    fn operator(&mut self) -> fmt::Result {
+        self.family(
+            "hitlane_sidecar_table_age_seconds",
+            "The time since the operator last confirmed the table.",
+            |pool| {
+                pool.operator
+                    .lock()
+                    .last_heard
+                    .map(|heard| one(ConstGauge::new(heard.elapsed().as_secs_f64())))
+                    .unwrap_or_default()
+            },
+        )?;
+        self.family(
+            "hitlane_sidecar_operator_connected",
+            "1 while the operator serves this pool.",
+            |pool| {
+                let operator = pool.operator.lock();
+                one(ConstGauge::new(i64::from(
+                    operator.last_heard.is_some() && operator.problem.is_none(),
+                )))
+            },
+        )?;
+        self.family(
+            "hitlane_sidecar_refused_tables",
+            "Tables that were malformed or could not be used.",
+            |pool| {
+                let operator = pool.operator.lock();
+                one(ConstCounter::new(operator.malformed + operator.unusable))
+            },
+        )
+    }
+}
+
+impl Collector for Pools {
+    fn encode(&self, encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        let mut writer = Writer {
+            pools: &self.0,
+            encoder,
+        };
+        writer.requests()?;
+        writer.upstreams()?;
+        writer.operator()
+    }
+}

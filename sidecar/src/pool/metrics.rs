@@ -1,0 +1,107 @@
+//! One pool's counters. Their labels are fixed words and the names of the pool and its members.
+
+use std::time::Duration;
+
+use hitlane_routing::{Verdict, router::Role};
+use http::StatusCode;
+use prometheus_client::metrics::{counter::Counter, gauge::Gauge, histogram::Histogram};
+
+use super::routing::Target;
+use crate::message::error::REASONS;
+
+/// `other` is a write, a purge, the origin's response or the proxy's own.
+pub(super) const RESULTS: [&str; 5] = ["hit", "miss", "uncacheable", "unknown", "other"];
+
+const LATENCY_BUCKETS: [f64; 12] = [
+    0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0, 30.0,
+];
+
+#[derive(Default)]
+pub(crate) struct Metrics {
+    pub(super) results: [Counter; RESULTS.len()],
+    /// By the first digit of the status, from 2.
+    pub(super) statuses: [Counter; 4],
+    pub(super) refusals: [Counter; REASONS.len()],
+    pub(super) latency: Latency,
+    pub(super) bytes: Counter,
+    pub(super) copies: Counter,
+    pub(super) origin_requests: Counter,
+    pub(super) cross_zone_requests: Counter,
+    pub(super) cross_zone_bytes: Counter,
+    pub(super) connections: Gauge,
+    pub(crate) refused_connections: Counter,
+    pub(crate) cut_bodies: Counter,
+    pub(crate) disagreements: Counter,
+    /// Failures, then successes.
+    pub(crate) purges: [Counter; 2],
+}
+
+pub(super) struct Latency(pub(super) Histogram);
+
+impl Default for Latency {
+    fn default() -> Self {
+        Self(Histogram::new(LATENCY_BUCKETS))
+    }
+}
+
+impl Metrics {
+    /// Counts the start of a response to a client.
+    pub(crate) fn count_response(
+        &self,
+        status: StatusCode,
+        verdict: Option<Verdict>,
+        took: Duration,
+    ) {
+        let result = match verdict {
+            Some(Verdict::Hit) => 0,
+            Some(Verdict::Miss | Verdict::Expired) => 1,
+            Some(Verdict::Uncacheable) => 2,
+            Some(Verdict::Unknown) => 3,
+            None => 4,
+        };
+        self.results[result].inc();
+        self.statuses[usize::from(status.as_u16() / 100).clamp(2, 5) - 2].inc();
+        self.latency.0.observe(took.as_secs_f64());
+    }
+
+    pub(crate) fn count_refusal(&self, reason: &str) {
+        if let Some(index) = REASONS.iter().position(|known| *known == reason) {
+            self.refusals[index].inc();
+        }
+    }
+
+    /// Counts a response from a member or the origin.
+    pub(crate) fn count_exchange(&self, target: &Target, role: Role) {
+        let counters = [
+            (role == Role::Copy, &self.copies),
+            (target.member.is_none(), &self.origin_requests),
+            (target.cross_zone, &self.cross_zone_requests),
+        ];
+        for (_, counter) in counters.into_iter().filter(|(applies, _)| *applies) {
+            counter.inc();
+        }
+    }
+
+    pub(crate) fn count_bytes(&self, bytes: u64, cross_zone: bool) {
+        self.bytes.inc_by(bytes);
+        if cross_zone {
+            self.cross_zone_bytes.inc_by(bytes);
+        }
+    }
+
+    pub(crate) fn open_connections(&self) -> i64 {
+        self.connections.get()
+    }
+
+    /// Counts a client's connection as open until the result is dropped.
+    pub(crate) fn count_connection(&self) -> impl Drop + use<> {
+        struct Open(Gauge);
+        impl Drop for Open {
+            fn drop(&mut self) {
+                self.0.dec();
+            }
+        }
+        self.connections.inc();
+        Open(self.connections.clone())
+    }
+}

@@ -1,0 +1,132 @@
+//! What one pool's requests share.
+
+use std::{
+    sync::{Arc, atomic::AtomicBool},
+    time::{Duration, Instant},
+};
+
+use hitlane_routing::{Millis, PoolName, Router, Table};
+use http::HeaderValue;
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
+use tokio::sync::Semaphore;
+
+use super::{metrics::Metrics, options::Options, routing::Routing};
+use crate::{
+    message::error::Refusal,
+    upstream::{dial::TlsError, set::Upstreams},
+};
+
+/// The most copies under way.
+const MAX_COPIES: usize = 128;
+
+pub(crate) struct Pool {
+    pub(crate) name: PoolName,
+    pub(crate) options: Options,
+    /// This proxy's mark in `CDN-Loop`.
+    pub(crate) mark: HeaderValue,
+    pub(crate) metrics: Metrics,
+    pub(crate) is_draining: AtomicBool,
+    pub(crate) copies: Arc<Semaphore>,
+    pub(crate) operator: Mutex<OperatorState>,
+    routing: Mutex<Option<Routing>>,
+    started: Instant,
+}
+
+/// What is known of the operator.
+#[derive(Default)]
+pub(crate) struct OperatorState {
+    pub(crate) zone: Option<String>,
+    pub(crate) problem: Option<String>,
+    pub(crate) last_heard: Option<Instant>,
+    /// Tables that were malformed.
+    pub(crate) malformed: u64,
+    /// Tables that were well formed, but whose TLS settings could not be used.
+    pub(crate) unusable: u64,
+    /// Why the newest table could not be used, if so.
+    pub(crate) unusable_because: Option<String>,
+}
+
+impl Pool {
+    pub(crate) fn new(name: PoolName, options: Options) -> Self {
+        let mark = format!("hitlane-{:012x}", rand::random::<u64>() >> 16);
+        Self {
+            name,
+            options,
+            mark: HeaderValue::try_from(mark).unwrap_or(HeaderValue::from_static("hitlane")),
+            metrics: Metrics::default(),
+            is_draining: AtomicBool::new(false),
+            copies: Arc::new(Semaphore::new(MAX_COPIES)),
+            operator: Mutex::default(),
+            routing: Mutex::new(None),
+            started: Instant::now(),
+        }
+    }
+
+    pub(crate) fn set_table(&self, table: Arc<Table>) -> Result<(), TlsError> {
+        let result = self.install(table);
+        let mut operator = self.operator.lock();
+        operator.unusable += u64::from(result.is_err());
+        operator.unusable_because = result.as_ref().err().map(ToString::to_string);
+        result
+    }
+
+    fn install(&self, table: Arc<Table>) -> Result<(), TlsError> {
+        let zone = self.zone();
+        let mut routing = self.routing.lock();
+        let old = (routing.as_ref()).map(|old| (&old.upstreams, &**old.router.table()));
+        let upstreams = Upstreams::new(&table, old, !self.options.plain_io)?;
+        if let Some(routing) = &mut *routing {
+            routing.router.set_table(table);
+            routing.upstreams = upstreams;
+        } else {
+            tracing::info!(pool = %self.name, members = table.members().len(), "ready");
+            let router = Router::new(table, zone, self.options.seed.unwrap_or_else(rand::random));
+            *routing = Some(Routing { router, upstreams });
+        }
+        Ok(())
+    }
+
+    pub(crate) fn note_operator(&self, state: &hitlane_xds::State) {
+        {
+            let mut operator = self.operator.lock();
+            (operator.zone, operator.problem) = (state.zone.clone(), state.problem.clone());
+            (operator.last_heard, operator.malformed) = (state.last_heard, state.refused);
+        }
+        let zone = self.zone();
+        if let Some(mut routing) = self
+            .routing()
+            .filter(|routing| routing.router.zone() != zone.as_deref())
+        {
+            routing.router.set_zone(zone);
+        }
+    }
+
+    fn zone(&self) -> Option<String> {
+        (self.options.zone.clone()).or_else(|| self.operator.lock().zone.clone())
+    }
+
+    /// Locks the routing state, if there is a table. Never hold it across an await.
+    pub(crate) fn routing(&self) -> Option<MappedMutexGuard<'_, Routing>> {
+        MutexGuard::try_map(self.routing.lock(), Option::as_mut).ok()
+    }
+
+    /// The same, or why there is no table.
+    pub(crate) fn ready(&self) -> Result<MappedMutexGuard<'_, Routing>, Refusal> {
+        self.routing().ok_or_else(|| {
+            let operator = self.operator.lock();
+            let why = (operator.unusable_because.as_ref()).or(operator.problem.as_ref());
+            let why = why.map_or("waiting for the operator", String::as_str);
+            Refusal::NoTable(self.name.clone(), why.into())
+        })
+    }
+
+    /// A moment on the router's clock.
+    pub(crate) fn clock(&self, moment: Instant) -> Millis {
+        hitlane_routing::millis(moment.saturating_duration_since(self.started))
+    }
+
+    /// The reverse. "Never" becomes 35 years.
+    pub(crate) fn instant(&self, moment: Millis) -> Instant {
+        self.started + Duration::from_millis(moment.min(1 << 40))
+    }
+}

@@ -1,0 +1,134 @@
+//! Carries routing's [`Exchange`] out on the world's caches, as the sidecar does on sockets.
+
+use std::time::Duration;
+
+use hitlane_routing::{
+    Exchange, Key, MemberId, Request, RequestKind, Response, Verdict,
+    exchange::{Action, AttemptId, Fault, Mode, Peer},
+    health::Cause,
+};
+use http::{HeaderMap, StatusCode};
+use smallvec::SmallVec;
+
+use super::{Outage, Served, World};
+
+/// A cache's reply to one attempt.
+#[derive(Clone, Copy)]
+struct Reply {
+    member: MemberId,
+    place: usize,
+    hit: bool,
+    result: Result<(StatusCode, Verdict), Fault>,
+    is_taken_in: bool,
+}
+
+impl World {
+    /// As [`Self::request`], to caches that know the object by an id of their own, as when they
+    /// ignore a part of its URL.
+    pub fn request_stored_as(
+        &mut self,
+        client: usize,
+        key: Key,
+        object: u64,
+        cost: u64,
+    ) -> Option<Served> {
+        let (now, router) = (self.now(), self.routers.get_mut(client)?);
+        let route = router.decide(&Request::of_key(key, RequestKind::Copyable), now)?;
+        let mut exchange = Exchange::new(router, Some(route), Mode::Replayable, now)?;
+        // By attempt. `None` is a cache that never replies.
+        let mut replies: SmallVec<[Option<Reply>; 2]> = SmallVec::new();
+        let (asked, mut delivered, mut fetches) = (HeaderMap::new(), None, 0);
+        loop {
+            let now = self.now();
+            while let Some(action) = exchange.next_action() {
+                match action {
+                    Action::Send { to, .. } => {
+                        let reply = self.ask(to, object, cost);
+                        fetches += u64::from(reply.is_some_and(Reply::is_a_fetch));
+                        replies.push(reply);
+                    }
+                    Action::Deliver(id) | Action::Discard { id, .. } => {
+                        let (reply, route) = (replies[id.0]?, exchange.route()?);
+                        self.routers[client].finished(
+                            route,
+                            reply.member,
+                            cost,
+                            Duration::ZERO,
+                            now,
+                        );
+                        delivered =
+                            delivered.or(matches!(action, Action::Deliver(_)).then_some(reply));
+                    }
+                    Action::Cancel(_) | Action::Fail(..) => {}
+                    Action::Check(checkup) => self.start_checkup(client, *checkup),
+                }
+            }
+            let waiting = (replies.iter_mut().enumerate())
+                .filter_map(|(id, reply)| Some((AttemptId(id), reply.as_mut()?)))
+                .filter(|(_, reply)| !reply.is_taken_in);
+            // Hits arrive first.
+            if let Some((id, reply)) = waiting.min_by_key(|(_, reply)| !reply.hit) {
+                reply.is_taken_in = true;
+                let router = &mut self.routers[client];
+                match reply.result {
+                    Ok((status, verdict)) => {
+                        let response = Response {
+                            status,
+                            headers: &self.headers,
+                            body: None,
+                            verdict,
+                            latency: Duration::ZERO,
+                        };
+                        exchange.responded(router, id, &asked, &response, now);
+                    }
+                    Err(fault) => exchange.failed(router, id, fault, now),
+                }
+            } else if let Some(deadline) = exchange.deadline() {
+                self.wait(Duration::from_millis(deadline.saturating_sub(now)));
+                exchange.tick(&mut self.routers[client], deadline);
+            } else {
+                break;
+            }
+        }
+        let reply = delivered.filter(|reply| matches!(reply.result, Ok((StatusCode::OK, _))))?;
+        Some(Served {
+            cache: reply.place,
+            hit: reply.hit,
+            fetches,
+        })
+    }
+
+    /// The position of a member in [`Self::caches`].
+    pub(super) fn place(&self, member: MemberId) -> Option<usize> {
+        self.places.get(self.table.position(member)?).copied()
+    }
+
+    fn ask(&mut self, peer: Peer, object: u64, cost: u64) -> Option<Reply> {
+        let member = peer.member()?;
+        let place = self.place(member)?;
+        let cache = self.caches.get_mut(place)?;
+        cache.load += 1;
+        let hit = cache.outage.is_none() && cache.store.request(object, cost);
+        let result = match cache.outage {
+            Some(Outage::Frozen | Outage::Stuck) => return None,
+            Some(Outage::Refusing) => Err(Fault::Unreachable(Some(Cause::Refusing))),
+            Some(Outage::Failing) => Ok((StatusCode::SERVICE_UNAVAILABLE, Verdict::Uncacheable)),
+            None if !cache.has_signal => Ok((StatusCode::OK, Verdict::Unknown)),
+            None if hit => Ok((StatusCode::OK, Verdict::Hit)),
+            None => Ok((StatusCode::OK, Verdict::Miss)),
+        };
+        Some(Reply {
+            member,
+            place,
+            hit,
+            result,
+            is_taken_in: false,
+        })
+    }
+}
+
+impl Reply {
+    fn is_a_fetch(self) -> bool {
+        !self.hit && matches!(self.result, Ok((StatusCode::OK, _)))
+    }
+}
