@@ -38,6 +38,16 @@ data:
         }
         return (synth(400, "X-Ban-Url must hold a regular expression"));
       }
+      if (req.http.Upgrade ~ "(?i)^websocket$") {
+        return (pipe);
+      }
+    }
+
+    sub vcl_pipe {
+      if (req.http.Upgrade) {
+        set bereq.http.Upgrade = req.http.Upgrade;
+        set bereq.http.Connection = req.http.Connection;
+      }
     }
 
     # Bans that look only at the object are cleared in the background.

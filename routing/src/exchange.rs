@@ -15,7 +15,7 @@ use http::{HeaderMap, StatusCode, header};
 use smallvec::SmallVec;
 
 use crate::{
-    Inspection, MemberId, Millis, Response, Route, Router, Verdict,
+    Inspection, MemberId, Millis, RequestKind, Response, Route, Router, Verdict,
     health::{Checkup, patience},
     millis,
     response::is_event_stream,
@@ -125,6 +125,13 @@ impl Exchange {
     pub fn passes_interims(&self) -> bool {
         self.route()
             .is_none_or(|route| route.reason != Reason::Hot && route.rivals.is_empty())
+    }
+
+    /// Whether to go on waiting for a response when the client seems to have left. A write is seen
+    /// through, and so is a read that a cache may be storing.
+    pub fn outlives_client(&self) -> bool {
+        self.route()
+            .is_none_or(|route| route.kind != RequestKind::Read)
     }
 
     /// What to do now. Take them all after each event.

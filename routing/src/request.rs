@@ -102,6 +102,14 @@ impl<'a> Request<'a> {
         }
     }
 
+    /// The same request, if it asks to switch protocols. It goes to the owner alone.
+    pub fn for_upgrade(self) -> Self {
+        Self {
+            kind: RequestKind::Write,
+            ..self
+        }
+    }
+
     pub(crate) fn is_range(&self) -> bool {
         self.url != self.key.object
     }

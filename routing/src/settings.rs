@@ -359,6 +359,8 @@ pub struct Timeouts {
     pub silence: Duration,
     /// For the start of an answer, and for each further piece of its body.
     pub response: Duration,
+    /// How long a WebSocket or another tunnel may carry nothing, before it is closed.
+    pub tunnel: Duration,
 }
 
 impl Default for Timeouts {
@@ -367,6 +369,7 @@ impl Default for Timeouts {
             connect: Duration::from_secs(1),
             silence: Duration::from_secs(1),
             response: Duration::from_secs(60),
+            tunnel: Duration::from_secs(3600),
         }
     }
 }

@@ -77,6 +77,17 @@ impl Signal {
     }
 }
 
+/// Whether to go on waiting for a response's body when the client seems to have left: only if it
+/// has an end, and a cache may be storing it. `verdict` is `None` unless a member was read from.
+pub fn outlives_client(verdict: Option<Verdict>, status: StatusCode, headers: &HeaderMap) -> bool {
+    headers.contains_key(header::CONTENT_LENGTH)
+        && match verdict {
+            None | Some(Verdict::Uncacheable) => false,
+            Some(Verdict::Unknown) => storable(status, headers),
+            Some(Verdict::Hit | Verdict::Miss | Verdict::Expired) => true,
+        }
+}
+
 #[inline]
 fn qualify(said: Option<Verdict>, status: StatusCode, headers: &HeaderMap) -> Verdict {
     match said.unwrap_or(Verdict::Unknown) {

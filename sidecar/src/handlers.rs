@@ -4,4 +4,7 @@ mod access_log;
 pub(crate) mod envoy;
 pub(crate) mod picker;
 mod purge;
+pub(crate) mod refusals;
 pub(crate) mod request;
+pub(crate) mod tunnel;
+mod websocket;

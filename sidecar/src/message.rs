@@ -4,6 +4,7 @@ pub(crate) mod error;
 pub(crate) mod gateway;
 pub(crate) mod head;
 pub(crate) mod hop_by_hop;
+pub(crate) mod target;
 
 /// The largest head of a request or a response, which is also the most that a connection buffers.
 pub(crate) const MAX_HEAD_BYTES: usize = 64 << 10;

@@ -552,6 +552,7 @@ spec:
                   connect: 1s
                   response: 1m
                   silence: 1s
+                  tunnel: 1h
                 description: How long a client waits for a member. None of these limits the length of a transfer.
                 properties:
                   connect:
@@ -573,6 +574,14 @@ spec:
                   silence:
                     default: 1s
                     description: How long a member may answer nothing while requests wait, before it is pinged.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration from 1ms to 24h, such as 500ms or 30s
+                      rule: self.matches('^([0-9]{1,6}([.][0-9]+)?(ms|s|m|h))+$') && duration(self) >= duration('1ms') && duration(self) <= duration('24h')
+                  tunnel:
+                    default: 1h
+                    description: How long a WebSocket or another tunnel may carry nothing, before it is closed.
                     maxLength: 32
                     type: string
                     x-kubernetes-validations:

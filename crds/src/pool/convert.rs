@@ -46,6 +46,7 @@ impl ContentPoolSpec {
                 connect: self.timeouts.connect.parse("spec.timeouts.connect")?,
                 silence: self.timeouts.silence.parse("spec.timeouts.silence")?,
                 response: self.timeouts.response.parse("spec.timeouts.response")?,
+                tunnel: self.timeouts.tunnel.parse("spec.timeouts.tunnel")?,
             },
             retry: settings::Retry {
                 on: [&self.retry.on[..], &self.retry.unquoted_on].concat(),

@@ -77,6 +77,8 @@ pub struct Timeouts {
     pub silence: Span,
     /// For the start of an answer, and for each further piece of its body.
     pub response: Span,
+    /// How long a WebSocket or another tunnel may carry nothing, before it is closed.
+    pub tunnel: Span,
 }
 
 impl Default for Timeouts {
@@ -85,6 +87,7 @@ impl Default for Timeouts {
             connect: "1s".into(),
             silence: "1s".into(),
             response: "1m".into(),
+            tunnel: "1h".into(),
         }
     }
 }

@@ -41,7 +41,7 @@ fn every_setting_arrives() {
         handoff: {duration: 0s}, retry: {on: [502], 'true': [503]},
         locality: {mode: Popular, homeZone: a, window: 1.5h}, signal: {header: X-Hit},
         weights: {tuning: {interval: 2s, minPercent: 50, maxPercent: 150}},
-        purge: {methods: [REFRESH], timeout: 3s}, timeouts: {connect: 4ms, silence: 5s, response: 6s},
+        purge: {methods: [REFRESH], timeout: 3s}, timeouts: {connect: 4ms, silence: 5s, response: 6s, tunnel: 7s},
         origin: {url: 'https://[fd00::1]/'}, tls: {serverName: cache.test}, serverHeader: false";
     let seconds = Duration::from_secs;
     let expected = Settings {
@@ -88,6 +88,7 @@ fn every_setting_arrives() {
             connect: Duration::from_millis(4),
             silence: seconds(5),
             response: seconds(6),
+            tunnel: seconds(7),
         },
         retry: routing::Retry { on: vec![502, 503] },
         origin: Some(routing::Origin {

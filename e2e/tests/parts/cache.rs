@@ -64,6 +64,17 @@ pub fn nginx_that_purges(name: &str, address: &str, more: &str) -> Result<Proces
     nginx_with(name, address, &edits)
 }
 
+/// An nginx that passes WebSockets on, as caches.md says.
+pub fn nginx_for_websockets(name: &str, address: &str) -> Result<Process> {
+    let upgrade = "proxy_set_header Upgrade $http_upgrade; proxy_set_header Connection $http_connection; \
+                   proxy_cache_bypass $http_upgrade;";
+    let edits = [
+        ("listen 8080;", &*format!("listen {address};")),
+        (r#"proxy_set_header Connection "";"#, upgrade),
+    ];
+    nginx_with(name, address, &edits)
+}
+
 /// The example's nginx, with each text replaced by the one beside it.
 fn nginx_with(name: &str, address: &str, edits: &[(&str, &str)]) -> Result<Process> {
     let folder = format!("{name}-{}", address.replace(['[', ']', ':'], "-"));

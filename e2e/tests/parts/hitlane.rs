@@ -84,6 +84,11 @@ impl Sidecar {
         })
     }
 
+    /// Sends it SIGTERM.
+    pub fn terminate(&self) -> Result<()> {
+        crate::sandbox::output(&format!("kill -TERM {}", self.process.id())).map(drop)
+    }
+
     /// See [`metric`].
     pub fn metric(&self, name: &str, label: &str) -> Result<u64> {
         metric_at(&self.admin, name, label)

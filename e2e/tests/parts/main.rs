@@ -15,4 +15,6 @@ mod rehearsal;
 mod sandbox;
 mod signals;
 mod site;
+mod targets;
 mod web;
+mod websockets;

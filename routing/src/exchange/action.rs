@@ -1,5 +1,7 @@
 //! What passes between an exchange and whoever carries it out.
 
+use http::Method;
+
 use crate::{
     MemberId,
     health::{Cause, Checkup},
@@ -33,6 +35,16 @@ pub enum Mode {
     Once,
     /// Another proxy makes the first attempt and any retries, and passes the response on as it comes.
     Delegated,
+}
+
+impl Mode {
+    /// A body or a tunnel is streamed and not kept, so such a request cannot be sent twice.
+    pub fn of(method: &Method, is_streamed: bool) -> Self {
+        match method.is_idempotent() && !is_streamed {
+            true => Self::Replayable,
+            false => Self::Once,
+        }
+    }
 }
 
 /// Numbers an exchange's attempts from 0, in the order in which they are sent.

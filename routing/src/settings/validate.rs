@@ -94,6 +94,7 @@ impl Settings {
         }
         within("timeouts.connect", self.timeouts.connect, SOME_TIME)?;
         within("timeouts.silence", self.timeouts.silence, SOME_TIME)?;
+        within("timeouts.tunnel", self.timeouts.tunnel, SOME_TIME)?;
         within("timeouts.response", self.timeouts.response, SOME_TIME)
     }
 

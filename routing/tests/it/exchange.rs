@@ -129,3 +129,31 @@ fn the_incumbents_miss_waits_briefly_for_a_rival() {
         assert_eq!(seen, expected);
     }
 }
+
+#[test]
+fn a_crowd_that_misses_together_is_then_spread_evenly_with_no_copy() {
+    let specs = members(8);
+    let mut router = Router::new(table(&settle(&Plan::default(), &specs), &specs), None, 1);
+    let mut loads = [0; 8];
+    for round in 0..25 {
+        let begin = |_| {
+            let route = router
+                .decide(&Request::of_key(key(1), RequestKind::Copyable), 0)
+                .unwrap();
+            loads[router.table().position(route.member).unwrap()] += 1;
+            Exchange::new(&mut router, Some(route), Mode::Replayable, 0).unwrap()
+        };
+        let verdict = if round == 0 {
+            Verdict::Miss
+        } else {
+            Verdict::Hit
+        };
+        for mut exchange in (0..64).map(begin).collect::<Vec<_>>() {
+            assert_eq!(
+                respond(&mut router, &mut exchange, 0, verdict),
+                "send 0, deliver 0"
+            );
+        }
+    }
+    assert!(loads.iter().all(|&load| load <= 220), "{loads:?}");
+}

@@ -9,12 +9,14 @@ use std::{
 };
 
 use futures::{FutureExt, future};
+use http::Response;
 use hyper::{
     server::conn::{http1, http2},
     service::service_fn,
 };
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::{
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
     net::TcpStream,
     sync::{Semaphore, oneshot},
     time::{sleep, timeout},
@@ -24,7 +26,7 @@ use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use super::timeouts;
 use crate::{
     exchange::body::Body,
-    handlers::request,
+    handlers::{refusals, request, tunnel},
     io::{in_flight::InFlight, session::Session, transport::Transport},
     message::{MAX_HEAD_BYTES, error::Refusal},
     pool::state::Pool,
@@ -62,7 +64,7 @@ pub(super) async fn serve(
         is_http1,
         !pool.options.plain_io,
     );
-    let io = Transport {
+    let io = || Transport {
         session: session.clone(),
     };
     let respond = |request, place| {
@@ -70,27 +72,7 @@ pub(super) async fn serve(
         request::handle(pool.clone(), in_flight, request).map(Ok::<_, Infallible>)
     };
 
-    if is_http1 {
-        let mut builder = http1::Builder::new();
-        builder
-            .max_buf_size(MAX_HEAD_BYTES)
-            .max_header_size(MAX_HEAD_BYTES)
-            .title_case_headers(true);
-        builder
-            .half_close(true)
-            .writev(true)
-            .header_read_timeout(None);
-        let service = service_fn(|request| respond(request, None));
-        let connection = pin!(builder.serve_connection(TokioIo::new(io), service));
-        oversee(
-            connection,
-            http1::Connection::graceful_shutdown,
-            &pool,
-            &session,
-            stop,
-        )
-        .await;
-    } else {
+    if !is_http1 {
         let mut builder = http2::Builder::new(TokioExecutor::new());
         builder
             .max_concurrent_streams(MAX_STREAMS)
@@ -98,29 +80,83 @@ pub(super) async fn serve(
             .max_send_buf_size(MAX_HEAD_BYTES);
         let service = service_fn(|request| match streams.clone().try_acquire_owned() {
             Ok(place) => respond(request, Some(place)).left_future(),
-            Err(_) => future::ok(request::refuse(&pool, &Refusal::TooManyRequests).map(Body::text))
-                .right_future(),
+            Err(_) => {
+                let response =
+                    refusals::turn_away(&pool, session.peer(), &Refusal::TooManyRequests);
+                future::ok(response.map(Body::text)).right_future()
+            }
         });
-        let mut connection = Box::pin(builder.serve_connection(TokioIo::new(io), service));
-        oversee(
-            connection.as_mut(),
-            http2::Connection::graceful_shutdown,
-            &pool,
-            &session,
-            stop,
-        )
-        .await;
+        let mut connection = Box::pin(builder.serve_connection(TokioIo::new(io()), service));
+        let shut_down = http2::Connection::graceful_shutdown;
+        oversee(connection.as_mut(), shut_down, &pool, &session, stop).await;
+        return;
+    }
+
+    let mut builder = http1::Builder::new();
+    builder
+        .max_buf_size(MAX_HEAD_BYTES)
+        .max_header_size(MAX_HEAD_BYTES)
+        .preserve_header_case(true)
+        .title_case_headers(true)
+        .half_close(true)
+        .writev(true)
+        .header_read_timeout(None);
+    let result = {
+        let service = service_fn(|request| respond(request, None));
+        let connection = pin!(builder.serve_connection(TokioIo::new(io()), service));
+        let shut_down = http1::Connection::graceful_shutdown;
+        oversee(connection, shut_down, &pool, &session, stop.clone()).await
+    };
+    match (result, session.leave_http()) {
+        (Some(Ok(())), (_, Some(member))) => {
+            Box::pin(tunnel::run(&pool, io(), *member, &stop)).await
+        }
+        (Some(Err(error)), (true, _)) if error.is_parse() => {
+            let refusal = match error.is_parse_too_large() {
+                true => Refusal::HeadTooLarge,
+                false => Refusal::Malformed(error),
+            };
+            say_and_close(io(), refusals::turn_away(&pool, session.peer(), &refusal)).await;
+        }
+        _ => {}
     }
 }
 
-/// Runs a connection until it ends, or has been idle or stalled for too long.
+/// Gives a client the proxy's own response, without hyper.
+pub(super) async fn say_and_close(
+    mut socket: impl AsyncRead + AsyncWrite + Unpin,
+    response: Response<String>,
+) {
+    let mut text = format!("HTTP/1.1 {}\r\nconnection: close\r\n", response.status());
+    for (name, value) in response.headers() {
+        text += &format!("{name}: {}\r\n", value.to_str().unwrap_or_default());
+    }
+    text += &format!(
+        "content-length: {}\r\n\r\n{}",
+        response.body().len(),
+        response.body()
+    );
+    let say_so = async {
+        socket.write_all(text.as_bytes()).await?;
+        socket.shutdown().await?;
+        // Closing with the request unread would reset the connection, and lose the response.
+        tokio::io::copy(
+            &mut socket.take(4 * MAX_HEAD_BYTES as u64),
+            &mut tokio::io::sink(),
+        )
+        .await
+    };
+    drop(timeout(Duration::from_secs(1), say_so).await);
+}
+
+/// Runs a connection until it ends, or with `None` has been idle or stalled for too long.
 async fn oversee<C: Future<Output = hyper::Result<()>>>(
     mut connection: Pin<&mut C>,
     shut_down: fn(Pin<&mut C>),
     pool: &Arc<Pool>,
     session: &Arc<Session>,
     stop: CancellationToken,
-) {
+) -> Option<hyper::Result<()>> {
     // The waiting has a task of its own, or every request would pay for polling it.
     let (tell_stop, stopped) = oneshot::channel();
     let (pool, watched) = (pool.clone(), session.clone());
@@ -135,15 +171,16 @@ async fn oversee<C: Future<Output = hyper::Result<()>>>(
         overdue.await
     }));
     let mut stopped = stopped.fuse();
-    let is_cut = loop {
+    let (is_cut, result) = loop {
         tokio::select! {
             biased;
-            result = connection.as_mut() => break result.is_err_and(|error| error.is_user()),
-            mid_response = &mut overdue => break mid_response.unwrap_or(true),
+            result = connection.as_mut() => break (result.as_ref().is_err_and(|error| error.is_user()), Some(result)),
+            mid_response = &mut overdue => break (mid_response.unwrap_or(true), None),
             Ok(()) = &mut stopped => shut_down(connection.as_mut()),
         }
     };
     if is_cut {
         session.reset_on_close();
     }
+    result
 }

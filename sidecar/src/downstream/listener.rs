@@ -3,22 +3,14 @@
 use std::{sync::Arc, time::Duration};
 
 use futures::{FutureExt, future::OptionFuture};
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::{TcpListener, TcpStream},
-    sync::Semaphore,
-    time::{sleep, timeout},
-};
+use tokio::{net::TcpListener, sync::Semaphore, time::sleep};
 use tokio_util::sync::CancellationToken;
 
 use super::connection::{self, MAX_STREAMS};
-use crate::{message::MAX_HEAD_BYTES, pool::state::Pool};
+use crate::{message::error::Refusal, pool::state::Pool};
 
 /// The most connections that are being told, at one time, that there are too many.
 const MAX_REFUSALS: u32 = 256;
-
-const TOO_MANY_CONNECTIONS: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nConnection: close\r\nCache-Control: no-store\r\n\
-    Hitlane-Error: too_many_connections\r\nContent-Type: text/plain\r\nContent-Length: 30\r\n\r\nhitlane: too many connections\n";
 
 /// Serves `listener` until `stop`, and then until the requests under way have ended.
 pub(crate) async fn serve(pool: Arc<Pool>, listener: TcpListener, stop: CancellationToken) {
@@ -31,7 +23,10 @@ pub(crate) async fn serve(pool: Arc<Pool>, listener: TcpListener, stop: Cancella
         let Ok(permit) = connections.clone().try_acquire_owned() else {
             pool.metrics.refused_connections.inc();
             let permit = refusals.clone().try_acquire_owned().ok();
-            let refusal = permit.map(|permit| refuse(socket).map(|()| drop(permit)));
+            let say_so = |response| connection::say_and_close(socket, response);
+            let refusal = permit.map(|permit| {
+                say_so(Refusal::TooManyConnections.response()).map(|()| drop(permit))
+            });
             return OptionFuture::from(refusal).map(drop).right_future();
         };
         let served = connection::serve(
@@ -50,18 +45,4 @@ pub(crate) async fn serve(pool: Arc<Pool>, listener: TcpListener, stop: Cancella
         }
     });
     tokio::join!(accepting, sweeping).0.wait().await;
-}
-
-async fn refuse(mut socket: TcpStream) {
-    let say_so = async {
-        socket.write_all(TOO_MANY_CONNECTIONS).await?;
-        socket.shutdown().await?;
-        // Closing with the request unread would reset the connection, and lose the response.
-        tokio::io::copy(
-            &mut socket.take(MAX_HEAD_BYTES as u64),
-            &mut tokio::io::sink(),
-        )
-        .await
-    };
-    drop(timeout(Duration::from_secs(1), say_so).await);
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::io::session::{Activity, Session};
 
-const LOOK_EVERY: Duration = Duration::from_secs(5);
+const LOOK_EVERY: Duration = Duration::from_secs(1);
 
 /// For the rest of a request's head.
 const HEAD_WITHIN: Duration = Duration::from_secs(30);
@@ -21,7 +21,7 @@ const IDLE_FOR: Duration = Duration::from_secs(15 * 60);
 /// that was in the middle of a response.
 ///
 /// A client that has given up on a slow origin looks like one that has only closed its sending
-/// side. So both are waited on for as long as there is room, and neither when `is_crowded`.
+/// side. So both are waited on only while a cache may store the response, and it is not `is_crowded`.
 pub(super) async fn overdue(session: &Session, is_crowded: impl Fn() -> bool) -> bool {
     let mut watch = Watch {
         last: session.observe(),
@@ -30,7 +30,10 @@ pub(super) async fn overdue(session: &Session, is_crowded: impl Fn() -> bool) ->
     loop {
         tokio::time::sleep(LOOK_EVERY).await;
         let now = session.observe();
-        if now == (Activity::Responding, watch.last.1) && is_crowded() && session.has_hung_up() {
+        if now == (Activity::Responding, watch.last.1)
+            && (session.is_disposable() || is_crowded())
+            && session.has_hung_up()
+        {
             return true;
         } else if watch.is_overdue(now) {
             return now.0 == Activity::Blocked;

@@ -12,10 +12,14 @@ use hyper::body::Incoming;
 use crate::{
     io::{
         pooled::{Gathered, PooledConnection},
-        session::Session,
+        session::{Session, Upgraded},
         upload::{Outgoing, Upload},
     },
-    message::{error::Failure, head::Head},
+    message::{
+        error::Failure,
+        head::Head,
+        hop_by_hop::{remove_hop_by_hop, upgrade_to},
+    },
     upstream::peer::Upstream,
 };
 
@@ -69,6 +73,12 @@ impl Attempt {
         let is_replayable = request.mode != Mode::Once;
         let (response, mut connection) = self.upstream.send(make, is_replayable, connect).await?;
         let (head, mut body) = response.into_parts();
+        if request.head.is_upgrade {
+            // Even without a 101, Varnish may now pipe the connection to its origin.
+            connection.forbid_reuse();
+        } else if head.status == StatusCode::SWITCHING_PROTOCOLS {
+            return Err(Failure::UnaskedUpgrade);
+        }
         let may_be_short = self.wants_digest && may_be_short(&head.headers);
         let start = connection.gather(&mut body, may_be_short).await;
         let arrived = Instant::now();
@@ -80,6 +90,29 @@ impl Attempt {
             arrived,
             latency: arrived - sent,
         })
+    }
+}
+
+impl Started {
+    /// The head of a 101 as the client gets it, and the member's end of the tunnel.
+    pub(super) fn into_tunnel(self) -> Option<(response::Parts, Box<Upgraded>)> {
+        let (mut head, (stream, unread)) = (self.head, self.connection.into_tunnel()?);
+        let protocol = head.headers.get(header::UPGRADE).cloned();
+        let is_websocket =
+            (protocol.as_ref()).is_some_and(|it| it.as_bytes().eq_ignore_ascii_case(b"websocket"));
+        remove_hop_by_hop(&mut head.headers);
+        protocol
+            .into_iter()
+            .for_each(|protocol| upgrade_to(&mut head.headers, protocol));
+        Some((
+            head,
+            Box::new(Upgraded {
+                stream,
+                unread,
+                is_websocket,
+                permit: None,
+            }),
+        ))
     }
 }
 

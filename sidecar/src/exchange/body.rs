@@ -41,6 +41,11 @@ impl Body {
         }
     }
 
+    /// Whether some of it has yet to come from the member.
+    pub(crate) fn is_streamed(&self) -> bool {
+        matches!(self.content, Content::Relay(_))
+    }
+
     /// Keeps the request counted as under way until this body ends.
     pub(crate) fn carry(&mut self, mut in_flight: InFlight) {
         in_flight.set_with_client(true);

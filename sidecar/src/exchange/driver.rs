@@ -24,7 +24,7 @@ use super::{
     relay::Relay,
 };
 use crate::{
-    io::session::Session,
+    io::session::{Session, Upgraded},
     message::{
         error::{Failure, Refusal},
         head::HITLANE_SERVER,
@@ -39,6 +39,8 @@ pub(crate) struct Delivery {
     /// Set for a member's response to a read.
     pub(crate) verdict: Option<Verdict>,
     pub(crate) server: Option<Target>,
+    /// Set for a 101.
+    pub(crate) upgraded: Option<Box<Upgraded>>,
 }
 
 pub(crate) struct Driver {
@@ -271,7 +273,14 @@ impl Driver {
         else {
             return None;
         };
-        let (mut head, relay) = self.open(&target, started, Role::Delivered);
+        let (mut head, body, upgraded) = if started.head.status == StatusCode::SWITCHING_PROTOCOLS {
+            self.pool.metrics.count_exchange(&target, Role::Delivered);
+            let (head, upgraded) = started.into_tunnel()?;
+            (head, Body::text(String::new()), Some(upgraded))
+        } else {
+            let (head, relay) = self.open(&target, started, Role::Delivered);
+            (head, Body::relay(relay), None)
+        };
         head.version = Version::HTTP_11;
         if self.request.table.settings().server_header {
             head.headers
@@ -281,7 +290,8 @@ impl Driver {
             .route()
             .is_some_and(|route| route.kind != RequestKind::Write);
         Some(Delivery {
-            response: Response::from_parts(head, Body::relay(relay)),
+            response: Response::from_parts(head, body),
+            upgraded,
             verdict: (is_read && target.member.is_some()).then_some(verdict),
             server: Some(target),
         })

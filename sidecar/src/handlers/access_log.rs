@@ -6,7 +6,7 @@ use hitlane_routing::{PoolName, Verdict};
 use http::{HeaderValue, Request, header};
 use hyper::body::Incoming;
 
-use crate::exchange::driver::Delivery;
+use crate::{exchange::driver::Delivery, message::target::Masked};
 
 /// What the access log needs of a request.
 pub(super) struct Logged {
@@ -27,10 +27,12 @@ impl Logged {
         Self {
             method: request.method().to_string(),
             host: String::from_utf8_lossy(host.unwrap_or_default()).into_owned(),
-            target: uri
-                .path_and_query()
-                .map(ToString::to_string)
-                .unwrap_or_default(),
+            target: match request.extensions().get::<Masked>() {
+                Some(masked) => masked.restore(uri).text.to_string(),
+                None => (uri.path_and_query())
+                    .map(ToString::to_string)
+                    .unwrap_or_default(),
+            },
         }
     }
 

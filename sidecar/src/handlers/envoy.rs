@@ -17,7 +17,7 @@ use envoy_types::pb::{
 use hitlane_xds::wire::{DESTINATION, ENVOY_LB, SERVED, values};
 use http::{HeaderMap, HeaderName, HeaderValue, Request, StatusCode, header, request::Parts};
 
-use crate::message::{error::Refusal, head::HITLANE_SERVER};
+use crate::message::{error::Refusal, head::HITLANE_SERVER, target::Masked};
 
 fn lines(headers: HttpHeaders) -> impl Iterator<Item = (String, Vec<u8>)> {
     let lines = headers.headers.into_iter().flat_map(|map| map.headers);
@@ -46,6 +46,9 @@ pub(crate) fn request(headers: HttpHeaders) -> Result<Parts, Refusal> {
                     .map_err(|_| Refusal::BadRequest("the method is malformed"))?;
             }
             ":path" => {
+                let (mut value, mut masked) = (value, Masked::default());
+                masked.mask(&mut value);
+                masked.take().map(|masked| parts.extensions.insert(masked));
                 parts.uri = value
                     .try_into()
                     .map_err(|_| Refusal::BadRequest("the target is malformed"))?;

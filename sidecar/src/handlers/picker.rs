@@ -21,7 +21,7 @@ use crate::{
     exchange::{attempt::Outbound, driver::Driver, meter::Meter},
     message::{
         error::{Failure, Refusal},
-        head::Head,
+        head::{Framing, Head},
     },
     pool::{checkup, routing::Target, state::Pool},
 };
@@ -49,7 +49,12 @@ impl Pick {
         started: Instant,
     ) -> Result<Self, Refusal> {
         let has_body = !headers.end_of_stream;
-        let head = Head::new(envoy::request(headers)?, false, &pool.name, &pool.mark)?;
+        let head = Head::new(
+            envoy::request(headers)?,
+            Framing::None,
+            &pool.name,
+            &pool.mark,
+        )?;
         let (driver, targets) = choose(pool, head, has_body, started)?;
         let (request, mut choices, mut unresolved) = (driver.request.clone(), Vec::new(), None);
         for target in targets {

@@ -47,6 +47,7 @@ pub(crate) async fn everywhere(
     mut head: Head,
     body: Option<Incoming>,
 ) -> Result<Response<String>, Refusal> {
+    head.headers.remove(header::UPGRADE);
     if pool
         .options
         .gateway

@@ -2,15 +2,14 @@
 
 use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
-    time::{Duration, Instant},
+    time::Instant,
 };
 
-use hitlane_routing::{Exchange, exchange::Mode};
+use hitlane_routing::{Exchange, exchange::Mode, signal::outlives_client};
 use http::{HeaderValue, Request, Response, Version, header};
-use http_body::Body as _;
 use hyper::body::Incoming;
 
-use super::{access_log::Logged, purge};
+use super::{access_log::Logged, purge, refusals, tunnel};
 use crate::{
     exchange::{
         attempt::Outbound,
@@ -18,38 +17,56 @@ use crate::{
         driver::{Delivery, Driver},
     },
     io::{in_flight::InFlight, session::Session, upload::Upload},
-    message::{error::Refusal, gateway::Gateway, head::Head},
+    message::{
+        error::Refusal,
+        gateway::Gateway,
+        head::{Framing, Head},
+    },
     pool::state::Pool,
 };
 
 /// Takes a request from its arrival to the start of its response. [`Body`] relays the rest.
-pub(crate) async fn handle(
+pub(crate) fn handle(
     pool: Arc<Pool>,
     in_flight: InFlight,
-    request: Request<Incoming>,
-) -> Response<Body> {
-    let (started, version, session) = (Instant::now(), request.version(), in_flight.session());
-    let logged = (pool.options.access_log).then(|| Box::new(Logged::of(&request)));
+    mut request: Request<Incoming>,
+) -> impl Future<Output = Response<Body>> {
+    let begun = in_flight
+        .session()
+        .begin_request(Framing::of(request.body()));
+    let begun =
+        begun.map(|masked| _ = masked.map(|masked| request.extensions_mut().insert(masked)));
+    async move {
+        let (started, version, session) = (Instant::now(), request.version(), in_flight.session());
+        let logged = (pool.options.access_log).then(|| Box::new(Logged::of(&request)));
+        let result = match begun {
+            Ok(()) => forward(&pool, session, request, started).await,
+            Err(refusal) => Err(refusal),
+        };
+        let refused = |refusal| own(refusals::respond(&pool, session.peer(), &refusal));
+        let delivery = result.unwrap_or_else(refused);
 
-    let result = forward(&pool, session, request, started).await;
-    let mut delivery = result.unwrap_or_else(|refusal| own(counted(&pool, &refusal)));
-
-    // 4. Count it, and hand the response to the client's connection.
-    let took = started.elapsed();
-    pool.metrics
-        .count_response(delivery.response.status(), delivery.verdict, took);
-    if let Some(logged) = logged {
-        logged.write(&pool.name, session.peer(), &delivery, took);
+        // 4. Count it, and hand the response to the client's connection.
+        let took = started.elapsed();
+        pool.metrics
+            .count_response(delivery.response.status(), delivery.verdict, took);
+        if let Some(logged) = logged {
+            logged.write(&pool.name, session.peer(), &delivery, took);
+        }
+        let mut response = delivery.response;
+        session.set_disposable(
+            response.body().is_streamed()
+                && !outlives_client(delivery.verdict, response.status(), response.headers()),
+        );
+        if let Some(upgraded) = delivery.upgraded {
+            session.set_upgraded(upgraded);
+        } else if pool.is_draining.load(Relaxed) && version != Version::HTTP_2 {
+            let close = HeaderValue::from_static("close");
+            response.headers_mut().insert(header::CONNECTION, close);
+        }
+        response.body_mut().carry(in_flight);
+        response
     }
-    if pool.is_draining.load(Relaxed) && version != Version::HTTP_2 {
-        let close = HeaderValue::from_static("close");
-        delivery
-            .response
-            .headers_mut()
-            .insert(header::CONNECTION, close);
-    }
-    delivery.response.body_mut().carry(in_flight);
-    delivery.response
 }
 
 async fn forward(
@@ -60,20 +77,16 @@ async fn forward(
 ) -> Result<Delivery, Refusal> {
     // 1. Check the head, and make it fit for members.
     let (parts, body) = request.into_parts();
-    let takes_interims = parts.version == Version::HTTP_11;
-    let body = (!body.is_end_stream()).then_some(body);
-    let chunked = (body.as_ref()).is_some_and(|body| body.size_hint().exact().is_none());
-    let mut head = Head::new(parts, chunked, &pool.name, &pool.mark)?;
+    let (takes_interims, framing) = (parts.version == Version::HTTP_11, Framing::of(&body));
+    let body = (framing != Framing::None).then_some(body);
+    let mut head = Head::new(parts, framing, &pool.name, &pool.mark)?;
     if pool.options.gateway.is_some() {
         Gateway::add_forwarding(&mut head.headers, session.peer());
     }
+    let permit = head.is_upgrade.then(|| tunnel::admit(pool)).transpose()?;
 
     // 2. Route it. A purge goes to every member.
-    // A body is streamed and not kept, so a request that has one cannot be sent twice.
-    let mode = match head.method.is_idempotent() && body.is_none() {
-        true => Mode::Replayable,
-        false => Mode::Once,
-    };
+    let mode = Mode::of(&head.method, body.is_some() || head.is_upgrade);
     let routed = {
         let (mut routing, now) = (pool.ready()?, pool.clock(started));
         let table = routing.router.table().clone();
@@ -92,6 +105,7 @@ async fn forward(
     };
 
     // 3. Ask members until one gives a response that the client may have.
+    session.set_disposable(!exchange.outlives_client());
     let upload = body.map(|body| Upload::new(body, &head.headers));
     let request = Outbound {
         table,
@@ -107,19 +121,11 @@ async fn forward(
     );
     let result = driver.run().await;
     driver.finish();
-    result.unwrap_or_else(|| Err(pool.ready()?.no_member()))
-}
-
-/// Turns a request away unread.
-pub(crate) fn refuse(pool: &Pool, refusal: &Refusal) -> Response<String> {
-    pool.metrics
-        .count_response(refusal.kind().0, None, Duration::ZERO);
-    counted(pool, refusal)
-}
-
-fn counted(pool: &Pool, refusal: &Refusal) -> Response<String> {
-    pool.metrics.count_refusal(refusal.kind().1);
-    refusal.response()
+    let mut delivery = result.unwrap_or_else(|| Err(pool.ready()?.no_member()))?;
+    if let Some(upgraded) = &mut delivery.upgraded {
+        upgraded.permit = permit;
+    }
+    Ok(delivery)
 }
 
 fn own(response: Response<String>) -> Delivery {
@@ -127,5 +133,6 @@ fn own(response: Response<String>) -> Delivery {
         response: response.map(Body::text),
         verdict: None,
         server: None,
+        upgraded: None,
     }
 }

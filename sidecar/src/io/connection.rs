@@ -17,7 +17,7 @@ use tokio_rustls::client::TlsStream;
 use tokio_util::either::Either;
 
 use super::{capped::CappedReads, rewind::Rewind, socket::Socket, upload::Outgoing};
-use crate::message::MAX_HEAD_BYTES;
+use crate::message::{MAX_HEAD_BYTES, target::RawTarget};
 
 /// The most header lines in a response: as many of the shortest as fit in Varnish's 32 KiB. hyper
 /// allocates room for them on every parse, which would double the cost of a request. So a head is
@@ -34,7 +34,7 @@ struct Halves {
     sender: http1::SendRequest<Outgoing>,
     /// `None` once the connection has ended.
     driver: Option<http1::Connection<Io, Outgoing>>,
-    /// What it ended with, if hyper left bytes unparsed.
+    /// What it ended with.
     remains: Option<Box<http1::Parts<Io>>>,
     is_plain: bool,
     /// Whether it parses up to `MAX_HEADERS` lines.
@@ -48,15 +48,16 @@ pub(crate) struct SendError {
 
 impl Connection {
     pub(crate) fn over(stream: Stream) -> io::Result<Self> {
-        Self::starting_with(stream, Bytes::new())
+        Self::on(Rewind::new(stream, Bytes::new()))
     }
 
-    /// `long_head` is the start of a response that has too many lines for a usual connection.
-    fn starting_with(stream: Stream, long_head: Bytes) -> io::Result<Self> {
-        let (is_plain, is_roomy) = (matches!(stream, Either::Left(_)), !long_head.is_empty());
+    /// What is to be read again is the start of a response with too many lines for a usual connection.
+    fn on(io: Rewind<Stream>) -> io::Result<Self> {
+        let (is_plain, is_roomy) = (matches!(io.stream, Either::Left(_)), !io.has_caught_up());
         let mut builder = http1::Builder::new();
         builder
             .max_buf_size(MAX_HEAD_BYTES)
+            .preserve_header_case(true)
             .title_case_headers(true)
             .writev(false);
         builder
@@ -65,7 +66,7 @@ impl Connection {
         if is_roomy {
             builder.max_headers(MAX_HEADERS);
         }
-        let io = TokioIo::new(CappedReads(Rewind::new(stream, long_head)));
+        let io = TokioIo::new(CappedReads(io));
         // HTTP/1.1 has no handshake, so this never waits.
         let halves = builder.handshake(io).now_or_never();
         let (sender, driver) = halves
@@ -91,7 +92,7 @@ impl Connection {
     #[cold]
     fn end(&mut self) {
         if let Some(parts) = self.0.driver.take().map(http1::Connection::into_parts) {
-            self.0.remains = (!parts.read_buf.is_empty()).then(|| Box::new(parts));
+            self.0.remains = Some(Box::new(parts));
         }
     }
 
@@ -135,6 +136,10 @@ impl Connection {
         &mut self,
         request: Request<Outgoing>,
     ) -> Result<Response<Incoming>, SendError> {
+        if let Some(target) = request.extensions().get::<RawTarget>() {
+            let start = [request.method().as_str().as_bytes(), b" ", &target.bytes];
+            self.begin_next_with(start.concat().into());
+        }
         let is_head = request.method() == Method::HEAD;
         let has_body = !matches!(request.body(), Outgoing::Empty);
         match self.exchange(request).await {
@@ -147,16 +152,31 @@ impl Connection {
 
     /// Starts over with the response that hyper could not parse. Says whether that can be done.
     fn make_room(&mut self) -> bool {
-        self.end();
-        let roomy = self.0.remains.take().and_then(|parts| {
-            Self::starting_with(parts.io.into_inner().0.stream, parts.read_buf).ok()
-        });
+        let unparsed = self.take_stream().filter(|(_, head)| !head.is_empty());
+        let roomy = unparsed.and_then(|(stream, head)| Self::on(Rewind::new(stream, head)).ok());
         roomy.map(|roomy| *self = roomy).is_some()
     }
 
-    /// The stream, with the bytes that hyper has read from it but not passed on.
-    pub(super) fn into_stream(self) -> Option<(Stream, Bytes)> {
-        let parts = self.0.driver?.into_parts();
+    /// Has the next request begin with these bytes. One that has ended fails that request anyway.
+    #[cold]
+    fn begin_next_with(&mut self, overwrite: Bytes) {
+        if self.is_open() {
+            let io = self
+                .take_stream()
+                .map(|(stream, _)| Rewind::new(stream, Bytes::new()));
+            if let Some(Ok(new)) = io.map(|mut io| {
+                io.overwrite = overwrite;
+                Self::on(io)
+            }) {
+                *self = new;
+            }
+        }
+    }
+
+    /// Ends it, and gives the stream with the bytes that hyper has read but not passed on.
+    pub(super) fn take_stream(&mut self) -> Option<(Stream, Bytes)> {
+        self.end();
+        let parts = self.0.remains.take()?;
         let rewind = parts.io.into_inner().0;
         rewind
             .has_caught_up()
@@ -164,11 +184,11 @@ impl Connection {
     }
 
     /// An idle connection, made as cheap as it was before a long head.
-    pub(super) fn without_room(self) -> Option<Self> {
+    pub(super) fn without_room(mut self) -> Option<Self> {
         if !self.0.is_roomy {
             return Some(self);
         }
-        let (stream, _) = self.into_stream().filter(|(_, unread)| unread.is_empty())?;
+        let (stream, _) = self.take_stream().filter(|(_, unread)| unread.is_empty())?;
         Self::over(stream).ok()
     }
 

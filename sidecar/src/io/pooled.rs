@@ -15,7 +15,10 @@ use parking_lot::Mutex;
 use tokio::time::sleep;
 use tokio_util::either::Either;
 
-use super::{connection::Connection, socket::Socket};
+use super::{
+    connection::{Connection, Stream},
+    socket::Socket,
+};
 
 /// The most idle connections kept to one member, and for how long.
 const MAX_IDLE: usize = 256;
@@ -69,12 +72,14 @@ pub(crate) struct PooledConnection {
     connection: Connection,
     home: Arc<IdleConnections>,
     may_detach: bool,
+    may_reuse: bool,
 }
 
 impl PooledConnection {
     pub(crate) fn new(connection: Connection, home: Arc<IdleConnections>) -> Self {
         Self {
             may_detach: true,
+            may_reuse: true,
             connection,
             home,
         }
@@ -84,6 +89,16 @@ impl PooledConnection {
     /// connection is fit to use again.
     pub(crate) fn pin_to_hyper(&mut self) {
         self.may_detach = false;
+    }
+
+    /// Has it closed after this response.
+    pub(crate) fn forbid_reuse(&mut self) {
+        (self.may_detach, self.may_reuse) = (false, false);
+    }
+
+    /// After a 101, the stream and what has come over it since.
+    pub(crate) fn into_tunnel(mut self) -> Option<(Stream, Bytes)> {
+        self.connection.take_stream()
     }
 
     pub(crate) fn may_detach(&self) -> bool {
@@ -144,7 +159,8 @@ impl PooledConnection {
 
     /// Keeps the connection for the next request. Call it when the body has been read.
     pub(crate) fn give_back(mut self, now: Instant) {
-        if self.connection.is_reusable()
+        if self.may_reuse
+            && self.connection.is_reusable()
             && let Some(connection) = self.connection.without_room()
         {
             self.home.put(connection, now);
@@ -162,8 +178,8 @@ impl PooledConnection {
     }
 
     /// Takes the socket away from hyper, with the bytes that it has read but not passed on.
-    pub(crate) fn detach(self) -> Option<(Detached, Bytes)> {
-        let (Either::Left(socket), unread) = self.connection.into_stream()? else {
+    pub(crate) fn detach(mut self) -> Option<(Detached, Bytes)> {
+        let (Either::Left(socket), unread) = self.connection.take_stream()? else {
             return None;
         };
         Some((

@@ -1,4 +1,5 @@
-//! Lets hyper read the start of a response a second time, with no second request to the member.
+//! Lets hyper read the start of a response a second time, with no second request to the member. It
+//! also puts a masked target back as hyper writes it.
 
 use std::{
     io,
@@ -16,6 +17,8 @@ pub(super) struct Rewind<T> {
     /// hyper takes a response only after it has written a request, which it does in one write. That
     /// write goes nowhere.
     awaits_request: bool,
+    /// Written in place of as many of the next bytes.
+    pub(super) overwrite: Bytes,
 }
 
 impl<T> Rewind<T> {
@@ -24,6 +27,7 @@ impl<T> Rewind<T> {
             stream,
             awaits_request: !again.is_empty(),
             again,
+            overwrite: Bytes::new(),
         }
     }
 
@@ -61,7 +65,16 @@ impl<T: AsyncWrite + Unpin> AsyncWrite for Rewind<T> {
             cx.waker().wake_by_ref();
             return Poll::Ready(Ok(bytes.len()));
         }
-        Pin::new(&mut self.stream).poll_write(cx, bytes)
+        let Self {
+            stream, overwrite, ..
+        } = &mut *self;
+        if overwrite.is_empty() {
+            return Pin::new(stream).poll_write(cx, bytes);
+        }
+        let instead = &overwrite[..overwrite.len().min(bytes.len())];
+        Pin::new(stream)
+            .poll_write(cx, instead)
+            .map_ok(|count| overwrite.split_to(count).len())
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

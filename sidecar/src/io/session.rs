@@ -1,6 +1,6 @@
-//! A client's socket, shared between hyper and what hyper cannot do: interim responses and splicing.
+//! A client's socket, shared between hyper and what hyper cannot do.
 //!
-//! Both write past hyper, which is safe only when it has nothing buffered. hyper flushes its
+//! Interim responses and splicing write past hyper, which is safe only when it has nothing buffered. hyper flushes its
 //! transport only after it has written out all that it holds, and that is how this is known.
 
 use std::{
@@ -13,16 +13,19 @@ use std::{
     task::{Context, Poll, Waker, ready},
 };
 
+use bytes::{Bytes, BytesMut};
 use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
 use rustix::{
     io::Errno,
     net::{RecvFlags, recv},
 };
-use tokio::net::TcpStream;
+use tokio::{net::TcpStream, sync::OwnedSemaphorePermit};
 
-use super::socket::Socket;
-use crate::message::{MAX_HEAD_BYTES, hop_by_hop::remove_hop_by_hop};
+use super::{connection::Stream, scanner::Scanner, socket::Socket};
+use crate::message::{
+    MAX_HEAD_BYTES, error::Refusal, head::Framing, hop_by_hop::remove_hop_by_hop, target::Masked,
+};
 
 /// What a connection is waiting for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,6 +37,16 @@ pub(crate) enum Activity {
     Blocked,
 }
 
+/// A member's connection that has left HTTP, and waits for the client's to do the same.
+pub(crate) struct Upgraded {
+    pub(crate) stream: Stream,
+    /// What the member has sent so far.
+    pub(crate) unread: Bytes,
+    pub(crate) is_websocket: bool,
+    /// Counts it against the limit on tunnels.
+    pub(crate) permit: Option<OwnedSemaphorePermit>,
+}
+
 pub(crate) struct Session {
     peer: IpAddr,
     pub(super) is_http1: bool,
@@ -43,6 +56,8 @@ pub(crate) struct Session {
     /// How many frames of bodies the streams have given.
     pub(super) frames: AtomicU32,
     pub(super) reading_head: AtomicBool,
+    /// Whether the request under way is closed upstream if its client leaves.
+    is_disposable: AtomicBool,
     pub(super) state: Mutex<State>,
 }
 
@@ -53,6 +68,12 @@ pub(super) struct State {
     pub(super) on_flush: Option<Waker>,
     /// How many of the next bytes from hyper are filler.
     pub(super) filler: u64,
+    pub(super) scanner: Scanner,
+    /// Read from the socket, and not yet given to hyper.
+    pub(super) unread: BytesMut,
+    /// Whether hyper had nothing left to write when the present head began.
+    pub(super) was_at_rest: bool,
+    upgraded: Option<Box<Upgraded>>,
     blocked: bool,
     writes: u64,
 }
@@ -64,14 +85,21 @@ impl Session {
         is_http1: bool,
         may_batch: bool,
     ) -> Arc<Self> {
-        let state = State {
+        let mut state = State {
             socket: Socket::new(socket, is_http1 && may_batch),
             flushed: true,
             on_flush: None,
             filler: 0,
+            scanner: Scanner::default(),
+            unread: BytesMut::new(),
+            was_at_rest: true,
+            upgraded: None,
             blocked: false,
             writes: 0,
         };
+        if !is_http1 {
+            state.scanner.begin_tunnel();
+        }
         Arc::new(Self {
             peer,
             is_http1,
@@ -79,6 +107,7 @@ impl Session {
             with_client: 0.into(),
             frames: 0.into(),
             reading_head: false.into(),
+            is_disposable: false.into(),
             state: state.into(),
         })
     }
@@ -89,6 +118,42 @@ impl Session {
 
     pub(crate) fn is_http1(&self) -> bool {
         self.is_http1
+    }
+
+    /// Takes in a request that hyper has parsed. Call it before hyper reads on.
+    pub(crate) fn begin_request(&self, framing: Framing) -> Result<Option<Masked>, Refusal> {
+        let disagreement = |()| Refusal::BadRequest("it is not clear where the last request ended");
+        match self.is_http1 {
+            true => self
+                .state
+                .lock()
+                .scanner
+                .begin_body(framing)
+                .map_err(disagreement),
+            false => Ok(None),
+        }
+    }
+
+    pub(crate) fn set_upgraded(&self, upgraded: Box<Upgraded>) {
+        self.state.lock().upgraded = Some(upgraded);
+    }
+
+    /// Once hyper is done, lets bytes pass both ways as they are. Says whether hyper has refused a
+    /// head, so that nothing has been said about that yet, and gives the other end of a tunnel.
+    pub(crate) fn leave_http(&self) -> (bool, Option<Box<Upgraded>>) {
+        let mut state = self.state.lock();
+        let is_muted = state.is_muted();
+        state.scanner.begin_tunnel();
+        state.socket.stop_batching();
+        (is_muted, state.upgraded.take())
+    }
+
+    pub(crate) fn set_disposable(&self, is_disposable: bool) {
+        self.is_disposable.store(is_disposable, Relaxed);
+    }
+
+    pub(crate) fn is_disposable(&self) -> bool {
+        self.is_disposable.load(Relaxed)
     }
 
     /// Passes on a 1xx response. It is only advice, so it is dropped if it cannot go out in order.
@@ -178,6 +243,11 @@ impl Session {
 }
 
 impl State {
+    /// Whether what hyper writes can only be its refusal of a head, which gives no reason.
+    pub(super) fn is_muted(&self) -> bool {
+        self.was_at_rest && self.scanner.is_in_head()
+    }
+
     pub(super) fn note<T>(&mut self, result: Poll<T>) -> Poll<T> {
         self.blocked = result.is_pending();
         self.writes += u64::from(result.is_ready());

@@ -61,6 +61,12 @@ impl Socket {
         })))
     }
 
+    /// From now on a flush sends all that was written.
+    pub(crate) fn stop_batching(&self) {
+        let mut state = self.0.lock();
+        (state.may_defer, state.in_batch) = (false, false);
+    }
+
     /// The bare socket, for anything but writing.
     pub(crate) fn stream(&self) -> MappedMutexGuard<'_, TcpStream> {
         MutexGuard::map(self.0.lock(), |state| &mut state.stream)

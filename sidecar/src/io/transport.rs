@@ -21,12 +21,22 @@ impl AsyncRead for Transport {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        ready!(
-            Pin::new(&mut CappedReads(&mut self.session.state.lock().socket)).poll_read(cx, buf)
-        )?;
-        self.session
-            .reading_head
-            .store(self.session.in_flight.load(Relaxed) == 0, Relaxed);
+        let (state, start) = (&mut *self.session.state.lock(), buf.filled().len());
+        let is_idle = self.session.in_flight.load(Relaxed) == 0;
+        if state.scanner.is_between_requests() {
+            state.was_at_rest = is_idle && state.flushed;
+        }
+        if state.unread.is_empty() {
+            ready!(Pin::new(&mut CappedReads(&mut state.socket)).poll_read(cx, buf))?;
+            let allowed = start + state.scanner.scan(&mut buf.filled_mut()[start..]);
+            state.unread.extend_from_slice(&buf.filled()[allowed..]);
+            buf.set_filled(allowed);
+        } else {
+            let room = buf.remaining().min(state.unread.len());
+            let allowed = state.scanner.scan(&mut state.unread[..room]);
+            buf.put_slice(&state.unread.split_to(allowed));
+        }
+        self.session.reading_head.store(is_idle, Relaxed);
         Poll::Ready(Ok(()))
     }
 }
@@ -46,6 +56,9 @@ impl AsyncWrite for Transport {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let mut state = self.session.state.lock();
+        if state.is_muted() {
+            return Poll::Ready(Ok(slices.iter().map(|slice| slice.len()).sum()));
+        }
         state.flushed = false;
         if state.filler > 0 {
             let swallowed = state
@@ -74,6 +87,10 @@ impl AsyncWrite for Transport {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.session.state.lock().socket).poll_shutdown(cx)
+        let mut state = self.session.state.lock();
+        match state.is_muted() {
+            true => Poll::Ready(Ok(())),
+            false => Pin::new(&mut state.socket).poll_shutdown(cx),
+        }
     }
 }

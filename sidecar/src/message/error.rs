@@ -35,6 +35,9 @@ pub(crate) enum Failure {
     /// The object's fault, so every member would give the same.
     #[error("the response's head is over {MAX_HEAD_BYTES} bytes, or has too many lines")]
     HeadTooLarge,
+    /// The request may have been acted on.
+    #[error("it sent a 101 that was not asked for")]
+    UnaskedUpgrade,
     /// The client's fault.
     #[error("the request's body was cut short, malformed or stalled")]
     Upload,
@@ -45,7 +48,7 @@ impl Failure {
     pub(crate) fn fault(&self) -> Fault {
         match self {
             Self::Connect(error) => Fault::Unreachable(cause_of(error)),
-            Self::Broken(_) => Fault::Broken,
+            Self::Broken(_) | Self::UnaskedUpgrade => Fault::Broken,
             Self::Stale => Fault::Stale,
             Self::Timeout(_) => Fault::TimedOut,
             Self::Hung => Fault::Hung,
@@ -76,8 +79,14 @@ pub(crate) fn cause_of(error: &io::Error) -> Option<Cause> {
 pub(crate) enum Refusal {
     #[error("{0}")]
     BadRequest(&'static str),
+    #[error("the request is not valid HTTP/1: {0}")]
+    Malformed(hyper::Error),
+    #[error("the request's head is over {MAX_HEAD_BYTES} bytes or 100 lines")]
+    HeadTooLarge,
+    #[error("too many tunnels at once: they may take half of --max-connections")]
+    TooManyTunnels,
     #[error("CONNECT is not supported: send plain http requests, which caches can read")]
-    Tunnel,
+    Connect,
     #[error("this gateway does not take purges from this address")]
     PurgeForbidden,
     #[error("the body of a purge is limited to {0} bytes")]
@@ -86,6 +95,8 @@ pub(crate) enum Refusal {
         "loop: this request has been through this proxy before, so a member or the origin of pool {0} points back at it"
     )]
     Loop(PoolName),
+    #[error("too many connections")]
+    TooManyConnections,
     #[error("too many HTTP/2 requests at once: see --max-connections")]
     TooManyRequests,
     #[error("no table for pool {0} yet: {1}")]
@@ -96,8 +107,8 @@ pub(crate) enum Refusal {
     Unanswered(String, Failure),
 }
 
-/// The values of `Hitlane-Error` and of the metrics' `reason`.
-pub(crate) const REASONS: [&str; 9] = [
+/// The values of the metrics' `reason`. Refused connections have a metric of their own.
+pub(crate) const REASONS: [&str; 10] = [
     "bad_request",
     "purge_forbidden",
     "loop",
@@ -107,28 +118,36 @@ pub(crate) const REASONS: [&str; 9] = [
     "broken",
     "timeout",
     "too_many_requests",
+    "too_many_tunnels",
 ];
 
 impl Refusal {
-    /// The status, and one of [`REASONS`].
+    /// The status, and the value of `Hitlane-Error`.
     pub(crate) fn kind(&self) -> (StatusCode, &'static str) {
         match self {
-            Self::BadRequest(_) | Self::Unanswered(_, Failure::Upload) => {
+            Self::BadRequest(_) | Self::Malformed(_) | Self::Unanswered(_, Failure::Upload) => {
                 (StatusCode::BAD_REQUEST, "bad_request")
             }
-            Self::Tunnel => (StatusCode::NOT_IMPLEMENTED, "bad_request"),
+            Self::HeadTooLarge => (StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "bad_request"),
+            Self::TooManyTunnels => (StatusCode::SERVICE_UNAVAILABLE, "too_many_tunnels"),
+            Self::Connect => (StatusCode::NOT_IMPLEMENTED, "bad_request"),
             Self::PurgeTooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "bad_request"),
             Self::PurgeForbidden => (StatusCode::FORBIDDEN, "purge_forbidden"),
             Self::Loop(_) => (StatusCode::LOOP_DETECTED, "loop"),
+            Self::TooManyConnections => (StatusCode::SERVICE_UNAVAILABLE, "too_many_connections"),
             Self::TooManyRequests => (StatusCode::SERVICE_UNAVAILABLE, "too_many_requests"),
             Self::NoTable(..) => (StatusCode::SERVICE_UNAVAILABLE, "no_table"),
             Self::NoMember(..) => (StatusCode::SERVICE_UNAVAILABLE, "no_member"),
             Self::Unanswered(_, Failure::Connect(_)) => {
                 (StatusCode::SERVICE_UNAVAILABLE, "unreachable")
             }
-            Self::Unanswered(_, Failure::Broken(_) | Failure::Stale | Failure::HeadTooLarge) => {
-                (StatusCode::BAD_GATEWAY, "broken")
-            }
+            Self::Unanswered(
+                _,
+                Failure::Broken(_)
+                | Failure::Stale
+                | Failure::HeadTooLarge
+                | Failure::UnaskedUpgrade,
+            ) => (StatusCode::BAD_GATEWAY, "broken"),
             Self::Unanswered(_, Failure::Timeout(_) | Failure::Hung) => {
                 (StatusCode::GATEWAY_TIMEOUT, "timeout")
             }

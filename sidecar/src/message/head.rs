@@ -1,9 +1,15 @@
 //! What a proxy must change in a request's head. All else passes untouched.
 
 use hitlane_routing::{PoolName, Request, Table, response::elements};
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, Version, header, request::Parts};
+use http::{
+    Extensions, HeaderMap, HeaderName, HeaderValue, Method, Uri, Version, header, request::Parts,
+};
 
-use super::{error::Refusal, hop_by_hop::remove_hop_by_hop};
+use super::{
+    error::Refusal,
+    hop_by_hop::{may_tunnel, remove_hop_by_hop, upgrade_to},
+    target::{Masked, RawTarget},
+};
 
 /// Names the member that answered.
 pub(crate) const HITLANE_SERVER: HeaderName = HeaderName::from_static("hitlane-server");
@@ -11,20 +17,43 @@ pub(crate) const HITLANE_SERVER: HeaderName = HeaderName::from_static("hitlane-s
 /// RFC 8586. `Via` would do as well, but nginx stops compressing for requests that have it.
 static CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
 
+/// How a request's body is delimited.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Framing {
+    None,
+    Length(u64),
+    Chunked,
+}
+
+impl Framing {
+    pub(crate) fn of(body: &impl http_body::Body) -> Self {
+        match body.size_hint().exact() {
+            _ if body.is_end_stream() => Self::None,
+            Some(length) => Self::Length(length),
+            None => Self::Chunked,
+        }
+    }
+}
+
 /// A request's head as it goes to members.
-#[derive(Clone)]
 pub(crate) struct Head {
     pub(crate) method: Method,
     pub(crate) uri: Uri,
     pub(crate) headers: HeaderMap,
+    /// hyper keeps the spelling of the headers' names here.
+    extensions: Extensions,
+    /// The target, if `uri` could not hold it.
+    raw: Option<RawTarget>,
+    /// Whether it asks for a tunnel.
+    pub(crate) is_upgrade: bool,
 }
 
 impl Head {
-    /// Makes an HTTP/1.1 request in origin form of whatever the client sent. `chunked` says that it
-    /// has a body of unknown length, and `mark` is this proxy's in `CDN-Loop`.
+    /// Makes an HTTP/1.1 request in origin form of whatever the client sent. `mark`
+    /// is this proxy's in `CDN-Loop`.
     pub(crate) fn new(
         parts: Parts,
-        chunked: bool,
+        body: Framing,
         pool: &PoolName,
         mark: &HeaderValue,
     ) -> Result<Self, Refusal> {
@@ -33,10 +62,11 @@ impl Head {
             mut uri,
             version,
             mut headers,
+            mut extensions,
             ..
         } = parts;
         if method == Method::CONNECT {
-            return Err(Refusal::Tunnel);
+            return Err(Refusal::Connect);
         }
         if elements(&headers, &CDN_LOOP).any(|seen| seen == mark.as_bytes()) {
             return Err(Refusal::Loop(pool.clone()));
@@ -65,21 +95,36 @@ impl Head {
         }
         let takes_trailers =
             elements(&headers, &header::TE).any(|coding| coding.eq_ignore_ascii_case(b"trailers"));
+        let protocols = (headers.get(header::UPGRADE))
+            .filter(|_| {
+                version == Version::HTTP_11 && body == Framing::None && may_tunnel(&headers)
+            })
+            .cloned();
         remove_hop_by_hop(&mut headers);
         if takes_trailers {
             headers.insert(header::TE, HeaderValue::from_static("trailers"));
             headers.insert(header::CONNECTION, HeaderValue::from_static("te"));
         }
-        if chunked {
+        if let Some(protocols) = &protocols {
+            upgrade_to(&mut headers, protocols.clone());
+        }
+        if body == Framing::Chunked {
             headers
                 .entry(header::TRANSFER_ENCODING)
                 .or_insert(HeaderValue::from_static("chunked"));
+        }
+        let raw = (extensions.remove::<Masked>()).map(|masked| masked.restore(&uri));
+        if let Some(raw) = &raw {
+            extensions.insert(raw.clone());
         }
         headers.append(&CDN_LOOP, mark.clone());
         Ok(Self {
             method,
             uri,
             headers,
+            extensions,
+            raw,
+            is_upgrade: protocols.is_some(),
         })
     }
 
@@ -90,23 +135,29 @@ impl Head {
     }
 
     pub(crate) fn target(&self) -> &str {
-        self.uri
-            .path_and_query()
-            .map_or("/", |target| target.as_str())
+        match &self.raw {
+            Some(raw) => &raw.text,
+            None => (self.uri.path_and_query()).map_or("/", |target| target.as_str()),
+        }
     }
 
     /// The request as routing sees it.
     #[inline]
     pub(crate) fn for_routing(&self, table: &Table, has_body: bool) -> Request<'_> {
         let (host, target) = (self.host(), self.target());
-        Request::new(
+        let request = Request::new(
             table.key_rule(),
             &self.method,
             host,
             target,
             &self.headers,
             has_body,
-        )
+        );
+        if self.is_upgrade {
+            request.for_upgrade()
+        } else {
+            request
+        }
     }
 
     /// The headers for a probe: this request's site, and nothing of its user's.
@@ -127,6 +178,7 @@ impl Head {
         let mut request = http::Request::new(body);
         *request.method_mut() = self.method.clone();
         *request.uri_mut() = self.uri.clone();
+        *request.extensions_mut() = self.extensions.clone();
         *request.headers_mut() = headers.unwrap_or_else(|| self.headers.clone());
         request
     }

@@ -1,7 +1,7 @@
 //! The headers that are about one connection, and go no further.
 
 use hitlane_routing::response::elements;
-use http::{HeaderMap, HeaderName, header};
+use http::{HeaderMap, HeaderName, HeaderValue, header};
 
 fn is_hop_by_hop(name: &str) -> bool {
     matches!(
@@ -65,4 +65,27 @@ fn remove_options(headers: &mut HeaderMap) -> bool {
     }
     headers.remove(header::CONNECTION);
     closes
+}
+
+/// Whether a request's `Upgrade` is meant, and is passed on. One to HTTP/2 or TLS is not: clients offer
+/// those on ordinary reads, and through such a tunnel they could purge past a gateway's guard.
+pub(crate) fn may_tunnel(headers: &HeaderMap) -> bool {
+    let is_http = |protocol: &[u8]| {
+        let name = protocol
+            .split(|&byte| byte == b'/')
+            .next()
+            .unwrap_or_default();
+        ["h2c", "h2", "http", "tls"]
+            .iter()
+            .any(|known| name.eq_ignore_ascii_case(known.as_bytes()))
+    };
+    elements(headers, &header::CONNECTION).any(|option| option.eq_ignore_ascii_case(b"upgrade"))
+        && !elements(headers, &header::UPGRADE).any(is_http)
+}
+
+/// Puts back the two headers that ask for a tunnel, or grant one.
+pub(crate) fn upgrade_to(headers: &mut HeaderMap, protocols: HeaderValue) {
+    headers.remove(header::TE);
+    headers.insert(header::CONNECTION, HeaderValue::from_static("Upgrade"));
+    headers.insert(header::UPGRADE, protocols);
 }

@@ -15,7 +15,7 @@ use prometheus_client::{
 };
 
 use super::{
-    metrics::{Metrics, RESULTS},
+    metrics::{Metrics, RESULTS, TUNNEL_ENDS},
     state::Pool,
 };
 use crate::message::error::REASONS;
@@ -184,6 +184,22 @@ impl Writer<'_, '_> {
         )
     }
 
+    fn tunnels(&mut self) -> fmt::Result {
+        self.family("hitlane_sidecar_tunnels", "Open tunnels.", |pool| {
+            one(pool.metrics.tunnels.clone())
+        })?;
+        self.family(
+            "hitlane_sidecar_ended_tunnels",
+            "Tunnels that have ended, by the reason.",
+            |pool| by("reason", &TUNNEL_ENDS, pool.metrics.tunnel_ends.clone()),
+        )?;
+        self.counter(
+            "hitlane_sidecar_tunnel_bytes",
+            "Bytes through tunnels, in both directions.",
+            |m| &m.tunnel_bytes,
+        )
+    }
+
     fn upstreams(&mut self) -> fmt::Result {
         self.counter(
             "hitlane_sidecar_response_bytes",
@@ -301,6 +317,7 @@ impl Collector for Pools {
             encoder,
         };
         writer.requests()?;
+        writer.tunnels()?;
         writer.upstreams()?;
         writer.operator()
     }

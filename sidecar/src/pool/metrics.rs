@@ -12,6 +12,17 @@ use crate::message::error::REASONS;
 /// `other` is a write, a purge, the origin's response or the proxy's own.
 pub(super) const RESULTS: [&str; 5] = ["hit", "miss", "uncacheable", "unknown", "other"];
 
+/// Why a tunnel ended, in the order of [`TUNNEL_ENDS`].
+#[derive(Clone, Copy)]
+pub(crate) enum TunnelEnd {
+    Closed,
+    Idle,
+    Drain,
+    Error,
+}
+
+pub(super) const TUNNEL_ENDS: [&str; 4] = ["closed", "idle", "drain", "error"];
+
 const LATENCY_BUCKETS: [f64; 12] = [
     0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0, 30.0,
 ];
@@ -29,6 +40,9 @@ pub(crate) struct Metrics {
     pub(super) cross_zone_requests: Counter,
     pub(super) cross_zone_bytes: Counter,
     pub(super) connections: Gauge,
+    pub(super) tunnels: Gauge,
+    pub(super) tunnel_ends: [Counter; TUNNEL_ENDS.len()],
+    pub(crate) tunnel_bytes: Counter,
     pub(crate) refused_connections: Counter,
     pub(crate) cut_bodies: Counter,
     pub(crate) disagreements: Counter,
@@ -95,13 +109,30 @@ impl Metrics {
 
     /// Counts a client's connection as open until the result is dropped.
     pub(crate) fn count_connection(&self) -> impl Drop + use<> {
-        struct Open(Gauge);
-        impl Drop for Open {
-            fn drop(&mut self) {
-                self.0.dec();
-            }
-        }
-        self.connections.inc();
-        Open(self.connections.clone())
+        Open::count(&self.connections)
+    }
+
+    /// Likewise for a tunnel.
+    pub(crate) fn count_tunnel(&self) -> impl Drop + use<> {
+        Open::count(&self.tunnels)
+    }
+
+    pub(crate) fn count_tunnel_end(&self, end: TunnelEnd) {
+        self.tunnel_ends[end as usize].inc();
+    }
+}
+
+struct Open(Gauge);
+
+impl Open {
+    fn count(gauge: &Gauge) -> Self {
+        gauge.inc();
+        Self(gauge.clone())
+    }
+}
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        self.0.dec();
     }
 }

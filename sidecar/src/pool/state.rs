@@ -1,7 +1,10 @@
 //! What one pool's requests share.
 
 use std::{
-    sync::{Arc, atomic::AtomicBool},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64},
+    },
     time::{Duration, Instant},
 };
 
@@ -27,6 +30,10 @@ pub(crate) struct Pool {
     pub(crate) metrics: Metrics,
     pub(crate) is_draining: AtomicBool,
     pub(crate) copies: Arc<Semaphore>,
+    /// They may take half of the connections, so that they cannot crowd out requests.
+    pub(crate) tunnels: Arc<Semaphore>,
+    /// When a bad request may next be logged.
+    pub(crate) next_refusal_log: AtomicU64,
     pub(crate) operator: Mutex<OperatorState>,
     routing: Mutex<Option<Routing>>,
     started: Instant,
@@ -50,6 +57,8 @@ impl Pool {
     pub(crate) fn new(name: PoolName, options: Options) -> Self {
         let mark = format!("hitlane-{:012x}", rand::random::<u64>() >> 16);
         Self {
+            tunnels: Arc::new(Semaphore::new(options.max_connections.div_ceil(2) as usize)),
+            next_refusal_log: 0.into(),
             name,
             options,
             mark: HeaderValue::try_from(mark).unwrap_or(HeaderValue::from_static("hitlane")),

@@ -8,7 +8,9 @@
 const PLAIN_IO: bool = true;
 
 mod bodies;
+mod departures;
 mod faults;
+mod framing;
 mod gateway;
 mod http;
 mod limits;
@@ -18,3 +20,4 @@ mod purge;
 mod selection;
 mod support;
 mod tls;
+mod tunnels;

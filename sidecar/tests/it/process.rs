@@ -219,6 +219,28 @@ fn a_request_that_never_ends_holds_it_up_only_for_the_drain_timeout() {
 }
 
 #[test]
+fn bad_requests_are_logged_with_their_reason_but_not_every_one() {
+    let (mut sidecar, member) = (Sidecar::start(&["--access-log"]), Member::ok());
+    sidecar.serve(&member);
+    let started = std::time::Instant::now();
+    for _ in 0..50 {
+        let refusal = Wire::connect(sidecar.listen)
+            .send("GET /\x01 HTTP/1.1\r\n\r\n")
+            .answer();
+        assert_eq!(refusal.status(), 400);
+    }
+    let seconds = started.elapsed().as_secs() as usize;
+    Wire::connect(sidecar.listen).get("/a<b");
+    let entries =
+        (&mut sidecar.log).map(|line| serde_json::from_str::<Value>(&line.unwrap()).unwrap());
+    let refusals: Vec<_> = (entries.take_while(|entry| entry["target"] != "/a<b"))
+        .filter(|entry| entry["message"] == "refused a request")
+        .collect();
+    assert!((1..=seconds + 2).contains(&refusals.len()), "{refusals:?}");
+    assert!(refusals[0]["why"].as_str().unwrap().contains("URI"));
+}
+
+#[test]
 fn wrong_flags_are_named() {
     let taken = Member::ok();
     let (url, address) = (

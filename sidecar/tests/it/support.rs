@@ -120,6 +120,8 @@ pub struct Rig {
     pub address: SocketAddr,
     pub admin: SocketAddr,
     pub runtime: Handle,
+    /// Closes the listener, and drains.
+    pub stop: CancellationToken,
     _running: DropGuard,
 }
 
@@ -148,7 +150,8 @@ impl Rig {
             listener.local_addr().unwrap(),
             admin_listener.local_addr().unwrap(),
         );
-        runtime.spawn(proxy.serve(listener, CancellationToken::new()));
+        let stop = CancellationToken::new();
+        runtime.spawn(proxy.serve(listener, stop.clone()));
         runtime.spawn(hitlane_sidecar::admin::serve(
             admin_listener,
             vec![proxy.clone()],
@@ -159,6 +162,7 @@ impl Rig {
             address,
             admin,
             runtime,
+            stop,
             _running: running,
         }
     }

@@ -126,3 +126,21 @@ fn a_table_whose_certificate_is_unusable_leaves_the_last_one_serving() {
         (200, 1.0)
     );
 }
+
+#[test]
+fn a_tunnel_and_a_masked_target_reach_an_https_member() {
+    let member = Member::new(|request, wire| {
+        wire.send("HTTP/1.1 101 Switching Protocols\r\nUpgrade: echo\r\n\r\n");
+        let said = wire.bytes(4).unwrap();
+        wire.send(said).send(request.word(1));
+    });
+    let rig = Rig::bare(Default::default());
+    let (address, pem) = terminate(&rig, &member);
+    let tls = trusting("cache.test", Some(&pem));
+    let table = table(&[address], &Settings { tls, ..plain() });
+    rig.proxy.set_table(table).unwrap();
+    let mut client = rig.connect();
+    let granted = client.start("GET", "/<a>", "Connection: upgrade\r\nUpgrade: echo\r\n");
+    assert_eq!(granted.answer().status(), 101);
+    assert_eq!(client.send("ping").bytes(8).unwrap(), b"ping/<a>");
+}

@@ -22,9 +22,22 @@ fn a_download_of_a_changed_file_is_all_of_one_version() -> Result<()> {
         pool.site.change(HOST, "/file");
         let pieces = download(pool.front(), "/file", 32)?;
         ensure!(pieces.iter().all(|piece| piece.version().ok() == Some(0)));
-        // Many downloads make it hot, and the other members then fetch the new version.
+        // Readers of its first byte make it hot on a machine of any speed, and the other members then
+        // fetch the new version.
+        let peek = || {
+            send(
+                pool.front(),
+                "GET",
+                "/file",
+                &[("host", HOST), ("range", "bytes=0-0")],
+            )
+        };
         until("a copy has disagreed", || {
-            for pieces in together(8, |_| download(pool.front(), "/file", 32))? {
+            let client = |n| match n {
+                0 => download(pool.front(), "/file", 32).map(Some),
+                _ => (0..50).try_for_each(|_| peek().map(drop)).map(|()| None),
+            };
+            for pieces in together(8, client)?.into_iter().flatten() {
                 let versions: Vec<_> = pieces.iter().map(|piece| piece.version().ok()).collect();
                 assert_eq!(versions, [Some(0); 32]);
             }

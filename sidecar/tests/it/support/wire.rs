@@ -11,6 +11,8 @@ use super::HOST;
 #[derive(Clone, Debug, Default)]
 pub struct Message {
     pub line: String,
+    /// The head as it came.
+    pub raw: Vec<u8>,
     pub headers: Vec<(String, String)>,
     pub body: Vec<u8>,
     pub trailers: Vec<(String, String)>,
@@ -109,11 +111,28 @@ impl Wire {
     }
 
     pub fn head(&mut self) -> io::Result<Message> {
+        let mut raw = Vec::new();
+        while !raw.ends_with(b"\r\n\r\n") {
+            if self.0.read_until(b'\n', &mut raw)? == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+        }
+        let text = String::from_utf8_lossy(&raw);
+        let mut lines = text.split("\r\n");
         Ok(Message {
-            line: self.line()?,
-            headers: self.fields()?,
+            line: lines.next().unwrap().into(),
+            headers: lines.filter_map(field).collect(),
+            raw,
             ..Message::default()
         })
+    }
+
+    /// Whether the peer closes the connection with nothing more to say.
+    pub fn is_closed(&mut self) -> bool {
+        match self.0.read(&mut [0]) {
+            Ok(count) => count == 0,
+            Err(error) => error.kind() == io::ErrorKind::ConnectionReset,
+        }
     }
 
     /// Reads a body with a length or in chunks. Says whether the head announced either.
@@ -149,9 +168,14 @@ impl Wire {
 
     fn fields(&mut self) -> io::Result<Vec<(String, String)>> {
         let mut fields = Vec::new();
-        while let Some((name, value)) = self.line()?.split_once(':') {
-            fields.push((name.to_ascii_lowercase(), value.trim().to_owned()));
+        while let Some(field) = field(&self.line()?) {
+            fields.push(field);
         }
         Ok(fields)
     }
+}
+
+fn field(line: &str) -> Option<(String, String)> {
+    let (name, value) = line.split_once(':')?;
+    Some((name.to_ascii_lowercase(), value.trim().to_owned()))
 }

@@ -1,0 +1,38 @@
+//! Counts and logs the requests that get the proxy's own error.
+
+use std::{
+    net::IpAddr,
+    sync::atomic::Ordering::Relaxed,
+    time::{Duration, Instant},
+};
+
+use hitlane_routing::Millis;
+use http::Response;
+
+use crate::{message::error::Refusal, pool::state::Pool};
+
+/// A client that sends nothing but bad requests must not fill the log. The metric counts them all.
+const LOG_EVERY: Millis = 1000;
+
+pub(super) fn respond(pool: &Pool, client: IpAddr, refusal: &Refusal) -> Response<String> {
+    let (status, reason) = refusal.kind();
+    pool.metrics.count_refusal(reason);
+    let now = pool.clock(Instant::now());
+    let take_turn = |next| (now >= next).then_some(now + LOG_EVERY);
+    if reason == "bad_request"
+        && pool
+            .next_refusal_log
+            .fetch_update(Relaxed, Relaxed, take_turn)
+            .is_ok()
+    {
+        tracing::warn!(pool = %pool.name, %client, status = status.as_u16(), why = %refusal, "refused a request");
+    }
+    refusal.response()
+}
+
+/// The same, for a request that is turned away unread.
+pub(crate) fn turn_away(pool: &Pool, client: IpAddr, refusal: &Refusal) -> Response<String> {
+    pool.metrics
+        .count_response(refusal.kind().0, None, Duration::ZERO);
+    respond(pool, client, refusal)
+}
