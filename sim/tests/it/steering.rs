@@ -309,3 +309,33 @@ fn each_class_is_steered_by_its_own_misses() {
         [0, 1].map(|class| pool.network.world.routers[0].usable_fraction(0, class));
     assert!(pages > 0.9 && videos < 0.5, "{pages} and {videos}");
 }
+
+/// The flash crowd of papers.md on a simulated clock, where no busy machine can change the times.
+#[test]
+fn a_crowd_is_within_capacity_after_3_s_and_within_the_delay_bound_after_6_s() {
+    for seed in 0..10 {
+        let mut settings = Settings::default();
+        settings.selection.strategy = Strategy::Lyapunov(Lyapunov {
+            capacity: 40,
+            delay_bound: Duration::from_millis(600),
+            v: Lyapunov::DELAY,
+            ..lyapunov()
+        });
+        let mut world = World::new(settings).unwrap();
+        for zone in ["a", "a", "b", "b", "c", "c"] {
+            world.add_cache(1000).unwrap().spec.zone = Some(zone.into());
+        }
+        world.add_client(Some("a"), seed);
+        let mut network = Network::new(world, 1.0 / 40.0, seed);
+        network.cross_zone_rtt = 0.3;
+        let mut second = |rate: u64| network.second((0..rate).map(|n| (0, key_of(n)))).unwrap();
+        (0..20).for_each(|_| _ = second(40));
+        let crowd: Vec<_> = (0..33).map(|_| second(160)).collect();
+        for member in 0..6 {
+            let rates = rates(&crowd[3..], member);
+            assert!(rates.iter().all(|&rate| rate <= 40.0), "{seed}: {rates:?}");
+        }
+        assert!(crowd[0].sent[0] > 40.0, "it was never overloaded");
+        assert!(crowd[6..].iter().all(|second| second.delay < 0.6), "{seed}");
+    }
+}
