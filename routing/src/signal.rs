@@ -5,7 +5,7 @@
 use http::{HeaderMap, HeaderName, StatusCode, header};
 
 use crate::{
-    response::{has_directive, max_age},
+    response::{has_directive, is_event_stream, max_age},
     settings::Signal,
 };
 
@@ -80,7 +80,8 @@ impl Signal {
 /// Whether to go on waiting for a response's body when the client seems to have left: only if it
 /// has an end, and a cache may be storing it. `verdict` is `None` unless a member was read from.
 pub fn outlives_client(verdict: Option<Verdict>, status: StatusCode, headers: &HeaderMap) -> bool {
-    headers.contains_key(header::CONTENT_LENGTH)
+    let is_meant_to_be_stored = || max_age(headers).is_some() && !is_event_stream(headers);
+    (headers.contains_key(header::CONTENT_LENGTH) || is_meant_to_be_stored())
         && match verdict {
             None | Some(Verdict::Uncacheable) => false,
             Some(Verdict::Unknown) => storable(status, headers),

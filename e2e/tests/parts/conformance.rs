@@ -36,9 +36,11 @@ fn the_sidecar_changes_no_result_of_the_caching_suite() -> Result<()> {
             .env("npm_config_protocol", "http")
             .env("npm_config_port", "80");
         let _origin = Process::start("origin", &mut origin, "127.0.0.1:80")?;
-        // The suite opens a hundred connections at once, and Varnish drops what it cannot queue.
+        // The suite opens a hundred connections at once, and Varnish drops what it cannot queue, or
+        // what a busy machine is slow to send on.
         let _varnish = cache::varnish(
-            "-p default_ttl=0 -p default_grace=0 -p default_keep=3600 -p thread_queue_limit=1000",
+            "-p default_ttl=0 -p default_grace=0 -p default_keep=3600 -p thread_queue_limit=1000 \
+             -p timeout_idle=60",
         )?;
         let (_local, _sidecar) = (Local::with_one_member("{}")?, sidecar("assets")?);
 

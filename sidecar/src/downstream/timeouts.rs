@@ -7,6 +7,9 @@ use crate::io::session::{Activity, Session};
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 
+/// For a response to move on, when its client seems to have left.
+const STALLED_AFTER: Duration = Duration::from_secs(2);
+
 /// For the rest of a request's head.
 const HEAD_WITHIN: Duration = Duration::from_secs(30);
 
@@ -30,13 +33,12 @@ pub(super) async fn overdue(session: &Session, is_crowded: impl Fn() -> bool) ->
     loop {
         tokio::time::sleep(LOOK_EVERY).await;
         let now = session.observe();
-        if now == (Activity::Responding, watch.last.1)
-            && (session.is_disposable() || is_crowded())
-            && session.has_hung_up()
-        {
-            return true;
-        } else if watch.is_overdue(now) {
+        if watch.is_overdue(now) {
             return now.0 == Activity::Blocked;
+        }
+        let has_stalled = now.0 == Activity::Responding && watch.unchanged_for >= STALLED_AFTER;
+        if has_stalled && (session.is_disposable() || is_crowded()) && session.has_hung_up() {
+            return true;
         }
     }
 }

@@ -18,7 +18,7 @@ use crate::{
     message::{
         error::Failure,
         head::Head,
-        hop_by_hop::{remove_hop_by_hop, upgrade_to},
+        hop_by_hop::{grants_offer, remove_hop_by_hop, upgrade_to},
     },
     upstream::peer::Upstream,
 };
@@ -76,7 +76,10 @@ impl Attempt {
         if request.head.is_upgrade {
             // Even without a 101, Varnish may now pipe the connection to its origin.
             connection.forbid_reuse();
-        } else if head.status == StatusCode::SWITCHING_PROTOCOLS {
+        }
+        if head.status == StatusCode::SWITCHING_PROTOCOLS
+            && !grants_offer(&request.head.headers, &head.headers)
+        {
             return Err(Failure::UnaskedUpgrade);
         }
         let may_be_short = self.wants_digest && may_be_short(&head.headers);

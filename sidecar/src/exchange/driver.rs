@@ -122,6 +122,8 @@ impl Driver {
     /// Sees the copies that are still under way to their end, in the background.
     pub(crate) fn finish(mut self) {
         self.exchange.abandon_client();
+        // The session holds the client's socket open.
+        self.interims = None;
         if !self.exchange.is_over()
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
@@ -308,7 +310,12 @@ impl Driver {
         };
         let (_, mut relay) = self.open(&target, started, Role::Copy);
         if relay.take_whole().is_none() && read_out {
-            let permit = permit.or_else(|| self.copy_permit())?;
+            let permit = permit.or_else(|| self.copy_permit());
+            // An incumbent's own fetch is never dropped. The rival that beat it had a permit.
+            let is_trial = self.route().is_some_and(|route| !route.rivals.is_empty());
+            if permit.is_none() && (id != AttemptId::FIRST || !is_trial) {
+                return None;
+            }
             tokio::spawn(async move { (relay.read_out().await, permit) });
         }
         Some(())

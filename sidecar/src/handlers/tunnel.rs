@@ -47,6 +47,7 @@ pub(crate) async fn run(
         moved: pool.clock(Instant::now()).into(),
         is_closing: false.into(),
     };
+    let session = client.session.clone();
     let (from_client, to_client) = tokio::io::split(client);
     let (from_member, to_member) = tokio::io::split(member.stream);
     let (from_member, frames) = (
@@ -61,6 +62,9 @@ pub(crate) async fn run(
         result = both_ways => result.map_or(TunnelEnd::Error, |_| TunnelEnd::Closed),
         end = tunnel.idle() => end,
     };
+    if matches!(end, TunnelEnd::Error) && !stop.is_cancelled() {
+        session.reset_on_close();
+    }
     pool.metrics.count_tunnel_end(if stop.is_cancelled() {
         TunnelEnd::Drain
     } else {

@@ -122,6 +122,7 @@ impl Session {
 
     /// Takes in a request that hyper has parsed. Call it before hyper reads on.
     pub(crate) fn begin_request(&self, framing: Framing) -> Result<Option<Masked>, Refusal> {
+        self.set_disposable(false);
         let disagreement = |()| Refusal::BadRequest("it is not clear where the last request ended");
         match self.is_http1 {
             true => self

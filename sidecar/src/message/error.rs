@@ -36,7 +36,7 @@ pub(crate) enum Failure {
     #[error("the response's head is over {MAX_HEAD_BYTES} bytes, or has too many lines")]
     HeadTooLarge,
     /// The request may have been acted on.
-    #[error("it sent a 101 that was not asked for")]
+    #[error("it switched to a protocol that was not asked for")]
     UnaskedUpgrade,
     /// The client's fault.
     #[error("the request's body was cut short, malformed or stalled")]

@@ -71,16 +71,19 @@ fn remove_options(headers: &mut HeaderMap) -> bool {
 /// those on ordinary reads, and through such a tunnel they could purge past a gateway's guard.
 pub(crate) fn may_tunnel(headers: &HeaderMap) -> bool {
     let is_http = |protocol: &[u8]| {
-        let name = protocol
-            .split(|&byte| byte == b'/')
-            .next()
-            .unwrap_or_default();
-        ["h2c", "h2", "http", "tls"]
-            .iter()
-            .any(|known| name.eq_ignore_ascii_case(known.as_bytes()))
+        let protocol = protocol.to_ascii_lowercase();
+        (["h2", "http", "tls"].iter()).any(|start| protocol.starts_with(start.as_bytes()))
     };
     elements(headers, &header::CONNECTION).any(|option| option.eq_ignore_ascii_case(b"upgrade"))
         && !elements(headers, &header::UPGRADE).any(is_http)
+}
+
+/// Whether a 101 switches only to protocols that the request offered.
+pub(crate) fn grants_offer(asked: &HeaderMap, granted: &HeaderMap) -> bool {
+    let is_offered = |protocol: &[u8]| {
+        elements(asked, &header::UPGRADE).any(|offer| offer.eq_ignore_ascii_case(protocol))
+    };
+    granted.contains_key(header::UPGRADE) && elements(granted, &header::UPGRADE).all(is_offered)
 }
 
 /// Puts back the two headers that ask for a tunnel, or grant one.

@@ -103,6 +103,7 @@ fn an_upgrade_to_http_2_or_tls_is_an_ordinary_read() {
     let rig = Rig::over(&member);
     for protocols in [
         "h2c",
+        "h2c-14",
         "TLS/1.2",
         "websocket, HTTP/2.0",
         "websocket\r\nUpgrade: H2C",
@@ -136,6 +137,11 @@ fn without_a_101_that_was_asked_for_there_is_no_tunnel() {
     // The client's connection is still HTTP, and the member's, which may now be piped, is not reused.
     assert_eq!((client.get("/").status(), member.connections()), (403, 2));
     assert_eq!(client.get("/unasked").status(), 502);
+    let another = "Connection: upgrade\r\nUpgrade: derp\r\n";
+    assert_eq!(
+        client.start("GET", "/unasked", another).answer().status(),
+        502
+    );
 }
 
 #[test]
