@@ -1,4 +1,4 @@
-//! Sockets, and all that leans on how hyper works inside.
+//! Sockets, and all that leans on how hyper's server works inside.
 //!
 //! hyper promises none of what follows, so its version is pinned. Run these tests on a new one.
 //!
@@ -8,12 +8,10 @@
 //! | Flushes only after writing all that it holds | `session` | `bodies_of_every_size_arrive_whole_over_one_connection` |
 //! | Writes a body of known length as it is given, and nothing else | `splice` | The same |
 //! | Flushes whenever its task is woken | `socket` | `pipelined_responses_wait_for_a_client_that_is_late_to_read` |
-//! | Moves a client connection only when that is polled | `connection` | `a_reused_connection_that_closes_is_replaced_for_requests_that_can_be_sent_twice` |
-//! | Leaves a head with too many lines unread in its buffer | `rewind` | `a_head_of_many_lines_costs_no_second_request_and_no_connection` |
 //! | Passes a request on before it reads past the head | `scanner` | `any_target_and_body_pass_however_the_stream_is_cut` |
-//! | Writes a request's target as it is, right after the method | `rewind` | The same |
+//! | Writes a head next once it has the response, as a slice of its own | `transport` | `header_names_keep_their_spelling_both_ways_and_through_a_failover` |
 //! | Writes nothing during a head but its own bare refusal | `transport` | `a_head_that_cannot_be_parsed_gets_a_reason_and_is_counted` |
-//! | Ends a connection after a 101, and leaves its socket open | `connection`, `session` | `an_upgrade_becomes_a_tunnel_to_the_owner` |
+//! | Ends a connection after a 101, and leaves its socket open | `session` | `an_upgrade_becomes_a_tunnel_to_the_owner` |
 //! | Asks an HTTP/2 body for more only when the client has room | `in_flight` | `clients_that_send_half_a_head_or_read_nothing_are_cut_off` |
 
 pub(crate) mod capped;
@@ -21,7 +19,6 @@ pub(crate) mod connection;
 pub(crate) mod in_flight;
 mod pipe;
 pub(crate) mod pooled;
-mod rewind;
 mod scanner;
 pub(crate) mod session;
 pub(crate) mod socket;

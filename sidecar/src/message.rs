@@ -1,9 +1,12 @@
 //! The heads of requests and responses, apart from any connection.
 
+pub(crate) mod decoder;
 pub(crate) mod error;
 pub(crate) mod gateway;
 pub(crate) mod head;
 pub(crate) mod hop_by_hop;
+pub(crate) mod response;
+pub(crate) mod spelling;
 pub(crate) mod target;
 
 /// The largest head of a request or a response, which is also the most that a connection buffers.

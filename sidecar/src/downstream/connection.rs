@@ -96,7 +96,6 @@ pub(super) async fn serve(
     builder
         .max_buf_size(MAX_HEAD_BYTES)
         .max_header_size(MAX_HEAD_BYTES)
-        .preserve_header_case(true)
         .title_case_headers(true)
         .half_close(true)
         .writev(true)

@@ -6,19 +6,20 @@ use std::{
 };
 
 use hitlane_routing::{Table, exchange::Mode, response::is_event_stream};
-use http::{HeaderMap, StatusCode, header, response};
-use hyper::body::Incoming;
+use http::{HeaderMap, Method, StatusCode, header};
 
 use crate::{
     io::{
+        connection::Outgoing,
         pooled::{Gathered, PooledConnection},
         session::{Session, Upgraded},
-        upload::{Outgoing, Upload},
+        upload::Upload,
     },
     message::{
         error::Failure,
         head::Head,
         hop_by_hop::{grants_offer, remove_hop_by_hop, upgrade_to},
+        response::ResponseHead,
     },
     upstream::peer::Upstream,
 };
@@ -27,87 +28,91 @@ use crate::{
 pub(crate) struct Outbound {
     pub(crate) table: Arc<Table>,
     pub(crate) head: Head,
-    pub(crate) upload: Option<Upload>,
-    pub(crate) mode: Mode,
+    pub(super) mode: Mode,
+    pub(super) outgoing: Outgoing,
 }
 
-/// What differs between a request's attempts.
-pub(super) struct Attempt {
-    pub(super) upstream: Arc<Upstream>,
-    /// A copy of the headers that is ready to be used up.
-    pub(super) headers: Option<HeaderMap>,
-    /// Where 1xx responses go, if anywhere.
-    pub(super) interims: Option<Arc<Session>>,
-    pub(super) wants_digest: bool,
-}
-
-/// The start of a response, with the connection that its body comes over.
-pub(super) struct Started {
-    pub(super) head: response::Parts,
-    /// The part of the body that has been read, and the rest.
-    pub(super) start: Gathered,
-    pub(super) body: Incoming,
-    pub(super) connection: PooledConnection,
-    pub(super) arrived: Instant,
-    pub(super) latency: Duration,
-}
-
-impl Attempt {
-    pub(super) async fn send(mut self, request: Arc<Outbound>) -> Result<Started, Failure> {
-        let (sent, connect) = (Instant::now(), request.table.settings().timeouts.connect);
-        let make = || {
-            let body = (request.upload.clone()).map_or(Outgoing::Empty, Outgoing::Streamed);
-            let mut outgoing = request.head.request(self.headers.take(), body);
-            let (session, upload) = (self.interims.clone(), request.upload.clone());
-            hyper::ext::on_informational(&mut outgoing, move |interim| {
-                // hyper says "100 Continue" to the client by itself, when the body is first read.
-                match (interim.status(), &upload, &session) {
-                    (StatusCode::CONTINUE, Some(upload), _) => upload.proceed(),
-                    (StatusCode::CONTINUE, None, _) | (_, _, None) => {}
-                    (status, _, Some(session)) => session.send_interim(status, interim.headers()),
-                }
-            });
-            outgoing
+impl Outbound {
+    pub(crate) fn new(
+        table: Arc<Table>,
+        head: Head,
+        upload: Option<Upload>,
+        mode: Mode,
+    ) -> Arc<Self> {
+        let outgoing = Outgoing {
+            bytes: head.encode(&[]),
+            upload,
+            is_head: head.method == Method::HEAD,
         };
-        // An exchange that is delegated sends only copies.
-        let is_replayable = request.mode != Mode::Once;
-        let (response, mut connection) = self.upstream.send(make, is_replayable, connect).await?;
-        let (head, mut body) = response.into_parts();
-        if request.head.is_upgrade {
-            // Even without a 101, Varnish may now pipe the connection to its origin.
-            connection.forbid_reuse();
-        }
-        if head.status == StatusCode::SWITCHING_PROTOCOLS
-            && !grants_offer(&request.head.headers, &head.headers)
-        {
-            return Err(Failure::UnaskedUpgrade);
-        }
-        let may_be_short = self.wants_digest && may_be_short(&head.headers);
-        let start = connection.gather(&mut body, may_be_short).await;
-        let arrived = Instant::now();
-        Ok(Started {
+        Arc::new(Self {
+            table,
             head,
-            start: start.map_err(Failure::Broken)?,
-            body,
-            connection,
-            arrived,
-            latency: arrived - sent,
+            mode,
+            outgoing,
         })
     }
 }
 
+/// The start of a response, with the connection that its body comes over.
+pub(super) struct Started {
+    pub(super) head: ResponseHead,
+    /// The part of the body that has been read.
+    pub(super) start: Gathered,
+    pub(super) member: PooledConnection,
+    pub(super) arrived: Instant,
+    pub(super) latency: Duration,
+}
+
+/// 1xx responses go to `interims`. With `wants_digest`, a short body is gathered even if it has no length.
+pub(super) async fn send(
+    request: Arc<Outbound>,
+    upstream: Arc<Upstream>,
+    interims: Option<Arc<Session>>,
+    wants_digest: bool,
+) -> Result<Started, Failure> {
+    let (sent, connect) = (Instant::now(), request.table.settings().timeouts.connect);
+    let on_interim = |interim| {
+        if let Some(session) = &interims {
+            session.send_interim(interim);
+        }
+    };
+    // An exchange that is delegated sends only copies.
+    let is_replayable = request.mode != Mode::Once;
+    let (head, mut member) = upstream
+        .send(&request.outgoing, on_interim, is_replayable, connect)
+        .await?;
+    if request.head.is_upgrade {
+        // Even without a 101, Varnish may now pipe the connection to its origin.
+        member.connection.forbid_reuse();
+    }
+    let (status, headers) = (head.parts.status, &head.parts.headers);
+    if status == StatusCode::SWITCHING_PROTOCOLS && !grants_offer(&request.head.headers, headers) {
+        return Err(Failure::UnaskedUpgrade);
+    }
+    let start = member.gather(wants_digest && may_be_short(headers)).await;
+    let arrived = Instant::now();
+    Ok(Started {
+        head,
+        start: start.map_err(Failure::Broken)?,
+        member,
+        arrived,
+        latency: arrived - sent,
+    })
+}
+
 impl Started {
     /// The head of a 101 as the client gets it, and the member's end of the tunnel.
-    pub(super) fn into_tunnel(self) -> Option<(response::Parts, Box<Upgraded>)> {
-        let (mut head, (stream, unread)) = (self.head, self.connection.into_tunnel()?);
-        let protocol = head.headers.get(header::UPGRADE).cloned();
+    pub(super) fn into_tunnel(self) -> (ResponseHead, Box<Upgraded>) {
+        let (mut head, (stream, unread)) = (self.head, self.member.connection.into_tunnel());
+        let headers = &mut head.parts.headers;
+        let protocol = headers.get(header::UPGRADE).cloned();
         let is_websocket =
             (protocol.as_ref()).is_some_and(|it| it.as_bytes().eq_ignore_ascii_case(b"websocket"));
-        remove_hop_by_hop(&mut head.headers);
+        remove_hop_by_hop(headers);
         protocol
             .into_iter()
-            .for_each(|protocol| upgrade_to(&mut head.headers, protocol));
-        Some((
+            .for_each(|protocol| upgrade_to(headers, protocol));
+        (
             head,
             Box::new(Upgraded {
                 stream,
@@ -115,7 +120,7 @@ impl Started {
                 is_websocket,
                 permit: None,
             }),
-        ))
+        )
     }
 }
 

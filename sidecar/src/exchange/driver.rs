@@ -14,11 +14,11 @@ use hitlane_routing::{
     exchange::{Action, AttemptId, Fault, Mode, Peer},
     router::Role,
 };
-use http::{HeaderMap, Response, StatusCode, Version, response};
+use http::{HeaderMap, Response, StatusCode};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::{
-    attempt::{Attempt, Outbound, Started},
+    attempt::{self, Outbound, Started},
     body::Body,
     meter::Meter,
     relay::Relay,
@@ -29,6 +29,8 @@ use crate::{
         error::{Failure, Refusal},
         head::HITLANE_SERVER,
         hop_by_hop::remove_hop_by_hop,
+        response::ResponseHead,
+        spelling::Spellings,
     },
     pool::{checkup, routing::Target, state::Pool},
 };
@@ -36,6 +38,7 @@ use crate::{
 /// What the client gets.
 pub(crate) struct Delivery {
     pub(crate) response: Response<Body>,
+    pub(crate) spellings: Spellings,
     /// Set for a member's response to a read.
     pub(crate) verdict: Option<Verdict>,
     pub(crate) server: Option<Target>,
@@ -47,9 +50,6 @@ pub(crate) struct Driver {
     pool: Arc<Pool>,
     exchange: Exchange,
     pub(crate) request: Arc<Outbound>,
-    /// The head's own map, for the first attempt. hyper parses the response into the map that it was
-    /// given, and this one has room for that, where a copy would have to grow.
-    unsent: Option<HeaderMap>,
     interims: Option<Arc<Session>>,
     /// By [`AttemptId`]. `None` once there is nothing left to do for one.
     attempts: Vec<Option<Sent>>,
@@ -73,14 +73,12 @@ impl Driver {
     pub(crate) fn new(
         pool: Arc<Pool>,
         exchange: Exchange,
-        mut request: Outbound,
+        request: Arc<Outbound>,
         client: Option<&Arc<Session>>,
     ) -> Self {
-        let copy = request.head.headers.clone();
         Self {
-            unsent: Some(std::mem::replace(&mut request.head.headers, copy)),
             interims: client.filter(|_| exchange.passes_interims()).cloned(),
-            request: Arc::new(request),
+            request,
             attempts: Vec::with_capacity(1),
             pool,
             exchange,
@@ -180,13 +178,15 @@ impl Driver {
                 .abandon(&mut routing.router, id, self.pool.clock(Instant::now()));
             return None;
         };
-        let attempt = Attempt {
-            upstream: target.upstream.clone(),
-            headers: self.unsent.take(),
-            interims: self.interims.clone().filter(|_| !is_copy),
-            wants_digest: self.route().is_some_and(Route::compares_versions),
-        };
-        let state = State::Waiting(Box::pin(attempt.send(self.request.clone())));
+        let interims = self.interims.clone().filter(|_| !is_copy);
+        let wants_digest = self.route().is_some_and(Route::compares_versions);
+        let attempt = attempt::send(
+            self.request.clone(),
+            target.upstream.clone(),
+            interims,
+            wants_digest,
+        );
+        let state = State::Waiting(Box::pin(attempt));
         Some(Sent {
             target,
             state,
@@ -205,7 +205,7 @@ impl Driver {
                 let body = start.is_whole.then_some(&*start.bytes);
                 let verdict = self.responded(
                     id,
-                    (head.status, &head.headers),
+                    (head.parts.status, &head.parts.headers),
                     body,
                     started.latency,
                     started.arrived,
@@ -250,7 +250,12 @@ impl Driver {
     }
 
     fn tick(&mut self) -> Option<()> {
-        let progress = self.request.upload.as_ref().map(|upload| upload.progress());
+        let progress = self
+            .request
+            .outgoing
+            .upload
+            .as_ref()
+            .map(|upload| upload.progress());
         let router = &mut self.pool.routing()?.router;
         if let Some((moved, awaits_client)) = progress {
             self.exchange
@@ -275,24 +280,26 @@ impl Driver {
         else {
             return None;
         };
-        let (mut head, body, upgraded) = if started.head.status == StatusCode::SWITCHING_PROTOCOLS {
-            self.pool.metrics.count_exchange(&target, Role::Delivered);
-            let (head, upgraded) = started.into_tunnel()?;
-            (head, Body::text(String::new()), Some(upgraded))
-        } else {
-            let (head, relay) = self.open(&target, started, Role::Delivered);
-            (head, Body::relay(relay), None)
-        };
-        head.version = Version::HTTP_11;
+        let (mut head, body, upgraded) =
+            if started.head.parts.status == StatusCode::SWITCHING_PROTOCOLS {
+                self.pool.metrics.count_exchange(&target, Role::Delivered);
+                let (head, upgraded) = started.into_tunnel();
+                (head, Body::text(String::new()), Some(upgraded))
+            } else {
+                let (head, relay) = self.open(&target, started, Role::Delivered);
+                (head, Body::relay(relay), None)
+            };
         if self.request.table.settings().server_header {
-            head.headers
+            head.parts
+                .headers
                 .insert(HITLANE_SERVER, target.upstream.label.clone());
         }
         let is_read = self
             .route()
             .is_some_and(|route| route.kind != RequestKind::Write);
         Some(Delivery {
-            response: Response::from_parts(head, body),
+            response: Response::from_parts(head.parts, body),
+            spellings: head.spellings,
             upgraded,
             verdict: (is_read && target.member.is_some()).then_some(verdict),
             server: Some(target),
@@ -322,13 +329,9 @@ impl Driver {
     }
 
     /// Readies a response's body to be read.
-    fn open(&self, target: &Target, mut started: Started, role: Role) -> (response::Parts, Relay) {
+    fn open(&self, target: &Target, mut started: Started, role: Role) -> (ResponseHead, Relay) {
         self.pool.metrics.count_exchange(target, role);
-        let head = &mut started.head;
-        let closes = remove_hop_by_hop(&mut head.headers) || head.version != Version::HTTP_11;
-        if closes || self.request.upload.is_some() {
-            started.connection.pin_to_hyper();
-        }
+        remove_hop_by_hop(&mut started.head.parts.headers);
         let meter = Meter {
             pool: self.pool.clone(),
             member: self.route().cloned().zip(target.member),
@@ -339,13 +342,7 @@ impl Driver {
             is_cut_short: false,
         };
         let timeouts = &self.request.table.settings().timeouts;
-        let relay = Relay::new(
-            started.start,
-            started.body,
-            started.connection,
-            meter,
-            timeouts,
-        );
+        let relay = Relay::new(started.start, started.member, meter, timeouts);
         (started.head, relay)
     }
 

@@ -10,8 +10,7 @@ use std::{
 
 use bytes::Bytes;
 use hitlane_routing::settings::Timeouts;
-use http_body::{Body, Frame, SizeHint};
-use hyper::body::Incoming;
+use http_body::{Frame, SizeHint};
 use tokio::time::{Sleep, sleep};
 
 use super::meter::Meter;
@@ -19,7 +18,7 @@ use crate::io::{
     capped::READ_BYTES,
     pooled::{Gathered, PooledConnection},
     session::Session,
-    splice::{self, Splice, Step},
+    splice::{Splice, Step},
 };
 
 /// hyper would queue several reads' worth for a client that does not read. So once it has been
@@ -30,7 +29,7 @@ const MAX_UNFLUSHED: u64 = READ_BYTES / 2;
 const MAX_READ_OUT: u64 = 32 << 20;
 
 enum Source {
-    Hyper(Incoming, PooledConnection),
+    Copied(PooledConnection),
     Spliced(Box<Splice>),
     Ended,
 }
@@ -56,17 +55,16 @@ pub(crate) struct Relay {
 impl Relay {
     pub(crate) fn new(
         start: Gathered,
-        body: Incoming,
         connection: PooledConnection,
         meter: Meter,
         timeouts: &Timeouts,
     ) -> Self {
-        let unread = start.is_whole.then_some(0).or(body.size_hint().exact());
+        let unread = connection.connection.left();
         let start = start.bytes;
         let left = unread.map(|unread| unread + start.len() as u64);
         let mut relay = Self {
             start,
-            source: Source::Hyper(body, connection),
+            source: Source::Copied(connection),
             left,
             unflushed: 0,
             meter,
@@ -108,13 +106,10 @@ impl Relay {
         cx: &mut Context<'_>,
     ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
         let session = session.filter(|session| session.is_http1());
-        if let Some((session, left)) = session
-            .zip(self.left)
-            .filter(|(_, left)| *left >= splice::WORTH_IT && !self.meter.pool.options.plain_io)
-        {
-            self.start_splicing(session, left);
+        if let Some(session) = session.filter(|_| !self.meter.pool.options.plain_io) {
+            self.splice_if_suited(session);
         }
-        let copying_to = session.filter(|_| matches!(self.source, Source::Hyper(..)));
+        let copying_to = session.filter(|_| matches!(self.source, Source::Copied(_)));
         if let Some(session) = copying_to.filter(|_| self.unflushed >= MAX_UNFLUSHED) {
             ready!(session.poll_flushed(cx));
             self.unflushed = 0;
@@ -124,10 +119,8 @@ impl Relay {
                 _ if !self.start.is_empty() => {
                     Step::Frame(Some(Ok(Frame::data(std::mem::take(&mut self.start)))))
                 }
-                (Source::Hyper(body, connection), _) => match connection.poll_frame(body, cx) {
-                    Poll::Ready(frame) => {
-                        Step::Frame(frame.map(|frame| frame.map_err(io::Error::other)))
-                    }
+                (Source::Copied(member), _) => match member.connection.poll_frame(cx) {
+                    Poll::Ready(frame) => Step::Frame(frame),
                     Poll::Pending => Step::AwaitsMember,
                 },
                 (Source::Spliced(splice), Some(session)) => splice.step(session, cx),
@@ -160,13 +153,10 @@ impl Relay {
         }
     }
 
-    fn start_splicing(&mut self, session: &Session, left: u64) {
-        if !matches!(&self.source, Source::Hyper(_, connection) if connection.may_detach()) {
-            return;
-        }
+    fn splice_if_suited(&mut self, session: &Session) {
         self.source = match std::mem::replace(&mut self.source, Source::Ended) {
-            Source::Hyper(body, connection) => {
-                Source::Spliced(Box::new(Splice::new(body, connection, left, session)))
+            Source::Copied(member) if Splice::suits(&member) => {
+                Source::Spliced(Box::new(Splice::new(member, session)))
             }
             other => other,
         };
@@ -193,7 +183,7 @@ impl Relay {
     }
 
     fn end(&mut self) {
-        if let Source::Hyper(_, connection) = std::mem::replace(&mut self.source, Source::Ended) {
+        if let Source::Copied(connection) = std::mem::replace(&mut self.source, Source::Ended) {
             connection.give_back(self.meter.arrived);
         }
     }

@@ -6,7 +6,7 @@ use hitlane_routing::{PoolName, Verdict};
 use http::{HeaderValue, Request, header};
 use hyper::body::Incoming;
 
-use crate::{exchange::driver::Delivery, message::target::Masked};
+use crate::{exchange::driver::Delivery, message::head::AsSent};
 
 /// What the access log needs of a request.
 pub(super) struct Logged {
@@ -16,7 +16,7 @@ pub(super) struct Logged {
 }
 
 impl Logged {
-    pub(super) fn of(request: &Request<Incoming>) -> Self {
+    pub(super) fn of(request: &Request<Incoming>, as_sent: Option<&AsSent>) -> Self {
         let uri = request.uri();
         let host = uri.host().map(str::as_bytes).or_else(|| {
             request
@@ -27,8 +27,8 @@ impl Logged {
         Self {
             method: request.method().to_string(),
             host: String::from_utf8_lossy(host.unwrap_or_default()).into_owned(),
-            target: match request.extensions().get::<Masked>() {
-                Some(masked) => masked.restore(uri).text.to_string(),
+            target: match as_sent.and_then(|it| it.masked.as_ref()) {
+                Some(masked) => masked.restore(uri).text,
                 None => (uri.path_and_query())
                     .map(ToString::to_string)
                     .unwrap_or_default(),

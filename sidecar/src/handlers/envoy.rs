@@ -17,7 +17,11 @@ use envoy_types::pb::{
 use hitlane_xds::wire::{DESTINATION, ENVOY_LB, SERVED, values};
 use http::{HeaderMap, HeaderName, HeaderValue, Request, StatusCode, header, request::Parts};
 
-use crate::message::{error::Refusal, head::HITLANE_SERVER, target::Masked};
+use crate::message::{
+    error::Refusal,
+    head::{AsSent, HITLANE_SERVER},
+    target::Masked,
+};
 
 fn lines(headers: HttpHeaders) -> impl Iterator<Item = (String, Vec<u8>)> {
     let lines = headers.headers.into_iter().flat_map(|map| map.headers);
@@ -36,8 +40,9 @@ fn append(headers: &mut HeaderMap, name: &str, value: Vec<u8>) {
 }
 
 /// The head of the request, as it would have come to the proxy over HTTP/1.1.
-pub(crate) fn request(headers: HttpHeaders) -> Result<Parts, Refusal> {
+pub(crate) fn request(headers: HttpHeaders) -> Result<(Parts, AsSent), Refusal> {
     let (mut parts, ()) = Request::new(()).into_parts();
+    let mut masked = Masked::default();
     for (name, value) in lines(headers) {
         match name.as_str() {
             ":method" => {
@@ -46,9 +51,8 @@ pub(crate) fn request(headers: HttpHeaders) -> Result<Parts, Refusal> {
                     .map_err(|_| Refusal::BadRequest("the method is malformed"))?;
             }
             ":path" => {
-                let (mut value, mut masked) = (value, Masked::default());
+                let mut value = value;
                 masked.mask(&mut value);
-                masked.take().map(|masked| parts.extensions.insert(masked));
                 parts.uri = value
                     .try_into()
                     .map_err(|_| Refusal::BadRequest("the target is malformed"))?;
@@ -58,7 +62,11 @@ pub(crate) fn request(headers: HttpHeaders) -> Result<Parts, Refusal> {
             name => append(&mut parts.headers, name, value),
         }
     }
-    Ok(parts)
+    let as_sent = AsSent {
+        masked: masked.take(),
+        ..AsSent::default()
+    };
+    Ok((parts, as_sent))
 }
 
 pub(crate) fn response(headers: HttpHeaders) -> (StatusCode, HeaderMap) {

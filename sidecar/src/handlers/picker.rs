@@ -49,12 +49,8 @@ impl Pick {
         started: Instant,
     ) -> Result<Self, Refusal> {
         let has_body = !headers.end_of_stream;
-        let head = Head::new(
-            envoy::request(headers)?,
-            Framing::None,
-            &pool.name,
-            &pool.mark,
-        )?;
+        let (parts, as_sent) = envoy::request(headers)?;
+        let head = Head::new(parts, as_sent, Framing::None, &pool.name, &pool.mark)?;
         let (driver, targets) = choose(pool, head, has_body, started)?;
         let (request, mut choices, mut unresolved) = (driver.request.clone(), Vec::new(), None);
         for target in targets {
@@ -233,12 +229,7 @@ fn choose(
     let mode = Mode::Delegated;
     let exchange = Exchange::new(&mut routing.router, Some(route), mode, now);
     let exchange = exchange.ok_or_else(|| routing.no_member())?;
-    let request = Outbound {
-        table,
-        head,
-        upload: None,
-        mode,
-    };
+    let request = Outbound::new(table, head, None, mode);
     Ok((Driver::new(pool.clone(), exchange, request, None), targets))
 }
 

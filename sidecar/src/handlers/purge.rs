@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
-use http::{HeaderValue, Response, StatusCode, header};
+use http::{Method, Response, StatusCode, header};
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::Incoming;
 use serde::Serialize;
@@ -10,10 +10,10 @@ use std::{sync::Arc, time::Duration};
 use tokio::time::{Instant, timeout_at};
 
 use crate::{
-    io::upload::Outgoing,
+    io::connection::Outgoing,
     message::{
         error::{Failure, Refusal, own_response},
-        head::Head,
+        head::{Framing, Head, frame},
     },
     pool::state::Pool,
     upstream::peer::Upstream,
@@ -76,9 +76,13 @@ pub(crate) async fn everywhere(
     };
 
     let deadline = Instant::now() + limit;
-    let (head, body) = (&head, &body);
+    let request = &Outgoing {
+        bytes: head.encode(&body),
+        upload: None,
+        is_head: head.method == Method::HEAD,
+    };
     let ask = |member: Arc<Upstream>| async move {
-        let outcome = match timeout_at(deadline, purge_one(&member, head, body, connect)).await {
+        let outcome = match timeout_at(deadline, purge_one(&member, request, connect)).await {
             Ok(outcome) => outcome.map_err(|failure| failure.to_string()),
             Err(_) => Err(format!("no answer within purge.timeout ({limit:?})")),
         };
@@ -126,28 +130,18 @@ async fn keep(body: Incoming, head: &mut Head, limit: Duration) -> Result<Bytes,
             ));
         }
     };
-    head.headers.remove(header::TRANSFER_ENCODING);
     head.headers.remove(header::EXPECT);
-    head.headers
-        .insert(header::CONTENT_LENGTH, HeaderValue::from(body.len()));
+    frame(&mut head.headers, Framing::Length(body.len() as u64));
     Ok(body)
 }
 
 async fn purge_one(
-    member: &Arc<Upstream>,
-    head: &Head,
-    body: &Bytes,
+    member: &Upstream,
+    request: &Outgoing,
     connect: Duration,
 ) -> Result<StatusCode, Failure> {
     // Purging twice does no harm.
-    let (response, connection) = member
-        .send(
-            || head.request(None, Outgoing::Kept(body.clone())),
-            true,
-            connect,
-        )
-        .await?;
-    let status = response.status();
-    connection.salvage(response.into_body());
-    Ok(status)
+    let (response, connection) = member.send(request, drop, true, connect).await?;
+    connection.salvage();
+    Ok(response.parts.status)
 }

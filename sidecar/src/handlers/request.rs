@@ -20,7 +20,7 @@ use crate::{
     message::{
         error::Refusal,
         gateway::Gateway,
-        head::{Framing, Head},
+        head::{AsSent, Framing, Head},
     },
     pool::state::Pool,
 };
@@ -29,18 +29,17 @@ use crate::{
 pub(crate) fn handle(
     pool: Arc<Pool>,
     in_flight: InFlight,
-    mut request: Request<Incoming>,
+    request: Request<Incoming>,
 ) -> impl Future<Output = Response<Body>> {
     let begun = in_flight
         .session()
         .begin_request(Framing::of(request.body()));
-    let begun =
-        begun.map(|masked| _ = masked.map(|masked| request.extensions_mut().insert(masked)));
     async move {
         let (started, version, session) = (Instant::now(), request.version(), in_flight.session());
-        let logged = (pool.options.access_log).then(|| Box::new(Logged::of(&request)));
+        let logged =
+            (pool.options.access_log).then(|| Box::new(Logged::of(&request, begun.as_ref().ok())));
         let result = match begun {
-            Ok(()) => forward(&pool, session, request, started).await,
+            Ok(as_sent) => forward(&pool, session, request, as_sent, started).await,
             Err(refusal) => Err(refusal),
         };
         let refused = |refusal| own(refusals::respond(&pool, session.peer(), &refusal));
@@ -54,6 +53,7 @@ pub(crate) fn handle(
             logged.write(&pool.name, session.peer(), &delivery, took);
         }
         let mut response = delivery.response;
+        session.spell_next_head(delivery.spellings);
         session.set_disposable(
             response.body().is_streamed()
                 && !outlives_client(delivery.verdict, response.status(), response.headers()),
@@ -73,13 +73,14 @@ async fn forward(
     pool: &Arc<Pool>,
     session: &Arc<Session>,
     request: Request<Incoming>,
+    as_sent: AsSent,
     started: Instant,
 ) -> Result<Delivery, Refusal> {
     // 1. Check the head, and make it fit for members.
     let (parts, body) = request.into_parts();
     let (takes_interims, framing) = (parts.version == Version::HTTP_11, Framing::of(&body));
     let body = (framing != Framing::None).then_some(body);
-    let mut head = Head::new(parts, framing, &pool.name, &pool.mark)?;
+    let mut head = Head::new(parts, as_sent, framing, &pool.name, &pool.mark)?;
     if pool.options.gateway.is_some() {
         Gateway::add_forwarding(&mut head.headers, session.peer());
     }
@@ -107,12 +108,7 @@ async fn forward(
     // 3. Ask members until one gives a response that the client may have.
     session.set_disposable(!exchange.outlives_client());
     let upload = body.map(|body| Upload::new(body, &head.headers));
-    let request = Outbound {
-        table,
-        head,
-        upload,
-        mode,
-    };
+    let request = Outbound::new(table, head, upload, mode);
     let mut driver = Driver::new(
         pool.clone(),
         exchange,
@@ -131,6 +127,7 @@ async fn forward(
 fn own(response: Response<String>) -> Delivery {
     Delivery {
         response: response.map(Body::text),
+        spellings: Default::default(),
         verdict: None,
         server: None,
         upgraded: None,

@@ -7,7 +7,7 @@ use std::{
     task::{Context, Poll},
 };
 
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
 
 /// One byte short of the buffer that hyper is to settle on. A longer head still grows it.
 pub(crate) const READ_BYTES: u64 = (16 << 10) - 1;
@@ -25,52 +25,32 @@ impl<T: AsyncRead + Unpin> AsyncRead for CappedReads<T> {
     }
 }
 
-impl<T: AsyncWrite + Unpin> AsyncWrite for CappedReads<T> {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write(cx, bytes)
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_shutdown(cx)
-    }
-}
-
 #[cfg(test)]
 mod tests {
-    use http_body_util::{BodyExt, Empty};
+    use http_body_util::BodyExt;
+    use hyper::{body::Incoming, server::conn::http1, service::service_fn};
     use hyper_util::rt::TokioIo;
-    use tokio::io::AsyncWriteExt;
 
     use super::*;
 
-    /// The most that hyper has buffered of a body that was all there to be read.
-    async fn largest_frame<T>(wrap: fn(tokio::io::DuplexStream) -> T) -> usize
-    where
-        T: AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    {
-        let (near, mut far) = tokio::io::duplex(2 << 20);
-        let handshake = hyper::client::conn::http1::handshake(TokioIo::new(wrap(near)));
-        let (mut sender, connection) = handshake.await.unwrap();
-        tokio::spawn(connection);
-        let response = sender.send_request(http::Request::new(Empty::<&[u8]>::new()));
-        far.read_u8().await.unwrap();
-        let head = b"HTTP/1.1 200 OK\r\nContent-Length: 1000000\r\n\r\n";
-        far.write_all(&[&head[..], &vec![0; 1_000_000]].concat())
+    /// The most that hyper has buffered of an upload that was all there to be read.
+    async fn largest_frame<T: AsyncRead + Unpin>(wrap: fn(io::Cursor<Vec<u8>>) -> T) -> usize {
+        let head = b"PUT / HTTP/1.1\r\nContent-Length: 1000000\r\n\r\n";
+        let client = wrap(io::Cursor::new([&head[..], &vec![0; 1_000_000]].concat()));
+        let largest = &std::cell::Cell::new(0);
+        let service = service_fn(|mut request: http::Request<Incoming>| async move {
+            while let Some(frame) = request.frame().await {
+                largest.set(largest.get().max(frame?.into_data().unwrap().len()));
+            }
+            hyper::Result::Ok(http::Response::new(String::new()))
+        });
+        let io = TokioIo::new(tokio::io::join(client, tokio::io::sink()));
+        http1::Builder::new()
+            .half_close(true)
+            .serve_connection(io, service)
             .await
             .unwrap();
-        let (mut body, mut largest) = (response.await.unwrap().into_body(), 0);
-        while let Some(frame) = body.frame().await {
-            largest = largest.max(frame.unwrap().into_data().unwrap().len());
-        }
-        largest
+        largest.get()
     }
 
     #[tokio::test]

@@ -1,4 +1,5 @@
-//! Follows an HTTP/1 client's bytes on their way to hyper, to find each request's target and mask it.
+//! Follows an HTTP/1 client's bytes on their way to hyper, to mask each request's target and note the
+//! spelling of its headers.
 //!
 //! It decides nothing about framing. It stops at the end of each head and of each body, and hyper
 //! says how the body is delimited. If the two ever disagree on where a head ends, the connection
@@ -6,7 +7,14 @@
 
 use memchr::memchr;
 
-use crate::message::{head::Framing, target::Masked};
+use crate::message::{
+    head::{AsSent, Framing},
+    spelling::Spellings,
+    target::Masked,
+};
+
+/// The most room for a head that a connection keeps between requests.
+pub(super) const KEPT_BYTES: usize = 1 << 10;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum At {
@@ -41,6 +49,8 @@ const CHUNK: At = At::ChunkSize {
 pub(super) struct Scanner {
     at: At,
     masked: Masked,
+    /// The present head, from the end of its target. hyper bounds it.
+    lines: Vec<u8>,
 }
 
 impl Scanner {
@@ -84,6 +94,10 @@ impl Scanner {
             }
             At::Lines { is_head, is_blank } => {
                 let end = memchr(b'\n', bytes);
+                if is_head {
+                    self.lines
+                        .extend_from_slice(&bytes[..end.map_or(all, |end| end + 1)]);
+                }
                 let is_blank = is_blank
                     && bytes[..end.unwrap_or(all)]
                         .iter()
@@ -127,9 +141,9 @@ impl Scanner {
         }
     }
 
-    /// Takes in a request that hyper has parsed, and gives the bytes that were masked in its target.
+    /// Takes in a request that hyper has parsed, and gives what that parse has lost.
     /// It fails if that head did not end where this one did.
-    pub(super) fn begin_body(&mut self, framing: Framing) -> Result<Option<Masked>, ()> {
+    pub(super) fn begin_body(&mut self, framing: Framing) -> Result<AsSent, ()> {
         let next = match framing {
             _ if self.at != At::EndOfHead => Err(()),
             Framing::None => Ok(At::Start),
@@ -140,7 +154,10 @@ impl Scanner {
             Framing::Chunked => Ok(CHUNK),
         };
         self.at = next.unwrap_or(At::EndOfHead);
-        next.map(|_| self.masked.take())
+        let (masked, spellings) = (self.masked.take(), Spellings::of(&self.lines));
+        self.lines.clear();
+        self.lines.shrink_to(KEPT_BYTES);
+        next.map(|_| AsSent { masked, spellings })
     }
 
     /// Lets everything pass from now on.

@@ -14,7 +14,6 @@ use std::{
 };
 
 use bytes::{Bytes, BytesMut};
-use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
 use rustix::{
     io::Errno,
@@ -24,7 +23,12 @@ use tokio::{net::TcpStream, sync::OwnedSemaphorePermit};
 
 use super::{connection::Stream, scanner::Scanner, socket::Socket};
 use crate::message::{
-    MAX_HEAD_BYTES, error::Refusal, head::Framing, hop_by_hop::remove_hop_by_hop, target::Masked,
+    MAX_HEAD_BYTES,
+    error::Refusal,
+    head::{AsSent, Framing},
+    hop_by_hop::remove_hop_by_hop,
+    response::ResponseHead,
+    spelling::Spellings,
 };
 
 /// What a connection is waiting for.
@@ -73,6 +77,9 @@ pub(super) struct State {
     pub(super) unread: BytesMut,
     /// Whether hyper had nothing left to write when the present head began.
     pub(super) was_at_rest: bool,
+    pub(super) spellings: Spellings,
+    /// What is left to write of a head that has been respelt, in place of hyper's own.
+    pub(super) respelt: Vec<u8>,
     upgraded: Option<Box<Upgraded>>,
     blocked: bool,
     writes: u64,
@@ -93,6 +100,8 @@ impl Session {
             scanner: Scanner::default(),
             unread: BytesMut::new(),
             was_at_rest: true,
+            spellings: Spellings::default(),
+            respelt: Vec::new(),
             upgraded: None,
             blocked: false,
             writes: 0,
@@ -121,7 +130,7 @@ impl Session {
     }
 
     /// Takes in a request that hyper has parsed. Call it before hyper reads on.
-    pub(crate) fn begin_request(&self, framing: Framing) -> Result<Option<Masked>, Refusal> {
+    pub(crate) fn begin_request(&self, framing: Framing) -> Result<AsSent, Refusal> {
         self.set_disposable(false);
         let disagreement = |()| Refusal::BadRequest("it is not clear where the last request ended");
         match self.is_http1 {
@@ -131,7 +140,14 @@ impl Session {
                 .scanner
                 .begin_body(framing)
                 .map_err(disagreement),
-            false => Ok(None),
+            false => Ok(AsSent::default()),
+        }
+    }
+
+    /// Has the next head that hyper writes spelt so.
+    pub(crate) fn spell_next_head(&self, spellings: Spellings) {
+        if self.is_http1 && !spellings.is_empty() {
+            self.state.lock().spellings = spellings;
         }
     }
 
@@ -158,22 +174,12 @@ impl Session {
     }
 
     /// Passes on a 1xx response. It is only advice, so it is dropped if it cannot go out in order.
-    pub(crate) fn send_interim(&self, status: StatusCode, headers: &HeaderMap) {
-        let mut headers = headers.clone();
-        remove_hop_by_hop(&mut headers);
-        let mut out = Vec::new();
-        out.extend(
-            format!(
-                "HTTP/1.1 {} {}\r\n",
-                status.as_str(),
-                status.canonical_reason().unwrap_or_default()
-            )
-            .bytes(),
-        );
-        for (name, value) in &headers {
-            out.extend([name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"].concat());
-        }
-        out.extend(b"\r\n");
+    pub(crate) fn send_interim(&self, mut interim: ResponseHead) {
+        let (status, headers) = (interim.parts.status, &mut interim.parts.headers);
+        remove_hop_by_hop(headers);
+        let reason = status.canonical_reason().unwrap_or_default();
+        let mut out = format!("HTTP/1.1 {} {reason}\r\n", status.as_str()).into_bytes();
+        interim.spellings.write(headers, &mut out);
         let state = self.state.lock();
         if state.flushed {
             state.socket.append(&out, MAX_HEAD_BYTES);

@@ -15,7 +15,6 @@ use std::{
 };
 
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
-use rustix::net::{SendFlags, sendmsg};
 use tokio::{
     io::{AsyncRead, AsyncWrite, Interest, ReadBuf},
     net::TcpStream,
@@ -208,15 +207,9 @@ impl AsyncWrite for Socket {
         if let Some(length) = self.defer(slices, cx) {
             return Poll::Ready(Ok(length));
         }
-        // The same as writev, without its trip through the file layer.
-        self.poll_write_with(cx, |stream| {
-            Ok(sendmsg(
-                stream,
-                slices,
-                &mut Default::default(),
-                SendFlags::empty(),
-            )?)
-        })
+        let mut state = self.0.lock();
+        ready!(state.poll_unsent(cx))?;
+        Pin::new(&mut state.stream).poll_write_vectored(cx, slices)
     }
 
     fn is_write_vectored(&self) -> bool {

@@ -5,27 +5,20 @@
 //! [`Session`] swallows, so that its count of the body comes out right.
 
 use std::{
-    collections::VecDeque,
     io,
     os::fd::AsFd,
-    pin::Pin,
-    task::{Context, Poll, Waker},
+    task::{Context, Poll},
     time::Instant,
 };
 
 use bytes::Bytes;
-use http_body::{Body, Frame};
-use hyper::body::Incoming;
+use http_body::Frame;
 use tokio::io::Interest;
 
-use super::{
-    pipe::Chunk,
-    pooled::{Detached, PooledConnection},
-    session::Session,
-};
+use super::{pipe::Chunk, pooled::PooledConnection, session::Session};
 
 /// Below this size, copying costs less than setting up.
-pub(crate) const WORTH_IT: u64 = 64 << 10;
+const WORTH_IT: u64 = 64 << 10;
 
 /// Never read, so it takes no memory.
 static FILLER: [u8; 256 << 10] = [0; 256 << 10];
@@ -41,63 +34,34 @@ pub(crate) enum Step {
 }
 
 pub(crate) struct Splice {
-    /// What hyper had read before the socket was taken from it.
-    read_ahead: VecDeque<Bytes>,
     /// `None` once the body is through.
-    member: Option<Detached>,
-    at_member: u64,
+    member: Option<PooledConnection>,
     on_the_way: Option<Chunk>,
     /// Bytes that the client has got, and hyper has not.
     unaccounted: u64,
-    /// Whether the member sent more than the body, which spoils its connection.
-    overran: bool,
 }
 
 impl Splice {
-    /// Takes over a body of which `left` bytes are to come.
-    pub(crate) fn new(
-        mut body: Incoming,
-        connection: PooledConnection,
-        left: u64,
-        session: &Session,
-    ) -> Self {
-        let (member, unparsed) = connection.detach().unzip();
-        let mut cx = Context::from_waker(Waker::noop());
-        let mut read_ahead = VecDeque::new();
-        while let Poll::Ready(Some(Ok(frame))) = Pin::new(&mut body).poll_frame(&mut cx) {
-            read_ahead.extend(frame.into_data());
-        }
-        let unread = left.saturating_sub(read_ahead.iter().map(|bytes| bytes.len() as u64).sum());
-        let mut unparsed = unparsed.unwrap_or_default();
-        let overran = unparsed.len() as u64 > unread;
-        unparsed.truncate(usize::try_from(unread).unwrap_or(usize::MAX));
-        let at_member = unread - unparsed.len() as u64;
-        read_ahead.extend(Some(unparsed).filter(|bytes| !bytes.is_empty()));
+    /// Whether the rest of this connection's body can be spliced, and is worth it.
+    pub(crate) fn suits(member: &PooledConnection) -> bool {
+        member.connection.left() >= Some(WORTH_IT) && member.connection.socket().is_some()
+    }
+
+    pub(crate) fn new(member: PooledConnection, session: &Session) -> Self {
         session.expect_flush();
         Self {
-            read_ahead,
-            member,
-            at_member,
+            member: Some(member),
             on_the_way: None,
             unaccounted: 0,
-            overran,
         }
     }
 
     pub(crate) fn step(&mut self, session: &Session, cx: &mut Context<'_>) -> Step {
-        if let Some(bytes) = self.read_ahead.pop_front() {
-            session.expect_flush();
-            return Step::Frame(Some(Ok(Frame::data(bytes))));
-        }
-        if self.at_member == 0 && self.on_the_way.is_none() {
-            return self.settle(session);
-        }
         self.pump(session, cx)
             .unwrap_or_else(|error| Step::Frame(Some(Err(error))))
     }
 
     fn pump(&mut self, session: &Session, cx: &mut Context<'_>) -> io::Result<Step> {
-        let member = self.member.as_ref().ok_or(io::ErrorKind::NotConnected)?;
         if let Some(chunk) = &mut self.on_the_way {
             let moved = session.poll_bypass(cx, |socket| chunk.drain(socket.as_fd()));
             let moved = match moved {
@@ -111,17 +75,22 @@ impl Splice {
             self.unaccounted += moved;
             return Ok(Step::Moved);
         }
+        let member = self.member.as_mut().map(|member| &mut member.connection);
+        let Some((left @ 1.., member)) = member.and_then(|it| Some((it.left()?, it))) else {
+            return Ok(self.settle(session));
+        };
         // One fast transfer must not keep the thread from the others.
         let Poll::Ready(turn) = tokio::task::coop::poll_proceed(cx) else {
             return Ok(Step::AwaitsClient);
         };
-        let stream = member.socket.stream();
+        let stream = member.socket().ok_or(io::ErrorKind::NotConnected)?.stream();
         while stream.poll_read_ready(cx)?.is_ready() {
-            let fill = || Chunk::fill(stream.as_fd(), self.at_member);
+            let fill = || Chunk::fill(stream.as_fd(), left);
             match stream.try_io(Interest::READABLE, fill) {
                 Ok(chunk) => {
                     turn.made_progress();
-                    self.at_member -= chunk.held();
+                    drop(stream);
+                    member.skip(chunk.held());
                     self.on_the_way = Some(chunk);
                     return Ok(Step::Moved);
                 }
@@ -135,9 +104,7 @@ impl Splice {
     /// Gives back the connection, and squares hyper's count.
     fn settle(&mut self, session: &Session) -> Step {
         if let Some(member) = self.member.take() {
-            if !self.overran {
-                member.give_back(Instant::now());
-            }
+            member.give_back(Instant::now());
             session.swallow(self.unaccounted);
         }
         let length = self.unaccounted.min(FILLER.len() as u64);

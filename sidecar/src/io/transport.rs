@@ -9,7 +9,11 @@ use std::{
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::{capped::CappedReads, session::Session};
+use super::{
+    capped::CappedReads,
+    scanner::KEPT_BYTES,
+    session::{Session, State},
+};
 
 pub(crate) struct Transport {
     pub(crate) session: Arc<Session>,
@@ -67,7 +71,10 @@ impl AsyncWrite for Transport {
             state.filler -= swallowed;
             return Poll::Ready(Ok(swallowed as usize));
         }
-        let result = Pin::new(&mut state.socket).poll_write_vectored(cx, slices);
+        let result = match state.spellings.is_empty() && state.respelt.is_empty() {
+            true => Pin::new(&mut state.socket).poll_write_vectored(cx, slices),
+            false => write_respelt(&mut state, cx, slices),
+        };
         state.note(result)
     }
 
@@ -93,4 +100,28 @@ impl AsyncWrite for Transport {
             false => Pin::new(&mut state.socket).poll_shutdown(cx),
         }
     }
+}
+
+/// The first slice is a head, or the rest of one. The body's first may go along with it.
+fn write_respelt(
+    state: &mut State,
+    cx: &mut Context<'_>,
+    slices: &[IoSlice<'_>],
+) -> Poll<io::Result<usize>> {
+    let slice = |index: usize| slices.get(index).map_or(&[][..], |slice| slice);
+    let State {
+        socket,
+        spellings,
+        respelt,
+        ..
+    } = state;
+    if respelt.is_empty() {
+        respelt.extend_from_slice(slice(0));
+        std::mem::take(spellings).apply(respelt);
+    }
+    let both = [IoSlice::new(respelt), IoSlice::new(slice(1))];
+    let count = ready!(Pin::new(socket).poll_write_vectored(cx, &both))?;
+    respelt.drain(..count.min(respelt.len()));
+    respelt.shrink_to(KEPT_BYTES);
+    Poll::Ready(Ok(count))
 }

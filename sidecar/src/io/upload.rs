@@ -1,6 +1,7 @@
 //! A request's body on its way to a member.
 
 use std::{
+    io,
     pin::Pin,
     sync::Arc,
     task::{Context, Poll, Waker, ready},
@@ -8,11 +9,14 @@ use std::{
 };
 
 use bytes::Bytes;
-use http::{HeaderMap, header};
-use http_body::{Body, Frame, SizeHint};
+use hitlane_routing::response::elements;
+use http::{HeaderMap, HeaderName, header};
+use http_body::{Body, Frame};
 use hyper::body::Incoming;
 use parking_lot::Mutex;
 use tokio::time::{Sleep, sleep};
+
+use crate::message::spelling::Spellings;
 
 /// How long a member gets to say "100 Continue". Some never do.
 const CONTINUE_WITHIN: Duration = Duration::from_secs(1);
@@ -23,6 +27,9 @@ pub(crate) struct Upload(Arc<Mutex<State>>);
 
 struct State {
     body: Incoming,
+    is_chunked: bool,
+    /// The trailers that its head has announced. No others are passed on.
+    announced: Vec<HeaderName>,
     /// Set while a client that sent `Expect` waits for the member's go-ahead.
     gate: Option<Gate>,
     moved: Instant,
@@ -40,7 +47,11 @@ impl Upload {
         let expects = headers
             .get(header::EXPECT)
             .is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
+        let announced = elements(headers, &header::TRAILER)
+            .filter_map(|name| HeaderName::from_bytes(name).ok());
         let state = State {
+            is_chunked: body.size_hint().exact().is_none(),
+            announced: announced.filter(may_be_trailer).collect(),
             body,
             gate: expects.then(Gate::default),
             moved: Instant::now(),
@@ -54,6 +65,35 @@ impl Upload {
         if let Some(reader) = self.0.lock().gate.take().and_then(|gate| gate.reader) {
             reader.wake();
         }
+    }
+
+    /// The next bytes for the member, and whether they are the last.
+    pub(super) fn poll_encoded(&self, cx: &mut Context<'_>) -> Poll<io::Result<(Bytes, bool)>> {
+        let mut state = self.0.lock();
+        let frame = ready!(state.poll_frame(cx))
+            .transpose()
+            .map_err(io::Error::other)?;
+        Poll::Ready(Ok(match frame.map(Frame::into_data) {
+            Some(Ok(data)) if !state.is_chunked => (data, state.body.is_end_stream()),
+            Some(Ok(data)) if data.is_empty() => (data, false),
+            Some(Ok(data)) => {
+                let size = format!("{:x}\r\n", data.len());
+                ([size.as_bytes(), &data, b"\r\n"].concat().into(), false)
+            }
+            _ if !state.is_chunked => (Bytes::new(), true),
+            end => {
+                let trailers = end
+                    .and_then(|end| end.err()?.into_trailers().ok())
+                    .unwrap_or_default();
+                let lines = trailers
+                    .iter()
+                    .filter(|(name, _)| state.announced.contains(name));
+                let lines = lines.map(|(name, value)| (name.clone(), value.clone()));
+                let mut last = b"0\r\n".to_vec();
+                Spellings::default().write(&lines.collect(), &mut last);
+                (last.into(), true)
+            }
+        }))
     }
 
     /// When the body last moved, and whether it is the client that holds it up.
@@ -84,39 +124,21 @@ impl State {
     }
 }
 
-/// The body of a request to a member.
-pub(crate) enum Outgoing {
-    Empty,
-    Kept(Bytes),
-    Streamed(Upload),
-}
-
-impl Body for Outgoing {
-    type Data = Bytes;
-    type Error = hyper::Error;
-
-    fn poll_frame(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
-        match self.get_mut() {
-            Self::Kept(bytes) if !bytes.is_empty() => {
-                Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes)))))
-            }
-            Self::Empty | Self::Kept(_) => Poll::Ready(None),
-            Self::Streamed(upload) => upload.0.lock().poll_frame(cx),
-        }
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.size_hint().exact() == Some(0)
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        match self {
-            Self::Empty => SizeHint::with_exact(0),
-            Self::Kept(bytes) => SizeHint::with_exact(bytes.len() as u64),
-            Self::Streamed(upload) => upload.0.lock().body.size_hint(),
-        }
-    }
+/// A member that merged these into the head would frame, route or authorise the request anew.
+fn may_be_trailer(name: &HeaderName) -> bool {
+    let name = name.as_str();
+    !matches!(
+        name,
+        "host"
+            | "transfer-encoding"
+            | "trailer"
+            | "te"
+            | "authorization"
+            | "cookie"
+            | "cache-control"
+            | "max-forwards"
+    ) && !matches!(
+        name.strip_prefix("content-"),
+        Some("length" | "encoding" | "range" | "type")
+    )
 }

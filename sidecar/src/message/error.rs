@@ -20,7 +20,10 @@ pub(crate) enum Failure {
     Connect(io::Error),
     /// The request may have been acted on.
     #[error("the connection broke before an answer: {}", causes(.0))]
-    Broken(hyper::Error),
+    Broken(io::Error),
+    /// The request may have been acted on.
+    #[error("its response is not valid HTTP: {0}")]
+    Malformed(String),
     /// The same, but on a connection that had been idle: its member is not to blame.
     #[error(
         "it closed the connection as the request went out, and this request cannot be sent twice"
@@ -48,7 +51,7 @@ impl Failure {
     pub(crate) fn fault(&self) -> Fault {
         match self {
             Self::Connect(error) => Fault::Unreachable(cause_of(error)),
-            Self::Broken(_) | Self::UnaskedUpgrade => Fault::Broken,
+            Self::Broken(_) | Self::Malformed(_) | Self::UnaskedUpgrade => Fault::Broken,
             Self::Stale => Fault::Stale,
             Self::Timeout(_) => Fault::TimedOut,
             Self::Hung => Fault::Hung,
@@ -144,6 +147,7 @@ impl Refusal {
             Self::Unanswered(
                 _,
                 Failure::Broken(_)
+                | Failure::Malformed(_)
                 | Failure::Stale
                 | Failure::HeadTooLarge
                 | Failure::UnaskedUpgrade,

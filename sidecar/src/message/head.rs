@@ -1,13 +1,13 @@
 //! What a proxy must change in a request's head. All else passes untouched.
 
+use bytes::Bytes;
 use hitlane_routing::{PoolName, Request, Table, response::elements};
-use http::{
-    Extensions, HeaderMap, HeaderName, HeaderValue, Method, Uri, Version, header, request::Parts,
-};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, Version, header, request::Parts};
 
 use super::{
     error::Refusal,
     hop_by_hop::{may_tunnel, remove_hop_by_hop, upgrade_to},
+    spelling::Spellings,
     target::{Masked, RawTarget},
 };
 
@@ -35,13 +35,19 @@ impl Framing {
     }
 }
 
+/// What hyper's parse of a head has lost.
+#[derive(Default)]
+pub(crate) struct AsSent {
+    pub(crate) masked: Option<Masked>,
+    pub(crate) spellings: Spellings,
+}
+
 /// A request's head as it goes to members.
 pub(crate) struct Head {
     pub(crate) method: Method,
     pub(crate) uri: Uri,
     pub(crate) headers: HeaderMap,
-    /// hyper keeps the spelling of the headers' names here.
-    extensions: Extensions,
+    spellings: Spellings,
     /// The target, if `uri` could not hold it.
     raw: Option<RawTarget>,
     /// Whether it asks for a tunnel.
@@ -53,6 +59,7 @@ impl Head {
     /// is this proxy's in `CDN-Loop`.
     pub(crate) fn new(
         parts: Parts,
+        as_sent: AsSent,
         body: Framing,
         pool: &PoolName,
         mark: &HeaderValue,
@@ -62,7 +69,6 @@ impl Head {
             mut uri,
             version,
             mut headers,
-            mut extensions,
             ..
         } = parts;
         if method == Method::CONNECT {
@@ -108,23 +114,15 @@ impl Head {
         if let Some(protocols) = &protocols {
             upgrade_to(&mut headers, protocols.clone());
         }
-        if body == Framing::Chunked {
-            headers
-                .entry(header::TRANSFER_ENCODING)
-                .or_insert(HeaderValue::from_static("chunked"));
-        }
-        let raw = (extensions.remove::<Masked>()).map(|masked| masked.restore(&uri));
-        if let Some(raw) = &raw {
-            extensions.insert(raw.clone());
-        }
+        frame(&mut headers, body);
         headers.append(&CDN_LOOP, mark.clone());
         Ok(Self {
+            spellings: as_sent.spellings,
+            raw: as_sent.masked.map(|masked| masked.restore(&uri)),
+            is_upgrade: protocols.is_some(),
             method,
             uri,
             headers,
-            extensions,
-            raw,
-            is_upgrade: protocols.is_some(),
         })
     }
 
@@ -173,14 +171,57 @@ impl Head {
             .collect()
     }
 
-    /// The request for one attempt, with `headers` if the caller has a copy of them already.
-    pub(crate) fn request<B>(&self, headers: Option<HeaderMap>, body: B) -> http::Request<B> {
-        let mut request = http::Request::new(body);
-        *request.method_mut() = self.method.clone();
-        *request.uri_mut() = self.uri.clone();
-        *request.extensions_mut() = self.extensions.clone();
-        *request.headers_mut() = headers.unwrap_or_else(|| self.headers.clone());
-        request
+    /// The head as it is sent, followed by `body`.
+    pub(crate) fn encode(&self, body: &[u8]) -> Bytes {
+        let target = self
+            .raw
+            .as_ref()
+            .map_or(self.target().as_bytes(), |raw| &raw.bytes);
+        let mut bytes = encode(&self.method, target, &self.headers, &self.spellings);
+        bytes.extend_from_slice(body);
+        bytes.into()
+    }
+}
+
+pub(crate) fn encode(
+    method: &Method,
+    target: &[u8],
+    headers: &HeaderMap,
+    spellings: &Spellings,
+) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(target.len() + 32 + 48 * headers.len());
+    let slash: &[u8] = if target.starts_with(b"?") {
+        b" /"
+    } else {
+        b" "
+    };
+    for part in [method.as_str().as_bytes(), slash, target, b" HTTP/1.1\r\n"] {
+        bytes.extend_from_slice(part);
+    }
+    spellings.write(headers, &mut bytes);
+    bytes
+}
+
+/// Makes the headers say exactly how the body will be sent, whatever the client's said.
+pub(crate) fn frame(headers: &mut HeaderMap, body: Framing) {
+    match body {
+        Framing::Chunked => {
+            headers.remove(header::CONTENT_LENGTH);
+            let chunked = HeaderValue::from_static("chunked");
+            headers.entry(header::TRANSFER_ENCODING).or_insert(chunked);
+        }
+        Framing::Length(length) => {
+            headers.remove(header::TRANSFER_ENCODING);
+            headers.insert(header::CONTENT_LENGTH, length.into());
+        }
+        Framing::None => {
+            let says_length = |name: &HeaderName| {
+                *name == header::CONTENT_LENGTH || *name == header::TRANSFER_ENCODING
+            };
+            if headers.keys().any(says_length) {
+                frame(headers, Framing::Length(0));
+            }
+        }
     }
 }
 

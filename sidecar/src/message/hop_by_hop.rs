@@ -15,8 +15,8 @@ fn is_hop_by_hop(name: &str) -> bool {
     )
 }
 
-/// Removes the headers that are about one connection. Says whether they asked to close it.
-pub(crate) fn remove_hop_by_hop(headers: &mut HeaderMap) -> bool {
+/// Removes the headers that are about one connection.
+pub(crate) fn remove_hop_by_hop(headers: &mut HeaderMap) {
     // Most heads have few or none, and one pass finds that out sooner than a lookup for each.
     let (mut has_options, mut has_coding, mut others) = (false, false, Vec::new());
     for name in headers.keys() {
@@ -27,11 +27,13 @@ pub(crate) fn remove_hop_by_hop(headers: &mut HeaderMap) -> bool {
             _ => {}
         }
     }
-    let closes = has_options && remove_options(headers);
+    if has_options {
+        remove_options(headers);
+    }
     for name in others {
         headers.remove(name);
     }
-    // hyper undoes and redoes chunking. Any other coding is still on the body, and must stay named.
+    // Chunking is undone and redone. Any other coding is still on the body, and must stay named.
     if has_coding {
         headers.remove(header::CONTENT_LENGTH);
         if elements(headers, &header::TRANSFER_ENCODING)
@@ -40,17 +42,14 @@ pub(crate) fn remove_hop_by_hop(headers: &mut HeaderMap) -> bool {
             headers.remove(header::TRANSFER_ENCODING);
         }
     }
-    closes
 }
 
-/// Removes `Connection` and the headers that it names. Says whether it asked to close.
-fn remove_options(headers: &mut HeaderMap) -> bool {
-    let mut closes = false;
+/// Removes `Connection` and the headers that it names.
+fn remove_options(headers: &mut HeaderMap) {
     let mut named = Vec::new();
     for option in elements(headers, &header::CONNECTION)
         .filter(|option| !option.eq_ignore_ascii_case(b"keep-alive"))
     {
-        closes |= option.eq_ignore_ascii_case(b"close");
         named.extend(HeaderName::from_bytes(option));
     }
     // Naming these must not change where a request goes or how it is framed, nor hide its path.
@@ -64,7 +63,6 @@ fn remove_options(headers: &mut HeaderMap) -> bool {
         headers.remove(name);
     }
     headers.remove(header::CONNECTION);
-    closes
 }
 
 /// Whether a request's `Upgrade` is meant, and is passed on. One to HTTP/2 or TLS is not: clients offer

@@ -1,25 +1,21 @@
 //! Targets with bytes that other proxies take and [`Uri`] does not, such as `<` or those of Latin-1.
 //!
-//! Each such byte is masked before hyper parses the target, and put back as hyper writes it out.
+//! Each such byte is masked before hyper parses the target, and put back afterwards.
 
-use std::sync::Arc;
-
-use bytes::Bytes;
 use http::Uri;
 
 /// It is rare, and allowed in a path and a query but not in a host.
 const MASK: u8 = b'|';
 
 /// What the masks in a target stand for, in their order.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub(crate) struct Masked(Vec<u8>);
 
 /// A target as the client sent it.
-#[derive(Clone)]
 pub(crate) struct RawTarget {
-    pub(crate) bytes: Bytes,
+    pub(crate) bytes: Vec<u8>,
     /// For the key and the log. It is escaped if it is not UTF-8.
-    pub(crate) text: Arc<str>,
+    pub(crate) text: String,
 }
 
 impl Masked {
@@ -46,11 +42,8 @@ impl Masked {
         masks.zip(&self.0).for_each(|(mask, byte)| *mask = *byte);
         let text = match str::from_utf8(&bytes) {
             Ok(text) => text.into(),
-            Err(_) => bytes.escape_ascii().to_string().into(),
+            Err(_) => bytes.escape_ascii().to_string(),
         };
-        RawTarget {
-            bytes: bytes.into(),
-            text,
-        }
+        RawTarget { bytes, text }
     }
 }

@@ -2,12 +2,16 @@
 
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use hitlane_routing::health::{Cause, Probed};
-use http::{HeaderMap, HeaderValue, Method, Request, Uri, header};
+use http::{HeaderMap, Method};
 use tokio::time::timeout;
 
 use super::peer::Upstream;
-use crate::{io::upload::Outgoing, message::error::cause_of};
+use crate::{
+    io::connection::Outgoing,
+    message::{error::cause_of, head::encode},
+};
 
 /// A probe's path is this and a random number, so that no cache holds it.
 const PROBE_PATH: &str = "/.well-known/hitlane-probe/";
@@ -16,16 +20,18 @@ impl Upstream {
     /// Asks something that a cache answers by itself, with no origin and no change to its contents:
     /// an HTTP/1.1 request with no Host, to which it must say 400.
     pub(crate) async fn ping(&self, limit: Duration) -> Result<(), Cause> {
-        let mut request = Request::new(Outgoing::Empty);
-        (*request.method_mut(), *request.uri_mut()) = (Method::OPTIONS, Uri::from_static("*"));
-        let headers = request.headers_mut();
-        headers.insert(header::MAX_FORWARDS, 0.into());
-        headers.insert(header::USER_AGENT, HeaderValue::from_static("hitlane-ping"));
+        let request = Outgoing {
+            bytes: Bytes::from_static(
+                b"OPTIONS * HTTP/1.1\r\nMax-Forwards: 0\r\nUser-Agent: hitlane-ping\r\n\r\n",
+            ),
+            upload: None,
+            is_head: false,
+        };
         let mut connection = match self.connect(limit).await {
             Ok(connection) => connection,
             Err(error) => return cause_of(&error).map_or(Ok(()), Err),
         };
-        match timeout(limit, connection.send(request)).await {
+        match timeout(limit, connection.send(&request, drop)).await {
             Ok(Ok(_)) => Ok(()),
             Ok(Err(_)) => Err(Cause::Refusing),
             Err(_) => Err(Cause::Silent),
@@ -35,14 +41,22 @@ impl Upstream {
     /// Asks for something that a cache has to get from its origin. See [`crate::message::head::Head::for_probe`].
     pub(crate) async fn probe(&self, headers: &HeaderMap, limit: Duration) -> Probed {
         let path = format!("{PROBE_PATH}{:016x}", rand::random::<u64>());
-        let mut request = Request::new(Outgoing::Empty);
-        *request.method_mut() = Method::HEAD;
-        *request.uri_mut() = path.try_into().unwrap_or_default();
-        *request.headers_mut() = headers.clone();
+        let request = Outgoing {
+            bytes: encode(&Method::HEAD, path.as_bytes(), headers, &Default::default()).into(),
+            upload: None,
+            is_head: true,
+        };
         let sent = Instant::now();
-        let exchange = async { self.connect(limit).await.ok()?.send(request).await.ok() };
+        let exchange = async {
+            self.connect(limit)
+                .await
+                .ok()?
+                .send(&request, drop)
+                .await
+                .ok()
+        };
         match timeout(limit, exchange).await {
-            Ok(Some(response)) if !response.status().is_server_error() => {
+            Ok(Some(response)) if !response.parts.status.is_server_error() => {
                 Probed::Served(sent.elapsed())
             }
             Ok(_) => Probed::Failed,

@@ -3,17 +3,15 @@
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use hitlane_routing::Address;
-use http::{HeaderValue, Request, Response};
-use hyper::body::Incoming;
+use http::HeaderValue;
 
 use super::dial::{Dialer, Trust};
 use crate::{
     io::{
-        connection::Connection,
+        connection::{Connection, Outgoing},
         pooled::{IdleConnections, PooledConnection},
-        upload::Outgoing,
     },
-    message::error::Failure,
+    message::{error::Failure, response::ResponseHead},
 };
 
 /// A member, or the origin.
@@ -51,13 +49,14 @@ impl Upstream {
     }
 
     /// Sends a request, and waits for the start of the response. If an idle connection turns out to
-    /// have been closed, the request is made anew and goes over a fresh one.
+    /// have been closed, the request goes over a fresh one.
     pub(crate) async fn send(
         &self,
-        mut request: impl FnMut() -> Request<Outgoing>,
+        request: &Outgoing,
+        mut on_interim: impl FnMut(ResponseHead),
         is_replayable: bool,
         connect: Duration,
-    ) -> Result<(Response<Incoming>, PooledConnection), Failure> {
+    ) -> Result<(ResponseHead, PooledConnection), Failure> {
         let mut idle = self.idle.take(is_replayable);
         loop {
             let reused = idle.is_some();
@@ -65,29 +64,20 @@ impl Upstream {
                 Some(connection) => connection,
                 None => self.connect(connect).await.map_err(Failure::Connect)?,
             };
-            let error = match connection.send(request()).await {
-                Ok(response) => {
-                    return Ok((
-                        response,
-                        PooledConnection::new(connection, self.idle.clone()),
-                    ));
+            match connection.send(request, &mut on_interim).await {
+                Ok(head) => {
+                    let home = self.idle.clone();
+                    return Ok((head, PooledConnection { connection, home }));
                 }
-                Err(error) => error,
-            };
-            if error.cause.is_user() {
-                return Err(Failure::Upload);
-            } else if error.cause.is_parse_too_large() {
-                return Err(Failure::HeadTooLarge);
-            } else if !reused || error.cause.is_parse() {
-                return Err(Failure::Broken(error.cause));
-            } else if error.was_sent && !is_replayable {
-                return Err(Failure::Stale);
+                Err(Failure::Broken(_)) if reused && is_replayable => {}
+                Err(Failure::Broken(_)) if reused => return Err(Failure::Stale),
+                Err(failure) => return Err(failure),
             }
         }
     }
 
-    pub(super) async fn connect(&self, limit: Duration) -> io::Result<Connection> {
+    pub(super) async fn connect(&self, limit: Duration) -> io::Result<Box<Connection>> {
         // Boxed, or the state of a TLS handshake would be copied about with every request.
-        Connection::over(Box::pin(self.dialer.dial(limit)).await?)
+        Ok(Connection::over(Box::pin(self.dialer.dial(limit)).await?))
     }
 }

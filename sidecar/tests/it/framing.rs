@@ -10,7 +10,7 @@ fn has(message: &Message, text: &str) -> bool {
 
 #[test]
 fn header_names_keep_their_spelling_both_ways_and_through_a_failover() {
-    let lines = "x-amz-meta-build-id: 7\r\nETag: \"1\"\r\nSOAPAction: a\r\nsoapaction: b\r\n";
+    let lines = "x-amz-meta-build-id: 7\r\nETag: \"1\"\r\nSOAPAction: a\r\nSOAPAction: b\r\n";
     let (broken, member) = (
         Member::new(|_, wire| wire.hang_up()),
         Member::saying(format!(

@@ -8,6 +8,7 @@
 const PLAIN_IO: bool = true;
 
 mod bodies;
+mod decoding;
 mod departures;
 mod faults;
 mod framing;

@@ -198,7 +198,10 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
         outcomes.push((seconds, library.serve(16, window(seconds), FOR_MEMORY)?));
         step();
     }
-    let by_share = library.serve(16, Some(Hot::default()), FOR_MEMORY)?;
+    // The paper's traffic is scaled down too, to far under `hot.minRate`.
+    let mut no_floor = Hot::default();
+    no_floor.min_rate.requests = 0;
+    let by_share = library.serve(16, Some(no_floor), FOR_MEMORY)?;
     let named = outcomes
         .iter()
         .filter(|(seconds, _)| [5, 150, 1200].contains(seconds));
@@ -227,7 +230,7 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
                     .map(|(seconds, outcome)| (*seconds as f64, of(outcome))),
             )
             .line(
-                "spread by share (the default)",
+                "spread by share",
                 outcomes
                     .iter()
                     .map(|(seconds, _)| (*seconds as f64, of(&by_share))),
