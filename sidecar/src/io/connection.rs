@@ -47,6 +47,8 @@ pub(crate) struct Connection {
     unread: BytesMut,
     decoder: Decoder,
     keeps_alive: bool,
+    /// A write that finds a reset uses that error up, and a read then sees only an end.
+    has_failed_to_write: bool,
 }
 
 impl Connection {
@@ -58,6 +60,7 @@ impl Connection {
             unread: BytesMut::new(),
             decoder: Decoder::Length(0),
             keeps_alive: true,
+            has_failed_to_write: false,
         })
     }
 
@@ -86,7 +89,7 @@ impl Connection {
                 } else {
                     ResponseHead::parse(&mut self.unread)?
                 };
-                let Some(head) = head else {
+                let Some(mut head) = head else {
                     self.write(cx).map_err(|_| Failure::Upload)?;
                     match ready!(self.poll_fill(cx, HEAD_READ)).map_err(Failure::Broken)? {
                         0 => return Poll::Ready(Err(Failure::Broken(closed_early()))),
@@ -132,6 +135,7 @@ impl Connection {
         };
         if let Poll::Ready(Err(_)) = written {
             (self.unsent, self.upload, self.keeps_alive) = (Bytes::new(), None, false);
+            self.has_failed_to_write = true;
         }
         Ok(())
     }
@@ -164,7 +168,7 @@ impl Connection {
             }
             self.write(cx)?;
             match (ready!(self.poll_fill(cx, BODY_READ))?, self.decoder) {
-                (0, Decoder::UntilClose) => {
+                (0, Decoder::UntilClose) if !self.has_failed_to_write => {
                     (self.decoder, self.keeps_alive) = (Decoder::Length(0), false)
                 }
                 (0, _) => return Poll::Ready(Some(Err(closed_early()))),
@@ -177,7 +181,7 @@ impl Connection {
     pub(super) fn socket(&self) -> Option<&Socket> {
         let is_at_socket = self.has_sent_all() && self.unread.is_empty() && self.left().is_some();
         match &self.stream {
-            Either::Left(socket) if is_at_socket => Some(socket),
+            Either::Left(socket) if is_at_socket && socket.has_sent_all() => Some(socket),
             _ => None,
         }
     }

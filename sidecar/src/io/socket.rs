@@ -60,6 +60,11 @@ impl Socket {
         })))
     }
 
+    /// Whether all that it has accepted is with the kernel.
+    pub(crate) fn has_sent_all(&self) -> bool {
+        self.0.lock().unsent.is_empty()
+    }
+
     /// From now on a flush sends all that was written.
     pub(crate) fn stop_batching(&self) {
         let mut state = self.0.lock();

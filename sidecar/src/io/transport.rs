@@ -119,7 +119,10 @@ fn write_respelt(
         respelt.extend_from_slice(slice(0));
         std::mem::take(spellings).apply(respelt);
     }
-    let both = [IoSlice::new(respelt), IoSlice::new(slice(1))];
+    // hyper may have put a further head behind one that was held up.
+    let is_whole_slice = respelt.len() == slice(0).len();
+    let next = if is_whole_slice { slice(1) } else { &[] };
+    let both = [IoSlice::new(respelt), IoSlice::new(next)];
     let count = ready!(Pin::new(socket).poll_write_vectored(cx, &both))?;
     respelt.drain(..count.min(respelt.len()));
     respelt.shrink_to(KEPT_BYTES);

@@ -80,7 +80,10 @@ impl Upload {
                 let size = format!("{:x}\r\n", data.len());
                 ([size.as_bytes(), &data, b"\r\n"].concat().into(), false)
             }
-            _ if !state.is_chunked => (Bytes::new(), true),
+            _ if !state.is_chunked && state.body.size_hint().exact() == Some(0) => {
+                (Bytes::new(), true)
+            }
+            _ if !state.is_chunked => return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into())),
             end => {
                 let trailers = end
                     .and_then(|end| end.err()?.into_trailers().ok())

@@ -63,7 +63,7 @@ impl ResponseHead {
         let span = |part: &[u8]| [place(part), place(part) + part.len() as u32];
         let lines: SmallVec<[_; 32]> = (parsed.headers.iter())
             // Nearly every response has this one, which says nothing in HTTP/1.1 and is not passed on.
-            .filter(|line| (line.name, line.value) != ("Connection", b"keep-alive"))
+            .filter(|line| !is_http11 || (line.name, line.value) != ("Connection", b"keep-alive"))
             .map(|line| [span(line.name.as_bytes()), span(line.value)])
             .collect();
 
@@ -90,41 +90,53 @@ impl ResponseHead {
         }))
     }
 
-    /// How its body is delimited, by RFC 9112, section 6.3.
-    pub(crate) fn decoder(&self, answers_head: bool) -> Result<Decoder, Failure> {
-        let headers = &self.parts.headers;
-        if answers_head || matches!(self.parts.status.as_u16(), ..200 | 204 | 304) {
-            return Ok(Decoder::Length(0));
-        }
-        if let Some(coding) = elements(headers, &header::TRANSFER_ENCODING).last() {
-            return match coding.eq_ignore_ascii_case(b"chunked") {
-                _ if !self.is_http11 => Err(malformed("HTTP/1.0 has no Transfer-Encoding")),
-                true => Ok(Decoder::ChunkSize),
-                false => Ok(Decoder::UntilClose),
-            };
-        }
-        let mut lengths = elements(headers, &header::CONTENT_LENGTH).map(|digits| {
-            let is_number = digits.iter().all(u8::is_ascii_digit);
-            str::from_utf8(digits)
-                .ok()
-                .filter(|_| is_number)?
-                .parse::<u64>()
-                .ok()
-        });
-        match lengths.next() {
-            None => Ok(Decoder::UntilClose),
-            Some(Some(length)) if lengths.all(|other| other == Some(length)) => {
-                Ok(Decoder::Length(length))
+    /// How its body is delimited, by RFC 9112, section 6.3. It is left with one length at most.
+    pub(crate) fn decoder(&mut self, answers_head: bool) -> Result<Decoder, Failure> {
+        let headers = &mut self.parts.headers;
+        let coding = elements(headers, &header::TRANSFER_ENCODING).last();
+        let decoder = match coding.map(|coding| coding.eq_ignore_ascii_case(b"chunked")) {
+            None => by_length(headers),
+            Some(is_chunked) => {
+                headers.remove(header::CONTENT_LENGTH);
+                match is_chunked {
+                    _ if !self.is_http11 => Err(malformed("HTTP/1.0 has no Transfer-Encoding")),
+                    true => Ok(Decoder::ChunkSize),
+                    false => Ok(Decoder::UntilClose),
+                }
             }
-            Some(_) => Err(malformed("its Content-Length is not one number")),
+        };
+        match answers_head || matches!(self.parts.status.as_u16(), ..200 | 204 | 304) {
+            true => Ok(Decoder::Length(0)),
+            false => decoder,
         }
     }
 
     /// Whether its connection can carry another request.
     pub(crate) fn keeps_alive(&self) -> bool {
-        let mut options = elements(&self.parts.headers, &header::CONNECTION);
-        self.is_http11 && !options.any(|option| option.eq_ignore_ascii_case(b"close"))
+        let says = |word: &[u8]| {
+            elements(&self.parts.headers, &header::CONNECTION)
+                .any(|option| option.eq_ignore_ascii_case(word))
+        };
+        !says(b"close") && (self.is_http11 || says(b"keep-alive"))
     }
+}
+
+fn by_length(headers: &mut HeaderMap) -> Result<Decoder, Failure> {
+    let (mut length, mut is_repeated) = (None, false);
+    for digits in elements(headers, &header::CONTENT_LENGTH) {
+        let text = str::from_utf8(digits)
+            .ok()
+            .filter(|text| !text.starts_with('+'));
+        let number = text.and_then(|text| text.parse::<u64>().ok());
+        if number.is_none() || length.is_some_and(|length| Some(length) != number) {
+            return Err(malformed("its Content-Length is not one number"));
+        }
+        (is_repeated, length) = (length.is_some(), number);
+    }
+    if let Some(length) = length.filter(|_| is_repeated) {
+        headers.insert(header::CONTENT_LENGTH, length.into());
+    }
+    Ok(length.map_or(Decoder::UntilClose, Decoder::Length))
 }
 
 fn malformed(why: impl ToString) -> Failure {

@@ -7,8 +7,8 @@
 use http::HeaderMap;
 use memchr::{memchr, memchr_iter};
 
-/// Further names of one head take Title-Case. Each of these costs a pass over the head.
-const MAX_SPELLINGS: usize = 256;
+/// The room for one head's names, past which they take Title-Case. Each line is compared with all.
+const MAX_BYTES: usize = 2 << 10;
 
 /// The names of one head that are not in Title-Case, each after a line feed. Every line with such a
 /// name takes its first spelling.
@@ -31,7 +31,7 @@ impl Spellings {
         let mut previous = b'-';
         let is_usual =
             |&byte: &u8| byte == title_case(std::mem::replace(&mut previous, byte), byte);
-        if !name.iter().all(is_usual) && self.names().nth(MAX_SPELLINGS - 1).is_none() {
+        if !name.iter().all(is_usual) && self.0.len() + name.len() < MAX_BYTES {
             self.0.reserve(name.len().max(31) + 1);
             self.0.push(b'\n');
             self.0.extend_from_slice(name);

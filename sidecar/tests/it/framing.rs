@@ -264,3 +264,55 @@ fn a_response_of_ambiguous_length_is_refused_or_framed_anew() {
         (None, "x")
     );
 }
+
+#[test]
+fn a_repeated_length_is_given_once_and_http_1_0_keeps_its_connection_if_it_says_so() {
+    let member = Member::new(|request, wire| {
+        let head = "HTTP/1.0 200 OK\r\nConnection: keep-alive\r\nContent-Length: 2, 2\r\nContent-Length: 2\r\n\r\n";
+        wire.send(head)
+            .send(if request.word(0) == "GET" { "ok" } else { "" });
+    });
+    let rig = Rig::over(&member);
+    let mut client = rig.connect();
+    assert_eq!(
+        client
+            .start("HEAD", "/", "")
+            .head()
+            .unwrap()
+            .all("content-length"),
+        ["2"]
+    );
+    assert_eq!(
+        (client.get("/").text(), member.connections()),
+        ("ok".into(), 1)
+    );
+}
+
+/// The socket fills up, so some heads go out in parts.
+#[test]
+fn respelt_heads_stay_in_step_with_their_bodies_for_a_client_that_is_late_to_read() {
+    const COUNT: usize = 600;
+    let member = Member::on("127.0.0.1:0", false, |request, wire| {
+        let more = format!("ETag: {}\r\nConnection: close\r\n", "e".repeat(20_000));
+        wire.reply(
+            "200 OK",
+            &more,
+            if request.word(0) == "GET" { "body" } else { "" },
+        );
+        wire.bytes(usize::from(request.word(0) == "POST")).ok();
+    });
+    let rig = Rig::over(&member);
+    let mut client = rig.connect();
+    let pair =
+        "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 1\r\n\r\nxGET / HTTP/1.1\r\nHost: a\r\n\r\n";
+    client.send(pair.repeat(COUNT));
+    until("the proxy is held up", || {
+        let before = member.count();
+        std::thread::sleep(std::time::Duration::from_millis(300));
+        member.count() == before
+    });
+    for body in ["", "body"].repeat(COUNT) {
+        let response = client.answer();
+        assert!(has(&response, "\r\nETag: e") && response.text() == body);
+    }
+}
