@@ -1,9 +1,10 @@
-//! `hitlane demo`: a scale-out under load, behind three policies at once, all on loopback.
+//! `hitlane demo`: a scale-out under load, behind four policies at once, all on loopback.
 //!
 //! ```text
 //!             ┌─ round robin ──────────────────► caches ─► origin
 //! requests ───┼─ plain hashing ────────────────► caches ─► origin
-//!             └─ sidecars (xDS ◄─► planner) ───► caches ─► origin
+//!             ├─ sidecars (xDS ◄─► planner) ───► caches ─► origin
+//!             └─ the same, with fill ──────────► caches ─► origin
 //! ```
 
 mod lane;
@@ -34,9 +35,9 @@ const SKEW: f64 = 0.8;
 /// The site is this many times the size of one cache.
 const SITE_IN_CACHES: usize = 20;
 
-/// Requests that fill the first caches, and requests in one handoff, in multiples of a cache's size.
+/// Requests that warm the first caches, and requests in one handoff, in multiples of a cache's size.
 /// They keep the run in proportion at any rate.
-const FILL_IN_CACHES: usize = 26;
+const WARM_UP_IN_CACHES: usize = 26;
 const HANDOFF_IN_CACHES: f64 = 60.0;
 
 /// Seconds shown before the scale-out, and after the handoff.
@@ -45,8 +46,8 @@ const STEADY_SECONDS: usize = 4;
 /// More would only make the figures smoother.
 const MAX_RATE: usize = 5000;
 
-/// If the machine becomes busy, filling is cut short so that the whole takes under a minute.
-const LONGEST_FILL: Duration = Duration::from_secs(15);
+/// If the machine becomes busy, warming is cut short so that the whole takes under a minute.
+const LONGEST_WARM_UP: Duration = Duration::from_secs(15);
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -87,7 +88,7 @@ struct Setup {
     handoff: Duration,
 }
 
-/// The three pools, and the requests that each of them gets.
+/// The four pools, and the requests that each of them gets.
 struct Race {
     lanes: Vec<Lane>,
     objects: Zipf,
@@ -112,7 +113,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let screen = Screen::new(!args.json);
     screen.introduce(&setup)?;
     let mut race = Race::start(&setup).await?;
-    race.fill(&setup, &screen).await?;
+    race.warm_up(&setup, &screen).await?;
 
     screen.heading()?;
     let mut seconds = Vec::new();
@@ -204,10 +205,10 @@ impl Race {
         join_all(self.lanes.iter().map(|lane| lane.send(&paths))).await
     }
 
-    async fn fill(&mut self, setup: &Setup, screen: &Screen) -> anyhow::Result<()> {
-        let bar = screen.filling(FILL_IN_CACHES)?;
-        let deadline = Instant::now() + LONGEST_FILL.max(setup.handoff / 2);
-        for _ in (0..FILL_IN_CACHES).take_while(|_| Instant::now() < deadline) {
+    async fn warm_up(&mut self, setup: &Setup, screen: &Screen) -> anyhow::Result<()> {
+        let bar = screen.warming(WARM_UP_IN_CACHES)?;
+        let deadline = Instant::now() + LONGEST_WARM_UP.max(setup.handoff / 2);
+        for _ in (0..WARM_UP_IN_CACHES).take_while(|_| Instant::now() < deadline) {
             self.send(setup.cache_objects).await;
             bar.inc(1);
         }

@@ -2,6 +2,7 @@
 //!
 //! Each subcommand is a module with an `Args` type and a `run` function.
 
+mod cache_config;
 mod demo;
 pub mod harness;
 mod kubectl;
@@ -52,6 +53,8 @@ enum Command {
     Route(plugin::route::Args),
     /// Find the usual mistakes in a namespace, and say how to mend each
     Check(plugin::check::Args),
+    /// Print what Varnish or nginx needs in order to fill from other members
+    CacheConfig(cache_config::Args),
     /// Size a pool: its queue limit, blocking, delay and the cheapest number of servers
     Plan(plan::Args),
     /// Run a seeded experiment from the papers on Hitlane's routing code
@@ -76,6 +79,7 @@ impl Command {
             Self::Status(args) => block_on(plugin::status::run(args)),
             Self::Route(args) => block_on(plugin::route::run(args)),
             Self::Check(args) => block_on(plugin::check::run(args)),
+            Self::CacheConfig(args) => cache_config::run(args),
             Self::Plan(args) => plan::run(args),
             Self::Simulate(args) => simulate::run(args),
             Self::Train(args) => train::run(args),

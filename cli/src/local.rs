@@ -24,14 +24,15 @@ use anyhow::{Context, ensure};
 use hitlane_crds::conditions::HIT_SIGNAL_ADVICE;
 use hitlane_operator::dns::{self, Dns};
 use hitlane_routing::PoolName;
-use hitlane_sidecar::{Options, Proxy, admin, signals};
+use hitlane_sidecar::{FillListener, Options, Proxy, admin, signals};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 pub use self::documents::Source;
-use self::listen::{Listen, address, bind};
+pub(crate) use self::listen::address;
+use self::listen::{Listen, bind};
 pub use self::manifests::{Manifests, Pool, Pools};
 pub use self::plane::Plane;
 use self::state::State;
@@ -69,6 +70,9 @@ pub struct Args {
     /// Log every request of those proxies
     #[arg(long)]
     access_log: bool,
+    /// Run one fill listener here, for all members on this machine
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    fill: Option<SocketAddr>,
     /// Serve xDS here to separate sidecars and Envoy, in plain text; loopback only
     #[arg(long, value_name = "ADDR", value_parser = address)]
     xds: Option<SocketAddr>,
@@ -163,7 +167,8 @@ impl Args {
         } else {
             self.listen.as_slice()
         };
-        let for_proxies = self.admin.is_some() || self.zone.is_some() || self.access_log;
+        let for_proxies =
+            (self.admin.is_some() && self.fill.is_none()) || self.zone.is_some() || self.access_log;
         ensure!(
             !(for_proxies && listens.is_empty()),
             "--admin, --zone and --access-log are for the proxies of --listen"
@@ -206,10 +211,22 @@ impl Args {
                 stop.clone(),
             ));
         }
+        let mut fillers = Vec::new();
+        if let Some(address) = self.fill {
+            let fill = FillListener::default();
+            fillers = plane.attach_fill(fill.clone());
+            servers.spawn(fill.serve(bind("--fill", "fills", address)?, stop.clone()));
+        } else if plane
+            .plans()
+            .values()
+            .any(|(pool, _)| pool.settings.fill.is_some())
+        {
+            warn!("a pool has spec.fill, which needs a fill listener: add --fill ADDR");
+        }
         if let Some(address) = self.admin {
             servers.spawn(admin::serve(
                 bind("--admin", "admin", address)?,
-                proxies.into_values().collect(),
+                proxies.into_values().chain(fillers).collect(),
                 stop.clone(),
             ));
         }
@@ -260,7 +277,11 @@ async fn log_traffic(plane: Plane) {
                 .pool
                 .hit_ratio()
                 .map_or("unknown".into(), output::percent);
-            info!(%pool, "hit ratio {ratio}, {:.1} req/s, clients {}", stats.pool.request_rate, stats.clients);
+            let fills = (stats.pool.counts.fill_ratio().filter(|&ratio| ratio > 0.0))
+                .map_or(String::new(), |ratio| {
+                    format!(", fills {}", output::percent(ratio))
+                });
+            info!(%pool, "hit ratio {ratio}{fills}, {:.1} req/s, clients {}", stats.pool.request_rate, stats.clients);
             if stats.pool.lacks_signal() {
                 warn!(%pool, "answers do not say hit or miss. {HIT_SIGNAL_ADVICE}");
             }

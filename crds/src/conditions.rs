@@ -10,6 +10,15 @@ pub const RESOLVED: &str = "Resolved";
 pub const HIT_SIGNAL: &str = "HitSignal";
 /// No handoff is under way.
 pub const SETTLED: &str = "Settled";
+/// Every member that is up can fill. Only a pool with `spec.fill` has it.
+pub const FILL: &str = "Fill";
+
+/// What to do for a member that no fill listener reports on.
+pub const FILL_LISTENER_ADVICE: &str = "Give its pod the label `hitlane.dev/inject: \"true\"` and the \
+    annotation `hitlane.dev/fill: POOL`.";
+
+/// What to do for a member whose cache does not talk to its fill listener.
+pub const FILL_CONFIGURATION_ADVICE: &str = "Add what `hitlane cache-config varnish` or `hitlane cache-config nginx` prints, and reload it.";
 
 /// How to make caches that say nothing by default report hits.
 pub const HIT_SIGNAL_ADVICE: &str = "For nginx add `add_header X-Cache $upstream_cache_status always;`. \

@@ -91,6 +91,10 @@ pub struct ContentPoolSpec {
     pub hot: Hot,
     /// How members join, leave and change weight.
     pub handoff: Handoff,
+    /// Set this to `{}` for members that miss to ask each other before the origin. Each needs the
+    /// fill listener, and the configuration that `hitlane cache-config` prints.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fill: Option<Fill>,
     /// Which content is served in the client's zone.
     pub locality: Locality,
     /// Where weights come from, beside a CacheServer's `weight` and a pod's annotation.
@@ -125,6 +129,7 @@ impl Default for ContentPoolSpec {
             selection: Selection::default(),
             hot: Hot::default(),
             handoff: Handoff::default(),
+            fill: None,
             locality: Locality::default(),
             weights: Weights::default(),
             signal: Signal::default(),

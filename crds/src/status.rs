@@ -24,7 +24,7 @@ pub struct ContentPoolStatus {
     pub figures: Figures,
     /// `Ready`: a member answers for keys. `Accepted`: the spec is valid. `Resolved`: the selector
     /// and port match pods, and no member is misconfigured. `HitSignal`: answers say hit or miss.
-    /// `Settled`: no handoff is under way.
+    /// `Settled`: no handoff is under way. `Fill`, in a pool with fill: every member can fill.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
@@ -88,10 +88,17 @@ pub struct CacheServerStatus {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Figures {
-    /// Hits over hits and misses, from 0 to 1, in the last minute that had traffic. Absent while
+    /// Hits over hits, fills and misses, from 0 to 1, in the last minute that had traffic. Absent while
     /// no answer has said which it was.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub hit_ratio: Option<f64>,
+    /// Fills over the same. Absent while there is none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fill_ratio: Option<f64>,
+    /// Requests that reached the origin over all requests, in the same minute. It counts misses,
+    /// copies that missed, writes and what is uncacheable.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub origin_ratio: Option<f64>,
     /// Requests a second, over the last 20 seconds.
     pub request_rate: f64,
     /// Traffic between a client and a member in different zones. Absent while there is none.
@@ -119,6 +126,10 @@ impl From<&Traffic> for Figures {
         let ratio = |part: u64, whole: u64| round(part as f64 / whole.max(1) as f64, 1000.0);
         Self {
             hit_ratio: traffic.hit_ratio().map(|ratio| round(ratio, 1000.0)),
+            fill_ratio: (traffic.counts.fill_ratio())
+                .filter(|&ratio| ratio > 0.0)
+                .map(|ratio| round(ratio, 1000.0)),
+            origin_ratio: (traffic.counts.origin_ratio()).map(|ratio| round(ratio, 1000.0)),
             request_rate: round(traffic.request_rate, 10.0),
             cross_zone: (traffic.cross_zone_requests > 0).then(|| CrossZone {
                 request_ratio: ratio(traffic.cross_zone_requests, traffic.counts.requests),

@@ -8,6 +8,7 @@ use std::collections::HashMap;
 use hitlane_routing::{
     Allocation, Intervals, Member, MemberSpec, Plan, PoolName, Steering, Table, TableSpec,
     plan::{Pace, Tuned},
+    settings::Fill,
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -25,7 +26,7 @@ pub struct StoredTable {
     pub step: u64,
     /// The members, present or briefly absent.
     pub members: Vec<StoredMember>,
-    /// Advice on load, as JSON: the hot contents, and what the `Fuzzy` and `Lyapunov` strategies need.
+    /// Advice, as JSON: the hot contents, former owners for fill, and what the `Fuzzy` and `Lyapunov` strategies need.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub steering: Option<String>,
 }
@@ -113,6 +114,7 @@ impl StoredTable {
     pub fn plan(&self) -> Result<Plan, FieldError> {
         Ok(Plan {
             step: self.step,
+            fill: self.steering().fill,
             members: self
                 .members
                 .iter()
@@ -121,8 +123,21 @@ impl StoredTable {
         })
     }
 
+    /// Advice that this release cannot read is no reason to withhold the table.
+    pub fn steering(&self) -> Steering {
+        let json = self.steering.as_deref();
+        (json.and_then(|json| serde_json::from_str(json).ok())).unwrap_or_default()
+    }
+
     /// The table that the pool's clients route by.
     pub fn table(&self, pool: PoolName) -> Result<Table, FieldError> {
+        self.table_with_key(pool, String::new())
+    }
+
+    /// The same, with the secret that its clients sign hints with if it has fill.
+    pub fn table_with_key(&self, pool: PoolName, key: String) -> Result<Table, FieldError> {
+        let mut settings = self.spec()?.settings()?;
+        settings.fill = settings.fill.map(|_| Fill { key });
         let mut members = Vec::with_capacity(self.members.len());
         for member in &self.members {
             let Some(address) = &member.address else {
@@ -138,17 +153,12 @@ impl StoredTable {
                 next: allocation.next,
             });
         }
-        // Advice that this release cannot read is no reason to withhold the table.
-        let steering = self
-            .steering
-            .as_deref()
-            .and_then(|json| serde_json::from_str(json).ok());
         let spec = TableSpec {
             pool,
             step: self.step,
-            settings: self.spec()?.settings()?,
+            settings,
             members,
-            steering: steering.unwrap_or_default(),
+            steering: self.steering(),
         };
         Table::new(spec).map_err(|error| FieldError::new("status.table", error))
     }

@@ -19,7 +19,7 @@ install_cluster_tools() {
 # What the tests in tests/parts need.
 install_part_tools() {
   install_packages bind9-dnsutils curl haproxy iproute2 jq libnginx-mod-http-cache-purge nftables \
-    nginx-light openssl squid trafficserver varnish wrk
+    nginx-light openssl squid trafficserver varnish varnish-modules wrk
   python3 -m pip --version >/dev/null 2>&1 || install_packages python3-pip
   command -v npm >/dev/null || install_packages npm
   cached "$envoy" fetch_envoy

@@ -4,14 +4,15 @@
 # cluster_tests RUNNER [ARGUMENT...]: tests with `exclusive` in their name disturb the operator or
 # the API server, so they run one at a time, after the others have run side by side.
 cluster_tests() {
-  local runner=$1 program names status=0
+  local runner=$1 program names status=0 speed=(--skip slow_)
   shift
+  [ -z "${slow:-}" ] || speed=(slow_)
   program=$(test_program cluster) || return
   cd "$root/e2e" || return
   say "running the cluster tests"
   "$runner" "$program" --ignored --test-threads "${HITLANE_E2E_JOBS:-5}" --show-output \
-    --skip exclusive "$@" || status=1
-  mapfile -t names < <("$program" --ignored --list "$@" | sed -n '/exclusive/s/: test$//p')
+    --skip exclusive "${speed[@]}" "$@" || status=1
+  mapfile -t names < <("$program" --ignored --list "${speed[@]}" "$@" | sed -n '/exclusive/s/: test$//p')
   if [ ${#names[@]} != 0 ]; then
     say "running the exclusive cluster tests"
     "$runner" "$program" --ignored --test-threads 1 --show-output --exact "${names[@]}" || status=1

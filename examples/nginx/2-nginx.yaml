@@ -1,4 +1,5 @@
-# Three ordinary nginx caches. The one line that Hitlane needs is `add_header X-Cache`.
+# Three stock nginx caches. Hitlane needs `add_header X-Cache`, and for fill three `include`s, one
+# label and one annotation.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -16,6 +17,8 @@ data:
       access_log off;
       proxy_cache_path /cache/objects keys_zone=objects:4m max_size=64m inactive=1h;
 
+      include /fill/hitlane-http.conf;
+
       # nginx resolves this name once, when it starts.
       upstream origin {
         server origin;
@@ -24,6 +27,10 @@ data:
 
       server {
         listen 8080;
+        proxy_cache objects;
+        proxy_cache_key $host$request_uri;
+        include /fill/hitlane-server.conf;
+
         location / {
           # nginx cannot purge. Say so, or the origin's answer would be taken for one.
           if ($request_method ~ ^(PURGE|BAN)$) {
@@ -35,10 +42,9 @@ data:
           proxy_set_header Connection "";
           proxy_set_header Host $host;
 
-          proxy_cache objects;
-          proxy_cache_key $host$request_uri;
           proxy_cache_lock on;
           add_header X-Cache $upstream_cache_status always;
+          include /fill/hitlane-location.conf;
         }
       }
     }
@@ -64,7 +70,11 @@ spec:
     matchLabels: {app: nginx}
   template:
     metadata:
-      labels: {app: nginx}
+      labels:
+        app: nginx
+        hitlane.dev/inject: "true"
+      annotations:
+        hitlane.dev/fill: nginx
     spec:
       # Longer than the preStop hook below.
       terminationGracePeriodSeconds: 45
@@ -83,7 +93,7 @@ spec:
             tcpSocket: {port: http}
             periodSeconds: 2
           lifecycle:
-            # Keeps a terminating pod serving until its keys are handed over.
+            # The others fill from a terminating pod for as long as it still serves.
             preStop:
               exec: {command: [sleep, "35"]}
           resources:
@@ -95,7 +105,9 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: config, mountPath: /config}
+            - {name: fill, mountPath: /fill}
             - {name: cache, mountPath: /cache}
       volumes:
         - {name: config, configMap: {name: nginx}}
+        - {name: fill, configMap: {name: nginx-fill}}
         - {name: cache, emptyDir: {}}

@@ -7,6 +7,8 @@ spec:
   selector:
     matchLabels: {app: nginx}
   port: http
-  # The longest that a join or a drain takes. The pods' preStop hook must outlast it.
+  # A pod that misses asks the one that has the object, and not the origin.
+  fill: {}
+  # The longest that a join or a drain takes for a pod that cannot fill.
   handoff:
     duration: 30s

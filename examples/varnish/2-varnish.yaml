@@ -1,4 +1,4 @@
-# Four ordinary Varnish pods. Hitlane adds nothing to them.
+# Four stock Varnish pods. For fill, they have one `include`, one label and one annotation.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -13,6 +13,8 @@ data:
       .host = "origin";
       .port = "80";
     }
+
+    include "/fill/hitlane.vcl";
 
     # Purges come from sidecars, so from pod addresses. Narrow this to your pod network.
     acl purgers {
@@ -81,10 +83,14 @@ spec:
     matchLabels: {app: varnish}
   template:
     metadata:
-      labels: {app: varnish}
+      labels:
+        app: varnish
+        hitlane.dev/inject: "true"
+      annotations:
+        hitlane.dev/fill: varnish
     spec:
       # Longer than the preStop hook below.
-      terminationGracePeriodSeconds: 45
+      terminationGracePeriodSeconds: 75
       automountServiceAccountToken: false
       securityContext:
         runAsNonRoot: true
@@ -102,10 +108,10 @@ spec:
             tcpSocket: {port: http}
             periodSeconds: 2
           lifecycle:
-            # A terminating pod hands its keys over for as long as it still serves, so keep it
-            # serving for a little longer than the pool's handoff.duration.
+            # The others fill from a terminating pod for as long as it still serves. In this time
+            # the clients ask for nearly all that it holds.
             preStop:
-              exec: {command: [sleep, "35"]}
+              exec: {command: [sleep, "65"]}
           resources:
             requests: {cpu: 20m, memory: 64Mi}
             limits: {memory: 256Mi}
@@ -115,9 +121,11 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: config, mountPath: /config}
+            - {name: fill, mountPath: /fill}
             - {name: work, mountPath: /var/lib/varnish}
             - {name: tmp, mountPath: /tmp}
       volumes:
         - {name: config, configMap: {name: varnish}}
+        - {name: fill, configMap: {name: varnish-fill}}
         - {name: work, emptyDir: {medium: Memory}}
         - {name: tmp, emptyDir: {}}

@@ -7,5 +7,5 @@ mod authority;
 mod credentials;
 mod keeper;
 
-pub use credentials::Certificates;
+pub use credentials::{Certificates, Credentials};
 pub use keeper::Keeper;

@@ -14,6 +14,7 @@ use parking_lot::RwLock;
 use tokio::sync::Notify;
 
 use crate::{
+    certs::{Certificates, Credentials},
     counters::Counters,
     pod::PodFacts,
     pool::handle::Handle,
@@ -29,6 +30,8 @@ pub struct Cluster {
     pub pods: Store<PodFacts>,
     /// Each node's zone.
     nodes: Store<Option<String>>,
+    /// What the pools' keys for fill come from.
+    credentials: RwLock<Option<Arc<Credentials>>>,
     /// The pools that are being planned here: all on the leader, none on a follower.
     pub workers: RwLock<BTreeMap<Key, Arc<Handle>>>,
     /// Signalled when a pool appears or goes.
@@ -37,12 +40,19 @@ pub struct Cluster {
 
 impl Cluster {
     /// Follows the cluster for ever, and publishes each table that appears in a pool's status.
-    pub async fn watch(&self, client: Client, counters: &Counters, xds: &hitlane_xds::Server) {
+    pub async fn watch(
+        &self,
+        client: Client,
+        counters: &Counters,
+        certificates: &Certificates,
+        xds: &hitlane_xds::Server,
+    ) {
         fn all<K: kube::Resource<DynamicType = ()>>(client: &Client) -> Api<K> {
             Api::all(client.clone())
         }
         let zone = |node: PartialObjectMeta<Node>| node.labels().get(names::ZONE_LABEL).cloned();
         tokio::join!(
+            self.follow_keys(certificates, xds),
             self.pools.mirror(
                 all(&client),
                 Config::default(),
@@ -139,11 +149,35 @@ impl Cluster {
         if new.is_none() {
             xds.withdraw(&pool);
         } else if stored(old) != stored(readable) {
-            match readable.and_then(ContentPool::table) {
-                Some(Ok(table)) => xds.publish(&pool, Arc::new(table)),
-                Some(Err(error)) => tracing::warn!(%pool, %error, "keeping the last good table"),
-                None => {}
+            self.publish(&pool, readable, xds);
+        }
+    }
+
+    fn publish(&self, name: &PoolName, pool: Option<&ContentPool>, xds: &hitlane_xds::Server) {
+        let key = (self.credentials.read().as_ref()).map(|it| it.fill_key(name));
+        match stored(pool).map(|it| it.table_with_key(name.clone(), key.unwrap_or_default())) {
+            Some(Ok(table)) => xds.publish(name, Arc::new(table)),
+            Some(Err(error)) => tracing::warn!(pool = %name, %error, "keeping the last good table"),
+            None => {}
+        }
+    }
+
+    /// Publishes every pool again whenever the keys for fill may have changed.
+    async fn follow_keys(&self, certificates: &Certificates, xds: &hitlane_xds::Server) {
+        loop {
+            let current = certificates.current();
+            let before = std::mem::replace(&mut *self.credentials.write(), current.clone());
+            if before.as_ref().map(Arc::as_ptr) != current.as_ref().map(Arc::as_ptr) {
+                for pool in self
+                    .pools
+                    .all()
+                    .iter()
+                    .filter_map(|(_, it)| it.as_ref().as_ref())
+                {
+                    self.publish(&pool.pool_name(), Some(pool), xds);
+                }
             }
+            tokio::time::sleep(std::time::Duration::from_millis(250)).await;
         }
     }
 

@@ -223,6 +223,15 @@ fn arguments(options: &SidecarOptions, config: &Config) -> Vec<String> {
         args.push(format!("--pool={}", wish.pool));
         args.push(format!("--listen=127.0.0.1:{}", wish.port));
     }
+    if !options.fill.is_empty() {
+        args.push(format!("--fill=127.0.0.1:{}", names::FILL_PORT));
+        args.extend(
+            options
+                .fill
+                .iter()
+                .map(|pool| format!("--fill-pool={pool}")),
+        );
+    }
     args.extend(
         options
             .ext_proc

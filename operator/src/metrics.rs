@@ -73,11 +73,19 @@ const SERVER: [Measure<CacheServerStatus>; 3] = [
     }),
 ];
 
-const TRAFFIC: [Measure<Figures>; 2] = [
+const TRAFFIC: [Measure<Figures>; 4] = [
     (
         "hit_ratio",
-        "Hits over hits and misses, in the last minute that had traffic",
+        "Hits over hits, fills and misses, in the last minute that had traffic",
         |f| f.hit_ratio,
+    ),
+    ("fill_ratio", "Fills over the same", |f| {
+        f.fill_ratio.or(f.hit_ratio.and(Some(0.0)))
+    }),
+    (
+        "origin_ratio",
+        "Requests that reached the origin over all requests, in the same minute",
+        |f| f.origin_ratio,
     ),
     ("requests_per_second", "Requests, over 20 s", |f| {
         Some(f.request_rate)

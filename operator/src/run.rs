@@ -96,7 +96,12 @@ async fn serve(config: Arc<Config>) -> anyhow::Result<()> {
     endless.spawn(async move {
         watching
             .cluster
-            .watch(client, &watching.counters, &watching.xds)
+            .watch(
+                client,
+                &watching.counters,
+                &watching.certificates,
+                &watching.xds,
+            )
             .await
     });
     tracing::info!(version = env!("CARGO_PKG_VERSION"), "started");

@@ -6,6 +6,7 @@ use crate::{MemberSpec, Millis, Plan, Report, Settings, Steering, plan::Tuned, s
 
 mod clients;
 mod demand;
+mod fill;
 mod ledger;
 mod pacer;
 mod tuner;
@@ -43,6 +44,7 @@ pub type Outcome = Reconciled;
 pub struct Control {
     clients: clients::Clients,
     demand: demand::Demand,
+    fill: fill::Fill,
     ledger: ledger::Ledger,
     pacer: pacer::Pacer,
     tuner: tuner::Tuner,
@@ -61,9 +63,14 @@ impl Control {
             self.pacer.note_silent_clients(now);
             return Ok(());
         }
+        if let Some(checks) = &report.fill.checks {
+            self.fill.record_checks(checks, now);
+            return Ok(());
+        }
         let group = self.clients.admit(client, report, now)?;
         self.ledger.record(report, now);
         self.demand.record(client, report, self.clients.len(), now);
+        self.fill.record(report, now);
         self.pacer.record(report, now);
         self.tuner.record(group, report);
         self.advisor.record(client, report, self.clients.len(), now);
@@ -90,17 +97,31 @@ impl Control {
         let evidence = self.pacer.evidence(stored, self.clients.len(), now);
         let mut tuned = stored.clone();
         let adjustments = self.tuner.adjust(&mut tuned, settings.tuning.as_ref(), now);
-        let plan = tuned.next(members, settings, evidence, now);
+        match settings.fill {
+            Some(_) => self.fill.update(&mut tuned, members, now),
+            None => self.fill = fill::Fill::default(),
+        }
+        let has_fill = settings.fill.is_some()
+            && !self.pacer.has_silent_clients()
+            && self.fill.covers(&tuned, members, now);
+        let moves_at_once = |name: &str| has_fill && self.fill.is_able(name);
+        let plan = tuned.next_with(members, settings, (evidence, &moves_at_once), now);
         self.pacer.follow(&plan);
         let mut steering = self
             .advisor
             .advise(&plan, members, settings, self.clients.len(), now);
         steering.hot = self.demand.hot(&settings.hot, self.clients.len(), now);
+        steering.fill = plan.fill.clone();
         Reconciled {
             plan,
             steering,
             adjustments,
         }
+    }
+
+    /// Whether a member's fill listener has lately said that it is configured.
+    pub fn can_fill(&self, member: &str) -> bool {
+        self.fill.is_able(member)
     }
 
     /// Whether clients have asked in the last 20 seconds, and no member has answered any of them.

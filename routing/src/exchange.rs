@@ -16,6 +16,7 @@ use smallvec::SmallVec;
 
 use crate::{
     Inspection, MemberId, Millis, RequestKind, Response, Route, Router, Verdict,
+    fill::Outcome,
     health::{Checkup, patience},
     millis,
     response::is_event_stream,
@@ -25,9 +26,11 @@ use crate::{
 
 mod action;
 mod failover;
+mod fill;
 
 pub use action::{Action, AttemptId, Fault, Mode, Peer};
 use failover::Tried;
+use fill::Hinting;
 
 /// How long the incumbent's miss waits for a rival's hit. A hit that is coming is about as quick.
 const GRACE: Millis = 5;
@@ -57,6 +60,8 @@ struct Attempt {
     /// When its member's health is next looked at, and when it times out.
     next_look: Millis,
     expires: Millis,
+    hinting: Hinting,
+    outcome: Option<Outcome>,
 }
 
 /// A response that has begun, and is neither delivered nor discarded yet.
@@ -93,6 +98,7 @@ impl Exchange {
     #[inline]
     pub fn new(router: &mut Router, route: Option<Route>, mode: Mode, now: Millis) -> Option<Self> {
         router.retries.earn();
+        router.fill.gives_hints &= mode != Mode::Delegated;
         let first = match &route {
             Some(route) => Peer::Member(route.member),
             None => router.origin()?,
@@ -180,8 +186,14 @@ impl Exchange {
         let Some(purpose) = self.end(id) else {
             return false;
         };
+        if self.has_hint(id) && self.follow_hint(router, (id, purpose), response, now) {
+            return false;
+        }
+        let is_fill = self.outcome(id) == Some(Outcome::Filled);
         let inspection = (self.routed(id))
-            .map(|(route, member)| router.inspect(route, asked, member, response, now))
+            .map(|(route, member)| {
+                router.inspect_fill(route, asked, member, (response, is_fill), now)
+            })
             .unwrap_or_default();
         self.note_response(router, id, response, now);
         let strategy = &router.table().settings().selection.strategy;
@@ -209,6 +221,9 @@ impl Exchange {
             }
             Purpose::Rival if inspection.ends_trial => self.choose(router, received, now),
             Purpose::Rival | Purpose::Copy => self.discard(router, received, now),
+        }
+        if purpose == Purpose::Client && self.needs_refresh(id, response) {
+            self.send_unhinted(router, id, Purpose::Copy, now);
         }
         self.end_grace_if_due(router, now);
         inspection.disagrees
@@ -272,6 +287,8 @@ impl Exchange {
             sent: now,
             next_look: now.saturating_add(millis(patience(timeouts))),
             expires,
+            hinting: Hinting::Open,
+            outcome: None,
         });
         let is_copy = purpose != Purpose::Client;
         self.actions.push(Action::Send { id, to, is_copy });
@@ -356,7 +373,12 @@ impl Exchange {
 
     #[inline]
     fn count(&self, router: &mut Router, received: &Received, role: Role, now: Millis) {
-        if let Some((route, member)) = self.routed(received.id) {
+        let Some((route, member)) = self.routed(received.id) else {
+            return;
+        };
+        if self.outcome(received.id) == Some(Outcome::Filled) {
+            router.filled(route, member, role, received.latency, now);
+        } else {
             router.answered(route, member, role, received.verdict, received.latency, now);
         }
     }

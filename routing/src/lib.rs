@@ -12,6 +12,7 @@ pub mod address;
 pub mod budget;
 pub mod control;
 pub mod exchange;
+pub mod fill;
 pub mod fuzzy;
 mod hash;
 pub mod health;

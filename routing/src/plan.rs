@@ -7,7 +7,7 @@ use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Address, Intervals, Millis, Settings, table::MAX_MEMBERS};
+use crate::{Address, Intervals, Millis, Settings, fill, table::MAX_MEMBERS};
 
 mod handoff;
 mod reserve;
@@ -149,6 +149,9 @@ pub struct Plan {
     pub step: u64,
     /// The members, present or briefly absent, in the natural order of their names.
     pub members: Vec<Allocation>,
+    /// Empty unless the pool has fill.
+    #[serde(skip_serializing_if = "fill::State::is_empty")]
+    pub fill: fill::State,
 }
 
 impl Plan {
@@ -158,6 +161,17 @@ impl Plan {
         members: &[MemberSpec],
         settings: &Settings,
         evidence: Evidence,
+        now: Millis,
+    ) -> Self {
+        self.next_with(members, settings, (evidence, &|_| false), now)
+    }
+
+    /// The same, where fill spares some members a handoff.
+    pub(crate) fn next_with(
+        &self,
+        members: &[MemberSpec],
+        settings: &Settings,
+        pacing: Pacing<'_>,
         now: Millis,
     ) -> Self {
         let specs: Specs<'_> = members
@@ -171,9 +185,15 @@ impl Plan {
             &mut plan.members,
             &specs,
             settings.handoff.duration,
-            evidence,
+            pacing,
             now,
         );
+        if settings.fill.is_some() {
+            let is_up = |name: &str| specs.get(name).is_some_and(|spec| spec.is_up());
+            plan.fill.follow(&self.members, &plan.members, is_up);
+        } else {
+            plan.fill = fill::State::default();
+        }
         if !plan.in_service().eq(self.in_service()) {
             plan.step = plan.step.wrapping_add(1);
         }
@@ -211,5 +231,8 @@ impl Plan {
         self.members.iter().any(|member| member.pace.is_some())
     }
 }
+
+/// What reports say of the next band, and which members move at once.
+pub(crate) type Pacing<'a> = (Evidence, &'a dyn Fn(&str) -> bool);
 
 type Specs<'a> = HashMap<&'a str, &'a MemberSpec>;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::signal::Source;
+use crate::{fill, signal::Source};
 
 /// The most contents in one report.
 pub const MAX_REPORTED_CONTENTS: usize = 32;
@@ -25,6 +25,8 @@ pub struct Counts {
     pub hits: u64,
     /// The misses.
     pub misses: u64,
+    /// The fills: the member lacked the object, and got it from another's store.
+    pub fills: u64,
     /// The answers to GET and HEAD that had no hit signal.
     pub unknown: u64,
     /// Attempts that the member did not answer, and requests for its keys that found no member.
@@ -45,6 +47,7 @@ impl Counts {
             requests: with(self.requests, other.requests),
             hits: with(self.hits, other.hits),
             misses: with(self.misses, other.misses),
+            fills: with(self.fills, other.fills),
             unknown: with(self.unknown, other.unknown),
             errors: with(self.errors, other.errors),
             copies: with(self.copies, other.copies),
@@ -64,10 +67,27 @@ impl Counts {
         self.combine(earlier, u64::saturating_sub)
     }
 
-    /// Hits among hits and misses, if there was either.
+    /// Hits among hits, fills and misses, if there was any.
     pub fn hit_ratio(&self) -> Option<f64> {
-        let judged = self.hits.saturating_add(self.misses);
-        (judged > 0).then(|| self.hits as f64 / judged as f64)
+        self.among_judged(self.hits)
+    }
+
+    /// Fills among the same.
+    pub fn fill_ratio(&self) -> Option<f64> {
+        self.among_judged(self.fills)
+    }
+
+    /// Requests to the origin for each request of a client's, be they misses, copies, writes or
+    /// uncacheable. Responses with no hit signal are left out.
+    pub fn origin_ratio(&self) -> Option<f64> {
+        let known = self.requests.saturating_sub(self.unknown);
+        let passed = known.saturating_sub(self.hits.saturating_add(self.fills));
+        (known > 0).then(|| passed.saturating_add(self.copy_misses) as f64 / known as f64)
+    }
+
+    fn among_judged(&self, part: u64) -> Option<f64> {
+        let judged = (self.hits.saturating_add(self.misses)).saturating_add(self.fills);
+        (judged > 0).then(|| part as f64 / judged as f64)
     }
 }
 
@@ -140,4 +160,6 @@ pub struct Report {
     /// Set if this is no client's report, but a server's word that the pool has clients which send
     /// none: Envoy, or users of DNS.
     pub stands_for_silent_clients: bool,
+    /// Empty unless the pool has fill.
+    pub fill: fill::Report,
 }

@@ -15,13 +15,14 @@ use http::{HeaderMap, StatusCode};
 use rand::{SeedableRng, rngs::Xoshiro256PlusPlus};
 
 use crate::{
-    Counts, Key, Millis, Report, Request, Response, Table, Verdict, budget::Budget,
+    Counts, Key, Millis, Report, Request, Response, Table, Verdict, budget::Budget, fill,
     request::Recourse, settings::Strategy, signal::Learner,
 };
 
 mod demand;
 mod ejection;
 mod fetches;
+mod hint;
 mod hot;
 mod inspect;
 mod members;
@@ -67,6 +68,8 @@ pub struct Router {
     signals: Learner,
     pub(crate) retries: Budget,
     pub(crate) totals: FailoverTotals,
+    /// What is to be reported of fill.
+    pub(crate) fill: fill::Report,
     /// When a member last gave a response that was no server error.
     last_served: Option<Millis>,
     /// The turn and the time of the last request.
@@ -91,6 +94,7 @@ impl Router {
             signals: Learner::new(),
             retries: Budget::new(BURST_RETRIES, RETRIES_PER_THOUSAND),
             totals: FailoverTotals::default(),
+            fill: empty_fill_report(),
             last_served: None,
             turn: Turn::default(),
             now: 0,
@@ -262,6 +266,22 @@ impl Router {
         }
     }
 
+    /// As [`Self::answered`], for a response that its member got from another's store.
+    pub(crate) fn filled(
+        &mut self,
+        route: &Route,
+        member: MemberId,
+        role: Role,
+        latency: Duration,
+        now: Millis,
+    ) {
+        // This verdict counts as neither a hit nor a miss.
+        self.answered(route, member, role, Verdict::Uncacheable, latency, now);
+        if let Some(state) = self.members.state(&self.table, member) {
+            state.counts.fills += u64::from(role == Role::Delivered);
+        }
+    }
+
     /// Takes in the end of a response's body. `waited` is the time spent waiting for the member,
     /// without the time spent waiting for the client: a slow client is not a slow member.
     pub fn finished(
@@ -325,7 +345,9 @@ impl Router {
 
     /// The traffic since the last report.
     pub fn take_report(&mut self) -> Report {
+        let fill = std::mem::replace(&mut self.fill, empty_fill_report());
         Report {
+            fill: (self.table.settings().fill.as_ref()).map_or_else(Default::default, |_| fill),
             zone: self.zone.clone(),
             contents: self.demand.take_report(&self.table.settings().hot.min_rate),
             flows: self
@@ -340,6 +362,13 @@ impl Router {
     /// The traffic to each of the table's members since it joined, in the table's order.
     pub fn totals(&self) -> impl Iterator<Item = &Counts> {
         self.members.totals()
+    }
+}
+
+fn empty_fill_report() -> fill::Report {
+    fill::Report {
+        gives_hints: true,
+        ..fill::Report::default()
     }
 }
 

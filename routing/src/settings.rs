@@ -36,6 +36,9 @@ pub struct Settings {
     pub hot: Hot,
     /// How members join and leave.
     pub handoff: Handoff,
+    /// Set if members that miss ask each other.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fill: Option<Fill>,
     /// Which content is served in the client's zone.
     pub locality: Locality,
     /// Weights from reported misses. `None` leaves weights as they are given.
@@ -64,6 +67,7 @@ impl Default for Settings {
             selection: Selection::default(),
             hot: Hot::default(),
             handoff: Handoff::default(),
+            fill: None,
             locality: Locality::default(),
             tuning: None,
             signal: Signal::Auto,
@@ -250,6 +254,20 @@ impl Default for Handoff {
         Self {
             duration: Duration::from_secs(300),
         }
+    }
+}
+
+/// Peer fill. See [`crate::fill`].
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Fill {
+    /// The secret that hints are signed with. Whoever publishes the table adds it, so it is not stored.
+    pub key: String,
+}
+
+impl std::fmt::Debug for Fill {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Fill").finish_non_exhaustive()
     }
 }
 

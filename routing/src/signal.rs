@@ -89,6 +89,11 @@ pub fn outlives_client(verdict: Option<Verdict>, status: StatusCode, headers: &H
         }
 }
 
+/// Whether nginx says that it has served a stale object, and is starting to refresh it.
+pub(crate) fn is_stale(headers: &HeaderMap) -> bool {
+    (headers.iter()).any(|(name, value)| value == "STALE" && name.as_str().contains("cache"))
+}
+
 #[inline]
 fn qualify(said: Option<Verdict>, status: StatusCode, headers: &HeaderMap) -> Verdict {
     match said.unwrap_or(Verdict::Unknown) {

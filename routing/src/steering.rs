@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Millis;
+use crate::{Millis, fill};
 
 mod advisor;
 mod meter;
@@ -37,6 +37,9 @@ pub struct Steering {
     /// Contents that reach `hot.minRate` in the whole pool, though not in every client.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub hot: Vec<u64>,
+    /// The plan's [`crate::Plan::fill`].
+    #[serde(skip_serializing_if = "fill::State::is_empty")]
+    pub fill: fill::State,
 }
 
 fn is_zero(time: &Millis) -> bool {

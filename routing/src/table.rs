@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use crate::{
     Address, Intervals, MemberId, MemberSpec, Phase, Plan, PoolName, Settings, Steering,
     address::is_dns_name,
+    fill::MAX_FORMER_LINES,
     hash,
     key::KeyRule,
     line::{Line, Overlap},
@@ -119,6 +120,7 @@ pub struct Table {
     by_tag: HashMap<u64, u32>,
     line: Line,
     next_line: Option<Line>,
+    former_lines: Vec<Line>,
     key_rule: KeyRule,
 }
 
@@ -164,6 +166,7 @@ impl Table {
         let line = build(|member| &member.intervals)?;
         let moving = members.iter().any(|member| member.next != member.intervals);
         let next_line = moving.then(|| build(|member| &member.next)).transpose()?;
+        let former_lines = former_lines(&spec, &tags);
         let key_rule = KeyRule::new(&spec.settings.key)?
             .with_classes(spec.settings.selection.strategy.classes());
         Ok(Self {
@@ -172,6 +175,7 @@ impl Table {
             by_tag,
             line,
             next_line,
+            former_lines,
             key_rule,
         })
     }
@@ -225,6 +229,23 @@ impl Table {
         self.next_line.as_ref()
     }
 
+    /// Who did before each recent change, the latest first, if the pool has fill.
+    pub fn former_lines(&self) -> &[Line] {
+        &self.former_lines
+    }
+
+    /// Whether the member at `index` is up, and not known to lack what fill needs.
+    pub fn may_fill(&self, index: u32) -> bool {
+        let member = &self.spec.members[index as usize];
+        member.phase != Phase::Down && !self.spec.steering.fill.lacks.contains_key(&member.name)
+    }
+
+    /// The id of the member of this name.
+    pub fn find(&self, name: &str) -> Option<MemberId> {
+        let index = self.by_tag.get(&hash::bytes(name.as_bytes(), 0))?;
+        Some(self.id(*index))
+    }
+
     /// How to make a request's key.
     pub fn key_rule(&self) -> &KeyRule {
         &self.key_rule
@@ -243,4 +264,22 @@ impl Table {
             .candidates(content)
             .map(|index| &self.spec.members[index as usize])
     }
+}
+
+/// A former line that cannot be built costs only hints, so it is no reason to refuse a table.
+fn former_lines(spec: &TableSpec, tags: &[u64]) -> Vec<Line> {
+    let stored = spec.steering.fill.former_lines.iter();
+    let lines = stored.take(MAX_FORMER_LINES).filter_map(|former| {
+        let members = (0..).zip(spec.members.iter().zip(tags));
+        let up = members.filter(|(_, (member, _))| member.phase != Phase::Down);
+        let holdings = up.map(|(index, (member, &tag))| {
+            (
+                index,
+                tag,
+                former.get(&member.name).unwrap_or(&member.intervals),
+            )
+        });
+        Line::new(holdings).ok()
+    });
+    lines.collect()
 }

@@ -68,8 +68,11 @@ fn respond(path: &str, pools: &Arc<[Arc<Pool>]>) -> Response<String> {
 }
 
 /// A pool with no members is ready: the application's pod is not to blame, and gets a clear 503.
+/// A fill listener always is, as its cache can do without it.
 fn not_ready(pool: &Arc<Pool>) -> Option<String> {
-    if pool.is_draining.load(Relaxed) {
+    if pool.checks.is_some() {
+        None
+    } else if pool.is_draining.load(Relaxed) {
         Some("draining".into())
     } else {
         pool.ready().err().map(|refusal| refusal.to_string())

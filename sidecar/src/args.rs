@@ -24,12 +24,20 @@ pub struct Args {
     pub operator: OperatorUrl,
 
     /// A pool to serve. Repeat it with --listen for several pools
-    #[arg(long, value_name = "NAMESPACE/NAME", required = true)]
+    #[arg(long, value_name = "NAMESPACE/NAME", required_unless_present = "fill")]
     pub pool: Vec<PoolName>,
 
     /// Where to accept requests for the --pool in the same position
-    #[arg(long, value_name = "ADDR", required = true)]
+    #[arg(long, value_name = "ADDR", required_unless_present = "fill")]
     pub listen: Vec<SocketAddr>,
+
+    /// Where to listen for the misses of the cache beside it, as `hitlane cache-config --fill` has it
+    #[arg(long, value_name = "ADDR", requires = "fill_pool")]
+    pub fill: Option<SocketAddr>,
+
+    /// A pool that this cache is a member of. Repeat it for several
+    #[arg(long, value_name = "NAMESPACE/NAME", requires = "fill")]
+    pub fill_pool: Vec<PoolName>,
 
     /// Where to serve /readyz, /livez and /metrics
     #[arg(long, value_name = "ADDR")]

@@ -5,3 +5,4 @@ pub(crate) mod body;
 pub(crate) mod driver;
 pub(crate) mod meter;
 mod relay;
+mod resume;

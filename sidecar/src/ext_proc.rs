@@ -144,7 +144,7 @@ impl Passage {
                         self.pool.metrics.count_refusal(reason);
                         self.pool
                             .metrics
-                            .count_response(status, None, started.elapsed());
+                            .count_response(status, None.into(), started.elapsed());
                         envoy::refusal(&refusal)
                     }
                 }

@@ -2,6 +2,7 @@
 
 mod access_log;
 pub(crate) mod envoy;
+mod fences;
 pub(crate) mod picker;
 mod purge;
 pub(crate) mod refusals;

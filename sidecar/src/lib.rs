@@ -5,6 +5,7 @@
 //!
 //! | Folder | Job |
 //! |---|---|
+//! | `fill` | The fill listener, which takes a cache's misses to other members |
 //! | `downstream` | Clients' connections: limits, timeouts, draining |
 //! | `handlers` | A request's phases, and one file for each kind of request |
 //! | `exchange` | Carries out routing's decisions for one request, and relays the body |
@@ -21,6 +22,7 @@ pub mod args;
 mod downstream;
 mod exchange;
 pub mod ext_proc;
+mod fill;
 mod follow;
 mod handlers;
 mod io;
@@ -31,6 +33,7 @@ pub mod run;
 pub mod signals;
 mod upstream;
 
+pub use fill::listener::FillListener;
 pub use follow::Follower;
 pub use message::gateway::Gateway;
 pub use pool::options::Options;

@@ -2,6 +2,7 @@
 
 pub(crate) mod decoder;
 pub(crate) mod error;
+pub(crate) mod fill;
 pub(crate) mod gateway;
 pub(crate) mod head;
 pub(crate) mod hop_by_hop;

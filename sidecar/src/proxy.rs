@@ -40,6 +40,11 @@ impl Proxy {
 
     /// The traffic since the last report.
     pub fn take_report(&self) -> Report {
+        if let Some(checks) = &self.0.checks {
+            let mut report = Report::default();
+            report.fill.checks = Some(checks.lock().clone().into_iter().collect());
+            return report;
+        }
         (self.0.routing()).map_or_else(Report::default, |mut it| it.router.take_report())
     }
 

@@ -1,6 +1,6 @@
 //! The life of the process: start, serve, drain.
 
-use std::net::SocketAddr;
+use std::{collections::BTreeSet, net::SocketAddr};
 
 use anyhow::{Context, Result, ensure};
 pub use hitlane_daemon::raise_file_limit;
@@ -12,8 +12,8 @@ use tokio::{
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
-    admin, args::Args, follow::Follower, message::gateway::Gateway, pool::options::Options,
-    proxy::Proxy, signals,
+    admin, args::Args, fill::listener::FillListener, follow::Follower, message::gateway::Gateway,
+    pool::options::Options, proxy::Proxy, signals,
 };
 
 /// Runs the sidecar until it is told to stop and has drained.
@@ -76,19 +76,31 @@ async fn serve(args: Args) -> Result<()> {
             stop.clone(),
         ));
     }
+    let (fill, mut fillers) = (FillListener::default(), Vec::new());
+    if let Some(address) = args.fill {
+        let listener = bind(address, "--fill")?;
+        tracing::info!(address = %listener.local_addr()?, "filling");
+        let pools = BTreeSet::from_iter(args.fill_pool.iter().cloned());
+        fillers.extend(pools.into_iter().map(|pool| fill.add(pool)));
+        listeners.spawn(fill.serve(listener, stop.clone()));
+    }
     if let Some(address) = args.admin {
         let listener = bind(address, "--admin")?;
         tracing::info!(address = %listener.local_addr()?, "serving probes and metrics");
         // They are answered until the process ends.
         tokio::spawn(admin::serve(
             listener,
-            proxies.clone(),
+            [&proxies[..], &fillers].concat(),
             CancellationToken::new(),
         ));
     }
-    let followers: Vec<_> = proxies
-        .iter()
-        .map(|proxy| proxy.follow(config.clone()))
+    // A pod can be both a client and a member of one pool.
+    let as_filler = ClientConfig {
+        client_id: format!("{}+fill", config.client_id),
+        ..config.clone()
+    };
+    let followers: Vec<_> = (proxies.iter().map(|proxy| proxy.follow(config.clone())))
+        .chain(fillers.iter().map(|it| it.follow(as_filler.clone())))
         .collect();
 
     terminated.await;

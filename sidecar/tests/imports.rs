@@ -10,7 +10,8 @@ use std::{
 use regex::Regex;
 
 /// The sidecar's folders. Each may use only those after it.
-const LAYERS: [&str; 7] = [
+const LAYERS: [&str; 8] = [
+    "fill",
     "downstream",
     "handlers",
     "exchange",

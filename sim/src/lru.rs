@@ -42,6 +42,11 @@ impl Lru {
         held.is_some()
     }
 
+    /// Says whether it holds an object, and stores nothing. That counts as a use.
+    pub fn peek(&mut self, object: u64) -> bool {
+        self.costs.get(&object).is_some()
+    }
+
     /// Changes the capacity, and evicts what no longer fits.
     pub fn resize(&mut self, capacity: u64) {
         self.capacity = capacity;

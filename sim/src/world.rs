@@ -14,6 +14,7 @@ use crate::lru::Lru;
 
 mod checkups;
 mod exchange;
+mod fill;
 
 /// Why a world cannot be set up.
 #[derive(Debug, thiserror::Error)]
@@ -37,6 +38,8 @@ pub struct Cache {
     pub load: u64,
     /// Whether its answers say hit or miss.
     pub has_signal: bool,
+    /// Whether it has a fill listener and its configuration, should the pool have fill.
+    pub can_fill: bool,
     /// What is wrong with it, unknown to the operator.
     pub outage: Option<Outage>,
 }
@@ -61,6 +64,8 @@ pub struct Served {
     pub cache: usize,
     /// Whether that was a hit.
     pub hit: bool,
+    /// Whether it was a fill.
+    pub fill: bool,
     /// The origin fetches that the request and its copies caused.
     pub fetches: u64,
 }
@@ -147,6 +152,7 @@ impl World {
             store: Lru::new(capacity),
             load: 0,
             has_signal: true,
+            can_fill: true,
             outage: None,
         });
         Ok(&mut self.caches[index])
@@ -187,6 +193,7 @@ impl World {
                 .record(&client.to_string(), &router.take_report(), now)
                 .ok();
         }
+        self.report_checks();
         let members: Vec<_> = self.caches.iter().map(|cache| cache.spec.clone()).collect();
         let outcome = self
             .control

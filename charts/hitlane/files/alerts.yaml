@@ -24,7 +24,7 @@ groups:
           summary: A sidecar or gateway of {{ $labels.pool }} refused connections for being too many.
           description: Look for a client that leaks connections, or raise a gateway's replicas or maxConnections.
       - alert: HitlanePoolMisconfigured
-        expr: hitlane_pool_condition{condition=~"Accepted|Resolved|HitSignal"} == 0
+        expr: hitlane_pool_condition{condition=~"Accepted|Resolved|HitSignal|Fill"} == 0
         for: 15m
         labels: {severity: warning}
         annotations:

@@ -72,6 +72,10 @@ spec:
                     maxItems: 256
                     type: array
                 type: object
+              fill:
+                description: Set this to `{}` for members that miss to ask each other before the origin. Each needs the fill listener, and the configuration that `hitlane cache-config` prints.
+                nullable: true
+                type: object
               handoff:
                 default:
                   duration: 5m
@@ -663,7 +667,7 @@ spec:
                 minimum: 0.0
                 type: integer
               conditions:
-                description: '`Ready`: a member answers for keys. `Accepted`: the spec is valid. `Resolved`: the selector and port match pods, and no member is misconfigured. `HitSignal`: answers say hit or miss. `Settled`: no handoff is under way.'
+                description: '`Ready`: a member answers for keys. `Accepted`: the spec is valid. `Resolved`: the selector and port match pods, and no member is misconfigured. `HitSignal`: answers say hit or miss. `Settled`: no handoff is under way. `Fill`, in a pool with fill: every member can fill.'
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -723,8 +727,13 @@ spec:
                     format: double
                     type: number
                 type: object
+              fillRatio:
+                description: Fills over the same. Absent while there is none.
+                format: double
+                nullable: true
+                type: number
               hitRatio:
-                description: Hits over hits and misses, from 0 to 1, in the last minute that had traffic. Absent while no answer has said which it was.
+                description: Hits over hits, fills and misses, from 0 to 1, in the last minute that had traffic. Absent while no answer has said which it was.
                 format: double
                 nullable: true
                 type: number
@@ -733,6 +742,11 @@ spec:
                 description: The generation of the spec that this status describes.
                 format: int64
                 type: integer
+              originRatio:
+                description: Requests that reached the origin over all requests, in the same minute. It counts misses, copies that missed, writes and what is uncacheable.
+                format: double
+                nullable: true
+                type: number
               readyServers:
                 default: 0
                 description: Members that can answer requests.
@@ -835,7 +849,7 @@ spec:
                     description: The last valid spec, as JSON.
                     type: string
                   steering:
-                    description: 'Advice on load, as JSON: the hot contents, and what the `Fuzzy` and `Lyapunov` strategies need.'
+                    description: 'Advice, as JSON: the hot contents, former owners for fill, and what the `Fuzzy` and `Lyapunov` strategies need.'
                     nullable: true
                     type: string
                   step:
@@ -1004,8 +1018,13 @@ spec:
                     format: double
                     type: number
                 type: object
+              fillRatio:
+                description: Fills over the same. Absent while there is none.
+                format: double
+                nullable: true
+                type: number
               hitRatio:
-                description: Hits over hits and misses, from 0 to 1, in the last minute that had traffic. Absent while no answer has said which it was.
+                description: Hits over hits, fills and misses, from 0 to 1, in the last minute that had traffic. Absent while no answer has said which it was.
                 format: double
                 nullable: true
                 type: number
@@ -1026,6 +1045,11 @@ spec:
                 description: The generation of the spec that this status describes.
                 format: int64
                 type: integer
+              originRatio:
+                description: Requests that reached the origin over all requests, in the same minute. It counts misses, copies that missed, writes and what is uncacheable.
+                format: double
+                nullable: true
+                type: number
               phase:
                 default: Down
                 description: '`Warming`: it is taking over its keys. `Active`: it has them all. `Draining`: it is giving them up, or has. `Down`: it cannot answer.'

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use hitlane_routing::{MemberSpec, PoolName, Settings};
+use hitlane_sidecar::FillListener;
 use hitlane_sim::replay::Ketama;
 use hitlane_xds::ClientConfig;
 use serde::Serialize;
@@ -25,16 +26,23 @@ pub(super) enum Policy {
     RoundRobin,
     PlainHashing,
     Hitlane,
+    HitlaneWithFill,
 }
 
 impl Policy {
-    pub const ALL: [Self; 3] = [Self::RoundRobin, Self::PlainHashing, Self::Hitlane];
+    pub const ALL: [Self; 4] = [
+        Self::RoundRobin,
+        Self::PlainHashing,
+        Self::Hitlane,
+        Self::HitlaneWithFill,
+    ];
 
     pub fn title(self) -> &'static str {
         match self {
             Self::RoundRobin => "Round robin",
             Self::PlainHashing => "Plain hashing",
             Self::Hitlane => "Hitlane",
+            Self::HitlaneWithFill => "With fill",
         }
     }
 }
@@ -71,6 +79,13 @@ struct Hitlane {
     _tasks: JoinSet<()>,
 }
 
+impl Sample {
+    /// Origin fetches for each request.
+    pub fn origin_ratio(&self) -> f64 {
+        self.fetches as f64 / self.tally.requests as f64
+    }
+}
+
 impl Lane {
     pub async fn start(policy: Policy, setup: &Setup) -> anyhow::Result<Self> {
         let origin = Origin::start().await?;
@@ -78,9 +93,12 @@ impl Lane {
         let front = match policy {
             Policy::RoundRobin => Front::Turns,
             Policy::PlainHashing => Front::Ring(Ketama::new(CACHES_BEFORE)),
-            Policy::Hitlane => Front::Hitlane(Box::new(
-                Hitlane::start(&caches[..CACHES_BEFORE], setup.handoff).await?,
-            )),
+            Policy::Hitlane | Policy::HitlaneWithFill => {
+                let has_fill = policy == Policy::HitlaneWithFill;
+                Front::Hitlane(Box::new(
+                    Hitlane::start(&caches, setup.handoff, has_fill).await?,
+                ))
+            }
         };
         Ok(Self {
             origin,
@@ -146,7 +164,7 @@ impl Lane {
 }
 
 impl Hitlane {
-    async fn start(caches: &[Cache], handoff: Duration) -> anyhow::Result<Self> {
+    async fn start(caches: &[Cache], handoff: Duration, has_fill: bool) -> anyhow::Result<Self> {
         let mut settings = Settings::default();
         settings.handoff.duration = handoff;
         let plane = Plane::new([].into());
@@ -157,6 +175,17 @@ impl Hitlane {
         let (server, mut tasks) = (plane.server().clone(), JoinSet::new());
         tasks.spawn(async move { server.serve_tcp(listener, CancellationToken::new()).await });
         tasks.spawn(plane.clone().run());
+        if has_fill {
+            settings.fill = Some(Default::default());
+            let (fill, listener) = (
+                FillListener::default(),
+                TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?,
+            );
+            let address = listener.local_addr()?;
+            caches.iter().for_each(|cache| cache.fill_through(address));
+            plane.attach_fill(fill.clone());
+            tasks.spawn(fill.serve(listener, CancellationToken::new()));
+        }
 
         let mut hitlane = Self {
             pool: "demo".parse()?,
@@ -165,7 +194,7 @@ impl Hitlane {
             sidecars: Vec::new(),
             _tasks: tasks,
         };
-        hitlane.apply(caches)?;
+        hitlane.apply(&caches[..CACHES_BEFORE])?;
         for number in 0..SIDECARS {
             let config = ClientConfig::new(operator.parse()?, format!("sidecar-{number}"));
             hitlane

@@ -6,8 +6,8 @@ use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 use super::{CACHES_AFTER, CACHES_BEFORE, Policy, SIDECARS, Second, Setup};
 use crate::output::{self, percent};
 
-/// Three bars and their figures fit in 80 columns.
-const BAR: usize = 14;
+/// Four bars and their figures fit in 80 columns.
+const BAR: usize = 8;
 
 pub(super) struct Screen {
     shown: bool,
@@ -35,13 +35,14 @@ impl Screen {
              All get the same {rate} requests a second, for a site of {site} objects.\n\n  \
              Round robin     each cache in turn, as behind a Kubernetes Service\n  \
              Plain hashing   a consistent-hash ring, as in nginx\n  \
-             Hitlane         {SIDECARS} sidecars, which the planner steers over xDS\n\n\
-             Filling the caches...",
-            style("Three pools of caches are about to be scaled out under load.").bold(),
+             Hitlane         {SIDECARS} sidecars, which the planner steers over xDS\n  \
+             With fill       the same, and a cache that misses asks the one that has it\n\n\
+             Warming the caches...",
+            style("Four pools of caches are about to be scaled out under load.").bold(),
         ))
     }
 
-    pub fn filling(&self, steps: usize) -> anyhow::Result<ProgressBar> {
+    pub fn warming(&self, steps: usize) -> anyhow::Result<ProgressBar> {
         let bar = if self.shown {
             ProgressBar::new(steps as u64)
         } else {
@@ -56,7 +57,7 @@ impl Screen {
             .concat();
         self.say(
             style(format_args!(
-                "\nHit ratio, second by second\n      {titles}Handoff"
+                "\nOrigin load, second by second (less is better)\n      {titles}Handoff"
             ))
             .bold(),
         )
@@ -72,9 +73,10 @@ impl Screen {
             Style::new().dim(),
             Style::new().yellow(),
             Style::new().green(),
+            Style::new().cyan(),
         ];
         let cells = second.samples.iter().zip(colours).map(|(sample, colour)| {
-            let ratio = sample.tally.hit_ratio();
+            let ratio = sample.origin_ratio();
             format!(
                 "{:>5} {}  ",
                 percent(ratio),
@@ -98,6 +100,6 @@ impl Screen {
 }
 
 fn bar(ratio: f64) -> String {
-    let eighths = (ratio * (8 * BAR) as f64).round() as usize;
+    let eighths = (ratio.min(1.0) * (8 * BAR) as f64).round() as usize;
     "█".repeat(eighths / 8) + ["", "▏", "▎", "▍", "▌", "▋", "▊", "▉"][eighths % 8]
 }

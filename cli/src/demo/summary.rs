@@ -44,10 +44,6 @@ fn hit_ratio(sample: &Sample) -> f64 {
     sample.tally.hit_ratio()
 }
 
-fn origin_ratio(sample: &Sample) -> f64 {
-    sample.fetches as f64 / sample.tally.requests as f64
-}
-
 impl Summary {
     pub fn new(setup: Setup, seconds: &[Second]) -> Self {
         let figures = |(lane, policy)| {
@@ -81,7 +77,7 @@ impl Figures {
             .map(|cache| before.iter().map(|sample| sample.loads[cache]).sum::<u64>() as f64);
         Self {
             hit_ratio: course(hit_ratio, f64::min),
-            origin_ratio: course(origin_ratio, f64::max),
+            origin_ratio: course(Sample::origin_ratio, f64::max),
             peak_to_mean: loads.clone().fold(0.0, f64::max) / loads.sum::<f64>()
                 * CACHES_BEFORE as f64,
             requests: samples.iter().map(|sample| sample.tally.requests).sum(),
@@ -122,7 +118,7 @@ impl fmt::Display for Summary {
         let header: Vec<_> = std::iter::once("")
             .chain(Policy::ALL.map(Policy::title))
             .collect();
-        let [turns, ring, hitlane] = Policy::ALL.map(|policy| &self.policies[&policy]);
+        let [turns, ring, hitlane, with_fill] = Policy::ALL.map(|policy| &self.policies[&policy]);
         writeln!(
             f,
             "\n{}",
@@ -149,6 +145,12 @@ impl fmt::Display for Summary {
             f,
             "The price: Hitlane takes the length of its handoff to put the new caches to use."
         )?;
+        writeln!(
+            f,
+            "With fill it uses them at once, and origin load rose by at most {:.1} points.",
+            100.0 * (with_fill.origin_ratio.worst - with_fill.origin_ratio.before).max(0.0)
+        )?;
+        writeln!(f, "A fill is not counted as a hit.")?;
         if self.setup.rate < SMOOTH_RATE {
             let noise = 100.0 / (self.setup.rate as f64).sqrt();
             writeln!(
@@ -183,6 +185,6 @@ pub(super) fn svg(seconds: &[Second]) -> String {
     };
     sheet(&[
         chart("Hit ratio", "Hits per request", hit_ratio),
-        chart("Origin load", "Fetches per request", origin_ratio),
+        chart("Origin load", "Fetches per request", Sample::origin_ratio),
     ])
 }

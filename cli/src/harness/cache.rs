@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::io;
 use std::net::SocketAddr;
 use std::num::{NonZeroU64, NonZeroUsize};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -19,6 +19,8 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::server::Server;
 use super::{Client, Origin};
+
+mod fill;
 
 /// Streams that share a limited link take turns of this many bytes.
 const CHUNK: usize = 16 * 1024;
@@ -49,17 +51,20 @@ pub struct Limits {
 pub struct Counts {
     /// Requests, purges apart.
     pub requests: u64,
-    /// Requests that went to the origin.
+    /// Requests for what it did not hold.
     pub misses: u64,
     /// Bytes of the bodies that it began to send.
     pub bytes: u64,
     /// `PURGE` requests.
     pub purges: u64,
+    /// Other members' requests for raw objects, which are not among `requests`.
+    pub raw_requests: u64,
 }
 
 struct Shared {
     origin: SocketAddr,
     client: Client,
+    fill_listener: OnceLock<SocketAddr>,
     state: Mutex<State>,
 }
 
@@ -86,6 +91,7 @@ impl Cache {
         let shared = Arc::new(Shared {
             origin: origin.address(),
             client: Client::new(),
+            fill_listener: OnceLock::new(),
             state,
         });
         let handler = shared.clone();
@@ -110,6 +116,11 @@ impl Cache {
     /// What it has served so far.
     pub fn counts(&self) -> Counts {
         self.shared.state().counts
+    }
+
+    /// Configures it for fill, once.
+    pub fn fill_through(&self, listener: SocketAddr) {
+        self.shared.fill_listener.set(listener).ok();
     }
 
     /// Applies `limits` from the next request on.
@@ -147,29 +158,41 @@ impl Shared {
                     .map_or(StatusCode::NOT_FOUND, |_| StatusCode::OK),
             );
         }
+        if let Some(response) = self.answer_listener(target, request.headers()).await {
+            return response;
+        }
         let wait = self.state().book_worker();
         if !wait.is_zero() {
             sleep(wait).await;
         }
         let cached = self.state().look_up(target);
         let verdict = if cached.is_some() { "HIT" } else { "MISS" };
-        let object = match cached {
-            Some(object) => object,
-            None => match self.client.get(self.origin, target).await {
-                Ok(answer) => {
-                    self.state()
-                        .objects
-                        .put(target.to_owned(), answer.body.clone());
-                    answer.body
-                }
-                Err(_) => return empty(StatusCode::BAD_GATEWAY),
+        let (object, outcome) = match cached {
+            Some(object) => (Some(object), None),
+            None => match self.fill(target, request.headers()).await {
+                Some((object, outcome)) => (Some(object), Some(outcome)),
+                None => (self.fetch(target).await, None),
             },
         };
+        let Some(mut response) = object.map(|object| self.respond_with(object)) else {
+            return empty(StatusCode::BAD_GATEWAY);
+        };
+        let headers = response.headers_mut();
+        headers.insert("x-cache", HeaderValue::from_static(verdict));
+        headers.extend(outcome.map(|word| (hitlane_routing::fill::HEADER, word)));
+        response
+    }
+
+    /// Gets an object from the origin, and stores it.
+    async fn fetch(&self, target: &str) -> Option<Bytes> {
+        let object = self.client.get(self.origin, target).await.ok()?.body;
+        self.state().objects.put(target.to_owned(), object.clone());
+        Some(object)
+    }
+
+    fn respond_with(self: Arc<Self>, object: Bytes) -> Response<Body> {
         let length = object.len();
         let mut response = Response::new(self.send(object));
-        response
-            .headers_mut()
-            .insert("x-cache", HeaderValue::from_static(verdict));
         response.headers_mut().insert(CONTENT_LENGTH, length.into());
         response
     }

@@ -75,10 +75,23 @@ impl Client {
         address: SocketAddr,
         target: &str,
     ) -> anyhow::Result<Answer> {
+        self.send_with(method, address, target, HeaderMap::new())
+            .await
+    }
+
+    /// The same, with more headers.
+    pub(super) async fn send_with(
+        &self,
+        method: &str,
+        address: SocketAddr,
+        target: &str,
+        headers: HeaderMap,
+    ) -> anyhow::Result<Answer> {
         let request = Request::builder()
             .method(method)
             .uri(format!("http://{address}{target}"));
-        let request = request.header(HOST, Self::HOST).body(Empty::new())?;
+        let mut request = request.header(HOST, Self::HOST).body(Empty::new())?;
+        request.headers_mut().extend(headers);
         let exchange = async {
             let (head, body) = self.0.request(request).await?.into_parts();
             let body = body.collect().await?.to_bytes();

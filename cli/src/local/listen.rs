@@ -37,7 +37,7 @@ impl Listen {
 }
 
 /// `IP:PORT`, or `localhost:PORT`.
-pub(super) fn address(text: &str) -> anyhow::Result<SocketAddr> {
+pub(crate) fn address(text: &str) -> anyhow::Result<SocketAddr> {
     let text = text
         .strip_prefix("localhost:")
         .map_or(text.to_owned(), |port| format!("127.0.0.1:{port}"));

@@ -1,13 +1,14 @@
 //! The operator's job without Kubernetes: members and reports in, tables out.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use hitlane_routing::control::Stats;
+use hitlane_routing::fill::Lack;
 use hitlane_routing::plan::Evidence;
 use hitlane_routing::{Control, Millis, Phase, Plan, PoolName, Report, Table, TableSpec, millis};
-use hitlane_sidecar::Proxy;
+use hitlane_sidecar::{FillListener, Proxy};
 use hitlane_xds::{Denied, Grant, Host, Server};
 use tokio::time::MissedTickBehavior;
 use tracing::{error, info, warn};
@@ -20,6 +21,7 @@ use super::{Pool, Pools};
 pub struct Plane {
     live_pools: Arc<LivePools>,
     server: Server,
+    fill: Arc<OnceLock<FillListener>>,
 }
 
 #[derive(Default)]
@@ -33,6 +35,8 @@ struct Live {
     health: Health,
     /// Those in this process, which need no wire.
     proxies: Vec<Proxy>,
+    /// Set once the pool has been there with fill.
+    fill_key: Option<String>,
 }
 
 impl Plane {
@@ -56,6 +60,7 @@ impl Plane {
         let plane = Self {
             server: Server::new(live_pools.clone()),
             live_pools,
+            fill: Arc::default(),
         };
         plane.apply(pools);
         plane
@@ -66,9 +71,13 @@ impl Plane {
         let mut live_pools = self.live_pools.lock();
         for (name, _) in live_pools.extract_if(.., |name, _| !pools.contains_key(name)) {
             self.server.withdraw(&name);
+            self.fill.get().inspect(|fill| fill.remove(&name));
         }
         for (name, pool) in pools {
-            let live = live_pools.entry(name.clone()).or_default();
+            let live = live_pools.entry(name.clone()).or_insert_with(|| Live {
+                proxies: Vec::from_iter(self.fill.get().map(|fill| fill.add(name.clone()))),
+                ..Live::default()
+            });
             live.pool = pool;
             self.reconcile(&name, live);
         }
@@ -82,6 +91,20 @@ impl Plane {
                 .table(proxy.pool())
                 .inspect(|table| hand(table, proxy));
         }
+    }
+
+    /// Has a fill listener in this process serve every pool. Gives its side of those that are there now.
+    pub fn attach_fill(&self, fill: FillListener) -> Vec<Proxy> {
+        let fill = self.fill.get_or_init(|| fill);
+        let pools: Vec<_> = self.live_pools.lock().keys().cloned().collect();
+        let fillers: Vec<_> = pools.into_iter().map(|pool| fill.add(pool)).collect();
+        fillers.iter().for_each(|filler| self.attach(filler));
+        fillers
+    }
+
+    /// Whether a fill listener has found a member to be configured.
+    pub fn can_fill(&self, pool: &PoolName, member: &str) -> bool {
+        (self.live_pools.lock().get(pool)).is_some_and(|live| live.control.can_fill(member))
     }
 
     /// Plans once a second, for ever.
@@ -148,12 +171,18 @@ impl Plane {
             );
         }
         let (members, settings, now) = (&live.pool.members, &live.pool.settings, now());
-        let outcome = live.control.reconcile(
-            &live.plan,
-            &live.health.for_plan(members, now),
-            settings,
-            now,
-        );
+        // With fill a member returns at once either way, and its stand-ins must be on record.
+        let planned = match settings.fill {
+            Some(_) => live.health.for_table(members, &live.plan),
+            None => live.health.for_plan(members, now),
+        };
+        let outcome = live.control.reconcile(&live.plan, &planned, settings, now);
+        log_lacks(name, &live.plan, &outcome.plan);
+        let mut settings = settings.clone();
+        if let Some(fill) = &mut settings.fill {
+            let new_key = || format!("{:032x}", rand::random::<u128>());
+            fill.key = live.fill_key.get_or_insert_with(new_key).clone();
+        }
         for step in &outcome.adjustments {
             let (from, to, misses) = (step.from_percent, step.to.percent, step.to.misses_percent);
             info!(pool = %name, member = %step.member, "weight tuned from {from}% to {to}%: it has {misses}% of the pool's misses for its weight");
@@ -164,7 +193,7 @@ impl Plane {
             name.clone(),
             &live.plan,
             &members,
-            settings.clone(),
+            settings,
             outcome.steering,
         );
         let last = self.server.table(name);
@@ -198,6 +227,16 @@ fn hand(table: &Arc<Table>, proxy: &Proxy) {
 /// The plan that `pool` gets from `plan` with no handoff.
 pub(super) fn settled(plan: &Plan, pool: &Pool) -> Plan {
     plan.next(&pool.members, &pool.settings, Evidence::Finish, now())
+}
+
+fn log_lacks(pool: &PoolName, before: &Plan, after: &Plan) {
+    let lacks = after.fill.lacks.iter();
+    for (member, lack) in lacks.filter(|(name, lack)| before.fill.lacks.get(*name) != Some(lack)) {
+        // A listener names the members that lack their configuration itself.
+        if *lack == Lack::Listener {
+            warn!(%pool, "member {member} cannot fill: no fill listener runs on its machine");
+        }
+    }
 }
 
 fn log_changes(last: Option<&Table>, table: &Table) {

@@ -80,9 +80,10 @@ impl State {
 
     /// Writes the file if the plans have changed.
     pub fn save(&mut self, plans: BTreeMap<PoolName, (Pool, Plan)>) -> anyhow::Result<()> {
-        let with_history = plans
-            .into_iter()
-            .filter(|(_, (pool, plan))| plan.members != settled(&Plan::default(), pool).members);
+        let with_history = plans.into_iter().filter(|(_, (pool, plan))| {
+            !plan.fill.former_lines.is_empty()
+                || plan.members != settled(&Plan::default(), pool).members
+        });
         let stored: Stored = with_history
             .map(|(name, (pool, plan))| {
                 (

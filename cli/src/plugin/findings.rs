@@ -7,8 +7,10 @@ mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use hitlane_crds::conditions::{HIT_SIGNAL_ADVICE, SETTLED};
-use hitlane_crds::names::{INJECT_LABEL, POOLS_ANNOTATION, SIDECAR_CONTAINER};
+use hitlane_crds::conditions::{
+    FILL_CONFIGURATION_ADVICE, FILL_LISTENER_ADVICE, HIT_SIGNAL_ADVICE, SETTLED,
+};
+use hitlane_crds::names::{FILL_ANNOTATION, INJECT_LABEL, POOLS_ANNOTATION, SIDECAR_CONTAINER};
 use hitlane_crds::{CacheServer, ContentPool, Phase, parse_pools};
 use hitlane_operator::lingers;
 use hitlane_routing::PoolName;
@@ -120,6 +122,7 @@ fn of_condition(pool: &ContentPool, condition: &Condition, pods: &[&Pod]) -> Fin
         "NoSuchPort" => "Set spec.port to the name or number of the port on which the caches serve HTTP. If it is right, declare it in the pods' ports.".into(),
         "NoAnswers" => "See that the caches listen on spec.port, or on their addresses, and that no NetworkPolicy is in the way. A sidecar's log says why it ejected each.".into(),
         "NoHitSignal" => HIT_SIGNAL_ADVICE.into(),
+        "NoListener" | "NotConfigured" => return of_fill(pool, condition),
         "NoServers" => "Add spec.selector and spec.port, or write a CacheServer with this pool's name and an address.".into(),
         "NoneReady" => "See why with kubectl get cacheservers -o wide, and kubectl describe on the pods.".into(),
         "AllDrained" => "Unset spec.drain, or raise the weight, of at least one CacheServer.".into(),
@@ -130,6 +133,19 @@ fn of_condition(pool: &ContentPool, condition: &Condition, pods: &[&Pod]) -> Fin
         .trim_end_matches(HIT_SIGNAL_ADVICE)
         .trim_end();
     Finding::error(pool, &condition.reason, problem, fix)
+}
+
+/// The message has each lack with its advice. The pool still works, with paced handoffs.
+fn of_fill(pool: &ContentPool, condition: &Condition) -> Finding {
+    let advice = [FILL_LISTENER_ADVICE, FILL_CONFIGURATION_ADVICE];
+    let given: Vec<_> = advice
+        .into_iter()
+        .filter(|it| condition.message.contains(it))
+        .collect();
+    let problem = (given.iter()).fold(condition.message.clone(), |text, it| {
+        text.replace(&format!(" {it}"), "")
+    });
+    Finding::error(pool, &condition.reason, problem, given.join(" ")).only_a_warning()
 }
 
 /// The values that pods do have for the selector's keys.
@@ -167,7 +183,7 @@ fn of_hooks(pool: &ContentPool, pods: &[&Pod]) -> Option<Finding> {
     let hands_off = pool
         .spec
         .settings()
-        .is_ok_and(|settings| !settings.handoff.duration.is_zero());
+        .is_ok_and(|settings| !settings.handoff.duration.is_zero() || settings.fill.is_some());
     hands_off.then(|| Finding::error(pool, "NoPreStop", problem, fix).only_a_warning())
 }
 
@@ -213,7 +229,7 @@ pub(super) fn is_client(pod: &Pod) -> bool {
         .and_then(|status| status.phase.as_deref());
     let label = pod.labels().get(INJECT_LABEL);
     let hinted = label.is_some()
-        || [INJECT_LABEL, POOLS_ANNOTATION]
+        || [INJECT_LABEL, POOLS_ANNOTATION, FILL_ANNOTATION]
             .iter()
             .any(|key| pod.annotations().contains_key(*key));
     let over =

@@ -76,7 +76,14 @@ mod tests {
         let members = [["0-40", "0-40", "10-40"], ["60-100", "60-70", "60-80"]]
             .map(member)
             .into();
-        let line = draw(&Plan { step: 0, members }, 10).unwrap();
+        let line = draw(
+            &Plan {
+                members,
+                ..Plan::default()
+            },
+            10,
+        )
+        .unwrap();
         assert_eq!(console::strip_ansi_codes(&line), "|aAAA..Bb--|");
         assert_eq!(draw(&Plan::default(), 10), None);
     }

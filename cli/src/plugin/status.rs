@@ -175,6 +175,12 @@ impl fmt::Display for Pool {
             f,
             "{title}: {state}   members up {ready_servers}/{servers}   clients {clients}   hit ratio {ratio}   {rate:.0} req/s"
         )?;
+        for (what, ratio) in [
+            ("fills", figures.fill_ratio),
+            ("to origin", figures.origin_ratio),
+        ] {
+            ratio.map_or(Ok(()), |ratio| write!(f, "   {what} {}", percent(ratio)))?;
+        }
         if let Some(crossing) = &figures.cross_zone {
             write!(f, "   cross-zone {}", percent(crossing.request_ratio))?;
         }

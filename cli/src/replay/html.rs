@@ -23,8 +23,9 @@ Peak/mean is the busiest cache's requests over the mean. Caches are exact LRUs i
 HEAD counts as cacheable, so real hit ratios will differ: compare the policies with each other.";
 
 /// The first line is drawn on top, and the policies that hash often coincide.
-const LINES: [Policy; 5] = [
+const LINES: [Policy; 6] = [
     Policy::Hitlane,
+    Policy::HitlaneWithFill,
     Policy::RoundRobin,
     Policy::Ketama,
     Policy::Maglev,
@@ -77,7 +78,7 @@ fn table(grid: &Grid) -> String {
         .map(|title| format!("<th>{}</th>", escape(title)))
         .collect();
     let row = |row: &Vec<String>| {
-        let class = if row[0] == Policy::Hitlane.title() {
+        let class = if row[0].starts_with(Policy::Hitlane.title()) {
             " class=\"ours\""
         } else {
             ""

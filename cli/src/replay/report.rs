@@ -186,7 +186,8 @@ pub(super) fn sweep(comparison: &Comparison) -> Option<Grid> {
 
 /// Whether Hitlane is worth installing for this log, and with how many caches.
 pub(super) fn findings(comparison: &Comparison) -> Vec<String> {
-    let [turns, ring, maglev, hitlane, _] = Policy::ALL.map(|policy| &comparison.policies[&policy]);
+    let [turns, ring, maglev, hitlane, with_fill, _] =
+        Policy::ALL.map(|policy| &comparison.policies[&policy]);
     let saved = turns.origin_ratio - hitlane.origin_ratio;
     let too_small = comparison.caveats.iter().any(|caveat| {
         matches!(caveat, Caveat::Oversized { requests, .. }
@@ -222,6 +223,13 @@ pub(super) fn findings(comparison: &Comparison) -> Vec<String> {
         let (hashing, hitlane) = (percent(ring.max(maglev)), percent(hitlane));
         findings.push(format!(
             "After scaling, the lowest hit ratio is {hashing} with hashing and {hitlane} with Hitlane."
+        ));
+    }
+    let spared = hitlane.origin_ratio - with_fill.origin_ratio;
+    if spared >= NOTICEABLE {
+        findings.push(format!(
+            "Fill spares the origin another {:.1} points.",
+            100.0 * spared
         ));
     }
 

@@ -23,21 +23,22 @@ fn hitlane_beats_round_robin_and_dips_less_than_hashing() {
             .collect()
     };
     let row = |title| figures(text.lines().find(|line| line.contains(title)).unwrap());
-    let [turns, ring, hitlane] = row("Hit ratio before")[..] else {
+    let [turns, ring, hitlane, with_fill] = row("Hit ratio before")[..] else {
         panic!()
     };
     assert!(hitlane > turns + 20.0 && (hitlane - ring).abs() < 5.0);
-    assert_eq!(row("Failed requests"), [0.0; 3]);
+    assert!((with_fill - hitlane).abs() < 5.0);
+    assert_eq!(row("Failed requests"), [0.0; 4]);
 
     let first_second = text
         .lines()
         .skip_while(|line| !line.contains("8 become 12"))
         .nth(1)
         .unwrap();
-    let [_, ring, hitlane, ..] = figures(first_second)[..] else {
+    let [_, ring, hitlane, with_fill, ..] = figures(first_second)[..] else {
         panic!()
     };
-    assert!(hitlane > ring + 3.0);
+    assert!(hitlane < ring - 3.0 && with_fill < ring - 3.0);
     assert!(text.contains("done"));
     assert!(
         std::fs::read_to_string(folder.path().join("run.svg"))

@@ -3,6 +3,7 @@
 // Tells clippy that helpers are test code too.
 #![cfg(test)]
 
+mod cache_config;
 mod connect;
 mod demo;
 mod harness;

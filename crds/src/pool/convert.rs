@@ -35,6 +35,7 @@ impl ContentPoolSpec {
             handoff: settings::Handoff {
                 duration: self.handoff.duration.parse("spec.handoff.duration")?,
             },
+            fill: self.fill.as_ref().map(|_| settings::Fill::default()),
             locality: locality(&self.locality)?,
             tuning: self.weights.tuning.as_ref().map(tuning).transpose()?,
             signal: signal(&self.signal)?,

@@ -244,3 +244,7 @@ mirror_enum! {
     /// How much content is served in the client's zone.
     LocalityMode <=> settings::LocalityMode { #[default] Disabled, Popular, Always }
 }
+
+/// Peer fill, which has nothing to set.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Fill {}

@@ -45,6 +45,7 @@ fn every_setting_arrives() {
         origin: {url: 'https://[fd00::1]/'}, tls: {serverName: cache.test}, serverHeader: false";
     let seconds = Duration::from_secs;
     let expected = Settings {
+        fill: None,
         key: routing::KeySettings {
             ignore_host: true,
             query: routing::Query::Keep(vec!["v".into()]),

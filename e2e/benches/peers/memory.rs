@@ -28,7 +28,7 @@ pub fn run() -> Result<()> {
                    bound: f64,
                    early: &dyn Fn(SocketAddr) -> Result<()>,
                    rest: &dyn Fn(SocketAddr) -> Result<()>| {
-        let proxy = Proxy::start(Kind::Hitlane, &members.list)?;
+        let proxy = Proxy::start(Kind::Hitlane { fill: false }, &members.list)?;
         let after = |load: &dyn Fn(SocketAddr) -> Result<()>| {
             load(proxy.address).and_then(|()| proxy.process.megabytes("VmHWM"))
         };

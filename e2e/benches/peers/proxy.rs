@@ -17,12 +17,15 @@ use crate::process::{self, LOAD_CORE, PROXY_CORE, Process};
 /// The seconds that a change may take: Hitlane's `handoff.duration`, and HAProxy's `slowstart`.
 pub const RAMP: u32 = 20;
 
+/// It has work only in a pool with fill.
+pub const FILL_LISTENER: &str = "127.0.0.1:15077";
+
 /// With bounded load, no member gets more than this percentage of the mean of requests in flight.
 const BOUND: u32 = 150;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
-    Hitlane,
+    Hitlane { fill: bool },
     Haproxy { bounded: bool },
     Nginx,
     Envoy { bounded: bool },
@@ -31,7 +34,8 @@ pub enum Kind {
 impl fmt::Display for Kind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
-            Self::Hitlane => "Hitlane",
+            Self::Hitlane { fill: false } => "Hitlane",
+            Self::Hitlane { fill: true } => "Hitlane, fill",
             Self::Haproxy { bounded: false } => "HAProxy",
             Self::Haproxy { bounded: true } => "HAProxy, bounded",
             Self::Nginx => "nginx",
@@ -63,7 +67,7 @@ impl Proxy {
         let (dir, address) = (TempDir::new()?, process::free_address()?);
         let config = configure(kind, &dir, address, members)?;
         let xds = process::free_address()?;
-        let operator = (kind == Kind::Hitlane)
+        let operator = matches!(kind, Kind::Hitlane { .. })
             .then(|| operator(&dir, &config, xds))
             .transpose()?;
         let (url, listen, admin) = (
@@ -72,7 +76,7 @@ impl Proxy {
             process::free_address()?.to_string(),
         );
         let (program, arguments) = match kind {
-            Kind::Hitlane => (
+            Kind::Hitlane { .. } => (
                 "hitlane-sidecar",
                 vec![
                     "--operator",
@@ -123,7 +127,7 @@ impl Proxy {
                 socket.read_to_end(&mut Vec::new())?;
                 Ok(())
             }),
-            Kind::Hitlane | Kind::Envoy { .. } => Ok(()),
+            Kind::Hitlane { .. } | Kind::Envoy { .. } => Ok(()),
         }
     }
 }
@@ -139,6 +143,8 @@ fn operator(dir: &TempDir, manifest: &str, xds: SocketAddr) -> Result<Process> {
             manifest,
             "--xds",
             &xds.to_string(),
+            "--fill",
+            FILL_LISTENER,
             "--state",
             &state,
         ],
@@ -173,7 +179,7 @@ fn configure(kind: Kind, dir: &TempDir, listen: SocketAddr, members: &[Member]) 
     };
     let unless = |member: &Member, word: &'static str| if member.in_service { "" } else { word };
     Ok(match kind {
-        Kind::Hitlane => {
+        Kind::Hitlane { fill } => {
             let object = |kind: &str, name: &str, spec| {
                 format!(
                     "---\n{}\n",
@@ -183,7 +189,7 @@ fn configure(kind: Kind, dir: &TempDir, listen: SocketAddr, members: &[Member]) 
             let pool = object(
                 "ContentPool",
                 "bench",
-                json!({"handoff": {"duration": format!("{RAMP}s")}}),
+                json!({"handoff": {"duration": format!("{RAMP}s")}, "fill": fill.then(|| json!({}))}),
             );
             let spec = |member: &Member| json!({"pool": "bench", "address": member.address, "drain": !member.in_service});
             replace(

@@ -11,12 +11,13 @@ use tokio::{
 };
 
 use crate::{
-    proxy::{Kind, Member, Proxy, RAMP},
+    proxy::{FILL_LISTENER, Kind, Member, Proxy, RAMP},
     table,
 };
 
-const KINDS: [Kind; 6] = [
-    Kind::Hitlane,
+const KINDS: [Kind; 7] = [
+    Kind::Hitlane { fill: true },
+    Kind::Hitlane { fill: false },
     Kind::Haproxy { bounded: false },
     Kind::Haproxy { bounded: true },
     Kind::Nginx,
@@ -85,6 +86,10 @@ pub async fn run() -> Result<()> {
 async fn situations(kind: Kind) -> Result<[Measures; SITUATIONS.len()]> {
     let origin = Origin::start().await?;
     let caches = Cache::start_many(&origin, 12, CACHE_OBJECTS).await?;
+    if kind == (Kind::Hitlane { fill: true }) {
+        let listener = FILL_LISTENER.parse()?;
+        caches.iter().for_each(|cache| cache.fill_through(listener));
+    }
     let member = |(index, cache): (usize, &Cache)| Member {
         address: cache.address(),
         in_service: index < SMALL_POOL,
@@ -124,7 +129,7 @@ async fn situations(kind: Kind) -> Result<[Measures; SITUATIONS.len()]> {
     let changed = idle
         .iter()
         .zip(&run.caches[SMALL_POOL..])
-        .all(|(before, cache)| before.requests > 0 && *before == cache.counts());
+        .all(|(before, cache)| before.requests > 0 && before.requests == cache.counts().requests);
     ensure!(changed, "{kind} did not follow the changes of members");
     tokio::task::spawn_blocking(|| drop(proxy)).await?;
     Ok([steady, hot, moved, scaled[0], scaled[1]])
@@ -147,11 +152,7 @@ impl Run {
         };
         for _ in 0..count {
             let (started, fetches) = (Instant::now(), self.origin.fetches());
-            let before: Vec<_> = self
-                .caches
-                .iter()
-                .map(|cache| cache.counts().requests)
-                .collect();
+            let before: Vec<_> = self.caches.iter().map(load).collect();
             let requests = self
                 .objects
                 .by_ref()
@@ -183,7 +184,7 @@ impl Run {
                 .caches
                 .iter()
                 .zip(before)
-                .map(|(cache, before)| cache.counts().requests - before)
+                .map(|(cache, before)| load(cache) - before)
                 .max();
             worst.hit = worst.hit.min(tally.hit_ratio());
             worst.origin = worst
@@ -196,6 +197,11 @@ impl Run {
         }
         Ok(worst)
     }
+}
+
+/// The requests of clients and of other members.
+fn load(cache: &Cache) -> u64 {
+    cache.counts().requests + cache.counts().raw_requests
 }
 
 /// Makes a cache reachable at a second address, with its contents as they are.

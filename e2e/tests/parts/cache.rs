@@ -22,6 +22,15 @@ fn configuration(manifest: &str, file: &str) -> Result<String> {
         .to_owned())
 }
 
+/// `text` with its includes pointed at copies of an example's files for fill.
+fn with_fill_files(text: &str, example: &str, endings: &[&str]) -> Result<String> {
+    for file in endings.iter().map(|ending| format!("hitlane{ending}")) {
+        let content = configuration(&format!("examples/{example}/2-fill.yaml"), &file)?;
+        write(&format!("fill/{file}"), &content)?;
+    }
+    Ok(text.replace("/fill/", &format!("{}/", path("fill").display())))
+}
+
 /// The members `a`, `b` and `c` of the examples' pools.
 pub fn three_members() -> Result<[Process; 3]> {
     Ok([
@@ -43,10 +52,11 @@ pub fn nginx(name: &str, address: &str, listen: &str) -> Result<Process> {
 
 /// An nginx that stores slices of 16 KiB.
 pub fn nginx_with_slices(name: &str, address: &str) -> Result<Process> {
-    let key = "proxy_cache_key $host$request_uri$slice_range; slice 16k; proxy_set_header Range $slice_range;";
+    let slices = "slice 16k; proxy_set_header Range $slice_range; proxy_cache_lock";
     let edits = [
         ("listen 8080;", &*format!("listen {address};")),
-        ("proxy_cache_key $host$request_uri;", key),
+        ("$host$request_uri;", "$host$request_uri$slice_range;"),
+        ("proxy_cache_lock", slices),
     ];
     nginx_with(name, address, &edits)
 }
@@ -76,16 +86,23 @@ pub fn nginx_for_websockets(name: &str, address: &str) -> Result<Process> {
 }
 
 /// The example's nginx, with each text replaced by the one beside it.
-fn nginx_with(name: &str, address: &str, edits: &[(&str, &str)]) -> Result<Process> {
+pub fn nginx_with(name: &str, address: &str, edits: &[(&str, &str)]) -> Result<Process> {
     let folder = format!("{name}-{}", address.replace(['[', ']', ':'], "-"));
     let text = configuration("examples/nginx/2-nginx.yaml", "nginx.conf")?;
     let text = edit(&text, " /cache/", &format!(" {}/", path(&folder).display()))?;
     let text = (edits.iter()).try_fold(text, |text, (from, to)| edit(&text, from, to))?;
     let text = edit(
         &text,
-        "proxy_cache objects;",
-        &format!("proxy_cache objects; add_header X-Member {name} always;"),
+        "add_header X-Cache",
+        &format!("add_header X-Member {name} always; add_header X-Cache"),
     )?;
+    let text = with_fill_files(
+        &text,
+        "nginx",
+        &["-http.conf", "-server.conf", "-location.conf"],
+    )?;
+    // It starts empty, also where it has run before.
+    std::fs::remove_dir_all(path(&folder)).ok();
     let mut nginx = command("nginx -e stderr -c");
     nginx.arg(write(&format!("{folder}/nginx.conf"), &text)?);
     Process::start(
@@ -111,13 +128,16 @@ pub fn varnish_for_writes(name: &str, address: &str) -> Result<Process> {
     )
 }
 
-fn varnish_with(name: &str, address: &str, vcl: &str, options: &str) -> Result<Process> {
+pub fn varnish_with(name: &str, address: &str, vcl: &str, options: &str) -> Result<Process> {
     let mut varnish = command(&format!(
         "varnishd -F -j none -i {name} -a {address} -s malloc,32m {options}"
     ));
     varnish
         .arg("-f")
-        .arg(write(&format!("{name}.vcl"), vcl)?)
+        .arg(write(
+            &format!("{name}.vcl"),
+            &with_fill_files(vcl, "varnish", &[".vcl"])?,
+        )?)
         .arg("-n")
         .arg(path(name));
     Process::start(name, &mut varnish, address)

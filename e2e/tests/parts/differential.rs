@@ -1,6 +1,7 @@
 //! One generated history goes through Hitlane and through nginx's `hash`, to the same real caches
 //! under two host names. Hitlane may show no kind of anomaly that hashing does not.
 
+mod churn;
 mod history;
 mod judge;
 
@@ -51,7 +52,19 @@ struct Side<'a> {
     homes: BTreeSet<(String, String)>,
 }
 
-impl Side<'_> {
+impl<'a> Side<'a> {
+    /// Hitlane's, through a pool's first two sidecars, and that of hashing.
+    fn both(site: &'a Site) -> [Self; 2] {
+        let sidecars = ["127.0.0.1:15080", "127.0.0.1:15090"];
+        [("hitlane.test", sidecars), ("hashing.test", [HASHING; 2])].map(|(host, fronts)| Self {
+            host,
+            fronts,
+            site,
+            judge: Judge::default(),
+            homes: BTreeSet::new(),
+        })
+    }
+
     /// Each of `clients` makes the read once, all at the same time.
     fn read(
         &mut self,
@@ -138,18 +151,7 @@ impl Side<'_> {
 fn compare(member: Start, writes_drop: bool) -> Result<(Vec<(Anomaly, String)>, Pool)> {
     let pool = Pool::start(member, MEMBERS, 2)?;
     let (_hashing, site, seed) = (hashing_proxy()?, &pool.site, seed()?);
-    let side = |host, fronts| Side {
-        host,
-        fronts,
-        site,
-        judge: Judge::default(),
-        homes: BTreeSet::new(),
-    };
-    let mut hitlane = side(
-        "hitlane.test",
-        [0, 1].map(|n| pool.sidecars[n].address.as_str()),
-    );
-    let mut hashing = side("hashing.test", [HASHING; 2]);
+    let [mut hitlane, mut hashing] = Side::both(site);
 
     let objects = history::objects("quiet");
     objects

@@ -21,20 +21,26 @@ pub fn server(name: &str, address: &str) -> String {
 /// `hitlane local`, with xDS and DNS.
 pub struct Local {
     pub manifests: String,
-    _process: Process,
+    process: Process,
 }
 
 impl Local {
     pub fn start(manifests: &str) -> Result<Self> {
-        let mut local = command("hitlane local --xds 127.0.0.1:18000 --dns 127.0.0.1:5353 -f");
+        Self::with_flags(manifests, "")
+    }
+
+    pub fn with_flags(manifests: &str, flags: &str) -> Result<Self> {
+        let mut local = command(&format!(
+            "hitlane local --xds 127.0.0.1:18000 --dns 127.0.0.1:5353 {flags} -f"
+        ));
         local.arg(write("pool.yaml", manifests)?);
-        let _process = Process::start("local", &mut local, "127.0.0.1:18000")?;
+        let process = Process::start("local", &mut local, "127.0.0.1:18000")?;
         until("DNS is served", || {
             Ok(std::net::TcpStream::connect("127.0.0.1:5353")?)
         })?;
         Ok(Self {
             manifests: manifests.into(),
-            _process,
+            process,
         })
     }
 
@@ -45,6 +51,11 @@ impl Local {
             "{head}\nspec: {spec}\n{}",
             server("a", cache::FIRST)
         ))
+    }
+
+    /// Stops it in good order, and waits until it has gone.
+    pub fn stop(&mut self) -> Result<()> {
+        self.process.terminate()
     }
 
     /// Rewrites the file, without waiting for the reload.
@@ -105,7 +116,7 @@ pub fn metric(name: &str, label: &str) -> Result<u64> {
     metric_at(ADMIN, name, label)
 }
 
-fn metric_at(admin: &str, name: &str, label: &str) -> Result<u64> {
+pub fn metric_at(admin: &str, name: &str, label: &str) -> Result<u64> {
     let (metrics, prefix) = (
         get(admin, "/metrics")?.body,
         format!("hitlane_sidecar_{name}{{"),

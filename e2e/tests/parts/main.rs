@@ -7,6 +7,7 @@ mod copies;
 mod differential;
 mod dns;
 mod envoy;
+mod fill;
 mod hashing;
 mod hitlane;
 mod picker;

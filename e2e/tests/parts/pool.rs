@@ -1,11 +1,14 @@
-//! A pool with default settings over real caches, with any number of sidecars.
+//! A pool over real caches, with any number of sidecars.
 
-use anyhow::Result;
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result, ensure};
 
 use crate::cache;
-use crate::hitlane::{Local, Sidecar, server};
-use crate::sandbox::Process;
+use crate::hitlane::{Local, Sidecar, metric_at};
+use crate::sandbox::{Process, path, until};
 use crate::site::Site;
+use crate::web::get;
 
 /// Where a member listens.
 pub fn address(member: usize) -> String {
@@ -17,32 +20,115 @@ pub type Start = fn(&str, &str) -> Result<Process>;
 
 pub const NGINX: Start = cache::member;
 
+/// The flags that give `hitlane local` a fill listener, where the examples' configuration has it.
+pub const LISTENER: &str = "--fill 127.0.0.1:15077 --admin 127.0.0.1:15076";
+
+/// Its members are named `m0`, `m1` and so on.
 pub struct Pool {
     pub site: Site,
     pub sidecars: Vec<Sidecar>,
-    _local: Local,
-    _members: Vec<Process>,
+    pub processes: BTreeMap<usize, Process>,
+    local: Option<Local>,
+    spec: String,
+    flags: &'static str,
+    /// Each member's fields beside its pool and address.
+    fields: BTreeMap<usize, String>,
 }
 
 impl Pool {
-    /// Members named `m0`, `m1` and so on.
+    /// With default settings.
     pub fn start(member: Start, members: usize, sidecars: u16) -> Result<Self> {
-        let site = Site::start()?;
-        let mut manifests = String::from(
-            "apiVersion: hitlane.dev/v1alpha1\nkind: ContentPool\nmetadata: {name: assets}\nspec: {}\n",
-        );
-        let mut processes = Vec::new();
-        for (name, address) in (0..members).map(|n| (format!("m{n}"), address(n))) {
-            processes.push(member(&name, &address)?);
-            manifests += &server(&name, &address);
-        }
+        Self::new("{}", "")?.with(member, members, sidecars)
+    }
+
+    /// With default settings and fill, once every member is known to be configured.
+    pub fn filling(member: Start, members: usize, sidecars: u16) -> Result<Self> {
+        let pool = Self::new("{fill: {}}", LISTENER)?.with(member, members, sidecars)?;
+        (0..members).try_for_each(|n| pool.await_log(&format!("member m{n} can fill")))?;
+        Ok(pool)
+    }
+
+    /// Only the origin runs so far. `flags` are for `hitlane local`.
+    pub fn new(spec: &str, flags: &'static str) -> Result<Self> {
         Ok(Self {
-            site,
-            _local: Local::start(&manifests)?,
-            sidecars: (0..sidecars)
-                .map(|n| Sidecar::start(n, "assets", ""))
-                .collect::<Result<_>>()?,
-            _members: processes,
+            site: Site::start()?,
+            sidecars: Vec::new(),
+            processes: BTreeMap::new(),
+            local: None,
+            spec: spec.into(),
+            flags,
+            fields: BTreeMap::new(),
+        })
+    }
+
+    pub fn with(mut self, member: Start, members: usize, sidecars: u16) -> Result<Self> {
+        (0..members).try_for_each(|n| self.run(n, member))?;
+        self.set(0..members, "")?;
+        for number in 0..sidecars {
+            self.sidecars.push(Sidecar::start(number, "assets", "")?);
+        }
+        Ok(self)
+    }
+
+    /// Starts a member's cache, empty, in place of any that runs there.
+    pub fn run(&mut self, number: usize, member: Start) -> Result<()> {
+        self.stop(number)?;
+        let process = member(&format!("m{number}"), &address(number))?;
+        self.processes.insert(number, process);
+        Ok(())
+    }
+
+    pub fn stop(&mut self, number: usize) -> Result<()> {
+        (self.processes.remove(&number)).map_or(Ok(()), |mut process| process.terminate())
+    }
+
+    /// Gives members these fields, such as `drain: true`, and adds those that are new. It does not
+    /// wait for the reload.
+    pub fn set(&mut self, members: impl IntoIterator<Item = usize>, fields: &str) -> Result<()> {
+        (self.fields).extend(members.into_iter().map(|n| (n, fields.to_owned())));
+        let start = "---\napiVersion: hitlane.dev/v1alpha1\nkind:";
+        let mut manifests = format!(
+            "{start} ContentPool\nmetadata: {{name: assets}}\nspec: {}\n",
+            self.spec
+        );
+        for (&n, fields) in &self.fields {
+            manifests += &format!(
+                "{start} CacheServer\nmetadata: {{name: m{n}}}\nspec: {{pool: assets, address: {:?}, {fields}}}\n",
+                address(n)
+            );
+        }
+        match &mut self.local {
+            Some(local) => local.set(manifests)?,
+            None => self.local = Some(Local::with_flags(&manifests, self.flags)?),
+        }
+        Ok(())
+    }
+
+    /// Restarts `hitlane local`, and with it the fill listener.
+    pub fn restart_control_plane(&mut self) -> Result<()> {
+        self.local.take().context("it runs")?.stop()?;
+        self.set([], "")
+    }
+
+    pub fn await_log(&self, text: &str) -> Result<()> {
+        until(text, || {
+            ensure!(std::fs::read_to_string(path("local.log"))?.contains(text));
+            Ok(())
+        })
+    }
+
+    /// Waits until every sidecar sends keys to just these members.
+    pub fn await_serving(&self, members: &[usize]) -> Result<()> {
+        let wanted: std::collections::BTreeSet<_> =
+            members.iter().map(|n| format!("m{n}")).collect();
+        until("the table has changed", || {
+            for sidecar in &self.sidecars {
+                let server =
+                    |n| get(&sidecar.address, &format!("/probe/{n}"))?.header("hitlane-server");
+                let serving = (0..16 * members.len()).map(server).collect::<Result<_>>()?;
+                ensure!(wanted == serving, "{serving:?} serve");
+            }
+            Ok(())
         })
     }
 
@@ -57,5 +143,10 @@ impl Pool {
             .iter()
             .map(|sidecar| sidecar.metric(name, label))
             .sum()
+    }
+
+    /// How many misses the fill listener has ended with this result.
+    pub fn fills(&self, result: &str) -> Result<u64> {
+        metric_at("127.0.0.1:15076", "fills_total", result)
     }
 }

@@ -148,6 +148,12 @@ impl Process {
         Ok(process)
     }
 
+    /// Sends it SIGTERM, and waits for its end.
+    pub fn terminate(&mut self) -> Result<()> {
+        output(&format!("kill -TERM {}", self.id()))?;
+        Ok(self.0.wait().map(drop)?)
+    }
+
     pub fn id(&self) -> u32 {
         self.0.id()
     }

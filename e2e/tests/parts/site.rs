@@ -36,6 +36,8 @@ pub struct Object {
     /// Whether each fetch makes a new version, as of a live playlist.
     pub is_live: bool,
     pub delay: Duration,
+    /// The body, in place of records. `COOKIE` in it stands for the request's.
+    pub text: Option<String>,
     pub headers: Vec<(&'static str, String)>,
 }
 
@@ -48,6 +50,7 @@ impl Default for Object {
             varies: false,
             is_live: false,
             delay: Duration::ZERO,
+            text: None,
             headers: Vec::new(),
         }
     }
@@ -60,6 +63,8 @@ struct State {
     changes: HashMap<(String, String), Vec<Instant>>,
     fetches: HashMap<(String, String), usize>,
     is_down: bool,
+    /// The reads that came with a header of fill's.
+    leaks: usize,
 }
 
 /// The origin, at `origin:80`. Each host has its own copy of every object, and a PUT changes one. A
@@ -118,6 +123,17 @@ impl Site {
         fetches.get(&(host.into(), path.into())).map_or(0, |n| *n)
     }
 
+    /// The GETs of all paths that start so.
+    pub fn fetches_under(&self, start: &str) -> usize {
+        let state = self.state();
+        let under = (state.fetches.iter()).filter(|((_, path), _)| path.starts_with(start));
+        under.map(|(_, count)| count).sum()
+    }
+
+    pub fn leaks(&self) -> usize {
+        self.state().leaks
+    }
+
     /// While it is down, it says 503 to everything.
     pub fn set_down(&self, is_down: bool) {
         self.state().is_down = is_down;
@@ -131,6 +147,8 @@ impl Site {
         if is_write || object.is_live {
             self.change(host, path);
         }
+        let is_leak = (asked.keys()).any(|name| name.as_str().starts_with("hitlane-fill"));
+        self.state().leaks += usize::from(is_leak && request.method() == Method::GET);
         let response = Response::builder();
         let response = if is_down || is_write {
             let status = if is_down { 503 } else { 204 };
@@ -185,6 +203,10 @@ impl Object {
         }
         for (name, value) in &self.headers {
             response = response.header(*name, value);
+        }
+        if let Some(body) = &self.text {
+            let cookie = text(asked, "cookie").unwrap_or_default();
+            return response.body(body.replace("COOKIE", cookie).into());
         }
         let mut body = Bytes::from(format!("{version:06}{language}\n").repeat(self.bytes / RECORD));
         if let Some((first, last)) = text(asked, "range").and_then(range) {

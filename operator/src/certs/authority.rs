@@ -16,6 +16,7 @@ use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
     KeyUsagePurpose,
 };
+use ring::hmac;
 use rustls::{pki_types::PrivatePkcs8KeyDer, sign::CertifiedKey};
 use serde::{Deserialize, Serialize};
 
@@ -93,6 +94,12 @@ impl Authorities {
     /// The certificate of the authority that signs at `now`.
     pub fn signer(&self, now: SystemTime) -> Option<&str> {
         Some(&self.signing(now)?.certificate)
+    }
+
+    /// A secret that every replica has, and that says nothing of the authorities' keys.
+    pub fn shared_secret(&self) -> hmac::Key {
+        let oldest = self.0.first().map_or("", |authority| &authority.key);
+        hmac::Key::new(hmac::HMAC_SHA256, oldest.as_bytes())
     }
 
     fn signing(&self, now: SystemTime) -> Option<&Authority> {

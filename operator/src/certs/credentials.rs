@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use hitlane_daemon::tls;
+use hitlane_routing::PoolName;
 use parking_lot::RwLock;
+use ring::hmac;
 use rustls::{
     server::{ClientHello, ResolvesServerCert},
     sign::CertifiedKey,
@@ -18,6 +20,15 @@ pub struct Credentials {
     /// When the server certificate expires, in seconds since the epoch.
     pub expires: u64,
     pub(super) key: Arc<CertifiedKey>,
+    pub(super) secret: hmac::Key,
+}
+
+impl Credentials {
+    /// The key that a pool's clients sign their hints with. Every replica comes to the same.
+    pub fn fill_key(&self, pool: &PoolName) -> String {
+        let tag = hmac::sign(&self.secret, format!("fill {pool}").as_bytes());
+        (tag.as_ref().iter().map(|byte| format!("{byte:02x}"))).collect()
+    }
 }
 
 /// The current credentials. Each handshake reads them, so rotation needs no restart.

@@ -150,6 +150,7 @@ impl Keeper {
             bundle,
             expires: seconds(now + lifetime),
             key,
+            secret: held.authorities.shared_secret(),
         }));
         held.issued = Some((signer.to_owned(), now + lifetime / 2));
         tracing::info!("issued a server certificate");

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use hitlane_crds::{PoolPort, names, parse_pools};
+use hitlane_routing::PoolName;
 use k8s_openapi::api::core::v1::{Pod, ResourceRequirements};
 use kube::ResourceExt;
 
@@ -15,6 +16,8 @@ pub const ADMIN_PORT: u16 = 15079;
 #[derive(Debug)]
 pub struct SidecarOptions {
     pub pools: Vec<PoolPort>,
+    /// The pools that the pod is a member of, if it is to have a fill listener.
+    pub fill: Vec<PoolName>,
     pub ext_proc: Option<u16>,
     pub access_log: Option<bool>,
     pub threads: Option<u16>,
@@ -37,12 +40,23 @@ impl SidecarOptions {
         let pools = read(pod, names::POOLS_ANNOTATION, |text| {
             parse_pools(text, namespace)
         })?;
-        let options = Self {
-            pools: pools.ok_or(format!(
-                "the pod has the label {} but names no pool: add the annotation `{}: POOL`",
+        let fill = read(pod, names::FILL_ANNOTATION, |text| {
+            if text.contains(['=', '/']) {
+                return Err("must be the names of pools in the pod's own namespace".into());
+            }
+            parse_pools(text, namespace)
+        })?;
+        if pools.is_none() && fill.is_none() {
+            return Err(format!(
+                "the pod has the label {} but names no pool: add the annotation `{}: POOL`, or for a cache `{}: POOL`",
                 names::INJECT_LABEL,
                 names::POOLS_ANNOTATION,
-            ))?,
+                names::FILL_ANNOTATION,
+            ));
+        }
+        let options = Self {
+            pools: pools.unwrap_or_default(),
+            fill: fill.into_iter().flatten().map(|it| it.pool).collect(),
             ext_proc: read(pod, names::EXT_PROC_ANNOTATION, number(1024..=65535))?,
             access_log: read(pod, names::ACCESS_LOG_ANNOTATION, |text| {
                 let switch = text.to_ascii_lowercase().parse();
@@ -76,6 +90,7 @@ impl SidecarOptions {
             .iter()
             .map(|p| (p.port, format!("pool {}", p.pool))))
         .chain(self.ext_proc.map(|port| (port, "ext_proc".to_owned())))
+        .chain((!self.fill.is_empty()).then(|| (names::FILL_PORT, "the fill listener".to_owned())))
         .chain([(ADMIN_PORT, "the sidecar's probes and metrics".to_owned())]);
         for (port, user) in wanted {
             if let Some(other) = users.insert(port.into(), user.clone()) {

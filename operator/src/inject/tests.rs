@@ -141,3 +141,22 @@ fn a_review_of_absurdly_many_objects_is_refused_unparsed() {
     let why = parse(body.to_string().as_bytes()).unwrap_err();
     assert_eq!(why, "the review has over 30000 objects");
 }
+
+#[test]
+fn a_cache_gets_a_fill_listener_and_no_proxy() {
+    let pod = admitted(&plain(json!({"hitlane.dev/fill": "assets, video"}))).unwrap();
+    let args = pod["spec"]["initContainers"][0]["args"].as_array().unwrap();
+    let expected = [
+        "--fill=127.0.0.1:15077",
+        "--fill-pool=shop/assets",
+        "--fill-pool=shop/video",
+    ];
+    assert_eq!(args[3..], expected);
+    for wrong in ["other/assets", "assets=15080", "", "Not A Name"] {
+        let refusal = admitted(&plain(json!({"hitlane.dev/fill": wrong}))).unwrap_err();
+        assert!(
+            refusal.starts_with("annotation hitlane.dev/fill"),
+            "{refusal}"
+        );
+    }
+}

@@ -44,7 +44,7 @@ pub fn restore(pool: &ContentPool) -> Option<Plan> {
         ..Allocation::default()
     };
     Some(Plan {
-        step: 0,
         members: cells.into_iter().map(allocation).collect(),
+        ..Plan::default()
     })
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use hitlane_crds::{ContentPoolStatus, FieldError, Phase, conditions::*};
-use hitlane_routing::{Millis, Plan, control::Stats};
+use hitlane_routing::{Control, MemberSpec, Millis, Plan, control::Stats, fill::Lack};
 use k8s_openapi::{
     apimachinery::pkg::apis::meta::v1::{Condition, Time},
     jiff::Timestamp,
@@ -87,6 +87,52 @@ pub fn settled(plan: &Plan) -> Finding {
             "HandingOff",
             format!("Keys are moving for {names}."),
         ),
+    }
+}
+
+/// A member that has just come up has some seconds to be found able, and leaves `True` as it is.
+pub fn fill(
+    plan: &Plan,
+    members: &[MemberSpec],
+    control: &Control,
+    old: &ContentPoolStatus,
+) -> Finding {
+    let kinds = [
+        (
+            Lack::Listener,
+            "NoListener",
+            "No fill listener reports on",
+            FILL_LISTENER_ADVICE,
+        ),
+        (
+            Lack::Configuration,
+            "NotConfigured",
+            "The configuration for fill is missing from",
+            FILL_CONFIGURATION_ADVICE,
+        ),
+    ];
+    let lacks = kinds.map(|(kind, reason, what, advice)| {
+        let lacking = plan.fill.lacks.iter().filter(|(_, lack)| **lack == kind);
+        let names = listing(lacking.map(|(name, _)| name), ", ");
+        (!names.is_empty()).then(|| (reason, format!("{what} {names}. {advice}")))
+    });
+    let (reasons, messages): (Vec<_>, Vec<_>) = lacks.into_iter().flatten().unzip();
+    if let Some(reason) = reasons.first() {
+        return finding(FILL, false, reason, messages.join(" "));
+    }
+    let mut up = members.iter().filter(|member| member.is_up()).peekable();
+    let was_true = old.condition(FILL).is_some_and(|old| old.status == "True");
+    if up.peek().is_some() && (was_true || up.all(|member| control.can_fill(&member.name))) {
+        return finding(FILL, true, "Configured", "Every member can fill.");
+    }
+    Finding {
+        holds: None,
+        ..finding(
+            FILL,
+            false,
+            "Checking",
+            "Not every member's fill listener has reported yet.",
+        )
     }
 }
 

@@ -120,13 +120,16 @@ impl Round {
         let outcome =
             control.reconcile(&stored.unwrap_or_default(), &specs, &in_force.settings, now);
         let (plan, stats) = (&outcome.plan, control.stats(now));
-        let findings = vec![
+        let mut findings = vec![
             conditions::ready(membership, plan),
             conditions::resolved(membership, control.is_unanswered(now)),
             conditions::accepted(in_force.refused.as_ref()),
             conditions::hit_signal(&stats, &in_force.settings.signal, old),
             conditions::settled(plan),
         ];
+        if in_force.settings.fill.is_some() {
+            findings.push(conditions::fill(plan, &specs, control, old));
+        }
         let mut status = ContentPoolStatus {
             observed_generation: generation,
             ready_servers: specs.iter().filter(|spec| spec.is_up()).count() as u32,
@@ -171,7 +174,8 @@ pub fn is_urgent(old: &ContentPoolStatus, new: &ContentPoolStatus) -> bool {
 fn figures(traffic: &Traffic, old: &Figures) -> Figures {
     let mut figures = Figures::from(traffic);
     if traffic.counts.requests == 0 {
-        figures.hit_ratio = old.hit_ratio;
+        (figures.hit_ratio, figures.origin_ratio) = (old.hit_ratio, old.origin_ratio);
+        figures.fill_ratio = old.fill_ratio;
     }
     figures
 }

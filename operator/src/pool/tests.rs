@@ -1,5 +1,6 @@
 //! The pure parts of a pool's task, run together on objects held in memory.
 
+mod fill;
 mod format;
 mod membership;
 mod status;

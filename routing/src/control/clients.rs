@@ -141,6 +141,7 @@ fn claim(report: &Report) -> Result<Claim, ReportError> {
         let judged = counts
             .hits
             .saturating_add(counts.misses)
+            .saturating_add(counts.fills)
             .saturating_add(counts.unknown);
         let too_slow = counts.latency_micros > counts.requests.saturating_mul(MAX_LATENCY_MICROS);
         if judged > counts.requests || counts.copy_misses > counts.copies || too_slow {
@@ -149,7 +150,10 @@ fn claim(report: &Report) -> Result<Claim, ReportError> {
         total.add(counts);
     }
     let band = &report.band;
-    if band.incumbent_hits > band.requests || report.members.len() > 16 * MAX_MEMBERS {
+    if band.incumbent_hits > band.requests
+        || report.fill.finds > report.fill.searches
+        || report.members.len() > 16 * MAX_MEMBERS
+    {
         return Err(ReportError::Inconsistent);
     }
     let mut flowed = 0_u64;
@@ -172,6 +176,7 @@ fn claim(report: &Report) -> Result<Claim, ReportError> {
         .max(total.copies)
         .max(total.errors)
         .max(band.requests)
+        .max(report.fill.searches)
         .max(band.challenger_hits);
     Ok(Claim {
         micros: exchanges.saturating_mul(1000) / MAX_REQUESTS_PER_MILLI,

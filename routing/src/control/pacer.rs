@@ -71,6 +71,10 @@ impl Pacer {
         self.silent_clients.get_or_insert((now, now)).1 = now;
     }
 
+    pub(super) fn has_silent_clients(&self) -> bool {
+        self.silent_clients.is_some()
+    }
+
     pub(super) fn evidence(&mut self, stored: &Plan, clients: usize, now: Millis) -> Evidence {
         if stored
             .members

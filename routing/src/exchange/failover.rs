@@ -38,6 +38,10 @@ impl Exchange {
         let Some(purpose) = self.end(id) else {
             return;
         };
+        // It may be the member filled from that broke off.
+        if fault == Fault::Broken && self.has_hint(id) {
+            return self.send_unhinted(router, id, purpose, now);
+        }
         self.blame(router, id, fault, now);
         if purpose != Purpose::Client {
             return self.end_grace_if_due(router, now);

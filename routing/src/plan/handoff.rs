@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Allocation, Specs};
+use super::{Allocation, Pacing, Specs};
 use crate::{Intervals, Millis, millis};
 
 /// One step moves about this fraction of all keys, which bounds both the dip and the copies.
@@ -64,7 +64,7 @@ pub(super) fn advance(
     members: &mut [Allocation],
     specs: &Specs<'_>,
     duration: Duration,
-    evidence: Evidence,
+    (evidence, moves_at_once): Pacing<'_>,
     now: Millis,
 ) {
     let up = |member: &Allocation| {
@@ -88,8 +88,10 @@ pub(super) fn advance(
         .collect();
 
     let serving: u64 = members.iter().map(|member| member.serving.len()).sum();
-    if serving == 0 || !anyone_stays || evidence == Evidence::Finish || duration.is_zero() {
-        for (member, goal) in members.iter_mut().zip(&goals) {
+    let all_at_once =
+        serving == 0 || !anyone_stays || evidence == Evidence::Finish || duration.is_zero();
+    for (member, goal) in members.iter_mut().zip(&goals) {
+        if all_at_once || moves_at_once(&member.name) {
             member.serving = goal.clone();
         }
     }

@@ -53,6 +53,19 @@ impl Router {
         response: &Response<'_>,
         now: Millis,
     ) -> Inspection {
+        self.inspect_fill(route, asked, member, (response, false), now)
+    }
+
+    /// The same, for a response that may be a fill. That says nothing for or against its member.
+    #[inline]
+    pub(crate) fn inspect_fill(
+        &mut self,
+        route: &Route,
+        asked: &HeaderMap,
+        member: MemberId,
+        (response, is_fill): (&Response<'_>, bool),
+        now: Millis,
+    ) -> Inspection {
         if route.kind == RequestKind::Write {
             self.note_write(route, now);
             return Inspection::default();
@@ -62,6 +75,16 @@ impl Router {
             self.compare(&mut inspection, route, Some(asked), member, response, now);
         }
         if route.challenger.is_some() {
+            // To a handoff's pace it is as good as a hit, as it costs the origin nothing.
+            let verdict = if is_fill {
+                Verdict::Hit
+            } else {
+                response.verdict
+            };
+            let response = &Response {
+                verdict,
+                ..*response
+            };
             inspection.copy_to = self.follow_handoff(route, member, response, inspection.disagrees);
         }
         let is_hit = response.verdict == Verdict::Hit;
@@ -74,7 +97,9 @@ impl Router {
             Strategy::GoWithTheWinner
         ) {
             inspection.ends_trial = is_hit && inspection.ask_instead.is_none();
-            self.judge_hit(route, member, response, now);
+            if !is_fill {
+                self.judge_hit(route, member, response, now);
+            }
         }
         inspection
     }

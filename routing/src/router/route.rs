@@ -60,6 +60,11 @@ pub struct Route {
 }
 
 impl Route {
+    /// The hash of its URL, which is the same for every method and range.
+    pub fn url(&self) -> u64 {
+        self.url
+    }
+
     /// Whether its responses are compared by version, which a short body helps with.
     pub fn compares_versions(&self) -> bool {
         self.has_copies

@@ -7,6 +7,7 @@
 
 mod control;
 mod exchange;
+mod fill;
 mod format;
 mod handoff;
 mod health;

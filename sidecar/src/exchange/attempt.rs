@@ -5,6 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use bytes::Bytes;
 use hitlane_routing::{Table, exchange::Mode, response::is_event_stream};
 use http::{HeaderMap, Method, StatusCode, header};
 
@@ -63,9 +64,10 @@ pub(super) struct Started {
     pub(super) latency: Duration,
 }
 
-/// 1xx responses go to `interims`. With `wants_digest`, a short body is gathered even if it has no length.
+/// `hinted` is sent in place of the request's own bytes. 1xx responses go to `interims`. With `wants_digest`, a short body is gathered even if it has no length.
 pub(super) async fn send(
     request: Arc<Outbound>,
+    hinted: Option<Bytes>,
     upstream: Arc<Upstream>,
     interims: Option<Arc<Session>>,
     wants_digest: bool,
@@ -78,8 +80,14 @@ pub(super) async fn send(
     };
     // An exchange that is delegated sends only copies.
     let is_replayable = request.mode != Mode::Once;
+    let hinted = hinted.map(|bytes| Outgoing {
+        bytes,
+        upload: None,
+        is_head: request.outgoing.is_head,
+    });
+    let outgoing = hinted.as_ref().unwrap_or(&request.outgoing);
     let (head, mut member) = upstream
-        .send(&request.outgoing, on_interim, is_replayable, connect)
+        .send(outgoing, on_interim, is_replayable, connect)
         .await?;
     if request.head.is_upgrade {
         // Even without a 101, Varnish may now pipe the connection to its origin.

@@ -7,9 +7,10 @@ use std::{
 };
 
 use bytes::Bytes;
+use futures::{StreamExt, stream::BoxStream};
 use http_body::{Frame, SizeHint};
 
-use super::relay::Relay;
+use super::{relay::Relay, resume::Resumable};
 use crate::io::in_flight::InFlight;
 
 /// The body of a response to a client.
@@ -21,6 +22,8 @@ pub(crate) struct Body {
 enum Content {
     Whole(Bytes),
     Relay(Box<Relay>),
+    /// With the bytes that are left, if that is known.
+    Resumable(BoxStream<'static, io::Result<Frame<Bytes>>>, Option<u64>),
 }
 
 impl Body {
@@ -41,9 +44,16 @@ impl Body {
         }
     }
 
+    pub(super) fn resumable(body: Resumable, length: Option<u64>) -> Self {
+        Self {
+            content: Content::Resumable(body.into_frames(), length),
+            in_flight: None,
+        }
+    }
+
     /// Whether some of it has yet to come from the member.
     pub(crate) fn is_streamed(&self) -> bool {
-        matches!(self.content, Content::Relay(_))
+        !matches!(self.content, Content::Whole(_))
     }
 
     /// Keeps the request counted as under way until this body ends.
@@ -69,6 +79,11 @@ impl http_body::Body for Body {
             Content::Relay(relay) => {
                 relay.poll_for(in_flight.as_ref().map(|guard| &**guard.session()), cx)
             }
+            Content::Resumable(frames, left) => frames.poll_next_unpin(cx).map_ok(|frame| {
+                let length = frame.data_ref().map_or(0, Bytes::len) as u64;
+                *left = left.map(|left| left.saturating_sub(length));
+                frame
+            }),
         };
         if let Some(in_flight) = in_flight {
             in_flight.set_with_client(frame.is_ready());
@@ -84,6 +99,9 @@ impl http_body::Body for Body {
         match &self.content {
             Content::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Content::Relay(relay) => relay.size_hint(),
+            Content::Resumable(_, left) => {
+                left.map_or_else(SizeHint::default, SizeHint::with_exact)
+            }
         }
     }
 }

@@ -8,13 +8,15 @@ use std::{
     time::{Duration, Instant},
 };
 
+use bytes::Bytes;
 use futures::future::BoxFuture;
 use hitlane_routing::{
-    Exchange, MemberId, RequestKind, Route, Verdict,
+    Exchange, MemberId, RequestKind, Route, Router, Verdict,
     exchange::{Action, AttemptId, Fault, Mode, Peer},
+    fill::Outcome,
     router::Role,
 };
-use http::{HeaderMap, Response, StatusCode};
+use http::{HeaderMap, Response, StatusCode, response::Parts};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::{
@@ -22,17 +24,19 @@ use super::{
     body::Body,
     meter::Meter,
     relay::Relay,
+    resume::Resumable,
 };
 use crate::{
     io::session::{Session, Upgraded},
     message::{
         error::{Failure, Refusal},
+        fill::Seal,
         head::HITLANE_SERVER,
         hop_by_hop::remove_hop_by_hop,
         response::ResponseHead,
         spelling::Spellings,
     },
-    pool::{checkup, routing::Target, state::Pool},
+    pool::{checkup, metrics::CacheResult, routing::Target, state::Pool},
 };
 
 /// What the client gets.
@@ -41,9 +45,20 @@ pub(crate) struct Delivery {
     pub(crate) spellings: Spellings,
     /// Set for a member's response to a read.
     pub(crate) verdict: Option<Verdict>,
+    /// Whether the member got it from another's store.
+    pub(crate) is_fill: bool,
     pub(crate) server: Option<Target>,
     /// Set for a 101.
     pub(crate) upgraded: Option<Box<Upgraded>>,
+}
+
+impl Delivery {
+    pub(crate) fn result(&self) -> CacheResult {
+        match self.is_fill {
+            true => CacheResult::Fill,
+            false => self.verdict.into(),
+        }
+    }
 }
 
 pub(crate) struct Driver {
@@ -178,10 +193,18 @@ impl Driver {
                 .abandon(&mut routing.router, id, self.pool.clock(Instant::now()));
             return None;
         };
+        let hinted = with_hint(
+            &mut self.exchange,
+            id,
+            &self.request,
+            &routing.router,
+            &target,
+        );
         let interims = self.interims.clone().filter(|_| !is_copy);
         let wants_digest = self.route().is_some_and(Route::compares_versions);
         let attempt = attempt::send(
             self.request.clone(),
+            hinted,
             target.upstream.clone(),
             interims,
             wants_digest,
@@ -267,7 +290,11 @@ impl Driver {
 
     fn cancel(&mut self, id: AttemptId) {
         if let Some(sent) = &mut self.attempts[id.0] {
-            (sent.state, sent.permit) = (State::Failed(Failure::Hung), None);
+            sent.permit = None;
+            let state = std::mem::replace(&mut sent.state, State::Failed(Failure::Hung));
+            if let State::Responded(started, _) = state {
+                started.member.salvage();
+            }
         }
     }
 
@@ -287,7 +314,8 @@ impl Driver {
                 (head, Body::text(String::new()), Some(upgraded))
             } else {
                 let (head, relay) = self.open(&target, started, Role::Delivered);
-                (head, Body::relay(relay), None)
+                let body = self.body(id, &target, (&head.parts, relay));
+                (head, body, None)
             };
         if self.request.table.settings().server_header {
             head.parts
@@ -302,8 +330,23 @@ impl Driver {
             spellings: head.spellings,
             upgraded,
             verdict: (is_read && target.member.is_some()).then_some(verdict),
+            is_fill: self.exchange.outcome(id) == Some(Outcome::Filled),
             server: Some(target),
         })
+    }
+
+    fn body(&self, id: AttemptId, target: &Target, (head, relay): (&Parts, Relay)) -> Body {
+        if self.exchange.outcome(id).is_none() || relay.is_whole() {
+            return Body::relay(relay);
+        }
+        let (length, member) = (relay.size_hint().exact(), target.upstream.clone());
+        let body = Resumable::new(
+            self.pool.clone(),
+            self.request.clone(),
+            member,
+            (head, relay),
+        );
+        Body::resumable(body, length)
     }
 
     fn discard(&mut self, id: AttemptId, read_out: bool) -> Option<()> {
@@ -374,4 +417,20 @@ impl Driver {
                 _ => None,
             })
     }
+}
+
+/// The bytes of a request with its hint, if the attempt is to have one.
+#[inline]
+fn with_hint(
+    exchange: &mut Exchange,
+    id: AttemptId,
+    request: &Outbound,
+    router: &Router,
+    target: &Target,
+) -> Option<Bytes> {
+    let (hint, table) = (exchange.hint(router, id)?, router.table());
+    let asker = (target.upstream.name.as_str(), exchange.route()?.url());
+    let bytes = Seal::of(table)?.add_hint(&request.outgoing.bytes, asker, &hint, table)?;
+    exchange.hinted(id, &hint);
+    Some(bytes)
 }

@@ -79,10 +79,14 @@ impl Relay {
         relay
     }
 
+    /// Whether all of it has been read already.
+    pub(crate) fn is_whole(&self) -> bool {
+        matches!(self.source, Source::Ended)
+    }
+
     /// The body, if all of it has been read already.
     pub(crate) fn take_whole(&mut self) -> Option<Bytes> {
-        let whole =
-            matches!(self.source, Source::Ended).then(|| std::mem::take(&mut self.start))?;
+        let whole = self.is_whole().then(|| std::mem::take(&mut self.start))?;
         self.meter.bytes += whole.len() as u64;
         Some(whole)
     }

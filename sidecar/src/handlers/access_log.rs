@@ -51,7 +51,7 @@ impl Logged {
             target = self.target,
             status = delivery.response.status().as_u16(),
             server = delivery.server.as_ref().map(|server| &server.upstream.name),
-            result = delivery.verdict.map(Verdict::as_str),
+            result = (delivery.is_fill.then_some("fill")).or(delivery.verdict.map(Verdict::as_str)),
             millis = took.as_micros() as f64 / 1000.0,
             "request",
         );

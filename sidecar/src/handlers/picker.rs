@@ -114,7 +114,7 @@ impl Pick {
             .and_then(|served| self.target_at(served));
         let Some((member, target)) = target.and_then(|target| Some((target.member?, target)))
         else {
-            metrics.count_response(status, None, latency);
+            metrics.count_response(status, None.into(), latency);
             if served.is_none() && !is_envoys_own {
                 warn_of_missing_metadata();
                 self.choices.clear();
@@ -134,7 +134,7 @@ impl Pick {
         metrics.count_exchange(&target, Role::Delivered);
         metrics.count_response(
             status,
-            (route.kind != RequestKind::Write).then_some(verdict),
+            (route.kind != RequestKind::Write).then_some(verdict).into(),
             latency,
         );
         drop(Meter {

@@ -9,6 +9,7 @@ use serde::Serialize;
 use std::{sync::Arc, time::Duration};
 use tokio::time::{Instant, timeout_at};
 
+use super::fences::{AT_ONCE, Fence};
 use crate::{
     io::connection::Outgoing,
     message::{
@@ -21,9 +22,6 @@ use crate::{
 
 /// A purge's body is kept, to be sent to every member.
 const MAX_BODY: usize = 64 << 10;
-
-/// The most members asked at once.
-const AT_ONCE: usize = 512;
 
 #[derive(Serialize)]
 struct Summary {
@@ -75,13 +73,13 @@ pub(crate) async fn everywhere(
         None => Bytes::new(),
     };
 
-    let deadline = Instant::now() + limit;
+    let fence = Fence::raise(&table, &members, head.host()).await;
     let request = &Outgoing {
         bytes: head.encode(&body),
         upload: None,
         is_head: head.method == Method::HEAD,
     };
-    let ask = |member: Arc<Upstream>| async move {
+    let ask = |member: Arc<Upstream>, deadline: Instant| async move {
         let outcome = match timeout_at(deadline, purge_one(&member, request, connect)).await {
             Ok(outcome) => outcome.map_err(|failure| failure.to_string()),
             Err(_) => Err(format!("no answer within purge.timeout ({limit:?})")),
@@ -97,11 +95,20 @@ pub(crate) async fn everywhere(
             error: outcome.err(),
         }
     };
-    let mut members: Vec<_> = stream::iter(members)
-        .map(ask)
-        .buffer_unordered(AT_ONCE)
-        .collect()
-        .await;
+    let ask_all = |members: Vec<Arc<Upstream>>| {
+        let deadline = Instant::now() + limit;
+        let asked = stream::iter(members).map(move |member| ask(member, deadline));
+        asked.buffer_unordered(AT_ONCE).collect::<Vec<_>>()
+    };
+    let mut results = ask_all(members.clone()).await;
+    // One that missed the fence may have filled meanwhile, from one that was not purged yet.
+    let unfenced = fence.as_ref().map_or(&[][..], |fence| &fence.unfenced);
+    let again = results.extract_if(.., |result| result.ok && unfenced.contains(&result.name));
+    let again: Vec<_> = again.map(|result| result.name).collect();
+    let again = members.into_iter().filter(|it| again.contains(&it.name));
+    results.extend(ask_all(again.collect()).await);
+    drop(fence);
+    let mut members = results;
     members.sort_by(|a, b| a.name.cmp(&b.name));
 
     if let Some(mut routing) = pool.routing() {

@@ -33,6 +33,6 @@ pub(super) fn respond(pool: &Pool, client: IpAddr, refusal: &Refusal) -> Respons
 /// The same, for a request that is turned away unread.
 pub(crate) fn turn_away(pool: &Pool, client: IpAddr, refusal: &Refusal) -> Response<String> {
     pool.metrics
-        .count_response(refusal.kind().0, None, Duration::ZERO);
+        .count_response(refusal.kind().0, None.into(), Duration::ZERO);
     respond(pool, client, refusal)
 }

@@ -9,7 +9,7 @@ use hitlane_routing::{Exchange, exchange::Mode, signal::outlives_client};
 use http::{HeaderValue, Request, Response, Version, header};
 use hyper::body::Incoming;
 
-use super::{access_log::Logged, purge, refusals, tunnel};
+use super::{access_log::Logged, fences, purge, refusals, tunnel};
 use crate::{
     exchange::{
         attempt::Outbound,
@@ -48,7 +48,7 @@ pub(crate) fn handle(
         // 4. Count it, and hand the response to the client's connection.
         let took = started.elapsed();
         pool.metrics
-            .count_response(delivery.response.status(), delivery.verdict, took);
+            .count_response(delivery.response.status(), delivery.result(), took);
         if let Some(logged) = logged {
             logged.write(&pool.name, session.peer(), &delivery, took);
         }
@@ -97,13 +97,25 @@ async fn forward(
             let route = routing
                 .router
                 .decide(&head.for_routing(&table, body.is_some()), now);
+            let outdated =
+                (route.as_ref()).and_then(|it| routing.router.outdated_by(it).map(Box::new));
             let exchange = Exchange::new(&mut routing.router, route, mode, now);
-            Some((table, exchange.ok_or_else(|| routing.no_member())?))
+            Some((
+                table,
+                exchange.ok_or_else(|| routing.no_member())?,
+                outdated,
+            ))
         }
     };
-    let Some((table, exchange)) = routed else {
+    let Some((table, exchange, outdated)) = routed else {
         return Box::pin(purge::everywhere(pool, head, body)).await.map(own);
     };
+    if let Some((route, outdated)) = exchange.route().zip(outdated) {
+        Box::pin(fences::announce_write(
+            pool, route, &outdated, &table, &head,
+        ))
+        .await;
+    }
 
     // 3. Ask members until one gives a response that the client may have.
     session.set_disposable(!exchange.outlives_client());
@@ -129,6 +141,7 @@ fn own(response: Response<String>) -> Delivery {
         response: response.map(Body::text),
         spellings: Default::default(),
         verdict: None,
+        is_fill: false,
         server: None,
         upgraded: None,
     }

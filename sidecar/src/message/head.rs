@@ -139,6 +139,11 @@ impl Head {
         }
     }
 
+    /// The target as it came.
+    pub(crate) fn target_bytes(&self) -> &[u8] {
+        (self.raw.as_ref()).map_or(self.target().as_bytes(), |raw| &raw.bytes)
+    }
+
     /// The request as routing sees it.
     #[inline]
     pub(crate) fn for_routing(&self, table: &Table, has_body: bool) -> Request<'_> {
@@ -173,11 +178,12 @@ impl Head {
 
     /// The head as it is sent, followed by `body`.
     pub(crate) fn encode(&self, body: &[u8]) -> Bytes {
-        let target = self
-            .raw
-            .as_ref()
-            .map_or(self.target().as_bytes(), |raw| &raw.bytes);
-        let mut bytes = encode(&self.method, target, &self.headers, &self.spellings);
+        let mut bytes = encode(
+            &self.method,
+            self.target_bytes(),
+            &self.headers,
+            &self.spellings,
+        );
         bytes.extend_from_slice(body);
         bytes.into()
     }

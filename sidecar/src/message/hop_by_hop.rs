@@ -13,6 +13,8 @@ fn is_hop_by_hop(name: &str) -> bool {
             | "te"
             | "upgrade"
     )
+        // No client may send these, and none needs to see them.
+        || name.starts_with("hitlane-fill")
 }
 
 /// Removes the headers that are about one connection.

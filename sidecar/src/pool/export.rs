@@ -15,7 +15,7 @@ use prometheus_client::{
 };
 
 use super::{
-    metrics::{Metrics, RESULTS, TUNNEL_ENDS},
+    metrics::{FILL_RESULTS, Metrics, RESULTS, TUNNEL_ENDS},
     state::Pool,
 };
 use crate::message::error::REASONS;
@@ -277,6 +277,19 @@ impl Writer<'_, '_> {
         )
     }
 
+    fn fills(&mut self) -> fmt::Result {
+        self.family(
+            "hitlane_sidecar_fills",
+            "Misses that a cache brought to this fill listener, by what came of them.",
+            |pool| by("result", &FILL_RESULTS, pool.metrics.fills.clone()),
+        )?;
+        self.counter(
+            "hitlane_sidecar_fill_bytes",
+            "Body bytes that this fill listener got from other members.",
+            |m| &m.fill_bytes,
+        )
+    }
+
     fn operator(&mut self) -> fmt::Result {
         self.family(
             "hitlane_sidecar_table_age_seconds",
@@ -312,13 +325,20 @@ impl Writer<'_, '_> {
 
 impl Collector for Pools {
     fn encode(&self, encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        let (listeners, proxies): (Vec<_>, Vec<_>) = self
+            .0
+            .iter()
+            .cloned()
+            .partition(|pool| pool.checks.is_some());
         let mut writer = Writer {
-            pools: &self.0,
+            pools: &proxies,
             encoder,
         };
         writer.requests()?;
         writer.tunnels()?;
         writer.upstreams()?;
-        writer.operator()
+        writer.operator()?;
+        writer.pools = &listeners;
+        writer.fills()
     }
 }

@@ -10,7 +10,42 @@ use super::routing::Target;
 use crate::message::error::REASONS;
 
 /// `other` is a write, a purge, the origin's response or the proxy's own.
-pub(super) const RESULTS: [&str; 5] = ["hit", "miss", "uncacheable", "unknown", "other"];
+pub(super) const RESULTS: [&str; 6] = ["hit", "miss", "uncacheable", "unknown", "other", "fill"];
+
+/// What a cache said of a client's request, in the order of [`RESULTS`].
+#[derive(Clone, Copy)]
+pub(crate) enum CacheResult {
+    Hit,
+    Miss,
+    Uncacheable,
+    Unknown,
+    Other,
+    Fill,
+}
+
+impl From<Option<Verdict>> for CacheResult {
+    fn from(verdict: Option<Verdict>) -> Self {
+        match verdict {
+            Some(Verdict::Hit) => Self::Hit,
+            Some(Verdict::Miss | Verdict::Expired) => Self::Miss,
+            Some(Verdict::Uncacheable) => Self::Uncacheable,
+            Some(Verdict::Unknown) => Self::Unknown,
+            None => Self::Other,
+        }
+    }
+}
+
+/// What a fill listener made of a miss, in the order of [`FILL_RESULTS`].
+#[derive(Clone, Copy)]
+pub(crate) enum FillResult {
+    Filled,
+    Fetched,
+    Missed,
+    Failed,
+    Refused,
+}
+
+pub(super) const FILL_RESULTS: [&str; 5] = ["filled", "fetched", "missed", "failed", "refused"];
 
 /// Why a tunnel ended, in the order of [`TUNNEL_ENDS`].
 #[derive(Clone, Copy)]
@@ -48,6 +83,8 @@ pub(crate) struct Metrics {
     pub(crate) disagreements: Counter,
     /// Failures, then successes.
     pub(crate) purges: [Counter; 2],
+    pub(super) fills: [Counter; FILL_RESULTS.len()],
+    pub(crate) fill_bytes: Counter,
 }
 
 pub(super) struct Latency(pub(super) Histogram);
@@ -60,22 +97,14 @@ impl Default for Latency {
 
 impl Metrics {
     /// Counts the start of a response to a client.
-    pub(crate) fn count_response(
-        &self,
-        status: StatusCode,
-        verdict: Option<Verdict>,
-        took: Duration,
-    ) {
-        let result = match verdict {
-            Some(Verdict::Hit) => 0,
-            Some(Verdict::Miss | Verdict::Expired) => 1,
-            Some(Verdict::Uncacheable) => 2,
-            Some(Verdict::Unknown) => 3,
-            None => 4,
-        };
-        self.results[result].inc();
+    pub(crate) fn count_response(&self, status: StatusCode, result: CacheResult, took: Duration) {
+        self.results[result as usize].inc();
         self.statuses[usize::from(status.as_u16() / 100).clamp(2, 5) - 2].inc();
         self.latency.0.observe(took.as_secs_f64());
+    }
+
+    pub(crate) fn count_fill(&self, result: FillResult) {
+        self.fills[result as usize].inc();
     }
 
     pub(crate) fn count_refusal(&self, reason: &str) {

@@ -1,6 +1,7 @@
 //! What one pool's requests share.
 
 use std::{
+    collections::BTreeMap,
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU64},
@@ -35,6 +36,8 @@ pub(crate) struct Pool {
     /// When a bad request may next be logged.
     pub(crate) next_refusal_log: AtomicU64,
     pub(crate) operator: Mutex<OperatorState>,
+    /// Set for a fill listener: the members beside it, and whether each is configured.
+    pub(crate) checks: Option<Mutex<BTreeMap<String, bool>>>,
     routing: Mutex<Option<Routing>>,
     started: Instant,
 }
@@ -66,6 +69,7 @@ impl Pool {
             is_draining: AtomicBool::new(false),
             copies: Arc::new(Semaphore::new(MAX_COPIES)),
             operator: Mutex::default(),
+            checks: None,
             routing: Mutex::new(None),
             started: Instant::now(),
         }

@@ -26,9 +26,10 @@ enum Pool {
 }
 
 impl Pool {
-    fn hitlane(handoff: Duration, seed: u64) -> Result<Self, Error> {
+    fn hitlane(handoff: Duration, has_fill: bool, seed: u64) -> Result<Self, Error> {
         let mut settings = Settings::default();
         settings.handoff.duration = handoff;
+        settings.fill = has_fill.then(Default::default);
         Ok(Self::Hitlane(
             World::uniform(settings, 8, CAPACITY, 4, seed)?.into(),
         ))
@@ -75,14 +76,26 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
         .percent()
         .y_range(0.2, 0.9)
         .mark(JOIN as f64, "4 cold caches join");
+    let mut loads = Chart::lines(
+        "Origin load while 8 caches become 12",
+        "seconds",
+        "fetches a request",
+    )
+    .percent()
+    .y_range(0.1, 0.8)
+    .mark(JOIN as f64, "4 cold caches join");
     let pools = [
         (
             "Hitlane",
-            Pool::hitlane(Settings::default().handoff.duration, run.seed)?,
+            Pool::hitlane(Settings::default().handoff.duration, false, run.seed)?,
+        ),
+        (
+            "Hitlane with fill",
+            Pool::hitlane(Settings::default().handoff.duration, true, run.seed)?,
         ),
         (
             "hashing, switched at once",
-            Pool::hitlane(Duration::ZERO, run.seed)?,
+            Pool::hitlane(Duration::ZERO, false, run.seed)?,
         ),
         (
             "round robin",
@@ -99,7 +112,7 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
         let hits: Vec<_> = windows()
             .map(|window| mean(window.iter().map(|second| second.0)))
             .collect();
-        let origin = windows().map(|window| mean(window.iter().map(|second| second.1)));
+        let origin = || windows().map(|window| mean(window.iter().map(|second| second.1)));
         let (before, after) = hits.split_at(JOIN / WINDOW);
         for (what, value) in [
             ("hit ratio before", mean(before.iter().copied())),
@@ -108,13 +121,15 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
                 "hit ratio at the end",
                 mean(after.iter().rev().take(4).copied()),
             ),
-            ("highest origin load", highest(origin)),
+            ("highest origin load", highest(origin())),
         ] {
             findings.note(format!("{name}: {what}"), value, Unit::Fraction, None);
         }
-        chart = chart.line(name, (1..).map(|window| (window * WINDOW) as f64).zip(hits));
+        let times = || (1..).map(|window| (window * WINDOW) as f64);
+        chart = chart.line(name, times().zip(hits));
+        loads = loads.line(name, times().zip(origin()));
         step();
     }
-    findings.charts.push(chart);
+    findings.charts.extend([chart, loads]);
     Ok(findings)
 }

@@ -3,6 +3,7 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
+use hitlane_routing::Settings;
 use maglev::{ConsistentHasher, Maglev};
 use pingora_ketama::{Bucket, Continuum};
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
@@ -27,17 +28,20 @@ pub enum Policy {
     Maglev,
     /// Hitlane's own routers and planner.
     Hitlane,
+    /// The same, with peer fill. A fill is neither a hit nor a fetch.
+    HitlaneWithFill,
     /// One cache as large as all of them together, for the objects that fit in one of them.
     OneBigCache,
 }
 
 impl Policy {
     /// Every policy, in the order of a report.
-    pub const ALL: [Self; 5] = [
+    pub const ALL: [Self; 6] = [
         Self::RoundRobin,
         Self::Ketama,
         Self::Maglev,
         Self::Hitlane,
+        Self::HitlaneWithFill,
         Self::OneBigCache,
     ];
 
@@ -48,6 +52,7 @@ impl Policy {
             Self::Ketama => "Ketama ring",
             Self::Maglev => "Maglev",
             Self::Hitlane => "Hitlane",
+            Self::HitlaneWithFill => "Hitlane with fill",
             Self::OneBigCache => "One big cache",
         }
     }
@@ -120,9 +125,12 @@ pub(super) fn pool(policy: Policy, setup: &Setup) -> Result<Box<dyn Pool>, Error
             store: Lru::new(0),
             capacity,
         }),
-        Policy::Hitlane => Box::new(Hitlane {
+        Policy::Hitlane | Policy::HitlaneWithFill => Box::new(Hitlane {
             world: World::uniform(
-                setup.settings.clone(),
+                Settings {
+                    fill: (policy == Policy::HitlaneWithFill).then(Default::default),
+                    ..setup.settings.clone()
+                },
                 setup.servers,
                 capacity,
                 setup.clients,

@@ -5,9 +5,10 @@ use std::time::Duration;
 use hitlane_routing::{
     Exchange, Key, MemberId, Request, RequestKind, Response, Verdict,
     exchange::{Action, AttemptId, Fault, Mode, Peer},
+    fill::{self, Outcome},
     health::Cause,
 };
-use http::{HeaderMap, StatusCode};
+use http::{HeaderMap, HeaderValue, StatusCode};
 use smallvec::SmallVec;
 
 use super::{Outage, Served, World};
@@ -18,6 +19,7 @@ struct Reply {
     member: MemberId,
     place: usize,
     hit: bool,
+    outcome: Option<Outcome>,
     result: Result<(StatusCode, Verdict), Fault>,
     is_taken_in: bool,
 }
@@ -42,8 +44,16 @@ impl World {
             let now = self.now();
             while let Some(action) = exchange.next_action() {
                 match action {
-                    Action::Send { to, .. } => {
-                        let reply = self.ask(to, object, cost);
+                    Action::Send { id, to, .. } => {
+                        let mut reply = self.ask(to, object, cost);
+                        if let Some(hint) = exchange.hint(&self.routers[client], id) {
+                            exchange.hinted(id, &hint);
+                            let fills =
+                                |it: &&mut Reply| it.is_a_fetch() && self.caches[it.place].can_fill;
+                            if let Some(reply) = reply.as_mut().filter(fills) {
+                                reply.outcome = self.fill(&hint, object, cost);
+                            }
+                        }
                         fetches += u64::from(reply.is_some_and(Reply::is_a_fetch));
                         replies.push(reply);
                     }
@@ -72,9 +82,15 @@ impl World {
                 let router = &mut self.routers[client];
                 match reply.result {
                     Ok((status, verdict)) => {
+                        let with_outcome = reply.outcome.map(|outcome| {
+                            let mut headers = self.headers.clone();
+                            headers
+                                .insert(fill::HEADER, HeaderValue::from_static(outcome.as_str()));
+                            headers
+                        });
                         let response = Response {
                             status,
-                            headers: &self.headers,
+                            headers: with_outcome.as_ref().unwrap_or(&self.headers),
                             body: None,
                             verdict,
                             latency: Duration::ZERO,
@@ -94,6 +110,7 @@ impl World {
         Some(Served {
             cache: reply.place,
             hit: reply.hit,
+            fill: reply.outcome == Some(Outcome::Filled),
             fetches,
         })
     }
@@ -121,6 +138,7 @@ impl World {
             member,
             place,
             hit,
+            outcome: None,
             result,
             is_taken_in: false,
         })
@@ -129,6 +147,8 @@ impl World {
 
 impl Reply {
     fn is_a_fetch(self) -> bool {
-        !self.hit && matches!(self.result, Ok((StatusCode::OK, _)))
+        !self.hit
+            && self.outcome != Some(Outcome::Filled)
+            && matches!(self.result, Ok((StatusCode::OK, _)))
     }
 }

@@ -5,6 +5,7 @@
     reason = "a test fails by panicking"
 )]
 
+mod fill;
 mod outages;
 mod papers;
 mod quality;

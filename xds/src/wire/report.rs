@@ -13,7 +13,7 @@ use envoy_types::pb::envoy::service::load_stats::v3::LoadStatsRequest;
 use hitlane_routing::report::{Band, ContentReport, Flow, MemberReport};
 use hitlane_routing::signal::Source;
 use hitlane_routing::table::MAX_MEMBERS;
-use hitlane_routing::{Counts, PoolName, Report};
+use hitlane_routing::{Counts, PoolName, Report, fill};
 use serde::{Deserialize, Serialize};
 
 use super::{HITLANE, WireError, values};
@@ -42,10 +42,12 @@ struct Detail {
     contents: Vec<[u64; 3]>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     silent: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    fill: Option<fill::Report>,
 }
 
 /// The order on the wire. New counts go at the end.
-fn slots(counts: &mut Counts) -> [&mut u64; 9] {
+fn slots(counts: &mut Counts) -> [&mut u64; 10] {
     let Counts {
         requests,
         hits,
@@ -56,6 +58,7 @@ fn slots(counts: &mut Counts) -> [&mut u64; 9] {
         errors,
         copies,
         copy_misses,
+        fills,
     } = counts;
     [
         requests,
@@ -67,6 +70,7 @@ fn slots(counts: &mut Counts) -> [&mut u64; 9] {
         errors,
         copies,
         copy_misses,
+        fills,
     ]
 }
 
@@ -135,6 +139,7 @@ fn locality_stats(report: &Report) -> UpstreamLocalityStats {
         contents,
         signals,
         stands_for_silent_clients,
+        fill,
     } = report;
     let digit = |source: &Option<Source>| source.map_or('-', |source| (b'0' + source as u8).into());
     let mut total = Counts::default();
@@ -148,6 +153,7 @@ fn locality_stats(report: &Report) -> UpstreamLocalityStats {
             .map(|of| [of.content, of.readers, of.bytes])
             .collect(),
         silent: *stands_for_silent_clients,
+        fill: (*fill != fill::Report::default()).then(|| fill.clone()),
         band: pack(band_slots(&mut band.clone())),
         members: members
             .iter()
@@ -272,6 +278,7 @@ impl ReceivedReport {
             signals,
             contents,
             silent,
+            fill,
         } = serde_json::from_str(detail).map_err(|why| WireError::field("report", why))?;
         let mut names = (zone.iter())
             .chain(members.iter().map(|(name, _)| name))
@@ -314,6 +321,7 @@ impl ReceivedReport {
                 })
                 .collect(),
             stands_for_silent_clients: silent,
+            fill: fill.unwrap_or_default(),
         };
         unpack(&band, band_slots(&mut report.band));
         Ok(Some(report))

@@ -80,6 +80,7 @@ fn counts(n: [u64; 9]) -> Counts {
         latency_micros,
     ] = n;
     Counts {
+        fills: 0,
         requests,
         hits,
         misses,
@@ -129,6 +130,7 @@ fn any_report() -> impl Strategy<Value = Report> {
                     bytes,
                 };
                 Report {
+                    fill: Default::default(),
                     zone,
                     members,
                     signals,

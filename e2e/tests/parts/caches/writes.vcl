@@ -9,6 +9,8 @@ backend origin {
   .port = "80";
 }
 
+include "/fill/hitlane.vcl";
+
 sub vcl_recv {
   if (req.method == "PURGE") {
     return (purge);

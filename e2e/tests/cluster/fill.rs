@@ -1,0 +1,123 @@
+//! Fill in the Varnish example, with injected listeners.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use hitlane_e2e::{Scenario, api, scenario, until, until_within};
+use serde_json::json;
+
+fn start_example(s: &Scenario) -> Result<()> {
+    s.kubectl(&["apply", "-f", "examples/varnish/"])?;
+    s.settled("varnish", 4)?;
+    s.ready_pods("app=client", 2)?;
+    await_condition(s, "True", "Every member can fill")
+}
+
+fn await_condition(s: &Scenario, status: &str, words: &str) -> Result<()> {
+    until("the condition Fill has changed", || {
+        let pool = s.get("contentpools", "varnish")?;
+        let fill = api::condition(&pool, "Fill");
+        let message = fill["message"].as_str().context("no condition")?;
+        ensure!(
+            fill["status"] == status && message.contains(words),
+            "{fill}"
+        );
+        Ok(())
+    })
+}
+
+/// The objects that the origin has sent, in order.
+fn fetches(s: &Scenario) -> Result<Vec<String>> {
+    let log = s.kubectl(&["logs", "-l", "app=origin", "--tail=-1"])?;
+    let objects = log
+        .lines()
+        .filter_map(|line| line.split("GET /objects/").nth(1)?.split(' ').next());
+    Ok(objects.map(str::to_owned).collect())
+}
+
+fn read_all(s: &Scenario) -> Result<()> {
+    let curl = "curl --silent --fail 'http://127.0.0.1:15080/objects/[1-2000]' >/dev/null";
+    s.kubectl(&[
+        "exec",
+        "deployment/client",
+        "-c",
+        "client",
+        "--",
+        "sh",
+        "-c",
+        curl,
+    ])
+    .map(drop)
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn a_scale_out_fetches_nothing_again_and_a_pod_that_cannot_fill_is_named() -> Result<()> {
+    scenario("fill", |s| {
+        start_example(s)?;
+        until("the origin serves", || read_all(s))?;
+        let before = fetches(s)?.len();
+        s.scale("statefulsets", "varnish", 6)?;
+        s.settled("varnish", 6)?;
+        read_all(s)?;
+        let again = fetches(s)?.len() - before;
+        ensure!(again <= 5, "{again} objects were fetched again");
+        until("status shows the fills", || {
+            let status = s.get("contentpools", "varnish")?["status"].take();
+            let shows = |field: &str| status[field].as_f64() > Some(0.0);
+            ensure!(
+                shows("fillRatio") && status["originRatio"].is_number() && status["clients"] == 2
+            );
+            Ok(())
+        })?;
+
+        // Only the next new pod gets this template.
+        let template =
+            json!({"metadata": {"labels": {"hitlane.dev/inject": null}, "annotations": null}});
+        let strategy = json!({"type": "OnDelete", "rollingUpdate": null});
+        let spec = json!({"replicas": 7, "updateStrategy": strategy, "template": template});
+        s.patch("statefulsets", "varnish", &json!({ "spec": spec }))?;
+        await_condition(s, "False", "No fill listener reports on varnish-6.")?;
+        let report = s
+            .kubectl(&["hitlane", "check"])
+            .unwrap_or_else(|error| format!("{error:#}"));
+        ensure!(
+            report.contains("varnish-6") && report.contains("hitlane.dev/fill"),
+            "{report}"
+        );
+        read_all(s)
+    })
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn slow_a_rolling_restart_of_the_example_fetches_a_tenth_at_most() -> Result<()> {
+    scenario("rollout", |s| {
+        start_example(s)?;
+        until("the origin serves", || read_all(s))?;
+        let before = fetches(s)?;
+        ensure!(before.iter().collect::<HashSet<_>>().len() == 2000);
+        let failures = || s.kubectl(&["logs", "-l", "app=client", "-c", "client", "--tail=-1"]);
+        let failed = failures()?;
+
+        s.kubectl(&["rollout", "restart", "statefulset/varnish"])?;
+        until_within(Duration::from_secs(600), "every pod is new", || {
+            let status = s.get("statefulsets", "varnish")?["status"].take();
+            let is_done = status["observedGeneration"] == 2
+                && status["currentRevision"] == status["updateRevision"];
+            ensure!(is_done && status["readyReplicas"] == 4, "{status}");
+            Ok(())
+        })?;
+        s.settled("varnish", 4)?;
+        read_all(s)?;
+        let again = fetches(s)?.len() - before.len();
+        println!("the restart cost the origin {again} fetches for 2000 objects");
+        ensure!(
+            again <= 200 && failures()? == failed,
+            "{again} fetches; {}",
+            failures()?
+        );
+        Ok(())
+    })
+}

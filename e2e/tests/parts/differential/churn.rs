@@ -1,0 +1,82 @@
+//! The same comparison for a pool with fill, which is scaled and restarted in mid-history. Hashing
+//! keeps its four members throughout.
+
+use std::thread::sleep;
+
+use anyhow::{Result, ensure};
+
+use super::history::{self, Read};
+use super::{MEMBERS, QUIET_PAUSE, Side, hashing_proxy, seed};
+use crate::cache;
+use crate::pool::{Pool, Start};
+use crate::sandbox::sandbox;
+
+fn is_no_worse_than_hashing(member: Start, writes_drop: bool) -> Result<()> {
+    let mut pool = Pool::filling(member, MEMBERS, 2)?;
+    let (_hashing, site) = (hashing_proxy()?, pool.site.clone());
+    let mut sides = Side::both(&site);
+    let objects = ["a", "b", "c"].map(history::objects).concat();
+    (objects.iter()).for_each(|(path, object)| site.define(path, object.clone()));
+
+    for (number, step) in history::steps(&objects, 600, seed()?).iter().enumerate() {
+        match number {
+            120 => {
+                (4..6).try_for_each(|n| pool.run(n, member))?;
+                pool.set(4..6, "")?;
+                pool.await_serving(&[0, 1, 2, 3, 4, 5])?;
+            }
+            240 => {
+                pool.set([0], "drain: true")?;
+                pool.await_serving(&[1, 2, 3, 4, 5])?;
+            }
+            360 => {
+                // What nobody asks for while a member drains goes with it.
+                for ((path, object), language) in
+                    objects.iter().flat_map(|it| [(it, 'e'), (it, 'f')])
+                {
+                    (sides.iter_mut())
+                        .try_for_each(|it| it.read(0, path, object, &Read::Get(language), 1))?;
+                }
+                pool.run(0, member)?;
+                pool.set([0], "")?;
+                pool.await_serving(&[0, 1, 2, 3, 4, 5])?;
+            }
+            480 => {
+                pool.set(4..6, "drain: true")?;
+                pool.await_serving(&[0, 1, 2, 3])?;
+            }
+            _ => {}
+        }
+        (sides.iter_mut()).try_for_each(|side| side.take(step, writes_drop))?;
+        sleep(QUIET_PAUSE * step.requests());
+    }
+
+    let [hitlane, hashing] = sides;
+    for (path, _) in objects.iter().filter(|(_, object)| object.lifetime > 60) {
+        let [own, peer] = [hitlane.host, hashing.host].map(|host| site.fetches(host, path));
+        ensure!(
+            own <= peer,
+            "{path} was fetched {own} times, against {peer}"
+        );
+    }
+    ensure!(
+        hitlane.homes.len() > objects.len() + 5,
+        "few keys have moved"
+    );
+    let mut own = hitlane.judge.anomalies;
+    own.retain(|kind, _| !hashing.judge.anomalies.contains_key(kind));
+    ensure!(own.is_empty(), "only Hitlane shows {own:#?}");
+    Ok(())
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn varnish() -> Result<()> {
+    sandbox(|| is_no_worse_than_hashing(cache::varnish_for_writes, true))
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn nginx() -> Result<()> {
+    sandbox(|| is_no_worse_than_hashing(|name, at| cache::nginx_that_purges(name, at, ""), false))
+}

@@ -1,0 +1,108 @@
+//! Peer fill, on real Varnish and nginx with the configuration that `hitlane cache-config` prints.
+
+mod faults;
+mod figures;
+mod link;
+mod objects;
+mod privileges;
+mod purges;
+
+use anyhow::{Result, ensure};
+
+use crate::cache;
+use crate::hitlane::Sidecar;
+use crate::pool::{LISTENER, Pool, Start};
+use crate::sandbox::Process;
+use crate::site::Object;
+use crate::web::{Answer, HOST, send};
+
+/// A test of each cache, from a function that takes its [`Start`].
+macro_rules! on_both_caches {
+    ($($test:ident),+ $(,)?) => {$(
+        mod $test {
+            #[test]
+            #[ignore = "run by e2e/run"]
+            fn varnish() -> anyhow::Result<()> {
+                crate::sandbox::sandbox(|| super::$test(crate::fill::varnish))
+            }
+
+            #[test]
+            #[ignore = "run by e2e/run"]
+            fn nginx() -> anyhow::Result<()> {
+                crate::sandbox::sandbox(|| super::$test(crate::fill::nginx))
+            }
+        }
+    )+};
+}
+use on_both_caches;
+
+fn varnish(name: &str, address: &str) -> Result<Process> {
+    let vcl = include_str!("caches/shop.vcl");
+    cache::varnish_with(name, address, vcl, "-p thread_pool_min=30")
+}
+
+/// An nginx that does what `shop.vcl` does, as far as it can.
+fn nginx(name: &str, address: &str) -> Result<Process> {
+    let more = "ssi on; proxy_hide_header xkey; proxy_cache_bypass $http_cache_control; \
+                location = /personal { proxy_cache off; proxy_pass http://origin; }";
+    cache::nginx_that_purges(name, address, more)
+}
+
+/// A pool that switches at once whether or not its members can fill, with `m0` in service and `m1` ready.
+fn pair(member: Start) -> Result<Pool> {
+    let mut pool =
+        Pool::new("{fill: {}, handoff: {duration: 0s}}", LISTENER)?.with(member, 1, 1)?;
+    pool.run(1, member)?;
+    Ok(pool)
+}
+
+/// Moves every key from `m0` to `m1`.
+fn move_keys(pool: &mut Pool) -> Result<()> {
+    pool.set([1], "")?;
+    pool.set([0], "drain: true")?;
+    pool.await_serving(&[1])
+}
+
+/// Three zones that serve themselves, with so many members and one sidecar in each.
+fn zones(member: Start, each: usize) -> Result<Pool> {
+    let mut pool = Pool::new("{fill: {}, locality: {mode: Always}}", LISTENER)?;
+    (0..3 * each).try_for_each(|n| pool.run(n, member))?;
+    for zone in 0..3 {
+        pool.set(zone * each..(zone + 1) * each, &format!("zone: z{zone}"))?;
+    }
+    pool.await_log(&format!("member m{} is active", 3 * each - 1))?;
+    for zone in 0..3 {
+        let sidecar = Sidecar::start(zone, "assets", &format!("--zone z{zone}"))?;
+        pool.sidecars.push(sidecar);
+    }
+    Ok(pool)
+}
+
+/// A GET with more headers, which must succeed.
+fn get_with(front: &str, path: &str, more: &[(&str, &str)]) -> Result<Answer> {
+    let answer = send(front, "GET", path, &[&[("host", HOST)], more].concat())?;
+    ensure!(answer.status.is_success(), "{path}: {}", answer.status);
+    Ok(answer)
+}
+
+/// A page of HTML. `COOKIE` in it stands for the request's.
+fn page(text: &str, lifetime: u64) -> Object {
+    Object {
+        text: Some(text.into()),
+        headers: vec![
+            ("content-type", "text/html".into()),
+            ("xkey", "pages".into()),
+        ],
+        lifetime,
+        ..Object::default()
+    }
+}
+
+fn ensure_fetches(pool: &Pool, start: &str, wanted: usize) -> Result<()> {
+    let fetches = pool.site.fetches_under(start);
+    ensure!(
+        fetches == wanted,
+        "{start} was fetched {fetches} times, not {wanted}"
+    );
+    Ok(())
+}

@@ -1,0 +1,69 @@
+//! A network in front of a member that can fail in the middle of a response.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::{Arc, Mutex};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::Result;
+
+/// What happens once a response has had so many bytes.
+#[derive(Clone, Copy, Default)]
+pub enum Fault {
+    #[default]
+    None,
+    Cut(usize),
+    /// Nothing more passes until the fault is changed.
+    Stall(usize),
+}
+
+#[derive(Clone, Default)]
+pub struct Link(Arc<Mutex<Fault>>);
+
+impl Link {
+    pub fn start(from: &str, to: &'static str) -> Result<Self> {
+        let (listener, link) = (TcpListener::bind(from)?, Self::default());
+        let shared = link.clone();
+        thread::spawn(move || {
+            for client in listener.incoming().flatten() {
+                let link = shared.clone();
+                thread::spawn(move || link.carry(&client, &TcpStream::connect(to)?));
+            }
+        });
+        Ok(link)
+    }
+
+    pub fn set(&self, fault: Fault) {
+        *self.0.lock().expect("no panic while locked") = fault;
+    }
+
+    fn fault(&self) -> Fault {
+        *self.0.lock().expect("no panic while locked")
+    }
+
+    fn carry(&self, mut client: &TcpStream, mut member: &TcpStream) -> std::io::Result<()> {
+        client.set_nodelay(true)?;
+        let (mut requests, mut onward) = (client.try_clone()?, member.try_clone()?);
+        thread::spawn(move || {
+            std::io::copy(&mut requests, &mut onward).ok();
+            onward.shutdown(Shutdown::Both)
+        });
+        let (mut buffer, mut passed) = ([0; 4096], 0);
+        while let count @ 1.. = member.read(&mut buffer)? {
+            passed = if buffer.starts_with(b"HTTP/1.1 ") {
+                count
+            } else {
+                passed + count
+            };
+            while matches!(self.fault(), Fault::Stall(after) if passed > after) {
+                thread::sleep(Duration::from_millis(10));
+            }
+            if matches!(self.fault(), Fault::Cut(after) if passed > after) {
+                break;
+            }
+            client.write_all(&buffer[..count])?;
+        }
+        client.shutdown(Shutdown::Both)
+    }
+}

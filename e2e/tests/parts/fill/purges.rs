@@ -1,0 +1,132 @@
+//! No fill brings back what was purged, banned or written.
+
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+
+use anyhow::{Result, ensure};
+
+use super::faults::pair_with_link;
+use super::link::Fault;
+use super::{ensure_fetches, move_keys, on_both_caches, pair, varnish, zones};
+use crate::copies::together;
+use crate::pool::Start;
+use crate::sandbox::{sandbox, until};
+use crate::site::Object;
+use crate::web::{HOST, get, send};
+
+on_both_caches!(
+    a_fill_under_way_does_not_outlive_a_purge,
+    readers_in_other_zones_do_not_undo_a_purge
+);
+
+fn a_fill_under_way_does_not_outlive_a_purge(member: Start) -> Result<()> {
+    let (mut pool, link) = pair_with_link(member)?;
+    pool.site.define(
+        "/large",
+        Object {
+            bytes: 2 << 20,
+            ..Object::default()
+        },
+    );
+    get(pool.front(), "/large")?;
+    move_keys(&mut pool)?;
+    let fills = pool.fills("filled")?;
+    link.set(Fault::Stall(500_000));
+    together(2, |n| {
+        if n == 0 {
+            // It may get the old version or an error, as its request came first.
+            return Ok(drop(get(pool.front(), "/large")));
+        }
+        until("the fill has begun", || {
+            Ok(ensure!(pool.fills("filled")? > fills))
+        })?;
+        pool.site.change(HOST, "/large");
+        send(pool.front(), "PURGE", "/large", &[("host", HOST)])?;
+        link.set(Fault::None);
+        Ok(())
+    })?;
+    ensure!(get(pool.front(), "/large")?.version()? == 1);
+    Ok(())
+}
+
+fn readers_in_other_zones_do_not_undo_a_purge(member: Start) -> Result<()> {
+    let pool = zones(member, 1)?;
+    let (purged, is_over) = (AtomicUsize::new(0), AtomicBool::new(false));
+    together(4, |n| {
+        if let Some(sidecar) = pool.sidecars.get(n) {
+            while !is_over.load(SeqCst) {
+                let due = purged.load(SeqCst);
+                let version = get(&sidecar.address, "/sale")?.version()?;
+                ensure!(
+                    version >= due,
+                    "zone {n} has {version} after the purge of {due}"
+                );
+            }
+            return Ok(());
+        }
+        let purges = (1..=25).try_for_each(|version| {
+            // No fetch is under way as it changes. One cache would keep the result of that too.
+            for sidecar in &pool.sidecars {
+                get(&sidecar.address, "/sale")?;
+            }
+            pool.site.change(HOST, "/sale");
+            send(pool.front(), "PURGE", "/sale", &[("host", HOST)])?;
+            purged.store(version, SeqCst);
+            anyhow::Ok(())
+        });
+        is_over.store(true, SeqCst);
+        purges
+    })?;
+    ensure!(pool.fills("filled")? > 0);
+    Ok(())
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn a_filled_object_is_dropped_by_its_tags_by_a_ban_and_by_a_write() -> Result<()> {
+    sandbox(|| {
+        let mut pool = pair(varnish)?;
+        let paths = ["/o/tagged", "/o/banned", "/o/written", "/o/written-first"];
+        pool.site.define(
+            paths[0],
+            Object {
+                headers: vec![("xkey", "shoes".into())],
+                ..Object::default()
+            },
+        );
+        paths
+            .iter()
+            .try_for_each(|path| get(pool.front(), path).map(drop))?;
+        move_keys(&mut pool)?;
+        paths[..3]
+            .iter()
+            .try_for_each(|path| get(pool.front(), path).map(drop))?;
+        ensure_fetches(&pool, "/o/", 4)?;
+
+        paths[..2]
+            .iter()
+            .for_each(|path| pool.site.change(HOST, path));
+        for (method, path, header) in [
+            ("PURGE", "/", ("xkey", "shoes")),
+            ("BAN", "/", ("x-ban-url", "^/o/banned")),
+            ("PUT", paths[2], ("content-length", "0")),
+            ("PUT", paths[3], ("content-length", "0")),
+        ] {
+            ensure!(
+                send(pool.front(), method, path, &[("host", HOST), header])?
+                    .status
+                    .is_success()
+            );
+        }
+        // The former owner has dropped them too, should the keys return to it.
+        for (path, front) in paths
+            .iter()
+            .flat_map(|it| [(it, pool.front()), (it, "127.0.0.11:8080")])
+        {
+            ensure!(
+                get(front, path)?.version()? == 1,
+                "{path} is stale at {front}"
+            );
+        }
+        Ok(())
+    })
+}

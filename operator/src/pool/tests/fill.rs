@@ -1,0 +1,59 @@
+//! The condition `Fill`, and what is stored for fill.
+
+use super::*;
+
+impl World {
+    fn run_checked(&mut self, seconds: u64, checks: &[(&str, bool)]) -> usize {
+        let mut report = Report::default();
+        report.fill.checks = Some(checks.iter().map(|&(name, is)| (name.into(), is)).collect());
+        let second = |_| {
+            self.control.record("listener", &report, self.now).unwrap();
+            self.run(1)
+        };
+        (0..seconds).map(second).sum()
+    }
+}
+
+#[test]
+fn the_condition_names_each_member_and_what_it_lacks() {
+    let mut world = World::new("StatefulSet", 3);
+    assert!(world.status().condition("Fill").is_none());
+    world.edit(json!({"fill": {}}));
+    assert!(world.condition("Fill").starts_with("Unknown Checking"));
+    let some = [("cache-0", true), ("cache-1", false)];
+    world.run_checked(20, &some);
+    let condition = world.condition("Fill");
+    for words in [
+        "False NoListener",
+        "reports on cache-2.",
+        "missing from cache-1.",
+        "cache-config",
+    ] {
+        assert!(condition.contains(words), "{condition}");
+    }
+    assert_eq!(world.status().clients, 0);
+
+    // A new leader changes nothing while it waits for the listeners.
+    world.control = Control::default();
+    assert_eq!(world.run(5) + world.run_checked(30, &some), 0);
+    world.run_checked(
+        2,
+        &[("cache-0", true), ("cache-1", true), ("cache-2", true)],
+    );
+    assert!(world.condition("Fill").starts_with("True"));
+}
+
+#[test]
+fn former_owners_are_stored_for_the_next_leader_and_the_key_is_not() {
+    let mut world = World::new("StatefulSet", 2);
+    world.edit(json!({"fill": {}}));
+    world.pods.push(pod("StatefulSet", "cache-2", 3));
+    world.run(2);
+    world.control = Control::default();
+    world.run(5);
+    let table = world.pool.table().unwrap().unwrap();
+    assert_eq!(table.former_lines()[0].holders().len(), 2);
+    assert_eq!(table.settings().fill.as_ref().unwrap().key, "");
+    world.edit(json!({"fill": null}));
+    assert_eq!(world.status().table.as_ref().unwrap().steering, None);
+}

@@ -1,0 +1,100 @@
+//! An exchange's part in fill: hints on the way out, and what came of them on the way back.
+
+use super::{Action, AttemptId, Exchange, Mode, Purpose};
+use crate::{
+    Millis, Response, Router, Verdict,
+    fill::{Hint, Outcome},
+    signal::is_stale,
+};
+
+/// Whether an attempt has a hint.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Hinting {
+    /// It has none so far.
+    Open,
+    /// It is to have none, as an earlier one came to nothing.
+    Barred,
+    /// It names the owner.
+    Copy,
+    /// It names only former owners.
+    Search,
+}
+
+impl Exchange {
+    /// The hint to send an attempt with. A request that cannot be sent again gets none.
+    #[inline]
+    pub fn hint(&self, router: &Router, id: AttemptId) -> Option<Hint> {
+        let (route, member) = self.routed(id)?;
+        let may_hint =
+            self.mode == Mode::Replayable && self.attempts[id.0].hinting == Hinting::Open;
+        may_hint.then(|| router.hint(route, member, &self.tried.members))?
+    }
+
+    /// Notes that an attempt has gone out with its hint.
+    pub fn hinted(&mut self, id: AttemptId, hint: &Hint) {
+        self.attempts[id.0].hinting = match hint.owner {
+            Some(_) => Hinting::Copy,
+            None => Hinting::Search,
+        };
+    }
+
+    /// What came of an attempt's hint. With any outcome, its body may break off through no fault of
+    /// its member's, and is then worth asking for again.
+    #[inline]
+    pub fn outcome(&self, id: AttemptId) -> Option<Outcome> {
+        self.attempts.get(id.0)?.outcome
+    }
+
+    #[inline]
+    pub(super) fn has_hint(&self, id: AttemptId) -> bool {
+        matches!(self.attempts[id.0].hinting, Hinting::Copy | Hinting::Search)
+    }
+
+    /// Takes in the response to a hinted attempt. Says whether another attempt takes its place.
+    pub(super) fn follow_hint(
+        &mut self,
+        router: &mut Router,
+        (id, purpose): (AttemptId, Purpose),
+        response: &Response<'_>,
+        now: Millis,
+    ) -> bool {
+        let attempt = &mut self.attempts[id.0];
+        let is_hit = response.verdict == Verdict::Hit;
+        // nginx stores the word with the object, and repeats it on every hit.
+        attempt.outcome =
+            Outcome::of(response.headers).filter(|&it| it == Outcome::Filling || !is_hit);
+        let is_declined = attempt.outcome == Some(Outcome::Declined);
+        if attempt.hinting == Hinting::Search {
+            let is_miss = matches!(response.verdict, Verdict::Miss | Verdict::Expired);
+            let is_found = attempt.outcome == Some(Outcome::Filled);
+            router.fill.searches += u64::from(is_miss || is_declined || is_found);
+            router.fill.finds += u64::from(is_found);
+        }
+        if is_declined {
+            self.actions.push(Action::Cancel(id));
+            self.send_unhinted(router, id, purpose, now);
+        }
+        is_declined
+    }
+
+    /// nginx refreshes a stale object in the background with the same hint, and nobody would ask
+    /// again when that is declined.
+    #[inline]
+    pub(super) fn needs_refresh(&self, id: AttemptId, response: &Response<'_>) -> bool {
+        self.attempts[id.0].hinting == Hinting::Search && is_stale(response.headers)
+    }
+
+    /// Makes an attempt again, on the same member.
+    pub(super) fn send_unhinted(
+        &mut self,
+        router: &mut Router,
+        id: AttemptId,
+        purpose: Purpose,
+        now: Millis,
+    ) {
+        self.send(router, self.attempts[id.0].peer, purpose, now);
+        if let Some(again) = self.attempts.last_mut() {
+            again.hinting = Hinting::Barred;
+        }
+    }
+}

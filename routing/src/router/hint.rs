@@ -1,0 +1,64 @@
+//! Names the members that a request's member can fill from.
+
+use super::{MemberId, Route, Router, scope::Side};
+use crate::{
+    RequestKind,
+    fill::{Hint, MAX_FORMER_OWNERS},
+    settings::LocalityMode,
+};
+
+impl Router {
+    /// The hint for a read that is sent to `target`, after the members in `failed` have failed it.
+    #[inline]
+    pub fn hint(&self, route: &Route, target: MemberId, failed: &[MemberId]) -> Option<Hint> {
+        self.table.settings().fill.as_ref()?;
+        (route.kind != RequestKind::Write).then(|| self.sources(route, target, failed))?
+    }
+
+    /// For a write, the former owners of its URL. They will not see it, so they must drop their copies.
+    #[inline]
+    pub fn outdated_by(&self, route: &Route) -> Option<Hint> {
+        let may_have_any =
+            route.kind == RequestKind::Write && !self.table.former_lines().is_empty();
+        let hint = may_have_any.then(|| self.sources(route, route.member, &[]))?;
+        hint.filter(|hint| !hint.former_owners.is_empty())
+    }
+
+    fn sources(&self, route: &Route, target: MemberId, failed: &[MemberId]) -> Option<Hint> {
+        let (table, content) = (&*self.table, route.key.content);
+        let place = table.position(target)? as u32;
+        let usable = |index: u32| {
+            index == place || (self.members.is_usable(index) && !failed.contains(&table.id(index)))
+        };
+        let is_source = |&index: &u32| index != place && table.may_fill(index);
+        let home = self.scopes.get(table, Side::Home, route.key.class).line;
+        let owner = home.first(content, usable);
+        let mut hint = Hint {
+            owner: owner.filter(is_source).map(|index| table.id(index)),
+            ..Hint::default()
+        };
+        // A challenger is about to be the owner, and its copy follows a hit.
+        hint.goes_through = hint.owner.is_some() && route.challenger != Some(target);
+
+        let locality = &table.settings().locality;
+        let home_zone =
+            (locality.home_zone.as_deref()).filter(|_| locality.mode == LocalityMode::Popular);
+        let own_zone = (route.side == Side::Local).then_some(self.zone.as_deref());
+        for zone in [Some(home_zone), own_zone].into_iter().flatten() {
+            let is_inside = |index: u32| {
+                zone.is_none() || table.members()[index as usize].zone.as_deref() == zone
+            };
+            for line in table.former_lines() {
+                let former = line.first(content, |index| usable(index) && is_inside(index));
+                let former = former.filter(|index| is_source(index) && Some(*index) != owner);
+                if let Some(former) = former.map(|index| table.id(index))
+                    && hint.former_owners.len() < MAX_FORMER_OWNERS
+                    && !hint.former_owners.contains(&former)
+                {
+                    hint.former_owners.push(former);
+                }
+            }
+        }
+        (table.may_fill(place) && hint != Hint::default()).then_some(hint)
+    }
+}

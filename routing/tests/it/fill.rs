@@ -1,0 +1,151 @@
+//! Former owners, and what a fill listener decides.
+
+use std::time::{Duration, SystemTime};
+
+use hitlane_routing::{
+    Control, Plan, RequestKind, Router, Settings, Table, TableSpec,
+    fill::{
+        Outcome,
+        gate::{Gate, Standing},
+        raw::{ACK, Asker, Unusable, adopt},
+    },
+};
+use http::{HeaderMap, StatusCode};
+use proptest::prelude::*;
+
+use crate::{key, member, members, seeded, settle, table};
+
+proptest! {
+    #![proptest_config(seeded(64))]
+
+    /// A weight of 0 drains a member.
+    #[test]
+    fn the_last_owner_is_named_first_and_an_owner_never_goes_through(
+        history in prop::collection::vec(prop::collection::vec(0..4_u32, 6), 2..14),
+    ) {
+        let mut settings = Settings { fill: Some(Default::default()), ..Settings::default() };
+        settings.handoff.duration = Duration::ZERO;
+        let (mut control, mut plan) = (Control::default(), Plan::default());
+        let mut before: Option<std::sync::Arc<Table>> = None;
+        for weights in history {
+            let members: Vec<_> = weights.iter().enumerate().map(|(n, &it)| member(n, it * 50)).collect();
+            let next = control.reconcile(&plan, &members, &settings, 0);
+            plan = next.plan;
+            let spec = TableSpec::assemble("pool".parse().unwrap(), &plan, &members, settings.clone(), next.steering);
+            let table = std::sync::Arc::new(Table::new(spec).unwrap());
+            prop_assert!(table.former_lines().len() <= 8);
+            let mut router = Router::new(table.clone(), None, 1);
+            for key in (0..200).map(key) {
+                let Some(route) = router.route(key, RequestKind::Copyable, 0) else { break };
+                let hint = router.hint(&route, route.member, &[]).unwrap_or_default();
+                prop_assert!(hint.owner.is_none() && !hint.goes_through);
+                prop_assert!(!hint.former_owners.contains(&route.member));
+                let last = before.as_ref().and_then(|it| table.find(&it.owner(key.content)?.name));
+                if let Some(last) = last.filter(|&last| last != route.member) {
+                    prop_assert_eq!(hint.former_owners.first(), Some(&last));
+                }
+            }
+            before = Some(table);
+        }
+    }
+
+    #[test]
+    fn no_acknowledgement_panics(ack in "(varnish|nginx)( (HIT|h|true|false|-?[0-9]{1,30}(e400)?|NaN|)){0,9}") {
+        for asker in [Asker::Nginx, Asker::Varnish("h")] {
+            _ = taken(asker, &[("hitlane-fill-raw", &ack), ("date", NOW)]);
+        }
+    }
+}
+
+const NOW: &str = "Thu, 01 Jan 1970 00:16:40 GMT";
+const EARLIER: &str = "Thu, 01 Jan 1970 00:15:00 GMT";
+
+/// At second 1000.
+fn taken(asker: Asker<'_>, lines: &[(&str, &str)]) -> Result<HeaderMap, Unusable> {
+    let line = |(name, value): &(&str, &str)| (name.parse().unwrap(), value.parse().unwrap());
+    let mut headers: HeaderMap = lines.iter().map(line).collect();
+    let now = SystemTime::UNIX_EPOCH + Duration::from_secs(1000);
+    adopt(asker, StatusCode::OK, &mut headers, now).map(|_| headers)
+}
+
+#[test]
+fn an_nginx_copy_expires_no_later_than_its_source() {
+    let expiry = |valid: &str, lines: &[(&str, &str)]| {
+        let ack = format!("nginx HIT {valid}");
+        let headers = taken(
+            Asker::Nginx,
+            &[&[("hitlane-fill-raw", &*ack)], lines].concat(),
+        )?;
+        Ok(headers["x-accel-expires"].to_str().unwrap().to_owned())
+    };
+    let (date, lasts) = (("date", EARLIER), ("cache-control", "max-age=300"));
+    let at = |text: &str| Ok(text.to_owned());
+    assert_eq!(expiry("0", &[date, lasts]), at("@1200"));
+    assert_eq!(
+        expiry("0", &[date, lasts, ("x-accel-expires", "@1005")]),
+        at("@1005")
+    );
+    assert_eq!(
+        expiry("0", &[date, lasts, ("x-accel-expires", "150")]),
+        at("@1050")
+    );
+    assert_eq!(expiry("0", &[("expires", NOW)]), at("@1000"));
+    assert_eq!(expiry("600", &[date]), at("@1500"));
+    assert_eq!(
+        expiry("0", &[("date", "Fri, 02 Jan 1970 00:00:00 GMT"), lasts]),
+        at("@1300")
+    );
+    assert_eq!(expiry("0", &[date]), Err(Unusable::NoLifetime));
+    assert_eq!(expiry("0", &[lasts]), Err(Unusable::NoLifetime));
+    assert_eq!(expiry("60", &[date]), Err(Unusable::Miss));
+}
+
+#[test]
+fn a_varnish_copy_gets_what_is_left_and_loses_the_marks_of_delivery() {
+    let ack = (
+        "hitlane-fill-raw",
+        "varnish 3 -4.950 10.000 60.000 true false false h",
+    );
+    let marks = [
+        ("via", "1.1 cdn, 1.1 varnish"),
+        ("x-varnish", "7"),
+        ("x-varnish", "9 8"),
+    ];
+    let headers = taken(Asker::Varnish("h"), &[&[ack][..], &marks].concat()).unwrap();
+    assert_eq!(
+        headers[ACK],
+        "ttl=0.000s grace=5.000s keep=60.000s esi=true uncacheable=false"
+    );
+    assert_eq!([&headers["via"], &headers["x-varnish"]], ["1.1 cdn", "7"]);
+    assert_eq!(Outcome::of(&headers), Some(Outcome::Filled));
+    assert_eq!(
+        taken(Asker::Varnish("other"), &[ack]),
+        Err(Unusable::OtherKey)
+    );
+    assert_eq!(taken(Asker::Nginx, &[ack]), Err(Unusable::Unacknowledged));
+    assert_eq!(
+        taken(Asker::Varnish("h"), &marks),
+        Err(Unusable::Unacknowledged)
+    );
+}
+
+#[test]
+fn the_gate_fails_safe_when_it_is_full_and_opens_by_itself() {
+    let mut gate = Gate::default();
+    (0..5000).for_each(|purge| gate.fence(purge, 100));
+    (0..5000).for_each(|purge| gate.lift(purge));
+    assert!(gate.is_fenced(99) && !gate.is_fenced(100));
+
+    gate.note_write(1, 0);
+    assert!(!gate.allows_former_owners(1) && gate.allows_former_owners(0));
+    (2..70_000).for_each(|url| gate.note_write(url, 0));
+    assert!(!gate.allows_former_owners(0));
+    let table = table(&settle(&Plan::default(), &members(1)), &members(1));
+    gate.sweep(&table, 61_000);
+    assert!(gate.allows_former_owners(1));
+
+    let peer = table.id(0);
+    assert!(gate.shun(peer, 0) && !gate.shun(peer, 500) && gate.shun(peer, 1000));
+    assert_eq!(gate.standing(peer, 2999), Standing::Shunned);
+    assert_eq!(gate.standing(peer, 3000), Standing::Unchecked);
+}

@@ -1,0 +1,11 @@
+//! The fill listener: it runs beside a cache, and takes its misses to the members that a hint names.
+//!
+//! `listener` accepts, `steps` says what each request from the cache means, `search` asks other
+//! members, and `wire` speaks HTTP to the cache. `checks` finds out whether that is configured.
+
+mod checks;
+pub(crate) mod listener;
+mod search;
+mod state;
+mod steps;
+mod wire;

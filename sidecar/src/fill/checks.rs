@@ -1,0 +1,97 @@
+//! Finds out whether the members on this machine pass fills to a listener, for the operator to know.
+
+use std::{
+    collections::HashMap,
+    net::UdpSocket,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use futures::future::join_all;
+use hitlane_routing::{Address, Phase, fill::gate::PEER_WAIT};
+
+use super::state::Filler;
+use crate::{
+    message::fill::{Control, Seal},
+    upstream::{control::Reply, peer::Upstream},
+};
+
+/// A cache that is starting is looked for this often.
+pub(super) const TICK: Duration = Duration::from_millis(250);
+
+/// An unconfigured cache passes each check to its origin, so they are no more frequent than this.
+const RECHECK: Duration = Duration::from_secs(5);
+
+/// For a member elsewhere.
+const RESOLVE_AGAIN: Duration = Duration::from_secs(60);
+
+/// When each member is next due, unless its address or whether it is down changes first.
+#[derive(Default)]
+pub(super) struct Schedule(HashMap<String, (Address, bool, Instant)>);
+
+impl Schedule {
+    /// Checks the members that are due.
+    pub(super) async fn run(&mut self, filler: &Filler) -> Option<()> {
+        let (table, members) = {
+            let routing = filler.pool.routing()?;
+            routing.upstreams.sweep();
+            (
+                routing.router.table().clone(),
+                routing.upstreams.members.clone(),
+            )
+        };
+        filler.gate.lock().sweep(&table, filler.now());
+        let results = filler.pool.checks.as_ref()?;
+        let seal = Seal::of(&table);
+        let is_current = |name: &String| seal.is_some() && table.find(name).is_some();
+        self.0.retain(|name, _| is_current(name));
+        results.lock().retain(|name, _| is_current(name));
+
+        let (seal, now) = (&seal?, Instant::now());
+        let all = members.into_iter().zip(table.members());
+        let due = all.filter_map(|(upstream, member)| {
+            let is_down = member.phase == Phase::Down;
+            let is_settled = |(address, was_down, due): &(Address, bool, Instant)| {
+                (address, *was_down) == (&member.address, is_down) && now < *due
+            };
+            (!self.0.get(&member.name).is_some_and(is_settled)).then_some((upstream, is_down))
+        });
+        let checks = due
+            .map(|(member, is_down)| async move { (check(&member, seal).await, member, is_down) });
+        for (reply, member, is_down) in join_all(checks).await {
+            let (wait, is_configured) = match reply {
+                None => (RESOLVE_AGAIN, None),
+                Some(Reply::Unanswered) => (TICK, None),
+                Some(reply) => (RECHECK, Some(reply != Reply::Unconfigured)),
+            };
+            let name = member.name.clone();
+            let before = match is_configured {
+                Some(is_configured) => results.lock().insert(name.clone(), is_configured),
+                None => results.lock().remove(&name),
+            };
+            let pool = &filler.pool.name;
+            match is_configured.filter(|_| before != is_configured) {
+                Some(true) => tracing::info!(%pool, "member {name} can fill"),
+                Some(false) => {
+                    tracing::warn!(%pool, "member {name} cannot fill: it lacks what `hitlane cache-config` prints")
+                }
+                None => {}
+            }
+            self.0
+                .insert(name, (member.address().clone(), is_down, now + wait));
+        }
+        Some(())
+    }
+}
+
+/// `None` for a member that is not on this machine.
+async fn check(member: &Arc<Upstream>, seal: &Seal) -> Option<Reply> {
+    let addresses = member.resolve(PEER_WAIT).await.ok()?;
+    let mut addresses = addresses.iter();
+    addresses.find(|address| UdpSocket::bind((address.ip(), 0)).is_ok())?;
+    Some(
+        member
+            .control(seal, b"hitlane-fill.invalid", &Control::Check)
+            .await,
+    )
+}

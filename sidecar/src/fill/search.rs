@@ -1,0 +1,308 @@
+//! Asks the members in a hint for an object.
+
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use bytes::Bytes;
+use hitlane_routing::{
+    MemberId, Verdict,
+    fill::{
+        self, Outcome,
+        gate::{PEER_WAIT, SEARCH_WAIT, Standing},
+        raw::{self, ACK, Asker, Unusable},
+    },
+    settings::Settings,
+    signal,
+};
+use http::HeaderValue;
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use super::{state::Filler, wire::Relayed};
+use crate::{
+    io::{connection::Outgoing, pooled::PooledConnection},
+    message::{
+        fill::{Control, Hinted, MODE, Seal, TOKEN},
+        hop_by_hop::remove_hop_by_hop,
+        response::ResponseHead,
+    },
+    upstream::{control::Reply, peer::Upstream},
+};
+
+/// Why there is no object.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Nothing {
+    /// Nobody holds it, and the owner is fit to fetch it.
+    ButThrough,
+    /// Nobody holds it.
+    Missed,
+    /// A member did not respond as it should, or a purge was in the way.
+    Failed,
+}
+
+/// One miss.
+pub(super) struct Search<'a> {
+    pub(super) filler: &'a Arc<Filler>,
+    pub(super) seal: &'a Seal,
+    pub(super) settings: &'a Settings,
+    pub(super) hinted: &'a Hinted,
+    pub(super) asker: Asker<'a>,
+}
+
+type Member = (MemberId, Arc<Upstream>);
+type Found = Result<Relayed, Nothing>;
+
+impl Search<'_> {
+    /// Asks each member in turn for what it holds.
+    pub(super) async fn peek(&self) -> Found {
+        let (names, filler) = (&self.hinted.names, self.filler);
+        let allows_formers = filler.gate.lock().allows_former_owners(names.url);
+        let formers = names.former_owners.iter().filter(|_| allows_formers);
+        let peeks = async {
+            let mut nothing = Nothing::Missed;
+            for name in names.owner.iter().chain(formers) {
+                let is_owner = names.owner.as_ref() == Some(name);
+                match self.peek_at(name).await {
+                    Ok(found) => return Ok(found),
+                    Err(Nothing::ButThrough) if is_owner && self.may_go_through() => {
+                        nothing = Nothing::ButThrough;
+                    }
+                    Err(Nothing::Failed) if nothing == Nothing::Missed => nothing = Nothing::Failed,
+                    Err(_) => {}
+                }
+            }
+            Err(nothing)
+        };
+        (timeout(SEARCH_WAIT, peeks).await).unwrap_or(Err(Nothing::Failed))
+    }
+
+    fn may_go_through(&self) -> bool {
+        let names = &self.hinted.names;
+        names.goes_through && (self.filler.gate.lock()).allows_through(names.url, self.filler.now())
+    }
+
+    async fn peek_at(&self, name: &str) -> Found {
+        let member = self.filler.member(name).ok_or(Nothing::Missed)?;
+        self.vet(&member).await?;
+        loop {
+            let cut = self.filler.pass_gate().await;
+            let sent = timeout(
+                PEER_WAIT,
+                self.send(&member, self.raw_request("peek"), false),
+            )
+            .await;
+            let response = sent.map_err(|_| self.fail(&member, &"it is too slow"))??;
+            let found = self.take(&member, response, &cut).await;
+            if !cut.is_cancelled() {
+                return found;
+            }
+        }
+    }
+
+    /// Has the owner fetch the object if it must, and takes it raw.
+    pub(super) async fn through(&self) -> Found {
+        let owner = self.owner()?;
+        let _waiting = Waiting::note(self.filler, self.hinted);
+        // A purge in between leaves the object in doubt. By then the owner has it, or has dropped it.
+        for _ in 0..2 {
+            let passed = timeout(PEER_WAIT, self.filler.pass_gate()).await;
+            let cut = passed.map_err(|_| Nothing::Failed)?;
+            let response = self
+                .await_owner(&owner, self.raw_request("through"), false)
+                .await?;
+            let found = self.take(&owner, response, &cut).await?;
+            if !found
+                .cut
+                .as_ref()
+                .is_some_and(CancellationToken::is_cancelled)
+            {
+                return Ok(found);
+            }
+        }
+        Err(Nothing::Failed)
+    }
+
+    /// Passes the client's own request to the owner, for a cache that will not store the response.
+    pub(super) async fn relay(&self, is_head: bool) -> Found {
+        let owner = self.owner()?;
+        let (mut head, rest) = self
+            .await_owner(&owner, self.hinted.original(), is_head)
+            .await?;
+        let (status, headers) = (head.parts.status, &mut head.parts.headers);
+        if signal::read(&self.settings.signal, status, headers) == Verdict::Uncacheable {
+            (self.filler.gate.lock()).note_uncacheable(self.hinted.names.url, self.filler.now());
+        }
+        remove_hop_by_hop(headers);
+        headers.insert(
+            fill::HEADER,
+            HeaderValue::from_static(Outcome::Fetched.as_str()),
+        );
+        let patience = self.settings.timeouts.response;
+        self.begin(&owner, (head, rest), patience, None).await
+    }
+
+    fn owner(&self) -> Result<Member, Nothing> {
+        let names = &self.hinted.names;
+        let name = names.owner.as_ref().filter(|_| names.goes_through);
+        name.and_then(|name| self.filler.member(name))
+            .ok_or(Nothing::Missed)
+    }
+
+    /// The origin may take long, so this goes on while the owner shows life. It ends too if the owner
+    /// is waiting in its turn: clients with different tables can send two members through each other.
+    async fn await_owner(
+        &self,
+        owner: &Member,
+        bytes: Bytes,
+        is_head: bool,
+    ) -> Result<(ResponseHead, PooledConnection), Nothing> {
+        let status = Control::Status {
+            member: owner.1.name.clone(),
+            url: self.hinted.names.url,
+        };
+        let watch = async {
+            loop {
+                sleep(PEER_WAIT).await;
+                match owner
+                    .1
+                    .control(self.seal, self.hinted.host(), &status)
+                    .await
+                {
+                    Reply::Done => {}
+                    Reply::Waiting => return Nothing::Failed,
+                    _ => return self.fail(owner, &"it has stopped responding"),
+                }
+            }
+        };
+        tokio::select! {
+            response = self.send(owner, bytes, is_head) => response,
+            nothing = timeout(self.settings.timeouts.response, watch) => Err(nothing.unwrap_or(Nothing::Failed)),
+        }
+    }
+
+    async fn vet(&self, member: &Member) -> Result<(), Nothing> {
+        let standing = self
+            .filler
+            .gate
+            .lock()
+            .standing(member.0, self.filler.now());
+        match standing {
+            Standing::Trusted => Ok(()),
+            Standing::Shunned => Err(Nothing::Failed),
+            Standing::Unchecked => {
+                match (member
+                    .1
+                    .control(self.seal, self.hinted.host(), &Control::Check))
+                .await
+                {
+                    Reply::Unanswered => Err(self.fail(member, &"it does not respond")),
+                    Reply::Unconfigured => Err(self.fail(member, &"it is not set up for fill")),
+                    Reply::Done | Reply::Waiting => Ok(()),
+                }
+            }
+        }
+    }
+
+    fn raw_request(&self, mode: &str) -> Bytes {
+        let token = self.seal.token();
+        (self.hinted).for_whole_object(&format!("{TOKEN}: {token}\r\n{MODE}: {mode}\r\n"))
+    }
+
+    async fn send(
+        &self,
+        member: &Member,
+        bytes: Bytes,
+        is_head: bool,
+    ) -> Result<(ResponseHead, PooledConnection), Nothing> {
+        let request = Outgoing {
+            bytes,
+            upload: None,
+            is_head,
+        };
+        let sent = member.1.send(&request, drop, true, PEER_WAIT).await;
+        sent.map_err(|failure| self.fail(member, &failure))
+    }
+
+    /// Takes a response for a raw object, if it is one.
+    async fn take(
+        &self,
+        member: &Member,
+        (mut head, rest): (ResponseHead, PooledConnection),
+        cut: &CancellationToken,
+    ) -> Found {
+        let (status, headers) = (head.parts.status, &mut head.parts.headers);
+        let ack = headers.remove(ACK);
+        remove_hop_by_hop(headers);
+        headers.extend(ack.map(|ack| (ACK, ack)));
+        let adopted = raw::adopt(self.asker, status, headers, SystemTime::now());
+        if adopted != Err(Unusable::Unacknowledged) {
+            self.filler.gate.lock().trust(member.0, self.filler.now());
+        }
+        match adopted {
+            Ok(object) => {
+                let patience = match object.is_streaming {
+                    true => self.settings.timeouts.response,
+                    false => PEER_WAIT,
+                };
+                let cut = object.is_storable.then(|| cut.clone());
+                self.begin(member, (head, rest), patience, cut).await
+            }
+            Err(why) => {
+                rest.salvage();
+                Err(match why {
+                    Unusable::Miss => Nothing::ButThrough,
+                    Unusable::OtherKey | Unusable::NoLifetime => Nothing::Missed,
+                    Unusable::Unacknowledged => self.fail(member, &why),
+                })
+            }
+        }
+    }
+
+    /// Reads a short body whole, so that a member which dies in it leaves the cache untouched.
+    async fn begin(
+        &self,
+        member: &Member,
+        (head, mut rest): (ResponseHead, PooledConnection),
+        patience: Duration,
+        cut: Option<CancellationToken>,
+    ) -> Found {
+        let start = rest.gather(cut.is_some()).await;
+        Ok(Relayed {
+            filler: self.filler.clone(),
+            start: start.map_err(|error| self.fail(member, &error))?.bytes,
+            head,
+            rest,
+            patience,
+            cut,
+        })
+    }
+
+    fn fail(&self, (id, member): &Member, why: &dyn std::fmt::Display) -> Nothing {
+        if self.filler.gate.lock().shun(*id, self.filler.now()) {
+            tracing::warn!(pool = %self.filler.pool.name, member = member.name, %why, "cannot fill from a member");
+        }
+        Nothing::Failed
+    }
+}
+
+/// Lists a member as waiting for another, until this is dropped.
+struct Waiting<'a>(&'a Filler, (String, u64));
+
+impl<'a> Waiting<'a> {
+    fn note(filler: &'a Filler, hinted: &Hinted) -> Self {
+        let entry = (hinted.names.asker.clone(), hinted.names.url);
+        filler.waiting.lock().push(entry.clone());
+        Self(filler, entry)
+    }
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        let mut waiting = self.0.waiting.lock();
+        if let Some(place) = waiting.iter().position(|entry| *entry == self.1) {
+            waiting.swap_remove(place);
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! What a fill listener keeps for one pool.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use hitlane_routing::{MemberId, Millis, PoolName, Table, exchange::Peer, fill::gate::Gate};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    message::fill::Seal,
+    pool::{options::Options, state::Pool},
+    upstream::peer::Upstream,
+};
+
+/// The time that a cache gets to store an object, after it has been sent the last of it.
+const TIME_TO_STORE: Duration = Duration::from_millis(100);
+
+pub(super) struct Filler {
+    pub(super) pool: Arc<Pool>,
+    pub(super) gate: Mutex<Gate>,
+    /// The members that wait for another to fetch a URL. There is at most one for each connection.
+    pub(super) waiting: Mutex<Vec<(String, u64)>>,
+    /// Cancelled and replaced at each fence.
+    cut: Mutex<CancellationToken>,
+    lifted: Notify,
+    last_sent: Mutex<Option<Instant>>,
+}
+
+impl Filler {
+    pub(super) fn new(name: PoolName) -> Self {
+        let mut pool = Pool::new(name, Options::default());
+        pool.checks = Some(Mutex::default());
+        Self {
+            pool: Arc::new(pool),
+            gate: Mutex::default(),
+            waiting: Mutex::default(),
+            cut: Mutex::default(),
+            lifted: Notify::new(),
+            last_sent: Mutex::default(),
+        }
+    }
+
+    pub(super) fn now(&self) -> Millis {
+        self.pool.clock(Instant::now())
+    }
+
+    pub(super) fn table(&self) -> Option<Arc<Table>> {
+        Some(self.pool.routing()?.router.table().clone())
+    }
+
+    pub(super) fn seal(&self) -> Option<Seal> {
+        Seal::of(&*self.table()?)
+    }
+
+    /// A member by its name. Nothing else is ever connected to.
+    pub(super) fn member(&self, name: &str) -> Option<(MemberId, Arc<Upstream>)> {
+        let routing = self.pool.routing()?;
+        let id = routing.router.table().find(name)?;
+        Some((id, routing.target(Peer::Member(id))?.upstream))
+    }
+
+    /// Waits until no purge is under way. The result is cancelled when the next begins.
+    pub(super) async fn pass_gate(&self) -> CancellationToken {
+        loop {
+            let (lifted, cut) = (self.lifted.notified(), self.cut.lock().clone());
+            if !self.gate.lock().is_fenced(self.now()) {
+                return cut;
+            }
+            lifted.await;
+        }
+    }
+
+    /// Ends when the cache has stored or lost every fill that was under way.
+    pub(super) async fn fence(&self, purge: u64, lasts: Millis) {
+        (self.gate.lock()).fence(purge, self.now().saturating_add(lasts));
+        std::mem::take(&mut *self.cut.lock()).cancel();
+        let last_sent = *self.last_sent.lock();
+        if let Some(stored) = last_sent.map(|sent| sent + TIME_TO_STORE) {
+            tokio::time::sleep_until(stored.into()).await;
+        }
+    }
+
+    pub(super) fn lift(&self, purge: u64) {
+        self.gate.lock().lift(purge);
+        self.lifted.notify_waiters();
+    }
+
+    /// Notes that the cache is being sent a part of an object.
+    pub(super) fn note_sending(&self) {
+        *self.last_sent.lock() = Some(Instant::now());
+    }
+}

@@ -1,0 +1,130 @@
+//! What each request from the cache means. The other side of this is what `hitlane cache-config` prints.
+//!
+//! | Path | The cache asks |
+//! |---|---|
+//! | `/peek` | For an object that it has missed |
+//! | `/through` | For the same from the owner, however long that takes. Varnish does, when told to |
+//! | `/relay` | For the owner's response to its client. nginx does in its place, and stores nothing |
+//! | `/check` | Whether a request for a raw object has the pool's token |
+//! | `/control` | Nothing: it passes on a [`Control`] |
+//! | `/miss` | Nothing: nginx must send a miss somewhere |
+
+use std::sync::Arc;
+
+use hitlane_routing::fill::{Outcome, raw::Asker};
+use http::{StatusCode, header};
+
+use super::{
+    search::{Nothing, Search},
+    state::Filler,
+    wire::{Asked, Response},
+};
+use crate::{
+    message::fill::{CONTROL, Control, DONE, Hinted, REPLY, Seal, TOKEN, WAITING},
+    pool::metrics::FillResult,
+};
+
+/// `varnish HASH`, or `nginx STATUS`.
+const CACHE: &str = "hitlane-fill-cache";
+
+/// The Host and the target that the cache itself was sent.
+const URL: &str = "hitlane-fill-url";
+
+pub(super) async fn respond(fillers: &[Arc<Filler>], asked: &Asked) -> Response {
+    let mut pools = (fillers.iter()).filter_map(|filler| Some((filler, filler.seal()?)));
+    let bare = |status| Response::Own(status, String::new());
+    match asked.path.as_str() {
+        "/check" if pools.any(|(_, seal)| seal.is_token(asked.get(TOKEN))) => bare(StatusCode::OK),
+        "/check" => bare(StatusCode::FORBIDDEN),
+        "/control" => {
+            match pools.find_map(|(it, seal)| Some((it, seal.open_control(asked.get(CONTROL))?))) {
+                Some((filler, control)) => {
+                    let word = obey(filler, control).await;
+                    Response::Own(StatusCode::OK, format!("{REPLY}: {word}\r\n"))
+                }
+                None => bare(StatusCode::FORBIDDEN),
+            }
+        }
+        "/miss" => bare(StatusCode::OK),
+        "/peek" | "/through" | "/relay" => {
+            let hint = asked.get("hitlane-fill");
+            match pools.find_map(|(filler, seal)| Some((filler, seal.open_hint(hint)?, seal))) {
+                Some((filler, hinted, seal)) => fill(filler, &seal, &hinted, asked).await,
+                None => decline(),
+            }
+        }
+        _ => bare(StatusCode::NOT_FOUND),
+    }
+}
+
+async fn obey(filler: &Filler, control: Control) -> &'static str {
+    match control {
+        Control::Check => {}
+        Control::Status { member, url } => {
+            if filler.waiting.lock().contains(&(member, url)) {
+                return WAITING;
+            }
+        }
+        Control::Fence { purge, lasts } => filler.fence(purge, lasts).await,
+        Control::Lift { purge } => filler.lift(purge),
+        Control::Written { url } => filler.gate.lock().note_write(url, filler.now()),
+    }
+    DONE
+}
+
+async fn fill(filler: &Arc<Filler>, seal: &Seal, hinted: &Hinted, asked: &Asked) -> Response {
+    let metrics = &filler.pool.metrics;
+    let Some((asker, table)) = asker(hinted, asked).zip(filler.table()) else {
+        metrics.count_fill(FillResult::Refused);
+        return decline();
+    };
+    let search = Search {
+        filler,
+        seal,
+        settings: table.settings(),
+        hinted,
+        asker,
+    };
+    let found = match asked.path.as_str() {
+        "/through" => search.through().await,
+        "/relay" => search.relay(asked.is_head).await,
+        _ => search.peek().await,
+    };
+    let result = match &found {
+        Ok(found) if Outcome::of(&found.head.parts.headers) == Some(Outcome::Filled) => {
+            FillResult::Filled
+        }
+        Ok(_) => FillResult::Fetched,
+        Err(Nothing::ButThrough) if asked.path == "/peek" => return turn("through", "relay"),
+        Err(Nothing::ButThrough | Nothing::Missed) => FillResult::Missed,
+        Err(Nothing::Failed) => FillResult::Failed,
+    };
+    metrics.count_fill(result);
+    found.map_or_else(|_| decline(), |found| Response::Member(Box::new(found)))
+}
+
+/// `None` unless the cache has simply missed the very object that the hint is for.
+fn asker<'a>(hinted: &Hinted, asked: &'a Asked) -> Option<Asker<'a>> {
+    let is_same_url = asked.get(URL) == [hinted.host(), b" ", hinted.target()].concat();
+    let asker = match str::from_utf8(asked.get(CACHE)).ok()?.split_once(' ')? {
+        ("varnish", hash) => Asker::Varnish(hash),
+        ("nginx", "RELAY") if asked.path == "/relay" => Asker::Nginx,
+        // With a range it stores a slice, and with any other status its client may not have a stored object.
+        ("nginx", "MISS" | "EXPIRED") if !asked.headers.contains_key(header::RANGE) => Asker::Nginx,
+        _ => return None,
+    };
+    is_same_url.then_some(asker)
+}
+
+fn decline() -> Response {
+    let word = Outcome::Declined.as_str();
+    turn(word, word)
+}
+
+/// Sends the cache on to its next step: Varnish by a word, and nginx by a named location.
+fn turn(word: &str, location: &str) -> Response {
+    let lines = format!(
+        "Hitlane-Fill: {word}\r\nX-Accel-Redirect: @hitlane_{location}\r\nCache-Control: no-store\r\n"
+    );
+    Response::Own(StatusCode::MISDIRECTED_REQUEST, lines)
+}

@@ -1,0 +1,148 @@
+//! Keeps fills from undoing a purge or a write, by telling the members' fill listeners first.
+
+use std::sync::Arc;
+
+use futures::{
+    StreamExt,
+    future::{join, join_all},
+    stream,
+};
+use hitlane_routing::{
+    Route, Table,
+    exchange::Peer,
+    fill::{Hint, gate::PEER_WAIT},
+    millis,
+};
+use http::{HeaderName, HeaderValue, Method};
+use tokio::time::timeout;
+
+use crate::{
+    io::connection::Outgoing,
+    message::{
+        fill::{Control, MODE, Seal, TOKEN},
+        head::{Head, encode},
+    },
+    pool::state::Pool,
+    upstream::{control::Reply, peer::Upstream},
+};
+
+/// The most members asked at once.
+pub(super) const AT_ONCE: usize = 512;
+
+/// While this lasts, no member fills. It is lifted when it is dropped.
+pub(super) struct Fence {
+    table: Arc<Table>,
+    host: Vec<u8>,
+    purge: u64,
+    members: Vec<Arc<Upstream>>,
+    /// The names of those that did not reply, and may be filling all the same.
+    pub(super) unfenced: Vec<String>,
+}
+
+impl Fence {
+    /// `members` are in the table's order. `None` if the pool has no fill.
+    pub(super) async fn raise(
+        table: &Arc<Table>,
+        members: &[Arc<Upstream>],
+        host: &[u8],
+    ) -> Option<Self> {
+        let seal = Seal::of(table)?;
+        let filling = (0..)
+            .zip(members)
+            .filter(|(index, _)| table.may_fill(*index));
+        let mut fence = Self {
+            table: table.clone(),
+            host: host.into(),
+            purge: rand::random(),
+            members: filling.map(|(_, member)| member.clone()).collect(),
+            unfenced: Vec::new(),
+        };
+        let (purge, lasts) = (
+            fence.purge,
+            millis(table.settings().purge.timeout + PEER_WAIT),
+        );
+        let control = Control::Fence { purge, lasts };
+        fence.unfenced = tell(fence.members.clone(), &seal, host, &control).await;
+        Some(fence)
+    }
+}
+
+impl Drop for Fence {
+    fn drop(&mut self) {
+        let (members, host) = (
+            std::mem::take(&mut self.members),
+            std::mem::take(&mut self.host),
+        );
+        let control = Control::Lift { purge: self.purge };
+        if let Some((runtime, seal)) = tokio::runtime::Handle::try_current()
+            .ok()
+            .zip(Seal::of(&self.table))
+        {
+            runtime.spawn(async move { tell(members, &seal, &host, &control).await });
+        }
+    }
+}
+
+/// Gives the names of the members that did not reply.
+async fn tell(
+    members: Vec<Arc<Upstream>>,
+    seal: &Seal,
+    host: &[u8],
+    control: &Control,
+) -> Vec<String> {
+    let tell_one = |member: Arc<Upstream>| async move {
+        let reply = member.control(seal, host, control).await;
+        (reply == Reply::Unanswered).then(|| member.name.clone())
+    };
+    let silent = stream::iter(members)
+        .map(tell_one)
+        .buffer_unordered(AT_ONCE);
+    silent.filter_map(std::future::ready).collect().await
+}
+
+/// Has the former owners of a URL that is about to be written drop it, and its owner stop asking them
+/// for it: they may hold it under other hashes too.
+pub(super) async fn announce_write(
+    pool: &Pool,
+    route: &Route,
+    outdated: &Hint,
+    table: &Table,
+    head: &Head,
+) -> Option<()> {
+    let find = |&member| Some(pool.routing()?.target(Peer::Member(member))?.upstream);
+    let (seal, owner) = (Seal::of(table)?, find(&route.member)?);
+    let mut headers = head.for_probe();
+    headers.insert(
+        HeaderName::try_from(TOKEN).ok()?,
+        seal.token().try_into().ok()?,
+    );
+    headers.insert(
+        HeaderName::try_from(MODE).ok()?,
+        HeaderValue::from_static("drop"),
+    );
+    let request = &Outgoing {
+        bytes: encode(
+            &Method::HEAD,
+            head.target_bytes(),
+            &headers,
+            &Default::default(),
+        )
+        .into(),
+        upload: None,
+        is_head: true,
+    };
+    let drops = outdated
+        .former_owners
+        .iter()
+        .filter_map(find)
+        .map(|former| async move {
+            if let Ok(Ok((_, connection))) =
+                timeout(PEER_WAIT, former.send(request, drop, true, PEER_WAIT)).await
+            {
+                connection.salvage();
+            }
+        });
+    let control = Control::Written { url: route.url() };
+    join(join_all(drops), owner.control(&seal, head.host(), &control)).await;
+    Some(())
+}

@@ -1,0 +1,201 @@
+//! What sidecars and fill listeners tell each other, in headers that pass through the caches.
+//!
+//! Each value is signed with the pool's key, as any client that reaches a cache can send these headers.
+
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use bytes::Bytes;
+use hitlane_routing::{MemberId, Millis, Table, fill::Hint};
+use ring::hmac;
+use serde::{Deserialize, Serialize};
+
+/// On a request that a cache passes to its listener, and on the listener's response.
+pub(crate) const CONTROL: &str = "Hitlane-Fill-Control";
+pub(crate) const REPLY: &str = "Hitlane-Fill-Reply";
+
+/// On a request for a raw object. A cache asks its own listener whether it is right.
+pub(crate) const TOKEN: &str = "Hitlane-Fill-Token";
+
+/// Beside that: `peek`, `through` or `drop`.
+pub(crate) const MODE: &str = "Hitlane-Fill-Mode";
+
+/// Varnish and nginx take header lines of up to 8 KiB, and a hint is a third longer than its head.
+const MAX_HINTED_HEAD: usize = 5000;
+
+/// Varnish takes 64 lines, of which its VCL needs some.
+const MAX_HINTED_LINES: usize = 48;
+
+const TAG_BYTES: usize = 32;
+
+/// A pool's key.
+pub(crate) struct Seal(hmac::Key);
+
+impl Seal {
+    /// `None` if the pool has no fill.
+    pub(crate) fn of(table: &Table) -> Option<Self> {
+        let key = &table.settings().fill.as_ref()?.key;
+        (!key.is_empty()).then(|| Self(hmac::Key::new(hmac::HMAC_SHA256, key.as_bytes())))
+    }
+
+    /// The first byte says what a message is, so that none can stand in for another.
+    fn sign(&self, kind: u8, parts: &[&[u8]]) -> String {
+        let mut message = vec![kind];
+        (parts.iter()).for_each(|part| message.extend_from_slice(part));
+        let tag = hmac::sign(&self.0, &message);
+        message.extend_from_slice(tag.as_ref());
+        URL_SAFE_NO_PAD.encode(message)
+    }
+
+    fn open(&self, kind: u8, text: &[u8]) -> Option<Bytes> {
+        let mut message = Bytes::from(URL_SAFE_NO_PAD.decode(text).ok()?);
+        let tag = message.split_off(message.len().checked_sub(TAG_BYTES)?);
+        hmac::verify(&self.0, &message, &tag).ok()?;
+        (message.first() == Some(&kind)).then(|| message.slice(1..))
+    }
+
+    pub(crate) fn token(&self) -> String {
+        self.sign(b't', &[])
+    }
+
+    pub(crate) fn is_token(&self, text: &[u8]) -> bool {
+        self.open(b't', text).is_some()
+    }
+
+    pub(crate) fn control(&self, control: &Control) -> String {
+        self.sign(b'c', &[&serde_json::to_vec(control).unwrap_or_default()])
+    }
+
+    pub(crate) fn open_control(&self, text: &[u8]) -> Option<Control> {
+        serde_json::from_slice(&self.open(b'c', text)?).ok()
+    }
+
+    /// `head` with a hint for `asker` added, if there is room.
+    ///
+    /// The hint holds the whole head again. A cache passes on only what its own rules have made of
+    /// that, and the member that is asked would apply them a second time.
+    pub(crate) fn add_hint(
+        &self,
+        head: &[u8],
+        (asker, url): (&str, u64),
+        hint: &Hint,
+        table: &Table,
+    ) -> Option<Bytes> {
+        let lines = head.strip_suffix(b"\r\n")?;
+        if head.len() > MAX_HINTED_HEAD
+            || memchr::memchr_iter(b'\n', head).count() > MAX_HINTED_LINES
+        {
+            return None;
+        }
+        let name = |id: &MemberId| Some(table.member(*id)?.name.clone());
+        let names = Names {
+            asker: asker.into(),
+            url,
+            owner: hint.owner.as_ref().and_then(name),
+            former_owners: hint.former_owners.iter().filter_map(name).collect(),
+            goes_through: hint.goes_through,
+        };
+        let signed = self.sign(b'h', &[&serde_json::to_vec(&names).ok()?, b"\n", lines]);
+        // VCL reads this word.
+        let word = if hint.goes_through { "through" } else { "peek" };
+        let line = format!("Hitlane-Fill: {word} {signed}\r\n\r\n");
+        Some([lines, line.as_bytes()].concat().into())
+    }
+
+    pub(crate) fn open_hint(&self, value: &[u8]) -> Option<Hinted> {
+        let message = self.open(b'h', value.rsplit(|&byte| byte == b' ').next()?)?;
+        let end = memchr::memchr(b'\n', &message)?;
+        Some(Hinted {
+            names: serde_json::from_slice(&message[..end]).ok()?,
+            lines: message.slice(end + 1..),
+        })
+    }
+}
+
+/// A [`Hint`] with its members by name.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Names {
+    pub(crate) asker: String,
+    pub(crate) url: u64,
+    pub(crate) owner: Option<String>,
+    pub(crate) former_owners: Vec<String>,
+    pub(crate) goes_through: bool,
+}
+
+/// A hint as the listener gets it.
+pub(crate) struct Hinted {
+    pub(crate) names: Names,
+    /// The client's head, without its blank line.
+    lines: Bytes,
+}
+
+impl Hinted {
+    fn lines(&self) -> impl Iterator<Item = &[u8]> {
+        self.lines.split_inclusive(|&byte| byte == b'\n')
+    }
+
+    pub(crate) fn target(&self) -> &[u8] {
+        let mut words = self.lines.split(|&byte| byte == b' ');
+        words.nth(1).unwrap_or_default()
+    }
+
+    pub(crate) fn host(&self) -> &[u8] {
+        let line = self.lines().find(|line| is_named(line, "host"));
+        line.map_or(&[], |line| line["host:".len()..].trim_ascii())
+    }
+
+    /// The client's request as it was.
+    pub(crate) fn original(&self) -> Bytes {
+        [&self.lines[..], b"\r\n"].concat().into()
+    }
+
+    /// A GET for the whole object, with `more` lines.
+    pub(crate) fn for_whole_object(&self, more: &str) -> Bytes {
+        const NARROWING: [&str; 6] = [
+            "range",
+            "if-range",
+            "if-match",
+            "if-none-match",
+            "if-modified-since",
+            "if-unmodified-since",
+        ];
+        let kept = (self.lines().skip(1))
+            .filter(|line| !NARROWING.iter().any(|name| is_named(line, name)));
+        let start = [b"GET ", self.target(), b" HTTP/1.1\r\n"];
+        let all = start
+            .into_iter()
+            .chain(kept)
+            .chain([more.as_bytes(), b"\r\n"]);
+        all.collect::<Vec<_>>().concat().into()
+    }
+}
+
+fn is_named(line: &[u8], name: &str) -> bool {
+    line.get(name.len()) == Some(&b':') && line[..name.len()].eq_ignore_ascii_case(name.as_bytes())
+}
+
+/// A message for the listener beside a member.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Control {
+    /// Reply, and so show that the member is configured.
+    Check,
+    /// Reply [`WAITING`] if `member` is itself waiting for another to fetch this URL.
+    Status {
+        member: String,
+        url: u64,
+    },
+    /// End the fills under way, and start none for so long or until this purge is lifted.
+    Fence {
+        purge: u64,
+        lasts: Millis,
+    },
+    Lift {
+        purge: u64,
+    },
+    /// Former owners of this URL are about to miss a write.
+    Written {
+        url: u64,
+    },
+}
+
+/// The values of [`REPLY`].
+pub(crate) const DONE: &str = "done";
+pub(crate) const WAITING: &str = "waiting";

@@ -1,0 +1,44 @@
+//! Does what the caches and their fill listeners do with a hint.
+
+use hitlane_routing::{
+    MemberId, Report,
+    fill::{Hint, Outcome},
+};
+
+use super::{Cache, World};
+
+impl World {
+    /// Has the fill listeners report, as one.
+    pub(super) fn report_checks(&mut self) {
+        if self.settings.fill.is_some() {
+            let checks =
+                (self.caches.iter()).map(|cache| (cache.spec.name.clone(), cache.can_fill));
+            let mut report = Report::default();
+            report.fill.checks = Some(checks.collect());
+            self.control.record("fill", &report, self.now()).ok();
+        }
+    }
+
+    /// `None` means that the member which missed goes to the origin.
+    pub(super) fn fill(&mut self, hint: &Hint, object: u64, cost: u64) -> Option<Outcome> {
+        for &member in hint.owner.iter().chain(&hint.former_owners) {
+            if self
+                .source(member)
+                .is_some_and(|cache| cache.store.peek(object))
+            {
+                return Some(Outcome::Filled);
+            }
+        }
+        let owner = self.source(hint.owner.filter(|_| hint.goes_through)?)?;
+        owner.store.request(object, cost);
+        Some(Outcome::Fetched)
+    }
+
+    /// Counts a request to a member, if that can give raw objects.
+    fn source(&mut self, member: MemberId) -> Option<&mut Cache> {
+        let place = self.place(member)?;
+        let cache = (self.caches.get_mut(place)).filter(|it| it.can_fill && it.outage.is_none())?;
+        cache.load += 1;
+        Some(cache)
+    }
+}
