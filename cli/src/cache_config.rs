@@ -31,6 +31,9 @@ pub struct Args {
     /// For nginx, the shortest proxy_cache_valid for a 200. Without it, an object that states no lifetime is not filled
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
     valid: Option<Duration>,
+    /// For nginx, say that proxy_ignore_headers leaves all lifetimes to proxy_cache_valid
+    #[arg(long, requires = "valid")]
+    ignores_headers: bool,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -80,6 +83,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
                 .filter(is_wanted)
                 .map(|(_, it)| it)
                 .collect();
+            let only = if args.ignores_headers { "=" } else { "" };
+            let valid = format!("{only}{}", args.valid.unwrap_or_default().as_secs());
             let host = if ip.is_ipv6() {
                 format!("[{ip}]")
             } else {
@@ -87,10 +92,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             };
             (parts.join("\n").replace("@HOST@", &host))
                 .replace("@SPARE@", &spare.to_string())
-                .replace(
-                    "@VALID@",
-                    &args.valid.unwrap_or_default().as_secs().to_string(),
-                )
+                .replace("@VALID@", &valid)
         }
     };
     output::print(text.replace("@PORT@", &port.to_string()))

@@ -134,7 +134,7 @@ impl StoredTable {
         self.table_with_key(pool, String::new())
     }
 
-    /// The same, with the secret that its clients sign hints with if it has fill.
+    /// The same, with the secret that its clients seal hints with if it has fill.
     pub fn table_with_key(&self, pool: PoolName, key: String) -> Result<Table, FieldError> {
         let mut settings = self.spec()?.settings()?;
         settings.fill = settings.fill.map(|_| Fill { key });

@@ -30,15 +30,19 @@ data:
       "~^x (GET|HEAD) \S"  raw;
       "~^x (GET|HEAD)  \S" fill;
     }
-    map $hitlane_step $hitlane_hint {
+    # The step as the location found it, before a subrequest such as auth_request's could change it.
+    map "" $hitlane_mode {
+      default "";
+    }
+    map $hitlane_mode $hitlane_hint {
       volatile;
       fill $http_hitlane_fill;
     }
-    map $hitlane_step $hitlane_cache {
+    map $hitlane_mode $hitlane_cache {
       volatile;
       fill "nginx $upstream_cache_status";
     }
-    map $hitlane_step $hitlane_url {
+    map $hitlane_mode $hitlane_url {
       volatile;
       fill "$http_host $request_uri";
     }
@@ -51,6 +55,7 @@ data:
   hitlane-server.conf: |
     # Peer fill for Hitlane, from `hitlane cache-config nginx`. This part goes in `server`.
     # proxy_cache and proxy_cache_key must be set there or in `http`, with neither $proxy_host nor $uri in the key.
+    # With proxy_ignore_headers Cache-Control or Expires, print this with --valid and --ignores-headers.
 
     set $hitlane_entries "${hitlane_entries}x";
 
@@ -58,7 +63,7 @@ data:
       rewrite ^ /.hitlane/control last;
     }
 
-    # Messages for the fill listener, which checks that they are signed.
+    # Messages for the fill listener, which checks that they are sealed.
     location = /.hitlane/control {
       internal;
       allow all;
@@ -125,19 +130,21 @@ data:
     }
 
   hitlane-location.conf: |
-    # Peer fill for Hitlane, from `hitlane cache-config nginx`. This part goes in each `location` that caches,
-    # after any `set` or `if` and before any `rewrite ... break`. The location then inherits no
-    # proxy_set_header, so repeat yours in it.
+    # Peer fill for Hitlane, from `hitlane cache-config nginx`. This part goes in each `location` that caches:
+    # after any `set`, and before any `rewrite ... break` or any `if` that holds more than set, return or rewrite.
+    # The location then inherits no proxy_set_header, so repeat yours in it.
 
+    set $hitlane_mode $hitlane_step;
     proxy_set_header Hitlane-Fill $hitlane_hint;
     proxy_set_header Hitlane-Fill-Cache $hitlane_cache;
     proxy_set_header Hitlane-Fill-Url $hitlane_url;
+    proxy_set_header Hitlane-Fill-Token "";
 
-    if ($hitlane_step = raw) {
+    if ($hitlane_mode = raw) {
       error_page 418 = @hitlane_raw;
       return 418;
     }
-    if ($hitlane_step = fill) {
+    if ($hitlane_mode = fill) {
       proxy_pass http://hitlane_fill/peek$hitlane_nothing;
     }
 

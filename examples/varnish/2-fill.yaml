@@ -18,10 +18,9 @@ data:
     }
 
     # Hitlane-Fill-Step says where a request stands:
-    #   hinted -> filling -> declined   a client's request, which may be filled
-    #   check -> checked -> raw         another member's request for a stored object
-    #   control                         a message for the fill listener
-    # Your vcl_recv runs once in each case. A restart of ours goes straight to the lookup.
+    #   hinted -> filling         a client's request, which may be filled
+    #   check -> checked -> raw   another member's request for a stored object
+    #   control                   a message for the fill listener
     sub vcl_recv {
       if (req.esi_level > 0) {
         call hitlane_forget;
@@ -34,6 +33,10 @@ data:
           return (pass);
         } elsif (req.http.Hitlane-Fill-Token) {
           set req.http.Hitlane-Fill-Step = "check";
+          if (req.http.Hitlane-Fill-Mode == "peek") {
+            # Your vcl_recv has been run on this request by the member that asks.
+            return (hash);
+          }
         } elsif (req.http.Hitlane-Fill) {
           set req.http.Hitlane-Fill-Step = "hinted";
           set req.http.Hitlane-Fill-Url = req.http.Host + " " + req.url;
@@ -49,9 +52,9 @@ data:
           set req.grace = 0s;
         }
         return (hash);
-      } elsif (req.http.Hitlane-Fill-Step == "declined") {
+      } elsif (req.http.Hitlane-Fill-Step != "raw") {
+        # The restart is yours, and may be for another object.
         call hitlane_forget;
-        return (hash);
       }
     }
 
@@ -129,8 +132,10 @@ data:
           (bereq.http.Hitlane-Fill-Step == "hinted" && bereq.is_bgfetch && bereq.http.Hitlane-Fill ~ "^through ")) {
         set bereq.backend = hitlane_fill;
         set bereq.http.Hitlane-Fill-Cache = "varnish " + bereq.hash;
-        set bereq.url = "/peek";
-        if (bereq.retries > 0) {
+        if (bereq.retries == 0) {
+          set bereq.http.Hitlane-Fill-Target = bereq.url;
+          set bereq.url = "/peek";
+        } else {
           set bereq.url = "/through";
           set bereq.first_byte_timeout = 60s;
         }
@@ -156,10 +161,9 @@ data:
         set beresp.ttl = 10s;
         set beresp.grace = 0s;
         return (deliver);
+      } elsif (bereq.is_bgfetch && beresp.status >= 500) {
+        return (abandon);
       } elsif (beresp.http.Hitlane-Fill-Raw ~ "uncacheable=true") {
-        if (bereq.is_bgfetch && beresp.status >= 500) {
-          return (abandon);
-        }
         set beresp.do_esi = beresp.http.Hitlane-Fill-Raw ~ "esi=true";
         unset beresp.http.Hitlane-Fill-Raw;
         set beresp.uncacheable = true;
@@ -205,17 +209,21 @@ data:
         return (deliver);
       } elsif (!resp.http.Hitlane-Fill) {
         # It came from the origin.
-      } elsif (req.http.Hitlane-Fill-Step == "hinted" && resp.is_streaming) {
+      } elsif (req.http.Hitlane-Fill-Step == "filling") {
+        # The sidecar is told where it came from.
+      } elsif (resp.is_streaming) {
         set resp.http.Hitlane-Fill = "filling";
-      } elsif (req.http.Hitlane-Fill-Step != "filling") {
+      } else {
         unset resp.http.Hitlane-Fill;
       }
     }
 
     sub vcl_synth {
       if (req.http.Hitlane-Fill-Step == "filling" && resp.status == 503) {
-        set req.http.Hitlane-Fill-Step = "declined";
-        return (restart);
+        # The sidecar asks again with no hint. A restart would be one that your VCL does not expect.
+        set resp.status = 421;
+        set resp.http.Hitlane-Fill = "declined";
+        return (deliver);
       } elsif (req.http.Hitlane-Fill-Step ~ "^(check|raw|refused|control)$") {
         set resp.status = 204;
         set resp.http.Hitlane-Fill-Raw = "miss";

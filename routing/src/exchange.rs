@@ -186,7 +186,9 @@ impl Exchange {
         let Some(purpose) = self.end(id) else {
             return false;
         };
-        if self.has_hint(id) && self.follow_hint(router, (id, purpose), response, now) {
+        if !self.has_hint(id) {
+            self.note_unhinted(router, id, response);
+        } else if self.follow_hint(router, (id, purpose), response, now) {
             return false;
         }
         let is_fill = self.outcome(id) == Some(Outcome::Filled);
@@ -222,7 +224,7 @@ impl Exchange {
             Purpose::Rival if inspection.ends_trial => self.choose(router, received, now),
             Purpose::Rival | Purpose::Copy => self.discard(router, received, now),
         }
-        if purpose == Purpose::Client && self.needs_refresh(id, response) {
+        if purpose == Purpose::Client && self.needs_refresh(router, id, response, now) {
             self.send_unhinted(router, id, Purpose::Copy, now);
         }
         self.end_grace_if_due(router, now);

@@ -16,8 +16,10 @@ use crate::MemberId;
 
 pub mod gate;
 pub mod raw;
+mod stale;
 mod state;
 
+pub(crate) use stale::StaleCopies;
 pub use state::State;
 pub(crate) use state::{MAX_FORMER_LINES, MAX_LISTED_LACKS};
 
@@ -48,7 +50,7 @@ pub enum Outcome {
     Fetched,
     /// It is a hit on an object that is still arriving from another member.
     Filling,
-    /// Nobody held it, and the member cannot turn to the origin by itself. Ask again, with no hint.
+    /// Nobody gave it. Asked again with no hint, the member takes its usual way to the origin.
     Declined,
 }
 

@@ -70,6 +70,7 @@ pub struct Router {
     pub(crate) totals: FailoverTotals,
     /// What is to be reported of fill.
     pub(crate) fill: fill::Report,
+    pub(crate) stale_copies: fill::StaleCopies,
     /// When a member last gave a response that was no server error.
     last_served: Option<Millis>,
     /// The turn and the time of the last request.
@@ -95,6 +96,7 @@ impl Router {
             retries: Budget::new(BURST_RETRIES, RETRIES_PER_THOUSAND),
             totals: FailoverTotals::default(),
             fill: empty_fill_report(),
+            stale_copies: fill::StaleCopies::default(),
             last_served: None,
             turn: Turn::default(),
             now: 0,

@@ -261,7 +261,7 @@ impl Default for Handoff {
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Fill {
-    /// The secret that hints are signed with. Whoever publishes the table adds it, so it is not stored.
+    /// The secret that hints are sealed with. Whoever publishes the table adds it, so it is not stored.
     pub key: String,
 }
 

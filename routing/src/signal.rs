@@ -89,9 +89,24 @@ pub fn outlives_client(verdict: Option<Verdict>, status: StatusCode, headers: &H
         }
 }
 
-/// Whether nginx says that it has served a stale object, and is starting to refresh it.
-pub(crate) fn is_stale(headers: &HeaderMap) -> bool {
-    (headers.iter()).any(|(name, value)| value == "STALE" && name.as_str().contains("cache"))
+/// What nginx says of a stale object that it has served.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Staleness {
+    /// This request has begun to refresh it.
+    Refreshing,
+    /// An earlier one has.
+    Waiting,
+}
+
+pub(crate) fn staleness(headers: &HeaderMap) -> Option<Staleness> {
+    let mut signals = headers
+        .iter()
+        .filter(|(name, _)| name.as_str().contains("cache"));
+    signals.find_map(|(_, value)| match value.as_bytes() {
+        b"STALE" => Some(Staleness::Refreshing),
+        b"UPDATING" => Some(Staleness::Waiting),
+        _ => None,
+    })
 }
 
 #[inline]

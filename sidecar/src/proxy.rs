@@ -8,6 +8,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     downstream::listener,
+    fill::listener::FillListener,
     pool::{options::Options, state::Pool},
     upstream::dial::TlsError,
 };
@@ -60,5 +61,12 @@ impl Proxy {
         stop: CancellationToken,
     ) -> impl Future<Output = ()> + Send + use<> {
         listener::serve(self.0.clone(), listener, stop)
+    }
+}
+
+impl FillListener {
+    /// Adds a pool. The result is to be given its tables and asked for reports, and serves no clients.
+    pub fn add(&self, pool: PoolName) -> Proxy {
+        Proxy(self.add_pool(pool))
     }
 }

@@ -2,6 +2,7 @@
 //! it the programs and a network of its own.
 
 mod cost;
+mod fill;
 mod latency;
 mod members;
 mod memory;
@@ -15,13 +16,16 @@ use anyhow::{Result, bail};
 
 fn main() -> Result<()> {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
+    let runtime = || {
+        tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()
+    };
     match arguments.first().map(String::as_str) {
         Some("cost") => cost::run(),
         Some("memory") => memory::run(),
-        Some("quality") => tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()?
-            .block_on(quality::run()),
+        Some("quality") => runtime()?.block_on(quality::run()),
+        Some("fill") => runtime()?.block_on(fill::run()),
         _ => bail!("run this with e2e/bench"),
     }
 }

@@ -58,7 +58,7 @@ pub struct Proxy {
     /// From starting the program to its first 200.
     pub start_up: Duration,
     kind: Kind,
-    _operator: Option<Process>,
+    operator: Option<Process>,
     dir: TempDir,
 }
 
@@ -104,9 +104,18 @@ impl Proxy {
             process,
             start_up: started.elapsed(),
             kind,
-            _operator: operator,
+            operator,
             dir,
         })
+    }
+
+    /// Its CPU time, with that of `hitlane local` and the fill listener in that.
+    pub fn cpu_with_operator(&self) -> Result<Duration> {
+        self.operator
+            .iter()
+            .chain([&self.process])
+            .map(Process::cpu)
+            .sum()
     }
 
     pub fn set_members(&self, members: &[Member]) -> Result<()> {

@@ -1,5 +1,6 @@
 //! Peer fill, on real Varnish and nginx with the configuration that `hitlane cache-config` prints.
 
+mod configurations;
 mod faults;
 mod figures;
 mod link;
@@ -44,7 +45,7 @@ fn varnish(name: &str, address: &str) -> Result<Process> {
 /// An nginx that does what `shop.vcl` does, as far as it can.
 fn nginx(name: &str, address: &str) -> Result<Process> {
     let more = "ssi on; proxy_hide_header xkey; proxy_cache_bypass $http_cache_control; \
-                location = /personal { proxy_cache off; proxy_pass http://origin; }";
+                location = /personal { proxy_cache off; proxy_set_header Hitlane-Fill ''; proxy_pass http://origin; }";
     cache::nginx_that_purges(name, address, more)
 }
 

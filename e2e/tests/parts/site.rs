@@ -30,6 +30,7 @@ pub struct Object {
     pub bytes: usize,
     /// In seconds. With 0 it is private.
     pub lifetime: u64,
+    pub is_lifetime_stated: bool,
     pub validator: Validator,
     /// Whether it has a variant for each `Accept-Language`.
     pub varies: bool,
@@ -46,6 +47,7 @@ impl Default for Object {
         Self {
             bytes: 1024,
             lifetime: 3600,
+            is_lifetime_stated: true,
             validator: Validator::Etag,
             varies: false,
             is_live: false,
@@ -189,6 +191,7 @@ impl Object {
         let language = text(asked, "accept-language").filter(|_| self.varies);
         let language = language.and_then(|all| all.chars().next()).unwrap_or('-');
         let control = match self.lifetime {
+            _ if !self.is_lifetime_stated => "public".into(),
             0 => "private".into(),
             seconds => format!("max-age={seconds}"),
         };

@@ -24,7 +24,7 @@ pub struct Credentials {
 }
 
 impl Credentials {
-    /// The key that a pool's clients sign their hints with. Every replica comes to the same.
+    /// The key that a pool's clients seal their hints with. Every replica comes to the same.
     pub fn fill_key(&self, pool: &PoolName) -> String {
         let tag = hmac::sign(&self.secret, format!("fill {pool}").as_bytes());
         (tag.as_ref().iter().map(|byte| format!("{byte:02x}"))).collect()

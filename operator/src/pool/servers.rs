@@ -187,7 +187,11 @@ fn update(server: &CacheServer, mut new: CacheServerStatus) -> Option<Change<'_>
         return Some(Change::Status(server, Box::new(new)));
     };
     if new.figures.request_rate == 0.0 {
-        new.figures.hit_ratio = new.figures.hit_ratio.or(old.figures.hit_ratio);
+        let (new, old) = (&mut new.figures, &old.figures);
+        if new.hit_ratio.is_none() {
+            (new.hit_ratio, new.fill_ratio) = (old.hit_ratio, old.fill_ratio);
+        }
+        new.origin_ratio = new.origin_ratio.or(old.origin_ratio);
     }
     // In a large pool one newcomer changes every share a little.
     let close = (new.share - old.share).abs() < 0.0005;

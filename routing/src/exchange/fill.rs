@@ -4,7 +4,7 @@ use super::{Action, AttemptId, Exchange, Mode, Purpose};
 use crate::{
     Millis, Response, Router, Verdict,
     fill::{Hint, Outcome},
-    signal::is_stale,
+    signal::{Staleness, staleness},
 };
 
 /// Whether an attempt has a hint.
@@ -63,7 +63,9 @@ impl Exchange {
         // nginx stores the word with the object, and repeats it on every hit.
         attempt.outcome =
             Outcome::of(response.headers).filter(|&it| it == Outcome::Filling || !is_hit);
-        let is_declined = attempt.outcome == Some(Outcome::Declined);
+        // A hint can make a head too large, and a cache can fail to reach its listener or to heed it.
+        let may_be_its_fault = matches!(response.status.as_u16(), 400 | 421 | 431 | 502) && !is_hit;
+        let is_declined = (attempt.outcome).map_or(may_be_its_fault, |it| it == Outcome::Declined);
         if attempt.hinting == Hinting::Search {
             let is_miss = matches!(response.verdict, Verdict::Miss | Verdict::Expired);
             let is_found = attempt.outcome == Some(Outcome::Filled);
@@ -77,11 +79,40 @@ impl Exchange {
         is_declined
     }
 
+    /// Notes a hit on an object that is still being filled, which any request can have.
+    #[inline]
+    pub(super) fn note_unhinted(
+        &mut self,
+        router: &Router,
+        id: AttemptId,
+        response: &Response<'_>,
+    ) {
+        if router.table().settings().fill.is_some() && self.mode == Mode::Replayable {
+            self.attempts[id.0].outcome =
+                Outcome::of(response.headers).filter(|&it| it == Outcome::Filling);
+        }
+    }
+
     /// nginx refreshes a stale object in the background with the same hint, and nobody would ask
     /// again when that is declined.
     #[inline]
-    pub(super) fn needs_refresh(&self, id: AttemptId, response: &Response<'_>) -> bool {
-        self.attempts[id.0].hinting == Hinting::Search && is_stale(response.headers)
+    pub(super) fn needs_refresh(
+        &self,
+        router: &mut Router,
+        id: AttemptId,
+        response: &Response<'_>,
+        now: Millis,
+    ) -> bool {
+        match (self.attempts[id.0].hinting, self.routed(id)) {
+            (Hinting::Search, _) => staleness(response.headers) == Some(Staleness::Refreshing),
+            (Hinting::Copy, Some((route, member))) => {
+                let copy = route.url() ^ member.tag;
+                router
+                    .stale_copies
+                    .is_stuck(copy, staleness(response.headers), now)
+            }
+            _ => false,
+        }
     }
 
     /// Makes an attempt again, on the same member.

@@ -5,6 +5,7 @@ use std::{
     time::Duration,
 };
 
+use super::raw::Asker;
 use crate::{MemberId, Millis, Table, slots::Slots};
 
 /// How long a member gets to begin a response that it needs no origin for, and to go on with one.
@@ -56,7 +57,7 @@ pub struct Gate {
     fences: HashMap<u64, Millis>,
     /// The same for those that there was no room for.
     fenced_until: Millis,
-    /// URLs whose former owners have missed a write. Once it is full, that goes for all.
+    /// Each URL with each former owner that has missed a write to it. Once it is full, that goes for all.
     written: HashSet<u64>,
     last_write: Millis,
     /// Until when each URL is taken to be uncacheable.
@@ -109,17 +110,19 @@ impl Gate {
         now < self.fenced_until || self.fences.values().any(|&until| now < until)
     }
 
-    /// Notes a write that only the present owner of a URL gets.
-    pub fn note_write(&mut self, url: u64, now: Millis) {
+    /// Notes a write to a URL that a former owner does not get.
+    pub fn note_write(&mut self, url: u64, former: MemberId, now: Millis) {
         self.last_write = now;
         if self.written.len() < MAX_WRITTEN {
-            self.written.insert(url);
+            self.written.insert(url ^ former.tag);
         }
     }
 
-    /// Whether former owners may be asked for a URL.
-    pub fn allows_former_owners(&self, url: u64) -> bool {
-        self.written.len() < MAX_WRITTEN && !self.written.contains(&url)
+    /// Whether a former owner may be asked for a URL. nginx drops nothing on a write, so the owner
+    /// would have kept the same copy.
+    pub fn allows_former_owner(&self, asker: Asker<'_>, url: u64, former: MemberId) -> bool {
+        asker == Asker::Nginx
+            || (self.written.len() < MAX_WRITTEN && !self.written.contains(&(url ^ former.tag)))
     }
 
     /// Notes that a URL's owner did not store it. Its misses then stay in their own zone.

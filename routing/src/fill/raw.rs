@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 
 use super::{HEADER, Outcome};
-use crate::response::{max_age, number};
+use crate::response::{elements, max_age, number};
 
 /// `varnish HITS TTL GRACE KEEP ESI UNCACHEABLE STREAMING HASH`, `nginx STATUS VALID`, or `miss`.
 pub const ACK: HeaderName = HeaderName::from_static("hitlane-fill-raw");
@@ -37,6 +37,8 @@ pub struct Object {
     pub is_streaming: bool,
     /// Whether the asker will store it. If not, it was fetched for this one client.
     pub is_storable: bool,
+    /// Whether it is one of several variants, beside those of its encoding.
+    pub varies: bool,
 }
 
 /// Why a response is not passed on.
@@ -108,7 +110,12 @@ fn from_varnish(facts: &[&str], headers: &mut HeaderMap) -> Result<Object, Unusa
         },
         is_streaming: streaming == "true",
         is_storable: !uncacheable,
+        varies: varies(headers),
     })
+}
+
+fn varies(headers: &HeaderMap) -> bool {
+    elements(headers, &header::VARY).any(|name| !name.eq_ignore_ascii_case(b"accept-encoding"))
 }
 
 /// Removes the last element of a list.
@@ -125,7 +132,7 @@ fn drop_last(headers: &mut HeaderMap, name: HeaderName) {
 }
 
 /// nginx does not say when an object expires, so that is worked out as nginx did, from the origin's
-/// `Date`. `valid` are the seconds of `proxy_cache_valid`, or 0.
+/// `Date`. `valid` are the seconds of `proxy_cache_valid`, or 0. After `=`, nginx goes by nothing else.
 fn from_nginx(
     valid: &str,
     status: StatusCode,
@@ -142,25 +149,26 @@ fn from_nginx(
     };
     let now = seconds(now);
     let after = |lifetime: u64| Some(date(header::DATE)?.min(now).saturating_add(lifetime));
+    let (is_only, valid) = (valid.starts_with('='), valid.trim_start_matches('='));
     let by_default =
         number(valid.as_bytes()).filter(|&valid| valid > 0 && status == StatusCode::OK);
     let expires = match headers.get(ACCEL_EXPIRES).map(HeaderValue::as_bytes) {
         Some([b'@', moment @ ..]) => number(moment),
         Some(lifetime) => number(lifetime).and_then(after),
+        None if is_only => by_default.and_then(after),
         None => match max_age(headers) {
             Some(lifetime) => after(lifetime),
             None => date(header::EXPIRES).or_else(|| after(by_default?)),
         },
     };
-    let expires = expires.ok_or(Unusable::NoLifetime)?;
-    if expires < now {
-        return Err(Unusable::Miss);
-    }
+    // It is a hit, so a time in the past shows that nginx has gone by something else.
+    let expires = (expires.filter(|&expires| expires >= now)).ok_or(Unusable::NoLifetime)?;
     let value = HeaderValue::try_from(format!("@{expires}")).map_err(|_| Unusable::NoLifetime)?;
     headers.insert(ACCEL_EXPIRES, value);
     Ok(Object {
         outcome: Outcome::Filled,
         is_streaming: false,
         is_storable: true,
+        varies: varies(headers),
     })
 }

@@ -97,7 +97,8 @@ fn an_nginx_copy_expires_no_later_than_its_source() {
     );
     assert_eq!(expiry("0", &[date]), Err(Unusable::NoLifetime));
     assert_eq!(expiry("0", &[lasts]), Err(Unusable::NoLifetime));
-    assert_eq!(expiry("60", &[date]), Err(Unusable::Miss));
+    assert_eq!(expiry("60", &[date]), Err(Unusable::NoLifetime));
+    assert_eq!(expiry("=120", &[date, lasts]), at("@1020"));
 }
 
 #[test]
@@ -136,15 +137,17 @@ fn the_gate_fails_safe_when_it_is_full_and_opens_by_itself() {
     (0..5000).for_each(|purge| gate.lift(purge));
     assert!(gate.is_fenced(99) && !gate.is_fenced(100));
 
-    gate.note_write(1, 0);
-    assert!(!gate.allows_former_owners(1) && gate.allows_former_owners(0));
-    (2..70_000).for_each(|url| gate.note_write(url, 0));
-    assert!(!gate.allows_former_owners(0));
-    let table = table(&settle(&Plan::default(), &members(1)), &members(1));
+    let table = table(&settle(&Plan::default(), &members(2)), &members(2));
+    let (peer, other) = (table.id(0), table.id(1));
+    let allows =
+        |gate: &Gate, url, former| gate.allows_former_owner(Asker::Varnish("h"), url, former);
+    gate.note_write(1, peer, 0);
+    assert!(!allows(&gate, 1, peer) && allows(&gate, 0, peer) && allows(&gate, 1, other));
+    (2..70_000).for_each(|url| gate.note_write(url, peer, 0));
+    assert!(!allows(&gate, 0, peer));
     gate.sweep(&table, 61_000);
-    assert!(gate.allows_former_owners(1));
+    assert!(allows(&gate, 1, peer));
 
-    let peer = table.id(0);
     assert!(gate.shun(peer, 0) && !gate.shun(peer, 500) && gate.shun(peer, 1000));
     assert_eq!(gate.standing(peer, 2999), Standing::Shunned);
     assert_eq!(gate.standing(peer, 3000), Standing::Unchecked);

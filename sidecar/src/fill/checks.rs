@@ -40,7 +40,7 @@ impl Schedule {
                 routing.upstreams.members.clone(),
             )
         };
-        filler.gate.lock().sweep(&table, filler.now());
+        filler.sweep(&table);
         let results = filler.pool.checks.as_ref()?;
         let seal = Seal::of(&table);
         let is_current = |name: &String| seal.is_some() && table.find(name).is_some();

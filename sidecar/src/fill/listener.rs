@@ -18,7 +18,7 @@ use super::{
     state::Filler,
     steps, wire,
 };
-use crate::proxy::Proxy;
+use crate::pool::state::Pool;
 
 /// A further connection is closed, and its cache turns to the origin.
 const MAX_CONNECTIONS: usize = 4096;
@@ -31,12 +31,11 @@ const IDLE_FOR: Duration = Duration::from_secs(75);
 pub struct FillListener(Arc<Mutex<Vec<Arc<Filler>>>>);
 
 impl FillListener {
-    /// Adds a pool. The result is to be given its tables and asked for reports, and serves no clients.
-    pub fn add(&self, pool: PoolName) -> Proxy {
+    pub(crate) fn add_pool(&self, pool: PoolName) -> Arc<Pool> {
         self.remove(&pool);
         let filler = Arc::new(Filler::new(pool));
         self.0.lock().push(filler.clone());
-        Proxy(filler.pool.clone())
+        filler.pool.clone()
     }
 
     /// Drops a pool.

@@ -11,7 +11,7 @@ use hitlane_routing::{
     fill::{
         self, Outcome,
         gate::{PEER_WAIT, SEARCH_WAIT, Standing},
-        raw::{self, ACK, Asker, Unusable},
+        raw::{self, ACK, Asker, Object, Unusable},
     },
     settings::Settings,
     signal,
@@ -48,6 +48,9 @@ pub(super) struct Search<'a> {
     pub(super) seal: &'a Seal,
     pub(super) settings: &'a Settings,
     pub(super) hinted: &'a Hinted,
+    /// The request for a peek. Varnish has its own looked up as it is, so that the peer cannot
+    /// choose another variant.
+    pub(super) peeked: &'a Hinted,
     pub(super) asker: Asker<'a>,
 }
 
@@ -58,8 +61,16 @@ impl Search<'_> {
     /// Asks each member in turn for what it holds.
     pub(super) async fn peek(&self) -> Found {
         let (names, filler) = (&self.hinted.names, self.filler);
-        let allows_formers = filler.gate.lock().allows_former_owners(names.url);
-        let formers = names.former_owners.iter().filter(|_| allows_formers);
+        let is_allowed = |name: &&String| {
+            let allows = |(id, _)| {
+                filler
+                    .gate
+                    .lock()
+                    .allows_former_owner(self.asker, names.url, id)
+            };
+            filler.member(name).is_some_and(allows)
+        };
+        let formers = names.former_owners.iter().filter(is_allowed);
         let peeks = async {
             let mut nothing = Nothing::Missed;
             for name in names.owner.iter().chain(formers) {
@@ -90,13 +101,13 @@ impl Search<'_> {
             let cut = self.filler.pass_gate().await;
             let sent = timeout(
                 PEER_WAIT,
-                self.send(&member, self.raw_request("peek"), false),
+                self.send(&member, self.raw_request(self.peeked, "peek"), false),
             )
             .await;
             let response = sent.map_err(|_| self.fail(&member, &"it is too slow"))??;
             let found = self.take(&member, response, &cut).await;
             if !cut.is_cancelled() {
-                return found;
+                return found.map(|(found, _)| found);
             }
         }
     }
@@ -110,9 +121,18 @@ impl Search<'_> {
             let passed = timeout(PEER_WAIT, self.filler.pass_gate()).await;
             let cut = passed.map_err(|_| Nothing::Failed)?;
             let response = self
-                .await_owner(&owner, self.raw_request("through"), false)
+                .await_owner(&owner, self.raw_request(self.hinted, "through"), false)
                 .await?;
-            let found = self.take(&owner, response, &cut).await?;
+            let (found, object) = self.take(&owner, response, &cut).await?;
+            if object.varies && object.is_storable {
+                // The owner's own `vcl_recv` has chosen this variant.
+                found.rest.salvage();
+                let peeked = timeout(SEARCH_WAIT, self.peek_at(&owner.1.name)).await;
+                let mut found = peeked.unwrap_or(Err(Nothing::Failed))?;
+                let word = HeaderValue::from_static(object.outcome.as_str());
+                found.head.parts.headers.insert(fill::HEADER, word);
+                return Ok(found);
+            }
             if !found
                 .cut
                 .as_ref()
@@ -205,9 +225,9 @@ impl Search<'_> {
         }
     }
 
-    fn raw_request(&self, mode: &str) -> Bytes {
+    fn raw_request(&self, request: &Hinted, mode: &str) -> Bytes {
         let token = self.seal.token();
-        (self.hinted).for_whole_object(&format!("{TOKEN}: {token}\r\n{MODE}: {mode}\r\n"))
+        request.for_whole_object(&format!("{TOKEN}: {token}\r\n{MODE}: {mode}\r\n"))
     }
 
     async fn send(
@@ -231,7 +251,7 @@ impl Search<'_> {
         member: &Member,
         (mut head, rest): (ResponseHead, PooledConnection),
         cut: &CancellationToken,
-    ) -> Found {
+    ) -> Result<(Relayed, Object), Nothing> {
         let (status, headers) = (head.parts.status, &mut head.parts.headers);
         let ack = headers.remove(ACK);
         remove_hop_by_hop(headers);
@@ -247,7 +267,10 @@ impl Search<'_> {
                     false => PEER_WAIT,
                 };
                 let cut = object.is_storable.then(|| cut.clone());
-                self.begin(member, (head, rest), patience, cut).await
+                Ok((
+                    self.begin(member, (head, rest), patience, cut).await?,
+                    object,
+                ))
             }
             Err(why) => {
                 rest.salvage();

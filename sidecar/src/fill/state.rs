@@ -89,6 +89,12 @@ impl Filler {
         self.lifted.notify_waiters();
     }
 
+    /// Forgets what is over, such as a fence whose end was never told.
+    pub(super) fn sweep(&self, table: &Table) {
+        self.gate.lock().sweep(table, self.now());
+        self.lifted.notify_waiters();
+    }
+
     /// Notes that the cache is being sent a part of an object.
     pub(super) fn note_sending(&self) {
         *self.last_sent.lock() = Some(Instant::now());

@@ -30,6 +30,9 @@ const CACHE: &str = "hitlane-fill-cache";
 /// The Host and the target that the cache itself was sent.
 const URL: &str = "hitlane-fill-url";
 
+/// The target that Varnish's `vcl_recv` has made of that.
+const TARGET: &str = "hitlane-fill-target";
+
 pub(super) async fn respond(fillers: &[Arc<Filler>], asked: &Asked) -> Response {
     let mut pools = (fillers.iter()).filter_map(|filler| Some((filler, filler.seal()?)));
     let bare = |status| Response::Own(status, String::new());
@@ -67,7 +70,11 @@ async fn obey(filler: &Filler, control: Control) -> &'static str {
         }
         Control::Fence { purge, lasts } => filler.fence(purge, lasts).await,
         Control::Lift { purge } => filler.lift(purge),
-        Control::Written { url } => filler.gate.lock().note_write(url, filler.now()),
+        Control::Written { url, former_owners } => {
+            for (former, _) in former_owners.iter().filter_map(|name| filler.member(name)) {
+                filler.gate.lock().note_write(url, former, filler.now());
+            }
+        }
     }
     DONE
 }
@@ -78,11 +85,14 @@ async fn fill(filler: &Arc<Filler>, seal: &Seal, hinted: &Hinted, asked: &Asked)
         metrics.count_fill(FillResult::Refused);
         return decline();
     };
+    let rewritten = matches!(asker, Asker::Varnish(_))
+        .then(|| hinted.rewritten(asked.get(TARGET), &asked.headers));
     let search = Search {
         filler,
         seal,
         settings: table.settings(),
         hinted,
+        peeked: rewritten.as_ref().unwrap_or(hinted),
         asker,
     };
     let found = match asked.path.as_str() {

@@ -78,7 +78,7 @@ fn parse(buffer: &mut BytesMut) -> anyhow::Result<Option<Asked>> {
     };
     let mut headers = HeaderMap::new();
     for line in request.headers.iter() {
-        headers.insert(
+        headers.append(
             HeaderName::try_from(line.name)?,
             HeaderValue::from_bytes(line.value)?,
         );
@@ -100,9 +100,14 @@ fn parse(buffer: &mut BytesMut) -> anyhow::Result<Option<Asked>> {
 
 /// Says whether the connection can carry another request.
 pub(super) async fn write(socket: &mut TcpStream, asked: &Asked, response: Response) -> bool {
+    let close = if asked.is_http11 {
+        ""
+    } else {
+        "Connection: close\r\n"
+    };
     let written = match response {
         Response::Own(status, lines) => {
-            let head = format!("HTTP/1.1 {status}\r\n{lines}Content-Length: 0\r\n\r\n");
+            let head = format!("HTTP/1.1 {status}\r\n{lines}{close}Content-Length: 0\r\n\r\n");
             send(socket, head.as_bytes()).await
         }
         Response::Member(relayed) => {
@@ -142,6 +147,9 @@ async fn relay(socket: &mut TcpStream, asked: &Asked, relayed: Relayed) -> io::R
         );
     } else if let Some(length) = length.filter(|_| has_body) {
         headers.insert(header::CONTENT_LENGTH, length.into());
+    }
+    if !asked.is_http11 {
+        headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
     }
     let reason = head.parts.extensions.get::<ReasonPhrase>();
     let usual = status.canonical_reason().unwrap_or_default().as_bytes();

@@ -142,7 +142,14 @@ pub(super) async fn announce_write(
                 connection.salvage();
             }
         });
-    let control = Control::Written { url: route.url() };
+    let names = outdated
+        .former_owners
+        .iter()
+        .filter_map(|&id| table.member(id));
+    let control = Control::Written {
+        url: route.url(),
+        former_owners: names.map(|it| it.name.clone()).collect(),
+    };
     join(join_all(drops), owner.control(&seal, head.host(), &control)).await;
     Some(())
 }

@@ -1,12 +1,19 @@
 //! What sidecars and fill listeners tell each other, in headers that pass through the caches.
 //!
-//! Each value is signed with the pool's key, as any client that reaches a cache can send these headers.
+//! Each value is sealed with the pool's key: any client that reaches a cache can send these headers,
+//! and a hint may be passed on to an origin that was not meant to see the client's cookies.
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use bytes::Bytes;
 use hitlane_routing::{MemberId, Millis, Table, fill::Hint};
-use ring::hmac;
+use http::{HeaderMap, Method};
+use ring::{
+    aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey},
+    digest::{SHA256, digest},
+};
 use serde::{Deserialize, Serialize};
+
+use super::{head::encode, hop_by_hop::remove_hop_by_hop, spelling::Spellings};
 
 /// On a request that a cache passes to its listener, and on the listener's response.
 pub(crate) const CONTROL: &str = "Hitlane-Fill-Control";
@@ -24,36 +31,50 @@ const MAX_HINTED_HEAD: usize = 5000;
 /// Varnish takes 64 lines, of which its VCL needs some.
 const MAX_HINTED_LINES: usize = 48;
 
-const TAG_BYTES: usize = 32;
-
 /// A pool's key.
-pub(crate) struct Seal(hmac::Key);
+pub(crate) struct Seal(LessSafeKey);
 
 impl Seal {
     /// `None` if the pool has no fill.
     pub(crate) fn of(table: &Table) -> Option<Self> {
-        let key = &table.settings().fill.as_ref()?.key;
-        (!key.is_empty()).then(|| Self(hmac::Key::new(hmac::HMAC_SHA256, key.as_bytes())))
+        let secret = Some(&table.settings().fill.as_ref()?.key).filter(|key| !key.is_empty())?;
+        let key = UnboundKey::new(
+            &CHACHA20_POLY1305,
+            digest(&SHA256, secret.as_bytes()).as_ref(),
+        );
+        Some(Self(LessSafeKey::new(key.ok()?)))
     }
 
-    /// The first byte says what a message is, so that none can stand in for another.
-    fn sign(&self, kind: u8, parts: &[&[u8]]) -> String {
-        let mut message = vec![kind];
-        (parts.iter()).for_each(|part| message.extend_from_slice(part));
-        let tag = hmac::sign(&self.0, &message);
-        message.extend_from_slice(tag.as_ref());
+    /// `kind` says what a message is, so that none can stand in for another.
+    fn seal(&self, kind: u8, nonce: [u8; NONCE_LEN], mut message: Vec<u8>) -> String {
+        let once = Nonce::assume_unique_for_key(nonce);
+        // That fails only for gigabytes, and nothing opens an empty message.
+        if self
+            .0
+            .seal_in_place_append_tag(once, Aad::from([kind]), &mut message)
+            .is_err()
+        {
+            return String::new();
+        }
+        message.extend_from_slice(&nonce);
         URL_SAFE_NO_PAD.encode(message)
     }
 
     fn open(&self, kind: u8, text: &[u8]) -> Option<Bytes> {
-        let mut message = Bytes::from(URL_SAFE_NO_PAD.decode(text).ok()?);
-        let tag = message.split_off(message.len().checked_sub(TAG_BYTES)?);
-        hmac::verify(&self.0, &message, &tag).ok()?;
-        (message.first() == Some(&kind)).then(|| message.slice(1..))
+        let mut sealed = URL_SAFE_NO_PAD.decode(text).ok()?;
+        let (message, nonce) = sealed.split_last_chunk_mut::<NONCE_LEN>()?;
+        let once = Nonce::assume_unique_for_key(*nonce);
+        let length = self
+            .0
+            .open_in_place(once, Aad::from([kind]), message)
+            .ok()?
+            .len();
+        Some(Bytes::from(sealed).slice(..length))
     }
 
+    /// It is always the same, so that Varnish can cache its listener's word on it.
     pub(crate) fn token(&self) -> String {
-        self.sign(b't', &[])
+        self.seal(b't', [0; NONCE_LEN], Vec::new())
     }
 
     pub(crate) fn is_token(&self, text: &[u8]) -> bool {
@@ -61,7 +82,11 @@ impl Seal {
     }
 
     pub(crate) fn control(&self, control: &Control) -> String {
-        self.sign(b'c', &[&serde_json::to_vec(control).unwrap_or_default()])
+        self.seal(
+            b'c',
+            rand::random(),
+            serde_json::to_vec(control).unwrap_or_default(),
+        )
     }
 
     pub(crate) fn open_control(&self, text: &[u8]) -> Option<Control> {
@@ -93,10 +118,14 @@ impl Seal {
             former_owners: hint.former_owners.iter().filter_map(name).collect(),
             goes_through: hint.goes_through,
         };
-        let signed = self.sign(b'h', &[&serde_json::to_vec(&names).ok()?, b"\n", lines]);
+        let sealed = self.seal(
+            b'h',
+            rand::random(),
+            [&serde_json::to_vec(&names).ok()?[..], b"\n", lines].concat(),
+        );
         // VCL reads this word.
         let word = if hint.goes_through { "through" } else { "peek" };
-        let line = format!("Hitlane-Fill: {word} {signed}\r\n\r\n");
+        let line = format!("Hitlane-Fill: {word} {sealed}\r\n\r\n");
         Some([lines, line.as_bytes()].concat().into())
     }
 
@@ -111,7 +140,7 @@ impl Seal {
 }
 
 /// A [`Hint`] with its members by name.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Names {
     pub(crate) asker: String,
     pub(crate) url: u64,
@@ -140,6 +169,22 @@ impl Hinted {
     pub(crate) fn host(&self) -> &[u8] {
         let line = self.lines().find(|line| is_named(line, "host"));
         line.map_or(&[], |line| line["host:".len()..].trim_ascii())
+    }
+
+    /// The same hint for the request that a cache has made of the client's.
+    pub(crate) fn rewritten(&self, target: &[u8], headers: &HeaderMap) -> Self {
+        let mut headers = headers.clone();
+        remove_hop_by_hop(&mut headers);
+        let head = Bytes::from(encode(
+            &Method::GET,
+            target,
+            &headers,
+            &Spellings::default(),
+        ));
+        Self {
+            names: self.names.clone(),
+            lines: head.slice(..head.len() - 2),
+        }
     }
 
     /// The client's request as it was.
@@ -190,9 +235,10 @@ pub(crate) enum Control {
     Lift {
         purge: u64,
     },
-    /// Former owners of this URL are about to miss a write.
+    /// These former owners of a URL are about to miss a write.
     Written {
         url: u64,
+        former_owners: Vec<String>,
     },
 }
 

@@ -1,5 +1,5 @@
 //! The cache's part in fill. It speaks to the real fill listener as the VCL of `hitlane cache-config`
-//! does, but gives raw objects to anyone.
+//! does, but gives raw objects to anyone, and turns to the origin by itself.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -67,6 +67,7 @@ impl Shared {
         let listener: SocketAddr = *self.fill_listener.get()?;
         let url = format!("{} {target}", asked.get(HOST)?.to_str().ok()?);
         let mut headers = HeaderMap::from_iter([(HEADER, asked.get(HEADER)?.clone())]);
+        headers.insert("hitlane-fill-target", target.try_into().ok()?);
         headers.insert("hitlane-fill-url", url.try_into().ok()?);
         headers.insert(
             "hitlane-fill-cache",

@@ -16,6 +16,7 @@ sub vcl_recv {
   # As Magento's has it.
   if (req.restarts > 0) {
     set req.hash_always_miss = true;
+    set req.url = "/fallback";
   }
   if (req.method == "PURGE" && req.http.xkey) {
     return (synth(200, "Purged " + xkey.purge(req.http.xkey)));
@@ -36,6 +37,9 @@ sub vcl_recv {
   unset req.http.X-Group;
   if (req.http.Cookie ~ "group=") {
     set req.http.X-Group = regsub(req.http.Cookie, ".*group=(\w+).*", "\1");
+  }
+  if (req.url ~ "^/split") {
+    set req.http.Accept-Language = std.integer(real=std.random(0, 2));
   }
   if (req.url !~ "^/personal") {
     unset req.http.Cookie;
@@ -65,12 +69,19 @@ sub vcl_backend_response {
     set beresp.ttl = 1s;
     set beresp.grace = 1h;
   }
+  if (bereq.is_bgfetch && beresp.status >= 500) {
+    return (abandon);
+  }
   if (bereq.method == "PUT") {
     std.ban("obj.http.X-Url == " + bereq.url);
   }
 }
 
 sub vcl_deliver {
+  if (req.url ~ "^/moved" && req.restarts == 0) {
+    return (restart);
+  }
+  set resp.http.X-Asked = req.url + " " + req.http.Accept-Language;
   unset resp.http.X-Url;
   unset resp.http.xkey;
   set resp.http.X-Member = server.identity;

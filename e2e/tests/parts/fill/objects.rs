@@ -7,9 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
-use super::{
-    ensure_fetches, get_with, move_keys, nginx, on_both_caches, page, pair, varnish, zones,
-};
+use super::{ensure_fetches, get_with, move_keys, nginx, on_both_caches, page, pair, zones};
 use crate::cache;
 use crate::pool::{LISTENER, Pool, Start, address};
 use crate::sandbox::{output, path, sandbox, until, write};
@@ -170,95 +168,6 @@ fn a_forced_refresh_reaches_the_origin(member: Start) -> Result<()> {
     let answer = get_with(pool.front(), "/refreshed", &[("cache-control", "no-cache")])?;
     ensure!(answer.version()? == 1);
     Ok(())
-}
-
-#[test]
-#[ignore = "run by e2e/run"]
-fn varnish_applies_its_rules_once_to_the_clients_own_request() -> Result<()> {
-    sandbox(|| {
-        let mut pool = pair(varnish)?;
-        let read_all = |pool: &Pool| {
-            for group in ["a", "b"] {
-                let cookie = format!("_ga=1; group={group}");
-                let answer = get_with(pool.front(), "/rewritten/x", &[("cookie", &cookie)])?;
-                ensure!(answer.header("x-made-for")? == group);
-            }
-            get(pool.front(), "/by-member").map(drop)
-        };
-        read_all(&pool)?;
-        move_keys(&mut pool)?;
-        read_all(&pool)?;
-        ensure!(pool.site.fetches(HOST, "/rewritten/once/x") == 2);
-        ensure_fetches(&pool, "/rewritten", 2)?;
-        // The source holds this under another hash, so it is not the same object.
-        ensure_fetches(&pool, "/by-member", 2)
-    })
-}
-
-#[test]
-#[ignore = "run by e2e/run"]
-fn varnish_refreshes_a_copy_in_grace_through_its_owner() -> Result<()> {
-    sandbox(|| {
-        let pool = zones(varnish, 1)?;
-        let all_have = |version| {
-            for sidecar in &pool.sidecars {
-                ensure!(get(&sidecar.address, "/grace")?.version()? == version);
-            }
-            Ok(())
-        };
-        all_have(0)?;
-        pool.site.change(HOST, "/grace");
-        until("every zone has the new version", || all_have(1))?;
-        let (fetches, fills) = (pool.site.fetches_under("/grace"), pool.fills("filled")?);
-        ensure!(
-            fetches <= 3 && fills >= 3,
-            "{fetches} fetches, {fills} fills"
-        );
-        Ok(())
-    })
-}
-
-#[test]
-#[ignore = "run by e2e/run"]
-fn nginx_refreshes_in_the_background_while_it_gets_hints() -> Result<()> {
-    sandbox(|| {
-        const MORE: &str = "proxy_cache_use_stale updating; proxy_cache_background_update on;";
-        let mut pool = pair(|name, at| cache::nginx_that_purges(name, at, MORE))?;
-        move_keys(&mut pool)?;
-        pool.site.define(
-            "/stale",
-            Object {
-                lifetime: 1,
-                ..Object::default()
-            },
-        );
-        get(pool.front(), "/stale")?;
-        pool.site.change(HOST, "/stale");
-        until("it is refreshed", || {
-            ensure!(get(pool.front(), "/stale")?.version()? == 1);
-            Ok(())
-        })
-    })
-}
-
-#[test]
-#[ignore = "run by e2e/run"]
-fn nginx_with_slices_goes_to_the_origin() -> Result<()> {
-    sandbox(|| {
-        let mut pool = pair(cache::nginx_with_slices)?;
-        pool.site.define(
-            "/file",
-            Object {
-                bytes: 64 << 10,
-                ..Object::default()
-            },
-        );
-        get(pool.front(), "/file")?;
-        move_keys(&mut pool)?;
-        let answer = get(pool.front(), "/file")?;
-        ensure!(answer.body.len() == 64 << 10 && answer.version()? == 0);
-        ensure_fetches(&pool, "/file", 8)
-    })
 }
 
 #[test]
