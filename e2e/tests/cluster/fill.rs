@@ -79,9 +79,7 @@ fn a_scale_out_fetches_nothing_again_and_a_pod_that_cannot_fill_is_named() -> Re
         let spec = json!({"replicas": 7, "updateStrategy": strategy, "template": template});
         s.patch("statefulsets", "varnish", &json!({ "spec": spec }))?;
         await_condition(s, "False", "No fill listener reports on varnish-6.")?;
-        let report = s
-            .kubectl(&["hitlane", "check"])
-            .unwrap_or_else(|error| format!("{error:#}"));
+        let report = crate::plugin::text(s, &["check"])?;
         ensure!(
             report.contains("varnish-6") && report.contains("hitlane.dev/fill"),
             "{report}"

@@ -25,7 +25,7 @@ fn plugin(s: &Scenario, args: &[&str]) -> Result<Command> {
     Ok(kubectl)
 }
 
-fn text(s: &Scenario, args: &[&str]) -> Result<String> {
+pub fn text(s: &Scenario, args: &[&str]) -> Result<String> {
     command::run(&mut plugin(s, args)?, "")
 }
 

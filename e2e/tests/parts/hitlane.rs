@@ -53,6 +53,10 @@ impl Local {
         ))
     }
 
+    pub fn process(&self) -> &Process {
+        &self.process
+    }
+
     /// Stops it in good order, and waits until it has gone.
     pub fn stop(&mut self) -> Result<()> {
         self.process.terminate()
@@ -80,10 +84,14 @@ pub struct Sidecar {
 impl Sidecar {
     /// Each `number` has ports of its own. Those of 0 are the examples'.
     pub fn start(number: u16, pool: &str, flags: &str) -> Result<Self> {
+        Self::with_operator("127.0.0.1:18000", number, pool, flags)
+    }
+
+    pub fn with_operator(operator: &str, number: u16, pool: &str, flags: &str) -> Result<Self> {
         let [address, admin] =
             [15080, 15079].map(|port| format!("127.0.0.1:{}", port + 10 * number));
         let mut sidecar = command(&format!(
-            "hitlane-sidecar --operator http://127.0.0.1:18000 --pool default/{pool} \
+            "hitlane-sidecar --operator http://{operator} --pool default/{pool} \
              --listen {address} --admin {admin} {flags}"
         ));
         let process = Process::start("sidecar", &mut sidecar, &admin)?;

@@ -110,6 +110,11 @@ impl Pool {
         self.set([], "")
     }
 
+    /// `hitlane local`, which has the fill listener.
+    pub fn control_plane(&self) -> Result<&Process> {
+        Ok(self.local.as_ref().context("it runs")?.process())
+    }
+
     pub fn await_log(&self, text: &str) -> Result<()> {
         until(text, || {
             ensure!(std::fs::read_to_string(path("local.log"))?.contains(text));

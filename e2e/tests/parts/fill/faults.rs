@@ -20,6 +20,7 @@ on_both_caches!(
     a_missing_listener_costs_nothing,
     a_slow_origin_is_waited_for_and_a_frozen_owner_is_not,
     a_peek_does_not_wait_for_a_fetch,
+    members_that_are_sent_through_each_other_do_not_deadlock,
 );
 
 const AT_ONCE: &str = "{fill: {}, handoff: {duration: 0s}}";
@@ -165,6 +166,52 @@ fn a_peek_does_not_wait_for_a_fetch(member: Start) -> Result<()> {
     })?;
     ensure!(pool.fills("failed")? == 0, "a peek has waited");
     ensure_fetches(&pool, "/slow", 2)
+}
+
+/// One sidecar is cut off with a table in which the other member owns everything.
+fn members_that_are_sent_through_each_other_do_not_deadlock(member: Start) -> Result<()> {
+    let mut pool = Pool::new(
+        "{fill: {}, locality: {mode: Always}, handoff: {duration: 0s}}",
+        LISTENER,
+    )?;
+    let give_all_to = |pool: &mut Pool, owner: usize| {
+        pool.set([owner], &format!("zone: z{owner}, weight: 1000000"))?;
+        pool.set([1 - owner], &format!("zone: z{}, weight: 1", 1 - owner))
+    };
+    let mut probes = 0..;
+    let mut await_through = |pool: &Pool, sidecar: &Sidecar| {
+        until("its misses go through the other zone", || {
+            let before = pool.fills("fetched")?;
+            get(
+                &sidecar.address,
+                &format!("/probe/{}", probes.next().unwrap_or(0)),
+            )?;
+            ensure!(pool.fills("fetched")? > before);
+            Ok(())
+        })
+    };
+    (0..2).try_for_each(|n| pool.run(n, member))?;
+    give_all_to(&mut pool, 0)?;
+    let link = Link::start("127.0.0.1:18001", "127.0.0.1:18000")?;
+    let cut_off = Sidecar::with_operator("127.0.0.1:18001", 1, "assets", "--zone z1")?;
+    await_through(&pool, &cut_off)?;
+    link.set(Fault::Stall(0));
+    give_all_to(&mut pool, 1)?;
+    let current = Sidecar::start(0, "assets", "--zone z0")?;
+    await_through(&pool, &current)?;
+
+    // Both members have missed before either's listener hears of it.
+    signal(pool.control_plane()?, "STOP")?;
+    together(3, |n| match [&current, &cut_off].get(n) {
+        Some(sidecar) => get_soon(&sidecar.address, "/both"),
+        None => {
+            std::thread::sleep(Duration::from_millis(300));
+            signal(pool.control_plane()?, "CONT")
+        }
+    })?;
+    ensure!(pool.site.fetches_under("/both") <= 2);
+    println!("  {} fills were given up", pool.fills("failed")?);
+    Ok(())
 }
 
 fn stock_varnish(name: &str, address: &str) -> Result<Process> {

@@ -150,7 +150,10 @@ fn hints_outlive_the_control_plane_and_the_sidecar(member: Start) -> Result<()> 
     move_keys(&mut pool)?;
     pool.sidecars.clear();
     pool.restart_control_plane()?;
-    pool.sidecars.push(Sidecar::start(0, "assets", "")?);
+    pool.sidecars
+        .push(Sidecar::start(0, "assets", "--access-log")?);
     ensure!(read_all(pool.front(), 50)?.keys().eq(["m1"]));
+    let log = std::fs::read_to_string(crate::sandbox::path("sidecar.log"))?;
+    ensure!(log.matches("result=\"fill\"").count() == 50, "{log}");
     ensure_fetches(&pool, "/objects/", 50)
 }

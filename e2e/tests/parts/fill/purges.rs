@@ -34,10 +34,12 @@ fn a_fill_under_way_does_not_outlive_a_purge(member: Start) -> Result<()> {
     together(2, |n| {
         if n == 0 {
             // It may get the old version or an error, as its request came first.
-            return Ok(drop(get(pool.front(), "/large")));
+            get(pool.front(), "/large").ok();
+            return Ok(());
         }
         until("the fill has begun", || {
-            Ok(ensure!(pool.fills("filled")? > fills))
+            ensure!(pool.fills("filled")? > fills);
+            Ok(())
         })?;
         pool.site.change(HOST, "/large");
         send(pool.front(), "PURGE", "/large", &[("host", HOST)])?;
