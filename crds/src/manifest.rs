@@ -69,14 +69,25 @@ fn known_fields(value: &Value, schema: &JSONSchemaProps, path: &str) -> Result<(
             known_fields(value, item, &format!("{path}[{index}]"))?;
         }
     }
-    let (Value::Object(fields), Some(known)) = (value, &schema.properties) else {
+    let is_map = schema.additional_properties.is_some() || path == "metadata";
+    let Some(fields) = value
+        .as_object()
+        .filter(|_| !is_map && schema.type_.as_deref() == Some("object"))
+    else {
         return Ok(());
     };
+    let known = schema.properties.clone().unwrap_or_default();
     for (name, value) in fields {
         let path = format!("{path}{}{name}", if path.is_empty() { "" } else { "." });
         match known.get(name) {
             Some(schema) => known_fields(value, schema, &path)?,
             None if matches!(path.as_str(), "apiVersion" | "kind" | "metadata") => {}
+            None if known.is_empty() => {
+                return Err(FieldError::new(
+                    path,
+                    "unknown field: this object has none, so write {}",
+                ));
+            }
             None => {
                 let known: Vec<_> = known.keys().map(String::as_str).collect();
                 let problem = format!("unknown field, expected one of {}", known.join(", "));

@@ -255,3 +255,19 @@ fn the_pools_annotation_in_every_form() {
         assert!(read(text).unwrap_err().contains(why), "{text}");
     }
 }
+
+#[test]
+fn fill_takes_no_field_that_could_be_thought_to_turn_it_off() {
+    let read = |fill| {
+        let manifest = serde_json::json!({"metadata": {"name": "a"}, "spec": {"fill": fill}});
+        hitlane_crds::parse::<hitlane_crds::ContentPool>(manifest)
+            .map_err(|error| error.to_string())
+    };
+    let pool = read(serde_json::json!({})).unwrap();
+    assert!(pool.spec.settings().unwrap().fill.is_some());
+    let error = read(serde_json::json!({"enabled": false})).unwrap_err();
+    assert!(
+        error.starts_with("spec.fill.enabled: unknown field"),
+        "{error}"
+    );
+}

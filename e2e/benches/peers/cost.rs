@@ -12,7 +12,7 @@ use crate::{
 };
 
 const KINDS: [Kind; 4] = [
-    Kind::Hitlane { fill: false },
+    Kind::Hitlane { fill: true },
     Kind::Haproxy { bounded: false },
     Kind::Nginx,
     Kind::Envoy { bounded: false },

@@ -106,7 +106,7 @@ fn varnish(files: &TempDir, address: SocketAddr, origin: SocketAddr) -> Result<P
         format!("vcl 4.1; backend origin {{ .host = \"{ip}\"; .port = \"{port}\"; }}\n{fill}"),
     )?;
     let arguments = format!(
-        "-F -j none -s malloc,512m -a {address} -f {} -n {}",
+        "-F -j none -T none -s malloc,512m -a {address} -f {} -n {}",
         vcl.display(),
         work.display()
     );

@@ -1,6 +1,6 @@
 //! Names the members that a request's member can fill from.
 
-use super::{MemberId, Route, Router, scope::Side};
+use super::{MemberId, Reason, Route, Router, scope::Side};
 use crate::{
     RequestKind,
     fill::{Hint, MAX_FORMER_OWNERS},
@@ -12,7 +12,11 @@ impl Router {
     #[inline]
     pub fn hint(&self, route: &Route, target: MemberId, failed: &[MemberId]) -> Option<Hint> {
         self.table.settings().fill.as_ref()?;
-        (route.kind != RequestKind::Write).then(|| self.sources(route, target, failed))?
+        let is_settled_owner = (route.reason, route.side) == (Reason::Owner, Side::Home)
+            && target == route.member
+            && self.table.former_lines().is_empty();
+        (route.kind != RequestKind::Write && !is_settled_owner)
+            .then(|| self.sources(route, target, failed))?
     }
 
     /// For a write, the former owners of its URL. They will not see it, so they must drop their copies.

@@ -6,7 +6,7 @@ use envoy_types::pb::envoy::config::endpoint::v3::ClusterLoadAssignment;
 use envoy_types::pb::envoy::service::load_stats::v3::LoadStatsRequest;
 use hitlane_routing::report::{Band, Flow, MemberReport};
 use hitlane_routing::settings::Group;
-use hitlane_routing::{Counts, Intervals, Member, Phase, Report, Table, TableSpec};
+use hitlane_routing::{Counts, Intervals, Member, Phase, Report, Table, TableSpec, fill};
 use hitlane_routing::{report::ContentReport, signal::Source};
 use hitlane_xds::wire::{self, HITLANE, ReceivedReport, decode_table, encode_report, encode_table};
 use proptest::collection::vec;
@@ -98,7 +98,10 @@ fn any_report() -> impl Strategy<Value = Report> {
     let member =
         (any::<String>(), prop::array::uniform9(count())).prop_map(|(name, n)| MemberReport {
             name,
-            counts: counts(n),
+            counts: Counts {
+                fills: n[0] / 2,
+                ..counts(n)
+            },
         });
     let flow = (any::<String>(), any::<u8>(), prop::array::uniform4(count())).prop_map(
         |(member, class, [sent, answered, hits, misses])| Flow {
@@ -130,7 +133,12 @@ fn any_report() -> impl Strategy<Value = Report> {
                     bytes,
                 };
                 Report {
-                    fill: Default::default(),
+                    fill: fill::Report {
+                        gives_hints: step % 2 == 0,
+                        searches: step / 2,
+                        finds: step / 3,
+                        checks: (step % 3 == 0).then(|| vec![("a".into(), step % 5 == 0)]),
+                    },
                     zone,
                     members,
                     signals,

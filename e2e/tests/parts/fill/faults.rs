@@ -210,7 +210,11 @@ fn members_that_are_sent_through_each_other_do_not_deadlock(member: Start) -> Re
         }
     })?;
     ensure!(pool.site.fetches_under("/both") <= 2);
-    println!("  {} fills were given up", pool.fills("failed")?);
+    // nginx holds no lock while it waits for the owner, so it has no circle to break.
+    let is_varnish = get(&current.address, "/both")?
+        .headers
+        .contains_key("x-varnish");
+    ensure!(!is_varnish || pool.fills("failed")? > 0, "they never met");
     Ok(())
 }
 
