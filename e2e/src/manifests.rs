@@ -115,14 +115,23 @@ pub fn origin() -> [Value; 2] {
 }
 
 /// The example's ConfigMap, Service and StatefulSet, all named `varnish`, with `mebibytes` of cache
-/// a pod, and pods that serve for `linger` seconds after they are deleted.
+/// a pod, and pods that serve for `linger` seconds after they are deleted. They are stock, with no fill.
 pub fn varnish(replicas: usize, mebibytes: u32, linger: u32) -> Result<[Value; 3]> {
     let mut objects: [Value; 3] = example("varnish/2-varnish.yaml")?
         .try_into()
         .ok()
         .context("expected three objects")?;
+    let vcl = &mut objects[0]["data"]["default.vcl"];
+    *vcl = json!(vcl.as_str().context("no VCL")?.replace("include ", "# "));
     let spec = &mut objects[2]["spec"];
     spec["replicas"] = json!(replicas);
+    spec["template"]["metadata"] = json!({"labels": {"app": "varnish"}});
+    let pod = &mut spec["template"]["spec"];
+    pod["terminationGracePeriodSeconds"] = json!(45);
+    for list in ["/volumes", "/containers/0/volumeMounts"] {
+        let list = pod.pointer_mut(list).and_then(Value::as_array_mut);
+        (list.context("no volumes")?).retain(|it| it["name"] != "fill");
+    }
     let container = &mut spec["template"]["spec"]["containers"][0];
     container["args"][1] = json!(format!("malloc,{mebibytes}m"));
     container["lifecycle"]["preStop"]["exec"]["command"][1] = json!(linger.to_string());
