@@ -6,8 +6,10 @@
 //!                        state ◄─────┘ └────── reports ──────┘
 //! ```
 
+mod changes;
 mod documents;
 mod health;
+mod journal;
 mod listen;
 mod manifests;
 mod plane;
@@ -82,7 +84,7 @@ pub struct Args {
     /// The domain under which DNS answers CONTENT-ID.POOL.NAMESPACE
     #[arg(long, value_name = "DOMAIN", default_value = dns::DEFAULT_SUFFIX, requires = "dns")]
     dns_suffix: String,
-    /// Where to keep the interval tables over restarts [default: under ~/.local/state/hitlane]
+    /// Where to keep the interval tables over restarts; queued purges go in FILE.purges [default: under ~/.local/state/hitlane]
     #[arg(long, value_name = "FILE")]
     state: Option<PathBuf>,
     /// Only check the manifests, and list the members
@@ -125,12 +127,14 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         .state
         .clone()
         .or_else(|| State::default_path(&args.files).filter(|_| !from_stdin));
+    let journals = path.as_ref().map(|it| it.with_added_extension("purges"));
     let state = path.map(State::open).transpose()?;
     let plans = state
         .as_ref()
         .map(|state| state.plans(&pools))
         .unwrap_or_default();
-    let plane = Plane::resume(pools, plans);
+    let plane = Plane::resume_with(pools, plans, journals)?;
+    plane.admit(manifests.tickets());
     let mut background = JoinSet::new();
     background.spawn(plane.clone().run());
     background.spawn(watch_health(plane.clone()));

@@ -12,6 +12,8 @@ pub const HIT_SIGNAL: &str = "HitSignal";
 pub const SETTLED: &str = "Settled";
 /// Every member that is up can fill. Only a pool with `spec.fill` has it.
 pub const FILL: &str = "Fill";
+/// No member is held back for purges that it has missed.
+pub const PURGED: &str = "Purged";
 
 /// What to do for a member that no fill listener reports on.
 pub const FILL_LISTENER_ADVICE: &str = "Give its pod the label `hitlane.dev/inject: \"true\"` and the \

@@ -24,7 +24,8 @@ pub struct ContentPoolStatus {
     pub figures: Figures,
     /// `Ready`: a member answers for keys. `Accepted`: the spec is valid. `Resolved`: the selector
     /// and port match pods, and no member is misconfigured. `HitSignal`: answers say hit or miss.
-    /// `Settled`: no handoff is under way. `Fill`, in a pool with fill: every member can fill.
+    /// `Settled`: no handoff is under way. `Purged`: no member is held back for purges that it has
+    /// missed. `Fill`, in a pool with fill: every member can fill.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
@@ -79,6 +80,9 @@ pub struct CacheServerStatus {
     /// The header by which its responses say hit or miss.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub hit_signal: Option<String>,
+    /// The purges that it has missed and is yet to get.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub queued_purges: Option<u64>,
     /// The member's traffic.
     #[serde(flatten)]
     pub figures: Figures,

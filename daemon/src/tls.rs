@@ -26,6 +26,14 @@ pub fn roots(pem: &[u8]) -> Option<RootCertStore> {
     (!roots.is_empty()).then_some(roots)
 }
 
+/// The same, or with no `pem` those of the public web.
+pub fn roots_or_public(pem: Option<&str>) -> Option<RootCertStore> {
+    match pem {
+        Some(pem) => roots(pem.as_bytes()),
+        None => Some(webpki_roots::TLS_SERVER_ROOTS.iter().cloned().collect()),
+    }
+}
+
 /// A client that trusts `roots`, and offers the ALPN `protocols`.
 pub fn client(roots: RootCertStore, protocols: &[&str]) -> Result<ClientConfig, Error> {
     let mut config = ClientConfig::builder_with_provider(crypto())

@@ -4,7 +4,7 @@
 # Stands in for the Dockerfile's base: a C library and, like that one, no shell.
 base_packages=libc6,libgcc-s1
 # Stands in for the public varnish and nginx images. Varnish brings the C compiler that it needs.
-cache_packages=varnish,nginx-light,curl
+cache_packages=varnish,nginx-light,libnginx-mod-http-cache-purge,curl
 rootfs=$cache/rootfs-$({
   echo "$base_packages $cache_packages"
   cat /etc/os-release

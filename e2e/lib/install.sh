@@ -3,6 +3,7 @@
 
 envoy=$cache/envoy-1.40.2
 cache_tests=$cache/http-cache-tests-0.4.5
+wagtail=$cache/wagtail-7.0
 
 # What the cluster and its tests need.
 install_cluster_tools() {
@@ -24,6 +25,7 @@ install_part_tools() {
   command -v npm >/dev/null || install_packages npm
   cached "$envoy" fetch_envoy
   cached "$cache_tests" fetch_cache_tests
+  cached "$wagtail" fetch_wagtail
 }
 
 install_packages() {
@@ -76,4 +78,12 @@ fetch_cache_tests() {
   say "fetching the HTTP caching test suite"
   npm install --silent --ignore-scripts --no-audit --no-fund --prefix "$1" \
     "http-cache-tests@${cache_tests##*-}"
+}
+
+# A real purge client, with only what its front-end cache module imports.
+fetch_wagtail() {
+  say "fetching Wagtail"
+  python3 -m pip install --quiet --no-deps --no-compile --root-user-action=ignore --target "$1" \
+    "wagtail==${wagtail##*-}" Django==5.2.20 asgiref==3.14.0 sqlparse==0.6.1 requests==2.34.2 \
+    urllib3==2.8.1 idna==3.22 certifi==2026.10.19.post1 charset-normalizer==3.5.3
 }

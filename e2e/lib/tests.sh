@@ -51,7 +51,7 @@ test_parts() {
   program=$(test_program parts) || return
   cd "$root/e2e" || return
   say "running the tests of real parts"
-  PATH=$bin:$envoy/bin:$PATH HITLANE_E2E_BIN=$bin \
+  PATH=$bin:$envoy/bin:$PATH HITLANE_E2E_BIN=$bin HITLANE_E2E_WAGTAIL=$wagtail \
     HITLANE_E2E_CACHE_TESTS=$cache_tests/node_modules/http-cache-tests \
     unshare --net --pid --fork --kill-child --mount-proc \
     bash -c 'ip link set lo up && "$@"; exit' - "$program" --ignored --test-threads 4 --show-output "$@"

@@ -15,6 +15,7 @@
 pub mod api;
 pub mod command;
 pub mod manifests;
+pub mod promises;
 pub mod release;
 mod scenario;
 mod stack;

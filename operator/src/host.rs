@@ -1,9 +1,9 @@
-//! The operator's answers to the xDS server: who may use which pool, and where reports go.
+//! The operator's answers to the xDS server: who may use which pool, and where reports and purges go.
 
 use std::sync::Arc;
 
-use hitlane_routing::{PoolName, Report};
-use hitlane_xds::{Denied, Grant};
+use hitlane_routing::{PoolName, Report, purge::Handover};
+use hitlane_xds::{Denied, Grant, Handed, Undelivered};
 
 use crate::{
     auth::Authenticator, clock::now, cluster::Cluster, config::Config, counters::Counters,
@@ -61,12 +61,20 @@ impl hitlane_xds::Host for Host {
         }
     }
 
+    async fn hand_over(&self, pool: &PoolName, purges: Vec<Handover>) -> Handed {
+        match self.cluster.worker(&pool.namespace, &pool.name) {
+            Some(worker) => worker.purges.hand_over(purges).await,
+            None => Err(Undelivered::Away("no replica plans the pool".into())),
+        }
+    }
+
     fn report(&self, pool: &PoolName, client: &str, report: Report) {
         if let Some(worker) = self.cluster.worker(&pool.namespace, &pool.name) {
             let recorded = worker.control.lock().record(client, &report, now());
             self.counters.report(recorded.is_ok());
-            if let Err(error) = recorded {
-                tracing::debug!(%pool, client, %error, "ignored a report");
+            match recorded {
+                Ok(()) => worker.purges.note_copies(&report.copy_fetches),
+                Err(error) => tracing::debug!(%pool, client, %error, "ignored a report"),
             }
         }
     }

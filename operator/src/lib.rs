@@ -29,6 +29,7 @@ mod metrics;
 mod operator;
 mod pod;
 mod pool;
+pub mod purges;
 mod run;
 mod store;
 mod web;

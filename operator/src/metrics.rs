@@ -6,6 +6,7 @@
 use std::{fmt, sync::atomic::AtomicU64};
 
 use hitlane_crds::{CacheServerStatus, ContentPoolStatus, Figures, Phase};
+use hitlane_routing::purge::Backlog;
 use prometheus_client::{
     encoding::text::encode,
     metrics::{
@@ -16,7 +17,7 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use crate::{lease::Role, operator::Operator, pool::round::Summary};
+use crate::{clock::now, lease::Role, operator::Operator, pool::round::Summary};
 
 type Labels = Vec<(&'static str, String)>;
 type Measure<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
@@ -71,6 +72,22 @@ const SERVER: [Measure<CacheServerStatus>; 3] = [
                     .map_or(1.0, |tuned| f64::from(tuned.percent) / 100.0),
         )
     }),
+];
+
+const QUEUES: [Measure<Vec<Backlog>>; 2] = [
+    (
+        "queued_purges",
+        "Purges that members have missed and are yet to get, summed over members",
+        |all| Some(all.iter().filter_map(|it| it.purges).sum::<u64>() as f64),
+    ),
+    (
+        "queued_purge_age_seconds",
+        "The age of the oldest of them, or 0",
+        |all| {
+            let oldest = all.iter().map(|it| it.oldest).min();
+            Some(oldest.map_or(0.0, |oldest| now().saturating_sub(oldest) as f64 / 1000.0))
+        },
+    ),
 ];
 
 const TRAFFIC: [Measure<Figures>; 4] = [
@@ -208,6 +225,17 @@ fn pools(registry: &mut Registry, summaries: &[(Labels, std::sync::Arc<Summary>)
             (status.conditions.iter())
                 .map(move |c| (with(&labels, "condition", &c.type_), &c.status))
         })
+    });
+    let queues = summaries.iter().flat_map(|(labels, summary)| {
+        [("present", false), ("absent", true)].map(|(word, is_absent)| {
+            let backlogs = summary.backlogs.values();
+            let backlogs = backlogs.filter(|it| it.is_absent == is_absent).cloned();
+            (with(labels, "members", word), backlogs.collect())
+        })
+    });
+    let queues: Vec<(Labels, Vec<Backlog>)> = queues.collect();
+    gauges(pool, &QUEUES, || {
+        queues.iter().map(|(labels, it)| (labels.clone(), it))
     });
     let server = registry.sub_registry_with_prefix("server");
     gauges(server, &SERVER, servers);

@@ -7,7 +7,10 @@ use std::{
 };
 
 use hitlane_crds::{Port, names};
+use hitlane_routing::purge::Store;
 use k8s_openapi::api::core::v1::{Container, Pod};
+
+pub mod store;
 
 /// Sidecars must have let go of a pod by the time its SIGTERM arrives.
 const STOP_MARGIN: Duration = Duration::from_secs(1);
@@ -29,6 +32,7 @@ pub struct PodFacts {
     pub containers: Vec<ContainerFacts>,
     /// The longest preStop hook of the main containers.
     longest_hook: Duration,
+    pub store: Store,
     /// The weight annotation, unparsed.
     pub weight: Option<String>,
     /// The zone annotation.
@@ -108,7 +112,7 @@ pub fn lingers(pod: &Pod, port: &Port) -> bool {
 
 impl From<Pod> for PodFacts {
     fn from(pod: Pod) -> Self {
-        let workload = workload(&pod);
+        let (workload, store) = (workload(&pod), store::of(&pod));
         let (meta, spec) = (pod.metadata, pod.spec.unwrap_or_default());
         let status = pod.status.unwrap_or_default();
         let mut annotations = meta.annotations.unwrap_or_default();
@@ -139,6 +143,7 @@ impl From<Pod> for PodFacts {
                 grace: seconds(meta.deletion_grace_period_seconds.unwrap_or(0)),
             }),
             longest_hook,
+            store,
             containers: (spec.containers.iter())
                 .map(|main| container(main, Duration::ZERO))
                 .chain(sidecars)

@@ -88,6 +88,7 @@ async fn serve(config: Arc<Config>) -> anyhow::Result<()> {
             cluster,
             counters,
             events,
+            secrets: Api::namespaced(client.clone(), &config.namespace),
         },
         role,
     ));

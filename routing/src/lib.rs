@@ -21,6 +21,7 @@ pub mod key;
 pub mod line;
 mod lyapunov;
 pub mod plan;
+pub mod purge;
 pub mod report;
 mod request;
 pub mod response;

@@ -162,4 +162,6 @@ pub struct Report {
     pub stands_for_silent_clients: bool,
     /// Empty unless the pool has fill.
     pub fill: fill::Report,
+    /// When members were fetching copies for it.
+    pub copy_fetches: Vec<crate::purge::CopyFetch>,
 }

@@ -16,7 +16,7 @@ use rand::{SeedableRng, rngs::Xoshiro256PlusPlus};
 
 use crate::{
     Counts, Key, Millis, Report, Request, Response, Table, Verdict, budget::Budget, fill,
-    request::Recourse, settings::Strategy, signal::Learner,
+    purge::CopyFetches, request::Recourse, settings::Strategy, signal::Learner,
 };
 
 mod demand;
@@ -71,6 +71,7 @@ pub struct Router {
     /// What is to be reported of fill.
     pub(crate) fill: fill::Report,
     pub(crate) stale_copies: fill::StaleCopies,
+    copy_fetches: CopyFetches,
     /// When a member last gave a response that was no server error.
     last_served: Option<Millis>,
     /// The turn and the time of the last request.
@@ -97,6 +98,7 @@ impl Router {
             totals: FailoverTotals::default(),
             fill: empty_fill_report(),
             stale_copies: fill::StaleCopies::default(),
+            copy_fetches: CopyFetches::default(),
             last_served: None,
             turn: Turn::default(),
             now: 0,
@@ -213,6 +215,19 @@ impl Router {
     pub fn purged(&mut self) {
         self.versions.purge(self.turn);
         self.fetches.purge(self.turn);
+    }
+
+    /// Takes in a miss that `member` took from `began` to `now` to fetch and send. If that made a
+    /// copy, it may have undone a purge.
+    pub fn fetched(&mut self, route: &Route, member: MemberId, began: Millis, now: Millis) {
+        if member != route.home && route.kind != RequestKind::Write {
+            self.copy_fetches.note(member, began, now);
+        }
+    }
+
+    /// [`Report::copy_fetches`], for a report that is sent `now`.
+    pub fn take_copy_fetches(&mut self, now: Millis) -> Vec<crate::purge::CopyFetch> {
+        self.copy_fetches.take(&self.table, now)
     }
 
     /// The next usable candidate for a request that the members in `tried` did not answer.

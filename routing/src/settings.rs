@@ -349,6 +349,15 @@ pub struct Purge {
     pub methods: Vec<String>,
     /// How long all members together may take.
     pub timeout: Duration,
+    /// Prefixes of the paths that purge, whatever the method.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub paths: Vec<String>,
+    /// Statuses that mean "not held", beside 404 and 412.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub not_held: Vec<u16>,
+    /// Whether a purge that is queued for some member gets a 202, and not a 502.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub accept_queued: bool,
 }
 
 impl Default for Purge {
@@ -356,6 +365,9 @@ impl Default for Purge {
         Self {
             methods: Vec::new(),
             timeout: Duration::from_secs(5),
+            paths: Vec::new(),
+            not_held: Vec::new(),
+            accept_queued: false,
         }
     }
 }
@@ -364,6 +376,13 @@ impl Purge {
     /// Whether requests with this method go to every member.
     pub fn covers(&self, method: &str) -> bool {
         matches!(method, "PURGE" | "BAN") || self.methods.iter().any(|named| named == method)
+    }
+
+    /// Whether a request does, by its method or its path.
+    #[inline]
+    pub fn covers_request(&self, method: &str, target: &str) -> bool {
+        self.covers(method)
+            || (!self.paths.is_empty() && crate::purge::has_prefix(target, &self.paths))
     }
 }
 

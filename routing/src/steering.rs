@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Millis, fill};
+use crate::{Millis, fill, purge};
 
 mod advisor;
 mod meter;
@@ -40,6 +40,9 @@ pub struct Steering {
     /// The plan's [`crate::Plan::fill`].
     #[serde(skip_serializing_if = "fill::State::is_empty")]
     pub fill: fill::State,
+    /// Who owes purges.
+    #[serde(skip_serializing_if = "purge::State::is_empty")]
+    pub purges: purge::State,
 }
 
 fn is_zero(time: &Millis) -> bool {

@@ -1,8 +1,9 @@
-//! Keeps a proxy in step with the operator: tables in, reports out.
+//! Keeps a proxy in step with the operator: tables in, reports and purges out.
 
 use std::sync::Arc;
 
-use hitlane_xds::{ClientConfig, Subscription};
+use hitlane_xds::{ClientConfig, PurgeClient, Subscription};
+use tokio::sync::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::proxy::Proxy;
@@ -23,6 +24,11 @@ impl Follower {
 impl Proxy {
     /// Subscribes to this proxy's pool.
     pub fn follow(&self, config: ClientConfig) -> Follower {
+        let journal = Arc::new(Mutex::new(PurgeClient::new(config.clone(), self.pool())));
+        self.hand_purges_to(move |purges| {
+            let journal = journal.clone();
+            async move { journal.lock().await.hand_over(&purges).await }
+        });
         let reporter = self.clone();
         let subscription =
             hitlane_xds::subscribe(config, self.pool().clone(), move || reporter.take_report());

@@ -5,6 +5,7 @@ pub(crate) mod envoy;
 mod fences;
 pub(crate) mod picker;
 mod purge;
+mod purge_summary;
 pub(crate) mod refusals;
 pub(crate) mod request;
 pub(crate) mod tunnel;

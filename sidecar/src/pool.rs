@@ -1,6 +1,7 @@
 //! One pool's state, which all its requests share.
 
 pub(crate) mod checkup;
+pub(crate) mod courier;
 pub(crate) mod export;
 pub(crate) mod metrics;
 pub(crate) mod options;

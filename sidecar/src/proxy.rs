@@ -1,8 +1,12 @@
 //! The public face of one pool's proxy.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Instant,
+};
 
-use hitlane_routing::{PoolName, Report, Table};
+use hitlane_routing::{PoolName, Report, Table, purge::Handover};
+use hitlane_xds::Handed;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
@@ -46,7 +50,18 @@ impl Proxy {
             report.fill.checks = Some(checks.lock().clone().into_iter().collect());
             return report;
         }
-        (self.0.routing()).map_or_else(Report::default, |mut it| it.router.take_report())
+        (self.0.routing()).map_or_else(Report::default, |mut it| Report {
+            copy_fetches: it.router.take_copy_fetches(self.0.clock(Instant::now())),
+            ..it.router.take_report()
+        })
+    }
+
+    /// Gives it a way to the operator's journal, as [`Self::follow`] does. With none, no purge is queued.
+    pub fn hand_purges_to<F>(&self, journal: impl Fn(Vec<Handover>) -> F + Send + Sync + 'static)
+    where
+        F: Future<Output = Handed> + Send + 'static,
+    {
+        (self.0.courier).connect(Arc::new(move |purges| Box::pin(journal(purges))));
     }
 
     /// Fails readiness and asks clients to close their connections, but keeps serving.

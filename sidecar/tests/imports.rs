@@ -29,7 +29,7 @@ fn read(folder: &Path, module: &str, modules: &mut BTreeMap<String, String>) {
         .map(|entry| entry.unwrap().path())
     {
         let name = match path.file_stem().unwrap().to_str().unwrap() {
-            "tests" | "main" => continue,
+            "tests" | "fixtures" | "main" => continue,
             "lib" => module.to_owned(),
             stem => format!("{module}::{stem}"),
         };

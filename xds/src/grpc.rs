@@ -14,6 +14,7 @@ use tonic::{Code, Status};
 pub const ADS: &str =
     "/envoy.service.discovery.v3.AggregatedDiscoveryService/StreamAggregatedResources";
 pub const LRS: &str = "/envoy.service.load_stats.v3.LoadReportingService/StreamLoadStats";
+pub const PURGES: &str = "/hitlane.v1.Purges/HandOver";
 pub const CONTENT_TYPE: &str = "application/grpc";
 
 /// A compression flag and a big-endian length.

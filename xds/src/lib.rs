@@ -5,6 +5,7 @@
 //!  Host::report    ◄── LRS: one report an interval         ◄── subscribe()
 //!        ▲
 //!        └── LRS, from each follower replica (Server::relay_to)
+//!  Host::hand_over ◄── purges, through a follower likewise ◄── PurgeClient
 //! ```
 //!
 //! A pool's whole table, settings included, travels in one `ClusterLoadAssignment`, so no client
@@ -17,7 +18,10 @@ pub mod wire;
 
 use std::time::Duration;
 
-pub use client::{Ca, ClientConfig, ConfigError, OperatorUrl, State, Subscription, subscribe};
+pub use client::{
+    Ca, ClientConfig, ConfigError, Handed, OperatorUrl, PurgeClient, State, Subscription,
+    Undelivered, subscribe,
+};
 pub use hitlane_daemon::tls::crypto;
 pub use server::{Denied, Grant, Host, Server, ServerStats};
 

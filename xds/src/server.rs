@@ -5,6 +5,7 @@ mod ads;
 mod connection;
 mod host;
 mod lrs;
+mod purges;
 mod relay;
 mod tables;
 

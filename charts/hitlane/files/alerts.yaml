@@ -58,7 +58,13 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: A purge did not reach every member of {{ $labels.pool }}.
-          description: A stale copy may remain. Repeat the purge once the member is back.
+          description: Unless hitlane_sidecar_queued_purges_total rose as much, a stale copy may remain. Repeat the purge.
+      - alert: HitlanePurgesQueued
+        expr: max by (pool) (hitlane_pool_queued_purge_age_seconds{members="present"}) > 300
+        labels: {severity: warning}
+        annotations:
+          summary: A member of {{ $labels.pool }} has owed purges for {{ $value | humanizeDuration }}.
+          description: It is held back until it has had them. kubectl hitlane status says why it has not.
       - alert: HitlaneTableStale
         expr: max by (pool) (hitlane_sidecar_table_age_seconds) > 120
         for: 2m

@@ -297,6 +297,9 @@ spec:
                   timeout: 5s
                 description: Which requests go to every member.
                 properties:
+                  acceptQueued:
+                    description: Respond with 202, and not 502, to a purge that is queued for a member and failed on none.
+                    type: boolean
                   methods:
                     description: Methods that purge, beside `PURGE` and `BAN`.
                     items:
@@ -308,6 +311,25 @@ spec:
                     x-kubernetes-validations:
                     - message: GET, HEAD and CONNECT cannot purge
                       rule: self.all(method, !(method in ['GET', 'HEAD', 'CONNECT']))
+                  notHeld:
+                    description: Statuses by which your caches say that they did not hold the object, beside 404 and 412.
+                    items:
+                      format: int32
+                      maximum: 599.0
+                      minimum: 300.0
+                      type: integer
+                    maxItems: 64
+                    type: array
+                  paths:
+                    description: Prefixes of the paths that purge, whatever the method, such as `/purge/`.
+                    items:
+                      maxLength: 256
+                      type: string
+                    maxItems: 64
+                    type: array
+                    x-kubernetes-validations:
+                    - message: must be prefixes such as /purge/, of letters, digits, -._~ and single slashes
+                      rule: self.all(path, path.matches('^(/[-._~0-9A-Za-z]+)+/?$') && !path.matches('/[.][.]?(/|$)'))
                   timeout:
                     default: 5s
                     description: How long all members together may take.
@@ -667,7 +689,7 @@ spec:
                 minimum: 0.0
                 type: integer
               conditions:
-                description: '`Ready`: a member answers for keys. `Accepted`: the spec is valid. `Resolved`: the selector and port match pods, and no member is misconfigured. `HitSignal`: answers say hit or miss. `Settled`: no handoff is under way. `Fill`, in a pool with fill: every member can fill.'
+                description: '`Ready`: a member answers for keys. `Accepted`: the spec is valid. `Resolved`: the selector and port match pods, and no member is misconfigured. `HitSignal`: answers say hit or miss. `Settled`: no handoff is under way. `Purged`: no member is held back for purges that it has missed. `Fill`, in a pool with fill: every member can fill.'
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -1067,6 +1089,12 @@ spec:
                 description: How much of its handoff is done, such as `40%`.
                 nullable: true
                 type: string
+              queuedPurges:
+                description: The purges that it has missed and is yet to get.
+                format: int64
+                minimum: 0.0
+                nullable: true
+                type: integer
               requestRate:
                 default: 0.0
                 description: Requests a second, over the last 20 seconds.

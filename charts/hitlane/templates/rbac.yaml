@@ -55,14 +55,15 @@ metadata:
   namespace: {{ .Release.Namespace | quote }}
   labels: {{- include "hitlane.labels" . | nindent 4 }}
 rules:
-  # RBAC cannot limit `create` to a name.
+  # The journals of purges. RBAC can limit these neither to a label nor to the start of a name.
   - apiGroups: [""]
     resources: [secrets]
-    verbs: [create]
+    verbs: [list, create, update, delete]
   - apiGroups: [""]
     resources: [secrets]
     resourceNames: [hitlane-ca]
-    verbs: [list, watch, update]
+    verbs: [watch]
+  # RBAC cannot limit `create` to a name.
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
     verbs: [create]

@@ -85,6 +85,20 @@ impl Health {
         self.mark(members, |outage| outage.failures >= FAILURES, serves)
     }
 
+    /// `members` as they are, even if that is all down.
+    pub fn as_probed(&self, members: &[MemberSpec]) -> Vec<MemberSpec> {
+        let is_failing = |address| {
+            self.0
+                .get(address)
+                .is_some_and(|it| it.failures >= FAILURES)
+        };
+        let probed = members.iter().map(|member| MemberSpec {
+            ready: !member.address.as_ref().is_some_and(is_failing),
+            ..member.clone()
+        });
+        probed.collect()
+    }
+
     /// If that would leave nobody who `serves`, none is marked: the fault may be on this machine,
     /// and clients that cannot connect either will say so.
     fn mark(

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use anyhow::{Context, anyhow, bail, ensure};
-use hitlane_crds::{CacheServer, ContentPool};
+use hitlane_crds::{CacheServer, ContentPool, names::ADMIT_ANNOTATION};
 use hitlane_routing::address::is_dns_name;
 use hitlane_routing::table::MAX_MEMBERS;
 use hitlane_routing::{MemberSpec, PoolName, Settings};
@@ -99,6 +99,17 @@ impl Manifests {
             .iter()
             .map(|(place, pool)| pool.spec.settings().context(place.clone()))
             .collect()
+    }
+
+    /// Each pool's annotation for letting in members that owe purges.
+    pub(super) fn tickets(&self) -> BTreeMap<PoolName, String> {
+        let annotated = self.pools.iter().filter_map(|(_, pool)| {
+            Some((
+                pool.pool_name(),
+                pool.annotations().get(ADMIT_ANNOTATION)?.clone(),
+            ))
+        });
+        annotated.collect()
     }
 
     /// The pool that comes first in the files.

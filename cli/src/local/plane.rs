@@ -1,20 +1,29 @@
 //! The operator's job without Kubernetes: members and reports in, tables out.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use hitlane_routing::control::Stats;
-use hitlane_routing::fill::Lack;
 use hitlane_routing::plan::Evidence;
-use hitlane_routing::{Control, Millis, Phase, Plan, PoolName, Report, Table, TableSpec, millis};
+use hitlane_routing::purge::{Cache, Handover, Store};
+use hitlane_routing::{
+    Control, MemberSpec, Millis, Plan, PoolName, Report, Table, TableSpec, millis,
+};
 use hitlane_sidecar::{FillListener, Proxy};
-use hitlane_xds::{Denied, Grant, Host, Server};
-use tokio::time::MissedTickBehavior;
+use hitlane_xds::{Denied, Grant, Handed, Host, Server, Undelivered};
+use tokio::sync::Notify;
+use tokio::time::{MissedTickBehavior, sleep};
 use tracing::{error, info, warn};
 
+use super::changes::{log_changes, log_lacks};
 use super::health::Health;
+use super::journal::Journal;
 use super::{Pool, Pools};
+
+/// The shortest time between two tables that purges cause.
+const MIN_GAP: Duration = Duration::from_millis(50);
 
 /// Plans some pools with routing's [`Control`], and publishes their tables on an xDS server.
 #[derive(Clone)]
@@ -22,12 +31,15 @@ pub struct Plane {
     live_pools: Arc<LivePools>,
     server: Server,
     fill: Arc<OnceLock<FillListener>>,
+    /// The folder for the journals of purges.
+    journals: Option<PathBuf>,
+    /// Signalled when a journal has news for a table.
+    wake: Arc<Notify>,
 }
 
 #[derive(Default)]
 struct LivePools(Mutex<BTreeMap<PoolName, Live>>);
 
-#[derive(Default)]
 struct Live {
     pool: Pool,
     control: Control,
@@ -37,6 +49,9 @@ struct Live {
     proxies: Vec<Proxy>,
     /// Set once the pool has been there with fill.
     fill_key: Option<String>,
+    journal: Journal,
+    /// The pool's annotation for letting members in.
+    tickets: String,
 }
 
 impl Plane {
@@ -47,23 +62,72 @@ impl Plane {
 
     /// Carries on from the `plans` of an earlier run.
     pub fn resume(pools: Pools, plans: BTreeMap<PoolName, Plan>) -> Self {
-        let resumed = plans.into_iter().map(|(name, plan)| {
-            (
-                name,
-                Live {
-                    plan,
-                    ..Live::default()
-                },
-            )
-        });
-        let live_pools = Arc::new(LivePools(Mutex::new(resumed.collect())));
-        let plane = Self {
+        let plane = Self::empty(None);
+        plane.start(pools, plans);
+        plane
+    }
+
+    /// The same, with the journals of purges that it kept in the folder `journals`.
+    pub(super) fn resume_with(
+        pools: Pools,
+        plans: BTreeMap<PoolName, Plan>,
+        journals: Option<PathBuf>,
+    ) -> anyhow::Result<Self> {
+        let plane = Self::empty(journals);
+        (pools.keys()).try_for_each(|name| plane.journal(name).open())?;
+        plane.start(pools, plans);
+        Ok(plane)
+    }
+
+    fn empty(journals: Option<PathBuf>) -> Self {
+        let live_pools = Arc::<LivePools>::default();
+        Self {
             server: Server::new(live_pools.clone()),
             live_pools,
             fill: Arc::default(),
-        };
-        plane.apply(pools);
-        plane
+            journals,
+            wake: Arc::default(),
+        }
+    }
+
+    fn start(&self, pools: Pools, plans: BTreeMap<PoolName, Plan>) {
+        for (name, plan) in plans {
+            let live = Live {
+                plan,
+                ..self.live(&name)
+            };
+            self.live_pools.lock().insert(name, live);
+        }
+        self.apply(pools);
+    }
+
+    fn journal(&self, name: &PoolName) -> Journal {
+        Journal::new(self.journals.as_deref(), name, self.wake.clone())
+    }
+
+    fn live(&self, name: &PoolName) -> Live {
+        let journal = self.journal(name);
+        if let Err(error) = journal.open() {
+            error!(pool = %name, "{error:#}");
+        }
+        Live {
+            pool: Pool::default(),
+            control: Control::default(),
+            plan: Plan::default(),
+            health: Health::default(),
+            proxies: Vec::from_iter(self.fill.get().map(|fill| fill.add(name.clone()))),
+            fill_key: None,
+            journal,
+            tickets: String::new(),
+        }
+    }
+
+    /// Takes in each pool's annotation for letting members in.
+    pub(super) fn admit(&self, mut tickets: BTreeMap<PoolName, String>) {
+        for (name, live) in self.live_pools.lock().iter_mut() {
+            live.tickets = tickets.remove(name).unwrap_or_default();
+        }
+        self.wake.notify_one();
     }
 
     /// Replaces the pools. Members that stay keep their keys, and the rest are handed off.
@@ -74,19 +138,21 @@ impl Plane {
             self.fill.get().inspect(|fill| fill.remove(&name));
         }
         for (name, pool) in pools {
-            let live = live_pools.entry(name.clone()).or_insert_with(|| Live {
-                proxies: Vec::from_iter(self.fill.get().map(|fill| fill.add(name.clone()))),
-                ..Live::default()
-            });
+            let live = (live_pools.entry(name.clone())).or_insert_with(|| self.live(&name));
             live.pool = pool;
             self.reconcile(&name, live);
         }
     }
 
-    /// Gives a proxy in this process its pool's tables, and takes its reports, for as long as the pool exists.
+    /// Gives a proxy in this process its pool's tables, and takes its reports and purges, for as long as the pool exists.
     pub fn attach(&self, proxy: &Proxy) {
         if let Some(live) = self.live_pools.lock().get_mut(proxy.pool()) {
             live.proxies.push(proxy.clone());
+            let keeper = live.journal.keeper.clone();
+            proxy.hand_purges_to(move |purges| {
+                let keeper = keeper.clone();
+                async move { keeper.hand_over(purges).await }
+            });
             self.server
                 .table(proxy.pool())
                 .inspect(|table| hand(table, proxy));
@@ -102,18 +168,17 @@ impl Plane {
         fillers
     }
 
-    /// Whether a fill listener has found a member to be configured.
-    pub fn can_fill(&self, pool: &PoolName, member: &str) -> bool {
-        (self.live_pools.lock().get(pool)).is_some_and(|live| live.control.can_fill(member))
-    }
-
-    /// Plans once a second, for ever.
+    /// Plans once a second, and keeps the journals of purges, for ever.
     pub async fn run(self) {
         let mut seconds = tokio::time::interval(Duration::from_secs(1));
         seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
-            seconds.tick().await;
+            tokio::select! {
+                _ = seconds.tick() => {}
+                () = self.wake.notified() => sleep(MIN_GAP).await,
+            }
             for (name, live) in self.live_pools.lock().iter_mut() {
+                live.journal.start();
                 self.reconcile(name, live);
             }
         }
@@ -162,21 +227,33 @@ impl Plane {
     }
 
     fn reconcile(&self, name: &PoolName, live: &mut Live) {
-        for (number, proxy) in live.proxies.iter().enumerate() {
-            record(
-                &mut live.control,
-                name,
-                &format!("hitlane-local-{number}"),
-                &proxy.take_report(),
-            );
+        let reports: Vec<_> = live.proxies.iter().map(Proxy::take_report).collect();
+        for (number, report) in reports.iter().enumerate() {
+            record(live, name, &format!("hitlane-local-{number}"), report);
         }
         let (members, settings, now) = (&live.pool.members, &live.pool.settings, now());
+        let last = self.server.table(name);
+        let published = last.as_ref().map(|it| it.spec().steering.purges.clone());
+        let probed = live.health.as_probed(members);
+        let caches = probed.iter().map(|spec| Cache {
+            spec,
+            store: Store::Unknown,
+        });
+        let (caches, published) = (caches.collect(), published.unwrap_or_default());
+        let holds =
+            (live.journal.keeper).follow((caches, &|_| false), settings, &live.tickets, &published);
+        let hold = |mut members: Vec<MemberSpec>| {
+            (members.iter_mut())
+                .for_each(|it| it.ready &= !holds.state.held.contains_key(&it.name));
+            members
+        };
         // With fill a member returns at once either way, and its stand-ins must be on record.
         let planned = match settings.fill {
-            Some(_) => live.health.for_table(members, &live.plan),
+            Some(_) => hold(live.health.for_table(members, &live.plan)),
             None => live.health.for_plan(members, now),
         };
-        let outcome = live.control.reconcile(&live.plan, &planned, settings, now);
+        let mut outcome = live.control.reconcile(&live.plan, &planned, settings, now);
+        outcome.steering.purges = holds.state.clone();
         log_lacks(name, &live.plan, &outcome.plan);
         let mut settings = settings.clone();
         if let Some(fill) = &mut settings.fill {
@@ -188,7 +265,7 @@ impl Plane {
             info!(pool = %name, member = %step.member, "weight tuned from {from}% to {to}%: it has {misses}% of the pool's misses for its weight");
         }
         live.plan = outcome.plan;
-        let members = live.health.for_table(members, &live.plan);
+        let members = hold(live.health.for_table(members, &live.plan));
         let spec = TableSpec::assemble(
             name.clone(),
             &live.plan,
@@ -196,9 +273,8 @@ impl Plane {
             settings,
             outcome.steering,
         );
-        let last = self.server.table(name);
         if last.as_ref().is_some_and(|last| *last.spec() == spec) {
-            return;
+            return live.journal.keeper.published();
         }
         match Table::new(spec) {
             Ok(table) => {
@@ -206,15 +282,17 @@ impl Plane {
                 let table = Arc::new(table);
                 live.proxies.iter().for_each(|proxy| hand(&table, proxy));
                 self.server.publish(name, table);
+                live.journal.keeper.published();
             }
             Err(error) => error!(pool = %name, "keeping the last good table: {error}"),
         }
     }
 }
 
-fn record(control: &mut Control, pool: &PoolName, client: &str, report: &Report) {
-    if let Err(error) = control.record(client, report, now()) {
-        warn!(%pool, client, "ignoring a report: {error}");
+fn record(live: &mut Live, pool: &PoolName, client: &str, report: &Report) {
+    match live.control.record(client, report, now()) {
+        Ok(()) => live.journal.keeper.note_copies(&report.copy_fetches),
+        Err(error) => warn!(%pool, client, "ignoring a report: {error}"),
     }
 }
 
@@ -229,46 +307,6 @@ pub(super) fn settled(plan: &Plan, pool: &Pool) -> Plan {
     plan.next(&pool.members, &pool.settings, Evidence::Finish, now())
 }
 
-fn log_lacks(pool: &PoolName, before: &Plan, after: &Plan) {
-    let lacks = after.fill.lacks.iter();
-    for (member, lack) in lacks.filter(|(name, lack)| before.fill.lacks.get(*name) != Some(lack)) {
-        // A listener names the members that lack their configuration itself.
-        if *lack == Lack::Listener {
-            warn!(%pool, "member {member} cannot fill: no fill listener runs on its machine");
-        }
-    }
-}
-
-fn log_changes(last: Option<&Table>, table: &Table) {
-    let pool = &table.spec().pool;
-    let Some(last) = last else {
-        return info!(%pool, members = table.members().len(), "planned");
-    };
-    let states = |table: &Table| -> HashMap<String, &str> {
-        let state = |member: &hitlane_routing::Member| match member.phase {
-            Phase::Warming => "warming",
-            Phase::Active => "active",
-            Phase::Draining if member.intervals.is_empty() => "drained",
-            Phase::Draining => "draining",
-            Phase::Down => "down",
-        };
-        table
-            .members()
-            .iter()
-            .map(|member| (member.name.clone(), state(member)))
-            .collect()
-    };
-    let mut before = states(last);
-    for (member, state) in states(table) {
-        if before.remove(&member) != Some(state) {
-            info!(%pool, "member {member} is {state}");
-        }
-    }
-    for member in before.keys() {
-        info!(%pool, "member {member} is gone");
-    }
-}
-
 impl LivePools {
     fn lock(&self) -> MutexGuard<'_, BTreeMap<PoolName, Live>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
@@ -281,9 +319,18 @@ impl Host for LivePools {
         Ok(Grant::default())
     }
 
+    async fn hand_over(&self, pool: &PoolName, purges: Vec<Handover>) -> Handed {
+        let keeper = self
+            .lock()
+            .get(pool)
+            .map(|live| live.journal.keeper.clone());
+        let keeper = keeper.ok_or_else(|| Undelivered::Away(format!("there is no pool {pool}")))?;
+        keeper.hand_over(purges).await
+    }
+
     fn report(&self, pool: &PoolName, client: &str, report: Report) {
         if let Some(live) = self.lock().get_mut(pool) {
-            record(&mut live.control, pool, client, &report);
+            record(live, pool, client, &report);
         }
     }
 

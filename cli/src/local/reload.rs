@@ -68,12 +68,13 @@ pub(super) async fn follow(
         let loaded = sources.and_then(|sources| {
             let manifests = Manifests::parse(&sources)?;
             refuse_emptied(&sources, &in_force)?;
-            Ok((load(&manifests, &served)?, sources))
+            Ok((load(&manifests, &served)?, manifests.tickets(), sources))
         });
         match loaded {
-            Ok((pools, sources)) => {
+            Ok((pools, tickets, sources)) => {
                 in_force = sources;
                 plane.apply(pools);
+                plane.admit(tickets);
                 info!("reloaded");
             }
             Err(error) => error!("keeping the last good manifests: {error:#}"),

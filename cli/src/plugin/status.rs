@@ -236,6 +236,9 @@ impl Member {
             .progress
             .as_ref()
             .map(|done| format!(" {}", printable(done)));
+        let queued = status
+            .queued_purges
+            .map(|count| format!("purges queued: {count}; "));
         let tuned = status.tuned.map(|tuned| format!(" x {}%", tuned.percent));
         [
             self.index.map(line::mark).unwrap_or_default(),
@@ -247,7 +250,7 @@ impl Member {
             format!("{:.0}", status.figures.request_rate),
             or_dash(&status.address),
             or_dash(&status.zone),
-            printable(status.message.as_deref().unwrap_or_default()),
+            queued.unwrap_or_default() + &printable(status.message.as_deref().unwrap_or_default()),
         ]
     }
 }

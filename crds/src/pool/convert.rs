@@ -41,6 +41,9 @@ impl ContentPoolSpec {
             signal: signal(&self.signal)?,
             purge: settings::Purge {
                 methods: self.purge.methods.clone(),
+                paths: self.purge.paths.clone(),
+                not_held: self.purge.not_held.clone(),
+                accept_queued: self.purge.accept_queued,
                 timeout: self.purge.timeout.parse("spec.purge.timeout")?,
             },
             timeouts: settings::Timeouts {

@@ -44,7 +44,7 @@ pub enum SignalSource {
 
 /// Which requests go to every member.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(default)]
+#[serde(default, rename_all = "camelCase")]
 pub struct Purge {
     /// Methods that purge, beside `PURGE` and `BAN`.
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -54,6 +54,21 @@ pub struct Purge {
         "message": "GET, HEAD and CONNECT cannot purge",
     }]))]
     pub methods: Vec<String>,
+    /// Prefixes of the paths that purge, whatever the method, such as `/purge/`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 64), inner(length(max = 256)))]
+    #[schemars(extend("x-kubernetes-validations" = [{
+        "rule": "self.all(path, path.matches('^(/[-._~0-9A-Za-z]+)+/?$') && !path.matches('/[.][.]?(/|$)'))",
+        "message": "must be prefixes such as /purge/, of letters, digits, -._~ and single slashes",
+    }]))]
+    pub paths: Vec<String>,
+    /// Statuses by which your caches say that they did not hold the object, beside 404 and 412.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 64), inner(range(min = 300, max = 599)))]
+    pub not_held: Vec<u16>,
+    /// Respond with 202, and not 502, to a purge that is queued for a member and failed on none.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub accept_queued: bool,
     /// How long all members together may take.
     pub timeout: Span,
 }
@@ -62,6 +77,9 @@ impl Default for Purge {
     fn default() -> Self {
         Self {
             methods: Vec::new(),
+            paths: Vec::new(),
+            not_held: Vec::new(),
+            accept_queued: false,
             timeout: "5s".into(),
         }
     }

@@ -41,7 +41,7 @@ fn every_setting_arrives() {
         handoff: {duration: 0s}, retry: {on: [502], 'true': [503]},
         locality: {mode: Popular, homeZone: a, window: 1.5h}, signal: {header: X-Hit},
         weights: {tuning: {interval: 2s, minPercent: 50, maxPercent: 150}},
-        purge: {methods: [REFRESH], timeout: 3s}, timeouts: {connect: 4ms, silence: 5s, response: 6s, tunnel: 7s},
+        purge: {paths: [/purge/], notHeld: [410], acceptQueued: true, methods: [REFRESH], timeout: 3s}, timeouts: {connect: 4ms, silence: 5s, response: 6s, tunnel: 7s},
         origin: {url: 'https://[fd00::1]/'}, tls: {serverName: cache.test}, serverHeader: false";
     let seconds = Duration::from_secs;
     let expected = Settings {
@@ -82,6 +82,9 @@ fn every_setting_arrives() {
         }),
         signal: routing::Signal::Header("X-Hit".into()),
         purge: routing::Purge {
+            paths: vec!["/purge/".into()],
+            not_held: vec![410],
+            accept_queued: true,
             methods: vec!["REFRESH".into()],
             timeout: seconds(3),
         },

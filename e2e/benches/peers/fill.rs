@@ -1,7 +1,6 @@
 //! What a hint and a fill add to a request, on two real Varnishes with an origin that takes no time.
 
 use std::{
-    fs,
     net::SocketAddr,
     time::{Duration, Instant},
 };
@@ -12,9 +11,9 @@ use tempfile::TempDir;
 
 use crate::{
     members::Members,
-    process::{self, LOAD_CORE, Process},
-    proxy::{FILL_LISTENER, Kind, Member, Proxy},
-    table,
+    process,
+    proxy::{Kind, Member, Proxy},
+    table, varnish,
 };
 
 const ROUNDS: usize = 7;
@@ -53,8 +52,8 @@ async fn round(origin: SocketAddr, folder: &str, count: usize) -> Result<[Cost; 
     let files = TempDir::new()?;
     let addresses = [process::free_address()?, process::free_address()?];
     let caches = [
-        varnish(&files, addresses[0], origin)?,
-        varnish(&files, addresses[1], origin)?,
+        varnish::start(&files, addresses[0], origin)?,
+        varnish::start(&files, addresses[1], origin)?,
     ];
     let members = |serving| {
         addresses.map(|address| Member {
@@ -90,27 +89,4 @@ async fn round(origin: SocketAddr, folder: &str, count: usize) -> Result<[Cost; 
         copy.headers
     );
     Ok([miss, hit, fill, hinted_hit, measure("b").await?])
-}
-
-fn varnish(files: &TempDir, address: SocketAddr, origin: SocketAddr) -> Result<Process> {
-    let arguments = ["cache-config", "varnish", "--fill", FILL_LISTENER];
-    let fill = Process::start_piped(LOAD_CORE, "hitlane", &arguments)?.output()?;
-    let (ip, port, work) = (
-        origin.ip(),
-        origin.port(),
-        files.path().join(address.port().to_string()),
-    );
-    let vcl = work.with_extension("vcl");
-    fs::write(
-        &vcl,
-        format!("vcl 4.1; backend origin {{ .host = \"{ip}\"; .port = \"{port}\"; }}\n{fill}"),
-    )?;
-    let arguments = format!(
-        "-F -j none -T none -s malloc,512m -a {address} -f {} -n {}",
-        vcl.display(),
-        work.display()
-    );
-    let process = Process::start(LOAD_CORE, "varnishd", &Vec::from_iter(arguments.split(' ')))?;
-    process::wait("Varnish", || process::serves(address))?;
-    Ok(process)
 }

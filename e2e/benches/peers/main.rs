@@ -8,8 +8,10 @@ mod members;
 mod memory;
 mod process;
 mod proxy;
+mod purges;
 mod quality;
 mod table;
+mod varnish;
 mod wrk;
 
 use anyhow::{Result, bail};
@@ -26,6 +28,7 @@ fn main() -> Result<()> {
         Some("memory") => memory::run(),
         Some("quality") => runtime()?.block_on(quality::run()),
         Some("fill") => runtime()?.block_on(fill::run()),
+        Some("purges") => runtime()?.block_on(purges::run()),
         _ => bail!("run this with e2e/bench"),
     }
 }

@@ -3,14 +3,15 @@
 mod access;
 mod faults;
 mod lifecycle;
+mod purges;
 mod resources;
 
-use std::time::Instant;
+use std::{process::Command, time::Instant};
 
 use anyhow::{Context, Result, ensure};
 use hitlane_e2e::{Scenario, Stack, api, command, release, until};
 use hitlane_routing::{PoolName, Report};
-use hitlane_xds::{Ca, ClientConfig, State, Subscription};
+use hitlane_xds::{Ca, ClientConfig, PurgeClient, State, Subscription};
 use http::Method;
 use serde_json::{Value, json};
 use tempfile::NamedTempFile;
@@ -57,6 +58,23 @@ fn metric(replica: &Value, series: &str) -> Result<f64> {
         .sum()
 }
 
+/// Signals the processes of a pod's first container through the test node's containerd, which a pod's
+/// deletion cannot: it always gives the operator a chance to release the Lease.
+fn signal(pod: &Value, signal: &str) -> Result<()> {
+    let id = pod["status"]["containerStatuses"][0]["containerID"].as_str();
+    let id = id
+        .and_then(|id| id.strip_prefix("containerd://"))
+        .context("no container")?;
+    let mut ctr = Command::new("ctr");
+    command::run(
+        ctr.args([
+            "-n", "k8s.io", "task", "kill", "--signal", signal, "--all", id,
+        ]),
+        "",
+    )
+    .map(drop)
+}
+
 /// Runs `step`, and prints how long it took.
 fn timed<T>(what: &str, step: impl FnOnce() -> Result<T>) -> Result<T> {
     let start = Instant::now();
@@ -87,7 +105,8 @@ fn bundle() -> Result<String> {
 /// It dials a pod's address, so its tests need `own_node`.
 struct Probe {
     subscription: Subscription,
-    _runtime: Runtime,
+    journal: PurgeClient,
+    runtime: Runtime,
     _token: NamedTempFile,
     ca: NamedTempFile,
 }
@@ -112,11 +131,13 @@ impl Probe {
             .worker_threads(1)
             .enable_all()
             .build()?;
+        let journal = PurgeClient::new(config.clone(), &pool);
         let subscription = runtime
             .block_on(async { hitlane_xds::subscribe(config, pool, move || report.clone()) });
         Ok(Self {
             subscription,
-            _runtime: runtime,
+            journal,
+            runtime,
             _token: file,
             ca,
         })

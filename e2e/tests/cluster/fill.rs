@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use hitlane_e2e::{Scenario, api, scenario, until, until_within};
+use hitlane_e2e::{Scenario, api, exclusive_scenario, release, scenario, until, until_within};
 use serde_json::json;
 
 fn start_example(s: &Scenario) -> Result<()> {
@@ -84,7 +84,42 @@ fn a_scale_out_fetches_nothing_again_and_a_pod_that_cannot_fill_is_named() -> Re
             report.contains("varnish-6") && report.contains("hitlane.dev/fill"),
             "{report}"
         );
+        read_all(s)?;
+
+        // And the one after it has a listener, and no configuration.
+        let vcl = json!({"hitlane.vcl": "import std;"});
+        s.patch("configmaps", "varnish-fill", &json!({ "data": vcl }))?;
+        let metadata = json!({"labels": {"hitlane.dev/inject": "true"}, "annotations": {"hitlane.dev/fill": "varnish"}});
+        let spec = json!({"replicas": 8, "template": {"metadata": metadata}});
+        s.patch("statefulsets", "varnish", &json!({ "spec": spec }))?;
+        await_condition(s, "False", "is missing from varnish-7.")?;
+        let report = crate::plugin::text(s, &["check"])?;
+        ensure!(
+            report.contains("varnish-7") && report.contains("hitlane cache-config"),
+            "{report}"
+        );
         read_all(s)
+    })
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn slow_exclusive_hints_survive_a_restart_of_the_operator() -> Result<()> {
+    exclusive_scenario("hints", |s| {
+        start_example(s)?;
+        until("the origin serves", || read_all(s))?;
+        let before = fetches(s)?.len();
+        s.scale("statefulsets", "varnish", 6)?;
+        s.settled("varnish", 6)?;
+        release::stop_operator()?;
+        release::restore()?;
+        // These sidecars have had their table from the new operator alone.
+        s.roll("deployment/client")?;
+        s.ready_pods("app=client", 2)?;
+        read_all(s)?;
+        let again = fetches(s)?.len() - before;
+        ensure!(again <= 5, "{again} objects were fetched again");
+        Ok(())
     })
 }
 

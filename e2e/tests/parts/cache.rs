@@ -87,7 +87,7 @@ pub fn nginx_for_websockets(name: &str, address: &str) -> Result<Process> {
 
 /// The example's nginx, with each text replaced by the one beside it.
 pub fn nginx_with(name: &str, address: &str, edits: &[(&str, &str)]) -> Result<Process> {
-    let folder = format!("{name}-{}", address.replace(['[', ']', ':'], "-"));
+    let folder = nginx_folder(name, address);
     let text = configuration("examples/nginx/2-nginx.yaml", "nginx.conf")?;
     let text = edit(&text, " /cache/", &format!(" {}/", path(&folder).display()))?;
     let text = (edits.iter()).try_fold(text, |text, (from, to)| edit(&text, from, to))?;
@@ -103,8 +103,18 @@ pub fn nginx_with(name: &str, address: &str, edits: &[(&str, &str)]) -> Result<P
     )?;
     // It starts empty, also where it has run before.
     std::fs::remove_dir_all(path(&folder)).ok();
+    write(&format!("{folder}/nginx.conf"), &text)?;
+    nginx_again(name, address)
+}
+
+fn nginx_folder(name: &str, address: &str) -> String {
+    format!("{name}-{}", address.replace(['[', ']', ':'], "-"))
+}
+
+/// Starts an nginx that has run before, with what it has on its disk.
+pub fn nginx_again(name: &str, address: &str) -> Result<Process> {
     let mut nginx = command("nginx -e stderr -c");
-    nginx.arg(write(&format!("{folder}/nginx.conf"), &text)?);
+    nginx.arg(path(&nginx_folder(name, address)).join("nginx.conf"));
     Process::start(
         name,
         nginx.args(["-g", "daemon off; master_process off;"]),
@@ -145,17 +155,34 @@ pub fn varnish_with(name: &str, address: &str, vcl: &str, options: &str) -> Resu
 
 /// Squid at [`FIRST`].
 pub fn squid() -> Result<Process> {
-    let file = write("squid.conf", include_str!("caches/squid.conf"))?;
-    Process::start("squid", command("squid -N -d 1 -f").arg(file), FIRST)
+    squid_at("squid", FIRST)
+}
+
+pub fn squid_at(name: &str, address: &str) -> Result<Process> {
+    let text = edit(include_str!("caches/squid.conf"), FIRST, address)?;
+    let file = write(&format!("{name}.conf"), &text)?;
+    Process::start(
+        name,
+        command(&format!("squid -N -d 1 -n {name} -f")).arg(file),
+        address,
+    )
 }
 
 /// Traffic Server at [`FIRST`].
 pub fn traffic_server() -> Result<Process> {
-    let folder = path("ats");
-    write("ats/records.config", include_str!("caches/records.config"))?;
-    write("ats/remap.config", "map / http://127.0.0.1:80/\n")?;
+    traffic_server_at("ats", FIRST)
+}
+
+pub fn traffic_server_at(name: &str, address: &str) -> Result<Process> {
+    let (folder, ip) = (path(name), address.trim_end_matches(":8080"));
+    let records = edit(include_str!("caches/records.config"), "127.0.0.11", ip)?;
+    write(&format!("{name}/records.config"), &records)?;
     write(
-        "ats/storage.config",
+        &format!("{name}/remap.config"),
+        "map / http://127.0.0.1:80/\n",
+    )?;
+    write(
+        &format!("{name}/storage.config"),
         &format!("{} 256M\n", folder.display()),
     )?;
     std::fs::copy(
@@ -166,5 +193,5 @@ pub fn traffic_server() -> Result<Process> {
     for setting in ["CONFIG_DIR", "LOCAL_STATE_DIR", "LOG_LOGFILE_DIR"] {
         server.env(format!("PROXY_CONFIG_{setting}"), &folder);
     }
-    Process::start("traffic_server", &mut server, FIRST)
+    Process::start(name, &mut server, address)
 }

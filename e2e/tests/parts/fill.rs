@@ -3,7 +3,9 @@
 mod configurations;
 mod faults;
 mod figures;
-mod link;
+mod hints;
+mod lifetimes;
+pub mod link;
 mod objects;
 mod privileges;
 mod purges;
@@ -35,15 +37,15 @@ macro_rules! on_both_caches {
         }
     )+};
 }
-use on_both_caches;
+pub(crate) use on_both_caches;
 
-fn varnish(name: &str, address: &str) -> Result<Process> {
+pub fn varnish(name: &str, address: &str) -> Result<Process> {
     let vcl = include_str!("caches/shop.vcl");
     cache::varnish_with(name, address, vcl, "-p thread_pool_min=30")
 }
 
 /// An nginx that does what `shop.vcl` does, as far as it can.
-fn nginx(name: &str, address: &str) -> Result<Process> {
+pub fn nginx(name: &str, address: &str) -> Result<Process> {
     let more = "ssi on; proxy_hide_header xkey; proxy_cache_bypass $http_cache_control; \
                 location = /personal { proxy_cache off; proxy_set_header Hitlane-Fill ''; proxy_pass http://origin; }";
     cache::nginx_that_purges(name, address, more)

@@ -12,6 +12,7 @@ mod hashing;
 mod hitlane;
 mod picker;
 mod pool;
+mod purges;
 mod rehearsal;
 mod sandbox;
 mod signals;

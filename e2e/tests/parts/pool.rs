@@ -30,6 +30,7 @@ pub struct Pool {
     pub processes: BTreeMap<usize, Process>,
     local: Option<Local>,
     spec: String,
+    annotations: String,
     flags: &'static str,
     /// Each member's fields beside its pool and address.
     fields: BTreeMap<usize, String>,
@@ -56,6 +57,7 @@ impl Pool {
             processes: BTreeMap::new(),
             local: None,
             spec: spec.into(),
+            annotations: String::new(),
             flags,
             fields: BTreeMap::new(),
         })
@@ -86,10 +88,20 @@ impl Pool {
     /// wait for the reload.
     pub fn set(&mut self, members: impl IntoIterator<Item = usize>, fields: &str) -> Result<()> {
         (self.fields).extend(members.into_iter().map(|n| (n, fields.to_owned())));
+        self.write()
+    }
+
+    /// Takes a member out of the manifests, and leaves its cache running.
+    pub fn remove(&mut self, member: usize) -> Result<()> {
+        self.fields.remove(&member);
+        self.write()
+    }
+
+    fn write(&mut self) -> Result<()> {
         let start = "---\napiVersion: hitlane.dev/v1alpha1\nkind:";
         let mut manifests = format!(
-            "{start} ContentPool\nmetadata: {{name: assets}}\nspec: {}\n",
-            self.spec
+            "{start} ContentPool\nmetadata: {{name: assets, annotations: {{{}}}}}\nspec: {}\n",
+            self.annotations, self.spec
         );
         for (&n, fields) in &self.fields {
             manifests += &format!(
@@ -108,6 +120,17 @@ impl Pool {
     pub fn restart_control_plane(&mut self) -> Result<()> {
         self.local.take().context("it runs")?.stop()?;
         self.set([], "")
+    }
+
+    /// Ends `hitlane local` with no warning. Any change starts it again.
+    pub fn kill_control_plane(&mut self) {
+        self.local = None;
+    }
+
+    /// Gives the pool another spec, and these annotations. It does not wait for the reload.
+    pub fn respecify(&mut self, spec: &str, annotations: &str) -> Result<()> {
+        (self.spec, self.annotations) = (spec.into(), annotations.into());
+        self.write()
     }
 
     /// `hitlane local`, which has the fill listener.

@@ -154,6 +154,12 @@ impl Process {
         Ok(self.0.wait().map(drop)?)
     }
 
+    /// Signals it, and its children: Varnish serves from one.
+    pub fn signal(&self, name: &str) -> Result<()> {
+        output(&format!("pkill -{name} -P {}", self.id())).ok();
+        output(&format!("kill -{name} {}", self.id())).map(drop)
+    }
+
     pub fn id(&self) -> u32 {
         self.0.id()
     }

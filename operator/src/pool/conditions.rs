@@ -3,14 +3,19 @@
 use std::collections::{BTreeMap, HashMap};
 
 use hitlane_crds::{ContentPoolStatus, FieldError, Phase, conditions::*};
-use hitlane_routing::{Control, MemberSpec, Millis, Plan, control::Stats, fill::Lack};
+use hitlane_routing::{
+    Control, MemberSpec, Millis, Plan, control::Stats, fill::Lack, purge::Backlog,
+};
 use k8s_openapi::{
     apimachinery::pkg::apis::meta::v1::{Condition, Time},
     jiff::Timestamp,
 };
 
 use super::{listing::listing, membership::Membership};
-use crate::events::Notice;
+use crate::{
+    events::Notice,
+    purges::{Holds, explain},
+};
 
 /// A condition without its bookkeeping.
 pub struct Finding {
@@ -87,6 +92,41 @@ pub fn settled(plan: &Plan) -> Finding {
             "HandingOff",
             format!("Keys are moving for {names}."),
         ),
+    }
+}
+
+/// A member that has left does no harm, so it is only mentioned.
+pub fn purged(holds: &Holds) -> Finding {
+    let (absent, present): (Vec<_>, Vec<_>) = holds.backlogs.iter().partition(|it| it.1.is_absent);
+    let tell = |members: &[(&String, &Backlog)]| {
+        let texts = members
+            .iter()
+            .map(|(name, it)| format!("{name} {}", explain(it)));
+        listing(texts, ". ") + "."
+    };
+    let reason = if present.iter().any(|it| it.1.is_last_resort) {
+        "ServingUnpurged"
+    } else if present.iter().any(|it| it.1.purges.is_none()) {
+        "JournalOverflow"
+    } else {
+        "HeldBack"
+    };
+    match &holds.problem {
+        Some(problem) => finding(
+            PURGED,
+            false,
+            "NoJournal",
+            format!("The operator {problem}."),
+        ),
+        None if !present.is_empty() => finding(PURGED, false, reason, tell(&present)),
+        None if !holds.state.held.is_empty() => finding(
+            PURGED,
+            false,
+            reason,
+            "The operator is reading the journal.",
+        ),
+        None if !absent.is_empty() => finding(PURGED, true, "Purged", tell(&absent)),
+        None => finding(PURGED, true, "Purged", "No member owes a purge."),
     }
 }
 

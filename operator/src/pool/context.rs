@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use kube::Client;
+use k8s_openapi::api::core::v1::Secret;
+use kube::{Api, Client};
 
 use crate::{cluster::Cluster, counters::Counters, events::Events};
 
@@ -13,4 +14,6 @@ pub struct Context {
     pub cluster: Arc<Cluster>,
     pub counters: Arc<Counters>,
     pub events: Events,
+    /// Those of the operator's own namespace.
+    pub secrets: Api<Secret>,
 }

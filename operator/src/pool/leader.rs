@@ -2,17 +2,32 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
+use hitlane_routing::PoolName;
 use kube::ResourceExt;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{context::Context, handle::Handle, worker, writer};
-use crate::{lease::Role, store::Key};
+use crate::{
+    lease::Role,
+    purges::{
+        Reach,
+        secrets::{self, Secrets},
+    },
+    store::Key,
+};
 
 /// Keeps one task running for each pool while this replica leads, and none while it does not.
-pub async fn lead(context: Context, mut role: watch::Receiver<Role>) {
+pub async fn lead(context: Context, role: watch::Receiver<Role>) {
+    let pools = &context.cluster.pools;
+    context.cluster.synced().await;
+    let is_gone = |pool: &PoolName| pools.get(&pool.namespace, &pool.name).is_none();
+    let sweeping = secrets::sweep(&context.secrets, is_gone, || *role.borrow() == Role::Leader);
+    tokio::join!(run_tasks(&context, role.clone()), sweeping);
+}
+
+async fn run_tasks(context: &Context, mut role: watch::Receiver<Role>) {
     let cluster = &context.cluster;
-    cluster.synced().await;
     // By UID too: a pool that is deleted and made again starts afresh.
     let mut tasks = BTreeMap::<(Key, Option<String>), (Arc<Handle>, AbortOnDropHandle<()>)>::new();
     loop {
@@ -22,7 +37,7 @@ pub async fn lead(context: Context, mut role: watch::Receiver<Role>) {
         for id in pools.filter_map(|(key, pool)| Some((key, pool.as_ref().as_ref()?.uid()))) {
             // A task ends by itself only in a panic, which must not stop the pool for good.
             let alive = running.remove(&id).filter(|(_, task)| !task.is_finished());
-            let task = alive.unwrap_or_else(|| start(&context, &id.0));
+            let task = alive.unwrap_or_else(|| start(context, &id.0));
             tasks.insert(id, task);
         }
         drop(running);
@@ -39,12 +54,16 @@ pub async fn lead(context: Context, mut role: watch::Receiver<Role>) {
 }
 
 fn start(context: &Context, key: &Key) -> (Arc<Handle>, AbortOnDropHandle<()>) {
-    let handle = Arc::<Handle>::default();
+    let (namespace, name) = key.clone();
+    let pool = PoolName { namespace, name };
+    let storage = Secrets::new(context.secrets.clone(), context.counters.clone(), &pool);
+    let handle = Arc::new(Handle::new(pool));
     let (context, key, shared) = (context.clone(), key.clone(), handle.clone());
     let task = tokio::spawn(async move {
         tokio::join!(
             worker::run(&context, &key, &shared),
-            writer::run(&context, &key, &shared)
+            writer::run(&context, &key, &shared),
+            shared.purges.run(storage, Reach::Network)
         );
     });
     (handle, AbortOnDropHandle::new(task))

@@ -11,6 +11,7 @@ use hitlane_routing::{
     Address, MemberSpec, Millis,
     address::is_dns_name,
     plan::{DEFAULT_WEIGHT, MAX_WEIGHT},
+    purge::{Cache, Store},
     table::MAX_MEMBERS,
 };
 use kube::ResourceExt;
@@ -19,6 +20,7 @@ use super::{listing::listing, overrides};
 use crate::{
     clock::since_epoch,
     pod::{PodFacts, Workload},
+    purges::Holds,
 };
 
 /// What a membership is made from.
@@ -39,6 +41,7 @@ pub struct Entry {
     pub generation: i64,
     /// Why it is down, when that is nobody's mistake.
     pub down: Option<&'static str>,
+    pub store: Store,
     /// What its owner must mend.
     pub mistake: Option<String>,
 }
@@ -50,6 +53,8 @@ pub struct Membership {
     pub entries: BTreeMap<String, Entry>,
     /// The reason and message of a `Resolved` condition that is false.
     pub problem: Option<(&'static str, String)>,
+    /// Who owes purges.
+    pub holds: Holds,
 }
 
 impl Membership {
@@ -88,7 +93,30 @@ impl Membership {
             let message = format!("A pool has at most {MAX_MEMBERS} members. Left out: {extra}.");
             problem = Some(("TooManyMembers", message));
         }
-        Self { entries, problem }
+        Self {
+            entries,
+            problem,
+            holds: Holds::default(),
+        }
+    }
+
+    /// The members as the journal of purges needs them.
+    pub fn caches(&self) -> Vec<Cache<'_>> {
+        let caches = self.entries.values().map(|entry| Cache {
+            spec: &entry.spec,
+            store: entry.store.clone(),
+        });
+        caches.collect()
+    }
+
+    /// Takes the members that owe purges out of service.
+    pub fn hold(&mut self, holds: Holds) {
+        for name in holds.state.held.keys() {
+            if let Some(entry) = self.entries.get_mut(name) {
+                entry.spec.ready = false;
+            }
+        }
+        self.holds = holds;
     }
 
     pub fn specs(&self) -> Vec<MemberSpec> {
@@ -142,6 +170,7 @@ fn blank(name: String, server: Option<&CacheServer>) -> Entry {
             .and_then(|server| server.metadata.generation)
             .unwrap_or(1),
         down: None,
+        store: Store::Unknown,
         mistake: None,
     }
 }
@@ -172,7 +201,7 @@ fn from_pod(
     now: Millis,
 ) -> Entry {
     let mut entry = blank(name, server);
-    entry.pod = Some(pod.name.clone());
+    (entry.pod, entry.store) = (Some(pod.name.clone()), pod.store.clone());
     let mut mistake = |text: String| entry.mistake = Some(text);
     let spec = &mut entry.spec;
     spec.address = address(pod, port, pool.ip_family)

@@ -9,16 +9,17 @@ use hitlane_crds::{
 use hitlane_routing::{
     Control, Millis, Plan, Settings,
     control::{Adjustment, Stats, Traffic},
+    purge::Backlog,
     settings::Signal,
 };
 
 use super::{backup, conditions, listing::listing, membership::Membership};
-use crate::events::Notice;
+use crate::{events::Notice, purges::explain};
 
 /// The spec that a pool is run by.
 pub struct InForce {
     pub spec: ContentPoolSpec,
-    settings: Settings,
+    pub settings: Settings,
     /// Why the pool's own spec is not this one.
     refused: Option<FieldError>,
 }
@@ -61,6 +62,8 @@ pub struct Summary {
     pub absent: HashMap<String, Millis>,
     /// Members whose names die with their pods.
     pub replaceable: HashSet<String>,
+    /// The members that owe purges, present or not.
+    pub backlogs: BTreeMap<String, Backlog>,
     /// Whether some clients have yet to report, so that the members' figures are too low.
     pub incomplete: bool,
 }
@@ -117,8 +120,9 @@ impl Round {
                 Some(plan)
             });
         let specs = membership.specs();
-        let outcome =
+        let mut outcome =
             control.reconcile(&stored.unwrap_or_default(), &specs, &in_force.settings, now);
+        outcome.steering.purges = membership.holds.state.clone();
         let (plan, stats) = (&outcome.plan, control.stats(now));
         let mut findings = vec![
             conditions::ready(membership, plan),
@@ -126,6 +130,7 @@ impl Round {
             conditions::accepted(in_force.refused.as_ref()),
             conditions::hit_signal(&stats, &in_force.settings.signal, old),
             conditions::settled(plan),
+            conditions::purged(&membership.holds),
         ];
         if in_force.settings.fill.is_some() {
             findings.push(conditions::fill(plan, &specs, control, old));
@@ -189,6 +194,7 @@ fn summarise(
 ) -> Summary {
     let mut summary = Summary {
         status,
+        backlogs: membership.holds.backlogs.clone(),
         ..Summary::default()
     };
     for (allocation, share) in plan.shares() {
@@ -205,13 +211,22 @@ fn summarise(
         let drained =
             entry.spec.is_up() && allocation.serving.is_empty() && allocation.next.is_empty();
         let message = entry.down.or(drained.then_some("it answers for no keys"));
+        let backlog = membership.holds.backlogs.get(&name);
+        let held = backlog
+            .filter(|it| !it.is_absent)
+            .map(|it| format!("it {}", explain(it)));
+        let message = Vec::from_iter(message.into_iter().chain(held.as_deref())).join("; ");
         let traffic = stats.members.get(&name);
         let status = CacheServerStatus {
             observed_generation: entry.generation,
             phase: allocation.phase(&entry.spec).into(),
             progress: (allocation.progress_percent().or(drained.then_some(100)))
                 .map(|percent| format!("{percent}%")),
-            message: entry.mistake.clone().or(message.map(str::to_owned)),
+            message: entry
+                .mistake
+                .clone()
+                .or(Some(message).filter(|it| !it.is_empty())),
+            queued_purges: backlog.and_then(|backlog| backlog.purges),
             pod: entry.pod.clone(),
             address: entry.spec.address.as_ref().map(ToString::to_string),
             zone: entry.spec.zone.clone(),

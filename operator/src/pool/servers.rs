@@ -32,7 +32,7 @@ pub enum Change<'a> {
     Delete(&'a CacheServer),
     /// Write a status that differs in what the member is.
     Status(&'a CacheServer, Box<CacheServerStatus>),
-    /// Write a status that differs only in traffic, or slightly in share.
+    /// Write a status that differs only in traffic, in its count of purges, or slightly in share.
     Figures(&'a CacheServer, Box<CacheServerStatus>),
 }
 
@@ -197,6 +197,9 @@ fn update(server: &CacheServer, mut new: CacheServerStatus) -> Option<Change<'_>
     let close = (new.share - old.share).abs() < 0.0005;
     let as_old = CacheServerStatus {
         share: old.share,
+        queued_purges: new
+            .queued_purges
+            .and(old.queued_purges.or(new.queued_purges)),
         figures: old.figures.clone(),
         ..new.clone()
     };

@@ -2,8 +2,11 @@
 
 use std::{sync::Arc, time::Duration};
 
-use hitlane_crds::{CacheServer, ContentPool, ContentPoolStatus, names::BACKUP_ANNOTATION};
-use hitlane_routing::report::MAX_REPORT_INTERVAL;
+use hitlane_crds::{
+    CacheServer, ContentPool, ContentPoolStatus,
+    names::{ADMIT_ANNOTATION, BACKUP_ANNOTATION},
+};
+use hitlane_routing::{purge::Store, report::MAX_REPORT_INTERVAL};
 use kube::{Api, ResourceExt, api::Patch};
 use serde_json::json;
 use tokio::time::{Instant, sleep};
@@ -15,7 +18,7 @@ use super::{
     membership::{Membership, Sources},
     round::{InForce, Round, is_urgent},
 };
-use crate::{allowance::Allowance, api, clock::now, store::Key};
+use crate::{allowance::Allowance, api, clock::now, pod::store, purges::Holds, store::Key};
 
 /// Handoffs, tuning and steering advance with time, so a round runs at least this often.
 const TICK: Duration = Duration::from_secs(1);
@@ -100,7 +103,8 @@ impl Worker<'_> {
             servers: servers.iter().flat_map(Arc::as_ref).collect(),
             zone_of_node: &|node| cluster.zone_of_node(node),
         };
-        let membership = Membership::new(&in_force.spec, &sources, now);
+        let mut membership = Membership::new(&in_force.spec, &sources, now);
+        membership.hold(self.holds(pool, &membership, &in_force));
         let round = Round::new(
             pool,
             &in_force,
@@ -115,6 +119,27 @@ impl Worker<'_> {
         (
             round,
             leaving.map(Duration::from_millis).fold(TICK, Duration::min),
+        )
+    }
+
+    fn holds(&self, pool: &ContentPool, membership: &Membership, in_force: &InForce) -> Holds {
+        let namespace = pool.namespace().unwrap_or_default();
+        let survives = |life: &str| {
+            let pod = self
+                .context
+                .cluster
+                .pods
+                .get(&namespace, store::pod_name(life));
+            pod.is_some_and(|it| !it.finished && it.store == Store::Transient(life.into()))
+        };
+        let table = pool.status.as_ref().and_then(|it| it.table.as_ref());
+        self.handle.purges.follow(
+            (membership.caches(), &survives),
+            &in_force.settings,
+            pool.annotations()
+                .get(ADMIT_ANNOTATION)
+                .map_or("", String::as_str),
+            &table.map(|it| it.steering().purges).unwrap_or_default(),
         )
     }
 
@@ -141,6 +166,7 @@ impl Worker<'_> {
             self.backup_due = now + SLOW_PERIOD;
             self.write_backup(pool, backup).await?;
         }
+        self.handle.purges.published();
         self.handle
             .summary
             .send_replace(round.summary.map(Arc::new));

@@ -25,6 +25,15 @@ const MAX_DOUBLINGS: u32 = 4;
 const MAX_UNCACHEABLE: usize = 4096;
 const UNCACHEABLE_FOR: Millis = 120_000;
 
+/// A miss waits for purges to end, unless they have gone on for this long: then they are a burst.
+const LONGEST_FENCE: Millis = 1000;
+
+/// In a burst it waits only for this long. A gap of twice that ends the burst.
+const LEAST_PATIENCE: Millis = 50;
+
+/// A member that has missed a purge is not filled from for this long. By then it is held back, or has had it.
+const SUSPECTED_FOR: Millis = 20_000;
+
 const MAX_FENCES: usize = 4096;
 const MAX_WRITTEN: usize = 1 << 16;
 
@@ -57,6 +66,10 @@ pub struct Gate {
     fences: HashMap<u64, Millis>,
     /// The same for those that there was no room for.
     fenced_until: Millis,
+    /// Since when purges have followed each other, and when the last ended.
+    burst: (Millis, Millis),
+    /// Until when each member is taken to hold a purged object.
+    suspects: HashMap<u64, Millis>,
     /// Each URL with each former owner that has missed a write to it. Once it is full, that goes for all.
     written: HashSet<u64>,
     last_write: Millis,
@@ -105,6 +118,32 @@ impl Gate {
         self.fences.remove(&purge);
     }
 
+    /// Notes that a purge begins or ends now. Call it before [`Self::fence`] and [`Self::lift`].
+    pub fn note_purging(&mut self, now: Millis) {
+        if !self.is_fenced(now) && now >= self.burst.1.saturating_add(2 * LEAST_PATIENCE) {
+            self.burst.0 = now;
+        }
+        self.burst.1 = now;
+    }
+
+    /// How much longer a miss may wait for the purges under way, before it goes to the origin.
+    pub fn patience(&self, now: Millis) -> Duration {
+        let ends = self.burst.0.saturating_add(LONGEST_FENCE);
+        Duration::from_millis(ends.saturating_sub(now).max(LEAST_PATIENCE))
+    }
+
+    /// Notes that a member has missed a purge.
+    pub fn suspect(&mut self, member: MemberId, now: Millis) {
+        (self.suspects).insert(member.tag, now.saturating_add(SUSPECTED_FOR));
+    }
+
+    /// Whether a fill from this member could bring back what was purged.
+    pub fn is_suspect(&self, member: MemberId, table: &Table, now: Millis) -> bool {
+        let is_held = |it: &crate::Member| table.spec().steering.purges.held.contains_key(&it.name);
+        (self.suspects.get(&member.tag)).is_some_and(|&until| now < until)
+            || table.member(member).is_some_and(is_held)
+    }
+
     /// Whether any purge is under way.
     pub fn is_fenced(&self, now: Millis) -> bool {
         now < self.fenced_until || self.fences.values().any(|&until| now < until)
@@ -140,6 +179,7 @@ impl Gate {
     /// Forgets what is over.
     pub fn sweep(&mut self, table: &Table, now: Millis) {
         self.fences.retain(|_, until| now < *until);
+        self.suspects.retain(|_, until| now < *until);
         let is_member = |tag: u64| table.position(MemberId { index: 0, tag }).is_some();
         self.peers.retain(|&tag, _| is_member(tag));
         if table.former_lines().is_empty()

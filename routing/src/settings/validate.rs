@@ -124,6 +124,30 @@ impl Settings {
                 });
             }
         }
+        within("purge.paths", self.purge.paths.len(), 0..=MAX_LIST)?;
+        if let Some(path) = self.purge.paths.iter().find(|path| !is_plain_prefix(path)) {
+            return Err(SettingsError {
+                field: "purge.paths",
+                problem: format!(
+                    "{path:?} is not a prefix such as /purge/: it needs a name after the first slash, and \
+                     has only letters, digits, -._~ and single slashes, with no . or .. between them"
+                ),
+            });
+        }
+        within("purge.notHeld", self.purge.not_held.len(), 0..=MAX_LIST)?;
+        for &status in &self.purge.not_held {
+            within("purge.notHeld", status, 300..=599)?;
+        }
         within("purge.timeout", self.purge.timeout, SOME_TIME)
     }
+}
+
+/// Whether every cache reads this start of a path as it stands.
+fn is_plain_prefix(path: &str) -> bool {
+    let is_name = |name: &str| {
+        let is_unreserved = |byte: u8| byte.is_ascii_alphanumeric() || b"-._~".contains(&byte);
+        !matches!(name, "" | "." | "..") && name.bytes().all(is_unreserved)
+    };
+    let names = path.strip_suffix('/').unwrap_or(path).strip_prefix('/');
+    path.len() <= 256 && names.is_some_and(|names| names.split('/').all(is_name))
 }

@@ -152,3 +152,15 @@ fn the_gate_fails_safe_when_it_is_full_and_opens_by_itself() {
     assert_eq!(gate.standing(peer, 2999), Standing::Shunned);
     assert_eq!(gate.standing(peer, 3000), Standing::Unchecked);
 }
+
+#[test]
+fn a_miss_waits_for_one_purge_and_not_for_a_burst() {
+    let mut gate = hitlane_routing::fill::gate::Gate::default();
+    let mut purge_at = |now| {
+        gate.note_purging(now);
+        gate.patience(now).as_millis()
+    };
+    assert_eq!(purge_at(5000), 1000);
+    assert_eq!((5000..7000).step_by(20).map(&mut purge_at).min(), Some(50));
+    assert_eq!(purge_at(7200), 1000);
+}

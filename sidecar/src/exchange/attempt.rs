@@ -64,7 +64,8 @@ pub(super) struct Started {
     pub(super) latency: Duration,
 }
 
-/// `hinted` is sent in place of the request's own bytes. 1xx responses go to `interims`. With `wants_digest`, a short body is gathered even if it has no length.
+/// `hinted` is sent in place of the request's own bytes. 1xx responses go to `interims`.
+/// With `wants_digest`, a short body is gathered even if it has no length.
 pub(super) async fn send(
     request: Arc<Outbound>,
     hinted: Option<Bytes>,

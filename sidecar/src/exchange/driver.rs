@@ -8,10 +8,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-use bytes::Bytes;
 use futures::future::BoxFuture;
 use hitlane_routing::{
-    Exchange, MemberId, RequestKind, Route, Router, Verdict,
+    Exchange, MemberId, RequestKind, Route, Verdict,
     exchange::{Action, AttemptId, Fault, Mode, Peer},
     fill::Outcome,
     router::Role,
@@ -30,7 +29,6 @@ use crate::{
     io::session::{Session, Upgraded},
     message::{
         error::{Failure, Refusal},
-        fill::Seal,
         head::HITLANE_SERVER,
         hop_by_hop::remove_hop_by_hop,
         response::ResponseHead,
@@ -45,20 +43,10 @@ pub(crate) struct Delivery {
     pub(crate) spellings: Spellings,
     /// Set for a member's response to a read.
     pub(crate) verdict: Option<Verdict>,
-    /// Whether the member got it from another's store.
-    pub(crate) is_fill: bool,
+    pub(crate) result: CacheResult,
     pub(crate) server: Option<Target>,
     /// Set for a 101.
     pub(crate) upgraded: Option<Box<Upgraded>>,
-}
-
-impl Delivery {
-    pub(crate) fn result(&self) -> CacheResult {
-        match self.is_fill {
-            true => CacheResult::Fill,
-            false => self.verdict.into(),
-        }
-    }
 }
 
 pub(crate) struct Driver {
@@ -193,13 +181,15 @@ impl Driver {
                 .abandon(&mut routing.router, id, self.pool.clock(Instant::now()));
             return None;
         };
-        let hinted = with_hint(
-            &mut self.exchange,
-            id,
-            &self.request,
-            &routing.router,
-            &target,
-        );
+        let hint = (self.exchange.hint(&routing.router, id))
+            .and_then(|hint| Some((hint, routing.seal.clone()?, routing.router.table().clone())));
+        drop(routing);
+        let hinted = hint.and_then(|(hint, seal, table)| {
+            let asker = (target.upstream.name.as_str(), self.route()?.url());
+            let bytes = seal.add_hint(&self.request.outgoing.bytes, asker, &hint, &table)?;
+            self.exchange.hinted(id, &hint);
+            Some(bytes)
+        });
         let interims = self.interims.clone().filter(|_| !is_copy);
         let wants_digest = self.route().is_some_and(Route::compares_versions);
         let attempt = attempt::send(
@@ -313,7 +303,7 @@ impl Driver {
                 let (head, upgraded) = started.into_tunnel();
                 (head, Body::text(String::new()), Some(upgraded))
             } else {
-                let (head, relay) = self.open(&target, started, Role::Delivered);
+                let (head, relay) = self.open(id, &target, (started, verdict), Role::Delivered);
                 let body = self.body(id, &target, (&head.parts, relay));
                 (head, body, None)
             };
@@ -325,12 +315,16 @@ impl Driver {
         let is_read = self
             .route()
             .is_some_and(|route| route.kind != RequestKind::Write);
+        let verdict = (is_read && target.member.is_some()).then_some(verdict);
         Some(Delivery {
             response: Response::from_parts(head.parts, body),
             spellings: head.spellings,
             upgraded,
-            verdict: (is_read && target.member.is_some()).then_some(verdict),
-            is_fill: self.exchange.outcome(id) == Some(Outcome::Filled),
+            verdict,
+            result: match self.exchange.outcome(id) {
+                Some(Outcome::Filled) => CacheResult::Fill,
+                _ => verdict.into(),
+            },
             server: Some(target),
         })
     }
@@ -352,13 +346,13 @@ impl Driver {
     fn discard(&mut self, id: AttemptId, read_out: bool) -> Option<()> {
         let Sent {
             target,
-            state: State::Responded(started, _),
+            state: State::Responded(started, verdict),
             permit,
         } = self.attempts[id.0].take()?
         else {
             return None;
         };
-        let (_, mut relay) = self.open(&target, started, Role::Copy);
+        let (_, mut relay) = self.open(id, &target, (started, verdict), Role::Copy);
         if relay.take_whole().is_none() && read_out {
             let permit = permit.or_else(|| self.copy_permit());
             // An incumbent's own fetch is never dropped. The rival that beat it had a permit.
@@ -372,15 +366,24 @@ impl Driver {
     }
 
     /// Readies a response's body to be read.
-    fn open(&self, target: &Target, mut started: Started, role: Role) -> (ResponseHead, Relay) {
+    fn open(
+        &self,
+        id: AttemptId,
+        target: &Target,
+        (mut started, verdict): (Started, Verdict),
+        role: Role,
+    ) -> (ResponseHead, Relay) {
         self.pool.metrics.count_exchange(target, role);
         remove_hop_by_hop(&mut started.head.parts.headers);
+        let is_fetch = matches!(verdict, Verdict::Miss | Verdict::Expired)
+            && self.exchange.outcome(id).is_none();
         let meter = Meter {
             pool: self.pool.clone(),
             member: self.route().cloned().zip(target.member),
             cross_zone: target.cross_zone,
             arrived: started.arrived,
             waited: started.latency,
+            missed: is_fetch.then(|| started.arrived - started.latency),
             bytes: 0,
             is_cut_short: false,
         };
@@ -417,20 +420,4 @@ impl Driver {
                 _ => None,
             })
     }
-}
-
-/// The bytes of a request with its hint, if the attempt is to have one.
-#[inline]
-fn with_hint(
-    exchange: &mut Exchange,
-    id: AttemptId,
-    request: &Outbound,
-    router: &Router,
-    target: &Target,
-) -> Option<Bytes> {
-    let (hint, table) = (exchange.hint(router, id)?, router.table());
-    let asker = (target.upstream.name.as_str(), exchange.route()?.url());
-    let bytes = Seal::of(table)?.add_hint(&request.outgoing.bytes, asker, &hint, table)?;
-    exchange.hinted(id, &hint);
-    Some(bytes)
 }

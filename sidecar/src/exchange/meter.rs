@@ -19,6 +19,8 @@ pub(crate) struct Meter {
     pub(crate) arrived: Instant,
     /// The time spent waiting for the member, and not for the client.
     pub(crate) waited: Duration,
+    /// When the request was sent, if the member has fetched the object from the origin.
+    pub(crate) missed: Option<Instant>,
     pub(crate) bytes: u64,
     /// Whether the member broke the body off, or stalled in it.
     pub(crate) is_cut_short: bool,
@@ -30,6 +32,9 @@ impl Drop for Meter {
         if let Some(((route, member), mut routing)) = self.member.as_ref().zip(self.pool.routing())
         {
             let (router, now) = (&mut routing.router, self.pool.clock(self.arrived));
+            if let Some(sent) = self.missed {
+                router.fetched(route, *member, self.pool.clock(sent), now);
+            }
             if self.is_cut_short {
                 router.cut_short(route, *member, self.bytes, now);
             } else {

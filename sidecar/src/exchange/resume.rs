@@ -1,5 +1,8 @@
 //! A filled body on its way to the client. If the fill breaks off, the member is asked again with no
 //! hint, and the client gets the rest from that response.
+//!
+//! That is done only if the second body begins with the bytes that the client has had. What the client
+//! ends up with is then the second body, whole, even where no validator tells versions apart.
 
 use std::{future::poll_fn, io, sync::Arc, time::Instant};
 
@@ -29,10 +32,16 @@ pub(super) struct Resumable {
 }
 
 /// What two responses of one version have in common.
-type Identity = (StatusCode, [Option<HeaderValue>; 3]);
+type Identity = (StatusCode, [Option<HeaderValue>; 5]);
 
 fn identity(head: &Parts) -> Identity {
-    let names = [header::ETAG, header::LAST_MODIFIED, header::CONTENT_RANGE];
+    let names = [
+        header::ETAG,
+        header::LAST_MODIFIED,
+        header::CONTENT_RANGE,
+        header::CONTENT_TYPE,
+        header::CONTENT_ENCODING,
+    ];
     (
         head.status,
         names.map(|name| head.headers.get(name).cloned()),
@@ -94,6 +103,7 @@ impl Resumable {
             cross_zone: false,
             arrived: Instant::now(),
             waited: again.latency,
+            missed: None,
             bytes: 0,
             is_cut_short: false,
         };

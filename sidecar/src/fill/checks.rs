@@ -42,7 +42,7 @@ impl Schedule {
         };
         filler.sweep(&table);
         let results = filler.pool.checks.as_ref()?;
-        let seal = Seal::of(&table);
+        let seal = filler.pool.seal();
         let is_current = |name: &String| seal.is_some() && table.find(name).is_some();
         self.0.retain(|name, _| is_current(name));
         results.lock().retain(|name, _| is_current(name));

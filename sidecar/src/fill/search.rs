@@ -98,7 +98,11 @@ impl Search<'_> {
         let member = self.filler.member(name).ok_or(Nothing::Missed)?;
         self.vet(&member).await?;
         loop {
-            let cut = self.filler.pass_gate().await;
+            let cut = self
+                .filler
+                .pass_gate(member.0)
+                .await
+                .ok_or(Nothing::Failed)?;
             let sent = timeout(
                 PEER_WAIT,
                 self.send(&member, self.raw_request(self.peeked, "peek"), false),
@@ -118,8 +122,11 @@ impl Search<'_> {
         let _waiting = Waiting::note(self.filler, self.hinted);
         // A purge in between leaves the object in doubt. By then the owner has it, or has dropped it.
         for _ in 0..2 {
-            let passed = timeout(PEER_WAIT, self.filler.pass_gate()).await;
-            let cut = passed.map_err(|_| Nothing::Failed)?;
+            let cut = self
+                .filler
+                .pass_gate(owner.0)
+                .await
+                .ok_or(Nothing::Failed)?;
             let response = self
                 .await_owner(&owner, self.raw_request(self.hinted, "through"), false)
                 .await?;
@@ -147,6 +154,10 @@ impl Search<'_> {
     /// Passes the client's own request to the owner, for a cache that will not store the response.
     pub(super) async fn relay(&self, is_head: bool) -> Found {
         let owner = self.owner()?;
+        self.filler
+            .pass_gate(owner.0)
+            .await
+            .ok_or(Nothing::Failed)?;
         let (mut head, rest) = self
             .await_owner(&owner, self.hinted.original(), is_head)
             .await?;
@@ -294,6 +305,7 @@ impl Search<'_> {
         let start = rest.gather(cut.is_some()).await;
         Ok(Relayed {
             filler: self.filler.clone(),
+            source: (patience == PEER_WAIT).then(|| member.clone()),
             start: start.map_err(|error| self.fail(member, &error))?.bytes,
             head,
             rest,
@@ -303,9 +315,7 @@ impl Search<'_> {
     }
 
     fn fail(&self, (id, member): &Member, why: &dyn std::fmt::Display) -> Nothing {
-        if self.filler.gate.lock().shun(*id, self.filler.now()) {
-            tracing::warn!(pool = %self.filler.pool.name, member = member.name, %why, "cannot fill from a member");
-        }
+        self.filler.shun(*id, &member.name, why);
         Nothing::Failed
     }
 }

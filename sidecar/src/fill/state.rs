@@ -7,11 +7,10 @@ use std::{
 
 use hitlane_routing::{MemberId, Millis, PoolName, Table, exchange::Peer, fill::gate::Gate};
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::{sync::Notify, time::timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    message::fill::Seal,
     pool::{options::Options, state::Pool},
     upstream::peer::Upstream,
 };
@@ -52,8 +51,11 @@ impl Filler {
         Some(self.pool.routing()?.router.table().clone())
     }
 
-    pub(super) fn seal(&self) -> Option<Seal> {
-        Seal::of(&*self.table()?)
+    /// Leaves a member that has failed alone for a while.
+    pub(super) fn shun(&self, id: MemberId, member: &str, why: &dyn std::fmt::Display) {
+        if self.gate.lock().shun(id, self.now()) {
+            tracing::warn!(pool = %self.pool.name, member, %why, "cannot fill from a member");
+        }
     }
 
     /// A member by its name. Nothing else is ever connected to.
@@ -63,19 +65,26 @@ impl Filler {
         Some((id, routing.target(Peer::Member(id))?.upstream))
     }
 
-    /// Waits until no purge is under way. The result is cancelled when the next begins.
-    pub(super) async fn pass_gate(&self) -> CancellationToken {
-        loop {
-            let (lifted, cut) = (self.lifted.notified(), self.cut.lock().clone());
-            if !self.gate.lock().is_fenced(self.now()) {
-                return cut;
+    /// Waits until no purge is under way, and says whether `source` may then be filled from. The result
+    /// is cancelled when the next purge begins.
+    pub(super) async fn pass_gate(&self, source: MemberId) -> Option<CancellationToken> {
+        let patience = self.gate.lock().patience(self.now());
+        let passing = async {
+            loop {
+                let (lifted, cut) = (self.lifted.notified(), self.cut.lock().clone());
+                if !self.gate.lock().is_fenced(self.now()) {
+                    return cut;
+                }
+                lifted.await;
             }
-            lifted.await;
-        }
+        };
+        let (cut, table) = (timeout(patience, passing).await.ok()?, self.table()?);
+        (!self.gate.lock().is_suspect(source, &table, self.now())).then_some(cut)
     }
 
     /// Ends when the cache has stored or lost every fill that was under way.
     pub(super) async fn fence(&self, purge: u64, lasts: Millis) {
+        self.gate.lock().note_purging(self.now());
         (self.gate.lock()).fence(purge, self.now().saturating_add(lasts));
         std::mem::take(&mut *self.cut.lock()).cancel();
         let last_sent = *self.last_sent.lock();
@@ -84,8 +93,13 @@ impl Filler {
         }
     }
 
-    pub(super) fn lift(&self, purge: u64) {
-        self.gate.lock().lift(purge);
+    pub(super) fn lift(&self, purge: u64, missed: &[String]) {
+        let missed: Vec<_> = missed.iter().filter_map(|it| self.member(it)).collect();
+        let (mut gate, now) = (self.gate.lock(), self.now());
+        missed.iter().for_each(|(id, _)| gate.suspect(*id, now));
+        gate.note_purging(now);
+        gate.lift(purge);
+        drop(gate);
         self.lifted.notify_waiters();
     }
 

@@ -34,7 +34,7 @@ const URL: &str = "hitlane-fill-url";
 const TARGET: &str = "hitlane-fill-target";
 
 pub(super) async fn respond(fillers: &[Arc<Filler>], asked: &Asked) -> Response {
-    let mut pools = (fillers.iter()).filter_map(|filler| Some((filler, filler.seal()?)));
+    let mut pools = (fillers.iter()).filter_map(|filler| Some((filler, filler.pool.seal()?)));
     let bare = |status| Response::Own(status, String::new());
     match asked.path.as_str() {
         "/check" if pools.any(|(_, seal)| seal.is_token(asked.get(TOKEN))) => bare(StatusCode::OK),
@@ -69,7 +69,7 @@ async fn obey(filler: &Filler, control: Control) -> &'static str {
             }
         }
         Control::Fence { purge, lasts } => filler.fence(purge, lasts).await,
-        Control::Lift { purge } => filler.lift(purge),
+        Control::Lift { purge, missed } => filler.lift(purge, &missed),
         Control::Written { url, former_owners } => {
             for (former, _) in former_owners.iter().filter_map(|name| filler.member(name)) {
                 filler.gate.lock().note_write(url, former, filler.now());

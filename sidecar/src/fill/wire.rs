@@ -4,6 +4,7 @@
 use std::{future::poll_fn, io, sync::Arc, time::Duration};
 
 use bytes::{Bytes, BytesMut};
+use hitlane_routing::MemberId;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use hyper::ext::ReasonPhrase;
 use tokio::{
@@ -17,6 +18,7 @@ use super::state::Filler;
 use crate::{
     io::pooled::PooledConnection,
     message::{MAX_HEAD_BYTES, response::ResponseHead},
+    upstream::peer::Upstream,
 };
 
 const MAX_LINES: usize = 160;
@@ -47,6 +49,8 @@ pub(super) enum Response {
 /// A member's response.
 pub(super) struct Relayed {
     pub(super) filler: Arc<Filler>,
+    /// Set if the member has the whole object, so that a body which breaks is its own fault.
+    pub(super) source: Option<(MemberId, Arc<Upstream>)>,
     pub(super) head: ResponseHead,
     /// The part of the body that has been read.
     pub(super) start: Bytes,
@@ -130,6 +134,7 @@ async fn send(socket: &mut TcpStream, bytes: &[u8]) -> io::Result<()> {
 async fn relay(socket: &mut TcpStream, asked: &Asked, relayed: Relayed) -> io::Result<()> {
     let Relayed {
         filler,
+        source,
         mut head,
         start,
         mut rest,
@@ -184,9 +189,11 @@ async fn relay(socket: &mut TcpStream, asked: &Asked, relayed: Relayed) -> io::R
             rest.give_back(Instant::now().into_std());
             return Ok(());
         }
-        let frame = timeout(patience, poll_fn(|cx| rest.connection.poll_frame(cx))).await?;
-        next = frame
-            .transpose()?
-            .map(|frame| frame.into_data().unwrap_or_default());
+        let frame = timeout(patience, poll_fn(|cx| rest.connection.poll_frame(cx))).await;
+        let frame = frame.map_err(io::Error::from).and_then(Option::transpose);
+        if let (Err(why), Some((id, member))) = (&frame, &source) {
+            filler.shun(*id, &member.name, why);
+        }
+        next = frame?.map(|frame| frame.into_data().unwrap_or_default());
     }
 }

@@ -6,7 +6,7 @@ use hitlane_routing::{PoolName, Verdict};
 use http::{HeaderValue, Request, header};
 use hyper::body::Incoming;
 
-use crate::{exchange::driver::Delivery, message::head::AsSent};
+use crate::{exchange::driver::Delivery, message::head::AsSent, pool::metrics::CacheResult};
 
 /// What the access log needs of a request.
 pub(super) struct Logged {
@@ -51,7 +51,11 @@ impl Logged {
             target = self.target,
             status = delivery.response.status().as_u16(),
             server = delivery.server.as_ref().map(|server| &server.upstream.name),
-            result = (delivery.is_fill.then_some("fill")).or(delivery.verdict.map(Verdict::as_str)),
+            result = match delivery.result {
+                CacheResult::Fill => Some("fill"),
+                // The log tells an expired object from other misses.
+                _ => delivery.verdict.map(Verdict::as_str),
+            },
             millis = took.as_micros() as f64 / 1000.0,
             "request",
         );

@@ -22,45 +22,50 @@ use crate::{
         fill::{Control, MODE, Seal, TOKEN},
         head::{Head, encode},
     },
-    pool::state::Pool,
+    pool::{courier::RECEIPT_WAIT, state::Pool},
     upstream::{control::Reply, peer::Upstream},
 };
 
 /// The most members asked at once.
 pub(super) const AT_ONCE: usize = 512;
 
+/// As many names as a cache takes in one header. The table soon has the rest.
+const MAX_MISSED: usize = 20;
+
 /// While this lasts, no member fills. It is lifted when it is dropped.
 pub(super) struct Fence {
-    table: Arc<Table>,
+    seal: Arc<Seal>,
     host: Vec<u8>,
     purge: u64,
     members: Vec<Arc<Upstream>>,
     /// The names of those that did not reply, and may be filling all the same.
     pub(super) unfenced: Vec<String>,
+    /// The names of those that the purge has missed. Nobody is to fill from them.
+    pub(super) missed: Vec<String>,
 }
 
 impl Fence {
     /// `members` are in the table's order. `None` if the pool has no fill.
     pub(super) async fn raise(
-        table: &Arc<Table>,
+        pool: &Pool,
+        table: &Table,
         members: &[Arc<Upstream>],
         host: &[u8],
     ) -> Option<Self> {
-        let seal = Seal::of(table)?;
+        let seal = pool.seal()?;
         let filling = (0..)
             .zip(members)
             .filter(|(index, _)| table.may_fill(*index));
         let mut fence = Self {
-            table: table.clone(),
+            seal: seal.clone(),
             host: host.into(),
             purge: rand::random(),
             members: filling.map(|(_, member)| member.clone()).collect(),
             unfenced: Vec::new(),
+            missed: Vec::new(),
         };
-        let (purge, lasts) = (
-            fence.purge,
-            millis(table.settings().purge.timeout + PEER_WAIT),
-        );
+        let lasts = millis(2 * table.settings().purge.timeout + PEER_WAIT + RECEIPT_WAIT);
+        let purge = fence.purge;
         let control = Control::Fence { purge, lasts };
         fence.unfenced = tell(fence.members.clone(), &seal, host, &control).await;
         Some(fence)
@@ -73,11 +78,12 @@ impl Drop for Fence {
             std::mem::take(&mut self.members),
             std::mem::take(&mut self.host),
         );
-        let control = Control::Lift { purge: self.purge };
-        if let Some((runtime, seal)) = tokio::runtime::Handle::try_current()
-            .ok()
-            .zip(Seal::of(&self.table))
-        {
+        let control = Control::Lift {
+            purge: self.purge,
+            missed: self.missed.drain(..).take(MAX_MISSED).collect(),
+        };
+        let seal = self.seal.clone();
+        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
             runtime.spawn(async move { tell(members, &seal, &host, &control).await });
         }
     }
@@ -110,7 +116,7 @@ pub(super) async fn announce_write(
     head: &Head,
 ) -> Option<()> {
     let find = |&member| Some(pool.routing()?.target(Peer::Member(member))?.upstream);
-    let (seal, owner) = (Seal::of(table)?, find(&route.member)?);
+    let (seal, owner) = (pool.seal()?, find(&route.member)?);
     let mut headers = head.for_probe();
     headers.insert(
         HeaderName::try_from(TOKEN).ok()?,

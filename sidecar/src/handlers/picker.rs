@@ -145,6 +145,7 @@ impl Pick {
             // The body does not pass through here, so nothing is known against its speed.
             waited: Duration::ZERO,
             bytes: self.body_length(status, headers).unwrap_or(0),
+            missed: None,
             is_cut_short: false,
         });
         self.request
@@ -210,7 +211,11 @@ fn choose(
     let (mut routing, now) = (pool.ready()?, pool.clock(now));
     let table = routing.router.table().clone();
     // Envoy would take it to one member only, and its clients may be anyone.
-    if table.settings().purge.covers(head.method.as_str()) {
+    if table
+        .settings()
+        .purge
+        .covers_request(head.method.as_str(), head.target())
+    {
         return Err(Refusal::PurgeForbidden);
     }
     // Envoy passes the response on as it comes.

@@ -1,128 +1,152 @@
-//! Purges go to every member: spreading, trials, handoff and failover all leave copies about.
+//! Purges go to every member, since spreading, trials, handoff and failover all leave copies about. Then
+//! they go to the operator, which replays them to whoever missed them.
+
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
+use hitlane_routing::{
+    Table,
+    purge::{self, Handover, MAX_BODY, Reply},
+};
 use http::{Method, Response, StatusCode, header};
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::Incoming;
-use serde::Serialize;
-use std::{sync::Arc, time::Duration};
 use tokio::time::{Instant, timeout_at};
 
-use super::fences::{AT_ONCE, Fence};
+use super::{
+    fences::{AT_ONCE, Fence},
+    purge_summary::{Asked, Summary},
+};
 use crate::{
     io::connection::Outgoing,
     message::{
-        error::{Failure, Refusal, own_response},
+        error::{Failure, Refusal},
         head::{Framing, Head, frame},
     },
     pool::state::Pool,
     upstream::peer::Upstream,
 };
 
-/// A purge's body is kept, to be sent to every member.
-const MAX_BODY: usize = 64 << 10;
-
-#[derive(Serialize)]
-struct Summary {
-    ok: bool,
-    members: Vec<MemberResult>,
-}
-
-#[derive(Serialize)]
-struct MemberResult {
-    name: String,
-    ok: bool,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    status: Option<u16>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    error: Option<String>,
-}
-
 /// Sends the request to every member, whatever its phase, and lists their results.
 pub(crate) async fn everywhere(
-    pool: &Pool,
+    pool: &Arc<Pool>,
     mut head: Head,
     body: Option<Incoming>,
 ) -> Result<Response<String>, Refusal> {
     head.headers.remove(header::UPGRADE);
-    if pool
-        .options
-        .gateway
-        .as_ref()
-        .is_some_and(|gateway| !gateway.may_purge(&head.headers))
-    {
+    let gateway = pool.options.gateway.as_ref();
+    if gateway.is_some_and(|gateway| !gateway.may_purge(&head.headers)) {
         return Err(Refusal::PurgeForbidden);
     }
-    let (members, table) = {
-        let routing = pool.ready()?;
-        if routing.upstreams.members.is_empty() {
-            return Err(routing.no_member());
-        }
-        (
-            routing.upstreams.members.clone(),
-            routing.router.table().clone(),
-        )
-    };
-    let (limit, connect) = (
-        table.settings().purge.timeout,
-        table.settings().timeouts.connect,
-    );
+    let limit = pool.ready()?.router.table().settings().purge.timeout;
     let body = match body {
         Some(body) => keep(body, &mut head, limit).await?,
         None => Bytes::new(),
     };
+    // It is seen through even if its client leaves.
+    let (turn, shared) = (pool.purges.clone().acquire_owned().await, pool.clone());
+    let task = tokio::spawn(async move { (carry_out(&shared, head, body).await, turn).0 });
+    (task.await).unwrap_or_else(|_| Err(pool.ready()?.no_member()))
+}
 
-    let fence = Fence::raise(&table, &members, head.host()).await;
-    let request = &Outgoing {
+async fn carry_out(pool: &Pool, head: Head, body: Bytes) -> Result<Response<String>, Refusal> {
+    let (members, table) = {
+        let routing = pool.ready()?;
+        let table = routing.router.table().clone();
+        (routing.upstreams.members.clone(), table)
+    };
+    let request = Outgoing {
         bytes: head.encode(&body),
         upload: None,
         is_head: head.method == Method::HEAD,
     };
-    let ask = |member: Arc<Upstream>, deadline: Instant| async move {
-        let outcome = match timeout_at(deadline, purge_one(&member, request, connect)).await {
-            Ok(outcome) => outcome.map_err(|failure| failure.to_string()),
-            Err(_) => Err(format!("no answer within purge.timeout ({limit:?})")),
-        };
-        // Several caches say 404 for an object that they did not hold.
-        let ok = outcome
-            .as_ref()
-            .is_ok_and(|status| status.is_success() || *status == StatusCode::NOT_FOUND);
-        MemberResult {
-            name: member.name.clone(),
-            ok,
-            status: outcome.as_ref().ok().map(StatusCode::as_u16),
-            error: outcome.err(),
-        }
-    };
-    let ask_all = |members: Vec<Arc<Upstream>>| {
-        let deadline = Instant::now() + limit;
-        let asked = stream::iter(members).map(move |member| ask(member, deadline));
-        asked.buffer_unordered(AT_ONCE).collect::<Vec<_>>()
-    };
-    let mut results = ask_all(members.clone()).await;
+    let mut fence = Fence::raise(pool, &table, &members, head.host()).await;
+    let sent = Instant::now().into_std();
+    let mut asked = ask_all(&table, members, &request).await;
     // One that missed the fence may have filled meanwhile, from one that was not purged yet.
     let unfenced = fence.as_ref().map_or(&[][..], |fence| &fence.unfenced);
-    let again = results.extract_if(.., |result| result.ok && unfenced.contains(&result.name));
-    let again: Vec<_> = again.map(|result| result.name).collect();
-    let again = members.into_iter().filter(|it| again.contains(&it.name));
-    results.extend(ask_all(again.collect()).await);
-    drop(fence);
-    let mut members = results;
-    members.sort_by(|a, b| a.name.cmp(&b.name));
+    let is_in_doubt =
+        |it: &mut Asked| it.reply == Reply::Done && unfenced.contains(&it.member.name);
+    let again = asked
+        .extract_if(.., is_in_doubt)
+        .map(|it| it.member)
+        .collect();
+    asked.extend(ask_all(&table, again, &request).await);
 
-    if let Some(mut routing) = pool.routing() {
-        routing.router.purged();
-    }
-    let ok = members.iter().all(|member| member.ok);
-    pool.metrics.purges[usize::from(ok)].inc();
-    let status = if ok {
-        StatusCode::OK
-    } else {
-        StatusCode::BAD_GATEWAY
+    let receipt = match handover(&asked, &request) {
+        Some(purge) => Some(pool.courier.hand_over(purge, sent).await),
+        None => None,
     };
-    let text = serde_json::to_string(&Summary { ok, members }).unwrap_or_default() + "\n";
-    Ok(own_response(status, "application/json", text))
+    let summary = Summary::new(asked, receipt, &table);
+    if let Some(fence) = &mut fence {
+        fence.missed = summary.missed();
+    }
+    drop(fence);
+
+    let mut routing = pool.ready()?;
+    routing.router.purged();
+    if table.members().is_empty() && !summary.status.is_success() {
+        return Err(routing.no_member());
+    }
+    drop(routing);
+    pool.metrics.purges[usize::from(summary.status == StatusCode::OK)].inc();
+    (pool.metrics.queued_purges).inc_by(summary.is_only_queued().into());
+    Ok(summary.response())
+}
+
+fn handover(asked: &[Asked], request: &Outgoing) -> Option<Handover> {
+    let is_vouched = purge::handover(asked.iter().map(|it| it.reply))?;
+    let settled = asked.iter().filter(|it| !it.reply.is_missed());
+    let settled = settled.map(|it| purge::mark(&it.member.name, it.member.address()));
+    let mut settled: Vec<_> = settled.collect();
+    settled.sort_unstable();
+    Some(Handover {
+        request: request.bytes[..].into(),
+        is_vouched,
+        settled,
+        age: 0,
+    })
+}
+
+async fn ask_all(table: &Table, members: Vec<Arc<Upstream>>, request: &Outgoing) -> Vec<Asked> {
+    let deadline = Instant::now() + table.settings().purge.timeout;
+    let asked = stream::iter(members).map(|member| ask(table, member, request, deadline));
+    asked.buffer_unordered(AT_ONCE).collect().await
+}
+
+async fn ask(table: &Table, member: Arc<Upstream>, request: &Outgoing, deadline: Instant) -> Asked {
+    let settings = table.settings();
+    let (reply, result) = if table.spec().steering.purges.skips(&member.name) {
+        (
+            Reply::Away,
+            Err("it is held back, and does not respond".into()),
+        )
+    } else {
+        // Purging twice does no harm.
+        let sent = member.send(request, drop, true, settings.timeouts.connect);
+        match timeout_at(deadline, sent).await {
+            Ok(Ok((response, connection))) => {
+                connection.salvage();
+                let status = response.parts.status;
+                (Reply::of(status, &settings.purge), Ok(status))
+            }
+            Ok(Err(failure @ Failure::Connect(_))) => (Reply::Away, Err(failure.to_string())),
+            Ok(Err(failure)) => (Reply::Troubled, Err(failure.to_string())),
+            Err(_) => {
+                let why = format!(
+                    "no answer within purge.timeout ({:?})",
+                    settings.purge.timeout
+                );
+                (Reply::Troubled, Err(why))
+            }
+        }
+    };
+    Asked {
+        member,
+        reply,
+        result,
+    }
 }
 
 async fn keep(body: Incoming, head: &mut Head, limit: Duration) -> Result<Bytes, Refusal> {
@@ -140,15 +164,4 @@ async fn keep(body: Incoming, head: &mut Head, limit: Duration) -> Result<Bytes,
     head.headers.remove(header::EXPECT);
     frame(&mut head.headers, Framing::Length(body.len() as u64));
     Ok(body)
-}
-
-async fn purge_one(
-    member: &Upstream,
-    request: &Outgoing,
-    connect: Duration,
-) -> Result<StatusCode, Failure> {
-    // Purging twice does no harm.
-    let (response, connection) = member.send(request, drop, true, connect).await?;
-    connection.salvage();
-    Ok(response.parts.status)
 }

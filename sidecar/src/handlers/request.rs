@@ -22,7 +22,7 @@ use crate::{
         gateway::Gateway,
         head::{AsSent, Framing, Head},
     },
-    pool::state::Pool,
+    pool::{metrics::CacheResult, state::Pool},
 };
 
 /// Takes a request from its arrival to the start of its response. [`Body`] relays the rest.
@@ -48,7 +48,7 @@ pub(crate) fn handle(
         // 4. Count it, and hand the response to the client's connection.
         let took = started.elapsed();
         pool.metrics
-            .count_response(delivery.response.status(), delivery.result(), took);
+            .count_response(delivery.response.status(), delivery.result, took);
         if let Some(logged) = logged {
             logged.write(&pool.name, session.peer(), &delivery, took);
         }
@@ -91,7 +91,11 @@ async fn forward(
     let routed = {
         let (mut routing, now) = (pool.ready()?, pool.clock(started));
         let table = routing.router.table().clone();
-        if table.settings().purge.covers(head.method.as_str()) {
+        if table
+            .settings()
+            .purge
+            .covers_request(head.method.as_str(), head.target())
+        {
             None
         } else {
             let route = routing
@@ -141,7 +145,7 @@ fn own(response: Response<String>) -> Delivery {
         response: response.map(Body::text),
         spellings: Default::default(),
         verdict: None,
-        is_fill: false,
+        result: CacheResult::Other,
         server: None,
         upgraded: None,
     }

@@ -223,17 +223,14 @@ pub(crate) enum Control {
     /// Reply, and so show that the member is configured.
     Check,
     /// Reply [`WAITING`] if `member` is itself waiting for another to fetch this URL.
-    Status {
-        member: String,
-        url: u64,
-    },
+    Status { member: String, url: u64 },
     /// End the fills under way, and start none for so long or until this purge is lifted.
-    Fence {
-        purge: u64,
-        lasts: Millis,
-    },
+    Fence { purge: u64, lasts: Millis },
+    /// The purge is over, and these members have missed it.
     Lift {
         purge: u64,
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        missed: Vec<String>,
     },
     /// These former owners of a URL are about to miss a write.
     Written {

@@ -167,6 +167,16 @@ impl Writer<'_, '_> {
                 )
             },
         )?;
+        self.counter(
+            "hitlane_sidecar_queued_purges",
+            "Of the purges that failed, those that are queued for every member that missed them.",
+            |metrics| &metrics.queued_purges,
+        )?;
+        self.family(
+            "hitlane_sidecar_unconfirmed_purges",
+            "Purges that are yet to be handed to the operator.",
+            |pool| one(ConstGauge::new(pool.courier.backlog() as i64)),
+        )?;
         self.family(
             "hitlane_sidecar_request_duration_seconds",
             "The time to the start of a response.",

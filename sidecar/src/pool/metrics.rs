@@ -83,6 +83,7 @@ pub(crate) struct Metrics {
     pub(crate) disagreements: Counter,
     /// Failures, then successes.
     pub(crate) purges: [Counter; 2],
+    pub(crate) queued_purges: Counter,
     pub(super) fills: [Counter; FILL_RESULTS.len()],
     pub(crate) fill_bytes: Counter,
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use hitlane_routing::{MemberId, Router, exchange::Peer};
 
 use crate::{
-    message::error::Refusal,
+    message::{error::Refusal, fill::Seal},
     upstream::{peer::Upstream, set::Upstreams},
 };
 
@@ -13,6 +13,8 @@ use crate::{
 pub(crate) struct Routing {
     pub(crate) router: Router,
     pub(crate) upstreams: Upstreams,
+    /// Set if the pool has fill.
+    pub(crate) seal: Option<Arc<Seal>>,
 }
 
 /// A member or the origin, to send a request to.

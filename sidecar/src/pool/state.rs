@@ -14,14 +14,17 @@ use http::HeaderValue;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use tokio::sync::Semaphore;
 
-use super::{metrics::Metrics, options::Options, routing::Routing};
+use super::{courier::Courier, metrics::Metrics, options::Options, routing::Routing};
 use crate::{
-    message::error::Refusal,
+    message::{error::Refusal, fill::Seal},
     upstream::{dial::TlsError, set::Upstreams},
 };
 
 /// The most copies under way.
 const MAX_COPIES: usize = 128;
+
+/// The most purges under way. More wait their turn, so that a burst leaves room for reads.
+const MAX_PURGES: usize = 32;
 
 pub(crate) struct Pool {
     pub(crate) name: PoolName,
@@ -31,6 +34,8 @@ pub(crate) struct Pool {
     pub(crate) metrics: Metrics,
     pub(crate) is_draining: AtomicBool,
     pub(crate) copies: Arc<Semaphore>,
+    pub(crate) purges: Arc<Semaphore>,
+    pub(crate) courier: Arc<Courier>,
     /// They may take half of the connections, so that they cannot crowd out requests.
     pub(crate) tunnels: Arc<Semaphore>,
     /// When a bad request may next be logged.
@@ -68,6 +73,8 @@ impl Pool {
             metrics: Metrics::default(),
             is_draining: AtomicBool::new(false),
             copies: Arc::new(Semaphore::new(MAX_COPIES)),
+            purges: Arc::new(Semaphore::new(MAX_PURGES)),
+            courier: Arc::default(),
             operator: Mutex::default(),
             checks: None,
             routing: Mutex::new(None),
@@ -84,17 +91,21 @@ impl Pool {
     }
 
     fn install(&self, table: Arc<Table>) -> Result<(), TlsError> {
-        let zone = self.zone();
+        let (zone, seal) = (self.zone(), Seal::of(&table).map(Arc::new));
         let mut routing = self.routing.lock();
         let old = (routing.as_ref()).map(|old| (&old.upstreams, &**old.router.table()));
         let upstreams = Upstreams::new(&table, old, !self.options.plain_io)?;
         if let Some(routing) = &mut *routing {
             routing.router.set_table(table);
-            routing.upstreams = upstreams;
+            (routing.upstreams, routing.seal) = (upstreams, seal);
         } else {
             tracing::info!(pool = %self.name, members = table.members().len(), "ready");
             let router = Router::new(table, zone, self.options.seed.unwrap_or_else(rand::random));
-            *routing = Some(Routing { router, upstreams });
+            *routing = Some(Routing {
+                router,
+                upstreams,
+                seal,
+            });
         }
         Ok(())
     }
@@ -123,7 +134,12 @@ impl Pool {
         MutexGuard::try_map(self.routing.lock(), Option::as_mut).ok()
     }
 
-    /// The same, or why there is no table.
+    /// The key for fill's messages, if the pool has fill.
+    pub(crate) fn seal(&self) -> Option<Arc<Seal>> {
+        self.routing()?.seal.clone()
+    }
+
+    /// As [`Self::routing`], or why there is no table.
     pub(crate) fn ready(&self) -> Result<MappedMutexGuard<'_, Routing>, Refusal> {
         self.routing().ok_or_else(|| {
             let operator = self.operator.lock();

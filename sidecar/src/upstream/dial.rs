@@ -39,11 +39,8 @@ pub(super) struct Trust {
 impl Trust {
     pub(super) fn new(tls: &Tls, field: &'static str) -> Result<Self, TlsError> {
         let refuse = |problem: String| TlsError { field, problem };
-        let roots = match &tls.ca_pem {
-            Some(pem) => hitlane_daemon::tls::roots(pem.as_bytes())
-                .ok_or_else(|| refuse("caPem holds no valid certificate".into()))?,
-            None => webpki_roots::TLS_SERVER_ROOTS.iter().cloned().collect(),
-        };
+        let roots = hitlane_daemon::tls::roots_or_public(tls.ca_pem.as_deref())
+            .ok_or_else(|| refuse("caPem holds no valid certificate".into()))?;
         let server_name = tls
             .server_name
             .clone()

@@ -1,8 +1,12 @@
 //! A purge reaches every member, and never fails in silence.
 
-use std::time::Duration;
+use std::{
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
 use hitlane_routing::{Phase, plan::Evidence};
+use hitlane_xds::Undelivered;
 use serde_json::{Value, json};
 
 use crate::support::*;
@@ -47,7 +51,7 @@ fn it_reaches_members_in_every_phase_and_takes_404_for_success() {
         );
         assert_eq!(
             results(&answer)["members"][3],
-            json!({"name": "m3", "ok": true, "status": 404})
+            json!({"name": "m3", "ok": true, "status": 404, "result": "done"})
         );
         for seen in members
             .iter()
@@ -89,11 +93,11 @@ fn a_member_that_is_unreachable_hangs_or_refuses_makes_it_a_reported_failure() {
     );
     assert_eq!(
         results["members"][2],
-        json!({"name": "m2", "ok": false, "status": 405})
+        json!({"name": "m2", "ok": false, "status": 405, "result": "failed"})
     );
     assert_eq!(
         results["members"][3],
-        json!({"name": "m3", "ok": true, "status": 200})
+        json!({"name": "m3", "ok": true, "status": 200, "result": "done"})
     );
     assert_eq!(rig.metric(&["purges_total", "failure"]), 1.0);
 }
@@ -117,4 +121,36 @@ fn it_fails_on_an_empty_pool_and_with_a_large_body() {
         413
     );
     assert_eq!(member.count(), 0);
+}
+
+#[test]
+fn purges_that_the_operator_did_not_get_are_kept_and_handed_over_in_order() {
+    let (fine, dead) = (Member::ok(), Dead::refusing());
+    let rig = Rig::new(&[fine.address, dead.address], &plain());
+    let heard = Arc::new(Mutex::new(None::<Vec<String>>));
+    let shared = heard.clone();
+    rig.proxy.hand_purges_to(move |purges| {
+        let line = |it: &hitlane_routing::purge::Handover| {
+            String::from_utf8_lossy(&it.request[..8]).into()
+        };
+        let handed = shared.lock().unwrap().as_mut().map(|heard| {
+            heard.extend(purges.iter().map(line));
+            vec![Some(Vec::new()); purges.len()]
+        });
+        std::future::ready(handed.ok_or(Undelivered::Away("no pod".into())))
+    });
+    for path in ["/a", "/b"] {
+        let results = results(&rig.connect().start("PURGE", path, "").answer());
+        assert_eq!(results["members"][1]["result"], "failed");
+        assert_eq!(results["unconfirmed"], "the operator is away: no pod");
+    }
+    assert_eq!(rig.metric(&["unconfirmed_purges"]), 2.0);
+    *heard.lock().unwrap() = Some(Vec::new());
+    until("both are handed over", || {
+        rig.metric(&["unconfirmed_purges"]) == 0.0
+    });
+    assert_eq!(
+        heard.lock().unwrap().take().unwrap(),
+        ["PURGE /a", "PURGE /b"]
+    );
 }

@@ -2,10 +2,12 @@
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
+use hitlane_routing::purge::Handover;
 use hitlane_routing::{PoolName, Report};
 use tonic::Status;
 
 use crate::wire::MAX_CLIENT_ID_BYTES;
+use crate::{Handed, Undelivered};
 
 /// Decides who may use a pool, and takes their reports.
 pub trait Host: Send + Sync + 'static {
@@ -27,6 +29,15 @@ pub trait Host: Send + Sync + 'static {
                 "this server takes no relayed reports".into(),
             ))
         }
+    }
+
+    /// Purges from a client that may use `pool`. Ends once they are replayed or safely queued.
+    fn hand_over(
+        &self,
+        _pool: &PoolName,
+        _purges: Vec<Handover>,
+    ) -> impl Future<Output = Handed> + Send {
+        async { Err(Undelivered::Unsupported) }
     }
 
     /// A client's report. Must not block.
@@ -108,6 +119,7 @@ pub trait DynHost: Send + Sync {
         scope: &'a Scope,
     ) -> BoxFuture<'a, Result<Grant, Denied>>;
     fn report(&self, pool: &PoolName, client: &str, report: Option<Report>);
+    fn hand_over<'a>(&'a self, pool: &'a PoolName, purges: Vec<Handover>) -> BoxFuture<'a, Handed>;
 }
 
 impl<H: Host> DynHost for H {
@@ -123,6 +135,10 @@ impl<H: Host> DynHost for H {
                 .map(|leave| leave.map(|()| Grant::default()))
                 .boxed(),
         }
+    }
+
+    fn hand_over<'a>(&'a self, pool: &'a PoolName, purges: Vec<Handover>) -> BoxFuture<'a, Handed> {
+        Host::hand_over(self, pool, purges).boxed()
     }
 
     fn report(&self, pool: &PoolName, client: &str, report: Option<Report>) {

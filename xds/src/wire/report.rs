@@ -10,6 +10,7 @@ use envoy_types::pb::envoy::config::endpoint::v3::{
     ClusterStats, UpstreamEndpointStats, UpstreamLocalityStats,
 };
 use envoy_types::pb::envoy::service::load_stats::v3::LoadStatsRequest;
+use hitlane_routing::purge::CopyFetch;
 use hitlane_routing::report::{Band, ContentReport, Flow, MemberReport};
 use hitlane_routing::signal::Source;
 use hitlane_routing::table::MAX_MEMBERS;
@@ -44,6 +45,8 @@ struct Detail {
     silent: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     fill: Option<fill::Report>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    copies: Vec<CopyFetch>,
 }
 
 /// The order on the wire. New counts go at the end.
@@ -140,6 +143,7 @@ fn locality_stats(report: &Report) -> UpstreamLocalityStats {
         signals,
         stands_for_silent_clients,
         fill,
+        copy_fetches,
     } = report;
     let digit = |source: &Option<Source>| source.map_or('-', |source| (b'0' + source as u8).into());
     let mut total = Counts::default();
@@ -152,6 +156,7 @@ fn locality_stats(report: &Report) -> UpstreamLocalityStats {
             .iter()
             .map(|of| [of.content, of.readers, of.bytes])
             .collect(),
+        copies: copy_fetches.clone(),
         silent: *stands_for_silent_clients,
         fill: (*fill != fill::Report::default()).then(|| fill.clone()),
         band: pack(band_slots(&mut band.clone())),
@@ -279,10 +284,12 @@ impl ReceivedReport {
             contents,
             silent,
             fill,
+            copies,
         } = serde_json::from_str(detail).map_err(|why| WireError::field("report", why))?;
         let mut names = (zone.iter())
             .chain(members.iter().map(|(name, _)| name))
-            .chain(flows.iter().map(|(name, ..)| name));
+            .chain(flows.iter().map(|(name, ..)| name))
+            .chain(copies.iter().map(|copy| &copy.member));
         if names.any(|name| name.len() > MAX_NAME_BYTES) {
             let problem = format!("a zone or a member's name is over {MAX_NAME_BYTES} bytes");
             return Err(WireError::field("report", problem));
@@ -322,6 +329,7 @@ impl ReceivedReport {
                 .collect(),
             stands_for_silent_clients: silent,
             fill: fill.unwrap_or_default(),
+            copy_fetches: copies,
         };
         unpack(&band, band_slots(&mut report.band));
         Ok(Some(report))

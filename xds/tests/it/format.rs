@@ -133,6 +133,7 @@ fn any_report() -> impl Strategy<Value = Report> {
                     bytes,
                 };
                 Report {
+                    copy_fetches: Vec::new(),
                     fill: fill::Report {
                         gives_hints: step % 2 == 0,
                         searches: step / 2,

@@ -6,6 +6,7 @@ mod access;
 mod faults;
 mod format;
 mod protocol;
+mod purges;
 mod reports;
 mod support;
 mod tables;

@@ -1,25 +1,10 @@
 //! Losing the leader, both replicas, or the API server fails no request and moves no key.
 
-use std::{process::Command, time::Duration};
+use std::time::Duration;
 
 use hitlane_e2e::{Layout, command::ApiServerOutage, exclusive_scenario, testbed::Load};
 
 use super::*;
-
-/// Signals a replica's process through the test node's containerd, which a pod's deletion cannot:
-/// it always gives the process a chance to release the Lease.
-fn signal(replica: &Value, signal: &str) -> Result<()> {
-    let id = replica["status"]["containerStatuses"][0]["containerID"].as_str();
-    let id = id
-        .and_then(|id| id.strip_prefix("containerd://"))
-        .context("no container")?;
-    let mut ctr = Command::new("ctr");
-    command::run(
-        ctr.args(["-n", "k8s.io", "task", "kill", "--signal", signal, id]),
-        "",
-    )
-    .map(drop)
-}
 
 /// Runs `change`, which must cause a write.
 fn only_the_leader_writes(change: impl FnOnce() -> Result<()>) -> Result<()> {

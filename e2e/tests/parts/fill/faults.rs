@@ -10,7 +10,7 @@ use crate::cache;
 use crate::copies::together;
 use crate::hitlane::Sidecar;
 use crate::pool::{LISTENER, Pool, Start, address};
-use crate::sandbox::{Process, output, sandbox, until};
+use crate::sandbox::{Process, sandbox, until};
 use crate::site::{Object, Validator};
 use crate::web::{HOST, get};
 
@@ -88,6 +88,17 @@ fn a_body_that_breaks_off_is_finished_from_the_origin(member: Start) -> Result<(
     move_keys(&mut pool)?;
 
     let fills = pool.fills("filled")?;
+    let mut spares = 0..;
+    // Each break leaves the peer alone for a while.
+    let mut await_peer = || {
+        link.set(Fault::None);
+        until("the peer is asked again", || {
+            let missed = pool.fills("missed")?;
+            get(pool.front(), &format!("/spare/{:?}", spares.next()))?;
+            ensure!(pool.fills("missed")? > missed);
+            Ok(())
+        })
+    };
 
     // Two versions are never joined. This client alone loses, as it would if one cache's fetch broke.
     pool.site.change(HOST, "/changed");
@@ -95,7 +106,10 @@ fn a_body_that_breaks_off_is_finished_from_the_origin(member: Start) -> Result<(
     ensure!(get(pool.front(), "/changed").is_err());
     ensure!(get(pool.front(), "/changed")?.version()? == 1);
 
+    pool.await_log("cannot fill from a member")?;
+
     for (path, bytes, fault) in cases {
+        await_peer()?;
         link.set(fault);
         // The second round reads what was stored.
         for clients in [4, 1] {
@@ -124,12 +138,6 @@ fn a_missing_listener_costs_nothing(member: Start) -> Result<()> {
     pool.await_log("member m1 cannot fill: no fill listener")
 }
 
-fn signal(member: &Process, name: &str) -> Result<()> {
-    // Varnish serves from a child, and nginx has none here.
-    output(&format!("pkill -{name} -P {}", member.id())).ok();
-    output(&format!("kill -{name} {}", member.id())).map(drop)
-}
-
 fn a_slow_origin_is_waited_for_and_a_frozen_owner_is_not(member: Start) -> Result<()> {
     let pool = zones(member, 1)?;
     let slow = Object {
@@ -140,7 +148,7 @@ fn a_slow_origin_is_waited_for_and_a_frozen_owner_is_not(member: Start) -> Resul
     together(9, |n| get(&pool.sidecars[n % 3].address, "/slow"))?;
     ensure_fetches(&pool, "/slow", 1)?;
 
-    signal(&pool.processes[&1], "STOP")?;
+    pool.processes[&1].signal("STOP")?;
     (0..20).try_for_each(|n| get_soon(pool.front(), &format!("/objects/{n}")))?;
     ensure!(pool.fills("failed")? > 0);
     Ok(())
@@ -201,12 +209,12 @@ fn members_that_are_sent_through_each_other_do_not_deadlock(member: Start) -> Re
     await_through(&pool, &current)?;
 
     // Both members have missed before either's listener hears of it.
-    signal(pool.control_plane()?, "STOP")?;
+    pool.control_plane()?.signal("STOP")?;
     together(3, |n| match [&current, &cut_off].get(n) {
         Some(sidecar) => get_soon(&sidecar.address, "/both"),
         None => {
             std::thread::sleep(Duration::from_millis(300));
-            signal(pool.control_plane()?, "CONT")
+            pool.control_plane()?.signal("CONT")
         }
     })?;
     ensure!(pool.site.fetches_under("/both") <= 2);

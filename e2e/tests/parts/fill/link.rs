@@ -2,7 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread;
 use std::time::Duration;
 
@@ -19,7 +19,15 @@ pub enum Fault {
 }
 
 #[derive(Clone, Default)]
-pub struct Link(Arc<Mutex<Fault>>);
+pub struct Link(Arc<Mutex<State>>);
+
+#[derive(Default)]
+struct State {
+    fault: Fault,
+    connections: usize,
+    /// So many of the first are stalled for good.
+    stalled: usize,
+}
 
 impl Link {
     pub fn start(from: &str, to: &'static str) -> Result<Self> {
@@ -35,15 +43,34 @@ impl Link {
     }
 
     pub fn set(&self, fault: Fault) {
-        *self.0.lock().expect("no panic while locked") = fault;
+        self.state().fault = fault;
     }
 
-    fn fault(&self) -> Fault {
-        *self.0.lock().expect("no panic while locked")
+    /// Stalls the connections that there are, and lets new ones be.
+    pub fn stall_present(&self) {
+        let mut state = self.state();
+        state.stalled = state.connections;
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock().expect("no panic while locked")
+    }
+
+    fn fault(&self, connection: usize) -> Fault {
+        let state = self.state();
+        match connection <= state.stalled {
+            true => Fault::Stall(0),
+            false => state.fault,
+        }
     }
 
     fn carry(&self, mut client: &TcpStream, mut member: &TcpStream) -> std::io::Result<()> {
         client.set_nodelay(true)?;
+        let number = {
+            let mut state = self.state();
+            state.connections += 1;
+            state.connections
+        };
         let (mut requests, mut onward) = (client.try_clone()?, member.try_clone()?);
         thread::spawn(move || {
             std::io::copy(&mut requests, &mut onward).ok();
@@ -56,10 +83,10 @@ impl Link {
             } else {
                 passed + count
             };
-            while matches!(self.fault(), Fault::Stall(after) if passed > after) {
+            while matches!(self.fault(number), Fault::Stall(after) if passed > after) {
                 thread::sleep(Duration::from_millis(10));
             }
-            if matches!(self.fault(), Fault::Cut(after) if passed > after) {
+            if matches!(self.fault(number), Fault::Cut(after) if passed > after) {
                 break;
             }
             client.write_all(&buffer[..count])?;

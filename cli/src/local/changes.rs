@@ -1,0 +1,47 @@
+//! Logs what a ContentPool's Events would tell.
+
+use std::collections::HashMap;
+
+use hitlane_routing::fill::Lack;
+use hitlane_routing::{Phase, Plan, PoolName, Table};
+use tracing::{info, warn};
+
+pub(super) fn log_lacks(pool: &PoolName, before: &Plan, after: &Plan) {
+    let lacks = after.fill.lacks.iter();
+    for (member, lack) in lacks.filter(|(name, lack)| before.fill.lacks.get(*name) != Some(lack)) {
+        // A listener names the members that lack their configuration itself.
+        if *lack == Lack::Listener {
+            warn!(%pool, "member {member} cannot fill: no fill listener runs on its machine");
+        }
+    }
+}
+
+pub(super) fn log_changes(last: Option<&Table>, table: &Table) {
+    let pool = &table.spec().pool;
+    let Some(last) = last else {
+        return info!(%pool, members = table.members().len(), "planned");
+    };
+    let states = |table: &Table| -> HashMap<String, &str> {
+        let state = |member: &hitlane_routing::Member| match member.phase {
+            Phase::Warming => "warming",
+            Phase::Active => "active",
+            Phase::Draining if member.intervals.is_empty() => "drained",
+            Phase::Draining => "draining",
+            Phase::Down => "down",
+        };
+        table
+            .members()
+            .iter()
+            .map(|member| (member.name.clone(), state(member)))
+            .collect()
+    };
+    let mut before = states(last);
+    for (member, state) in states(table) {
+        if before.remove(&member) != Some(state) {
+            info!(%pool, "member {member} is {state}");
+        }
+    }
+    for member in before.keys() {
+        info!(%pool, "member {member} is gone");
+    }
+}

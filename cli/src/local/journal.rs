@@ -1,0 +1,129 @@
+//! A pool's journal of purges, as files beside the state.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, ErrorKind, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::Context;
+use hitlane_operator::purges::{HEAD, Keeper, Reach, Storage, StorageError, Stored};
+use hitlane_routing::PoolName;
+use tokio::sync::Notify;
+use tokio_util::task::AbortOnDropHandle;
+
+/// A keeper, and the task that stores and replays for it.
+pub(super) struct Journal {
+    pub keeper: Arc<Keeper>,
+    files: Files,
+    task: Option<AbortOnDropHandle<()>>,
+}
+
+/// With no folder, nothing outlasts the process.
+#[derive(Clone)]
+struct Files(Option<PathBuf>);
+
+impl Journal {
+    /// `root` holds the journals of all pools.
+    pub fn new(root: Option<&Path>, pool: &PoolName, planner: Arc<Notify>) -> Self {
+        Self {
+            keeper: Arc::new(Keeper::new(pool.clone(), planner)),
+            files: Files(root.map(|root| root.join(&pool.namespace).join(&pool.name))),
+            task: None,
+        }
+    }
+
+    /// Reads it, so that the first table holds back whoever owes purges.
+    pub fn open(&self) -> anyhow::Result<()> {
+        let stored = self.files.read().map_err(StorageError::from);
+        let folder = self.files.0.clone().unwrap_or_default();
+        (stored.and_then(|stored| self.keeper.open(stored)))
+            .with_context(|| format!("cannot read the journal of purges in {}", folder.display()))
+    }
+
+    /// Starts its task, unless that runs.
+    pub fn start(&mut self) {
+        self.task.get_or_insert_with(|| {
+            let (keeper, files) = (self.keeper.clone(), self.files.clone());
+            let task = tokio::spawn(async move { keeper.run(files, Reach::Machine).await });
+            AbortOnDropHandle::new(task)
+        });
+    }
+}
+
+impl Files {
+    fn read(&self) -> io::Result<Stored> {
+        let mut stored = Stored::default();
+        let entries = match self.0.as_ref().map(fs::read_dir) {
+            Some(Err(error))
+                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
+            {
+                None
+            }
+            entries => entries.transpose()?,
+        };
+        for entry in entries.into_iter().flatten() {
+            let entry = entry?;
+            let name = entry.file_name().to_string_lossy().into_owned();
+            stored.parts.insert(name, fs::read(entry.path())?);
+        }
+        stored.version = stored.parts.contains_key(HEAD).then(String::new);
+        Ok(stored)
+    }
+}
+
+/// A crash leaves the old file or the new one. Purges can hold secrets, so the folder is its user's alone.
+fn write(folder: &Path, name: &str, bytes: &[u8]) -> io::Result<()> {
+    let mut builder = DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+    builder.recursive(true).create(folder)?;
+    let (draft, mut options) = (folder.join("draft"), File::options());
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    let mut file = options
+        .write(true)
+        .create(true)
+        .truncate(true)
+        .open(&draft)?;
+    file.write_all(bytes)?;
+    file.sync_all()?;
+    fs::rename(draft, folder.join(name))?;
+    if cfg!(unix) {
+        File::open(folder)?.sync_all()?;
+    }
+    Ok(())
+}
+
+impl Storage for Files {
+    const KEEPS_UNPURGED: bool = false;
+
+    async fn load(&self) -> Result<Stored, StorageError> {
+        Ok(self.read()?)
+    }
+
+    async fn write(
+        &self,
+        name: &str,
+        bytes: Vec<u8>,
+        _: Option<&str>,
+    ) -> Result<String, StorageError> {
+        if let Some(folder) = self.0.clone() {
+            let (name, place) = (name.to_owned(), folder.display().to_string());
+            let written = tokio::task::spawn_blocking(move || write(&folder, &name, &bytes)).await;
+            (written.map_err(io::Error::from).flatten())
+                .map_err(|error| StorageError::Failed(format!("{place}: {error}")))?;
+        }
+        Ok(String::new())
+    }
+
+    async fn remove(&self, name: &str) -> Result<(), StorageError> {
+        match self
+            .0
+            .as_ref()
+            .map(|folder| fs::remove_file(folder.join(name)))
+        {
+            Some(Err(error)) if error.kind() != ErrorKind::NotFound => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,50 @@
+//! Real Varnish, set up for fill and purges.
+
+use std::{fs, net::SocketAddr, path::PathBuf};
+
+use anyhow::{Context, Result};
+use tempfile::TempDir;
+
+use crate::{
+    process::{self, LOAD_CORE, Process},
+    proxy::FILL_LISTENER,
+};
+
+const PURGING: &str = r#"sub vcl_recv { if (req.method == "PURGE") { return (purge); } }"#;
+
+fn folder(files: &TempDir, address: SocketAddr) -> PathBuf {
+    files.path().join(address.port().to_string())
+}
+
+/// How many purges it has carried out since it started.
+pub fn purges(files: &TempDir, address: SocketAddr) -> Result<usize> {
+    let work = folder(files, address).display().to_string();
+    let arguments = ["-1", "-n", &work, "-f", "MAIN.n_purges"];
+    let line = Process::start_piped(LOAD_CORE, "varnishstat", &arguments)?.output()?;
+    Ok(line
+        .split_whitespace()
+        .nth(1)
+        .context("no count")?
+        .parse()?)
+}
+
+pub fn start(files: &TempDir, address: SocketAddr, origin: SocketAddr) -> Result<Process> {
+    let arguments = ["cache-config", "varnish", "--fill", FILL_LISTENER];
+    let fill = Process::start_piped(LOAD_CORE, "hitlane", &arguments)?.output()?;
+    let (ip, port, work) = (origin.ip(), origin.port(), folder(files, address));
+    let vcl = work.with_extension("vcl");
+    fs::write(
+        &vcl,
+        format!(
+            "vcl 4.1; backend origin {{ .host = \"{ip}\"; .port = \"{port}\"; }}\n{fill}\n{PURGING}"
+        ),
+    )?;
+    let arguments = format!(
+        "-F -j none -T none -s malloc,512m -a {address} -f {} -n {}",
+        vcl.display(),
+        work.display()
+    );
+    let process = Process::start(LOAD_CORE, "varnishd", &Vec::from_iter(arguments.split(' ')))?;
+    process::wait("Varnish", || process::serves(address))?;
+    Ok(process)
+}

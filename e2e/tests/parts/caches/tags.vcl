@@ -1,0 +1,32 @@
+vcl 4.1;
+
+# Purges by tag, in the ways of docs/purge-recipes.md.
+
+import std;
+import xkey;
+
+backend origin {
+  .host = "127.0.0.1";
+  .port = "80";
+}
+
+include "/fill/hitlane.vcl";
+
+sub vcl_recv {
+  if (req.method ~ "^(PURGE|BAN|PURGEKEYS)$") {
+    if (std.file_exists("@BUSY@")) {
+      return (synth(503));
+    } elsif (req.http.X-Token == "wrong") {
+      return (synth(403));
+    } elsif (req.method == "PURGEKEYS") {
+      return (synth(200, "Purged " + xkey.purge(req.http.xkey-purge)));
+    } elsif (req.method == "BAN") {
+      std.ban("obj.http.X-Cache-Tags ~ " + req.http.X-Cache-Tags);
+      return (synth(200));
+    } elsif (req.http.X-Magento-Tags-Pattern) {
+      std.ban("obj.http.X-Magento-Tags ~ " + req.http.X-Magento-Tags-Pattern);
+      return (synth(200));
+    }
+    return (purge);
+  }
+}

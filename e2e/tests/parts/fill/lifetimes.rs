@@ -1,0 +1,61 @@
+//! nginx's copies, where `proxy_cache_valid` sets the lifetime.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+
+use super::{ensure_fetches, move_keys, pair};
+use crate::cache;
+use crate::pool::Start;
+use crate::sandbox::{Process, output, sandbox, write};
+use crate::site::Object;
+use crate::web::{HOST, get};
+
+const VALID: Duration = Duration::from_secs(12);
+
+fn nginx(name: &str, address: &str, rules: &str, flags: &str) -> Result<Process> {
+    let print = format!("hitlane cache-config nginx --part server --valid {VALID:?} {flags}");
+    let part = write("own-server.conf", &output(&print)?)?;
+    let rules = format!("proxy_cache_valid {VALID:?}; {rules} proxy_cache_lock on;");
+    let edits = [
+        ("listen 8080;", &*format!("listen {address};")),
+        ("/fill/hitlane-server.conf", &part.display().to_string()),
+        ("proxy_cache_lock on;", &rules),
+    ];
+    cache::nginx_with(name, address, &edits)
+}
+
+fn a_copy_expires_with_its_source(member: Start, object: Object) -> Result<()> {
+    let mut pool = pair(member)?;
+    pool.site.define("/page", object);
+    get(pool.front(), "/page")?;
+    let stored = Instant::now();
+    let sleep_until = |age: Duration| std::thread::sleep(age.saturating_sub(stored.elapsed()));
+    pool.site.change(HOST, "/page");
+    move_keys(&mut pool)?;
+    sleep_until(VALID / 3);
+    ensure!(get(pool.front(), "/page")?.version()? == 0);
+    ensure_fetches(&pool, "/page", 1)?;
+    // nginx counts in whole seconds.
+    sleep_until(VALID + Duration::from_millis(1100));
+    ensure!(get(pool.front(), "/page")?.version()? == 1);
+    Ok(())
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn valid_covers_an_object_that_states_no_lifetime() -> Result<()> {
+    let unstated = Object {
+        is_lifetime_stated: false,
+        ..Object::default()
+    };
+    sandbox(|| a_copy_expires_with_its_source(|name, at| nginx(name, at, "", ""), unstated))
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn ignores_headers_covers_one_that_states_a_longer_one() -> Result<()> {
+    const RULES: &str = "proxy_ignore_headers Cache-Control Expires;";
+    let member: Start = |name, at| nginx(name, at, RULES, "--ignores-headers");
+    sandbox(|| a_copy_expires_with_its_source(member, Object::default()))
+}

@@ -1,0 +1,180 @@
+//! A member that was away gets the purge before it serves again.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use hitlane_e2e::{holds_for, promises::QUEUED_WITHIN};
+
+use super::*;
+use crate::fill::link::{Fault, Link};
+use crate::hitlane::Sidecar;
+use crate::sandbox::sandbox;
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn one_that_was_dead_and_is_back_with_its_disk_also_after_a_crash_of_the_control_plane()
+-> Result<()> {
+    sandbox(|| {
+        let mut pool = Pool::start(nginx, 3, 2)?;
+        let object = path_of(&pool, 1)?;
+        outdate(&pool, &object)?;
+        pool.stop(1)?;
+        let secret = [("x-token", "hunter2")];
+        purge_with(pool.front(), "PURGE", &object, &secret)?.is(502, "done queued done")?;
+        ensure!(
+            pool.metric("queued_purges_total", "")? == 1
+                && pool.metric("purges_total", "failure")? == 1
+        );
+        pool.await_log("member m1 is held back")?;
+
+        pool.kill_control_plane();
+        set_busy(1, true)?;
+        pool.run(1, cache::nginx_again)?;
+        ensure!(
+            get(&address(1), &object)?.version()? == 0,
+            "its disk is empty"
+        );
+        pool.set([], "")?;
+        pool.sidecars.push(Sidecar::start(2, "assets", "")?);
+        pool.await_log("it responds to the replay with 503")?;
+        ensure!(server(&pool.sidecars[2].address, &object)? != "m1");
+        set_busy(1, false)?;
+        await_fresh_from(&pool, 1, &object)?;
+        for log in ["local.log", "sidecar.log"] {
+            ensure!(!std::fs::read_to_string(path(log))?.contains("hunter2"));
+        }
+        Ok(())
+    })
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn one_that_was_frozen_and_purges_do_not_keep_waiting_for_it() -> Result<()> {
+    sandbox(|| {
+        let pool = Pool::new(ACCEPTING, "")?.with(varnish, 2, 2)?;
+        let object = path_of(&pool, 1)?;
+        outdate(&pool, &object)?;
+        pool.processes[&1].signal("STOP")?;
+        until("a purge is queued without being sent to it", || {
+            let purged = purge(pool.front(), "/other")?;
+            purged.is(202, "done queued").expect("it is queued");
+            ensure!(purged.body.to_string().contains("it is held back"));
+            Ok(())
+        })?;
+        purge(pool.front(), &object)?.is(202, "done queued")?;
+        pool.processes[&1].signal("CONT")?;
+        await_fresh_from(&pool, 1, &object)
+    })
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn one_that_had_left_the_pool() -> Result<()> {
+    sandbox(|| {
+        let mut pool = Pool::new("{handoff: {duration: 0s}}", "")?.with(varnish, 2, 1)?;
+        let object = path_of(&pool, 1)?;
+        outdate(&pool, &object)?;
+        pool.remove(1)?;
+        pool.await_serving(&[0])?;
+        let purged = purge(pool.front(), &object)?;
+        purged.is(200, "done")?;
+        ensure!(purged.body["absent"] == serde_json::json!(["m1"]));
+        pool.restart_control_plane()?;
+        pool.set([1], "")?;
+        await_fresh_from(&pool, 1, &object)
+    })
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn one_that_the_purging_sidecar_has_not_heard_of() -> Result<()> {
+    sandbox(|| {
+        let mut pool = Pool::new("{handoff: {duration: 0s}}", "")?.with(varnish, 1, 1)?;
+        let link = Link::start("127.0.0.1:18001", "127.0.0.1:18000")?;
+        let behind = Sidecar::with_operator("127.0.0.1:18001", 1, "assets", "")?;
+        link.set(Fault::Stall(0));
+        pool.run(1, varnish)?;
+        pool.set([1], "")?;
+        pool.await_serving(&[0, 1])?;
+        outdate(&pool, "/a")?;
+        // It cannot know that its table is whole, so it does not say 200.
+        let purged = purge(&behind.address, "/a")?;
+        purged.is(502, "done")?;
+        ensure!(purged.body["unconfirmed"].is_string());
+        link.set(Fault::None);
+        until("the purge has been handed over", || {
+            ensure_everywhere(&pool, "/a", 1)
+        })?;
+
+        // Here only its tables are held up.
+        link.stall_present();
+        pool.run(2, varnish)?;
+        pool.set([2], "")?;
+        pool.await_serving(&[0, 1, 2])?;
+        outdate(&pool, "/b")?;
+        until("it has another connection for purges", || {
+            let purged = purge(&behind.address, "/b")?;
+            purged.is(200, "done done done")?;
+            assert!(
+                purged.body["members"][2]["status"].is_null(),
+                "it has heard: {purged:?}"
+            );
+            Ok(())
+        })?;
+        ensure_everywhere(&pool, "/b", 1)
+    })
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn other_sidecars_leave_a_member_within_the_stated_time() -> Result<()> {
+    sandbox(|| {
+        let pool = Pool::new(ACCEPTING, "")?.with(varnish, 2, 3)?;
+        let (object, mut longest) = (path_of(&pool, 1)?, [Duration::ZERO; 2]);
+        let others = || {
+            pool.sidecars[1..]
+                .iter()
+                .map(|it| server(&it.address, &object))
+        };
+        for _ in 0..10 {
+            set_busy(1, true)?;
+            let sent = Instant::now();
+            purge(pool.front(), &object)?.is(202, "done queued")?;
+            let (responded, mut last) = (Instant::now(), sent);
+            holds_for(QUEUED_WITHIN / 4, "they have left it", || {
+                while others().any(|it| it.is_ok_and(|server| server == "m1")) {
+                    last = Instant::now();
+                    ensure!(last < responded + QUEUED_WITHIN);
+                }
+                Ok(())
+            })?;
+            longest = [
+                longest[0].max(responded - sent),
+                longest[1].max(last - responded),
+            ];
+            set_busy(1, false)?;
+            pool.await_serving(&[0, 1])?;
+        }
+        println!(
+            "  the 202 took at most {:?}, and the member was read {:?} after it",
+            longest[0], longest[1]
+        );
+        Ok(())
+    })
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn with_no_control_plane_a_purge_is_done_or_an_error_and_is_handed_over_later() -> Result<()> {
+    sandbox(|| {
+        let mut pool = Pool::new(ACCEPTING, "")?.with(varnish, 2, 1)?;
+        pool.kill_control_plane();
+        purge(pool.front(), "/a")?.is(200, "done done")?;
+        outdate(&pool, "/b")?;
+        set_busy(1, true)?;
+        purge(pool.front(), "/b")?.is(502, "done failed")?;
+        set_busy(1, false)?;
+        pool.set([], "")?;
+        until("it has been replayed", || ensure_everywhere(&pool, "/b", 1))
+    })
+}

@@ -1,0 +1,97 @@
+//! What the journal takes, how much, and what an overflow does.
+
+use anyhow::{Result, ensure};
+
+use super::*;
+use crate::copies::together;
+use crate::sandbox::{output, sandbox};
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn a_purge_that_the_members_refuse_is_not_replayed_to_one_that_is_away() -> Result<()> {
+    sandbox(|| {
+        let mut pool = Pool::new(ACCEPTING, "")?.with(nginx, 1, 1)?;
+        pool.run(0, varnish)?;
+        pool.run(1, nginx)?;
+        pool.set([1], "")?;
+        pool.await_serving(&[0, 1])?;
+        ["/refused", "/taken"]
+            .iter()
+            .try_for_each(|it| outdate(&pool, it))?;
+        pool.stop(1)?;
+        purge_with(pool.front(), "PURGE", "/refused", &[("x-token", "wrong")])?
+            .is(502, "failed failed")?;
+        purge(pool.front(), "/taken")?.is(202, "done queued")?;
+        pool.run(1, cache::nginx_again)?;
+        pool.await_log("member m1 owes no purges")?;
+        ensure_everywhere(&pool, "/taken", 1)?;
+        ensure_everywhere(&pool, "/refused", 0)?;
+        let open = output(&format!(
+            "find {} -path *.purges* -perm /077",
+            path("hitlane").display()
+        ))?;
+        ensure!(open.is_empty(), "others can read {open}");
+        Ok(())
+    })
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn after_an_overflow_the_member_stays_out_until_a_person_lets_it_in() -> Result<()> {
+    sandbox(|| {
+        let mut pool = Pool::new(ACCEPTING, "")?.with(varnish, 2, 1)?;
+        set_busy(1, true)?;
+        let padding = "x".repeat(7000);
+        let large = [("x-padding", padding.as_str()); 4];
+        let purge = |n: usize| purge_with(pool.front(), "PURGE", &format!("/{n}"), &large);
+        // More than fit, were they not folded.
+        together(8, |_| {
+            (0..160).try_for_each(|_| purge(0)?.is(202, "done queued"))
+        })?;
+        together(8, |lane| {
+            (0..140).try_for_each(|n| purge(8 * n + lane)?.is(202, "done queued"))
+        })?;
+        (2000..2100).try_for_each(|n| purge(n).map(drop))?;
+        let last = purge(3000)?;
+        last.is(502, "done failed")?;
+        ensure!(last.body.to_string().contains("overflowed"));
+
+        set_busy(1, false)?;
+        pool.await_log("more purges than the journal holds")?;
+        pool.restart_control_plane()?;
+        hitlane_e2e::holds_for(std::time::Duration::from_secs(4), "it stays out", || {
+            pool.await_serving(&[0])
+        })?;
+        let log = std::fs::read_to_string(path("local.log"))?;
+        let ticket = log
+            .rsplit("hitlane.dev/admit=")
+            .next()
+            .and_then(|it| it.lines().next());
+        pool.respecify(
+            ACCEPTING,
+            &format!("hitlane.dev/admit: {}", ticket.context("no ticket")?),
+        )?;
+        pool.await_serving(&[0, 1])
+    })
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn a_burst_with_a_member_down_loses_none() -> Result<()> {
+    sandbox(|| {
+        let mut pool = Pool::new(ACCEPTING, "")?.with(nginx, 2, 2)?;
+        let each = |call: &(dyn Fn(usize, &str) -> Result<()> + Sync)| {
+            together(8, |lane| {
+                (0..250).try_for_each(|n| call(lane, &format!("/catalogue/{lane}/{n}")))
+            })
+        };
+        each(&|_, path| outdate(&pool, path))?;
+        pool.stop(1)?;
+        each(&|lane, path| purge(&pool.sidecars[lane % 2].address, path)?.is(202, "done queued"))?;
+        pool.kill_control_plane();
+        pool.run(1, cache::nginx_again)?;
+        pool.set([], "")?;
+        pool.await_log("member m1 owes no purges")?;
+        each(&|_, path| ensure_everywhere(&pool, path, 1)).map(drop)
+    })
+}

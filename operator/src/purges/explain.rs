@@ -1,0 +1,28 @@
+//! Why a member is held back, for the person on call.
+
+use hitlane_crds::names::ADMIT_ANNOTATION;
+use hitlane_routing::purge::Backlog;
+
+/// It has no count in it, so that it stays the same while purges pile up.
+pub fn explain(backlog: &Backlog) -> String {
+    let admit = format!(
+        "annotate the pool with {ADMIT_ANNOTATION}={}",
+        backlog.ticket
+    );
+    let standing = match backlog.is_last_resort {
+        true => "serves though it has missed purges, since no other member can",
+        false => "is held back until it has had the purges that it missed",
+    };
+    match (backlog.purges, &backlog.obstacle) {
+        (None, _) => format!(
+            "is held back, as it has missed more purges than the journal holds; empty it, then {admit}"
+        ),
+        _ if backlog.is_absent => {
+            format!(
+                "has left, and its purges are kept; if it will not return with its contents, {admit}"
+            )
+        }
+        (_, None) => standing.into(),
+        (_, Some(obstacle)) => format!("{standing}: {obstacle}; if it is empty, {admit}"),
+    }
+}

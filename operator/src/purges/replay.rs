@@ -1,0 +1,164 @@
+//! Sends members the purges that they have missed, and repeats those that a copy may have undone.
+
+use std::{collections::HashSet, sync::Arc, time::Duration};
+
+use futures::{StreamExt, future::join_all, stream::FuturesUnordered};
+use hitlane_routing::{
+    PoolName, Settings,
+    purge::{Reply, Turn},
+};
+use http::StatusCode;
+use parking_lot::Mutex;
+use tokio::{
+    sync::{Notify, Semaphore, watch},
+    time::sleep,
+};
+
+use super::{
+    send::{Reach, Sender},
+    state::Shared,
+};
+use crate::clock::now;
+
+/// The connections to one member.
+const LANES: usize = 4;
+
+/// The members that have a turn at once.
+const AT_ONCE: usize = 32;
+
+/// The pause after a failure grows by this each time, up to four times.
+const PAUSE: Duration = Duration::from_millis(250);
+
+pub struct Replayer<'a> {
+    pub pool: &'a PoolName,
+    pub shared: &'a Mutex<Shared>,
+    pub reach: Reach,
+    pub progress: &'a watch::Sender<()>,
+    pub planner: &'a Notify,
+}
+
+impl Replayer<'_> {
+    /// `work` is signalled when there may be more to send.
+    pub async fn run(&self, work: &Notify) {
+        let (turns, repeats) = (Semaphore::new(AT_ONCE), Notify::new());
+        let replaying = async {
+            let (mut busy, mut tasks) = (HashSet::new(), FuturesUnordered::new());
+            loop {
+                if let Some(journal) = &self.shared.lock().journal {
+                    for member in journal.debtors().filter(|it| busy.insert(it.to_string())) {
+                        let (member, turns) = (member.clone(), &turns);
+                        tasks.push(async move { (self.catch_up(&member, turns).await, member).1 });
+                    }
+                }
+                repeats.notify_one();
+                tokio::select! {
+                    Some(member) = tasks.next() => { busy.remove(&member); }
+                    () = work.notified() => {}
+                }
+            }
+        };
+        tokio::join!(replaying, self.repeat(&repeats));
+    }
+
+    /// Ends once the member owes nothing that can be sent.
+    async fn catch_up(&self, member: &str, turns: &Semaphore) -> Option<()> {
+        let mut lanes = [(); LANES].map(|()| Sender::new(self.reach));
+        let mut failures = 0;
+        loop {
+            let permit = turns.acquire().await;
+            let (settings, turn) = {
+                let shared = &mut *self.shared.lock();
+                let settings = shared.settings.clone()?;
+                (settings, shared.journal.as_mut()?.next_turn(member, now())?)
+            };
+            let replies = send_turn(&mut lanes, &turn, &settings).await;
+            drop(permit);
+            let ended = (self.shared.lock().journal.as_mut()?).end_turn(
+                member,
+                &turn,
+                replies,
+                &settings.purge,
+            );
+            self.progress.send_replace(());
+            if let Ok(dropped @ 1..) = ended {
+                tracing::warn!(pool = %self.pool, member, dropped, "a member refuses purges that no member has taken");
+            }
+            // The table changes when a member begins to fail, and when it has caught up.
+            if ended.is_ok() || failures == 0 {
+                self.planner.notify_one();
+            }
+            failures = if ended.is_ok() {
+                0
+            } else {
+                (failures + 1).min(4)
+            };
+            if ended.is_err() {
+                lanes.iter_mut().for_each(Sender::close);
+                sleep(PAUSE * failures).await;
+            }
+        }
+    }
+
+    /// Each is tried once. The member has had that purge, so a failure is no reason to hold it back.
+    async fn repeat(&self, work: &Notify) {
+        let (mut sender, mut failing) = (Sender::new(self.reach), HashSet::new());
+        loop {
+            work.notified().await;
+            while let Some((member, request)) = self.next_repeat() {
+                let target = {
+                    let shared = self.shared.lock();
+                    let address = shared.journal.as_ref().and_then(|it| it.address(&member));
+                    address.cloned().zip(shared.settings.clone())
+                };
+                let Some((address, settings)) = target.filter(|_| !failing.contains(&member))
+                else {
+                    continue;
+                };
+                let reply = sender.send(&address, &settings, &request).await;
+                if !is_done(&reply, &settings) {
+                    let why = reply.map_or_else(|why| why, |status| status.to_string());
+                    tracing::warn!(pool = %self.pool, member, why, "cannot repeat a purge that a copy may have undone");
+                    failing.insert(member);
+                }
+            }
+            sender.close();
+            if !failing.is_empty() {
+                failing.clear();
+                sleep(4 * PAUSE).await;
+            }
+        }
+    }
+
+    fn next_repeat(&self) -> Option<(String, Arc<[u8]>)> {
+        self.shared.lock().repeats.next_due()
+    }
+}
+
+fn is_done(reply: &Result<StatusCode, String>, settings: &Settings) -> bool {
+    (reply.as_ref()).is_ok_and(|status| Reply::of(*status, &settings.purge) == Reply::Done)
+}
+
+/// The replies in order, up to the first purge that was not sent.
+async fn send_turn(
+    lanes: &mut [Sender; LANES],
+    turn: &Turn,
+    settings: &Settings,
+) -> Vec<Result<StatusCode, String>> {
+    let runs = lanes
+        .iter_mut()
+        .enumerate()
+        .map(|(lane, sender)| async move {
+            let mut replies = Vec::new();
+            for entry in turn.entries.iter().skip(lane).step_by(LANES) {
+                let reply = sender.send(&turn.address, settings, &entry.request).await;
+                let goes_on = is_done(&reply, settings) || (reply.is_ok() && !entry.is_vouched);
+                replies.push(reply);
+                if !goes_on {
+                    break;
+                }
+            }
+            replies.into_iter()
+        });
+    let mut runs = join_all(runs).await;
+    (0..).map_while(|n| runs[n % LANES].next()).collect()
+}

@@ -1,0 +1,105 @@
+//! Purges that last: a member that misses one gets it replayed before it serves again.
+//!
+//! ```text
+//! client ─► sidecar ─► every member in its table
+//!              └─ Handover ─► operator: Journal ─► replay to those that missed it
+//!                   Receipt ◄─┘            └─ State, in the table: who is held back
+//! ```
+//!
+//! Every purge is handed over, since only the operator knows whether a sidecar's table has every member.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Address, Millis, hash};
+
+mod copies;
+mod journal;
+mod log;
+mod outcome;
+mod path;
+mod request;
+
+pub(crate) use copies::CopyFetches;
+pub use copies::{CopyFetch, Repeats};
+pub use journal::{Backlog, Cache, Journal, Ledger, Obstacle, Store, Turn};
+pub use log::{Entry, MAX_BYTES, MAX_PURGES};
+pub use outcome::{Confirmation, Outcome, Reply, handover, status};
+pub(crate) use path::has_prefix;
+pub use request::{MAX_BODY, MAX_REQUEST, is_purge};
+
+/// A purge that a sidecar has sent to the members that it knows.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Handover {
+    /// The request as members get it, with its body. It can hold secrets.
+    pub request: Arc<[u8]>,
+    /// Whether a member took it from this client, which shows that the client may purge.
+    pub is_vouched: bool,
+    /// The [`mark`] of each member that is to have no replay, in ascending order.
+    pub settled: Vec<u64>,
+    /// How long ago it was first sent.
+    pub age: Millis,
+}
+
+/// Stands for a member at an address. One that has moved since may be another cache.
+pub fn mark(name: &str, address: &Address) -> u64 {
+    let seed = hash::bytes(name.as_bytes(), address.port().into());
+    hash::bytes(address.host().as_bytes(), seed)
+}
+
+/// What the operator has made of a purge for a member that missed it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Fate {
+    /// The member has had it by now.
+    Replayed,
+    /// It is stored, and the member is held back.
+    Queued,
+    /// It is stored for a member that has left with its contents, and that no client can reach.
+    QueuedForReturn,
+    /// The journal is full. The member is held back.
+    Overflowed,
+    /// It could not be stored, or the member could not be held back.
+    Unsecured,
+}
+
+/// The members that missed a purge.
+pub type Receipt = Vec<(String, Fate)>;
+
+/// What the operator publishes with the table. It holds nothing of the purges themselves.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct State {
+    /// The members that are held back. With `true`, a purge need not wait to find it unreachable.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub held: BTreeMap<String, bool>,
+    /// The members that have left with their contents. Purges are queued for their return.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub absent: BTreeSet<String>,
+}
+
+impl State {
+    /// Whether there is nothing to publish.
+    pub fn is_empty(&self) -> bool {
+        self.held.is_empty() && self.absent.is_empty()
+    }
+
+    /// Whether a member's purges go straight to the journal.
+    pub fn skips(&self, member: &str) -> bool {
+        self.held.get(member) == Some(&true)
+    }
+
+    /// What stands while the journal cannot be read: nobody who may owe a purge is let in.
+    pub fn without_journal(&self, is_member: impl Fn(&str) -> bool) -> Self {
+        let (back, absent) = self.absent.iter().cloned().partition(|it| is_member(it));
+        let back: BTreeSet<String> = back;
+        let held = self.held.keys().cloned().chain(back);
+        Self {
+            held: held.map(|name| (name, false)).collect(),
+            absent,
+        }
+    }
+}

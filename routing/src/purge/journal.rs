@@ -1,0 +1,225 @@
+//! Which member owes which purges, and so who is held back.
+//!
+//! A member owes one run of the log, from the first purge that it missed to the last. It may have had
+//! some of those between, and purging twice does no harm.
+
+use std::{collections::BTreeMap, ops::Range};
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Fate, Handover, Receipt,
+    log::{Entry, Log},
+};
+use crate::{Address, Millis};
+
+mod holds;
+mod replay;
+mod roster;
+
+pub use holds::Backlog;
+pub use replay::{Obstacle, Turn};
+pub use roster::{Cache, Store};
+
+/// One pool's journal.
+#[derive(Default)]
+pub struct Journal {
+    log: Log,
+    ledger: Ledger,
+    /// The members that have an address.
+    present: BTreeMap<String, Present>,
+}
+
+/// All that must be stored beside the purges.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Ledger {
+    /// The members that can come back with their contents, whether or not they are here now.
+    keepers: BTreeMap<String, Keeper>,
+    debts: BTreeMap<String, Debt>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Keeper {
+    store: Store,
+    is_replaceable: bool,
+    absent_since: Option<Millis>,
+}
+
+struct Present {
+    address: Address,
+    mark: u64,
+    store: Store,
+    is_replaceable: bool,
+    /// Since when it has been ready.
+    up_since: Option<Millis>,
+    /// Whether it can have served clients from this store.
+    has_served: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Debt {
+    /// The numbers of the purges that it is yet to get. `None` once some have been lost.
+    owed: Option<Range<u64>>,
+    /// When it missed the first.
+    since: Millis,
+    /// The store that it had served from when it missed the last.
+    stale_in: Option<Store>,
+    /// Set while it stays in service, because its replay should take only a moment.
+    #[serde(skip)]
+    is_spared: bool,
+    /// The purges before this number may be on their way to it.
+    #[serde(skip)]
+    sent: u64,
+    /// Why the last replay failed, and when it began.
+    #[serde(skip)]
+    obstacle: Option<(Obstacle, Millis)>,
+}
+
+impl Debt {
+    fn owes(&self, number: u64) -> bool {
+        (self.owed.as_ref()).is_none_or(|owed| owed.contains(&number))
+    }
+}
+
+impl Journal {
+    /// Carries on from what was stored. `entries` are numbered from `first`. A member that owes one which
+    /// is not among them is treated as after an overflow.
+    pub fn resume(mut ledger: Ledger, first: u64, entries: Vec<Entry>) -> Self {
+        let mut log = Log::starting_at(first.min(u64::MAX / 2));
+        entries.into_iter().for_each(|entry| _ = log.push(entry));
+        let kept = log.numbers();
+        for debt in ledger.debts.values_mut() {
+            (debt.owed).take_if(|it| it.is_empty() || it.start < kept.start || it.end > kept.end);
+        }
+        let mut journal = Self {
+            log,
+            ledger,
+            present: BTreeMap::new(),
+        };
+        journal.trim();
+        journal
+    }
+
+    /// What must be stored beside the purges.
+    pub fn ledger(&self) -> &Ledger {
+        &self.ledger
+    }
+
+    /// The numbers of the purges that must be stored.
+    pub fn numbers(&self) -> Range<u64> {
+        self.log.numbers()
+    }
+
+    /// The purges from this number on.
+    pub fn entries(&self, from: u64) -> impl Iterator<Item = &Entry> {
+        (from..).map_while(|number| self.log.get(number))
+    }
+
+    /// The size of all its purges.
+    pub fn bytes(&self) -> usize {
+        self.log.bytes()
+    }
+
+    /// Where a member listens.
+    pub fn address(&self, member: &str) -> Option<&Address> {
+        Some(&self.present.get(member)?.address)
+    }
+
+    /// Queues a purge for each member that has not had it, within `max_bytes` in all. Gives its number,
+    /// and those members.
+    pub fn record(
+        &mut self,
+        purge: &Handover,
+        max_bytes: usize,
+        now: Millis,
+    ) -> (u64, Vec<String>) {
+        let has_missed = |it: &Present| purge.settled.binary_search(&it.mark).is_err();
+        let present = self.present.iter().filter(|(_, it)| has_missed(it));
+        let missed = present.map(|(name, _)| name).chain(self.awaited());
+        let missed: Vec<_> = missed.cloned().collect();
+        let entry = Entry {
+            request: purge.request.clone(),
+            is_vouched: purge.is_vouched,
+            at: now,
+        };
+        let Some(number) = self.place(entry, &missed, max_bytes) else {
+            missed.iter().for_each(|it| self.charge(it, None, now));
+            return (0, missed);
+        };
+        (missed.iter()).for_each(|it| self.charge(it, Some(number), now));
+        (number, missed)
+    }
+
+    /// The number that a purge has in the log, if anybody can be given it.
+    fn place(&mut self, entry: Entry, missed: &[String], max_bytes: usize) -> Option<u64> {
+        let is_queued = |number: &u64| {
+            let awaits = |debt: &Debt| debt.owes(*number) && *number >= debt.sent;
+            (missed.iter()).all(|name| self.ledger.debts.get(name).is_some_and(awaits))
+        };
+        let is_lost = |debts: &BTreeMap<String, Debt>, name: &String| {
+            debts.get(name).is_some_and(|debt| debt.owed.is_none())
+        };
+        if let Some(number) = self.log.find(&entry).filter(is_queued) {
+            return Some(number);
+        }
+        while !missed.iter().all(|it| is_lost(&self.ledger.debts, it)) {
+            if self.log.has_room(&entry, max_bytes) {
+                return Some(self.log.push(entry));
+            }
+            // The member that is furthest behind pays for the room.
+            let owed = self.ledger.debts.values_mut().map(|debt| &mut debt.owed);
+            let oldest = (owed.filter(|it| it.is_some()))
+                .min_by_key(|it| it.as_ref().map(|owed| owed.start))?;
+            *oldest = None;
+            self.trim();
+        }
+        None
+    }
+
+    /// Adds a purge to a member's debt. With `None`, it is one that is lost.
+    fn charge(&mut self, member: &str, number: Option<u64>, now: Millis) {
+        let present = self.present.get(member);
+        let stale_in = match present {
+            Some(it) => it.has_served.then(|| it.store.clone()),
+            None => self.ledger.keepers.get(member).map(|it| it.store.clone()),
+        };
+        let debt = self.ledger.debts.entry(member.into()).or_insert(Debt {
+            owed: number.map(|number| number..number),
+            since: now,
+            stale_in: None,
+            is_spared: present.is_some_and(|it| it.up_since.is_some()),
+            sent: 0,
+            obstacle: None,
+        });
+        debt.stale_in = stale_in;
+        let extend = |(owed, number): (Range<u64>, u64)| owed.start..owed.end.max(number + 1);
+        debt.owed = debt.owed.take().zip(number).map(extend);
+    }
+
+    /// What has become of a purge that [`Self::record`] gave this number and these members for, if all
+    /// of that were stored and published.
+    pub fn receipt(&self, number: u64, missed: &[String]) -> Receipt {
+        let fate = |name: &String| match self.ledger.debts.get(name).filter(|it| it.owes(number)) {
+            None => Fate::Replayed,
+            Some(Debt { owed: None, .. }) => Fate::Overflowed,
+            Some(_) if self.present.contains_key(name) => Fate::Queued,
+            Some(_) => Fate::QueuedForReturn,
+        };
+        missed.iter().map(|it| (it.clone(), fate(it))).collect()
+    }
+
+    /// The absent members that purges are still kept for.
+    fn awaited(&self) -> impl Iterator<Item = &String> {
+        let is_lost = |name| (self.ledger.debts.get(name)).is_some_and(|it| it.owed.is_none());
+        let absent = (self.ledger.keepers.iter()).filter(|(_, it)| it.absent_since.is_some());
+        absent.map(|(name, _)| name).filter(move |it| !is_lost(*it))
+    }
+
+    fn trim(&mut self) {
+        let starts = (self.ledger.debts.values()).filter_map(|it| Some(it.owed.as_ref()?.start));
+        self.log.drop_before(starts.min().unwrap_or(u64::MAX));
+    }
+}

@@ -1,0 +1,98 @@
+//! What to send a member next, and what its replies mean.
+
+use http::StatusCode;
+
+use super::{Entry, Journal};
+use crate::{Address, Millis, purge::Reply, settings::Purge};
+
+/// The most purges in one turn. Progress is stored between turns.
+const TURN: usize = 512;
+
+/// Why a replay failed. It is shown to readers of the pool, so it holds nothing of the request.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Obstacle {
+    /// With the cause.
+    #[error("the replay gets no response: {0}")]
+    Unanswered(String),
+    /// It responded, and did not purge.
+    #[error("it responds to the replay with {0}")]
+    Status(StatusCode),
+}
+
+/// Purges to send to a member now.
+pub struct Turn {
+    /// Where it listens.
+    pub address: Address,
+    /// They may be sent in any order.
+    pub entries: Vec<Entry>,
+    first: u64,
+    began: Millis,
+}
+
+impl Journal {
+    /// The members that can be sent purges.
+    pub fn debtors(&self) -> impl Iterator<Item = &String> {
+        let owing = self.ledger.debts.iter().filter(|(_, it)| it.owed.is_some());
+        (owing.map(|(name, _)| name)).filter(|name| self.present.contains_key(*name))
+    }
+
+    /// Begins a turn, if the member owes anything. After a failure, one purge tests the way.
+    pub fn next_turn(&mut self, member: &str, now: Millis) -> Option<Turn> {
+        let debt = self.ledger.debts.get_mut(member)?;
+        let (owed, address) = (
+            debt.owed.clone()?,
+            self.present.get(member)?.address.clone(),
+        );
+        let most = if debt.obstacle.is_some() { 1 } else { TURN };
+        let entries = owed.clone().take(most).map_while(|it| self.log.get(it));
+        let entries: Vec<_> = entries.cloned().collect();
+        debt.sent = owed.start + entries.len() as u64;
+        Some(Turn {
+            address,
+            entries,
+            first: owed.start,
+            began: now,
+        })
+    }
+
+    /// Ends a turn. `replies` are for its first purges, in order. Gives how many were dropped, because
+    /// no member had vouched for them and this one refused them.
+    pub fn end_turn(
+        &mut self,
+        member: &str,
+        turn: &Turn,
+        replies: Vec<Result<StatusCode, String>>,
+        settings: &Purge,
+    ) -> Result<usize, Obstacle> {
+        let (mut paid, mut dropped, mut obstacle) = (0, 0, None);
+        for (entry, reply) in turn.entries.iter().zip(replies) {
+            obstacle = match reply.map(|status| (Reply::of(status, settings), status)) {
+                Ok((Reply::Done, _)) => None,
+                Ok((Reply::Refused, _)) if !entry.is_vouched => {
+                    dropped += 1;
+                    None
+                }
+                Ok((_, status)) => Some(Obstacle::Status(status)),
+                Err(why) => Some(Obstacle::Unanswered(why)),
+            };
+            if obstacle.is_some() {
+                break;
+            }
+            paid += 1;
+        }
+        // The address may have passed to another cache meanwhile.
+        let is_same = self.address(member) == Some(&turn.address);
+        if let Some(debt) = self.ledger.debts.get_mut(member) {
+            (debt.sent, debt.obstacle) = (0, obstacle.clone().map(|it| (it, turn.began)));
+            if let Some(owed) = (debt.owed.as_mut()).filter(|it| is_same && it.start == turn.first)
+            {
+                owed.start += paid;
+                if owed.is_empty() {
+                    self.ledger.debts.remove(member);
+                }
+            }
+        }
+        self.trim();
+        obstacle.map_or(Ok(dropped), Err)
+    }
+}

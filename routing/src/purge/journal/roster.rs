@@ -1,0 +1,158 @@
+//! Who is here, who has left with its contents, and who has started empty.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Debt, Journal, Keeper, Present};
+use crate::{MemberSpec, Millis, purge::mark};
+
+/// The most absent members that are remembered. Each is named in the table.
+const MAX_ABSENT: usize = 512;
+
+/// Where a member keeps its objects.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Store {
+    /// Nobody knows, as for a cache outside the cluster. It is taken to last.
+    Unknown,
+    /// Volumes that outlast its pod, by name.
+    Volumes(String),
+    /// Its pod or its container. With any other value, it has started empty.
+    Transient(String),
+}
+
+/// A member, as the journal needs it.
+pub struct Cache<'a> {
+    /// The member, before anything holds it back.
+    pub spec: &'a MemberSpec,
+    /// Its store.
+    pub store: Store,
+}
+
+impl Journal {
+    /// Takes in the pool's members. `survives` says whether a [`Store::Transient`] is still there though
+    /// its member is not, as when a pod loses a label. Gives the absent members that it had to forget.
+    pub fn follow<'a>(
+        &mut self,
+        members: impl IntoIterator<Item = Cache<'a>>,
+        survives: impl Fn(&str) -> bool,
+        now: Millis,
+    ) -> Vec<String> {
+        let mut before = std::mem::take(&mut self.present);
+        let is_first = before.is_empty();
+        for Cache { spec, store } in members {
+            let Some(address) = spec.address.clone() else {
+                continue;
+            };
+            let known = before.remove(&spec.name).filter(|it| it.store == store);
+            let up_since = known.as_ref().and_then(|it| it.up_since).unwrap_or(now);
+            let present = Present {
+                mark: mark(&spec.name, &address),
+                is_replaceable: spec.replaceable,
+                up_since: spec.ready.then_some(up_since),
+                has_served: spec.ready || known.map_or(is_first, |it| it.has_served),
+                address,
+                store,
+            };
+            self.present.insert(spec.name.clone(), present);
+        }
+        for (name, left) in before {
+            self.ledger.keepers.insert(name, Keeper::of(&left));
+        }
+        for (name, present) in &self.present {
+            match present.store {
+                Store::Transient(_) => self.ledger.keepers.remove(name),
+                _ => (self.ledger.keepers).insert(name.clone(), Keeper::of(present)),
+            };
+        }
+        self.ledger.keepers.retain(|name, keeper| {
+            if !self.present.contains_key(name) {
+                keeper.absent_since.get_or_insert(now);
+            }
+            !matches!(&keeper.store, Store::Transient(life) if !survives(life))
+        });
+        self.pass_to_heirs();
+        let forgotten = self.forget_oldest();
+        let (present, keepers) = (&self.present, &self.ledger.keepers);
+        self.ledger
+            .debts
+            .retain(|name, debt| match present.get(name) {
+                Some(member) => !debt.is_moot(member),
+                None => keepers.contains_key(name),
+            });
+        self.trim();
+        forgotten
+    }
+
+    /// A Deployment's new pod has another name than the one whose volume it takes over.
+    fn pass_to_heirs(&mut self) {
+        let is_vacated = |it: &Keeper| {
+            it.is_replaceable && it.absent_since.is_some() && matches!(it.store, Store::Volumes(_))
+        };
+        let vacated = self.ledger.keepers.iter().filter(|(_, it)| is_vacated(it));
+        let vacated: Vec<_> = vacated.map(|(a, b)| (a.clone(), b.store.clone())).collect();
+        for (name, store) in vacated {
+            let heirs = self.present.iter().filter(|(_, it)| it.store == store);
+            for (heir, _) in heirs {
+                self.ledger.keepers.remove(&name);
+                let Some(left) = self.ledger.debts.get(&name).cloned() else {
+                    continue;
+                };
+                let debt = (self.ledger.debts.entry(heir.clone())).or_insert(left.clone());
+                let both = debt.owed.take().zip(left.owed);
+                debt.owed = both.map(|(a, b)| a.start.min(b.start)..a.end.max(b.end));
+                debt.is_spared = false;
+            }
+        }
+    }
+
+    fn forget_oldest(&mut self) -> Vec<String> {
+        let keepers = self.ledger.keepers.iter();
+        let absent = keepers.filter_map(|(name, it)| Some((it.absent_since?, name.clone())));
+        let mut absent: Vec<_> = absent.collect();
+        absent.sort_unstable();
+        absent.truncate(absent.len().saturating_sub(MAX_ABSENT));
+        let names = absent.into_iter().map(|(_, name)| name);
+        (names.inspect(|name| _ = self.ledger.keepers.remove(name))).collect()
+    }
+
+    /// Lets members in on a person's word that they are empty. `tickets` lists [`super::Backlog::ticket`]s.
+    /// Each is for one outage, so a list that is left in place admits nobody again.
+    pub fn admit(&mut self, tickets: &str) -> Vec<String> {
+        let listed = tickets
+            .split([',', ' ', '\n'])
+            .filter_map(|it| it.split_once('@'));
+        let mut admitted = Vec::new();
+        for (name, since) in listed {
+            if (self.ledger.debts.get(name)).is_some_and(|it| since.parse() == Ok(it.since)) {
+                self.ledger.debts.remove(name);
+                if !self.present.contains_key(name) {
+                    self.ledger.keepers.remove(name);
+                }
+                admitted.push(name.into());
+            }
+        }
+        self.trim();
+        admitted
+    }
+}
+
+impl Keeper {
+    fn of(member: &Present) -> Self {
+        Self {
+            store: member.store.clone(),
+            is_replaceable: member.is_replaceable,
+            absent_since: None,
+        }
+    }
+}
+
+impl Debt {
+    /// Whether a member that cannot be given its purges needs none, as it has served nobody from its
+    /// present store. Any other gets them all the same, since a start-up script may have warmed it.
+    fn is_moot(&self, member: &Present) -> bool {
+        let has_failed = |up_since| self.obstacle.as_ref().is_some_and(|it| it.1 >= up_since);
+        matches!(member.store, Store::Transient(_))
+            && self.stale_in.as_ref() != Some(&member.store)
+            && (member.up_since).is_some_and(|since| self.owed.is_none() || has_failed(since))
+    }
+}

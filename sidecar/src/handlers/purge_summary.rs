@@ -1,0 +1,137 @@
+//! What the client of a purge is told.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use hitlane_routing::{
+    Table,
+    purge::{self, Confirmation, Fate, Outcome, Receipt, Reply},
+};
+use hitlane_xds::Undelivered;
+use http::{Response, StatusCode};
+use serde::Serialize;
+
+use crate::{message::error::own_response, upstream::peer::Upstream};
+
+/// A member that this sidecar sent the purge to.
+pub(super) struct Asked {
+    pub(super) member: Arc<Upstream>,
+    pub(super) reply: Reply,
+    pub(super) result: Result<StatusCode, String>,
+}
+
+#[derive(Serialize)]
+pub(super) struct Summary {
+    #[serde(skip)]
+    pub(super) status: StatusCode,
+    ok: bool,
+    members: Vec<MemberResult>,
+    /// The members that have left with their contents, and that it is queued for.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    absent: Vec<String>,
+    /// Why the operator has not got it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    unconfirmed: Option<String>,
+}
+
+#[derive(Serialize)]
+struct MemberResult {
+    name: String,
+    ok: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    status: Option<u16>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<String>,
+    result: Outcome,
+}
+
+impl MemberResult {
+    fn unasked(name: String, result: Outcome) -> Self {
+        Self {
+            name,
+            ok: result == Outcome::Done,
+            status: None,
+            error: None,
+            result,
+        }
+    }
+
+    fn take_fate(&mut self, fate: Fate) {
+        (self.result, self.ok) = (fate.into(), fate == Fate::Replayed);
+        let why = match fate {
+            Fate::Replayed => return (self.status, self.error) = (None, None),
+            Fate::Queued | Fate::QueuedForReturn => return,
+            Fate::Overflowed => "the journal has overflowed for it",
+            Fate::Unsecured => "the operator could not store the purge, or hold the member back",
+        };
+        let before = self.error.take().map(|error| error + "; ");
+        self.error = Some(before.unwrap_or_default() + why);
+    }
+}
+
+impl From<Asked> for MemberResult {
+    fn from(asked: Asked) -> Self {
+        let result = match asked.reply {
+            Reply::Done => Outcome::Done,
+            _ => Outcome::Failed,
+        };
+        Self {
+            status: asked.result.as_ref().ok().map(StatusCode::as_u16),
+            error: asked.result.err(),
+            ..Self::unasked(asked.member.name.clone(), result)
+        }
+    }
+}
+
+impl Summary {
+    /// `receipt` is `None` if the purge was not handed over.
+    pub(super) fn new(
+        asked: Vec<Asked>,
+        receipt: Option<Result<Receipt, Undelivered>>,
+        table: &Table,
+    ) -> Self {
+        let named = |asked: Asked| (asked.member.name.clone(), MemberResult::from(asked));
+        let mut members: BTreeMap<_, _> = asked.into_iter().map(named).collect();
+        let awaited = table.spec().steering.purges.absent.iter();
+        let unsecured = || awaited.map(|it| (it.clone(), Fate::Unsecured)).collect();
+        let (fates, confirmation, unconfirmed) = match receipt {
+            Some(Ok(receipt)) => (receipt, Confirmation::Given, None),
+            None | Some(Err(Undelivered::Unsupported)) => (Vec::new(), Confirmation::Moot, None),
+            Some(Err(why @ Undelivered::Away(_))) => (unsecured(), Confirmation::Moot, Some(why)),
+            Some(Err(why)) => (Vec::new(), Confirmation::Missing, Some(why)),
+        };
+        let mut absent = Vec::new();
+        for (name, fate) in fates {
+            if fate == Fate::QueuedForReturn && !members.contains_key(&name) {
+                absent.push(name);
+            } else {
+                let unasked = MemberResult::unasked(name.clone(), Outcome::Failed);
+                members.entry(name).or_insert(unasked).take_fate(fate);
+            }
+        }
+        let nobody_here = (members.is_empty() && !absent.is_empty()).then_some(Outcome::Queued);
+        let outcomes = members.values().map(|it| it.result).chain(nobody_here);
+        let status = purge::status(outcomes, confirmation, &table.settings().purge);
+        Self {
+            status,
+            ok: status == StatusCode::OK,
+            members: members.into_values().collect(),
+            absent,
+            unconfirmed: unconfirmed.map(|why| why.to_string()),
+        }
+    }
+
+    /// The members that may still hold the object.
+    pub(super) fn missed(&self) -> Vec<String> {
+        let missed = self.members.iter().filter(|member| !member.ok);
+        missed.map(|member| member.name.clone()).collect()
+    }
+
+    pub(super) fn is_only_queued(&self) -> bool {
+        self.members.iter().map(|member| member.result).max() == Some(Outcome::Queued)
+    }
+
+    pub(super) fn response(&self) -> Response<String> {
+        let text = serde_json::to_string(self).unwrap_or_default() + "\n";
+        own_response(self.status, "application/json", text)
+    }
+}

@@ -1,0 +1,85 @@
+//! Purges reach the leader's host, from those who may use the pool.
+
+use std::sync::Arc;
+
+use hitlane_routing::purge::{Fate, Handover};
+use hitlane_routing::{PoolName, Report};
+use hitlane_xds::{ClientConfig, Denied, Grant, Handed, Host, PurgeClient, Server, Undelivered};
+
+use crate::support::*;
+
+/// Takes purges only from followers.
+struct Leader;
+
+impl Host for Leader {
+    async fn authorize(&self, _: Option<&str>, _: &PoolName) -> Result<Grant, Denied> {
+        Err(Denied::Forbidden("not for you".into()))
+    }
+
+    async fn authorize_relay(&self, token: Option<&str>) -> Result<(), Denied> {
+        (token == Some("replica"))
+            .then_some(())
+            .ok_or(Denied::Forbidden("not a replica".into()))
+    }
+
+    async fn hand_over(&self, from: &PoolName, purges: Vec<Handover>) -> Handed {
+        assert!(*from == pool() && purges == [purge(), purge()]);
+        Ok(vec![Some(vec![("m1".into(), Fate::Queued)]), None])
+    }
+
+    fn report(&self, _: &PoolName, _: &str, _: Report) {}
+
+    fn disconnected(&self, _: &PoolName, _: &str) {}
+}
+
+fn purge() -> Handover {
+    Handover {
+        request: vec![b'x'; 100_000].into(),
+        is_vouched: true,
+        settled: vec![3, 7],
+        age: 12,
+    }
+}
+
+async fn hand_over(address: std::net::SocketAddr) -> Handed {
+    let mut client = PurgeClient::new(config(address, "c"), &pool());
+    client.hand_over(&[purge(), purge()]).await
+}
+
+#[tokio::test]
+async fn a_follower_passes_on_the_purges_of_those_that_it_lets_in() {
+    let (leader, (follower, host)) = (serve(&Server::new(Arc::new(Leader))).await, server());
+    let is_refused =
+        |handed, words| matches!(handed, Err(Undelivered::Refused(why)) if why.contains(words));
+    assert!(is_refused(hand_over(leader).await, "not for you"));
+    let token = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&token, "sidecar").unwrap();
+    follower.relay_to(Some(ClientConfig {
+        token_file: Some(token.path().into()),
+        ..config(leader, "follower")
+    }));
+    let address = serve(&follower).await;
+    assert!(is_refused(hand_over(address).await, "not a replica"));
+
+    std::fs::write(&token, "replica").unwrap();
+    let receipts = vec![Some(vec![("m1".into(), Fate::Queued)]), None];
+    assert_eq!(hand_over(address).await, Ok(receipts));
+    host.decide(|_| Err(Denied::Forbidden("another namespace".into())));
+    assert!(is_refused(hand_over(address).await, "another namespace"));
+}
+
+#[tokio::test]
+async fn an_operator_that_is_away_is_told_from_one_that_is_silent_or_old() {
+    let (silent, address) = listener().await;
+    assert!(matches!(
+        hand_over(address).await,
+        Err(Undelivered::Unreached(_))
+    ));
+    drop(silent);
+    assert!(matches!(
+        hand_over(address).await,
+        Err(Undelivered::Away(_))
+    ));
+    let old = serve(&server().0).await;
+    assert_eq!(hand_over(old).await, Err(Undelivered::Unsupported));
+}
