@@ -2,7 +2,7 @@
 //!
 //! ```text
 //!  sidecars ─► Keeper::hand_over ─► Journal ─► replay ─► send ─► members
-//!  planner ◄── Keeper::follow ◄───────┘ └────► archive ─► Storage: Secrets, or files
+//!  planner ◄── Keeper::follow ◄───────┘ └────► store ─► archive ─► Storage: Secrets, or files
 //! ```
 //!
 //! A sidecar is told "queued" only once the purge is stored and the table that holds its member back
@@ -16,6 +16,7 @@ mod replay;
 pub(crate) mod secrets;
 mod send;
 mod state;
+mod store;
 #[cfg(test)]
 mod tests;
 

@@ -60,6 +60,8 @@ pub enum Fate {
     Queued,
     /// It is stored for a member that has left with its contents, and that no client can reach.
     QueuedForReturn,
+    /// No member had taken it, and this one has refused it.
+    Refused,
     /// The journal is full. The member is held back.
     Overflowed,
     /// It could not be stored, or the member could not be held back.

@@ -26,7 +26,7 @@ impl Journal {
     /// `root` holds the journals of all pools.
     pub fn new(root: Option<&Path>, pool: &PoolName, planner: Arc<Notify>) -> Self {
         Self {
-            keeper: Arc::new(Keeper::new(pool.clone(), planner)),
+            keeper: Arc::new(Keeper::new(pool.clone(), Reach::Machine, planner)),
             files: Files(root.map(|root| root.join(&pool.namespace).join(&pool.name))),
             task: None,
         }
@@ -44,7 +44,7 @@ impl Journal {
     pub fn start(&mut self) {
         self.task.get_or_insert_with(|| {
             let (keeper, files) = (self.keeper.clone(), self.files.clone());
-            let task = tokio::spawn(async move { keeper.run(files, Reach::Machine).await });
+            let task = tokio::spawn(async move { keeper.run(files).await });
             AbortOnDropHandle::new(task)
         });
     }

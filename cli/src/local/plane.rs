@@ -241,7 +241,7 @@ impl Plane {
         });
         let (caches, published) = (caches.collect(), published.unwrap_or_default());
         let holds =
-            (live.journal.keeper).follow((caches, &|_| false), settings, &live.tickets, &published);
+            (live.journal.keeper).follow(caches, |_| false, settings, &live.tickets, &published);
         let hold = |mut members: Vec<MemberSpec>| {
             (members.iter_mut())
                 .for_each(|it| it.ready &= !holds.state.held.contains_key(&it.name));

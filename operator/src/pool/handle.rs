@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
 use super::round::Summary;
-use crate::purges::Keeper;
+use crate::purges::{Keeper, Reach};
 
 /// What others may touch of a pool that is being planned.
 pub struct Handle {
@@ -25,7 +25,7 @@ impl Handle {
     pub fn new(pool: PoolName) -> Self {
         let wake = Arc::<Notify>::default();
         Self {
-            purges: Keeper::new(pool, wake.clone()),
+            purges: Keeper::new(pool, Reach::Network, wake.clone()),
             wake,
             control: Mutex::default(),
             summary: watch::Sender::default(),

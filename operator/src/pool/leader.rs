@@ -10,10 +10,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{context::Context, handle::Handle, worker, writer};
 use crate::{
     lease::Role,
-    purges::{
-        Reach,
-        secrets::{self, Secrets},
-    },
+    purges::secrets::{self, Secrets},
     store::Key,
 };
 
@@ -63,7 +60,7 @@ fn start(context: &Context, key: &Key) -> (Arc<Handle>, AbortOnDropHandle<()>) {
         tokio::join!(
             worker::run(&context, &key, &shared),
             writer::run(&context, &key, &shared),
-            shared.purges.run(storage, Reach::Network)
+            shared.purges.run(storage)
         );
     });
     (handle, AbortOnDropHandle::new(task))

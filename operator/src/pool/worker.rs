@@ -61,6 +61,7 @@ pub async fn run(context: &Context, (namespace, name): &Key, handle: &Handle) {
         let mut next = TICK;
         let stored = context.cluster.pools.get(namespace, name);
         let pool = stored.as_deref().and_then(Option::as_ref);
+        let pool = pool.filter(|_| !handle.purges.is_reading());
         if let Some(pool) = pool.filter(|pool| pool.resource_version() != worker.superseded) {
             let round;
             (round, next) = worker.plan(pool, namespace);
@@ -134,7 +135,8 @@ impl Worker<'_> {
         };
         let table = pool.status.as_ref().and_then(|it| it.table.as_ref());
         self.handle.purges.follow(
-            (membership.caches(), &survives),
+            membership.caches(),
+            survives,
             &in_force.settings,
             pool.annotations()
                 .get(ADMIT_ANNOTATION)

@@ -70,6 +70,7 @@ pub struct Archive {
     /// `None` if the head must be written, whatever it has.
     written: Option<(Ledger, Range<u64>)>,
     garbage: Vec<String>,
+    writer: u32,
 }
 
 /// What a journal has that an [`Archive`] lacks.
@@ -102,6 +103,7 @@ impl Archive {
             // A first write makes any that an earlier leader still tries a conflict.
             written: stored.version.is_none().then(Default::default),
             version: stored.version,
+            writer: rand::random(),
             garbage: stored.parts.into_keys().collect(),
             segments,
         };
@@ -149,6 +151,7 @@ impl Archive {
         }
         let head = Head {
             ledger: new.ledger,
+            writer: self.writer,
             segments: self.segments.clone(),
             first: new.numbers.end - tail.len() as u64,
         };

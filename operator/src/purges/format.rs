@@ -21,6 +21,9 @@ pub struct Head {
     pub segments: Vec<Segment>,
     /// The number of its own first purge.
     pub first: u64,
+    /// Differs for each writer. The API server keeps an object's version if a write changes nothing.
+    #[serde(default)]
+    pub writer: u32,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

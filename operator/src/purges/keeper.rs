@@ -2,23 +2,25 @@
 
 use std::{sync::Arc, time::Duration};
 
+use futures::future::join_all;
 use hitlane_routing::{
     PoolName, Settings,
-    purge::{self, Cache, CopyFetch, Fate, Handover, Receipt, State},
+    purge::{self, Cache, CopyFetch, Fate, Handover, Journal, Receipt, State},
 };
 use hitlane_xds::{Handed, Undelivered};
 use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, watch},
-    time::{Instant, sleep, timeout, timeout_at},
+    time::{Instant, timeout_at},
 };
 
 use super::{
-    archive::{Archive, Storage, StorageError, Stored},
+    archive::{Storage, StorageError, Stored},
     explain::explain,
     replay::Replayer,
-    send::Reach,
+    send::{Reach, Sender},
     state::{Holds, Shared},
+    store::Storer,
 };
 use crate::clock::now;
 
@@ -28,11 +30,12 @@ const SECURE_WITHIN: Duration = Duration::from_millis(2500);
 /// The planner is woken this often meanwhile, so that it holds a member back as soon as that is due.
 const NUDGE_EVERY: Duration = Duration::from_millis(50);
 
-const RETRY_AFTER: Duration = Duration::from_secs(1);
+const MAX_PROBES: usize = 16;
 
 /// Takes a pool's purges, stores those that a member has missed, and replays them.
 pub struct Keeper {
     pool: PoolName,
+    reach: Reach,
     shared: Mutex<Shared>,
     /// Signalled whenever a receipt may have changed.
     progress: watch::Sender<()>,
@@ -43,9 +46,10 @@ pub struct Keeper {
 
 impl Keeper {
     /// `planner` is signalled when [`Self::follow`] has news.
-    pub fn new(pool: PoolName, planner: Arc<Notify>) -> Self {
+    pub fn new(pool: PoolName, reach: Reach, planner: Arc<Notify>) -> Self {
         Self {
             pool,
+            reach,
             shared: Mutex::default(),
             progress: watch::Sender::new(()),
             to_store: Notify::new(),
@@ -56,19 +60,21 @@ impl Keeper {
 
     /// Starts from what is stored. Otherwise [`Self::run`] does that.
     pub fn open(&self, stored: Stored) -> Result<(), StorageError> {
-        let (archive, journal) = Archive::open(stored)?;
-        let mut shared = self.shared.lock();
-        (shared.archive, shared.journal) = (Some(archive), Some(journal));
-        shared.holds.problem = None;
-        self.planner.notify_one();
-        Ok(())
+        self.shared.lock().open(stored)
+    }
+
+    /// Whether it is about to know who owes purges. No table should be made until then.
+    pub fn is_reading(&self) -> bool {
+        let shared = self.shared.lock();
+        shared.journal.is_none() && shared.holds.problem.is_none()
     }
 
     /// Takes in the pool as it is now, before a table is made for it. `tickets` is its annotation for
     /// letting members in, and `published` what its last table has. For `survives`, see [`purge::Journal::follow`].
     pub fn follow(
         &self,
-        (members, survives): (Vec<Cache<'_>>, &dyn Fn(&str) -> bool),
+        members: Vec<Cache<'_>>,
+        survives: impl Fn(&str) -> bool,
         settings: &Settings,
         tickets: &str,
         published: &State,
@@ -127,7 +133,8 @@ impl Keeper {
     /// See [`hitlane_xds::Host::hand_over`].
     pub async fn hand_over(&self, purges: Vec<Handover>) -> Handed {
         let (mut progress, deadline) = (self.progress.subscribe(), Instant::now() + SECURE_WITHIN);
-        let (reading, batch, records) = self.record(&purges)?;
+        let takes_unvouched = purges.iter().all(|it| it.is_vouched) || self.is_all_away().await;
+        let (reading, batch, records) = self.record(&purges, takes_unvouched)?;
         loop {
             let (receipts, is_final) = {
                 let shared = self.shared.lock();
@@ -161,17 +168,35 @@ impl Keeper {
         }
     }
 
+    /// A sidecar that can reach no member may be one that is kept from the caches. Its purges are
+    /// not to come from the operator's address while they are up.
+    async fn is_all_away(&self) -> bool {
+        let (addresses, settings) = {
+            let shared = self.shared.lock();
+            let clear = shared.journal.iter().flat_map(Journal::clear_addresses);
+            let addresses: Vec<_> = clear.take(MAX_PROBES).cloned().collect();
+            (addresses, shared.settings.clone().unwrap_or_default())
+        };
+        let sender = Sender::new(self.reach);
+        let probes = addresses.iter().map(|it| sender.finds_up(it, &settings));
+        !join_all(probes).await.contains(&true)
+    }
+
     /// Adds a batch. Gives the journal's reading, the batch's number, and each purge's with who missed it.
-    fn record(&self, purges: &[Handover]) -> Result<(u64, u64, Vec<Record>), Undelivered> {
+    fn record(
+        &self,
+        purges: &[Handover],
+        takes_unvouched: bool,
+    ) -> Result<(u64, u64, Vec<Record>), Undelivered> {
         let (shared, now) = (&mut *self.shared.lock(), now());
         let allowance = shared.allowance();
         let (Some(journal), Some(settings)) = (&mut shared.journal, &shared.settings) else {
-            let why = shared.holds.problem.as_deref();
-            return Err(Undelivered::Away(
-                why.unwrap_or("it is reading the journal").into(),
-            ));
+            // With a problem the pool is planned all the same, and members come and go unrecorded.
+            let reading = || Undelivered::Away("it is reading the journal".into());
+            return Err((shared.holds.problem.clone()).map_or_else(reading, Undelivered::Unreached));
         };
         let record = |purge: &Handover| {
+            (purge.is_vouched || takes_unvouched).then_some(())?;
             purge::is_purge(&purge.request, &settings.purge).then_some(())?;
             if purge.is_vouched {
                 shared.repeats.note_purge(purge, now);
@@ -189,85 +214,24 @@ impl Keeper {
     }
 
     /// Stores and replays, for ever.
-    pub async fn run(&self, storage: impl Storage, reach: Reach) {
+    pub async fn run(&self, storage: impl Storage) {
         let replayer = Replayer {
             pool: &self.pool,
             shared: &self.shared,
-            reach,
+            reach: self.reach,
             progress: &self.progress,
             planner: &self.planner,
         };
-        let storing = async {
-            loop {
-                let Err(error) = self.store(&storage).await;
-                self.note_problem(&error);
-                sleep(RETRY_AFTER).await;
-            }
+        let storer = Storer {
+            pool: &self.pool,
+            shared: &self.shared,
+            progress: &self.progress,
+            planner: &self.planner,
+            work: &self.to_store,
         };
-        tokio::join!(storing, replayer.run(&self.to_replay));
-    }
-
-    /// Ends when the journal must be read again.
-    async fn store<S: Storage>(
-        &self,
-        storage: &S,
-    ) -> Result<std::convert::Infallible, StorageError> {
-        if self.shared.lock().archive.is_none() {
-            self.open(storage.load().await?)?;
-        }
-        let mut archive = self.shared.lock().archive.take().unwrap_or_default();
-        loop {
-            let (batch, snapshot) = {
-                let shared = self.shared.lock();
-                let is_kept = S::KEEPS_UNPURGED || shared.has_had_purge || archive.exists();
-                let journal = shared.journal.as_ref().filter(|_| is_kept);
-                let snapshot = journal.and_then(|it| archive.snapshot(it));
-                (shared.added, snapshot)
-            };
-            let saved = match snapshot {
-                Some(snapshot) => archive.save(snapshot, storage).await,
-                None => Ok(()),
-            };
-            match saved {
-                Ok(()) => {
-                    let mut shared = self.shared.lock();
-                    (shared.stored, shared.holds.problem) = (batch, None);
-                }
-                Err(StorageError::Conflict) => {
-                    let mut shared = self.shared.lock();
-                    (shared.journal, shared.settings) = (None, None);
-                    shared.readings += 1;
-                    return Err(StorageError::Conflict);
-                }
-                Err(ref error) => {
-                    self.shared.lock().unstored = batch;
-                    self.note_problem(error);
-                }
-            }
-            self.progress.send_replace(());
-            if saved.is_err() {
-                sleep(NUDGE_EVERY).await;
-                timeout(RETRY_AFTER, self.to_store.notified()).await.ok();
-            } else if !archive.tidy(storage).await {
-                self.to_store.notified().await;
-            }
-        }
-    }
-
-    fn note_problem(&self, error: &StorageError) {
-        let problem = format!("cannot keep the journal of purges: {error}");
-        if self
-            .shared
-            .lock()
-            .holds
-            .problem
-            .replace(problem.clone())
-            .is_none()
-        {
-            tracing::warn!(pool = %self.pool, "{problem}");
-        }
+        tokio::join!(storer.run(storage), replayer.run(&self.to_replay));
     }
 }
 
-/// A purge's number and the members that missed it, or `None` if it is no purge.
+/// A purge's number and the members that missed it, or `None` if it is not taken.
 type Record = Option<(u64, Vec<String>)>;

@@ -66,19 +66,22 @@ impl Replayer<'_> {
         let mut failures = 0;
         loop {
             let permit = turns.acquire().await;
-            let (settings, turn) = {
+            let (settings, reading, turn) = {
                 let shared = &mut *self.shared.lock();
-                let settings = shared.settings.clone()?;
-                (settings, shared.journal.as_mut()?.next_turn(member, now())?)
+                let (settings, journal) = (shared.settings.clone()?, shared.journal.as_mut()?);
+                (settings, shared.readings, journal.next_turn(member, now())?)
             };
             let replies = send_turn(&mut lanes, &turn, &settings).await;
             drop(permit);
-            let ended = (self.shared.lock().journal.as_mut()?).end_turn(
-                member,
-                &turn,
-                replies,
-                &settings.purge,
-            );
+            let ended = {
+                let shared = &mut *self.shared.lock();
+                // A journal that has been read again may have other purges under these numbers.
+                let journal = shared
+                    .journal
+                    .as_mut()
+                    .filter(|_| shared.readings == reading)?;
+                journal.end_turn(member, &turn, replies, &settings.purge)
+            };
             self.progress.send_replace(());
             if let Ok(dropped @ 1..) = ended {
                 tracing::warn!(pool = %self.pool, member, dropped, "a member refuses purges that no member has taken");

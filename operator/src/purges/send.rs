@@ -1,6 +1,6 @@
 //! Sends a purge to a member, byte for byte as its sidecar did.
 
-use std::{io, net::IpAddr, sync::Arc};
+use std::{io, net::IpAddr, sync::Arc, time::Duration};
 
 use hitlane_daemon::tls;
 use hitlane_routing::{Address, Settings, address::forbidden};
@@ -16,6 +16,8 @@ use tokio_util::either::Either;
 
 /// The longest head that is read, and the longest body that is read to keep its connection.
 const MAX_RESPONSE: usize = 64 << 10;
+
+const MOMENT: Duration = Duration::from_millis(250);
 
 /// Which addresses a replay may go to. None goes to one that no member may have.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -64,6 +66,12 @@ impl Sender {
         };
         let sent = timeout(settings.purge.timeout, sending).await;
         (sent.map_err(io::Error::from).flatten()).map_err(|error| error.to_string())
+    }
+
+    /// Whether a member takes a connection within a moment.
+    pub async fn finds_up(&self, address: &Address, settings: &Settings) -> bool {
+        let connected = timeout(MOMENT, self.connect(address, settings)).await;
+        connected.is_ok_and(|stream| stream.is_ok())
     }
 
     async fn connect(&self, address: &Address, settings: &Settings) -> io::Result<Stream> {

@@ -13,7 +13,7 @@ use hitlane_routing::{
     purge::{Backlog, Fate, Journal, Receipt, Repeats, State},
 };
 
-use super::archive::Archive;
+use super::archive::{Archive, StorageError, Stored};
 
 /// The most bytes in all journals of this process.
 const MAX_TOTAL_BYTES: usize = 256 << 20;
@@ -55,6 +55,13 @@ pub struct Shared {
 }
 
 impl Shared {
+    pub fn open(&mut self, stored: Stored) -> Result<(), StorageError> {
+        let (archive, journal) = Archive::open(stored)?;
+        (self.archive, self.journal) = (Some(archive), Some(journal));
+        self.holds.problem = None;
+        Ok(())
+    }
+
     /// The bytes that this journal may grow to.
     pub fn allowance(&mut self) -> usize {
         let bytes = self.journal.as_ref().map_or(0, Journal::bytes);

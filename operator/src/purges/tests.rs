@@ -41,7 +41,10 @@ impl Storage for Memory {
             if stored.version.as_deref() != version {
                 return Err(StorageError::Conflict);
             }
-            stored.version = Some(format!("{}+", version.unwrap_or_default()));
+            // As the API server does.
+            if stored.parts.get(HEAD) != Some(&bytes) {
+                stored.version = Some(format!("{}+", version.unwrap_or_default()));
+            }
         }
         stored.parts.insert(name.into(), bytes);
         Ok(stored.version.clone().unwrap_or_default())
@@ -76,7 +79,8 @@ fn purge(number: usize, padding: usize) -> Handover {
 
 fn follow(keeper: &Keeper, published: &State) -> Holds {
     keeper.follow(
-        (caches(&member()), &|_| false),
+        caches(&member()),
+        |_| false,
         &Settings::default(),
         "",
         published,
@@ -86,7 +90,11 @@ fn follow(keeper: &Keeper, published: &State) -> Holds {
 /// A keeper with its tasks, and a planner whose tables are published or not.
 fn start(storage: &Memory, publishes: bool) -> (Arc<Keeper>, AbortOnDropHandle<()>) {
     let planner = Arc::<Notify>::default();
-    let keeper = Arc::new(Keeper::new("pool".parse().unwrap(), planner.clone()));
+    let keeper = Arc::new(Keeper::new(
+        "pool".parse().unwrap(),
+        Reach::Network,
+        planner.clone(),
+    ));
     keeper.open(storage.stored.lock().clone()).unwrap();
     follow(&keeper, &State::default());
     let (shared, storage) = (keeper.clone(), storage.clone());
@@ -98,7 +106,7 @@ fn start(storage: &Memory, publishes: bool) -> (Arc<Keeper>, AbortOnDropHandle<(
                 publishes.then(|| shared.published());
             }
         };
-        tokio::join!(shared.run(storage, Reach::Network), planning);
+        tokio::join!(shared.run(storage), planning);
     });
     (keeper, AbortOnDropHandle::new(task))
 }
@@ -132,8 +140,17 @@ async fn a_new_leader_carries_on_and_the_old_one_promises_nothing_more() {
     let (old, _task) = start(&storage, true);
     assert_eq!(fate(&old, 1).await, Fate::Queued);
     let (new, _task) = start(&storage, true);
-    assert_eq!(fate(&new, 2).await, Fate::Queued);
+    let before = storage.stored.lock().version.clone();
+    let claimed = async {
+        while storage.stored.lock().version == before {
+            tokio::task::yield_now().await;
+        }
+    };
+    tokio::time::timeout(std::time::Duration::from_secs(30), claimed)
+        .await
+        .unwrap();
     assert_eq!(fate(&old, 3).await, Fate::Unsecured);
+    assert_eq!(fate(&new, 2).await, Fate::Queued);
     assert_eq!(
         follow(&new, &State::default()).backlogs["a"].purges,
         Some(2)
@@ -142,11 +159,12 @@ async fn a_new_leader_carries_on_and_the_old_one_promises_nothing_more() {
 
 #[tokio::test]
 async fn until_the_journal_is_read_nobody_who_may_owe_a_purge_is_let_in() {
-    let keeper = Keeper::new("pool".parse().unwrap(), Arc::default());
+    let keeper = Keeper::new("pool".parse().unwrap(), Reach::Network, Arc::default());
     let published = State {
         absent: ["a".into(), "b".into()].into(),
         ..State::default()
     };
+    assert!(keeper.is_reading());
     let state = follow(&keeper, &published).state;
     assert!(state.held.keys().eq(["a"]) && state.absent.iter().eq(["b"]));
     let handed = keeper.hand_over(vec![purge(1, 0)]).await;

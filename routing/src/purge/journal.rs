@@ -56,6 +56,8 @@ struct Present {
     up_since: Option<Millis>,
     /// Whether it can have served clients from this store.
     has_served: bool,
+    /// Covers the purges that it has lately refused, and that were dropped.
+    refused: Range<u64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -67,6 +69,9 @@ struct Debt {
     since: Millis,
     /// The store that it had served from when it missed the last.
     stale_in: Option<Store>,
+    /// Set while it serves because no other member can. A new leader must not take the pool out again.
+    #[serde(default)]
+    is_last_resort: bool,
     /// Set while it stays in service, because its replay should take only a moment.
     #[serde(skip)]
     is_spared: bool,
@@ -126,6 +131,15 @@ impl Journal {
     /// Where a member listens.
     pub fn address(&self, member: &str) -> Option<&Address> {
         Some(&self.present.get(member)?.address)
+    }
+
+    /// Where the members are that owe nothing, and so are not known to be away.
+    pub fn clear_addresses(&self) -> impl Iterator<Item = &Address> {
+        let clear = self
+            .present
+            .iter()
+            .filter(|it| !self.ledger.debts.contains_key(it.0));
+        clear.map(|(_, member)| &member.address)
     }
 
     /// Queues a purge for each member that has not had it, within `max_bytes` in all. Gives its number,
@@ -190,6 +204,7 @@ impl Journal {
             owed: number.map(|number| number..number),
             since: now,
             stale_in: None,
+            is_last_resort: false,
             is_spared: present.is_some_and(|it| it.up_since.is_some()),
             sent: 0,
             obstacle: None,
@@ -203,6 +218,9 @@ impl Journal {
     /// of that were stored and published.
     pub fn receipt(&self, number: u64, missed: &[String]) -> Receipt {
         let fate = |name: &String| match self.ledger.debts.get(name).filter(|it| it.owes(number)) {
+            None if (self.present.get(name)).is_some_and(|it| it.refused.contains(&number)) => {
+                Fate::Refused
+            }
             None => Fate::Replayed,
             Some(Debt { owed: None, .. }) => Fate::Overflowed,
             Some(_) if self.present.contains_key(name) => Fate::Queued,

@@ -63,7 +63,7 @@ impl From<Fate> for Outcome {
         match fate {
             Fate::Replayed => Self::Done,
             Fate::Queued | Fate::QueuedForReturn => Self::Queued,
-            Fate::Overflowed | Fate::Unsecured => Self::Failed,
+            Fate::Refused | Fate::Overflowed | Fate::Unsecured => Self::Failed,
         }
     }
 }

@@ -238,6 +238,7 @@ fn a_purge_that_nobody_vouched_for_is_dropped_when_it_is_refused() {
     world.replay(0, 0, 403);
     world.replay(1, 0, 503);
     assert_eq!(world.held(), ["m1", "m2"]);
+    assert_eq!(world.journal.receipt(0, &["m0".into()])[0].1, Fate::Refused);
 }
 
 #[test]
@@ -250,6 +251,22 @@ fn a_pool_whose_every_member_refuses_its_replay_serves_again_after_half_a_minute
     let outage = (0..60).take_while(|_| world.held().len() == 3).count();
     assert_eq!(outage, 29);
     assert!(world.journal.holds(world.now).1["m0"].is_last_resort);
+    world.restart();
+    assert!(world.held().is_empty());
     while !world.replay(0, 9, 200).is_empty() {}
     assert_eq!(world.held(), ["m1", "m2"]);
+}
+
+#[test]
+fn a_pod_that_is_back_and_not_ready_is_not_taken_for_a_new_one() {
+    let mut world = World::new(Store::Transient("unlabelled".into()));
+    world.absent.insert(1);
+    world.held();
+    (world.absent, world.specs[1].ready) = (BTreeSet::new(), false);
+    world.held();
+    world.purge("/a", &[1]);
+    world.specs[1].ready = true;
+    world.held();
+    world.replay(1, 0, 403);
+    assert_eq!(world.held(), ["m1"]);
 }

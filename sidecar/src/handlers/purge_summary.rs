@@ -60,6 +60,7 @@ impl MemberResult {
         let why = match fate {
             Fate::Replayed => return (self.status, self.error) = (None, None),
             Fate::Queued | Fate::QueuedForReturn => return,
+            Fate::Refused => "it has refused the operator's replay",
             Fate::Overflowed => "the journal has overflowed for it",
             Fate::Unsecured => "the operator could not store the purge, or hold the member back",
         };
@@ -95,7 +96,8 @@ impl Summary {
         let unsecured = || awaited.map(|it| (it.clone(), Fate::Unsecured)).collect();
         let (fates, confirmation, unconfirmed) = match receipt {
             Some(Ok(receipt)) => (receipt, Confirmation::Given, None),
-            None | Some(Err(Undelivered::Unsupported)) => (Vec::new(), Confirmation::Moot, None),
+            None => (Vec::new(), Confirmation::Moot, None),
+            Some(Err(Undelivered::Unsupported)) => (unsecured(), Confirmation::Moot, None),
             Some(Err(why @ Undelivered::Away(_))) => (unsecured(), Confirmation::Moot, Some(why)),
             Some(Err(why)) => (Vec::new(), Confirmation::Missing, Some(why)),
         };

@@ -29,6 +29,9 @@ const RETRY_AFTER: Duration = Duration::from_millis(500);
 /// After this many batches in a row that got no response, purges do not wait for theirs.
 const STALLS: u32 = 2;
 
+const NOT_TAKEN: &str =
+    "members are up that this sidecar cannot reach, or this is no purge any more";
+
 /// The way to the journal.
 pub(crate) type Deliver = Arc<dyn Fn(Vec<Handover>) -> BoxFuture<'static, Handed> + Send + Sync>;
 
@@ -132,7 +135,7 @@ impl Outbox {
 
     /// Tells the clients. Says whether the batch is done with.
     fn settle(&mut self, count: usize, waited: usize, handed: Handed) -> bool {
-        let no_purge = || Undelivered::Refused("the pool no longer takes this for a purge".into());
+        let no_purge = || Undelivered::Refused(NOT_TAKEN.into());
         let results: Vec<_> = match handed {
             Ok(receipts) => (receipts.into_iter().map(|it| it.ok_or_else(no_purge))).collect(),
             Err(why @ (Undelivered::Refused(_) | Undelivered::Unsupported)) => {

@@ -17,7 +17,7 @@ use crate::wire::purges::{Batch, Hello, Receipts};
 const PATIENCE: Duration = Duration::from_secs(4);
 const RELAY_PATIENCE: Duration = Duration::from_secs(3);
 
-/// For each purge of a batch, the members that missed it, or `None` if the pool does not take it for a purge.
+/// For each purge of a batch, the members that missed it, or `None` if the operator does not take it.
 pub type Handed = Result<Vec<Option<Receipt>>, Undelivered>;
 
 /// Why a batch has no receipts.

@@ -47,10 +47,8 @@ impl Rpc for Purges {
             Ok(receipts) => Ok(vec![grpc::frame(&Receipts::new(&receipts))]),
             Err(Undelivered::Refused(why)) => Err(Status::permission_denied(why)),
             Err(Undelivered::Unsupported) => Err(Status::unimplemented("there is no journal")),
-            // This replica's clients have the newest table, whatever has become of the leader.
-            Err(Undelivered::Away(why) | Undelivered::Unreached(why)) => {
-                Err(Status::failed_precondition(why))
-            }
+            Err(Undelivered::Away(why)) => Err(Status::failed_precondition(why)),
+            Err(Undelivered::Unreached(why)) => Err(Status::unavailable(why)),
         }
     }
 }

@@ -35,7 +35,7 @@ pub(crate) struct Batch {
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub(crate) struct Receipts {
-    /// One for each purge of the batch, as JSON. It is `null` for a request that is no purge.
+    /// One for each purge of the batch, as JSON. It is `null` for one that is not taken.
     #[prost(string, tag = "1")]
     json: String,
 }

@@ -1,10 +1,12 @@
 //! What the journal takes, how much, and what an overflow does.
 
+use std::os::unix::process::CommandExt;
+
 use anyhow::{Result, ensure};
 
 use super::*;
 use crate::copies::together;
-use crate::sandbox::{output, sandbox};
+use crate::sandbox::{command, output, sandbox};
 
 #[test]
 #[ignore = "run by e2e/run"]
@@ -93,5 +95,29 @@ fn a_burst_with_a_member_down_loses_none() -> Result<()> {
         pool.set([], "")?;
         pool.await_log("member m1 owes no purges")?;
         each(&|_, path| ensure_everywhere(&pool, path, 1)).map(drop)
+    })
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn a_sidecar_that_is_kept_from_the_caches_cannot_purge_through_the_journal() -> Result<()> {
+    sandbox(|| {
+        let pool = Pool::new(ACCEPTING, "")?.with(varnish, 2, 0)?;
+        // As a NetworkPolicy would, this tells the sidecar from `hitlane local`.
+        let rules = "table ip barrier { chain out { type filter hook output priority 0; \
+                     meta skgid 4242 tcp dport 8080 reject with tcp reset; }; }\n";
+        hitlane_e2e::command::run(&mut command("nft -f -"), rules)?;
+        let mut barred = command(
+            "hitlane-sidecar --operator http://127.0.0.1:18000 --pool assets --listen 127.0.0.1:15080",
+        );
+        let _sidecar = Process::start("sidecar", barred.gid(4242), "127.0.0.1:15080")?;
+        outdate(&pool, "/a")?;
+        let purged = until("it has its table", || purge("127.0.0.1:15080", "/a"))?;
+        purged.is(502, "failed failed")?;
+        ensure!(
+            purged.body.to_string().contains("members are up"),
+            "{purged:?}"
+        );
+        ensure_everywhere(&pool, "/a", 0)
     })
 }

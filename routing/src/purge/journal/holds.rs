@@ -53,9 +53,10 @@ impl Journal {
             ..State::default()
         };
         let mut backlogs = BTreeMap::new();
-        for (name, debt) in debts.iter().filter(|(_, debt)| !debt.is_spared) {
+        for (name, debt) in self.ledger.debts.iter_mut().filter(|it| !it.1.is_spared) {
             let member = self.present.get(name);
             let is_last_resort = is_outage && member.is_some_and(|it| debt.is_stuck(it, now));
+            debt.is_last_resort = is_last_resort;
             if member.is_some() && !is_last_resort {
                 let is_silent = match (&debt.owed, &debt.obstacle) {
                     (None, _) => !is_up(name),
@@ -80,6 +81,7 @@ impl Journal {
 impl Debt {
     fn is_stuck(&self, member: &Present, now: Millis) -> bool {
         let is_long = |up_since: Millis| now >= up_since.max(self.since) + LAST_RESORT_AFTER;
-        self.owed.is_some() && self.obstacle.is_some() && member.up_since.is_some_and(is_long)
+        let has_failed = self.owed.is_some() && self.obstacle.is_some();
+        (member.up_since).is_some_and(|since| self.is_last_resort || (has_failed && is_long(since)))
     }
 }

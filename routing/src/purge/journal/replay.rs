@@ -2,7 +2,7 @@
 
 use http::StatusCode;
 
-use super::{Entry, Journal};
+use super::{Entry, Journal, Present};
 use crate::{Address, Millis, purge::Reply, settings::Purge};
 
 /// The most purges in one turn. Progress is stored between turns.
@@ -69,6 +69,10 @@ impl Journal {
             obstacle = match reply.map(|status| (Reply::of(status, settings), status)) {
                 Ok((Reply::Done, _)) => None,
                 Ok((Reply::Refused, _)) if !entry.is_vouched => {
+                    if let Some(Present { refused, .. }) = self.present.get_mut(member) {
+                        let number = turn.first + paid;
+                        *refused = turn.first..number + 1;
+                    }
                     dropped += 1;
                     None
                 }

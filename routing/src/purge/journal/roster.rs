@@ -44,12 +44,14 @@ impl Journal {
                 continue;
             };
             let known = before.remove(&spec.name).filter(|it| it.store == store);
+            let is_back = (self.ledger.keepers.get(&spec.name)).is_some_and(|it| it.store == store);
             let up_since = known.as_ref().and_then(|it| it.up_since).unwrap_or(now);
             let present = Present {
                 mark: mark(&spec.name, &address),
                 is_replaceable: spec.replaceable,
                 up_since: spec.ready.then_some(up_since),
-                has_served: spec.ready || known.map_or(is_first, |it| it.has_served),
+                refused: known.as_ref().map_or(0..0, |it| it.refused.clone()),
+                has_served: spec.ready || known.map_or(is_first || is_back, |it| it.has_served),
                 address,
                 store,
             };
