@@ -35,7 +35,7 @@ certificates:
   caLifetime: 87600h
   lifetime: 24h
 
-# Defaults for injected sidecars. A pod's annotations override them.
+# Defaults for injected sidecars. A pod's annotations override them, and resources are fitted to the pod's own.
 sidecar:
   resources:
     requests: {cpu: 10m, memory: 32Mi}

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use hitlane_crds::{CacheServer, ContentPool, StoredTable, names};
 use hitlane_routing::PoolName;
-use k8s_openapi::api::core::v1::{Node, Pod};
+use k8s_openapi::api::core::v1::{LimitRange, LimitRangeItem, Node, Pod};
 use kube::{
     Api, Client, ResourceExt,
     core::{DeserializeGuard, PartialObjectMeta},
@@ -30,6 +30,8 @@ pub struct Cluster {
     pub pods: Store<PodFacts>,
     /// Each node's zone.
     nodes: Store<Option<String>>,
+    /// Each LimitRange's limits for containers.
+    ranges: Store<Vec<LimitRangeItem>>,
     /// What the pools' keys for fill come from.
     credentials: RwLock<Option<Arc<Credentials>>>,
     /// The pools that are being planned here: all on the leader, none on a follower.
@@ -84,6 +86,13 @@ impl Cluster {
                     self.pod_changed(key, old, new);
                 }
             ),
+            self.ranges.mirror(
+                all(&client),
+                Config::default(),
+                counters,
+                of_containers,
+                |_, _, _| {}
+            ),
             // Zones change rarely, and each worker's next round sees it.
             self.nodes.mirror(
                 all(&client),
@@ -100,6 +109,7 @@ impl Cluster {
             && self.servers.is_synced()
             && self.pods.is_synced()
             && self.nodes.is_synced()
+            && self.ranges.is_synced()
     }
 
     /// Planning before this would take every member for absent.
@@ -110,6 +120,11 @@ impl Cluster {
             self.pods.synced(),
             self.nodes.synced()
         );
+    }
+
+    pub fn limit_ranges(&self, namespace: &str) -> Vec<LimitRangeItem> {
+        let ranges = self.ranges.select(namespace, |_| true);
+        ranges.iter().flat_map(|it| it.to_vec()).collect()
     }
 
     pub fn zone_of_node(&self, node: &str) -> Option<String> {
@@ -199,6 +214,11 @@ impl Cluster {
                 .for_each(|pool| self.wake(namespace, &pool.name_any()));
         }
     }
+}
+
+fn of_containers(range: LimitRange) -> Vec<LimitRangeItem> {
+    let limits = range.spec.into_iter().flat_map(|spec| spec.limits);
+    limits.filter(|limit| limit.type_ == "Container").collect()
 }
 
 fn stored(pool: Option<&ContentPool>) -> Option<&StoredTable> {

@@ -23,6 +23,9 @@ pub struct Config {
     /// The address at which other replicas reach this one.
     #[arg(long, env = "POD_IP")]
     pub pod_ip: IpAddr,
+    /// The address of the operator's Service, for sidecars that have no cluster DNS. The kubelet sets it.
+    #[arg(long, env = "HITLANE_OPERATOR_SERVICE_HOST")]
+    pub service_ip: Option<IpAddr>,
     /// The port for xDS, over TLS. The Service must use the same number.
     #[arg(long, default_value_t = 18000)]
     pub xds_port: u16,
@@ -99,7 +102,7 @@ fn lifetime(text: &str) -> Result<Duration, String> {
 }
 
 /// Parses a container's `resources`. k8s-openapi alone would drop a misspelt key in silence.
-pub(crate) fn resources(json: &str) -> Result<ResourceRequirements, String> {
+fn resources(json: &str) -> Result<ResourceRequirements, String> {
     let fields: serde_json::Map<_, _> = serde_json::from_str(json).map_err(|e| e.to_string())?;
     if let Some(key) = fields.keys().find(|k| *k != "requests" && *k != "limits") {
         return Err(format!(

@@ -1,16 +1,19 @@
 //! Sidecar injection: from an AdmissionReview to its answer, with no I/O.
 //!
 //! The sidecar is a native one (an init container that keeps running), so it starts before the
-//! app, stops after it, and does not keep a Job alive. The patch only adds.
+//! app, stops after it, and does not keep a Job alive. The patch changes nothing that is not Hitlane's own.
 
 mod annotations;
+mod resources;
 #[cfg(test)]
 mod tests;
+
+use std::net::SocketAddr;
 
 use annotations::{ADMIN_PORT, SidecarOptions};
 use hitlane_crds::names;
 use hitlane_daemon::LogFormat;
-use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::api::core::v1::{LimitRangeItem, Pod, PodSpec, ResourceRequirements};
 use kube::{
     ResourceExt,
     core::{
@@ -18,12 +21,14 @@ use kube::{
         admission::{AdmissionRequest, AdmissionResponse, AdmissionReview, Operation},
     },
 };
+use resources::Qos;
 use serde_json::{Value, json};
 
 use crate::config::Config;
 
 const TOKEN_VOLUME: &str = "hitlane-token";
 const TOKEN_DIRECTORY: &str = "/var/run/secrets/hitlane.dev";
+const CA_VARIABLE: &str = "HITLANE_CA_PEM";
 const NON_ROOT_USER: i64 = 65532;
 /// A container of two bytes takes kilobytes once it is parsed, so a limit on bytes is not enough.
 const MAX_OBJECTS: usize = 30_000;
@@ -33,21 +38,23 @@ const MAX_OBJECTS: usize = 30_000;
 pub enum Admission {
     /// It got a sidecar.
     Injected,
-    /// It has one already, or asked for none.
+    /// It has one of its own making, or asked for none.
     Skipped,
     /// Its annotations are wrong, or the review could not be read.
     Refused,
 }
 
-/// Answers the AdmissionReview in `body`. `bundle` is what the sidecar will trust.
+/// Answers the AdmissionReview in `body`. `bundle` is what the sidecar will trust, and `ranges` gives a
+/// namespace's limits for containers.
 pub fn review(
     body: &[u8],
     config: &Config,
     bundle: &str,
+    ranges: &dyn Fn(&str) -> Vec<LimitRangeItem>,
 ) -> (Admission, AdmissionReview<DynamicObject>) {
     let (outcome, response) = match parse(body) {
         Err(why) => (Admission::Refused, AdmissionResponse::invalid(why)),
-        Ok(request) => admit(&request, config, bundle).unwrap_or_else(|why| {
+        Ok(request) => admit(&request, config, bundle, ranges).unwrap_or_else(|why| {
             (
                 Admission::Refused,
                 AdmissionResponse::from(&request).deny(why),
@@ -70,42 +77,90 @@ fn admit(
     request: &AdmissionRequest<Pod>,
     config: &Config,
     bundle: &str,
+    ranges: &dyn Fn(&str) -> Vec<LimitRangeItem>,
 ) -> Result<(Admission, AdmissionResponse), String> {
     let response = AdmissionResponse::from(request);
     let creating = request.operation == Operation::Create;
     let Some(pod) = request
         .object
         .as_ref()
-        .filter(|pod| creating && lacks_sidecar(pod))
+        .filter(|pod| creating && wants_sidecar(pod))
     else {
         return Ok((Admission::Skipped, response));
     };
-    let options = SidecarOptions::of(pod, request.namespace.as_deref().unwrap_or("default"))?;
-    let patch = patch(pod, container(pod, &options, config, bundle), config);
+    // One that was injected before, as from a backup, has another image and authority in it.
+    let (mut pod, namespace) = (
+        pod.clone(),
+        request.namespace.as_deref().unwrap_or("default"),
+    );
+    let spec = pod.spec.get_or_insert_default();
+    let stale = spec.init_containers.as_mut().and_then(|all| {
+        let place = all
+            .iter()
+            .position(|it| it.name == names::SIDECAR_CONTAINER)?;
+        all.remove(place);
+        Some(json!({"op": "remove", "path": format!("/spec/initContainers/{place}")}))
+    });
+    let spec = spec.clone();
+    if is_for_windows(&spec) {
+        return Err(format!(
+            "the sidecar runs only on Linux, and this is a Windows pod: remove the label {}, and use a gateway",
+            names::INJECT_LABEL
+        ));
+    }
+    let options = SidecarOptions::of(&pod, namespace)?;
+    let (defaults, wishes) = (&config.sidecar.resources, options.resources.as_ref());
+    let resources = resources::fit(&spec, defaults, wishes, &ranges(namespace));
+    let mut sidecar = container(&pod, &options, config, bundle);
+    sidecar["resources"] = json!(resources);
+    let patch = Vec::from_iter(stale.into_iter().chain(patch(&pod, sidecar, config)));
     let patch = serde_json::from_value(patch.into()).map_err(|error| error.to_string())?;
     let mut response = response
         .with_patch(patch)
         .map_err(|error| error.to_string())?;
-    if pod
-        .spec
-        .as_ref()
-        .is_some_and(|spec| spec.host_network == Some(true))
-    {
-        response.warnings = Some(vec![
-            "with hostNetwork the sidecar is open to the whole node, and needs dnsPolicy ClusterFirstWithHostNet".into(),
-        ]);
-    }
+    response.warnings = Some(warnings(&spec, &resources, config)).filter(|it| !it.is_empty());
     Ok((Admission::Injected, response))
 }
 
-fn lacks_sidecar(pod: &Pod) -> bool {
+fn wants_sidecar(pod: &Pod) -> bool {
     let label = pod.labels().get(names::INJECT_LABEL);
-    let mut containers = pod
-        .spec
-        .iter()
-        .flat_map(|spec| spec.init_containers.iter().flatten());
+    let mut containers = pod.spec.iter().flat_map(resources::containers);
+    let present = containers.find(|it| it.name == names::SIDECAR_CONTAINER);
     label.is_some_and(|value| value == "true")
-        && !containers.any(|container| container.name == names::SIDECAR_CONTAINER)
+        && present.is_none_or(|it| it.env.iter().flatten().any(|it| it.name == CA_VARIABLE))
+}
+
+fn is_for_windows(spec: &PodSpec) -> bool {
+    let selected = (spec.node_selector.as_ref()).and_then(|it| it.get("kubernetes.io/os"));
+    let named = spec.os.as_ref().map(|os| &os.name);
+    named.or(selected).is_some_and(|os| os == "windows")
+}
+
+fn has_cluster_dns(spec: &PodSpec) -> bool {
+    match spec.dns_policy.as_deref() {
+        Some("ClusterFirstWithHostNet") => true,
+        None | Some("ClusterFirst") => spec.host_network != Some(true),
+        Some(_) => false,
+    }
+}
+
+fn warnings(spec: &PodSpec, sidecar: &ResourceRequirements, config: &Config) -> Vec<String> {
+    let own = || resources::containers(spec).map(|it| it.resources.as_ref());
+    let (before, after) = (Qos::of(own()), Qos::of(own().chain([Some(sidecar)])));
+    let annotation = names::RESOURCES_ANNOTATION;
+    let all = [
+        (spec.host_network == Some(true))
+            .then(|| "with hostNetwork the sidecar is open to the whole node".into()),
+        (!has_cluster_dns(spec) && config.service_ip.is_none()).then(|| {
+            format!(
+                "with this dnsPolicy the sidecar may not find {}",
+                config.host()
+            )
+        }),
+        (before != after && spec.resources.is_none())
+            .then(|| format!("the annotation {annotation} makes this {before:?} pod {after:?}")),
+    ];
+    all.into_iter().flatten().collect()
 }
 
 fn patch(pod: &Pod, container: Value, config: &Config) -> Vec<Value> {
@@ -182,12 +237,12 @@ fn container(pod: &Pod, options: &SidecarOptions, config: &Config, bundle: &str)
         "imagePullPolicy": config.sidecar.pull_policy,
         "restartPolicy": "Always",
         "command": ["/usr/local/bin/hitlane-sidecar"],
-        "args": arguments(options, config),
+        "args": arguments(pod, options, config),
         "env": [
             field("HITLANE_CLIENT_ID", "metadata.name"),
             // Empty without the annotation: the operator then tells the sidecar its node's zone.
             field("HITLANE_ZONE", &format!("metadata.annotations['{}']", names::ZONE_ANNOTATION)),
-            {"name": "HITLANE_CA_PEM", "value": bundle},
+            {"name": CA_VARIABLE, "value": bundle},
         ],
         "ports": [{"name": "hitlane-metrics", "containerPort": ADMIN_PORT}],
         "startupProbe": {
@@ -200,25 +255,31 @@ fn container(pod: &Pod, options: &SidecarOptions, config: &Config, bundle: &str)
             "timeoutSeconds": 5,
             "failureThreshold": 6,
         },
-        "resources": options.resources.as_ref().unwrap_or(&config.sidecar.resources),
         "securityContext": security,
         "terminationMessagePolicy": "FallbackToLogsOnError",
         "volumeMounts": [{"name": TOKEN_VOLUME, "mountPath": TOKEN_DIRECTORY, "readOnly": true}],
     })
 }
 
-fn arguments(options: &SidecarOptions, config: &Config) -> Vec<String> {
+fn arguments(pod: &Pod, options: &SidecarOptions, config: &Config) -> Vec<String> {
     // The kubelet probes a pod's first address, whose family is the same across a cluster.
     let any = if config.pod_ip.is_ipv6() {
         "[::]"
     } else {
         "0.0.0.0"
     };
+    // The name stays good if the Service is made again, so only a pod that cannot look it up gets the address.
+    let service = (config.service_ip).filter(|_| !pod.spec.iter().all(has_cluster_dns));
+    let operator = service.map_or_else(
+        || format!("{}:{}", config.host(), config.xds_port),
+        |ip| SocketAddr::new(ip, config.xds_port).to_string(),
+    );
     let mut args = vec![
-        format!("--operator=https://{}:{}", config.host(), config.xds_port),
+        format!("--operator=https://{operator}"),
         format!("--token-file={TOKEN_DIRECTORY}/token"),
         format!("--admin={any}:{ADMIN_PORT}"),
     ];
+    args.extend(service.map(|_| format!("--operator-name={}", config.host())));
     for wish in &options.pools {
         args.push(format!("--pool={}", wish.pool));
         args.push(format!("--listen=127.0.0.1:{}", wish.port));

@@ -30,6 +30,7 @@ mod operator;
 mod pod;
 mod pool;
 pub mod purges;
+mod quantity;
 mod run;
 mod store;
 mod web;

@@ -24,7 +24,7 @@ impl Operator {
         if self.certificates.current().is_none() {
             Some("waiting for the Secret hitlane-ca")
         } else if !self.cluster.is_synced() {
-            Some("waiting for the first list of pools, servers, pods and nodes")
+            Some("waiting for the first list of pools, servers, pods, nodes and LimitRanges")
         } else {
             None
         }

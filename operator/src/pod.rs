@@ -10,6 +10,8 @@ use hitlane_crds::{Port, names};
 use hitlane_routing::purge::Store;
 use k8s_openapi::api::core::v1::{Container, Pod};
 
+use crate::quantity;
+
 pub mod store;
 
 /// Sidecars must have let go of a pod by the time its SIGTERM arrives.
@@ -216,30 +218,9 @@ fn seconds(count: i64) -> Duration {
     Duration::from_secs(count.try_into().unwrap_or(0))
 }
 
-/// A Kubernetes quantity, in whole units.
-fn bytes(quantity: &str) -> Option<u64> {
-    const SUFFIXES: [(&str, &str); 6] = [
-        ("Ki", "k"),
-        ("Mi", "M"),
-        ("Gi", "G"),
-        ("Ti", "T"),
-        ("Pi", "P"),
-        ("Ei", "E"),
-    ];
-    let scaled = SUFFIXES
-        .iter()
-        .zip(1..)
-        .find_map(|((binary, decimal), power)| {
-            let binary = quantity
-                .strip_suffix(binary)
-                .map(|n| (n, 1024f64.powi(power)));
-            binary.or(quantity
-                .strip_suffix(decimal)
-                .map(|n| (n, 1000f64.powi(power))))
-        });
-    let milli = quantity.strip_suffix('m').map(|number| (number, 0.001));
-    let (number, scale) = scaled.or(milli).unwrap_or((quantity, 1.0));
-    Some((number.parse::<f64>().ok()? * scale) as u64).filter(|bytes| *bytes > 0)
+/// A quantity, in whole units.
+fn bytes(text: &str) -> Option<u64> {
+    Some(quantity::parse(text)? as u64).filter(|bytes| *bytes > 0)
 }
 
 #[cfg(test)]

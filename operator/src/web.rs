@@ -77,7 +77,8 @@ pub async fn webhook(operator: Arc<Operator>, request: Request<Incoming>) -> Res
             "no certificate yet\n",
         );
     };
-    let (outcome, review) = inject::review(&body, &operator.config, &credentials.bundle);
+    let ranges = |namespace: &str| operator.cluster.limit_ranges(namespace);
+    let (outcome, review) = inject::review(&body, &operator.config, &credentials.bundle, &ranges);
     operator.counters.admission(outcome);
     match serde_json::to_vec(&review) {
         Ok(json) => respond(StatusCode::OK, "application/json", json),

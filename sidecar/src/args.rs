@@ -23,6 +23,10 @@ pub struct Args {
     #[arg(long, value_name = "URL")]
     pub operator: OperatorUrl,
 
+    /// The name in the operator's certificate, if that is not the host of --operator
+    #[arg(long, value_name = "NAME")]
+    pub operator_name: Option<String>,
+
     /// A pool to serve. Repeat it with --listen for several pools
     #[arg(long, value_name = "NAMESPACE/NAME", required_unless_present = "fill")]
     pub pool: Vec<PoolName>,

@@ -132,6 +132,7 @@ fn client_config(args: &Args, options: &Options) -> Result<ClientConfig> {
             .map(Ca::File)
             .or_else(|| args.ca_pem.clone().map(Ca::Pem)),
         token_file: args.token_file.clone(),
+        server_name: args.operator_name.clone(),
         ..ClientConfig::new(args.operator.clone(), id)
     };
     config.check()?;

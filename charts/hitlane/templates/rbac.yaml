@@ -12,7 +12,7 @@ metadata:
   labels: {{- include "hitlane.labels" . | nindent 4 }}
 rules:
   - apiGroups: [""]
-    resources: [pods, nodes]
+    resources: [pods, nodes, limitranges]
     verbs: [list, watch]
   # patch: the annotation that carries the table through a backup.
   - apiGroups: [hitlane.dev]

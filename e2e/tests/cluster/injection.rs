@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 use hitlane_e2e::testbed::Fetch;
-use hitlane_e2e::{Client, Layout, Stack, api, manifests, scenario, until};
+use hitlane_e2e::{Client, Layout, Scenario, Stack, api, manifests, scenario, until};
 use serde_json::{Value, json};
 
 fn pod(name: &str, mut template: Value) -> Value {
@@ -10,6 +10,13 @@ fn pod(name: &str, mut template: Value) -> Value {
     template["kind"] = json!("Pod");
     template["metadata"]["name"] = json!(name);
     template
+}
+
+/// The pod as the API server would store it.
+fn dry_run(s: &Scenario, pod: &Value) -> Result<Value> {
+    let args = ["create", "--dry-run=server", "-o=json", "-f", "-"];
+    let admitted = hitlane_e2e::command::kubectl(s.namespace(), &args, &pod.to_string())?;
+    Ok(serde_json::from_str(&admitted)?)
 }
 
 #[test]
@@ -62,11 +69,7 @@ fn a_job_finds_its_sidecar_ready_and_finishes() -> Result<()> {
 #[ignore = "needs a cluster"]
 fn only_labelled_pods_get_a_sidecar_and_only_one() -> Result<()> {
     scenario("inject", |s| {
-        let admit = |pod: &Value| {
-            let args = ["create", "--dry-run=server", "-o=json", "-f", "-"];
-            let admitted = hitlane_e2e::command::kubectl(s.namespace(), &args, &pod.to_string())?;
-            anyhow::Ok(serde_json::from_str::<Value>(&admitted)?)
-        };
+        let admit = |pod: &Value| dry_run(s, pod);
         let template = manifests::testbed_pod("app", &["client"]);
         let plain = admit(&pod("app", template.clone()))?;
         assert!(!api::has_sidecar(&plain));
@@ -75,7 +78,18 @@ fn only_labelled_pods_get_a_sidecar_and_only_one() -> Result<()> {
         assert!(api::has_sidecar(&once));
         assert_eq!(once["spec"]["containers"], plain["spec"]["containers"]);
         // As when a pod is restored from a backup.
-        assert_eq!(admit(&once)?["spec"], once["spec"]);
+        let mut restored = once.clone();
+        restored["spec"]["initContainers"][0]["image"] = json!("hitlane:old");
+        restored["spec"]["initContainers"][0]["env"][2]["value"] = json!("another authority");
+        assert_eq!(admit(&restored)?["spec"], once["spec"]);
+
+        let mut windows = manifests::inject(template.clone(), "one");
+        windows["spec"]["nodeSelector"] = json!({"kubernetes.io/os": "windows"});
+        let refusal = admit(&pod("app", windows)).unwrap_err();
+        assert!(
+            format!("{refusal:#}").contains("only on Linux"),
+            "{refusal:#}"
+        );
 
         let refusal = admit(&pod("app", manifests::inject(template, "one=http"))).unwrap_err();
         assert!(
@@ -115,5 +129,84 @@ fn one_sidecar_serves_several_pools() -> Result<()> {
             })?;
         }
         Ok(())
+    })
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn a_pod_keeps_its_class_and_its_admission_under_a_quota_and_a_limit_range() -> Result<()> {
+    scenario("shapes", |s| {
+        let amounts = |cpu: &str, memory: &str| json!({"cpu": cpu, "memory": memory});
+        let (small, large) = (amounts("150m", "96Mi"), amounts("200m", "128Mi"));
+        let shapes = [
+            json!({}),
+            json!({"requests": {"cpu": "150m"}}),
+            json!({"requests": small, "limits": large}),
+            json!({"limits": large}),
+        ];
+        // Gives how many shapes the namespace admits at all.
+        let compare = |place: &str| {
+            let admitted = shapes.iter().map(|shape| {
+                let mut template = manifests::testbed_pod("app", &["client"]);
+                match place {
+                    "pod" => template["spec"]["resources"] = shape.clone(),
+                    _ => template["spec"]["containers"][0]["resources"] = shape.clone(),
+                }
+                let Ok(plain) = dry_run(s, &pod("app", template.clone())) else {
+                    return Ok(0);
+                };
+                let injected = dry_run(s, &pod("app", manifests::inject(template, "one")))?;
+                let [before, after] = [&plain, &injected].map(|it| &it["status"]["qosClass"]);
+                ensure!(
+                    before.is_string() && before == after,
+                    "{place} {shape}: {before} became {after}"
+                );
+                Ok(1)
+            });
+            admitted.sum::<Result<usize>>()
+        };
+        assert_eq!([compare("container")?, compare("pod")?], [4, 4]);
+
+        let object = |kind, spec| json!({"apiVersion": "v1", "kind": kind, "metadata": {"name": "rules"}, "spec": spec});
+        s.apply(&[object(
+            "ResourceQuota",
+            json!({"hard": {"limits.cpu": "500m", "requests.memory": "1Gi"}}),
+        )])?;
+        until("the quota is in force", || {
+            ensure!(compare("container")? == 2);
+            Ok(())
+        })?;
+        let range = json!({
+            "type": "Container",
+            "min": amounts("100m", "64Mi"),
+            "max": large,
+            "maxLimitRequestRatio": amounts("1.5", "1.5"),
+        });
+        s.apply(&[object("LimitRange", json!({"limits": [range]}))])?;
+        until("the range gives every pod its limits", || {
+            ensure!(compare("container")? == 4);
+            Ok(())
+        })
+    })
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn a_pod_with_no_cluster_dns_gets_its_table() -> Result<()> {
+    scenario("nodns", |s| {
+        let mut clients = manifests::clients("client", 1, "origin");
+        clients["spec"]["template"]["spec"]["dnsPolicy"] = json!("Default");
+        s.apply(
+            &[
+                &manifests::origin()[..],
+                &[manifests::pool_of("origin"), clients],
+            ]
+            .concat(),
+        )?;
+        let client = Client::find(s, "app=client", 1)?.remove(0);
+        until("it is served", || {
+            ensure!(client.fetch(Fetch::object(1))?.status == 200);
+            Ok(())
+        })
     })
 }

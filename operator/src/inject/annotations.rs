@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use hitlane_crds::{PoolPort, names, parse_pools};
 use hitlane_routing::PoolName;
-use k8s_openapi::api::core::v1::{Pod, ResourceRequirements};
+use k8s_openapi::api::core::v1::Pod;
 use kube::ResourceExt;
 
-use crate::config;
+use super::resources::Wishes;
 
 /// The sidecar's port for probes and metrics: next to the pools' ports, and clear of Istio's.
 pub const ADMIN_PORT: u16 = 15079;
@@ -21,7 +21,7 @@ pub struct SidecarOptions {
     pub ext_proc: Option<u16>,
     pub access_log: Option<bool>,
     pub threads: Option<u16>,
-    pub resources: Option<ResourceRequirements>,
+    pub resources: Option<Wishes>,
 }
 
 impl SidecarOptions {
@@ -63,7 +63,7 @@ impl SidecarOptions {
                 switch.map_err(|_| "must be true or false".into())
             })?,
             threads: read(pod, names::THREADS_ANNOTATION, number(1..=64))?,
-            resources: read(pod, names::RESOURCES_ANNOTATION, config::resources)?,
+            resources: read(pod, names::RESOURCES_ANNOTATION, Wishes::parse)?,
         };
         options.check_ports(pod)?;
         Ok(options)

@@ -1,3 +1,5 @@
+mod shapes;
+
 use clap::Parser;
 
 use super::*;
@@ -14,14 +16,20 @@ fn plain(annotations: Value) -> Value {
 
 /// The pod as the API server would store it, or the refusal.
 fn admitted(pod: &Value) -> Result<Value, String> {
-    let flags = "x --namespace=sys --pod-name=a --pod-ip=10.0.0.1 --sidecar-image=i --sidecar-pull-secret=s";
-    let config = Config::parse_from(flags.split(' '));
+    admitted_under(pod, &json!([]))
+}
+
+fn admitted_under(pod: &Value, ranges: &Value) -> Result<Value, String> {
+    let ranges = |_: &str| serde_json::from_value(ranges.clone()).unwrap();
+    let flags = "x --namespace=sys --pod-name=a --pod-ip=10.0.0.1 --sidecar-image=i --sidecar-pull-secret=s --service-ip=fd00::9";
+    let resources = r#"--sidecar-resources={"requests":{"cpu":"10m","memory":"32Mi"},"limits":{"memory":"256Mi"}}"#;
+    let config = Config::parse_from(flags.split(' ').chain([resources]));
     let body = json!({"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview", "request": {
         "uid": "7", "namespace": "shop", "operation": "CREATE", "userInfo": {}, "object": pod,
         "kind": {"group": "", "version": "v1", "kind": "Pod"},
         "resource": {"group": "", "version": "v1", "resource": "pods"},
     }});
-    let (_, answer) = review(body.to_string().as_bytes(), &config, "PEM");
+    let (_, answer) = review(body.to_string().as_bytes(), &config, "PEM", &ranges);
     assert_eq!(answer.types.kind, "AdmissionReview");
     let response = answer.response.unwrap();
     assert_eq!(response.uid, "7");
@@ -31,13 +39,6 @@ fn admitted(pod: &Value) -> Result<Value, String> {
     let patch: Value = response
         .patch
         .map_or(json!([]), |patch| serde_json::from_slice(&patch).unwrap());
-    assert!(
-        patch
-            .as_array()
-            .unwrap()
-            .iter()
-            .all(|operation| operation["op"] == "add")
-    );
     let mut pod = pod.clone();
     json_patch::patch(
         &mut pod,
@@ -70,7 +71,11 @@ fn annotations_become_arguments() {
         "--access-log",
     ]);
     assert_eq!(sidecar["args"], expected);
-    assert_eq!(sidecar["resources"], json!({"limits": {"memory": "1Gi"}}));
+    let requests = json!({"cpu": "10m", "memory": "32Mi"});
+    assert_eq!(
+        sidecar["resources"],
+        json!({"requests": requests, "limits": {"memory": "1Gi"}})
+    );
     assert_eq!(sidecar["securityContext"]["runAsUser"], Value::Null);
 }
 
@@ -119,6 +124,11 @@ fn a_wrong_annotation_refuses_the_pod_and_says_which() {
         ("pools", "a=8080", "pool shop/a and for container app"),
         ("pools", "a=15081,b", "port 15081"),
         ("ext-proc", "15079", "port 15079"),
+        (
+            "sidecar-resources",
+            r#"{"limits": {"memory": "1GB"}}"#,
+            "not a quantity",
+        ),
         ("threads", "0", "from 1 to 64"),
         ("access-log", "yes", "true or false"),
         (
@@ -158,5 +168,54 @@ fn a_cache_gets_a_fill_listener_and_no_proxy() {
             refusal.starts_with("annotation hitlane.dev/fill"),
             "{refusal}"
         );
+    }
+}
+
+#[test]
+fn a_pod_that_was_injected_before_gets_todays_sidecar_and_one_of_its_own_stays() {
+    let today = admitted(&plain(json!({"hitlane.dev/pools": "a"}))).unwrap();
+    let mut restored = today.clone();
+    let sidecar = &mut restored["spec"]["initContainers"][0];
+    (sidecar["image"], sidecar["env"][2]["value"]) = ("old".into(), "OLD PEM".into());
+    assert_eq!(admitted(&restored), Ok(today));
+    restored["spec"]["initContainers"][0]["env"] = json!([]);
+    assert_eq!(admitted(&restored), Ok(restored));
+}
+
+#[test]
+fn a_pod_with_no_cluster_dns_gets_the_operators_address() {
+    for (mut spec, gets_address) in [
+        (json!({"dnsPolicy": "Default"}), true),
+        (json!({"dnsPolicy": "None"}), true),
+        (
+            json!({"dnsPolicy": "ClusterFirst", "hostNetwork": true}),
+            true,
+        ),
+        (
+            json!({"dnsPolicy": "ClusterFirstWithHostNet", "hostNetwork": true}),
+            false,
+        ),
+    ] {
+        spec["containers"] = json!([]);
+        let pod = admitted(&pod(json!({"hitlane.dev/pools": "a"}), spec)).unwrap();
+        let args = pod["spec"]["initContainers"][0]["args"].as_array().unwrap();
+        for arg in [
+            "--operator=https://[fd00::9]:18000",
+            "--operator-name=hitlane-operator.sys.svc",
+        ] {
+            assert_eq!(args.contains(&arg.into()), gets_address, "{pod}");
+        }
+    }
+}
+
+#[test]
+fn a_windows_pod_is_told_why_it_is_refused() {
+    for mut spec in [
+        json!({"os": {"name": "windows"}}),
+        json!({"nodeSelector": {"kubernetes.io/os": "windows"}}),
+    ] {
+        spec["containers"] = json!([]);
+        let refusal = admitted(&pod(json!({"hitlane.dev/pools": "a"}), spec)).unwrap_err();
+        assert!(refusal.contains("only on Linux"), "{refusal}");
     }
 }
