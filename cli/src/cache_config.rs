@@ -12,11 +12,15 @@ use hitlane_routing::settings::Stripes;
 use crate::local::address;
 use crate::output;
 
+mod key;
+
+use key::Key;
+
 const EXAMPLES: &str = "\
 Examples:
   hitlane cache-config varnish > hitlane.vcl
-  hitlane cache-config nginx --part location > hitlane-location.conf
-  hitlane cache-config nginx --part server --valid 10m > hitlane-server.conf
+  hitlane cache-config nginx --key '$host$request_uri' --part http > hitlane-http.conf
+  hitlane cache-config nginx --key '$host$request_uri' --part server --valid 10m > hitlane-server.conf
   hitlane cache-config varnish --stripes 8Mi --fill 127.0.0.1:15077 > hitlane.vcl";
 
 /// The command line of `hitlane cache-config`.
@@ -31,6 +35,9 @@ pub struct Args {
     /// Store stripes of this size, the pool's spec.stripes.size
     #[arg(long, value_name = "SIZE", value_parser = stripe_size)]
     stripes: Option<u64>,
+    /// For nginx, your proxy_cache_key, exactly and in single quotes. Without it, nginx does not fill
+    #[arg(long, value_name = "EXPR")]
+    key: Option<Key>,
     /// For nginx, print only the part that goes in this block [default: all three]
     #[arg(long)]
     part: Option<Part>,
@@ -101,8 +108,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         Cache::Varnish => {
             let has_use = args.valid.is_none() || (args.stripes.is_some() && !args.ignores_headers);
             ensure!(
-                args.part.is_none() && has_use,
-                "--part, --ignores-headers and, without --stripes, --valid are for nginx"
+                args.part.is_none() && args.key.is_none() && has_use,
+                "--key, --part, --ignores-headers and, without --stripes, --valid are for nginx"
             );
             let valid = args.valid.unwrap_or(DEFAULT_TTL).as_secs();
             let texts: Vec<_> = features.map(|texts| texts.0).collect();
@@ -114,6 +121,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
                 fill.is_some() || args.valid.is_none(),
                 "--valid is for fill: add --fill {usual}"
             );
+            if fill.is_some() && args.key.is_none() {
+                eprintln!("warning: nginx will not fill: add --key with your proxy_cache_key");
+            }
             let spare = (port.checked_add(1)).context("--fill: nginx needs the next port too")?;
             let parts = (0..3).filter(|&part| args.part.is_none_or(|only| only as usize == part));
             let texts = parts.flat_map(|part| features.clone().map(move |texts| texts.1[part]));
@@ -134,5 +144,11 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             .replace("@SIZE@", &size)
         }
     };
-    output::print(text.replace("@PORT@", &port.to_string()))
+    let text = text.replace("@PORT@", &port.to_string());
+    // The user's text goes in last, so that nothing in it is taken for a placeholder.
+    output::print(key::insert(
+        &text,
+        args.key.as_ref(),
+        args.stripes.is_some(),
+    ))
 }

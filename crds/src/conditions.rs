@@ -21,8 +21,9 @@ pub const PURGED: &str = "Purged";
 pub const FILL_LISTENER_ADVICE: &str = "Give the caches' pods the label `hitlane.dev/inject: \"true\"` and the \
     annotation `hitlane.dev/fill: POOL`.";
 
-/// What to do for a member whose cache does not talk to its fill listener.
-pub const FILL_CONFIGURATION_ADVICE: &str = "Add what `hitlane cache-config varnish` or `hitlane cache-config nginx` prints, and reload it.";
+/// What to do for a member whose cache does not talk to its fill listener, or does not name its keys.
+pub const FILL_CONFIGURATION_ADVICE: &str = "Add what `hitlane cache-config varnish` or \
+    `hitlane cache-config nginx --key KEY` prints, and reload it. KEY is your proxy_cache_key: nginx does not fill without it.";
 
 /// What to do for a member that does not store the pool's stripes.
 pub const STRIPES_ADVICE: &str = "Add what `hitlane cache-config nginx --stripes SIZE` or \

@@ -1,4 +1,4 @@
-# What `hitlane cache-config nginx` prints, unchanged.
+# What `hitlane cache-config nginx --key '$host$request_uri'` prints, unchanged.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -22,13 +22,22 @@ data:
     }
 
     # A hint is for the client's own request, and not for a subrequest or an error page.
+    # A map that your locations read has no regular expression, as a match would replace their captures.
     map "" $hitlane_entries {
       default "";
     }
-    map "$hitlane_entries $request_method $http_hitlane_fill_token $http_hitlane_fill" $hitlane_step {
+    map $http_hitlane_fill $hitlane_hinted {
+      ""      "";
+      default fill;
+    }
+    map $http_hitlane_fill_token $hitlane_wanted {
+      ""      $hitlane_hinted;
+      default raw;
+    }
+    map "$hitlane_entries $request_method" $hitlane_step {
       volatile;
-      "~^x (GET|HEAD) \S"  raw;
-      "~^x (GET|HEAD)  \S" fill;
+      "x GET"  $hitlane_wanted;
+      "x HEAD" $hitlane_wanted;
     }
     # The step as the location found it, before a subrequest such as auth_request's could change it.
     map "" $hitlane_mode {
@@ -47,6 +56,19 @@ data:
       fill "$http_host $request_uri";
     }
 
+    # Your proxy_cache_key, from --key. With none, this cache does not fill.
+    map $hitlane_mode $hitlane_key {
+      volatile;
+      fill "$request_id $host$request_uri $request_id";
+    }
+    map "" $hitlane_has_key {
+      default "- yes -";
+    }
+    # The key of another member's miss. It is not made again here, where your auth_request does not run.
+    map $http_hitlane_fill_key $hitlane_asked_key {
+      "~^\S+ (.*) \S+$" $1;
+    }
+
     # With a variable in it, proxy_pass sends exactly the path that it names.
     map "" $hitlane_nothing {
       default "";
@@ -54,7 +76,7 @@ data:
 
   hitlane-server.conf: |
     # Peer fill for Hitlane, from `hitlane cache-config nginx`. This part goes in `server`.
-    # proxy_cache and proxy_cache_key must be set there or in `http`, with neither $proxy_host nor $uri in the key.
+    # proxy_cache must be set there or in `http`.
     # With proxy_ignore_headers Cache-Control or Expires, print this with --valid and --ignores-headers.
 
     set $hitlane_entries "${hitlane_entries}x";
@@ -74,6 +96,7 @@ data:
       proxy_intercept_errors off;
       proxy_http_version 1.1;
       proxy_set_header Connection "";
+      proxy_set_header Hitlane-Fill-Key $hitlane_has_key;
       proxy_pass http://hitlane_fill/control$hitlane_nothing;
     }
 
@@ -93,6 +116,7 @@ data:
       gzip off;
       charset off;
       expires off;
+      proxy_cache_key $hitlane_asked_key;
       proxy_cache_lock off;
       proxy_cache_use_stale off;
       proxy_cache_background_update off;
@@ -101,7 +125,7 @@ data:
       proxy_pass_header Date;
       proxy_pass_header X-Accel-Expires;
       proxy_hide_header Hitlane-Fill-Raw;
-      add_header Hitlane-Fill-Raw "nginx $upstream_cache_status 0" always;
+      add_header Hitlane-Fill-Raw "nginx $upstream_cache_status 0 keyed" always;
       proxy_http_version 1.1;
       proxy_set_header Connection "";
       proxy_pass http://hitlane_fill/miss$hitlane_nothing;
@@ -117,6 +141,7 @@ data:
       proxy_intercept_errors off;
       proxy_http_version 1.1;
       proxy_set_header Connection "";
+      proxy_set_header Hitlane-Fill-Key $hitlane_has_key;
       proxy_set_header Hitlane-Fill-Cache "nginx RELAY";
       proxy_set_header Hitlane-Fill-Url "$http_host $request_uri";
       proxy_pass http://hitlane_fill/relay$hitlane_nothing;
@@ -130,11 +155,12 @@ data:
     }
 
   hitlane-location.conf: |
-    # Peer fill for Hitlane, from `hitlane cache-config nginx`. This part goes in each `location` that caches:
+    # Peer fill for Hitlane, from `hitlane cache-config nginx`. This part goes in each `location` that caches under --key:
     # after any `set`, and before any `rewrite ... break` or any `if` that holds more than set, return or rewrite.
     # The location then inherits no proxy_set_header, so repeat yours in it.
 
     set $hitlane_mode $hitlane_step;
+    proxy_set_header Hitlane-Fill-Key $hitlane_key;
     proxy_set_header Hitlane-Fill $hitlane_hint;
     proxy_set_header Hitlane-Fill-Cache $hitlane_cache;
     proxy_set_header Hitlane-Fill-Url $hitlane_url;

@@ -28,6 +28,7 @@ data:
       server {
         listen 8080;
         proxy_cache objects;
+        # If you change this, print 2-fill.yaml's files again with the new --key.
         proxy_cache_key $host$request_uri;
         include /fill/hitlane-server.conf;
 

@@ -62,6 +62,8 @@ struct Attempt {
     expires: Millis,
     hinting: Hinting,
     outcome: Option<Outcome>,
+    /// Whether it asks for the object that the attempt before it has filled.
+    follows_fill: bool,
 }
 
 /// A response that has begun, and is neither delivered nor discarded yet.
@@ -191,7 +193,7 @@ impl Exchange {
         } else if self.follow_hint(router, (id, purpose), response, now) {
             return false;
         }
-        let is_fill = self.outcome(id) == Some(Outcome::Filled);
+        let is_fill = self.note_fill(id, response);
         let inspection = (self.routed(id))
             .map(|(route, member)| {
                 router.inspect_fill(route, asked, member, (response, is_fill), now)
@@ -291,6 +293,7 @@ impl Exchange {
             expires,
             hinting: Hinting::Open,
             outcome: None,
+            follows_fill: false,
         });
         let is_copy = purpose != Purpose::Client;
         self.actions.push(Action::Send { id, to, is_copy });

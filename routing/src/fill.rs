@@ -6,7 +6,8 @@
 //! ```
 //!
 //! The operator keeps a [`State`] in the table. From that a client's router makes a [`Hint`], and the
-//! member's response names the [`Outcome`]. The listener's own decisions are in [`gate`] and [`raw`].
+//! member's response names the [`Outcome`]. The listener's own decisions are in [`gate`], [`raw`] and
+//! [`visitor`].
 
 use arrayvec::ArrayVec;
 use http::{HeaderMap, HeaderName};
@@ -18,6 +19,7 @@ pub mod gate;
 pub mod raw;
 mod stale;
 mod state;
+pub mod visitor;
 
 pub(crate) use stale::StaleCopies;
 pub use state::State;
@@ -46,6 +48,8 @@ pub struct Hint {
 pub enum Outcome {
     /// Another member held the object.
     Filled,
+    /// Another member held it, and this one has only stored it. Asked again, it delivers a hit.
+    Stored,
     /// The owner fetched it from the origin.
     Fetched,
     /// It is a hit on an object that is still arriving from another member.
@@ -59,6 +63,7 @@ impl Outcome {
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Filled => "filled",
+            Self::Stored => "stored",
             Self::Fetched => "fetched",
             Self::Filling => "filling",
             Self::Declined => "declined",
@@ -68,7 +73,13 @@ impl Outcome {
     /// What a response says, if anything.
     pub fn of(headers: &HeaderMap) -> Option<Self> {
         let word = headers.get(HEADER)?;
-        let all = [Self::Filled, Self::Fetched, Self::Filling, Self::Declined];
+        let all = [
+            Self::Filled,
+            Self::Stored,
+            Self::Fetched,
+            Self::Filling,
+            Self::Declined,
+        ];
         all.into_iter().find(|outcome| word == outcome.as_str())
     }
 }
@@ -78,7 +89,7 @@ impl Outcome {
 pub enum Lack {
     /// No fill listener reports on it.
     Listener,
-    /// Its listener runs, and the cache does not pass checks on to that.
+    /// Its listener runs, and the cache does not pass checks on to that, or cannot name its keys.
     Configuration,
 }
 

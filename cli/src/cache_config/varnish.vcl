@@ -11,9 +11,9 @@ backend hitlane_fill {
 }
 
 # Hitlane-Fill-Step says where a request stands:
-#   hinted -> filling         a client's request, which may be filled
-#   check -> checked -> raw   another member's request for a stored object
-#   control                   a message for the fill listener
+#   hinted -> filling -> stored   a client's request, which may be filled
+#   check -> checked -> raw       another member's request for a stored object
+#   control                       a message for the fill listener
 sub vcl_recv {
   if (req.esi_level > 0) {
     call hitlane_forget;
@@ -203,7 +203,11 @@ sub vcl_deliver {
   } elsif (!resp.http.Hitlane-Fill) {
     # It came from the origin.
   } elsif (req.http.Hitlane-Fill-Step == "filling") {
-    # The sidecar is told where it came from.
+    if (resp.http.Hitlane-Fill == "filled") {
+      # Another visitor fetched it, so your vcl_deliver must see a hit. The sidecar asks again.
+      set req.http.Hitlane-Fill-Step = "stored";
+      return (synth(421));
+    }
   } elsif (resp.is_streaming) {
     set resp.http.Hitlane-Fill = "filling";
   } else {
@@ -216,6 +220,9 @@ sub vcl_synth {
     # The sidecar asks again with no hint. A restart would be one that your VCL does not expect.
     set resp.status = 421;
     set resp.http.Hitlane-Fill = "declined";
+    return (deliver);
+  } elsif (req.http.Hitlane-Fill-Step == "stored") {
+    set resp.http.Hitlane-Fill = "stored";
     return (deliver);
   } elsif (req.http.Hitlane-Fill-Step ~ "^(check|raw|refused|control)$") {
     set resp.status = 204;

@@ -4,7 +4,8 @@ use std::{fs, path::Path, process::Command};
 
 fn run(args: &str) -> Result<String, String> {
     let mut command = Command::new(env!("CARGO_BIN_EXE_hitlane"));
-    let output = (command.arg("cache-config").args(args.split(' ')).output()).unwrap();
+    let args = args.split(' ').map(|word| word.trim_matches('\''));
+    let output = (command.arg("cache-config").args(args).output()).unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
     match output.status.success() {
         true => Ok(text(output.stdout)),
@@ -44,7 +45,7 @@ fn the_examples_have_what_it_prints() {
         ("hitlane-server.conf", " --part server"),
         ("hitlane-location.conf", " --part location"),
     ];
-    check_example("nginx", ("fill", "nginx"), &parts);
+    check_example("nginx", ("fill", "nginx --key '$host$request_uri'"), &parts);
     check_example("models", ("stripes", "nginx --stripes 8Mi"), &parts);
 }
 
@@ -74,8 +75,39 @@ fn stripes_come_alone_or_after_fill() {
 }
 
 #[test]
+fn the_key_stays_text_and_covers_stripes() {
+    for (args, line) in [
+        ("--key $host$request_uri", "$host$request_uri"),
+        ("--key \"$host;#{$uri}\";", "$host;#{$uri}"),
+        (
+            "--key ${host}@PORT@@HAS_KEY@$uri;",
+            "${host}@PORT@@HAS_KEY@$uri",
+        ),
+        ("--key $uri --stripes 1Mi", "$uri$hitlane_stripe"),
+        (
+            "--key $uri$hitlane_stripe --stripes 1Mi",
+            "$uri$hitlane_stripe",
+        ),
+    ] {
+        let text = run(&format!("nginx --fill 127.0.0.1:9000 {args}")).unwrap();
+        assert!(
+            text.contains(&format!("fill \"$request_id {line} $request_id\";")),
+            "{args}: {text}"
+        );
+    }
+    assert!(!run("nginx").unwrap().contains("$request_id"));
+}
+
+#[test]
 fn a_mistake_is_named() {
     for (args, words) in [
+        ("varnish --key $uri", "are for nginx"),
+        ("nginx --key=", "single quotes"),
+        ("nginx --key ://", "single quotes"),
+        ("nginx --key $scheme$proxy_host$request_uri", "$proxy_host"),
+        ("nginx --key ${PROXY_PORT}$uri", "$proxy_port"),
+        ("nginx --key $host\"$uri", "a quote"),
+        ("nginx --key $host\n$uri", "a line break"),
         ("varnish --valid 1m", "are for nginx"),
         (
             "varnish --fill 0.0.0.0:9000",

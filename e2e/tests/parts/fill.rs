@@ -4,11 +4,14 @@ mod configurations;
 mod faults;
 mod figures;
 mod hints;
+mod keys;
 mod lifetimes;
 pub mod link;
 mod objects;
+mod oracle;
 mod privileges;
 mod purges;
+mod visitors;
 
 use anyhow::{Result, ensure};
 

@@ -39,6 +39,7 @@ pub struct Object {
     pub delay: Duration,
     /// The body, in place of records. `COOKIE` in it stands for the request's.
     pub text: Option<String>,
+    /// `VISITOR` in these and in `text` stands for the request's `X-Visitor`.
     pub headers: Vec<(&'static str, String)>,
 }
 
@@ -204,12 +205,17 @@ impl Object {
         if let Some([name, _, value]) = self.validator(version, language) {
             response = response.header(name, value);
         }
+        let visitor = text(asked, "x-visitor").unwrap_or_default();
         for (name, value) in &self.headers {
-            response = response.header(*name, value);
+            response = response.header(*name, value.replace("VISITOR", visitor));
         }
         if let Some(body) = &self.text {
             let cookie = text(asked, "cookie").unwrap_or_default();
-            return response.body(body.replace("COOKIE", cookie).into());
+            return response.body(
+                body.replace("COOKIE", cookie)
+                    .replace("VISITOR", visitor)
+                    .into(),
+            );
         }
         let mut body = Bytes::from(format!("{version:06}{language}\n").repeat(self.bytes / RECORD));
         if let Some((first, last)) = text(asked, "range").and_then(range) {

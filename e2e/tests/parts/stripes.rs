@@ -21,6 +21,7 @@ const STRIPE: usize = 256 << 10;
 const SPEC: &str = "{stripes: {size: 256Ki}}";
 const FLAGS: &str = "--stripes 256Ki --fill 127.0.0.1:15077";
 
+const KEY: &str = "--key $host$request_uri$hitlane_stripe";
 const NGINX: &str = include_str!("caches/stripes.conf");
 
 pub fn nginx(name: &str, address: &str) -> Result<Process> {
@@ -34,7 +35,9 @@ fn nginx_for(name: &str, address: &str, flags: &str) -> Result<Process> {
 fn nginx_with(name: &str, address: &str, flags: &str, text: &str) -> Result<Process> {
     let mut text = edit(text, "8080", address)?;
     for part in ["http", "server", "location"] {
-        let printed = output(&format!("hitlane cache-config nginx {flags} --part {part}"))?;
+        let key = if flags.contains("--fill") { KEY } else { "" };
+        let print = format!("hitlane cache-config nginx {flags} {key} --part {part}");
+        let printed = output(&print)?;
         text = edit(&text, &format!("#{part}"), &printed)?;
     }
     cache::nginx_from(name, address, &text)
@@ -42,7 +45,16 @@ fn nginx_with(name: &str, address: &str, flags: &str, text: &str) -> Result<Proc
 
 /// An nginx as its own manual has it, with slices of this size, or with none.
 fn nginx_by_hand(name: &str, address: &str, slice: Option<&str>) -> Result<Process> {
-    let mut text = edit(NGINX, "8080", address)?;
+    nginx_by_hand_with(name, address, slice, NGINX)
+}
+
+fn nginx_by_hand_with(
+    name: &str,
+    address: &str,
+    slice: Option<&str>,
+    text: &str,
+) -> Result<Process> {
+    let mut text = edit(text, "8080", address)?;
     if let Some(size) = slice {
         text = edit(&text, "#server", &format!("slice {size};"))?;
         text = edit(&text, "#location", "proxy_set_header Range $slice_range;")?;

@@ -152,7 +152,7 @@ pub fn fill(
         (
             Lack::Configuration,
             "NotConfigured",
-            "The configuration for fill is missing from",
+            "The configuration for fill is incomplete or missing on",
             FILL_CONFIGURATION_ADVICE,
         ),
     ];

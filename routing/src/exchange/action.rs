@@ -87,7 +87,7 @@ pub enum Action {
         /// Whether it may be [abandoned](super::Exchange::abandon) when too many are under way.
         is_copy: bool,
     },
-    /// Let go of an attempt that has no response yet, or one that only declines its hint.
+    /// Let go of an attempt that has no response yet, or one that only says what came of its hint.
     Cancel(AttemptId),
     /// Give the client this attempt's response.
     Deliver(AttemptId),

@@ -3,7 +3,7 @@
 use super::{Action, AttemptId, Exchange, Mode, Purpose};
 use crate::{
     Millis, Response, Router, Verdict,
-    fill::{Hint, Outcome},
+    fill::{Hint, Outcome, visitor::may_have_foreign_cookie},
     signal::{Staleness, staleness},
 };
 
@@ -66,17 +66,40 @@ impl Exchange {
         // A hint can make a head too large, and a cache can fail to reach its listener or to heed it.
         let may_be_its_fault = matches!(response.status.as_u16(), 400 | 421 | 431 | 502) && !is_hit;
         let is_declined = (attempt.outcome).map_or(may_be_its_fault, |it| it == Outcome::Declined);
+        let is_found = matches!(attempt.outcome, Some(Outcome::Filled | Outcome::Stored));
         if attempt.hinting == Hinting::Search {
             let is_miss = matches!(response.verdict, Verdict::Miss | Verdict::Expired);
-            let is_found = attempt.outcome == Some(Outcome::Filled);
             router.fill.searches += u64::from(is_miss || is_declined || is_found);
             router.fill.finds += u64::from(is_found);
         }
-        if is_declined {
-            self.actions.push(Action::Cancel(id));
-            self.send_unhinted(router, id, purpose, now);
+        // A cache's rules can make a cookie from any stored header, on what they take for a miss.
+        let needs_hit = attempt.outcome == Some(Outcome::Stored)
+            || (is_found && may_have_foreign_cookie(response.headers));
+        if !is_declined && !needs_hit {
+            return false;
         }
-        is_declined
+        self.actions.push(Action::Cancel(id));
+        if is_declined || attempt.follows_fill {
+            self.send_unhinted(router, id, purpose, now);
+        } else {
+            // It keeps its hint, so that a copy which is already in grace is refreshed from its owner.
+            let member = attempt.peer;
+            self.send(router, member, purpose, now);
+            if let Some(again) = self.attempts.last_mut() {
+                again.follows_fill = true;
+            }
+        }
+        true
+    }
+
+    /// Says whether a response counts as a fill, as the hit that follows one does.
+    #[inline]
+    pub(super) fn note_fill(&mut self, id: AttemptId, response: &Response<'_>) -> bool {
+        let attempt = &mut self.attempts[id.0];
+        if attempt.follows_fill && matches!(response.verdict, Verdict::Hit | Verdict::Unknown) {
+            attempt.outcome = Some(Outcome::Filled);
+        }
+        attempt.outcome == Some(Outcome::Filled)
     }
 
     /// Notes a hit on an object that is still being filled, which any request can have.

@@ -160,7 +160,7 @@ impl Gate {
     /// Whether a former owner may be asked for a URL. nginx drops nothing on a write, so the owner
     /// would have kept the same copy.
     pub fn allows_former_owner(&self, asker: Asker<'_>, url: u64, former: MemberId) -> bool {
-        asker == Asker::Nginx
+        matches!(asker, Asker::Nginx(_))
             || (self.written.len() < MAX_WRITTEN && !self.written.contains(&(url ^ former.tag)))
     }
 

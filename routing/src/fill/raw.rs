@@ -10,7 +10,8 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use super::{HEADER, Outcome};
 use crate::response::{elements, max_age, number};
 
-/// `varnish HITS TTL GRACE KEEP ESI UNCACHEABLE STREAMING HASH`, `nginx STATUS VALID`, or `miss`.
+/// `varnish HITS TTL GRACE KEEP ESI UNCACHEABLE STREAMING HASH`, `nginx STATUS VALID keyed`, or
+/// `miss`. An nginx that lacks the last word has looked up a key of its own making.
 pub const ACK: HeaderName = HeaderName::from_static("hitlane-fill-raw");
 
 const X_VARNISH: HeaderName = HeaderName::from_static("x-varnish");
@@ -19,13 +20,41 @@ const ACCEL_EXPIRES: HeaderName = HeaderName::from_static("x-accel-expires");
 /// The seconds that a copy's lifetime is cut by, for its time on the way.
 const IN_TRANSIT: f64 = 0.05;
 
+/// nginx takes header lines of up to 8 KiB.
+const MAX_KEY: usize = 8000;
+
 /// The member that wants an object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Asker<'a> {
     /// Varnish, with the hash that it will store the object under.
     Varnish(&'a str),
-    /// nginx.
-    Nginx,
+    /// nginx, with the key that it will store the object under.
+    Nginx(NginxKey<'a>),
+}
+
+/// A value of `proxy_cache_key`, as nginx passes it on: `ID KEY ID`.
+///
+/// nginx escapes nothing in a header, so a client can put a line break in a key that has `$uri`. The
+/// part before that could be another visitor's key. No client knows the request's id, so a line that
+/// ends as it began is whole.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NginxKey<'a>(&'a [u8]);
+
+impl<'a> NginxKey<'a> {
+    /// `None` if a line is not whole, or is more than another nginx is sure to take.
+    pub fn new(line: &'a [u8]) -> Option<Self> {
+        let (id, rest) = line.split_at(memchr::memchr(b' ', line)?);
+        let key = rest
+            .strip_prefix(b" ")?
+            .strip_suffix(id)?
+            .strip_suffix(b" ")?;
+        (1..=MAX_KEY).contains(&key.len()).then_some(Self(line))
+    }
+
+    /// The line, for the nginx that is to look it up.
+    pub fn line(self) -> &'a [u8] {
+        self.0
+    }
 }
 
 /// A response that the asker may take.
@@ -73,8 +102,12 @@ pub fn adopt(
             from_varnish(facts, headers)
         }
         (Asker::Varnish(_), ["varnish", ..]) => Err(Unusable::OtherKey),
-        (Asker::Nginx, ["nginx", "HIT", valid]) => from_nginx(valid, status, headers, now),
-        (Asker::Nginx, ["nginx", status, _]) if !status.is_empty() => Err(Unusable::Miss),
+        (Asker::Nginx(_), ["nginx", "HIT", valid, "keyed"]) => {
+            from_nginx(valid, status, headers, now)
+        }
+        (Asker::Nginx(_), ["nginx", status, _, "keyed"]) if !status.is_empty() => {
+            Err(Unusable::Miss)
+        }
         _ => Err(Unusable::Unacknowledged),
     }?;
     headers.insert(HEADER, HeaderValue::from_static(object.outcome.as_str()));

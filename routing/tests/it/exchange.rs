@@ -5,6 +5,7 @@ use std::time::Duration;
 use hitlane_routing::{
     Exchange, Request, RequestKind, Response, Router, Verdict,
     exchange::{Action, AttemptId, Fault, Mode},
+    fill::{Hint, Outcome},
     health::{Cause, Step},
     settings::Trials,
 };
@@ -50,7 +51,16 @@ fn actions(router: &mut Router, exchange: &mut Exchange, ping: Cause, now: u64) 
 }
 
 fn respond(router: &mut Router, exchange: &mut Exchange, id: usize, verdict: Verdict) -> String {
-    let headers = &HeaderMap::new();
+    respond_with(router, exchange, id, verdict, &HeaderMap::new())
+}
+
+fn respond_with(
+    router: &mut Router,
+    exchange: &mut Exchange,
+    id: usize,
+    verdict: Verdict,
+    headers: &HeaderMap,
+) -> String {
     let response = Response {
         status: StatusCode::OK,
         headers,
@@ -58,7 +68,7 @@ fn respond(router: &mut Router, exchange: &mut Exchange, id: usize, verdict: Ver
         verdict,
         latency: Duration::ZERO,
     };
-    exchange.responded(router, AttemptId(id), headers, &response, 0);
+    exchange.responded(router, AttemptId(id), &HeaderMap::new(), &response, 0);
     actions(router, exchange, Cause::Silent, 0)
 }
 
@@ -156,4 +166,45 @@ fn a_crowd_that_misses_together_is_then_spread_evenly_with_no_copy() {
         }
     }
     assert!(loads.iter().all(|&load| load <= 220), "{loads:?}");
+}
+
+#[test]
+fn a_fill_that_could_show_another_visitors_headers_is_followed_by_a_hit() {
+    let stored = headers(&[("hitlane-fill", "stored")]);
+    let with_cookie = headers(&[("hitlane-fill", "filled"), ("set-cookie", "session=1")]);
+    for first in [stored, with_cookie] {
+        for is_kept in [true, false] {
+            let settings = Settings {
+                fill: Some(Default::default()),
+                ..Settings::default()
+            };
+            let (mut router, mut exchange) = begin(RequestKind::Read, Mode::Replayable, settings);
+            let mut respond = |id, verdict, headers: &HeaderMap| {
+                exchange.hinted(AttemptId(id), &Hint::default());
+                respond_with(&mut router, &mut exchange, id, verdict, headers)
+            };
+            assert_eq!(
+                respond(0, Verdict::Miss, &first),
+                "send 0, cancel 0, send 1"
+            );
+            if is_kept {
+                assert_eq!(respond(1, Verdict::Hit, &HeaderMap::new()), "deliver 1");
+                assert_eq!(exchange.outcome(AttemptId(1)), Some(Outcome::Filled));
+                let report = router.take_report();
+                let counts = report.members[0].counts;
+                assert_eq!([counts.requests, counts.fills, report.fill.finds], [1; 3]);
+            } else {
+                // A copy that is gone at once is not filled for ever.
+                assert_eq!(respond(1, Verdict::Miss, &first), "cancel 1, send 2");
+                respond_with(
+                    &mut router,
+                    &mut exchange,
+                    2,
+                    Verdict::Miss,
+                    &HeaderMap::new(),
+                );
+                assert_eq!(router.take_report().members[0].counts.misses, 1);
+            }
+        }
+    }
 }

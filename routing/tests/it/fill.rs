@@ -7,13 +7,14 @@ use hitlane_routing::{
     fill::{
         Outcome,
         gate::{Gate, Standing},
-        raw::{ACK, Asker, Unusable, adopt},
+        raw::{ACK, Asker, NginxKey, Unusable, adopt},
+        visitor,
     },
 };
 use http::{HeaderMap, StatusCode};
 use proptest::prelude::*;
 
-use crate::{key, member, members, seeded, settle, table};
+use crate::{headers, key, member, members, seeded, settle, table};
 
 proptest! {
     #![proptest_config(seeded(64))]
@@ -50,8 +51,8 @@ proptest! {
     }
 
     #[test]
-    fn no_acknowledgement_panics(ack in "(varnish|nginx)( (HIT|h|true|false|-?[0-9]{1,30}(e400)?|NaN|)){0,9}") {
-        for asker in [Asker::Nginx, Asker::Varnish("h")] {
+    fn no_acknowledgement_panics(ack in "(varnish|nginx)( (HIT|keyed|h|true|false|-?[0-9]{1,30}(e400)?|NaN|)){0,9}") {
+        for asker in [nginx(), Asker::Varnish("h")] {
             _ = taken(asker, &[("hitlane-fill-raw", &ack), ("date", NOW)]);
         }
     }
@@ -60,10 +61,13 @@ proptest! {
 const NOW: &str = "Thu, 01 Jan 1970 00:16:40 GMT";
 const EARLIER: &str = "Thu, 01 Jan 1970 00:15:00 GMT";
 
+fn nginx() -> Asker<'static> {
+    Asker::Nginx(NginxKey::new(b"7 /page 7").unwrap())
+}
+
 /// At second 1000.
 fn taken(asker: Asker<'_>, lines: &[(&str, &str)]) -> Result<HeaderMap, Unusable> {
-    let line = |(name, value): &(&str, &str)| (name.parse().unwrap(), value.parse().unwrap());
-    let mut headers: HeaderMap = lines.iter().map(line).collect();
+    let mut headers = headers(lines);
     let now = SystemTime::UNIX_EPOCH + Duration::from_secs(1000);
     adopt(asker, StatusCode::OK, &mut headers, now).map(|_| headers)
 }
@@ -71,11 +75,8 @@ fn taken(asker: Asker<'_>, lines: &[(&str, &str)]) -> Result<HeaderMap, Unusable
 #[test]
 fn an_nginx_copy_expires_no_later_than_its_source() {
     let expiry = |valid: &str, lines: &[(&str, &str)]| {
-        let ack = format!("nginx HIT {valid}");
-        let headers = taken(
-            Asker::Nginx,
-            &[&[("hitlane-fill-raw", &*ack)], lines].concat(),
-        )?;
+        let ack = format!("nginx HIT {valid} keyed");
+        let headers = taken(nginx(), &[&[("hitlane-fill-raw", &*ack)], lines].concat())?;
         Ok(headers["x-accel-expires"].to_str().unwrap().to_owned())
     };
     let (date, lasts) = (("date", EARLIER), ("cache-control", "max-age=300"));
@@ -102,6 +103,36 @@ fn an_nginx_copy_expires_no_later_than_its_source() {
 }
 
 #[test]
+fn an_nginx_key_is_taken_only_whole_and_only_from_a_member_that_goes_by_it() {
+    for whole in ["7 /a 7", "7 /a b  7", "7 /a 7 7"] {
+        assert!(NginxKey::new(whole.as_bytes()).is_some(), "{whole}");
+    }
+    let long = format!("7 {} 7", "k".repeat(8001));
+    for broken in ["", "7", "7 7", "7  7", "7 /a", "7 /a7", "7 /a 8", &long] {
+        assert_eq!(NginxKey::new(broken.as_bytes()), None, "{broken}");
+    }
+    let unkeyed = [("hitlane-fill-raw", "nginx HIT 600"), ("date", NOW)];
+    assert_eq!(taken(nginx(), &unkeyed), Err(Unusable::Unacknowledged));
+}
+
+#[test]
+fn a_copy_keeps_just_the_cookies_that_its_visitor_would_get_on_a_hit() {
+    let [session, language] = ["session=1", "language=de"].map(|it| ("set-cookie", it));
+    let mut stored = headers(&[session, language, ("hitlane-fill", "filled")]);
+    assert!(visitor::may_have_foreign_cookie(&stored));
+    assert!(!visitor::is_own_fetch(&stored, &headers(&[language])));
+    assert!(visitor::is_own_fetch(
+        &stored,
+        &headers(&[language, session])
+    ));
+    let delivered = headers(&[("set-cookie", "session=2"), language]);
+    visitor::remove_foreign_cookies(&mut stored, &delivered);
+    assert!(stored.get_all("set-cookie").iter().eq(["language=de"]));
+    let own = headers(&[session, ("hitlane-fill", "fetched")]);
+    assert!(!visitor::may_have_foreign_cookie(&own));
+}
+
+#[test]
 fn a_varnish_copy_gets_what_is_left_and_loses_the_marks_of_delivery() {
     let ack = (
         "hitlane-fill-raw",
@@ -123,7 +154,7 @@ fn a_varnish_copy_gets_what_is_left_and_loses_the_marks_of_delivery() {
         taken(Asker::Varnish("other"), &[ack]),
         Err(Unusable::OtherKey)
     );
-    assert_eq!(taken(Asker::Nginx, &[ack]), Err(Unusable::Unacknowledged));
+    assert_eq!(taken(nginx(), &[ack]), Err(Unusable::Unacknowledged));
     assert_eq!(
         taken(Asker::Varnish("h"), &marks),
         Err(Unusable::Unacknowledged)

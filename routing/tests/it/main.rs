@@ -87,3 +87,8 @@ fn owners(table: &Table, keys: u32) -> Vec<Option<usize>> {
         })
         .collect()
 }
+
+fn headers(lines: &[(&str, &str)]) -> http::HeaderMap {
+    let line = |(name, value): &(&str, &str)| (name.parse().unwrap(), value.parse().unwrap());
+    lines.iter().map(line).collect()
+}

@@ -62,7 +62,7 @@ impl Schedule {
             let (wait, is_configured) = match reply {
                 None => (RESOLVE_AGAIN, None),
                 Some(Reply::Unanswered) => (TICK, None),
-                Some(reply) => (RECHECK, Some(reply != Reply::Unconfigured)),
+                Some(reply) => (RECHECK, Some(reply == Reply::Done)),
             };
             let name = member.name.clone();
             let before = match is_configured {
@@ -72,6 +72,9 @@ impl Schedule {
             let pool = &filler.pool.name;
             match is_configured.filter(|_| before != is_configured) {
                 Some(true) => tracing::info!(%pool, "member {name} can fill"),
+                Some(false) if reply == Some(Reply::Unkeyed) => {
+                    tracing::warn!(%pool, "member {name} cannot fill: print its configuration again with `hitlane cache-config nginx --key KEY`, where KEY is its proxy_cache_key")
+                }
                 Some(false) => {
                     tracing::warn!(%pool, "member {name} cannot fill: it lacks what `hitlane cache-config` prints")
                 }

@@ -12,6 +12,7 @@ use hitlane_routing::{
         self, Outcome,
         gate::{PEER_WAIT, SEARCH_WAIT, Standing},
         raw::{self, ACK, Asker, Object, Unusable},
+        visitor,
     },
     settings::Settings,
     signal,
@@ -24,7 +25,7 @@ use super::{state::Filler, wire::Relayed};
 use crate::{
     io::{connection::Outgoing, pooled::PooledConnection},
     message::{
-        fill::{Control, Hinted, MODE, Seal, TOKEN},
+        fill::{Control, Hinted, KEY, MODE, Seal, TOKEN},
         hop_by_hop::remove_hop_by_hop,
         response::ResponseHead,
     },
@@ -76,7 +77,7 @@ impl Search<'_> {
             for name in names.owner.iter().chain(formers) {
                 let is_owner = names.owner.as_ref() == Some(name);
                 match self.peek_at(name).await {
-                    Ok(found) => return Ok(found),
+                    Ok(found) => return self.without_foreign_cookies(name, found).await,
                     Err(Nothing::ButThrough) if is_owner && self.may_go_through() => {
                         nothing = Nothing::ButThrough;
                     }
@@ -135,20 +136,40 @@ impl Search<'_> {
                 // The owner's own `vcl_recv` has chosen this variant.
                 found.rest.salvage();
                 let peeked = timeout(SEARCH_WAIT, self.peek_at(&owner.1.name)).await;
-                let mut found = peeked.unwrap_or(Err(Nothing::Failed))?;
-                let word = HeaderValue::from_static(object.outcome.as_str());
-                found.head.parts.headers.insert(fill::HEADER, word);
-                return Ok(found);
+                let mut peeked = peeked.unwrap_or(Err(Nothing::Failed))?;
+                let stored = &mut peeked.head.parts.headers;
+                if visitor::is_own_fetch(stored, &found.head.parts.headers) {
+                    stored.insert(
+                        fill::HEADER,
+                        HeaderValue::from_static(object.outcome.as_str()),
+                    );
+                }
+                return self.without_foreign_cookies(&owner.1.name, peeked).await;
             }
             if !found
                 .cut
                 .as_ref()
                 .is_some_and(CancellationToken::is_cancelled)
             {
-                return Ok(found);
+                return self.without_foreign_cookies(&owner.1.name, found).await;
             }
         }
         Err(Nothing::Failed)
+    }
+
+    /// Leaves an object only the cookies that its source gives this client on a hit.
+    async fn without_foreign_cookies(&self, source: &str, mut found: Relayed) -> Found {
+        let stored = &mut found.head.parts.headers;
+        if visitor::may_have_foreign_cookie(stored) {
+            let source = self.filler.member(source).ok_or(Nothing::Missed)?;
+            let request = self.hinted.for_headers(self.asker);
+            let is_head = request.starts_with(b"HEAD ");
+            let sent = timeout(PEER_WAIT, self.send(&source, request, is_head)).await;
+            let (delivered, rest) = sent.map_err(|_| Nothing::Failed)??;
+            rest.salvage();
+            visitor::remove_foreign_cookies(stored, &delivered.parts.headers);
+        }
+        Ok(found)
     }
 
     /// Passes the client's own request to the owner, for a cache that will not store the response.
@@ -229,7 +250,9 @@ impl Search<'_> {
                 .await
                 {
                     Reply::Unanswered => Err(self.fail(member, &"it does not respond")),
-                    Reply::Unconfigured => Err(self.fail(member, &"it is not set up for fill")),
+                    Reply::Unconfigured | Reply::Unkeyed => {
+                        Err(self.fail(member, &"it is not set up for fill"))
+                    }
                     Reply::Done | Reply::Waiting => Ok(()),
                 }
             }
@@ -238,10 +261,9 @@ impl Search<'_> {
 
     fn raw_request(&self, request: &Hinted, mode: &str) -> Bytes {
         let token = self.seal.token();
-        let mut lines = format!("{TOKEN}: {token}\r\n{MODE}: {mode}\r\n");
-        // nginx finds a slice by the range. To Varnish a stripe is a whole object.
-        if let (Asker::Nginx, Some(stripe)) = (self.asker, request.stripe()) {
-            lines += &format!("Range: {}\r\n", String::from_utf8_lossy(stripe));
+        let mut lines = format!("{TOKEN}: {token}\r\n{MODE}: {mode}\r\n").into_bytes();
+        if let Asker::Nginx(key) = self.asker {
+            lines.extend([KEY.as_bytes(), b": ", key.line(), b"\r\n"].concat());
         }
         request.for_whole_object(&lines)
     }

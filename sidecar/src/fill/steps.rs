@@ -11,7 +11,10 @@
 
 use std::sync::Arc;
 
-use hitlane_routing::fill::{Outcome, raw::Asker};
+use hitlane_routing::fill::{
+    Outcome,
+    raw::{Asker, NginxKey},
+};
 use http::{HeaderValue, StatusCode, header};
 
 use super::{
@@ -20,7 +23,7 @@ use super::{
     wire::{Asked, Response},
 };
 use crate::{
-    message::fill::{CONTROL, Control, DONE, Hinted, REPLY, Seal, TOKEN, WAITING},
+    message::fill::{CONTROL, Control, DONE, Hinted, KEY, REPLY, Seal, TOKEN, UNKEYED, WAITING},
     pool::metrics::FillResult,
 };
 
@@ -29,6 +32,9 @@ const CACHE: &str = "hitlane-fill-cache";
 
 /// The Host and the target that the cache itself was sent.
 const URL: &str = "hitlane-fill-url";
+
+/// Only Varnish sends this. It names the hash of every miss.
+const STEP: &str = "hitlane-fill-step";
 
 /// The target that Varnish's `vcl_recv` has made of that.
 const TARGET: &str = "hitlane-fill-target";
@@ -42,7 +48,7 @@ pub(super) async fn respond(fillers: &[Arc<Filler>], asked: &Asked) -> Response 
         "/control" => {
             match pools.find_map(|(it, seal)| Some((it, seal.open_control(asked.get(CONTROL))?))) {
                 Some((filler, control)) => {
-                    let word = obey(filler, control).await;
+                    let word = obey(filler, control, asked).await;
                     Response::Own(StatusCode::OK, format!("{REPLY}: {word}\r\n"))
                 }
                 None => bare(StatusCode::FORBIDDEN),
@@ -60,8 +66,11 @@ pub(super) async fn respond(fillers: &[Arc<Filler>], asked: &Asked) -> Response 
     }
 }
 
-async fn obey(filler: &Filler, control: Control) -> &'static str {
+async fn obey(filler: &Filler, control: Control, asked: &Asked) -> &'static str {
     match control {
+        Control::Check if asked.get(STEP).is_empty() && asked.get(KEY).is_empty() => {
+            return UNKEYED;
+        }
         Control::Check => {}
         Control::Status { member, url } => {
             if filler.waiting.lock().contains(&(member, url)) {
@@ -105,7 +114,7 @@ async fn fill(filler: &Arc<Filler>, seal: &Seal, hinted: &Hinted, asked: &Asked)
             FillResult::Filled
         }
         Ok(_) => FillResult::Fetched,
-        Err(Nothing::ButThrough) if asked.path == "/peek" => return turn("through", "relay"),
+        Err(Nothing::ButThrough) if asked.path == "/peek" => return go_through(),
         Err(Nothing::ButThrough | Nothing::Missed) => FillResult::Missed,
         Err(Nothing::Failed) => FillResult::Failed,
     };
@@ -117,25 +126,34 @@ async fn fill(filler: &Arc<Filler>, seal: &Seal, hinted: &Hinted, asked: &Asked)
 fn asker<'a>(hinted: &Hinted, asked: &'a Asked) -> Option<Asker<'a>> {
     let is_same_url = asked.get(URL) == [hinted.host(), b" ", hinted.target()].concat();
     let slice = asked.headers.get(header::RANGE).map(HeaderValue::as_bytes);
+    let nginx = || NginxKey::new(asked.get(KEY)).map(Asker::Nginx);
     let asker = match str::from_utf8(asked.get(CACHE)).ok()?.split_once(' ')? {
         ("varnish", hash) => Asker::Varnish(hash),
-        ("nginx", "RELAY") if asked.path == "/relay" => Asker::Nginx,
+        ("nginx", "RELAY") if asked.path == "/relay" => nginx()?,
         // With any other status its client may not have a stored object.
-        ("nginx", "MISS" | "EXPIRED") if slice == hinted.stripe() => Asker::Nginx,
+        ("nginx", "MISS" | "EXPIRED") if slice == hinted.stripe() => nginx()?,
         _ => return None,
     };
     is_same_url.then_some(asker)
 }
 
 fn decline() -> Response {
-    let word = Outcome::Declined.as_str();
-    turn(word, word)
+    turn(
+        Outcome::Declined.as_str(),
+        "declined",
+        "Cache-Control: no-store",
+    )
 }
 
-/// Sends the cache on to its next step: Varnish by a word, and nginx by a named location.
-fn turn(word: &str, location: &str) -> Response {
-    let lines = format!(
-        "Hitlane-Fill: {word}\r\nX-Accel-Redirect: @hitlane_{location}\r\nCache-Control: no-store\r\n"
-    );
+fn go_through() -> Response {
+    // nginx would add a Cache-Control from here to the response that it relays.
+    turn("through", "relay", "X-Accel-Expires: 0")
+}
+
+/// Sends the cache on to its next step: Varnish by a word, and nginx by a named location. The line
+/// `unstored` keeps an nginx that does not follow from storing this.
+fn turn(word: &str, location: &str, unstored: &str) -> Response {
+    let lines =
+        format!("Hitlane-Fill: {word}\r\nX-Accel-Redirect: @hitlane_{location}\r\n{unstored}\r\n");
     Response::Own(StatusCode::MISDIRECTED_REQUEST, lines)
 }

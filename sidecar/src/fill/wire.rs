@@ -4,7 +4,7 @@
 use std::{future::poll_fn, io, sync::Arc, time::Duration};
 
 use bytes::{Bytes, BytesMut};
-use hitlane_routing::MemberId;
+use hitlane_routing::{MemberId, fill::raw::NginxKey};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use hyper::ext::ReasonPhrase;
 use tokio::{
@@ -17,7 +17,7 @@ use tokio_util::sync::CancellationToken;
 use super::state::Filler;
 use crate::{
     io::pooled::PooledConnection,
-    message::{MAX_HEAD_BYTES, response::ResponseHead},
+    message::{MAX_HEAD_BYTES, fill::KEY, response::ResponseHead},
     upstream::peer::Upstream,
 };
 
@@ -92,6 +92,14 @@ fn parse(buffer: &mut BytesMut) -> anyhow::Result<Option<Asked>> {
             .get(header::CONTENT_LENGTH)
             .is_some_and(|length| length != "0");
     anyhow::ensure!(!has_body, "a request with a body");
+    // What follows a line break in a key is a client's text, and could pass for the next request.
+    let is_sound = |(place, line): (usize, &HeaderValue)| {
+        place == 0 && NginxKey::new(line.as_bytes()).is_some()
+    };
+    anyhow::ensure!(
+        headers.get_all(KEY).iter().enumerate().all(is_sound),
+        "a broken key"
+    );
     let asked = Asked {
         path: request.path.unwrap_or_default().into(),
         is_head: request.method == Some("HEAD"),

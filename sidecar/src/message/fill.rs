@@ -5,7 +5,10 @@
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use bytes::Bytes;
-use hitlane_routing::{MemberId, Millis, Table, fill::Hint};
+use hitlane_routing::{
+    MemberId, Millis, Table,
+    fill::{Hint, raw::Asker},
+};
 use http::{HeaderMap, Method};
 use ring::{
     aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey},
@@ -24,6 +27,9 @@ pub(crate) const TOKEN: &str = "Hitlane-Fill-Token";
 
 /// Beside that: `peek`, `through` or `drop`.
 pub(crate) const MODE: &str = "Hitlane-Fill-Mode";
+
+/// From nginx to its listener, and from that to another nginx: see [`hitlane_routing::fill::raw::NginxKey`].
+pub(crate) const KEY: &str = "Hitlane-Fill-Key";
 
 /// Varnish and nginx take header lines of up to 8 KiB, and a hint is a third longer than its head.
 const MAX_HINTED_HEAD: usize = 5000;
@@ -202,24 +208,43 @@ impl Hinted {
     }
 
     /// A GET for the whole object, with `more` lines.
-    pub(crate) fn for_whole_object(&self, more: &str) -> Bytes {
-        const NARROWING: [&str; 6] = [
-            "range",
-            "if-range",
-            "if-match",
-            "if-none-match",
-            "if-modified-since",
-            "if-unmodified-since",
+    pub(crate) fn for_whole_object(&self, more: &[u8]) -> Bytes {
+        let is_kept = |line: &[u8]| !is_condition(line) && !is_named(line, "range");
+        self.request(Method::GET, is_kept, more)
+    }
+
+    /// The client's request, for the headers of a hit. No fragment of a page is fetched for it.
+    pub(crate) fn for_headers(&self, asker: Asker<'_>) -> Bytes {
+        let (method, more): (_, &[u8]) = match asker {
+            Asker::Varnish(_) => (Method::HEAD, b""),
+            // Its key can hold the method.
+            Asker::Nginx(_) => (Method::GET, b"If-None-Match: *\r\n"),
+        };
+        self.request(method, |line| !is_condition(line), more)
+    }
+
+    fn request(&self, method: Method, is_kept: impl Fn(&[u8]) -> bool, more: &[u8]) -> Bytes {
+        let start = [
+            method.as_str().as_bytes(),
+            b" ",
+            self.target(),
+            b" HTTP/1.1\r\n",
         ];
-        let kept = (self.lines().skip(1))
-            .filter(|line| !NARROWING.iter().any(|name| is_named(line, name)));
-        let start = [b"GET ", self.target(), b" HTTP/1.1\r\n"];
-        let all = start
-            .into_iter()
-            .chain(kept)
-            .chain([more.as_bytes(), b"\r\n"]);
+        let kept = self.lines().skip(1).filter(|line| is_kept(line));
+        let all = start.into_iter().chain(kept).chain([more, b"\r\n"]);
         all.collect::<Vec<_>>().concat().into()
     }
+}
+
+fn is_condition(line: &[u8]) -> bool {
+    const CONDITIONS: [&str; 5] = [
+        "if-range",
+        "if-match",
+        "if-none-match",
+        "if-modified-since",
+        "if-unmodified-since",
+    ];
+    CONDITIONS.iter().any(|name| is_named(line, name))
 }
 
 fn is_named(line: &[u8], name: &str) -> bool {
@@ -229,7 +254,7 @@ fn is_named(line: &[u8], name: &str) -> bool {
 /// A message for the listener beside a member.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Control {
-    /// Reply, and so show that the member is configured.
+    /// Reply, and so show that the member is configured. Reply [`UNKEYED`] if it cannot name its keys.
     Check,
     /// Reply [`WAITING`] if `member` is itself waiting for another to fetch this URL.
     Status { member: String, url: u64 },
@@ -251,3 +276,4 @@ pub(crate) enum Control {
 /// The values of [`REPLY`].
 pub(crate) const DONE: &str = "done";
 pub(crate) const WAITING: &str = "waiting";
+pub(crate) const UNKEYED: &str = "unkeyed";

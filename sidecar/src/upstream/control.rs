@@ -6,7 +6,7 @@ use tokio::time::timeout;
 use super::peer::Upstream;
 use crate::{
     io::connection::Outgoing,
-    message::fill::{CONTROL, Control, DONE, REPLY, Seal, WAITING},
+    message::fill::{CONTROL, Control, DONE, REPLY, Seal, UNKEYED, WAITING},
 };
 
 /// What came of a [`Control`].
@@ -16,6 +16,8 @@ pub(crate) enum Reply {
     Waiting,
     /// The member responded, and its listener did not.
     Unconfigured,
+    /// The member is an nginx that does not tell its listener the key of a miss.
+    Unkeyed,
     Unanswered,
 }
 
@@ -40,6 +42,7 @@ impl Upstream {
         match head.parts.headers.get(REPLY) {
             Some(word) if word == DONE => Reply::Done,
             Some(word) if word == WAITING => Reply::Waiting,
+            Some(word) if word == UNKEYED => Reply::Unkeyed,
             _ => Reply::Unconfigured,
         }
     }

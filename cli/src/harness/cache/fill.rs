@@ -26,9 +26,11 @@ impl Shared {
     ) -> Option<Response<Body>> {
         let listener = *self.fill_listener.get()?;
         if asked.contains_key("hitlane-fill-control") {
+            let mut headers = asked.clone();
+            headers.insert("hitlane-fill-step", HeaderValue::from_static("control"));
             let reply = self
                 .client
-                .send_with("OPTIONS", listener, "/control", asked.clone())
+                .send_with("OPTIONS", listener, "/control", headers)
                 .await;
             let mut response = empty(StatusCode::OK);
             let word = reply.ok().and_then(|mut reply| reply.headers.remove(REPLY));

@@ -26,8 +26,8 @@ fn the_condition_names_each_member_and_what_it_lacks() {
     for words in [
         "False NoListener",
         "reports on cache-2.",
-        "missing from cache-1.",
-        "cache-config",
+        "missing on cache-1.",
+        "cache-config nginx --key",
     ] {
         assert!(condition.contains(words), "{condition}");
     }

@@ -1,0 +1,139 @@
+//! Nobody gets what a cache stores of another visitor's, and gives only on a miss.
+
+use std::collections::BTreeSet;
+
+use anyhow::{Result, ensure};
+
+use super::oracle::{Caches, Compared, Include, NGINX, PAGES, VARNISH, pages};
+use super::{ensure_fetches, zones};
+use crate::pool::Pool;
+use crate::sandbox::{output, path, sandbox, until};
+use crate::site::Object;
+
+const RELEASED_VARNISH: Caches = Caches {
+    member: |name, at| Include::Released.varnish(name, at),
+    ..VARNISH
+};
+
+fn with_session(varies: bool) -> Object {
+    Object {
+        headers: vec![
+            ("set-cookie", "session=VISITOR".into()),
+            ("x-token", "VISITOR".into()),
+        ],
+        varies,
+        ..Object::default()
+    }
+}
+
+/// Each folder is one habit in the cache's configuration.
+fn through_a_scale_out(caches: Caches, folders: &[&str]) -> Result<()> {
+    let mut both = Compared::start(caches, "")?;
+    for folder in folders {
+        pages(folder).for_each(|path| both.pool.site.define(&path, with_session(false)));
+        both.read_all(folder, &[("x-visitor", "first")])?;
+    }
+    both.scale_out()?;
+    for folder in folders {
+        both.read_all(folder, &[("x-visitor", "second")])?;
+        both.read_all(folder, &[("x-visitor", "third")])?;
+        // Once for the pool, and once for the plain cache.
+        ensure_fetches(&both.pool, &format!("/{folder}/"), 2 * PAGES)?;
+    }
+    let fills = both.pool.metric("requests_total", "fill")?;
+    ensure!(fills > 15 * folders.len() as u64 && fills == both.pool.fills("filled")?);
+    Ok(())
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn varnish_gives_a_filled_page_as_it_gives_a_hit() -> Result<()> {
+    sandbox(|| through_a_scale_out(VARNISH, &["removed", "stashed", "token", "shared"]))
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn varnish_with_the_released_vcl_gives_away_no_cookie() -> Result<()> {
+    sandbox(|| through_a_scale_out(RELEASED_VARNISH, &["removed", "stashed", "shared"]))
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn nginx_gives_away_no_cookie() -> Result<()> {
+    sandbox(|| through_a_scale_out(NGINX, &["removed", "shared"]))
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn the_listener_stops_the_cookie_before_the_cache_stores_it() -> Result<()> {
+    sandbox(|| {
+        let mut both = Compared::start(RELEASED_VARNISH, "")?;
+        pages("removed").for_each(|path| both.pool.site.define(&path, with_session(false)));
+        both.read_all("removed", &[("x-visitor", "first")])?;
+        both.scale_out()?;
+        both.read_all("removed", &[("x-visitor", "second")])?;
+        let received = |member: &str| {
+            let folder = path(member);
+            let query = "-d -i BerespHeader -q BereqURL~peek";
+            output(&format!("varnishlog -n {} {query}", folder.display()))
+        };
+        let log = until("the fills are logged", || {
+            let log = received("m2")? + &received("m3")?;
+            let fills = log.matches("Hitlane-Fill: filled").count() as u64;
+            ensure!(fills > 15 && fills == both.pool.fills("filled")?);
+            Ok(log)
+        })?;
+        ensure!(!log.contains("session="), "{log}");
+        Ok(())
+    })
+}
+
+fn a_hot_page(caches: Caches) -> Result<()> {
+    let both = Compared::beside(Pool::filling(caches.member, 4, 1)?, caches)?;
+    both.pool.site.define("/removed/hot", with_session(false));
+    let (mut visitors, mut servers) = (0.., BTreeSet::new());
+    until("every member serves it", || {
+        for visitor in visitors.by_ref().take(200).map(|n: u32| n.to_string()) {
+            let page = both.get_from(
+                both.pool.front(),
+                "/removed/hot",
+                &[("x-visitor", &visitor)],
+            );
+            servers.insert(page.expect("it is the same").header("hitlane-server")?);
+        }
+        ensure!(servers.len() == 4);
+        Ok(())
+    })?;
+    ensure_fetches(&both.pool, "/removed/", 2)
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn a_hot_page_is_spread_without_its_session() -> Result<()> {
+    sandbox(|| a_hot_page(RELEASED_VARNISH))
+}
+
+/// Two of three first visitors reach the page's owner by way of a member in their own zone.
+fn across_zones(caches: Caches) -> Result<()> {
+    let both = Compared::beside(zones(caches.member, 1)?, caches)?;
+    for (n, path) in pages("removed").enumerate() {
+        both.pool.site.define(&path, with_session(n % 2 == 0));
+        for (zone, sidecar) in both.pool.sidecars.iter().enumerate().cycle().take(6) {
+            both.get_from(&sidecar.address, &path, &[("x-visitor", &zone.to_string())])?;
+        }
+    }
+    ensure!(both.pool.fills("fetched")? > 20);
+    ensure_fetches(&both.pool, "/removed/", 2 * PAGES)
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn varnish_gives_the_first_visitor_a_session_through_the_owner() -> Result<()> {
+    sandbox(|| across_zones(VARNISH))
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn nginx_gives_the_first_visitor_a_session_through_the_owner() -> Result<()> {
+    sandbox(|| across_zones(NGINX))
+}
