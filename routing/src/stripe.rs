@@ -56,7 +56,7 @@ pub fn range_header(bytes: &Range<u64>) -> HeaderValue {
 /// Why a request is not served in stripes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fallback {
-    /// The response to a range is the whole object, or another range.
+    /// The response to a range is a 200, or another range.
     NoRanges,
     /// The response has a `Content-Encoding`.
     Compressed,
@@ -68,16 +68,19 @@ pub enum Fallback {
     SignedRange,
     /// Its stripes are not of one version, however often they are fetched.
     Unsteady,
+    /// It is HTML or XML from Varnish, and so may have ESI tags.
+    Markup,
 }
 
 impl Fallback {
     /// Their words in labels, in the variants' order.
-    pub const NAMES: [&str; 6] = [
+    pub const NAMES: [&str; 7] = [
         "no_ranges",
         "compressed",
         "no_validator",
         "several_ranges",
         "signed_range",
         "unsteady",
+        "markup",
     ];
 }

@@ -93,5 +93,6 @@ sub vcl_deliver {
   } elsif (req.http.Hitlane-Stripe ~ "^bytes=0-") {
     # The object is stored whole, and the sidecar is to see that.
     unset req.http.Range;
+    set resp.http.Hitlane-Stripe = "varnish whole";
   }
 }

@@ -3,6 +3,7 @@
 mod clients;
 mod faults;
 mod files;
+mod filters;
 mod layouts;
 mod responses;
 mod sharing;

@@ -9,7 +9,10 @@ use std::collections::{BTreeMap, HashMap};
 use http::HeaderMap;
 use serde::{Deserialize, Serialize};
 
-use super::{HEADER, range::Wanted};
+use super::{
+    HEADER,
+    range::{Part, Wanted},
+};
 use crate::{MemberId, MemberSpec, Millis, Table, Verdict, report::MAX_REPORT_INTERVAL};
 
 /// The most members that one download watches, and that one report has evidence on.
@@ -51,6 +54,15 @@ impl Ack {
             (b"nginx", _) => Some(Self::Slices(0)),
             _ => None,
         }
+    }
+
+    /// The part of the object that nginx has fetched for a response, if that was a slice.
+    pub(super) fn slice(headers: &HeaderMap) -> Option<Part> {
+        let mut words = headers
+            .get(HEADER)?
+            .as_bytes()
+            .splitn(3, |&byte| byte == b' ');
+        Part::parse(words.nth(2)?)
     }
 }
 

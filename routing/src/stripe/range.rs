@@ -51,14 +51,17 @@ impl Part {
     /// `None` unless the headers name one range of an object of known length, and agree on its size. With
     /// no `Content-Length` a cache may be changing the body, which only the whole object can bear.
     pub(super) fn of(headers: &HeaderMap) -> Option<Self> {
-        let value = headers.get(header::CONTENT_RANGE)?.as_bytes();
+        let part = Self::parse(headers.get(header::CONTENT_RANGE)?.as_bytes())?;
+        let size = part.bytes.end - part.bytes.start;
+        (content_length(headers).unwrap_or(part.length) == size).then_some(part)
+    }
+
+    /// Reads a value of `Content-Range`.
+    pub(super) fn parse(value: &[u8]) -> Option<Self> {
         let (span, length) = split(value.strip_prefix(b"bytes ")?, b'/')?;
         let (first, last) = split(span, b'-')?;
         let (first, last, length) = (number(first)?, number(last)?, number(length)?);
-        let is_sound = first <= last
-            && last < length
-            && content_length(headers).unwrap_or(length) == last - first + 1;
-        is_sound.then(|| Self {
+        (first <= last && last < length).then(|| Self {
             bytes: first..last + 1,
             length,
         })

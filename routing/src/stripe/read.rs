@@ -139,6 +139,8 @@ impl Read {
             None => Err(Fallback::NoRanges),
             Some(_) if Ack::of(headers) == Some(Ack::Whole) => Err(Fallback::NoRanges),
             Some(_) if version_of(headers).is_none() => Err(Fallback::NoValidator),
+            // Varnish looks for ESI tags in each stripe by itself, and nothing shows whether it would.
+            Some(_) if is_varnish(headers) && is_markup(headers) => Err(Fallback::Markup),
             Some(part) => Ok(part.length),
         }
     }
@@ -146,10 +148,14 @@ impl Read {
     /// The length of a 200, if the client's range is to be cut from it here.
     fn length_by_whole(&self, headers: &HeaderMap) -> Result<u64, Opening> {
         let small = content_length(headers).filter(|&length| length <= self.size);
-        let why = small.is_none().then(|| match is_encoded(headers) {
+        let reason = match is_encoded(headers) {
             true => Fallback::Compressed,
             false => Fallback::NoRanges,
-        });
+        };
+        if may_be_cut_short(headers) {
+            return Err(Opening::Unstriped(Some(reason)));
+        }
+        let why = small.is_none().then_some(reason);
         let has_ranges = elements(headers, &header::ACCEPT_RANGES).any(|unit| unit == b"bytes");
         match (self.wanted, small) {
             (Some(_), Some(length @ 1..)) if has_ranges => Ok(length),
@@ -157,6 +163,36 @@ impl Read {
             _ => Err(Opening::Pass(why)),
         }
     }
+}
+
+/// Whether a 200 may hold only the first stripe. nginx gives that when a slice passes through a filter
+/// which changes its length, such as `gzip`, `ssi` or `sub_filter`.
+fn may_be_cut_short(headers: &HeaderMap) -> bool {
+    if headers.contains_key(HEADER) {
+        return Ack::slice(headers).is_some_and(|slice| slice.bytes != (0..slice.length));
+    }
+    // A cache that is set up by hand does not say, and nginx passes on the marks of a Varnish behind it.
+    let server = headers.get(header::SERVER).map(HeaderValue::as_bytes);
+    let names_nginx =
+        server.is_some_and(|it| it.starts_with(b"nginx") || it.starts_with(b"openresty"));
+    content_length(headers).is_none() && (names_nginx || !is_varnish(headers))
+}
+
+fn is_varnish(headers: &HeaderMap) -> bool {
+    match headers.get(HEADER) {
+        Some(ack) => ack.as_bytes().starts_with(b"varnish"),
+        None => headers.contains_key("x-varnish"),
+    }
+}
+
+/// Whether a body is HTML or XML, which are what Varnish looks for ESI tags in.
+fn is_markup(headers: &HeaderMap) -> bool {
+    let kind = headers
+        .get(header::CONTENT_TYPE)
+        .map_or(&[][..], HeaderValue::as_bytes);
+    let essence = kind.split(|&byte| byte == b';').next().unwrap_or_default();
+    let essence = essence.trim_ascii().to_ascii_lowercase();
+    essence.ends_with(b"html") || essence.ends_with(b"xml")
 }
 
 /// Whether a signature of AWS's or Azure's covers `Range`, which must then stay as it is.
@@ -188,11 +224,7 @@ fn is_unmodified_in_varnish(asked: &HeaderMap, headers: &HeaderMap) -> bool {
         (value.as_bytes().strip_prefix(b"W/")).unwrap_or(value.as_bytes())
     }
     let date = |value: &HeaderValue| httpdate::parse_http_date(value.to_str().ok()?).ok();
-    let is_varnish = match headers.get(HEADER) {
-        Some(ack) => ack.as_bytes().starts_with(b"varnish"),
-        None => headers.contains_key("x-varnish"),
-    };
-    is_varnish
+    is_varnish(headers)
         && match asked.get(header::IF_NONE_MATCH) {
             Some(known) => headers.get(header::ETAG).map(tag) == Some(tag(known)),
             None => (headers.get(header::LAST_MODIFIED).and_then(date))

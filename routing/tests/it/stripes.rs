@@ -11,17 +11,11 @@ use hitlane_routing::{
 use http::{HeaderMap, Method, StatusCode};
 use proptest::prelude::*;
 
-use crate::{members, seeded, settle, table};
+use crate::{headers, members, seeded, settle, table};
 
 mod layouts;
 
 const SIZE: u64 = 4096;
-
-fn headers(lines: &[(&'static str, &str)]) -> HeaderMap {
-    let line =
-        |&(name, value): &(&'static str, &str)| (name.parse().unwrap(), value.parse().unwrap());
-    lines.iter().map(line).collect()
-}
 
 fn settings() -> Stripes {
     Stripes {
@@ -137,6 +131,54 @@ fn a_first_stripe_that_cannot_be_joined_to_others_falls_back() {
             open(&HeaderMap::new(), first),
             Opening::Unstriped(Some(why)),
             "{name}"
+        );
+    }
+}
+
+#[test]
+fn a_200_is_passed_on_only_if_it_is_sure_to_be_whole() {
+    let ack = |words| ("hitlane-stripe", words);
+    let (varnish, nginx) = (("x-varnish", "7"), ("server", "nginx/1.22.1"));
+    for (lines, is_whole) in [
+        (&[ack("nginx bytes=0-4095 bytes 0-4095/4097")][..], false),
+        (&[ack("nginx bytes=0-1023 bytes 0-1023/2000")], false),
+        (&[ack("nginx bytes=0-4095 bytes 0-4095/4096")], true),
+        (&[ack("nginx bytes=0-4095"), nginx], true),
+        (&[ack("varnish whole"), nginx], true),
+        (&[], false),
+        (&[varnish, nginx], false),
+        (&[varnish], true),
+        (&[nginx, ("content-length", "9000")], true),
+    ] {
+        let asked = &HeaderMap::new();
+        let opening =
+            (read(asked).unwrap()).open(asked, false, (StatusCode::OK, &mut headers(lines)));
+        let why = Some(Fallback::NoRanges);
+        let expected = if is_whole {
+            Opening::Pass(why)
+        } else {
+            Opening::Unstriped(why)
+        };
+        assert_eq!(opening, expected, "{lines:?}");
+    }
+}
+
+#[test]
+fn markup_from_varnish_is_not_joined() {
+    for (cache, kind, is_joined) in [
+        ("varnish", "Text/HTML ; charset=utf-8", false),
+        ("varnish", "application/rss+xml", false),
+        ("varnish", "video/mp4", true),
+        ("nginx", "text/html", true),
+    ] {
+        let mut first = stripe_of(0, 9000, "\"a\"");
+        let ack = format!("{cache} bytes=0-4095 bytes 0-4095/9000");
+        first.extend(headers(&[("hitlane-stripe", &ack), ("content-type", kind)]));
+        let opening = open(&HeaderMap::new(), first);
+        assert_eq!(
+            opening != Opening::Unstriped(Some(Fallback::Markup)),
+            is_joined,
+            "{kind}"
         );
     }
 }
