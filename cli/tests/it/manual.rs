@@ -9,7 +9,7 @@ fn pages() -> Vec<(PathBuf, String)> {
     let docs = fs::read_dir(root.join("docs")).unwrap();
     (docs.map(|entry| entry.unwrap().path()))
         .filter(|path| path.extension().is_some_and(|it| it == "md"))
-        .chain([root.join("README.md")])
+        .chain(["README.md", "CHANGELOG.md"].map(|name| root.join(name)))
         .map(|path| (path.clone(), fs::read_to_string(path).unwrap()))
         .collect()
 }
