@@ -92,7 +92,7 @@ fn a_scale_out_fetches_nothing_again_and_a_pod_that_cannot_fill_is_named() -> Re
         let metadata = json!({"labels": {"hitlane.dev/inject": "true"}, "annotations": {"hitlane.dev/fill": "varnish"}});
         let spec = json!({"replicas": 8, "template": {"metadata": metadata}});
         s.patch("statefulsets", "varnish", &json!({ "spec": spec }))?;
-        await_condition(s, "False", "is missing from varnish-7.")?;
+        await_condition(s, "False", "is incomplete or missing on varnish-7.")?;
         let report = crate::plugin::text(s, &["check"])?;
         ensure!(
             report.contains("varnish-7") && report.contains("hitlane cache-config"),
