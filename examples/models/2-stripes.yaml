@@ -44,7 +44,7 @@ data:
 
   hitlane-location.conf: |
     # Stripes for Hitlane, from `hitlane cache-config nginx --stripes`. This part goes in each `location` that
-    # caches. That then inherits no proxy_set_header, add_header or proxy_cache_bypass, so repeat yours in it.
+    # proxies. That then inherits no proxy_set_header, add_header or proxy_cache_bypass, so repeat yours in it.
 
     proxy_set_header Range $hitlane_stripe_range;
     proxy_set_header Hitlane-Stripe "";

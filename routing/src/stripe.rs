@@ -10,7 +10,7 @@
 
 use std::ops::Range;
 
-use http::{HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 
 mod download;
 mod layout;
@@ -22,6 +22,7 @@ mod retry;
 mod window;
 
 pub use download::{Download, Piece};
+use layout::Ack;
 pub use layout::{Evidence, Misfit, Sighting, Watch};
 pub(crate) use layout::{Evidences, Layouts};
 pub(crate) use memory::Memory;
@@ -33,8 +34,11 @@ pub use window::Window;
 /// `varnish ...`, or `nginx SLICE_RANGE CONTENT_RANGE`.
 pub const HEADER: HeaderName = HeaderName::from_static("hitlane-stripe");
 
-/// [`REFRESH`] or [`MEASURE`].
+/// [`PLAIN`], [`REFRESH`] or [`MEASURE`].
 pub const STEP: HeaderName = HeaderName::from_static("hitlane-stripe-step");
+
+/// Varnish is to deliver the stripe as a 200, which is what its user's rules expect. See [`label`].
+pub const PLAIN: HeaderValue = HeaderValue::from_static("plain");
 
 /// The cache is to fetch the stripe again.
 pub const REFRESH: HeaderValue = HeaderValue::from_static("refresh");
@@ -51,6 +55,18 @@ pub fn extent(size: u64, index: u64) -> Range<u64> {
 /// The `Range` header for some bytes.
 pub fn range_header(bytes: &Range<u64>) -> HeaderValue {
     range::text(format!("bytes={}-{}", bytes.start, bytes.end - 1))
+}
+
+/// Makes a 206 of a stripe that Varnish has delivered as a 200. Gives the response's status.
+pub fn label(status: StatusCode, headers: &mut HeaderMap) -> StatusCode {
+    let is_plain = status == StatusCode::OK && Ack::of(headers) == Some(Ack::Stripes);
+    let Some(part) = Ack::slice(headers).filter(|_| is_plain) else {
+        return status;
+    };
+    let (first, last) = (part.bytes.start, part.bytes.end - 1);
+    let value = range::text(format!("bytes {first}-{last}/{}", part.length));
+    headers.insert(header::CONTENT_RANGE, value);
+    StatusCode::PARTIAL_CONTENT
 }
 
 /// Why a request is not served in stripes.

@@ -17,6 +17,13 @@ sub vcl_recv {
   }
 }
 
+# What is not stored gains nothing from stripes, and your rules expect a 200 for it.
+sub vcl_pass {
+  if (req.http.Hitlane-Stripe ~ "^bytes=0-" && req.http.Hitlane-Stripe-Step != "mixed") {
+    unset req.http.Range;
+  }
+}
+
 sub vcl_backend_fetch {
   if (bereq.http.Hitlane-Stripe && !bereq.uncacheable) {
     set bereq.http.Range = bereq.http.Hitlane-Stripe;
@@ -53,12 +60,15 @@ sub vcl_backend_response {
   }
 }
 
-# Varnish gives a 206 no lifetime. This is how it would have worked out that of a 200.
+# Varnish gives a 206 no lifetime. This is how it would have worked out that of a 200: an age
+# that is not a plain number is 0.
 sub hitlane_set_lifetime {
-  if (beresp.http.Cache-Control ~ "(?i)s-maxage=\d") {
-    set beresp.ttl = std.duration(regsub(beresp.http.Cache-Control, "(?i)^.*s-maxage=(\d+).*$", "\1s"), 0s) - beresp.age;
-  } elsif (beresp.http.Cache-Control ~ "(?i)max-age=\d") {
-    set beresp.ttl = std.duration(regsub(beresp.http.Cache-Control, "(?i)^.*max-age=(\d+).*$", "\1s"), 0s) - beresp.age;
+  if (beresp.http.Cache-Control ~ "(?i)(^|,)\s*s-maxage\s*=") {
+    set beresp.ttl = std.duration(regsub(beresp.http.Cache-Control,
+      "(?i)^(?:.*?,)??\s*s-maxage\s*=\s*(\d+(?=\s*([,.]|$)))?.*$", "0\1s"), 0s) - beresp.age;
+  } elsif (beresp.http.Cache-Control ~ "(?i)(^|,)\s*max-age\s*=") {
+    set beresp.ttl = std.duration(regsub(beresp.http.Cache-Control,
+      "(?i)^(?:.*?,)??\s*max-age\s*=\s*(\d+(?=\s*([,.]|$)))?.*$", "0\1s"), 0s) - beresp.age;
   } elsif (beresp.http.Expires) {
     set beresp.ttl = std.time(beresp.http.Expires, now - 1s) - std.time(beresp.http.Date, now);
   } else {
@@ -85,8 +95,13 @@ sub vcl_deliver {
       set resp.http.Content-Encoding = resp.http.Hitlane-Stripe-Encoding;
       unset resp.http.Hitlane-Stripe-Encoding;
     }
-    set resp.status = 206;
-    set resp.http.Content-Range = regsub(resp.http.Hitlane-Stripe, "^varnish \S+ ", "");
+    if (req.http.Hitlane-Stripe-Step == "plain" || resp.status != 200) {
+      # Your vcl_deliver sees the status that the whole object has. The sidecar makes a 206 of a 200.
+      unset req.http.Range;
+    } else {
+      set resp.status = 206;
+      set resp.http.Content-Range = regsub(resp.http.Hitlane-Stripe, "^varnish \S+ ", "");
+    }
     set resp.http.Accept-Ranges = "bytes";
   } elsif (req.http.Hitlane-Stripe && req.http.Hitlane-Stripe-Step == "mixed") {
     set resp.http.Hitlane-Stripe = "varnish mixed";

@@ -6,6 +6,7 @@ mod files;
 mod filters;
 mod layouts;
 mod responses;
+mod rules;
 mod sharing;
 mod stalls;
 

@@ -56,7 +56,7 @@ impl Ack {
         }
     }
 
-    /// The part of the object that nginx has fetched for a response, if that was a slice.
+    /// The part of the object that the cache has fetched for a response, if that was a range.
     pub(super) fn slice(headers: &HeaderMap) -> Option<Part> {
         let mut words = headers
             .get(HEADER)?

@@ -27,6 +27,8 @@ pub struct Read {
 pub enum Opening {
     /// The client gets it as it is.
     Pass(Option<Fallback>),
+    /// The client gets it as a 200, with its headers as they now are.
+    Whole,
     /// It is a HEAD's, and says too little. Ask again with a GET.
     Get,
     /// Drop it, and send the client's request as it came.
@@ -89,6 +91,14 @@ impl Read {
         (status, headers): (StatusCode, &mut HeaderMap),
     ) -> Opening {
         let length = match status {
+            // A filter has changed the body, so the range says nothing of its length.
+            StatusCode::PARTIAL_CONTENT if content_length(headers).is_none() => {
+                if Part::of(headers).is_none() || self.wanted.is_some() {
+                    return Opening::Unstriped(Some(Fallback::NoRanges));
+                }
+                headers.remove(header::CONTENT_RANGE);
+                return Opening::Whole;
+            }
             StatusCode::PARTIAL_CONTENT => match self.length_by_stripe(headers) {
                 Ok(length) => length,
                 Err(why) => return Opening::Unstriped(Some(why)),
@@ -97,6 +107,9 @@ impl Read {
             // An empty object has no first stripe.
             StatusCode::RANGE_NOT_SATISFIABLE => return Opening::Unstriped(None),
             _ if was_head && !self.is_head => return Opening::Get,
+            _ if is_relabelled(status, headers) => {
+                return Opening::Unstriped(Some(Fallback::NoRanges));
+            }
             StatusCode::OK => match self.length_by_whole(headers) {
                 Ok(length) => length,
                 Err(opening) => return opening,
@@ -163,6 +176,12 @@ impl Read {
             _ => Err(Opening::Pass(why)),
         }
     }
+}
+
+/// Whether a cache's rules have given a stripe another status, as nginx's `error_page` does.
+fn is_relabelled(status: StatusCode, headers: &HeaderMap) -> bool {
+    headers.contains_key(header::CONTENT_RANGE)
+        || (status != StatusCode::OK && Ack::slice(headers).is_some())
 }
 
 /// Whether a 200 may hold only the first stripe. nginx gives that when a slice passes through a filter

@@ -164,6 +164,34 @@ fn a_200_is_passed_on_only_if_it_is_sure_to_be_whole() {
 }
 
 #[test]
+fn a_stripe_with_another_status_or_another_length_is_never_taken_for_the_object() {
+    let unstriped = Opening::Unstriped(Some(Fallback::NoRanges));
+    let asked = &HeaderMap::new();
+    let open_as = |status: u16, lines: &[(&str, &str)]| {
+        let status = StatusCode::from_u16(status).unwrap();
+        (read(asked).unwrap()).open(asked, false, (status, &mut headers(lines)))
+    };
+    let (part, length) = (
+        ("content-range", "bytes 0-4095/9000"),
+        ("content-length", "4096"),
+    );
+    let ack = ("hitlane-stripe", "varnish bytes=0-4095 bytes 0-4095/9000");
+    assert_eq!(open_as(200, &[part, length]), unstriped);
+    assert_eq!(open_as(404, &[part, length]), unstriped);
+    assert_eq!(open_as(404, &[ack, length]), unstriped);
+    assert_eq!(open_as(404, &[length]), Opening::Pass(None));
+    assert_eq!(open_as(206, &[part]), unstriped);
+    assert_eq!(
+        open_as(206, &[("content-range", "bytes 0-9/10")]),
+        Opening::Whole
+    );
+
+    let mut plain = headers(&[ack]);
+    assert_eq!(stripe::label(StatusCode::OK, &mut plain), 206);
+    assert_eq!(plain["content-range"], part.1);
+}
+
+#[test]
 fn markup_from_varnish_is_not_joined() {
     for (cache, kind, is_joined) in [
         ("varnish", "Text/HTML ; charset=utf-8", false),

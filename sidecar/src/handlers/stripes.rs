@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use hitlane_routing::stripe::{self, Download, Fallback, Opening, Read, Retries};
 use http::{HeaderValue, Method, StatusCode};
-use hyper::ext::ReasonPhrase;
 
 use crate::{
     exchange::{
@@ -45,6 +44,7 @@ pub(super) async fn serve(
                 count_fallback(pool, why);
                 return Ok(Some(without_ack(first)));
             }
+            Opening::Whole => return Ok(Some(with_status(first, StatusCode::OK))),
             Opening::Unstriped(why) => {
                 count_fallback(pool, why);
                 source.fall_back(why)?;
@@ -114,9 +114,7 @@ fn respond(download: &Download, mut delivery: Delivery) -> Delivery {
 }
 
 fn with_status(mut delivery: Delivery, status: StatusCode) -> Delivery {
-    if std::mem::replace(delivery.response.status_mut(), status) != status {
-        delivery.response.extensions_mut().remove::<ReasonPhrase>();
-    }
+    delivery.set_status(status);
     without_ack(delivery)
 }
 

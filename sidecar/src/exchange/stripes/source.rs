@@ -7,7 +7,8 @@ use hitlane_routing::{
     exchange::Mode,
     stripe::{self, Download, Fallback, Next, Piece, Retries, Trouble},
 };
-use http::{Method, header};
+use http::{Method, StatusCode, header};
+use hyper::ext::ReasonPhrase;
 
 use crate::{
     exchange::{
@@ -60,6 +61,12 @@ impl std::fmt::Display for Lost {
 }
 
 impl Delivery {
+    pub(crate) fn set_status(&mut self, status: StatusCode) {
+        if std::mem::replace(self.response.status_mut(), status) != status {
+            self.response.extensions_mut().remove::<ReasonPhrase>();
+        }
+    }
+
     pub(super) fn member(&self) -> Option<MemberId> {
         self.server.as_ref()?.member
     }
@@ -184,6 +191,7 @@ impl Source {
         if let Next::Refresh(_) = next {
             head.headers.insert(stripe::STEP, stripe::REFRESH);
         }
+        head.headers.entry(stripe::STEP).or_insert(stripe::PLAIN);
         let (table, exchange) = self.with_router(|router, request, now| {
             let request = request.for_stripe(index, head.method == Method::HEAD);
             let route = router.decide_stripe(&request, next, now);
@@ -196,6 +204,9 @@ impl Source {
         let request = Outbound::new(table, head, None, Mode::Replayable);
         let mut driver = Driver::new(self.pool.clone(), exchange, request, client);
         let result = driver.run().await;
-        driver.conclude(result)
+        let mut delivery = driver.conclude(result)?;
+        let status = stripe::label(delivery.response.status(), delivery.response.headers_mut());
+        delivery.set_status(status);
+        Ok(delivery)
     }
 }
