@@ -116,6 +116,9 @@ data:
       gzip off;
       charset off;
       expires off;
+      proxy_redirect off;
+      proxy_cookie_domain off;
+      proxy_cookie_path off;
       proxy_cache_key $hitlane_asked_key;
       proxy_cache_lock off;
       proxy_cache_use_stale off;
@@ -135,6 +138,9 @@ data:
     location @hitlane_relay {
       ssi off;
       expires off;
+      proxy_redirect off;
+      proxy_cookie_domain off;
+      proxy_cookie_path off;
       add_header Hitlane-Fill-Relay 1;
       proxy_cache off;
       proxy_read_timeout 1h;

@@ -71,6 +71,23 @@ fn each_key_is_filled_and_captures_stay_as_they_were() -> Result<()> {
 
 #[test]
 #[ignore = "run by e2e/run"]
+fn a_location_is_rewritten_once() -> Result<()> {
+    sandbox(|| {
+        let mut both = Compared::start(NGINX, "")?;
+        let moved = Object {
+            headers: vec![("location", "/new".into())],
+            ..Object::default()
+        };
+        pages("shared").for_each(|path| both.pool.site.define(&path, moved.clone()));
+        both.read_all("shared", &[])?;
+        both.scale_out()?;
+        both.read_all("shared", &[])?;
+        ensure_fetches(&both.pool, "/shared/", 2 * PAGES)
+    })
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
 fn a_line_break_in_a_url_cannot_cut_the_key_short() -> Result<()> {
     sandbox(|| {
         let mut both = warm(NGINX)?;
