@@ -156,7 +156,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     })
 }
 
-/// Measures a short race, and leaves room for the handoff's copies and for other programs.
+/// Measures a short race, and leaves room for other programs.
 async fn sustainable_rate() -> anyhow::Result<usize> {
     const BATCH: usize = 200;
     let mut race = Race::start(&Setup::new(BATCH, 20 * SECOND)).await?;

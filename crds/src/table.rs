@@ -26,7 +26,7 @@ pub struct StoredTable {
     pub step: u64,
     /// The members, present or briefly absent.
     pub members: Vec<StoredMember>,
-    /// Advice, as JSON: the hot keys, former owners for fill, and what the `Fuzzy` and `Lyapunov` strategies need.
+    /// As JSON: the hot keys, those that trials have moved, former owners for fill, purges' holds, and what the `Fuzzy` and `Lyapunov` strategies need.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub steering: Option<String>,
 }
@@ -47,9 +47,6 @@ pub struct StoredMember {
     pub phase: Phase,
     /// The cells that it serves.
     pub intervals: String,
-    /// The cells that it will serve after this step of a handoff, if they differ.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub next: Option<String>,
     /// The cells that are its own, if they differ.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reserved: Option<String>,
@@ -80,16 +77,14 @@ impl StoredTable {
         let specs: HashMap<_, _> = members.iter().map(|m| (m.name.as_str(), m)).collect();
         let members = plan.members.iter().map(|allocation| {
             let spec = specs.get(allocation.name.as_str());
-            let if_other =
-                |cells: &Intervals| (*cells != allocation.serving).then(|| cells.to_string());
             StoredMember {
                 name: allocation.name.clone(),
                 address: spec.and_then(|spec| Some(spec.address.as_ref()?.to_string())),
                 zone: spec.and_then(|spec| spec.zone.clone()),
                 phase: spec.map_or(Phase::Down, |spec| allocation.phase(spec).into()),
                 intervals: allocation.serving.to_string(),
-                next: if_other(&allocation.next),
-                reserved: if_other(&allocation.reserved),
+                reserved: (allocation.reserved != allocation.serving)
+                    .then(|| allocation.reserved.to_string()),
                 pace: allocation.pace.clone(),
                 tuned: allocation.tuned,
                 absent_since: allocation.absent_since,
@@ -112,9 +107,11 @@ impl StoredTable {
 
     /// The plan that was stored.
     pub fn plan(&self) -> Result<Plan, FieldError> {
+        let steering = self.steering();
         Ok(Plan {
             step: self.step,
-            fill: self.steering().fill,
+            fill: steering.fill,
+            moves: steering.moves,
             members: self
                 .members
                 .iter()
@@ -155,7 +152,6 @@ impl StoredTable {
                 zone: member.zone.clone(),
                 phase: member.phase.into(),
                 intervals: allocation.serving,
-                next: allocation.next,
             });
         }
         let spec = TableSpec {
@@ -179,7 +175,6 @@ impl StoredMember {
             name: self.name.clone(),
             reserved: cells(self.reserved.as_ref())?,
             serving: cells(None)?,
-            next: cells(self.next.as_ref())?,
             pace: self.pace.clone(),
             tuned: self.tuned,
             absent_since: self.absent_since,

@@ -5,13 +5,14 @@
 use std::collections::BTreeMap;
 
 use crate::{
-    MemberSpec, Millis, Plan, Report, Settings, Steering, plan::Tuned, steering::Advisor, stripe,
+    MemberSpec, Millis, Plan, Report, Settings, Steering, moves::{MAX_MOVES, Proposal}, plan::Tuned, steering::Advisor, stripe,
 };
 
 mod clients;
 mod demand;
 mod fill;
 mod ledger;
+mod origin_load;
 mod pacer;
 mod tuner;
 
@@ -40,9 +41,6 @@ pub struct Reconciled {
     pub adjustments: Vec<Adjustment>,
 }
 
-/// Another name for [`Reconciled`].
-pub type Outcome = Reconciled;
-
 /// The operator's memory of one pool.
 #[derive(Debug, Default)]
 pub struct Control {
@@ -52,6 +50,8 @@ pub struct Control {
     ledger: ledger::Ledger,
     layouts: stripe::Layouts,
     pacer: pacer::Pacer,
+    /// Those since the last plan.
+    proposals: Vec<Proposal>,
     tuner: tuner::Tuner,
     advisor: Advisor,
 }
@@ -78,6 +78,8 @@ impl Control {
         self.fill.record(report, now);
         self.layouts.record(&report.stripes, now);
         self.pacer.record(report, now);
+        let room = MAX_MOVES - self.proposals.len();
+        (self.proposals).extend(report.proposals.iter().take(room).cloned());
         self.tuner.record(group, report);
         self.advisor.record(client, report, self.clients.len(), now);
         Ok(())
@@ -111,13 +113,23 @@ impl Control {
         let has_fill = settings.fill.is_some()
             && !self.pacer.has_silent_clients()
             && self.fill.covers(&tuned, members, now);
-        let moves_at_once = |name: &str| has_fill && self.fill.is_able(name);
-        let plan = tuned.next_with(members, settings, (evidence, &moves_at_once), now);
+        let moves_at_once =
+            |name: &str| (has_fill && self.fill.is_able(name)) || self.pacer.is_warm(name);
+        let mut plan = tuned.next_with(members, settings, (evidence, &moves_at_once), now);
         self.pacer.follow(&plan);
+        for proposal in std::mem::take(&mut self.proposals) {
+            let mut names = proposal.to.iter().chain([&proposal.from]);
+            if names.all(|name| plan.member(name).is_some()) {
+                plan.moves.accept(proposal, now);
+            }
+        }
         let mut steering = self
             .advisor
             .advise(&plan, members, settings, self.clients.len(), now);
-        steering.hot = self.demand.hot(&settings.hot, self.clients.len(), now);
+        self.demand.update(&settings.hot, self.clients.len(), now);
+        steering.hot_shares = self.demand.hot_shares();
+        steering.request_rate = self.demand.request_rate();
+        steering.moves = plan.moves.clone();
         steering.fill = plan.fill.clone();
         Reconciled {
             plan,

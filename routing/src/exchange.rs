@@ -1,5 +1,4 @@
-//! One request's attempts, as a state machine: failover, hedging, trials, the version check and
-//! a handoff's copy.
+//! One request's attempts, as a state machine: failover, hedging, trials and the version check.
 //!
 //! ```text
 //! new() ─► next_action() ─► the caller sends, delivers, discards or cancels
@@ -20,7 +19,7 @@ use crate::{
     health::{Checkup, patience},
     millis,
     response::is_event_stream,
-    router::{Reason, Role},
+    router::Role,
     settings::Strategy,
 };
 
@@ -35,9 +34,6 @@ use fill::Hinting;
 /// How long the incumbent's miss waits for a rival's hit. A hit that is coming is about as quick.
 const GRACE: Millis = 5;
 
-/// A copy's response gives way to the owner's, and a new owner's to the former one's.
-const MAX_REPLACEMENTS: u8 = 2;
-
 /// Why an attempt is made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Purpose {
@@ -45,7 +41,7 @@ enum Purpose {
     Client,
     /// It is in a trial, and the client gets it if it ends that.
     Rival,
-    /// It only warms its member, or has been overtaken.
+    /// It only refreshes its member, or has been overtaken.
     Copy,
 }
 
@@ -86,7 +82,6 @@ pub struct Exchange {
     attempts: SmallVec<[Attempt; 1]>,
     actions: SmallVec<[Action; 2]>,
     tried: Tried,
-    replacements: u8,
     /// The incumbent's miss, and until when it waits for a rival's hit.
     in_grace: Option<(Received, Millis)>,
     /// A response with a status in `retry.on`. The client gets it if no other comes.
@@ -112,7 +107,6 @@ impl Exchange {
             attempts: SmallVec::new(),
             actions: SmallVec::new(),
             tried: Tried::default(),
-            replacements: 0,
             in_grace: None,
             retried: None,
             awaits_upload: false,
@@ -132,7 +126,7 @@ impl Exchange {
     /// Whether the client may see 1xx responses. One that may yet be dropped must not show itself.
     pub fn passes_interims(&self) -> bool {
         self.route()
-            .is_none_or(|route| route.reason != Reason::Hot && route.rivals.is_empty())
+            .is_none_or(|route| !route.goes_to_copy() && route.rivals.is_empty())
     }
 
     /// Whether to go on waiting for a response when the client seems to have left. A write is seen
@@ -304,7 +298,6 @@ impl Exchange {
     fn choose(&mut self, router: &mut Router, received: Received, now: Millis) {
         self.end_trial(router, now);
         if let Some(owner) = self.replacement(router, &received) {
-            self.replacements += 1;
             // A hit has nothing to store.
             let is_worth_reading = received.is_worth_reading && received.verdict != Verdict::Hit;
             let refused = Received {
@@ -312,7 +305,7 @@ impl Exchange {
                 ..received
             };
             self.discard(router, refused, now);
-            return self.send(router, Peer::Member(owner), Purpose::Client, now);
+            return self.send(router, owner, Purpose::Client, now);
         }
         if let Some(earlier) = self.retried.take() {
             self.discard(router, earlier, now);
@@ -326,16 +319,13 @@ impl Exchange {
         }
     }
 
-    /// The owner, if it must be asked in place of a copy. Once it has failed, a copy is as good as
-    /// any other stand-in.
+    /// Who must be asked in place of a copy: the owner, or once that has failed its stand-in.
     #[inline]
-    fn replacement(&self, router: &Router, received: &Received) -> Option<MemberId> {
-        received.inspection.ask_instead.filter(|&owner| {
-            self.mode == Mode::Replayable
-                && self.replacements < MAX_REPLACEMENTS
-                && !self.tried.members.contains(&owner)
-                && router.table().position(owner).is_some()
-        })
+    fn replacement(&self, router: &Router, received: &Received) -> Option<Peer> {
+        (received.inspection.ask_instead).filter(|_| self.mode == Mode::Replayable)?;
+        let (route, copy) = self.routed(received.id)?;
+        let owner = router.authority(route, &self.tried.members)?;
+        (owner != copy).then_some(Peer::Member(owner))
     }
 
     /// No attempt that is under way now is for the client any more.
@@ -363,9 +353,6 @@ impl Exchange {
     fn deliver(&mut self, router: &mut Router, received: Received, now: Millis) {
         self.count(router, &received, Role::Delivered, now);
         self.actions.push(Action::Deliver(received.id));
-        if let Some(challenger) = received.inspection.copy_to {
-            self.send(router, Peer::Member(challenger), Purpose::Copy, now);
-        }
     }
 
     fn discard(&mut self, router: &mut Router, received: Received, now: Millis) {

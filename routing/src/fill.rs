@@ -34,13 +34,11 @@ pub const MAX_FORMER_OWNERS: usize = 3;
 /// Who else should hold what a request asks for.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Hint {
-    /// Set for a member that only keeps a copy. The owner is asked first.
+    /// Set for a member that only keeps a copy. The owner is asked first, and fetches the object if nobody
+    /// holds it. A hint to an owner never has this, so members that have one table never wait for each other.
     pub owner: Option<MemberId>,
     /// Those that had the key before, the latest first. They give only what they hold.
     pub former_owners: ArrayVec<MemberId, MAX_FORMER_OWNERS>,
-    /// Whether the owner fetches the object if nobody holds it. A hint to an owner never has this,
-    /// so members that have one table never wait for each other.
-    pub goes_through: bool,
 }
 
 /// What a member says has come of a hint.

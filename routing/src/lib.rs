@@ -20,6 +20,8 @@ pub mod intervals;
 pub mod key;
 pub mod line;
 mod lyapunov;
+pub mod moves;
+mod order;
 pub mod plan;
 pub mod purge;
 pub mod report;

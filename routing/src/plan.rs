@@ -7,7 +7,7 @@ use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Address, Intervals, Millis, Settings, fill, table::MAX_MEMBERS};
+use crate::{Address, Intervals, Millis, Settings, fill, moves::Moves, table::MAX_MEMBERS};
 
 mod handoff;
 mod reserve;
@@ -109,8 +109,6 @@ pub struct Allocation {
     pub reserved: Intervals,
     /// The cells that it answers for.
     pub serving: Intervals,
-    /// The cells that it will answer for after this step.
-    pub next: Intervals,
     /// The schedule of its handoff, while it has one.
     pub pace: Option<Pace>,
     /// What weight tuning has made of it.
@@ -152,6 +150,9 @@ pub struct Plan {
     /// Empty unless the pool has fill.
     #[serde(skip_serializing_if = "fill::State::is_empty")]
     pub fill: fill::State,
+    /// The keys that trials have moved.
+    #[serde(skip_serializing_if = "Moves::is_empty")]
+    pub moves: Moves,
 }
 
 impl Plan {
@@ -200,12 +201,9 @@ impl Plan {
         plan
     }
 
-    fn in_service(&self) -> impl Iterator<Item = (&String, &Intervals, &Intervals)> {
-        let members = self
-            .members
-            .iter()
-            .filter(|member| !(member.serving.is_empty() && member.next.is_empty()));
-        members.map(|member| (&member.name, &member.serving, &member.next))
+    fn in_service(&self) -> impl Iterator<Item = (&String, &Intervals)> {
+        let members = self.members.iter().filter(|it| !it.serving.is_empty());
+        members.map(|member| (&member.name, &member.serving))
     }
 
     /// A member's allocation. This is a linear search.
@@ -232,7 +230,7 @@ impl Plan {
     }
 }
 
-/// What reports say of the next band, and which members move at once.
+/// What reports say of the origin's load, and which members move at once.
 pub(crate) type Pacing<'a> = (Evidence, &'a dyn Fn(&str) -> bool);
 
 type Specs<'a> = HashMap<&'a str, &'a MemberSpec>;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{fill, signal::Source};
+use crate::{fill, moves::Proposal, signal::Source};
 
 /// The most contents in one report.
 pub const MAX_REPORTED_CONTENTS: usize = 32;
@@ -31,7 +31,7 @@ pub struct Counts {
     pub unknown: u64,
     /// Attempts that the member did not answer, and requests for its keys that found no member.
     pub errors: u64,
-    /// Copies that it answered, for trials and handoffs.
+    /// Its answers that no client got: copies for trials, and those that were replaced.
     pub copies: u64,
     /// Of those, the misses, each of which cost an origin fetch.
     pub copy_misses: u64,
@@ -91,17 +91,6 @@ impl Counts {
     }
 }
 
-/// How the keys that move in the next step of a handoff fared.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Band {
-    /// Requests for them that the incumbent answered with a hit or a miss.
-    pub requests: u64,
-    /// Of those, the hits, which were copied to the challenger.
-    pub incumbent_hits: u64,
-    /// The copies that the challenger hit too.
-    pub challenger_hits: u64,
-}
-
 /// One member's part of a [`Report`].
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct MemberReport {
@@ -116,6 +105,8 @@ pub struct MemberReport {
 pub struct ContentReport {
     /// See [`crate::Key::content`].
     pub content: u64,
+    /// Its requests.
+    pub requests: u64,
     /// Its requests, with the ranges of one download counted as one.
     pub readers: u64,
     /// The body bytes of its responses.
@@ -149,10 +140,10 @@ pub struct Report {
     /// For each of `members`, the header that the client has found to be its own hit signal. The
     /// list ends with the last one that is known.
     pub signals: Vec<Option<Source>>,
-    /// The step of the plan that `band` is about.
+    /// The step of the plan in the client's table.
     pub step: u64,
-    /// Evidence for pacing a handoff.
-    pub band: Band,
+    /// The keys that its trials have found another owner for.
+    pub proposals: Vec<Proposal>,
     /// Under Lyapunov routing, the same traffic by class of content.
     pub flows: Vec<Flow>,
     /// Its busiest contents, from which the operator finds their rates in the whole pool.

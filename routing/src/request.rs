@@ -60,6 +60,8 @@ pub struct Request<'a> {
     /// The hash of its URL. Unlike [`Key::object`], it is the same for every range.
     pub(crate) url: u64,
     pub(crate) is_head: bool,
+    /// Whether its method may change the object.
+    pub(crate) is_unsafe: bool,
     pub(crate) recourse: Recourse,
     pub(crate) headers: Option<&'a HeaderMap>,
     pub(crate) part: Part,
@@ -82,6 +84,7 @@ impl<'a> Request<'a> {
             kind: RequestKind::of(method, headers, has_body),
             url,
             is_head: method == Method::HEAD,
+            is_unsafe: !method.is_safe(),
             // A body is not kept, so it cannot be sent to a second member.
             recourse: if has_body {
                 Recourse::None
@@ -100,6 +103,7 @@ impl<'a> Request<'a> {
             kind,
             url: key.object,
             is_head: false,
+            is_unsafe: kind == RequestKind::Write,
             recourse: Recourse::AskOwner,
             headers: None,
             part: Part::Unstriped,

@@ -1,6 +1,6 @@
 //! What routing needs to know of a member's response.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use http::{HeaderMap, HeaderName, StatusCode, header};
 
@@ -24,14 +24,23 @@ pub struct Response<'a> {
 impl Response<'_> {
     /// For how many seconds the origin lets a shared cache serve it, if it says.
     pub(crate) fn lifetime(&self) -> Option<u64> {
-        let date = |name| {
-            let text = self.headers.get(name)?.to_str().ok()?;
-            httpdate::parse_http_date(text).ok()
-        };
         max_age(self.headers).or_else(|| {
-            let left = date(header::EXPIRES)?.duration_since(date(header::DATE)?);
+            let left = (self.date(header::EXPIRES)?).duration_since(self.date(header::DATE)?);
             Some(left.map_or(0, |left| left.as_secs()))
         })
+    }
+
+    /// Whether the origin could change the object again, and still give the same `Last-Modified`.
+    pub(crate) fn is_just_modified(&self) -> bool {
+        let dates = self.date(header::DATE).zip(self.date(header::LAST_MODIFIED));
+        dates.is_some_and(|(date, modified)| {
+            let before = date.duration_since(modified).unwrap_or_default();
+            before.as_secs().saturating_add(self.age()) < 2
+        })
+    }
+
+    fn date(&self, name: HeaderName) -> Option<SystemTime> {
+        httpdate::parse_http_date(self.headers.get(name)?.to_str().ok()?).ok()
     }
 
     /// For how many seconds caches have held it. nginx does not say, which reads as 0.

@@ -1,7 +1,7 @@
 //! One client's decisions for one pool: where each request goes, and what the answers teach.
 //!
 //! ```text
-//! decide() ─► scope (zone) ─► trial or winner? ─► hot? ─► owner, and its challenger in a handoff
+//! decide() ─► scope (zone) ─► trial or winner? ─► hot? ─► owner
 //! verdict(), inspect() ─► versions, strikes, trials ─► deliver, or ask the owner
 //! answered(), finished() ─► counts ─► take_report()
 //! ```
@@ -32,6 +32,7 @@ mod hint;
 mod hot;
 mod inspect;
 mod members;
+mod moves;
 mod redirect;
 mod route;
 mod scope;
@@ -47,6 +48,7 @@ use fetches::{Fetches, Turn};
 use hot::Popularity;
 use members::Members;
 pub use route::{Inspection, MemberId, Reason, Role, Route};
+use moves::Writes;
 use scope::{Scopes, Side};
 use steer::Steer;
 pub use trial::TRACKED_CONTENTS;
@@ -69,6 +71,7 @@ pub struct Router {
     members: Members,
     popularity: Popularity,
     trials: Trials,
+    writes: Writes,
     fetches: Fetches,
     demand: Demand,
     versions: Versions,
@@ -99,6 +102,7 @@ impl Router {
             members: Members::new(&table),
             popularity: Popularity::new(&table.settings().hot),
             trials: Trials::new(&table.settings().selection),
+            writes: Writes::default(),
             fetches: Fetches::new(),
             demand: Demand::new(),
             versions: Versions::new(),
@@ -146,6 +150,7 @@ impl Router {
             self.trials = Trials::new(&new.selection);
         }
         self.trials.forget_leavers(&table);
+        self.follow_moves(&table);
         self.members.update(&self.table, &table);
         self.steer = Steer::follow(self.steer.take().zip(Some(&*self.table)), &table);
         self.table = table;
@@ -170,9 +175,8 @@ impl Router {
         let is_read = kind != RequestKind::Write;
         let side = self.scopes.choose(key.content, is_read, now);
         let usable = |index: u32| self.members.is_usable(index);
-        let line = self.scopes.get(&self.table, side, key.class).line;
-        let owner = line.first(key.content, usable);
-        let Some(first) = owner.or_else(|| last_resort(&self.table, key, usable)) else {
+        let owner = self.scopes.order(&self.table, side, key).first(usable);
+        let Some(first) = owner.or_else(|| self.table.line().first(key.content, usable)) else {
             self.count_unroutable(key);
             return None;
         };
@@ -182,7 +186,8 @@ impl Router {
             member: self.table.id(first),
             reason: Reason::Owner,
             rivals: ArrayVec::new(),
-            challenger: None,
+            case: self.scopes.case(key.content, side),
+            is_unsafe: request.is_unsafe,
             home: self.table.id(first),
             url: request.url,
             is_head: request.is_head,
@@ -190,7 +195,6 @@ impl Router {
             has_copies: false,
             is_metered: false,
             side,
-            step: self.table.spec().step,
             turn: self.turn,
         };
         if !is_read {
@@ -215,10 +219,14 @@ impl Router {
     /// A write goes to the owner alone, so no copy and no winner is to be trusted after it. This is
     /// called as it leaves and again as it is answered, as the owner may act on it at either time.
     fn note_write(&mut self, route: &Route, now: Millis) {
-        let in_handoff = self.table.next_line().is_some();
-        self.versions.forget(route, in_handoff, self.turn, now);
+        if !route.is_unsafe {
+            return;
+        }
+        self.versions.forget(route, self.turn);
         for side in [Side::Home, Side::Local] {
-            self.trials.forget(route.case_on(side));
+            let case = self.scopes.case(route.key.content, side);
+            self.trials.forget(case);
+            self.writes.note(case, now);
         }
     }
 
@@ -246,14 +254,20 @@ impl Router {
         let table = &*self.table;
         let usable =
             |index: u32| self.members.is_usable(index) && !tried.contains(&table.id(index));
-        let in_scope = self
-            .scopes
-            .get(table, route.side, route.key.class)
-            .line
-            .first(route.key.content, usable);
-        in_scope
-            .or_else(|| last_resort(table, route.key, usable))
+        let in_scope = self.scopes.order(table, route.side, route.key);
+        (in_scope.first(usable))
+            .or_else(|| table.line().first(route.key.content, usable))
             .map(|index| table.id(index))
+    }
+
+    /// The member whose version counts for a request that those in `tried` did not answer.
+    pub(crate) fn authority(&self, route: &Route, tried: &[MemberId]) -> Option<MemberId> {
+        let place = self.table.position(route.home);
+        let is_usable = place.is_some_and(|place| self.members.is_usable(place as u32));
+        match is_usable && !tried.contains(&route.home) {
+            true => Some(route.home),
+            false => self.failover(route, tried),
+        }
     }
 
     /// Takes a member out of use, or puts it back. A member with a new address starts in use.
@@ -358,9 +372,7 @@ impl Router {
         } else {
             Judgement::Strike
         };
-        if route.challenger != Some(member) {
-            self.trials.record(route, member, judgement, now);
-        }
+        self.trials.record(route, member, judgement, now);
     }
 
     /// Takes in an attempt that the member did not answer.
@@ -377,6 +389,7 @@ impl Router {
         Report {
             fill: (self.table.settings().fill.as_ref()).map_or_else(Default::default, |_| fill),
             zone: self.zone.clone(),
+            proposals: self.take_proposals(),
             stripes: self.evidences.take(&self.table),
             contents: self.demand.take_report(&self.table.settings().hot.min_rate),
             flows: self
@@ -399,12 +412,4 @@ fn empty_fill_report() -> fill::Report {
         gives_hints: true,
         ..fill::Report::default()
     }
-}
-
-/// Any usable member of the pool, even one that is only warming up.
-fn last_resort(table: &Table, key: Key, usable: impl Fn(u32) -> bool) -> Option<u32> {
-    table
-        .line()
-        .first(key.content, &usable)
-        .or_else(|| table.next_line()?.first(key.content, &usable))
 }

@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Millis, fill, purge};
+use crate::{Millis, fill, moves::Moves, purge};
 
 mod advisor;
 mod meter;
@@ -34,9 +34,15 @@ pub struct Steering {
     /// Under Lyapunov routing, the routing table.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub flows: Vec<Fractions>,
-    /// Contents that reach `hot.minRate` in the whole pool, though not in every client.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub hot: Vec<u64>,
+    /// The contents that reach `hot.minRate`, with their shares of the pool's requests in millionths.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub hot_shares: BTreeMap<u64, u32>,
+    /// A little over the pool's requests a second. It is 0 while one client has all the traffic.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub request_rate: u64,
+    /// The plan's [`crate::Plan::moves`].
+    #[serde(skip_serializing_if = "Moves::is_empty")]
+    pub moves: Moves,
     /// The plan's [`crate::Plan::fill`].
     #[serde(skip_serializing_if = "fill::State::is_empty")]
     pub fill: fill::State,
@@ -45,8 +51,8 @@ pub struct Steering {
     pub purges: purge::State,
 }
 
-fn is_zero(time: &Millis) -> bool {
-    *time == 0
+fn is_zero(number: &u64) -> bool {
+    *number == 0
 }
 
 /// How much of each member one zone's clients may use for one class of content.

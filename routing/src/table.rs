@@ -9,6 +9,7 @@ use crate::{
     hash,
     key::KeyRule,
     line::{Line, Overlap},
+    order::Moved,
     settings::SettingsError,
 };
 
@@ -31,8 +32,6 @@ pub struct Member {
     pub phase: Phase,
     /// The cells that it answers for.
     pub intervals: Intervals,
-    /// The cells that it will answer for after this step of a handoff. Otherwise the same.
-    pub next: Intervals,
 }
 
 /// The contents of a table, not yet checked.
@@ -66,20 +65,15 @@ impl TableSpec {
             .collect();
         let members = plan.members.iter().filter_map(|allocation| {
             let spec = specs.get(allocation.name.as_str())?;
-            let if_up = |cells: &Intervals| {
-                if spec.is_up() {
-                    cells.clone()
-                } else {
-                    Intervals::default()
-                }
-            };
             Some(Member {
                 name: spec.name.clone(),
                 address: spec.address.clone()?,
                 zone: spec.zone.clone(),
                 phase: allocation.phase(spec),
-                intervals: if_up(&allocation.serving),
-                next: if_up(&allocation.next),
+                intervals: match spec.is_up() {
+                    true => allocation.serving.clone(),
+                    false => Intervals::default(),
+                },
             })
         });
         Self {
@@ -119,7 +113,7 @@ pub struct Table {
     tags: Vec<u64>,
     by_tag: HashMap<u64, u32>,
     line: Line,
-    next_line: Option<Line>,
+    moves: Vec<(u64, Moved)>,
     former_lines: Vec<Line>,
     key_rule: KeyRule,
 }
@@ -129,13 +123,7 @@ impl Table {
     pub fn new(spec: TableSpec) -> Result<Self, TableError> {
         spec.settings.validate()?;
         let members = &spec.members;
-        let ranges = members.iter().map(|member| {
-            member
-                .intervals
-                .ranges()
-                .len()
-                .max(member.next.ranges().len())
-        });
+        let ranges = members.iter().map(|member| member.intervals.ranges().len());
         if members.len() > MAX_MEMBERS || ranges.sum::<usize>() > MAX_INTERVALS {
             return Err(TableError::TooLarge);
         }
@@ -152,20 +140,15 @@ impl Table {
                 return Err(TableError::Duplicate(member.name.clone()));
             }
         }
-        let build = |cells: fn(&Member) -> &Intervals| {
-            let holdings = (0..).zip(members.iter().zip(&tags));
-            Line::new(holdings.map(|(index, (member, &tag))| (index, tag, cells(member)))).map_err(
-                |Overlap(a, b)| {
-                    TableError::Overlap(
-                        members[a as usize].name.clone(),
-                        members[b as usize].name.clone(),
-                    )
-                },
-            )
-        };
-        let line = build(|member| &member.intervals)?;
-        let moving = members.iter().any(|member| member.next != member.intervals);
-        let next_line = moving.then(|| build(|member| &member.next)).transpose()?;
+        let holdings = (0..).zip(members.iter().zip(&tags));
+        let holdings = holdings.map(|(index, (member, &tag))| (index, tag, &member.intervals));
+        let line = Line::new(holdings).map_err(|Overlap(a, b)| {
+            let name = |index: u32| members[index as usize].name.clone();
+            TableError::Overlap(name(a), name(b))
+        })?;
+        let place = |name: &String| by_tag.get(&hash::bytes(name.as_bytes(), 0)).copied();
+        let moves = (spec.steering.moves.iter()).map(|(key, moved)| (key, Moved::new(moved, place)));
+        let moves = moves.collect();
         let former_lines = former_lines(&spec, &tags);
         let key_rule = KeyRule::new(&spec.settings.key)?
             .with_classes(spec.settings.selection.strategy.classes());
@@ -174,7 +157,7 @@ impl Table {
             tags,
             by_tag,
             line,
-            next_line,
+            moves,
             former_lines,
             key_rule,
         })
@@ -224,9 +207,16 @@ impl Table {
         &self.line
     }
 
-    /// Who will after this step, if a handoff is under way.
-    pub fn next_line(&self) -> Option<&Line> {
-        self.next_line.as_ref()
+    /// Where trials have put a key, if they have moved it. See [`crate::moves::Proposal::key`].
+    #[inline]
+    pub(crate) fn moved(&self, key: u64) -> Option<&Moved> {
+        let place = self.moves.binary_search_by_key(&key, |(key, _)| *key);
+        place.ok().map(|place| &self.moves[place].1)
+    }
+
+    /// Every such key.
+    pub(crate) fn moves(&self) -> &[(u64, Moved)] {
+        &self.moves
     }
 
     /// Who did before each recent change, the latest first, if the pool has fill.

@@ -22,6 +22,9 @@ pub(crate) struct Version {
     status: StatusCode,
     /// Whether it was a plain response to a GET, and not a part, a HEAD's or a 304.
     is_whole: bool,
+    /// Whether the validator stands for the body. A cache that assembles a page, by ESI or SSI, gives the
+    /// template's validator, as a weak one and with no length.
+    is_validated: bool,
     /// Whether the validator vouches for every byte, as a weak ETag does not.
     covers_ranges: bool,
     /// The hash of the ETag, or else of Last-Modified.
@@ -55,11 +58,14 @@ impl Version {
         // A date, or a weak ETag, can stay the same while the bytes change.
         let body = response.body.filter(|_| is_whole && !is_strong);
         let location = value(header::LOCATION).map_or(0, |to| hash::bytes(to, 0));
+        let has_length = length.is_some() && (!is_whole || stated_length().is_some());
+        let is_dated = etag.is_none() && modified.is_some() && !response.is_just_modified();
         let mark = |hash: u64| NonZeroU64::MIN | hash;
         Some(Self {
             status,
             is_whole,
-            covers_ranges: is_strong || (etag.is_none() && modified.is_some() && length.is_some()),
+            is_validated: is_strong || (has_length && (etag.is_some() || is_dated)),
+            covers_ranges: is_strong || (has_length && is_dated),
             validator: etag.or(modified).map(|text| mark(hash::bytes(text, 0))),
             digest: body.map(|body| mark(hash::bytes(body, location))),
             length,
@@ -79,8 +85,8 @@ impl Version {
             || (both_whole && self.has_validator() != other.has_validator())
         {
             Likeness::Different
-        } else if validators.or(digests).is_some()
-            || (both_whole && self.is_length_only() && other.is_length_only())
+        } else if digests.is_some()
+            || (validators.is_some() && (self.is_validated || other.is_validated))
         {
             Likeness::Same
         } else {
@@ -91,6 +97,7 @@ impl Version {
     /// Adds what another response of the same version shows.
     pub(crate) fn complete(&mut self, same: &Self) {
         self.is_whole |= same.is_whole;
+        self.is_validated |= same.is_validated;
         self.covers_ranges |= same.covers_ranges;
         self.digest = self.digest.or(same.digest);
         self.length = self.length.or(same.length);
@@ -118,8 +125,7 @@ impl Version {
         self.covers_ranges
     }
 
-    /// Whether nothing but its length tells it from another version.
-    pub(crate) fn is_length_only(&self) -> bool {
-        self.is_whole && self.validator.is_none() && self.digest.is_none() && self.length.is_some()
+    pub(crate) fn is_validated(&self) -> bool {
+        self.is_validated
     }
 }

@@ -4,7 +4,7 @@
 //! client ─► Envoy ──────────────────────► member
 //!            │ ▲ request headers: the members to try, in order
 //!            ▼ │ response headers: who answered, and was it a hit
-//!           picker ─ copies, for trials and handoffs ─► other members
+//!           picker ─ copies, for trials ─► other members
 //! ```
 //!
 //! It shares the proxy's router, so both give a key the same owner and send one report.

@@ -80,7 +80,7 @@ impl Health {
     pub fn for_table(&self, members: &[MemberSpec], plan: &Plan) -> Vec<MemberSpec> {
         let serves = |member: &MemberSpec| {
             plan.member(&member.name)
-                .is_some_and(|cells| !cells.next.is_empty())
+                .is_some_and(|cells| !cells.serving.is_empty())
         };
         self.mark(members, |outage| outage.failures >= FAILURES, serves)
     }

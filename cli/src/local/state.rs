@@ -82,6 +82,7 @@ impl State {
     pub fn save(&mut self, plans: BTreeMap<PoolName, (Pool, Plan)>) -> anyhow::Result<()> {
         let with_history = plans.into_iter().filter(|(_, (pool, plan))| {
             !plan.fill.former_lines.is_empty()
+                || !plan.moves.is_empty()
                 || plan.members != settled(&Plan::default(), pool).members
         });
         let stored: Stored = with_history

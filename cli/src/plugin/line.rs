@@ -16,7 +16,7 @@ const COLOURS: [Color; 6] = [
 const LETTERS: &[u8] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZ";
 
 /// What the marks other than a member's letter mean.
-pub(super) const LEGEND: &str = "A serves   a moves in this step   - reserved   . free";
+pub(super) const LEGEND: &str = "A serves   - reserved   . free";
 
 /// The letter of the plan's member at `index`. Letters repeat in a large pool.
 pub(super) fn mark(index: usize) -> String {
@@ -33,7 +33,7 @@ fn paint(index: usize, mark: u8) -> String {
 /// The used part of the line in `width` characters, each showing the cell at its middle.
 pub(super) fn draw(plan: &Plan, width: usize) -> Option<String> {
     let parts = |member: &Allocation| {
-        [&member.reserved, &member.serving, &member.next]
+        [&member.reserved, &member.serving]
             .map(|cells| cells.ranges().last().map(|range| range.end))
     };
     let end = plan.members.iter().flat_map(parts).flatten().max()?;
@@ -45,17 +45,9 @@ pub(super) fn draw(plan: &Plan, width: usize) -> Option<String> {
                 .iter()
                 .position(|member| part(member).ranges().iter().any(holds))
         };
-        match (
-            holder(|member| &member.serving),
-            holder(|member| &member.next),
-        ) {
-            (Some(now), Some(next)) if now == next => mark(now),
-            (_, Some(index)) | (Some(index), None) => {
-                paint(index, LETTERS[index % LETTERS.len()].to_ascii_lowercase())
-            }
-            (None, None) => {
-                holder(|member| &member.reserved).map_or(".".into(), |index| paint(index, b'-'))
-            }
+        match holder(|member| &member.serving) {
+            Some(index) => mark(index),
+            None => holder(|member| &member.reserved).map_or(".".into(), |index| paint(index, b'-')),
         }
     };
     Some(format!("|{}|", (0..width).map(column).collect::<String>()))
@@ -66,14 +58,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn shows_what_is_served_moving_reserved_and_free() {
-        let member = |[reserved, serving, next]: [&str; 3]| Allocation {
+    fn shows_what_is_served_reserved_and_free() {
+        let member = |[reserved, serving]: [&str; 2]| Allocation {
             reserved: reserved.parse().unwrap(),
             serving: serving.parse().unwrap(),
-            next: next.parse().unwrap(),
             ..Allocation::default()
         };
-        let members = [["0-40", "0-40", "10-40"], ["60-100", "60-70", "60-80"]]
+        let members = [["0-40", "0-40"], ["60-100", "60-70"]]
             .map(member)
             .into();
         let line = draw(
@@ -84,7 +75,7 @@ mod tests {
             10,
         )
         .unwrap();
-        assert_eq!(console::strip_ansi_codes(&line), "|aAAA..Bb--|");
+        assert_eq!(console::strip_ansi_codes(&line), "|AAAA..B---|");
         assert_eq!(draw(&Plan::default(), 10), None);
     }
 }

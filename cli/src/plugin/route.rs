@@ -162,6 +162,7 @@ fn candidates(router: &Router, route: &Route) -> Vec<Candidate> {
         .filter_map(|id| Some((id, router.table().member(*id)?)));
     let candidate = |(rank, (id, member)): (usize, (_, &hitlane_routing::Member))| {
         let mut why = match rank {
+            0 if router.has_moved(route) => "owner since a trial".to_owned(),
             0 => "owner: the key's points land on its intervals first".to_owned(),
             1 => "serves it if the owner fails".to_owned(),
             _ => "serves it if those above fail".to_owned(),
@@ -197,11 +198,8 @@ fn notes(router: &mut Router, route: &Route, key: Key) -> Vec<String> {
     let settings = table.settings();
     let name = |id| table.member(id).map_or("", |member| member.name.as_str());
     let mut notes = Vec::new();
-    if let Some(next) = route.challenger {
-        notes.push(format!(
-            "The key moves to {} in this step of a handoff. Until then its hits are copied there.",
-            name(next)
-        ));
+    if router.has_moved(route) {
+        notes.push("A trial has moved the key away from an overbooked member.".into());
     }
     match (settings.locality.mode, router.zone()) {
         (LocalityMode::Disabled, _) => {}
@@ -225,7 +223,7 @@ fn notes(router: &mut Router, route: &Route, key: Key) -> Vec<String> {
     let general = [
         (
             settings.hot.mode == HotMode::Share,
-            "While the key is hot and over hot.minRate, a sidecar spreads it over the first candidates.".into(),
+            "While the key is hot and over hot.minRate, a sidecar spreads it over the owner and later candidates.".into(),
         ),
         (
             settings.hot.mode == HotMode::PopularityWindow,
@@ -240,7 +238,7 @@ fn notes(router: &mut Router, route: &Route, key: Key) -> Vec<String> {
                 && spread > 1
                 && !settings.selection.strategy.is_steered(),
             format!(
-                "If the owner keeps serving it badly, a sidecar tries the first {spread} and keeps the winner."
+                "If the owner keeps serving it badly, a sidecar tries {spread} members, and the key goes to the winner."
             ),
         ),
     ];

@@ -196,8 +196,8 @@ mirror_enum! {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Handoff {
-    /// The longest that a change takes. It ends sooner once the new owners are warm. `0s` switches
-    /// at once.
+    /// The longest that a change takes. It ends sooner if the origin has less load than usual.
+    /// `0s` switches at once.
     #[schemars(schema_with = "Span::or_zero")]
     pub duration: Span,
 }

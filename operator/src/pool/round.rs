@@ -213,7 +213,7 @@ fn summarise(
             summary.replaceable.insert(name.clone());
         }
         let drained =
-            entry.spec.is_up() && allocation.serving.is_empty() && allocation.next.is_empty();
+            entry.spec.is_up() && allocation.serving.is_empty();
         let message = entry.down.or(drained.then_some("it answers for no keys"));
         let backlog = membership.holds.backlogs.get(&name);
         let held = backlog

@@ -10,9 +10,9 @@ pub const MAX_MEMBERS: usize = 1000;
 /// The rest of the object is the spec, the conditions and up to 256 KiB of annotations.
 pub const MAX_TABLE_BYTES: usize = 1250 << 10;
 
-/// Drops what a table can do without, the least useful first, until it fits. No key moves.
+/// Drops what a table can do without, the least useful first, until it fits. Only the last step moves keys.
 pub fn shed(table: &mut StoredTable) {
-    let steps: [fn(&mut StoredTable); 3] = [
+    let steps: [fn(&mut StoredTable); 4] = [
         |table| edit_steering(table, |it| it.fill.former_lines.clear()),
         |table| table.members.retain(|it| it.absent_since.is_none()),
         |table| {
@@ -20,6 +20,7 @@ pub fn shed(table: &mut StoredTable) {
                 (it.load, it.as_of, it.flows) = Default::default();
             });
         },
+        |table| edit_steering(table, |it| it.moves = Default::default()),
     ];
     for step in steps {
         if bytes(table) <= MAX_TABLE_BYTES {

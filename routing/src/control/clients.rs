@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use crate::{
     Counts, Millis, Report, millis,
+    moves::MAX_PROPOSALS,
     report::{MAX_REPORT_INTERVAL, MAX_REPORTED_CONTENTS},
     settings::MAX_CLASSES,
     table::MAX_MEMBERS,
@@ -149,8 +150,7 @@ fn claim(report: &Report) -> Result<Claim, ReportError> {
         }
         total.add(counts);
     }
-    let band = &report.band;
-    if band.incumbent_hits > band.requests
+    if report.proposals.len() > MAX_PROPOSALS
         || report.fill.finds > report.fill.searches
         || report.members.len() > 16 * MAX_MEMBERS
     {
@@ -168,16 +168,14 @@ fn claim(report: &Report) -> Result<Claim, ReportError> {
     if report.contents.len() > MAX_REPORTED_CONTENTS {
         return Err(ReportError::Inconsistent);
     }
-    let readers = report.contents.iter().map(|content| content.readers);
+    let readers = report.contents.iter().map(|it| it.readers.max(it.requests));
     let exchanges = total
         .requests
         .max(readers.fold(0, u64::saturating_add))
         .max(flowed)
         .max(total.copies)
         .max(total.errors)
-        .max(band.requests)
-        .max(report.fill.searches)
-        .max(band.challenger_hits);
+        .max(report.fill.searches);
     Ok(Claim {
         micros: exchanges.saturating_mul(1000) / MAX_REQUESTS_PER_MILLI,
         bytes: total.bytes,

@@ -1,19 +1,13 @@
-//! Judges from reports when a handoff may take its next step.
+//! Judges from reports how fast a handoff may go.
 
-use crate::{
-    Counts, Millis, Plan, Report, millis,
-    plan::Evidence,
-    report::{Band, report_interval},
-};
+use std::collections::HashMap;
 
-/// The requests in the band that one judgement needs.
-const SAMPLE: u64 = 200;
+use super::origin_load::OriginLoad;
+use crate::{Counts, Millis, Plan, Report, millis, plan::Evidence, report::report_interval};
 
-/// A step may go ahead when it would cost the band at most this many points of hit ratio.
-const NEARLY_AS_WARM: u64 = 10;
-
-/// A band that costs no more than this at first sight was warm already, and so are the others.
-const ALREADY_WARM: u64 = 2;
+/// The requests that one judgement of the origin's load needs, and that of one member.
+const POOL_SAMPLE: u64 = 500;
+const MEMBER_SAMPLE: u64 = 100;
 
 /// How long clients get to find a new operator before their silence means an idle pool.
 const RECONNECT_GRACE: Millis = 15_000;
@@ -29,9 +23,12 @@ const SILENT_CLIENTS_STAY: Millis = 60_000;
 #[derive(Debug, Default)]
 pub(super) struct Pacer {
     step: Option<u64>,
-    band: Band,
-    /// Whether this handoff has been judged before.
-    judged: bool,
+    is_moving: bool,
+    origin: OriginLoad,
+    /// The traffic of this step since it was last judged.
+    sample: Counts,
+    /// The members of the plan that have been seen in service.
+    members: HashMap<String, Standing>,
     last_traffic: Option<Millis>,
     /// The first and the last sign of clients that send no reports.
     silent_clients: Option<(Millis, Millis)>,
@@ -39,32 +36,47 @@ pub(super) struct Pacer {
     first_start: Option<(Millis, Counts)>,
 }
 
+#[derive(Debug)]
+enum Standing {
+    Serving,
+    Away,
+    /// It has its first keys back. With its traffic since then, and the pool's requests.
+    Returning(Counts, u64),
+    /// It has come back with its objects.
+    Warm,
+}
+
 impl Pacer {
     pub(super) fn record(&mut self, report: &Report, now: Millis) {
-        if report
-            .members
-            .iter()
-            .any(|member| member.counts.requests > 0)
-        {
+        let mut total = Counts::default();
+        for member in &report.members {
+            total.add(&member.counts);
+            if let Some(Standing::Returning(own, _)) = self.members.get_mut(&member.name) {
+                own.add(&member.counts);
+            }
+        }
+        if total.requests > 0 {
             self.last_traffic = Some(now);
         }
         if let Some((_, counts)) = &mut self.first_start {
-            report
-                .members
-                .iter()
-                .for_each(|member| counts.add(&member.counts));
+            counts.add(&total);
+        }
+        if !self.is_moving {
+            return self.origin.record(&total, now);
         }
         if self.step == Some(report.step) {
-            self.band.requests = self.band.requests.saturating_add(report.band.requests);
-            self.band.incumbent_hits = self
-                .band
-                .incumbent_hits
-                .saturating_add(report.band.incumbent_hits);
-            self.band.challenger_hits = self
-                .band
-                .challenger_hits
-                .saturating_add(report.band.challenger_hits);
+            self.sample.add(&total);
         }
+        for standing in self.members.values_mut() {
+            if let Standing::Returning(_, pool) = standing {
+                *pool = pool.saturating_add(total.requests);
+            }
+        }
+    }
+
+    /// Whether a member needs no handoff, as after a brief loss of readiness.
+    pub(super) fn is_warm(&self, member: &str) -> bool {
+        matches!(self.members.get(member), Some(Standing::Warm))
     }
 
     pub(super) fn note_silent_clients(&mut self, now: Millis) {
@@ -105,30 +117,48 @@ impl Pacer {
         if is_idle || is_cold {
             return Evidence::Finish;
         }
-        if self.band.requests < SAMPLE {
+        self.judge_returning(stored);
+        if self.sample.requests < POOL_SAMPLE {
             return Evidence::Wait;
         }
-        let band = std::mem::take(&mut self.band);
-        let lost = band
-            .incumbent_hits
-            .saturating_sub(band.challenger_hits)
-            .saturating_mul(100);
-        let costs_at_most = |points: u64| lost <= band.requests.saturating_mul(points);
-        let first_sight = !std::mem::replace(&mut self.judged, true);
-        if first_sight && costs_at_most(ALREADY_WARM) {
-            Evidence::Finish
-        } else if costs_at_most(NEARLY_AS_WARM) {
-            Evidence::Step
-        } else {
-            Evidence::Wait
+        match self.origin.room(&std::mem::take(&mut self.sample)) {
+            Some(share) => Evidence::Room((share * 1000.0) as u32),
+            None => Evidence::Wait,
         }
     }
 
-    /// Starts counting afresh when the band has changed.
-    pub(super) fn follow(&mut self, plan: &Plan) {
-        if self.step.replace(plan.step) != Some(plan.step) {
-            self.band = Band::default();
+    /// Each is judged once. Later, even one that came back empty is warm with the few keys that it has.
+    fn judge_returning(&mut self, plan: &Plan) {
+        for (member, share) in plan.shares() {
+            if let Some(standing) = self.members.get_mut(&member.name)
+                && let Standing::Returning(own, pool) = standing
+                && own.requests >= MEMBER_SAMPLE
+            {
+                *standing = match self.origin.is_usual(own, share * *pool as f64) {
+                    true => Standing::Warm,
+                    false => Standing::Serving,
+                };
+            }
         }
-        self.judged &= plan.is_moving();
+    }
+
+    /// Takes in a plan that may have moved keys.
+    pub(super) fn follow(&mut self, plan: &Plan) {
+        self.is_moving = plan.is_moving();
+        if self.step.replace(plan.step) == Some(plan.step) {
+            return;
+        }
+        self.sample = Counts::default();
+        let mut before = std::mem::take(&mut self.members);
+        for member in &plan.members {
+            let standing = match before.remove(&member.name) {
+                None if member.serving.is_empty() => continue,
+                _ if member.serving.is_empty() => Standing::Away,
+                _ if member.pace.is_none() => Standing::Serving,
+                Some(Standing::Away) => Standing::Returning(Counts::default(), 0),
+                known => known.unwrap_or(Standing::Serving),
+            };
+            self.members.insert(member.name.clone(), standing);
+        }
     }
 }

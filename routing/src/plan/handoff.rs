@@ -1,8 +1,8 @@
-//! Moves the cells that each member answers for towards its goal, a band at a time.
+//! Moves the cells that each member answers for towards its goal, in steps.
 //!
-//! A member's goal is its reservation, or nothing if it is leaving. While a band is next to move,
-//! clients warm it on its new member. The step ends when their reports say that it is warm, or when
-//! its share of the handoff's duration is used up.
+//! A member's goal is its reservation, or nothing if it is leaving. A key that moves misses once on its
+//! new member, so the steps spread those misses evenly over the handoff's duration. They come sooner
+//! while the origin has less load than usual.
 
 use std::time::Duration;
 
@@ -11,20 +11,20 @@ use serde::{Deserialize, Serialize};
 use super::{Allocation, Pacing, Specs};
 use crate::{Intervals, Millis, millis};
 
-/// One step moves about this fraction of all keys, which bounds both the dip and the copies.
-const STEPS_FOR_ALL_KEYS: u64 = 25;
+/// One step moves about this fraction of all keys. Each is a new table for every client.
+const STEPS_FOR_ALL_KEYS: u64 = 100;
 
 /// No step is scheduled to be shorter: clients report once a second.
 const SHORTEST_STEP: Millis = 1000;
 
-/// What clients' reports say about the band that moves next.
+/// What clients' reports say about the origin's load.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Evidence {
-    /// Nothing yet, or that it is cold on its new member.
+    /// Nothing yet, or that it is no lower than usual.
     Wait,
-    /// It is nearly as warm there as on the incumbent.
-    Step,
-    /// There is nothing to protect: the pool is idle, or the band was warm from the start.
+    /// It would stay as usual if this many thousandths of all keys moved now.
+    Room(u32),
+    /// There is nothing to protect: the pool is idle, or cold.
     Finish,
 }
 
@@ -87,9 +87,9 @@ pub(super) fn advance(
         })
         .collect();
 
-    let serving: u64 = members.iter().map(|member| member.serving.len()).sum();
+    let nobody_serves = members.iter().all(|member| member.serving.is_empty());
     let all_at_once =
-        serving == 0 || !anyone_stays || evidence == Evidence::Finish || duration.is_zero();
+        nobody_serves || !anyone_stays || evidence == Evidence::Finish || duration.is_zero();
     for (member, goal) in members.iter_mut().zip(&goals) {
         if all_at_once || moves_at_once(&member.name) {
             member.serving = goal.clone();
@@ -108,79 +108,105 @@ pub(super) fn advance(
         .zip(&goals)
         .map(|(member, goal)| distance(&member.serving, goal))
         .sum();
-    let pool = serving.max(goals.iter().map(Intervals::len).sum()).max(1);
+    let goal: u64 = goals.iter().map(Intervals::len).sum();
+    let serving: u64 = members.iter().map(|member| member.serving.len()).sum();
+    let pool = serving.max(goal).max(1);
     let steps = (to_move * STEPS_FOR_ALL_KEYS)
         .div_ceil(pool)
         .clamp(1, STEPS_FOR_ALL_KEYS) as u32;
-    let fresh = Pace {
-        goal: 0,
-        steps_done: 0,
-        steps_left: steps,
-        step_ends: deadline,
-        deadline,
+    let round = Round {
+        fresh: Pace {
+            goal: 0,
+            steps_done: 0,
+            steps_left: steps,
+            step_ends: now,
+            deadline,
+        },
+        serving,
+        goal,
+        to_move,
+        room: match evidence {
+            Evidence::Room(thousandths) => pool / 1000 * u64::from(thousandths.min(1000)),
+            Evidence::Wait | Evidence::Finish => 0,
+        },
+        now,
     };
-
     for (member, goal) in members.iter_mut().zip(&goals) {
-        step(member, goal, &fresh, evidence, now);
+        round.step(member, goal);
     }
-    yield_to_owners(members, |member| &mut member.serving);
-    yield_to_owners(members, |member| &mut member.next);
+    yield_to_owners(members);
+}
+
+/// What the members' steps have in common. Sizes are in cells, summed over the pool.
+struct Round {
+    /// The schedule of a handoff that begins now.
+    fresh: Pace,
+    serving: u64,
+    goal: u64,
+    to_move: u64,
+    /// How much may move ahead of the schedule.
+    room: u64,
+    now: Millis,
 }
 
 fn distance(a: &Intervals, b: &Intervals) -> u64 {
     a.minus(b).len() + b.minus(a).len()
 }
 
-/// Ends the member's present step if it is due, and sets up the next.
-fn step(member: &mut Allocation, goal: &Intervals, fresh: &Pace, evidence: Evidence, now: Millis) {
-    let running = member.pace.take().filter(|pace| pace.goal == goal.len());
-    let is_new = running.is_none();
-    let mut pace = running.unwrap_or(Pace {
-        goal: goal.len(),
-        ..*fresh
-    });
-    let hurried = fresh.deadline < pace.deadline;
-    let ends =
-        !is_new && member.serving != *goal && (evidence == Evidence::Step || now >= pace.step_ends);
+impl Round {
+    /// Makes the member's steps that are due.
+    fn step(&self, member: &mut Allocation, goal: &Intervals) {
+        let running = member.pace.take().filter(|pace| pace.goal == goal.len());
+        let mut pace = running.unwrap_or(Pace {
+            goal: goal.len(),
+            ..self.fresh
+        });
+        if pace.steps_done == 0 || self.fresh.deadline < pace.deadline {
+            pace.fit(self.fresh.deadline, self.now);
+        }
+        let left = u64::from(pace.steps_left).max(1);
+        let early = u128::from(self.room) * u128::from(left) / u128::from(self.to_move.max(1));
+        let due = match self.now >= pace.deadline {
+            true => left,
+            false => (early.min(left.into()) as u64).max((self.now >= pace.step_ends).into()),
+        };
+        // Both sides work from the low end, so a leaver and its heir pick the same cells.
+        let band = |cells: Intervals| cells.lowest(self.part(cells.len(), due, left));
+        let gained = band(goal.minus(&member.serving));
+        let lost = band(member.serving.minus(goal));
+        member.serving = member.serving.plus(&gained).minus(&lost);
+        if member.serving == *goal {
+            return;
+        }
+        if due > 0 {
+            pace.steps_done = pace.steps_done.saturating_add(due as u32);
+            pace.steps_left = (left - due) as u32;
+            pace.step_ends = pace.deadline;
+            pace.fit(self.fresh.deadline, self.now);
+        }
+        member.pace = Some(pace);
+    }
 
-    if now >= pace.deadline.min(fresh.deadline) {
-        member.serving = goal.clone();
-    } else if ends {
-        member.serving = member.next.clone();
-        pace.steps_done = pace.steps_done.saturating_add(1);
-        pace.steps_left = pace.steps_left.saturating_sub(1);
-        pace.step_ends = pace.deadline;
+    /// How many of `cells` move in `due` of the `left` steps. A cell is worth more keys while the pool is
+    /// small, so equal shares of the keys are not equal shares of the cells.
+    fn part(&self, cells: u64, due: u64, left: u64) -> u64 {
+        let now = u128::from(due) * u128::from(self.serving.max(1));
+        let later = u128::from(left - due) * u128::from(self.goal.max(1));
+        (u128::from(cells) * now).div_ceil(now + later) as u64
     }
-    if member.serving == *goal {
-        member.next = goal.clone();
-        return;
-    }
-    if is_new || ends || hurried {
-        pace.fit(fresh.deadline, now);
-        // Both sides work from the low end, so a leaver and its heir pick the same band.
-        let band =
-            |cells: Intervals| cells.lowest(cells.len().div_ceil(u64::from(pace.steps_left)));
-        let (gained, lost) = (
-            band(goal.minus(&member.serving)),
-            band(member.serving.minus(goal)),
-        );
-        member.next = member.serving.plus(&gained).minus(&lost);
-    }
-    member.pace = Some(pace);
 }
 
 /// A member may answer for cells that have become another's, but only until that one takes them.
-fn yield_to_owners(members: &mut [Allocation], part: fn(&mut Allocation) -> &mut Intervals) {
-    let held_by_owner =
-        |member: &mut Allocation| part(member).clone().shared_with(&member.reserved);
-    let owned: Vec<_> = members.iter_mut().map(held_by_owner).collect();
+fn yield_to_owners(members: &mut [Allocation]) {
+    let held_by_owner = |member: &Allocation| member.serving.clone().shared_with(&member.reserved);
+    let owned: Vec<_> = members.iter().map(held_by_owner).collect();
     let all_owned = Intervals::union_of(&owned);
     let mut taken = Intervals::default();
     for (member, own) in members.iter_mut().zip(&owned) {
-        let borrowed = part(member).minus(&all_owned).minus(&taken);
+        let borrowed = member.serving.minus(&all_owned).minus(&taken);
         if !borrowed.is_empty() {
             taken = taken.plus(&borrowed);
         }
-        *part(member) = own.plus(&borrowed);
+        member.serving = own.plus(&borrowed);
     }
 }

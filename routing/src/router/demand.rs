@@ -21,11 +21,13 @@ const BUSY_FOR: Millis = 2000;
 
 #[derive(Default)]
 struct Rates {
-    /// Readers and bytes a second, as of `at`.
+    /// Requests, readers and bytes a second, as of `at`.
+    requests: f32,
     readers: f32,
     bytes: f32,
     at: Millis,
     busy_until: Millis,
+    unreported_requests: u64,
     unreported_readers: f32,
     unreported_bytes: u64,
 }
@@ -37,7 +39,8 @@ impl Demand {
         Self(Slots::new(MEASURED))
     }
 
-    /// Counts readers and bytes of a content. Says whether this client alone makes it busy.
+    /// Counts a request for a content, if it has `readers`, or else bytes. Gives its requests a second if
+    /// this client alone makes it busy.
     pub(super) fn count(
         &mut self,
         content: u64,
@@ -45,12 +48,18 @@ impl Demand {
         bytes: u64,
         floor: &MinRate,
         now: Millis,
-    ) -> bool {
+    ) -> Option<f32> {
         let rates = self.0.get_or_default(content);
         if now > rates.at {
             let kept = libm::expf(-((now - rates.at) as f32) / DECAY);
-            (rates.readers, rates.bytes) = (rates.readers * kept, rates.bytes * kept);
+            rates.requests *= kept;
+            rates.readers *= kept;
+            rates.bytes *= kept;
             rates.at = now;
+        }
+        if readers > 0.0 {
+            rates.requests += 1.0;
+            rates.unreported_requests += 1;
         }
         rates.readers += readers;
         rates.bytes += bytes as f32;
@@ -59,7 +68,7 @@ impl Demand {
         if floor.is_reached_by(rates.readers.into(), rates.bytes.into()) {
             rates.busy_until = rates.at.saturating_add(BUSY_FOR);
         }
-        now < rates.busy_until
+        (now < rates.busy_until).then_some(rates.requests)
     }
 
     /// The demand for the busiest contents since the last report.
@@ -68,10 +77,12 @@ impl Demand {
         for (content, rates) in self.0.entries() {
             let readers = rates.unreported_readers.floor();
             let bytes = std::mem::take(&mut rates.unreported_bytes);
+            let requests = std::mem::take(&mut rates.unreported_requests);
             rates.unreported_readers -= readers;
             if readers > 0.0 || bytes > 0 {
                 contents.push(ContentReport {
                     content,
+                    requests,
                     readers: readers as u64,
                     bytes,
                 });

@@ -23,7 +23,7 @@ impl Router {
     #[inline]
     pub fn outdated_by(&self, route: &Route) -> Option<Hint> {
         let may_have_any =
-            route.kind == RequestKind::Write && !self.table.former_lines().is_empty();
+            route.is_unsafe && !self.table.former_lines().is_empty();
         let hint = may_have_any.then(|| self.sources(route, route.member, &[]))?;
         hint.filter(|hint| !hint.former_owners.is_empty())
     }
@@ -35,14 +35,11 @@ impl Router {
             index == place || (self.members.is_usable(index) && !failed.contains(&table.id(index)))
         };
         let is_source = |&index: &u32| index != place && table.may_fill(index);
-        let home = self.scopes.get(table, Side::Home, route.key.class).line;
-        let owner = home.first(content, usable);
+        let owner = (self.scopes.order(table, Side::Home, route.key)).first(usable);
         let mut hint = Hint {
             owner: owner.filter(is_source).map(|index| table.id(index)),
             ..Hint::default()
         };
-        // A challenger is about to be the owner, and its copy follows a hit.
-        hint.goes_through = hint.owner.is_some() && route.challenger != Some(target);
 
         let locality = &table.settings().locality;
         let home_zone =

@@ -1,15 +1,15 @@
 //! Finds popular contents, and spreads them over several candidates.
 //!
-//! Each client goes by a content's share of its own traffic, so clients need not agree on where a
-//! request goes. Whether it is spread at all is for `demand` and `versions` to say.
+//! Each client picks among them by itself, so clients need not agree on where a request goes. Whether a
+//! content is spread at all is for `demand` and `versions` to say.
 
 use rand::{Rng, RngExt};
 
 use super::members::Members;
 use crate::{
     Millis, Request, hash,
-    line::Line,
     millis,
+    order::Order,
     request::Part,
     settings::{Hot, HotMode},
     slots::Slots,
@@ -53,8 +53,7 @@ pub(super) struct Heat {
 
 /// The members that a spread request may go to.
 pub(super) struct Choice<'a, F> {
-    pub(super) line: &'a Line,
-    pub(super) content: u64,
+    pub(super) order: Order<'a>,
     /// The member whose version counts, which is always fit.
     pub(super) home: u32,
     pub(super) members: &'a Members,
@@ -66,8 +65,8 @@ pub(super) struct Choice<'a, F> {
 enum Spread {
     #[default]
     None,
-    /// To whichever of this many candidates has had least for its weight.
-    Among(usize),
+    /// Over as many members as a content with this share of the requests needs.
+    ByShare(f32),
     /// To the candidate of this rank.
     Rank(usize),
 }
@@ -77,59 +76,74 @@ impl Heat {
         !matches!(self.spread, Spread::None)
     }
 
+    /// The same, with the share in the pool that `in_pool` makes of the share in this client.
+    pub(super) fn in_pool(mut self, in_pool: impl FnOnce(f32) -> f32) -> Self {
+        if let Spread::ByShare(share) = &mut self.spread {
+            *share = in_pool(*share);
+        }
+        self
+    }
+
     pub(super) fn pick(
         self,
         choice: &Choice<'_, impl Fn(u32) -> bool>,
         rng: &mut impl Rng,
     ) -> Option<u32> {
-        let &Choice {
-            line,
-            content,
-            home,
-            members,
-            ..
-        } = choice;
-        let fit = |index: &u32| *index == home || (choice.is_fit)(*index);
-        let holders = line.holders();
-        let usable = |index: &u32| members.is_usable(*index);
-        let candidates = || line.candidates(content).filter(usable);
+        let line = choice.order.line;
+        match self.spread {
+            Spread::None => None,
+            Spread::Rank(rank) => (line.candidates(choice.order.content))
+                .filter(|&index| choice.members.is_usable(index))
+                .nth(rank)
+                .filter(|&index| choice.allows(index)),
+            Spread::ByShare(share) => {
+                let members = line.holders().len();
+                let width = width(share, members).ceil() as usize;
+                if width > SAMPLES && members > SMALL_POOL {
+                    let mut barred = choice.order.front();
+                    barred.truncate(2.max((members + 1).saturating_sub(width)));
+                    let samples = [(); SAMPLES].map(|()| choice.sample(width, &barred, rng));
+                    choice.least_used(samples.into_iter().flatten(), rng)
+                } else {
+                    let all = std::iter::once(choice.home).chain(choice.order.copy_holders());
+                    choice.least_used(all.take(width), rng)
+                }
+            }
+        }
+    }
+}
+
+/// Over how many of `members` a content with this share of the requests is spread.
+fn width(share: f32, members: usize) -> f32 {
+    share * members as f32 * PARTS_OF_A_MEMBER
+}
+
+impl<F: Fn(u32) -> bool> Choice<'_, F> {
+    fn allows(&self, index: u32) -> bool {
+        index == self.home || (self.members.is_usable(index) && (self.is_fit)(index))
+    }
+
+    /// One of `width` members at random: the owner, or that of a key which is made from a rank.
+    fn sample(&self, width: usize, barred: &[u32], rng: &mut impl Rng) -> Option<u32> {
+        let Order { line, content, .. } = self.order;
+        let may_copy = |index| !barred.contains(&index) && !self.order.is_former_owner(index);
+        match rng.random_range(0..width) {
+            0 => Some(self.home),
+            rank => line.first(hash::stream(content, rank as u64), may_copy),
+        }
+    }
+
+    /// The member that has had least for its weight.
+    fn least_used(&self, among: impl Iterator<Item = u32>, rng: &mut impl Rng) -> Option<u32> {
+        let line = self.order.line;
         // The jitter breaks ties, or quiet clients would all start with the same member.
-        let load = |index: u32, cells: u64, jitter: f32| {
-            (index, (members.sent(index) as f32 + jitter) / cells as f32)
+        let load = |index: u32| {
+            let sent = self.members.sent(index) as f32 + rng.random::<f32>();
+            (index, sent / line.cells_of(index) as f32)
         };
-        let least = |a: &(u32, f32), b: &(u32, f32)| a.1.total_cmp(&b.1);
-        let chosen = match self.spread {
-            Spread::None => return None,
-            Spread::Rank(rank) => return candidates().nth(rank).filter(fit),
-            Spread::Among(count) if count > SAMPLES && holders.len() > SMALL_POOL => {
-                let sample = |_| {
-                    // A later candidate is stood in for by the owner of a key made from its rank.
-                    let index = match rng.random_range(0..count) {
-                        0 => Some(home),
-                        rank @ ..SAMPLES => candidates().nth(rank),
-                        rank => {
-                            line.first(hash::stream(content, rank as u64), |index| usable(&index))
-                        }
-                    }
-                    .filter(fit)?;
-                    Some(load(index, line.cells_of(index), rng.random()))
-                };
-                (0..SAMPLES).filter_map(sample).min_by(least)
-            }
-            Spread::Among(count) if count >= holders.len() => {
-                let all = holders
-                    .iter()
-                    .filter(|holder| usable(&holder.member) && fit(&holder.member));
-                all.map(|holder| load(holder.member, holder.cells, rng.random()))
-                    .min_by(least)
-            }
-            Spread::Among(count) => candidates()
-                .take(count)
-                .filter(fit)
-                .map(|index| load(index, line.cells_of(index), rng.random()))
-                .min_by(least),
-        };
-        chosen.map(|(index, _)| index)
+        let loads = among.filter(|&index| self.allows(index)).map(load);
+        let least = loads.min_by(|a, b| a.1.total_cmp(&b.1));
+        least.map(|(index, _)| index)
     }
 }
 
@@ -218,7 +232,6 @@ impl Sketch {
         self.totals[0] += 1;
         let count = self.raise(request.key.content);
         let share = (count - SIGMAS * count.sqrt()) / (self.totals[0] + self.totals[1]) as f32;
-        let width = share * members as f32 * PARTS_OF_A_MEMBER;
         // Collisions alone give a counter up to this share. It matters only in a very large pool.
         let stands_out = share > 1.0 / COUNTERS as f32;
         // As many have read a content as have read any one piece of it.
@@ -228,8 +241,8 @@ impl Sketch {
             count
         };
         let is_passing = request.part == Part::Stripe && pieces < READERS_OF_A_HOT_STRIPE;
-        let spread = if width > 1.0 && stands_out && members > 1 && !is_passing {
-            Spread::Among(width.ceil() as usize)
+        let spread = if width(share, members) > 1.0 && stands_out && members > 1 && !is_passing {
+            Spread::ByShare(share)
         } else {
             Spread::None
         };

@@ -6,7 +6,7 @@ use http::{HeaderMap, StatusCode};
 
 use super::{
     Inspection, MemberId, Reason, Route, Router,
-    versions::{Check, LONG_LIVED},
+    versions::Check,
 };
 use crate::{
     Millis, RequestKind, Response, Verdict,
@@ -74,24 +74,7 @@ impl Router {
         if route.has_copies || self.versions.is_watched(route, now) {
             self.compare(&mut inspection, route, Some(asked), member, response, now);
         }
-        if route.challenger.is_some() {
-            // To a handoff's pace it is as good as a hit, as it costs the origin nothing.
-            let verdict = if is_fill {
-                Verdict::Hit
-            } else {
-                response.verdict
-            };
-            let response = &Response {
-                verdict,
-                ..*response
-            };
-            inspection.copy_to = self.follow_handoff(route, member, response, inspection.disagrees);
-        }
         let is_hit = response.verdict == Verdict::Hit;
-        // Otherwise a stale copy, which always hits, would win.
-        if is_hit && inspection.disagrees && route.reason == Reason::Trial {
-            self.trials.disqualify(route, member);
-        }
         if matches!(
             self.table.settings().selection.strategy,
             Strategy::GoWithTheWinner
@@ -114,36 +97,26 @@ impl Router {
         response: &Response<'_>,
         now: Millis,
     ) {
-        let former = (self.versions.former_owner(route, asked, now))
-            .filter(|&former| route.recourse == Recourse::AskOwner && self.is_in_use(former));
         if member == route.home {
-            if former.is_some() && self.versions.is_handoff_copy(route, asked, response) {
-                (inspection.ask_instead, inspection.disagrees) = (former, true);
-            } else {
-                self.versions
-                    .confirm(route, asked, response, self.turn, now);
+            if (self.versions).confirm(route, asked, response, self.turn, now) {
+                self.withdraw_winner(route);
             }
-        } else if Some(member) == former && member != route.member {
-            self.versions.note_former_owner(route, asked, response);
-        } else if Some(member) == route.challenger {
-            inspection.disagrees = self.versions.note_handoff_copy(route, asked, response);
         } else if route.recourse != Recourse::NotNeeded
-            // Any other member stands in for one that failed, and no better version is to be had.
+            // Any other member stands in for one that failed.
             && (member == route.member || route.rivals.contains(&member))
-            && self.is_in_use(route.home)
         {
             let check = self.versions.check(route, asked, member, response, now);
             inspection.disagrees = check == Check::Disagrees;
             inspection.ask_instead = (check != Check::Usable).then_some(route.home);
+            let is_unverifiable = check == Check::Unverifiable && self.shares_winners(route);
             if route.reason == Reason::Hot {
                 self.judge_service(route, asked, member, response, now);
+            // Otherwise a stale copy, which always hits, would win.
+            } else if response.verdict == Verdict::Hit && (inspection.disagrees || is_unverifiable)
+            {
+                self.trials.disqualify(route, member, is_unverifiable);
             }
         }
-    }
-
-    fn is_in_use(&self, member: MemberId) -> bool {
-        let place = self.table.position(member);
-        place.is_some_and(|place| self.members.is_usable(place as u32))
     }
 
     /// Keeps spread requests from a member that errs or lags on what the owner has as a quick hit.
@@ -166,42 +139,10 @@ impl Router {
         }
     }
 
-    /// Counts the evidence for a handoff's next step, and names the member that is to get a copy.
-    /// A short-lived object gets none: it would be out of step with the owner's, and soon gone.
-    fn follow_handoff(
-        &mut self,
-        route: &Route,
-        member: MemberId,
-        response: &Response<'_>,
-        disagrees: bool,
-    ) -> Option<MemberId> {
-        if response
-            .lifetime()
-            .is_some_and(|seconds| seconds < LONG_LIVED)
-        {
-            return None;
-        }
-        let is_hit = response.verdict == Verdict::Hit;
-        let is_judged = is_hit || matches!(response.verdict, Verdict::Miss | Verdict::Expired);
-        // One hot object would outweigh the rest of the band.
-        if route.step == self.table.spec().step && route.reason != Reason::Hot {
-            let band = self.members.band();
-            if member == route.member {
-                band.requests += u64::from(is_judged);
-                band.incumbent_hits += u64::from(is_hit);
-            } else if Some(member) == route.challenger {
-                band.challenger_hits += u64::from(is_hit && !disagrees);
-            }
-        }
-        route.challenger.filter(|&next| is_hit && next != member)
-    }
-
     /// Counts a hit or a miss towards opening a trial, or winning one.
     #[inline]
     fn judge_hit(&mut self, route: &Route, member: MemberId, response: &Response<'_>, now: Millis) {
-        if !matches!(response.verdict, Verdict::Hit | Verdict::Miss)
-            || route.challenger == Some(member)
-        {
+        if !matches!(response.verdict, Verdict::Hit | Verdict::Miss) {
             return;
         }
         let Some(life) = self

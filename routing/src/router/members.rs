@@ -6,7 +6,7 @@ use super::{MemberId, RequestKind, Role, Route};
 use crate::{
     Counts, Millis, Report, Table, Verdict, hash,
     health::Health,
-    report::{Band, MemberReport},
+    report::MemberReport,
     signal::Votes,
     table::MAX_MEMBERS,
 };
@@ -53,7 +53,6 @@ pub(super) struct Members {
     reported: Vec<Counts>,
     /// The unreported counts of members that have left.
     departed: Vec<MemberReport>,
-    band: Band,
     /// How many tables it has had.
     tables: u64,
 }
@@ -74,7 +73,6 @@ impl Members {
             uses: vec![Use::default(); table.members().len()],
             reported: vec![Counts::default(); table.members().len()],
             departed: Vec::new(),
-            band: Band::default(),
             tables: tables + 1,
         }
     }
@@ -99,9 +97,6 @@ impl Members {
                     counts: state.counts.since(&reported),
                 });
             }
-        }
-        if old.spec().step == new.spec().step {
-            self.band = before.band;
         }
     }
 
@@ -153,11 +148,6 @@ impl Members {
         if used.faults > 0 {
             used.avoid_from(now);
         }
-    }
-
-    /// The evidence for the present step of a handoff.
-    pub(super) fn band(&mut self) -> &mut Band {
-        &mut self.band
     }
 
     /// The reads sent to a member within the popularity window.
@@ -228,7 +218,6 @@ impl Members {
             members,
             signals,
             step: table.spec().step,
-            band: std::mem::take(&mut self.band),
             ..Report::default()
         }
     }

@@ -27,7 +27,7 @@ pub enum Reason {
     Hot,
     /// The content is on trial.
     Trial,
-    /// The member won the content's trial.
+    /// The member won the content's trial, and is not its owner yet.
     Winner,
 }
 
@@ -44,10 +44,12 @@ pub struct Route {
     pub reason: Reason,
     /// Members to ask at the same time. See [`Inspection::ends_trial`].
     pub rivals: ArrayVec<MemberId, { MAX_SPREAD - 1 }>,
-    /// The member that takes the key over next. See [`Inspection::copy_to`].
-    pub challenger: Option<MemberId>,
-    /// The member whose version counts: the owner, or the winner of a trial.
+    /// The member whose version counts: the owner, or under `MaxBitRate` the client's own winner.
     pub(super) home: MemberId,
+    /// What trials know the content by.
+    pub(super) case: u64,
+    /// Whether it is a write that may change the object, as `OPTIONS` does not.
+    pub(super) is_unsafe: bool,
     pub(super) url: u64,
     pub(super) is_head: bool,
     pub(super) recourse: Recourse,
@@ -55,7 +57,6 @@ pub struct Route {
     /// Whether its bytes count towards `hot.minRate`.
     pub(super) is_metered: bool,
     pub(super) side: Side,
-    pub(super) step: u64,
     pub(super) turn: Turn,
 }
 
@@ -70,13 +71,9 @@ impl Route {
         self.has_copies
     }
 
-    /// What trials know the content by. A winner in the client's zone is not one at home.
-    pub(super) fn case(&self) -> u64 {
-        self.case_on(self.side)
-    }
-
-    pub(super) fn case_on(&self, side: Side) -> u64 {
-        self.key.content ^ side as u64
+    /// Whether its member's response may have to give way to the owner's.
+    pub(crate) fn goes_to_copy(&self) -> bool {
+        self.member != self.home
     }
 
     /// What versions know the URL by. A client's zone has an owner of its own.
@@ -95,8 +92,6 @@ pub struct Inspection {
     /// Whether the client gets it at once in a trial. If no response does that, the client gets
     /// that of [`Route::member`].
     pub ends_trial: bool,
-    /// The member that gets a copy of the request, to warm it for a handoff.
-    pub copy_to: Option<MemberId>,
 }
 
 /// What became of a response.

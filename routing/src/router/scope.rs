@@ -5,9 +5,10 @@ use std::{collections::VecDeque, time::Duration};
 use fastbloom::BloomFilter;
 
 use crate::{
-    Millis, Table,
+    Key, Millis, Table, hash,
     line::Line,
     millis,
+    order::Order,
     settings::{LocalityMode, Strategy},
 };
 
@@ -20,56 +21,19 @@ pub(super) enum Side {
     Local,
 }
 
-/// The members of one side.
-pub(super) struct Scope<'a> {
-    pub(super) line: &'a Line,
-    pub(super) next: Option<&'a Line>,
-}
-
-/// One zone's part of a table.
-struct Zone {
-    line: Line,
-    next: Option<Line>,
-}
-
-impl Zone {
-    /// `None` if the zone has no member in service.
-    fn of(table: &Table, zone: &str) -> Option<Self> {
-        let inside = |index: u32| table.members()[index as usize].zone.as_deref() == Some(zone);
-        let line = table.line().restricted_to(inside);
-        let next = table.next_line().map(|line| line.restricted_to(inside));
-        (!line.holders().is_empty()).then_some(Self { line, next })
-    }
-
-    /// The usable part of `zone`, or of the whole pool.
-    fn trimmed(zone: Option<&Self>, table: &Table, fraction: impl Fn(u32) -> f64) -> Self {
-        let Scope { line, next } = Self::scope(zone, table);
-        Self {
-            line: line.trimmed(&fraction),
-            next: next.map(|line| line.trimmed(&fraction)),
-        }
-    }
-
-    #[inline]
-    fn scope<'a>(zone: Option<&'a Self>, table: &'a Table) -> Scope<'a> {
-        match zone {
-            Some(zone) => Scope {
-                line: &zone.line,
-                next: zone.next.as_ref(),
-            },
-            None => Scope {
-                line: table.line(),
-                next: table.next_line(),
-            },
-        }
-    }
+/// One zone's part of a table. `None` if the zone has no member in service.
+fn line_of(table: &Table, zone: &str) -> Option<Line> {
+    let inside = |index: u32| table.members()[index as usize].zone.as_deref() == Some(zone);
+    Some(table.line().restricted_to(inside)).filter(|line| !line.holders().is_empty())
 }
 
 #[derive(Default)]
 pub(super) struct Scopes {
     /// By class of content. A class with no entry is at home in the whole pool.
-    homes: Vec<Zone>,
-    local: Option<Zone>,
+    homes: Vec<Line>,
+    local: Option<Line>,
+    /// The hash of the client's zone.
+    zone: u64,
     /// Set under `Popular`.
     sightings: Option<Sightings>,
 }
@@ -89,19 +53,19 @@ impl Scopes {
             .home_zone
             .as_deref()
             .filter(|_| zebra)
-            .and_then(|zone| Zone::of(table, zone));
+            .and_then(|zone| line_of(table, zone));
         self.local = zone
             .filter(|_| locality.mode != LocalityMode::Disabled)
-            .and_then(|zone| Zone::of(table, zone));
+            .and_then(|zone| line_of(table, zone));
+        self.zone = hash::bytes(zone.unwrap_or_default().as_bytes(), 0);
         self.homes = if let Some(fractions) = fractions {
-            let trim =
-                |zone: Option<&Zone>| Zone::trimmed(zone, table, |index| fractions[index as usize]);
-            self.local = self.local.as_ref().map(|local| trim(Some(local)));
-            vec![trim(home.as_ref())]
+            let trim = |line: &Line| line.trimmed(|index| fractions[index as usize]);
+            self.local = self.local.as_ref().map(trim);
+            vec![trim(home.as_ref().unwrap_or(table.line()))]
         } else if let Strategy::Lyapunov(lyapunov) = &table.settings().selection.strategy {
             let trim = |class| {
                 let row = table.spec().steering.fractions(zone, class);
-                Zone::trimmed(None, table, |index| {
+                table.line().trimmed(|index| {
                     row.map_or(1.0, |row| row.of(&table.members()[index as usize].name))
                 })
             };
@@ -127,10 +91,25 @@ impl Scopes {
         if local { Side::Local } else { Side::Home }
     }
 
+    /// What trials know a content by. Each zone has an owner of its own, and so a winner of its own.
     #[inline]
-    pub(super) fn get<'a>(&'a self, table: &'a Table, side: Side, class: u8) -> Scope<'a> {
+    pub(super) fn case(&self, content: u64, side: Side) -> u64 {
+        match side {
+            Side::Home => content,
+            Side::Local => content ^ self.zone,
+        }
+    }
+
+    /// A key's candidates on one side.
+    #[inline]
+    pub(super) fn order<'a>(&'a self, table: &'a Table, side: Side, key: Key) -> Order<'a> {
         let local = self.local.as_ref().filter(|_| side == Side::Local);
-        Zone::scope(local.or(self.homes.get(usize::from(class))), table)
+        let line = local.or(self.homes.get(usize::from(key.class)));
+        Order {
+            line: line.unwrap_or(table.line()),
+            content: key.content,
+            moved: table.moved(self.case(key.content, side)),
+        }
     }
 }
 

@@ -25,7 +25,7 @@ impl Router {
         if let Some(member) = member {
             // The download checks the version itself.
             (route.member, route.home, route.reason) = (member, member, Reason::Owner);
-            (route.challenger, route.has_copies) = (None, false);
+            route.has_copies = false;
             route.rivals.clear();
         }
         Some(route)

@@ -4,6 +4,8 @@
 //! In the paper every user wants one content and starts on trial. A client here sees millions, and
 //! copying them all would double the origin's load. So by default a content goes on trial only
 //! after strikes: bad answers that suggest that its member is overbooked.
+//!
+//! A trial's ruling is a proposal to [move](crate::moves) the key, unless winners are the client's own.
 
 use arrayvec::ArrayVec;
 
@@ -59,11 +61,33 @@ pub(super) enum Standing {
     },
 }
 
+/// Who can enter a content's trial.
+pub(super) struct Field<R, S, U> {
+    pub(super) owner: MemberId,
+    /// Whether the winner becomes the owner for every client.
+    pub(super) is_shared: bool,
+    /// Gives the members that may get copies, in order.
+    pub(super) rivals: R,
+    /// Says whether the key has anywhere to go with no winner.
+    pub(super) has_stand_in: S,
+    pub(super) is_usable: U,
+}
+
+/// The move that a trial calls for.
+#[derive(Clone, Copy)]
+pub(super) struct Ruling {
+    pub(super) from: MemberId,
+    /// `None` stands for the key's stand-in.
+    pub(super) to: Option<MemberId>,
+}
+
 #[derive(Clone, Copy)]
 struct Entrant {
     member: MemberId,
     streak: u8,
     good: u16,
+    /// The bad answers, of which a first fetch is one.
+    bad: u8,
 }
 
 #[derive(Default)]
@@ -85,7 +109,13 @@ enum Stage {
 struct Case {
     stage: Stage,
     winner: Option<MemberId>,
+    /// See [`Field::is_shared`].
+    is_shared: bool,
+    /// Until it is reported.
+    ruling: Option<Ruling>,
     round: u8,
+    /// Whether no later round has a rival that could win.
+    is_last_round: bool,
     narrowed_until: Millis,
 }
 
@@ -131,15 +161,35 @@ impl Trials {
     /// Returns a content to its owner.
     pub(super) fn forget(&mut self, case: u64) {
         if let Some(case) = self.cases.get(case) {
-            (case.stage, case.winner) = (Stage::Untried, None);
+            (case.stage, case.winner, case.ruling) = (Stage::Untried, None, None);
         }
     }
 
-    /// Takes a rival that has another version than the incumbent out of its trial.
-    pub(super) fn disqualify(&mut self, route: &Route, rival: MemberId) {
-        let stage = self.cases.get(route.case()).map(|case| &mut case.stage);
-        if let Some(Stage::Running { entrants, .. }) = stage.filter(|_| rival != route.home) {
+    /// The same, for a content that has a new owner.
+    pub(super) fn restart(&mut self, case: u64) {
+        if let Some(case) = self.cases.get(case) {
+            *case = Case::default();
+        }
+    }
+
+    /// The moves that trials have called for since the last report.
+    pub(super) fn take_rulings(&mut self) -> impl Iterator<Item = (u64, Ruling)> {
+        let cases = self.cases.entries();
+        cases.filter_map(|(key, case)| Some((key, case.ruling.take()?)))
+    }
+
+    /// Takes a member whose version is not known to be the owner's out of the running. With `is_hopeless`,
+    /// the same would go for any other.
+    pub(super) fn disqualify(&mut self, route: &Route, rival: MemberId, is_hopeless: bool) {
+        let Some(case) = self.cases.get(route.case) else {
+            return;
+        };
+        case.is_last_round |= is_hopeless;
+        if let Stage::Running { entrants, .. } = &mut case.stage {
             entrants.retain(|entrant| entrant.member != rival);
+        }
+        if case.winner == Some(rival) {
+            (case.winner, case.ruling) = (None, None);
         }
     }
 
@@ -149,8 +199,7 @@ impl Trials {
         &mut self,
         case: u64,
         kind: RequestKind,
-        candidates: impl Fn() -> I,
-        usable: impl Fn(MemberId) -> bool,
+        field: &Field<impl Fn() -> I, impl Fn() -> bool, impl Fn(MemberId) -> bool>,
         now: Millis,
     ) -> Standing {
         self.budget.earn();
@@ -167,7 +216,7 @@ impl Trials {
                 may_spread: true,
             };
         };
-        case.winner = case.winner.filter(|&winner| usable(winner));
+        case.follow(field.owner, field.is_shared, &field.is_usable);
 
         let (window, rivals) = (u32::from(self.window), self.spread as u32 - 1);
         if may_copy
@@ -176,25 +225,24 @@ impl Trials {
         {
             // Paying for the shortest trial up front keeps many trials from starving each other.
             let paid = unlimited || self.budget.spend(window * rivals);
-            case.stage = if paid {
-                case.open(self.spread, candidates)
-            } else {
-                Stage::Settled
+            case.stage = match paid {
+                true => case.open(self.spread, field.owner, &field.rivals),
+                false => Stage::Settled,
             };
         }
         if may_copy && let Stage::Running { entrants, requests } = &mut case.stage {
-            entrants.retain(|entrant| usable(entrant.member));
             *requests = requests.saturating_add(1);
-            let paid = unlimited
-                || *requests <= window
-                || (*requests <= TRIAL_WINDOWS * window && self.budget.spend(rivals));
+            // An owner with no rival is watched all the same, as the key can still go to its stand-in.
+            let is_open = match entrants.len() {
+                0 => false,
+                1 => case.is_shared && *requests <= window,
+                _ if unlimited || *requests <= window => true,
+                _ => *requests <= TRIAL_WINDOWS * window && self.budget.spend(rivals),
+            };
             // The incumbent wins ties.
-            let leader = entrants
-                .iter()
-                .rev()
-                .max_by_key(|entrant| entrant.good)
-                .map(|entrant| entrant.member);
-            if paid && entrants.len() > 1 {
+            let leader = entrants.iter().rev().max_by_key(|entrant| entrant.good);
+            let leader = leader.map(|entrant| entrant.member);
+            if is_open {
                 let others = entrants
                     .iter()
                     .map(|entrant| entrant.member)
@@ -204,7 +252,19 @@ impl Trials {
                     entrants: leader.into_iter().chain(others).collect(),
                 };
             }
-            (case.stage, case.winner) = (Stage::Settled, leader);
+            let is_lost = |it: &Entrant| it.good == 0 && u32::from(it.bad) > window / 2;
+            if !case.is_shared {
+                case.winner = leader;
+            } else if case.is_last_round
+                && entrants.first().is_some_and(is_lost)
+                && (field.has_stand_in)()
+            {
+                case.ruling = Some(Ruling {
+                    from: field.owner,
+                    to: None,
+                });
+            }
+            case.stage = Stage::Settled;
         }
         Standing::Settled {
             winner: case.winner,
@@ -221,18 +281,34 @@ impl Trials {
         now: Millis,
     ) {
         if route.reason == Reason::Trial {
-            if let Some(case) = self.cases.get(route.case()) {
-                case.score(member, judgement == Judgement::Good, self.window);
+            if let Some(case) = self.cases.get(route.case) {
+                case.score(member, judgement, self.window);
             }
-        } else if route.kind == RequestKind::Copyable
+            return;
+        }
+        if route.has_copies
+            && let Some(case) = self.cases.get(route.case)
+            && let Some(winner) = case.winner.filter(|_| case.is_shared)
+        {
+            // The owner is asked only to confirm the winner's version, and is known to miss.
+            if member != winner {
+                return;
+            }
+            // The proposal is made again for as long as the winner deserves it.
+            case.ruling = (judgement == Judgement::Good).then_some(Ruling {
+                from: route.home,
+                to: Some(winner),
+            });
+        }
+        if route.kind == RequestKind::Copyable
             && judgement != Judgement::Duplicate
-            && self.is_overbooked(route.case() ^ member.tag, judgement)
+            && self.is_overbooked(route.case ^ member.tag, judgement)
         {
             if route.reason == Reason::Hot {
-                self.cases.get_or_default(route.case()).narrowed_until =
+                self.cases.get_or_default(route.case).narrowed_until =
                     now.saturating_add(NARROWED_FOR);
             } else if self.mode == settings::Trials::WhenNeeded && self.spread > 1 {
-                let case = self.cases.get_or_default(route.case());
+                let case = self.cases.get_or_default(route.case);
                 if !matches!(case.stage, Stage::Running { .. }) {
                     case.stage = Stage::Suspected;
                 }
@@ -261,47 +337,77 @@ impl Trials {
 }
 
 impl Case {
+    /// Drops the members that are out of use, and a trial whose incumbent has ceased to be the owner.
+    fn follow(&mut self, owner: MemberId, is_shared: bool, is_usable: impl Fn(MemberId) -> bool) {
+        self.is_shared = is_shared;
+        (self.winner).take_if(|winner| !is_usable(*winner) || (is_shared && *winner == owner));
+        if let Stage::Running { entrants, .. } = &mut self.stage {
+            entrants.retain(|entrant| is_usable(entrant.member));
+            if is_shared && entrants.first().is_none_or(|it| it.member != owner) {
+                self.stage = Stage::Untried;
+            }
+        }
+    }
+
     #[cold]
     fn open<I: Iterator<Item = MemberId>>(
         &mut self,
         spread: usize,
-        candidates: impl Fn() -> I,
+        owner: MemberId,
+        rivals: impl Fn() -> I,
     ) -> Stage {
-        let Some(incumbent) = self.winner.or_else(|| candidates().next()) else {
-            return Stage::Settled;
-        };
-        let others = || candidates().filter(|&member| member != incumbent);
+        if self.is_shared {
+            (self.winner, self.ruling) = (None, None);
+        }
+        let incumbent = self.winner.unwrap_or(owner);
+        let others = || rivals().filter(|&member| member != incumbent);
         let mut passed = usize::from(self.round) * (spread - 1);
         if others().nth(passed).is_none() {
             (passed, self.round) = (0, 0);
         }
         self.round = (self.round + 1) % ROUNDS;
+        self.is_last_round = others().nth(passed + spread - 1).is_none();
         let members = std::iter::once(incumbent)
             .chain(others().skip(passed))
             .take(spread);
+        let entrant = |member| Entrant {
+            member,
+            streak: 0,
+            good: 0,
+            bad: 0,
+        };
         Stage::Running {
-            entrants: members
-                .map(|member| Entrant {
-                    member,
-                    streak: 0,
-                    good: 0,
-                })
-                .collect(),
+            entrants: members.map(entrant).collect(),
             requests: 0,
         }
     }
 
-    fn score(&mut self, member: MemberId, good: bool, window: u8) {
+    fn score(&mut self, member: MemberId, judgement: Judgement, window: u8) {
         let Stage::Running { entrants, .. } = &mut self.stage else {
             return;
         };
         let Some(entrant) = entrants.iter_mut().find(|entrant| entrant.member == member) else {
             return;
         };
-        entrant.streak = if good { entrant.streak + 1 } else { 0 };
-        entrant.good = entrant.good.saturating_add(u16::from(good));
-        if entrant.streak >= window {
-            (self.stage, self.winner) = (Stage::Settled, Some(member));
+        let is_good = judgement == Judgement::Good;
+        let is_bad = matches!(judgement, Judgement::Excused | Judgement::Strike);
+        entrant.streak = if is_good { entrant.streak + 1 } else { 0 };
+        entrant.good = entrant.good.saturating_add(is_good.into());
+        entrant.bad = entrant.bad.saturating_add(is_bad.into());
+        if entrant.streak < window {
+            return;
+        }
+        let incumbent = entrants[0];
+        self.stage = Stage::Settled;
+        if !self.is_shared {
+            self.winner = Some(member);
+        // A key does not leave an owner that has only been slower to answer.
+        } else if member != incumbent.member && incumbent.bad > 1 {
+            self.winner = Some(member);
+            self.ruling = Some(Ruling {
+                from: incumbent.member,
+                to: Some(member),
+            });
         }
     }
 }

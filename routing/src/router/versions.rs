@@ -1,6 +1,6 @@
 //! Keeps an object that has several copies to one version: the one that its owner last gave.
 //!
-//! "Owner" here is [`Route::home`], so a trial's winner takes the part over.
+//! "Owner" here is [`Route::home`].
 
 use std::time::Duration;
 
@@ -35,12 +35,6 @@ const CONFIRM_AFTER: Millis = 900;
 /// that is slow from overload could never be relieved.
 const LONGEST_BACKDATING: Millis = 400;
 
-/// An object is short-lived if it is fresh for fewer seconds than this.
-pub(super) const LONG_LIVED: u64 = 60;
-
-/// The longest that a write is remembered against copies which may have outlived it.
-const LONGEST_MEMORY: Millis = 24 * 60 * 60 * 1000;
-
 /// The room for the names in a URL's `Vary`. A URL with more is not spread.
 const VARY_BYTES: usize = 120;
 
@@ -51,8 +45,7 @@ struct Url {
     varies_on_too_much: bool,
     /// The last request routed before it was seen to change. Only later ones confirm a version.
     changed: Turn,
-    /// The last write to it.
-    written: Option<(Turn, Millis)>,
+    was_written: bool,
 }
 
 /// What is known of one variant of a URL.
@@ -66,22 +59,9 @@ struct Variant {
     /// Whether the owner has had a hit on it.
     is_held: bool,
     is_immutable: bool,
-    /// The seconds for which it is known to stay fresh.
-    lifetime: u64,
     /// The time that the owner last took over a hit.
     latency: Duration,
     dissent: Dissent,
-    handed_over: Option<HandoffCopy>,
-}
-
-/// The copy that a handoff has put on the next owner.
-#[derive(Clone, Copy)]
-struct HandoffCopy {
-    version: Version,
-    /// The first request that found it there.
-    made: Turn,
-    /// Whether the owner has moved on to another version since.
-    is_superseded: bool,
 }
 
 /// What comes of a response from another member than the owner.
@@ -90,6 +70,8 @@ pub(super) enum Check {
     Usable,
     /// Nothing is known against it, but too little for it.
     Unconfirmed,
+    /// It has nothing by which to tell one version from another.
+    Unverifiable,
     Disagrees,
 }
 
@@ -100,8 +82,6 @@ pub(super) struct Versions {
     watched: Box<[Millis; WATCHED]>,
     /// The last request routed before a purge, which may have been of any URL.
     purged: Turn,
-    /// Until when a new owner may hold a superseded copy from a handoff.
-    suspect_handoff_until: Millis,
 }
 
 impl Versions {
@@ -111,7 +91,6 @@ impl Versions {
             variants: Slots::new(REMEMBERED),
             watched: Box::new([0; WATCHED]),
             purged: Turn::default(),
-            suspect_handoff_until: 0,
         }
     }
 
@@ -130,25 +109,43 @@ impl Versions {
             && self.urls.get(route.url_on(route.side)).is_some()
     }
 
-    /// Whether a request may go to a copy, and if so which copies are known to differ.
-    pub(super) fn allows_copies(
+    /// The variant that a request is for, if it may go to a copy.
+    fn vouched(&mut self, route: &Route, request: &Request<'_>, now: Millis) -> Option<&mut Variant> {
+        let purged = self.purged;
+        let (url, variant) = self.find(route, request.headers)?;
+        let is_safe = match request.recourse {
+            Recourse::AskOwner => variant.can_be_checked(url, request),
+            Recourse::None => variant.is_immutable && !url.was_written,
+            Recourse::NotNeeded => true,
+        };
+        (is_safe && variant.is_confirmed(url, route, purged, CONFIRM_AFTER, now)).then_some(variant)
+    }
+
+    /// Whether a request may be spread, and if so which copies are known to differ.
+    pub(super) fn allows_spreading(
         &mut self,
         route: &Route,
         request: &Request<'_>,
         now: Millis,
     ) -> Option<Dissent> {
-        let purged = self.purged;
-        let (url, variant) = self.find(route, request.headers)?;
-        let is_safe = match request.recourse {
-            Recourse::AskOwner => variant.can_be_checked(url, request, now),
-            Recourse::None => variant.is_immutable && url.written.is_none(),
-            Recourse::NotNeeded => true,
-        };
-        (is_safe && variant.is_held && variant.is_confirmed(url, route, purged, CONFIRM_AFTER, now))
-            .then(|| variant.dissent.at(now))?
+        let variant = self.vouched(route, request, now)?;
+        variant.dissent.at(now).filter(|_| variant.is_held)
     }
 
-    /// Takes in the owner's response.
+    /// Whether a request may go to the copy that one member has.
+    pub(super) fn allows_copy_on(
+        &mut self,
+        member: MemberId,
+        route: &Route,
+        request: &Request<'_>,
+        now: Millis,
+    ) -> bool {
+        let dissent = (self.vouched(route, request, now)).and_then(|it| it.dissent.at(now));
+        dissent.is_some_and(|dissent| !dissent.includes(member.index))
+    }
+
+    /// Takes in the owner's response. Says whether it is a new owner's, who held another version than the
+    /// one before gave.
     pub(super) fn confirm(
         &mut self,
         route: &Route,
@@ -156,9 +153,9 @@ impl Versions {
         response: &Response<'_>,
         present: Turn,
         now: Millis,
-    ) {
+    ) -> bool {
         let Some(version) = Version::of(response, route.is_head) else {
-            return;
+            return false;
         };
         if route.has_copies {
             self.watched[route.url as usize % WATCHED] = now.saturating_add(CONFIRMATION_LASTS);
@@ -172,6 +169,10 @@ impl Versions {
         // Requests under way may bring either version, and other variants change with this one.
         // But a response that a cache only passes to one user says nothing of what it stores.
         let may_be_stored = is_hit || route.kind == RequestKind::Copyable;
+        let contradicts = is_hit
+            && slot.is_some_and(|known| {
+                known.owner != route.home && known.version.compare(&version) == Likeness::Different
+            });
         let variant = match slot {
             Some(known) if known.owner == route.home => known,
             _ => {
@@ -184,15 +185,11 @@ impl Versions {
             // A part with no validator may be of any version.
             Likeness::Unknown if !version.is_whole() && !version.has_validator() => {
                 url.changed = present;
-                return;
+                return contradicts;
             }
             _ => {
                 if may_be_stored || variant.is_held {
                     url.changed = present;
-                }
-                if let Some(copy) = &mut variant.handed_over {
-                    copy.is_superseded = copy.version.compare(&version) == Likeness::Different;
-                    self.suspect_handoff_until = now.saturating_add(LONGEST_MEMORY);
                 }
                 variant.replace(version);
             }
@@ -204,9 +201,8 @@ impl Versions {
         }
         if version.is_whole() || !variant.version.is_whole() {
             variant.is_immutable = has_directive(response.headers, "immutable");
-            // With no stated lifetime, a cache that has held it for long shows that it has one.
-            variant.lifetime = response.lifetime().unwrap_or(response.age());
         }
+        contradicts
     }
 
     /// Checks the response of a member that is not the owner.
@@ -228,7 +224,7 @@ impl Versions {
             Likeness::Same => {
                 variant.dissent.agreed();
                 let is_range = route.url != route.key.object;
-                let is_vouched_for = variant.tells_versions_apart(url, now)
+                let is_vouched_for = variant.tells_versions_apart(url)
                     && (!is_range || variant.version.covers_ranges())
                     && variant.is_confirmed(url, route, purged, CONFIRMATION_LASTS, now);
                 if is_vouched_for {
@@ -246,6 +242,7 @@ impl Versions {
             }
             // An error is no version of the object.
             _ if response.status.is_server_error() => Check::Unconfirmed,
+            Likeness::Unknown if version.is_whole() => Check::Unverifiable,
             Likeness::Unknown => Check::Unconfirmed,
             Likeness::Different => {
                 // The cache may pass some users through, and the origin is then asked twice.
@@ -261,87 +258,11 @@ impl Versions {
         Some(self.find(route, asked)?.1.latency)
     }
 
-    /// Takes in the response to a handoff's copy. Says whether it is of another version.
-    pub(super) fn note_handoff_copy(
-        &mut self,
-        route: &Route,
-        asked: Option<&HeaderMap>,
-        response: &Response<'_>,
-    ) -> bool {
-        let version = Version::of(response, route.is_head);
-        let version = version.filter(|_| !response.status.is_server_error());
-        let Some(((_, variant), version)) = self.find(route, asked).zip(version) else {
-            return false;
-        };
-        let likeness = variant.version.compare(&version);
-        let is_known = |copy: &HandoffCopy| copy.version.compare(&version) != Likeness::Different;
-        // One that agrees, or has just been fetched, is as new as any write before its request.
-        if likeness == Likeness::Same
-            || response.verdict != Verdict::Hit
-            || !variant.handed_over.as_ref().is_some_and(is_known)
-        {
-            variant.handed_over = Some(HandoffCopy {
-                version,
-                made: route.turn,
-                is_superseded: false,
-            });
-        }
-        likeness == Likeness::Different
-    }
-
-    /// The former owner, if the new one may still hold a copy from before the object changed.
-    #[inline]
-    pub(super) fn former_owner(
-        &mut self,
-        route: &Route,
-        asked: Option<&HeaderMap>,
-        now: Millis,
-    ) -> Option<MemberId> {
-        if now >= self.suspect_handoff_until {
-            return None;
-        }
-        let (url, variant) = self.find(route, asked)?;
-        let copy = variant.handed_over?;
-        let was_written = url.written.is_some_and(|(turn, _)| turn >= copy.made);
-        (variant.owner != route.home && (copy.is_superseded || was_written))
-            .then_some(variant.owner)
-    }
-
-    /// Whether a new owner's response is the very copy that the handoff gave it.
-    pub(super) fn is_handoff_copy(
-        &mut self,
-        route: &Route,
-        asked: Option<&HeaderMap>,
-        response: &Response<'_>,
-    ) -> bool {
-        let copy = self.find(route, asked).and_then(|(_, v)| v.handed_over);
-        let versions = copy.zip(Version::of(response, route.is_head));
-        response.verdict == Verdict::Hit
-            && versions.is_some_and(|(copy, got)| copy.version.compare(&got) != Likeness::Different)
-    }
-
-    /// Takes in what the former owner gave in that copy's place. If it is the same, the copy is good.
-    pub(super) fn note_former_owner(
-        &mut self,
-        route: &Route,
-        asked: Option<&HeaderMap>,
-        response: &Response<'_>,
-    ) {
-        let version = Version::of(response, route.is_head);
-        if let Some(((_, variant), version)) = self.find(route, asked).zip(version) {
-            let is_same = |copy: &mut HandoffCopy| copy.version.compare(&version) == Likeness::Same;
-            variant.handed_over.take_if(is_same);
-        }
-    }
-
     /// Forgets the version of a URL that is being written to.
-    pub(super) fn forget(&mut self, route: &Route, in_handoff: bool, present: Turn, now: Millis) {
+    pub(super) fn forget(&mut self, route: &Route, present: Turn) {
         for side in [Side::Home, Side::Local] {
             if let Some(url) = self.urls.get(route.url_on(side)) {
-                (url.changed, url.written) = (present, Some((present, now)));
-                if in_handoff {
-                    self.suspect_handoff_until = now.saturating_add(LONGEST_MEMORY);
-                }
+                (url.changed, url.was_written) = (present, true);
             }
         }
     }
@@ -399,10 +320,8 @@ impl Variant {
             confirmed,
             is_held: false,
             is_immutable: false,
-            lifetime: 0,
             latency: Duration::ZERO,
             dissent: Dissent::default(),
-            handed_over: None,
         }
     }
 
@@ -426,7 +345,7 @@ impl Variant {
     }
 
     /// Whether a copy's response to this request would show a wrong version.
-    fn can_be_checked(&self, url: &Url, request: &Request<'_>, now: Millis) -> bool {
+    fn can_be_checked(&self, url: &Url, request: &Request<'_>) -> bool {
         if request.is_range() {
             return self.version.covers_ranges() && !url.varies_on_too_much;
         }
@@ -435,18 +354,10 @@ impl Variant {
                 headers.contains_key(header::IF_NONE_MATCH)
                     || headers.contains_key(header::IF_MODIFIED_SINCE)
             });
-        self.tells_versions_apart(url, now) && (self.version.has_validator() || !may_have_no_body)
+        self.tells_versions_apart(url) && (self.version.is_validated() || !may_have_no_body)
     }
 
-    /// A length alone will do for an object that seldom changes, and is not known to have.
-    fn tells_versions_apart(&self, url: &Url, now: Millis) -> bool {
-        let outlives = |(_, at): (Turn, Millis)| {
-            now.saturating_sub(at) < self.lifetime.saturating_mul(1000).min(LONGEST_MEMORY)
-        };
-        let length_will_do = self.version.is_length_only()
-            && self.lifetime >= LONG_LIVED
-            && !url.written.is_some_and(outlives);
-        !url.varies_on_too_much
-            && (self.version.has_validator() || self.version.has_digest() || length_will_do)
+    fn tells_versions_apart(&self, url: &Url) -> bool {
+        !url.varies_on_too_much && (self.version.is_validated() || self.version.has_digest())
     }
 }

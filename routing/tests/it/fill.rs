@@ -39,7 +39,7 @@ proptest! {
             for key in (0..200).map(key) {
                 let Some(route) = router.route(key, RequestKind::Copyable, 0) else { break };
                 let hint = router.hint(&route, route.member, &[]).unwrap_or_default();
-                prop_assert!(hint.owner.is_none() && !hint.goes_through);
+                prop_assert!(hint.owner.is_none());
                 prop_assert!(!hint.former_owners.contains(&route.member));
                 let last = before.as_ref().and_then(|it| table.find(&it.owner(key.content)?.name));
                 if let Some(last) = last.filter(|&last| last != route.member) {

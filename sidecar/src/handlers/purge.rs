@@ -1,4 +1,4 @@
-//! Purges go to every member, since spreading, trials, handoff and failover all leave copies about. Then
+//! Purges go to every member, since spreading, trials, scaling and failover all leave copies about. Then
 //! they go to the operator, which replays them to whoever missed them.
 
 use std::{sync::Arc, time::Duration};

@@ -122,7 +122,7 @@ impl Seal {
             url,
             owner: hint.owner.as_ref().and_then(name),
             former_owners: hint.former_owners.iter().filter_map(name).collect(),
-            goes_through: hint.goes_through,
+            goes_through: hint.owner.is_some(),
         };
         let sealed = self.seal(
             b'h',
@@ -130,7 +130,7 @@ impl Seal {
             [&serde_json::to_vec(&names).ok()?[..], b"\n", lines].concat(),
         );
         // VCL reads this word.
-        let word = if hint.goes_through { "through" } else { "peek" };
+        let word = if hint.owner.is_some() { "through" } else { "peek" };
         let line = format!("Hitlane-Fill: {word} {sealed}\r\n\r\n");
         Some([lines, line.as_bytes()].concat().into())
     }

@@ -222,7 +222,7 @@ impl Writer<'_, '_> {
         )?;
         self.counter(
             "hitlane_sidecar_copies",
-            "Responses that no client got: copies for trials and handoffs, and those that were replaced.",
+            "Responses that no client got: copies for trials, and those that were replaced.",
             |m| &m.copies,
         )?;
         self.counter(

@@ -35,7 +35,7 @@ impl World {
                 return Some(Outcome::Filled);
             }
         }
-        let owner = self.source(hint.owner.filter(|_| hint.goes_through)?)?;
+        let owner = self.source(hint.owner?)?;
         owner.store.ask(object, now);
         Some(Outcome::Fetched)
     }

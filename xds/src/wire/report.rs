@@ -2,7 +2,7 @@
 //!
 //! LRS has no field for a hit, and its named metrics would cost about 250 bytes for each member.
 //! So the totals go in the standard fields, and the detail goes as JSON in one endpoint's metadata:
-//! `{"zone":"a","step":7,"band":[9,8,7],"members":[["varnish-0",[12,9,3]]]}`. A list of counts
+//! `{"zone":"a","step":7,"members":[["varnish-0",[12,9,3]]]}`. A list of counts
 //! leaves out its trailing zeros, and a reader ignores entries past those that it knows.
 
 use envoy_types::pb::envoy::config::core::v3::{Locality, Node};
@@ -11,7 +11,8 @@ use envoy_types::pb::envoy::config::endpoint::v3::{
 };
 use envoy_types::pb::envoy::service::load_stats::v3::LoadStatsRequest;
 use hitlane_routing::purge::CopyFetch;
-use hitlane_routing::report::{Band, ContentReport, Flow, MemberReport};
+use hitlane_routing::moves::Proposal;
+use hitlane_routing::report::{ContentReport, Flow, MemberReport};
 use hitlane_routing::signal::Source;
 use hitlane_routing::table::MAX_MEMBERS;
 use hitlane_routing::{Counts, PoolName, Report, fill, stripe};
@@ -30,7 +31,6 @@ const MAX_NAME_BYTES: usize = 512;
 struct Detail {
     zone: Option<String>,
     step: u64,
-    band: Vec<u64>,
     members: Vec<(String, Vec<u64>)>,
     /// A member, a class of content, and their counts.
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -41,6 +41,11 @@ struct Detail {
     /// A content, its readers and its bytes.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     contents: Vec<[u64; 3]>,
+    /// The requests for each of `contents`, if some had more than readers.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    requests: Vec<u64>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    proposals: Vec<Proposal>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     silent: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -77,15 +82,6 @@ fn slots(counts: &mut Counts) -> [&mut u64; 10] {
         copy_misses,
         fills,
     ]
-}
-
-fn band_slots(band: &mut Band) -> [&mut u64; 3] {
-    let Band {
-        requests,
-        incumbent_hits,
-        challenger_hits,
-    } = band;
-    [requests, incumbent_hits, challenger_hits]
 }
 
 fn flow_slots(flow: &mut Flow) -> [&mut u64; 4] {
@@ -139,7 +135,7 @@ fn locality_stats(report: &Report) -> UpstreamLocalityStats {
         zone,
         members,
         step,
-        band,
+        proposals,
         flows,
         contents,
         signals,
@@ -163,7 +159,11 @@ fn locality_stats(report: &Report) -> UpstreamLocalityStats {
         stripes: stripes.clone(),
         silent: *stands_for_silent_clients,
         fill: (*fill != fill::Report::default()).then(|| fill.clone()),
-        band: pack(band_slots(&mut band.clone())),
+        requests: match contents.iter().all(|of| of.requests == of.readers) {
+            true => Vec::new(),
+            false => contents.iter().map(|of| of.requests).collect(),
+        },
+        proposals: proposals.clone(),
         members: members
             .iter()
             .map(|member| (member.name.clone(), pack(slots(&mut member.counts.clone()))))
@@ -281,7 +281,8 @@ impl ReceivedReport {
         let Detail {
             zone,
             step,
-            band,
+            requests,
+            proposals,
             members,
             flows,
             signals,
@@ -294,6 +295,7 @@ impl ReceivedReport {
         let mut names = (zone.iter())
             .chain(members.iter().map(|(name, _)| name))
             .chain(flows.iter().map(|(name, ..)| name))
+            .chain(proposals.iter().flat_map(|it| it.to.iter().chain([&it.from])))
             .chain(copies.iter().map(|copy| &copy.member))
             .chain(stripes.iter().map(|evidence| &evidence.member));
         if names.any(|name| name.len() > MAX_NAME_BYTES) {
@@ -319,16 +321,17 @@ impl ReceivedReport {
             unpack(&counts, flow_slots(&mut flow));
             flow
         });
-        let mut report = Report {
+        let report = Report {
             zone,
             step,
             members: members.collect(),
             signals,
-            band: Band::default(),
+            proposals,
             flows: flows.collect(),
-            contents: (contents.into_iter())
-                .map(|[content, readers, bytes]| ContentReport {
+            contents: (contents.into_iter().enumerate())
+                .map(|(place, [content, readers, bytes])| ContentReport {
                     content,
+                    requests: requests.get(place).copied().unwrap_or(readers),
                     readers,
                     bytes,
                 })
@@ -338,7 +341,6 @@ impl ReceivedReport {
             copy_fetches: copies,
             stripes,
         };
-        unpack(&band, band_slots(&mut report.band));
         Ok(Some(report))
     }
 

@@ -5,7 +5,7 @@
 //! endpoints[1..] one for each zone
 //!   lb_endpoint  address, weight, health
 //!                envoy.lb:    hash_key (the member's name)
-//!                hitlane.dev: position, phase, intervals, next (during a handoff)
+//!                hitlane.dev: position, phase, intervals
 //! ```
 //!
 //! `unlisted` holds the members that Envoy must not be given as endpoints: it refuses a DNS name
@@ -39,6 +39,7 @@ struct Unlisted {
     zone: Option<String>,
     phase: Phase,
     intervals: Intervals,
+    /// The same again. Sidecars of format 2 refuse a table without it.
     next: Intervals,
 }
 
@@ -50,7 +51,6 @@ impl Unlisted {
             zone,
             phase,
             intervals,
-            next,
         } = member.clone();
         Self {
             position,
@@ -58,8 +58,8 @@ impl Unlisted {
             address,
             zone,
             phase,
+            next: intervals.clone(),
             intervals,
-            next,
         }
     }
 
@@ -71,7 +71,7 @@ impl Unlisted {
             zone,
             phase,
             intervals,
-            next,
+            ..
         } = self;
         (
             position,
@@ -81,7 +81,6 @@ impl Unlisted {
                 zone,
                 phase,
                 intervals,
-                next,
             },
         )
     }
@@ -109,13 +108,11 @@ pub fn encode_table(spec: &TableSpec) -> ClusterLoadAssignment {
         ..LocalityLbEndpoints::default()
     };
     let mut assignment = assignment(spec, &listed, |position, member| {
-        let always = [
+        Some(values::fields([
             ("position", position.to_string()),
             ("phase", json(&member.phase).trim_matches('"').to_owned()),
             ("intervals", member.intervals.to_string()),
-        ];
-        let next = (member.next != member.intervals).then(|| ("next", member.next.to_string()));
-        Some(values::fields(always.into_iter().chain(next)))
+        ]))
     });
     assignment.endpoints.insert(0, head);
     assignment
@@ -184,7 +181,7 @@ pub(super) fn assignment(
 fn health(member: &Member) -> core::HealthStatus {
     match member.phase {
         Phase::Down => core::HealthStatus::Unhealthy,
-        _ if member.intervals.is_empty() && member.next.is_empty() => core::HealthStatus::Draining,
+        _ if member.intervals.is_empty() => core::HealthStatus::Draining,
         _ => core::HealthStatus::Healthy,
     }
 }

@@ -84,11 +84,6 @@ fn member(endpoint: &LbEndpoint, zone: Option<String>) -> Result<(usize, Member)
             .map_err(|why| WireError::field("address", why))?,
         zone,
         phase: Phase::deserialize(phase).map_err(|why| WireError::field("phase", why))?,
-        next: if fields.has("next") {
-            parse(fields, "next")?
-        } else {
-            intervals.clone()
-        },
         intervals,
     };
     Ok((parse(fields, "position")?, member))
