@@ -112,6 +112,7 @@ impl StoredTable {
             step: self.step,
             fill: steering.fill,
             moves: steering.moves,
+            purges: steering.purges,
             members: self
                 .members
                 .iter()
@@ -120,10 +121,20 @@ impl StoredTable {
         })
     }
 
-    /// Advice that this release cannot read is no reason to withhold the table.
+    /// What stands in `steering`.
+    pub fn read_steering(&self) -> Result<Steering, FieldError> {
+        serde_json::from_str(self.steering.as_deref().unwrap_or("{}"))
+            .map_err(|error| FieldError::new("status.table.steering", error))
+    }
+
+    /// The same. If that cannot be read, every member that is out of service is taken to owe purges.
     pub fn steering(&self) -> Steering {
-        let json = self.steering.as_deref();
-        (json.and_then(|json| serde_json::from_str(json).ok())).unwrap_or_default()
+        self.read_steering().unwrap_or_else(|_| {
+            let down = self.members.iter().filter(|it| it.phase == Phase::Down);
+            let mut steering = Steering::default();
+            steering.purges.absent = down.map(|it| it.name.clone()).collect();
+            steering
+        })
     }
 
     /// Replaces the advice.

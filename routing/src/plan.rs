@@ -7,7 +7,7 @@ use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Address, Intervals, Millis, Settings, fill, moves::Moves, table::MAX_MEMBERS};
+use crate::{Address, Intervals, Millis, Settings, fill, moves::Moves, purge, table::MAX_MEMBERS};
 
 mod handoff;
 mod reserve;
@@ -153,6 +153,9 @@ pub struct Plan {
     /// The keys that trials have moved.
     #[serde(skip_serializing_if = "Moves::is_empty")]
     pub moves: Moves,
+    /// Who owes purges, by the last table. It keeps them out if the journal is lost.
+    #[serde(skip_serializing_if = "purge::State::is_empty")]
+    pub purges: purge::State,
 }
 
 impl Plan {

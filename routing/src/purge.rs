@@ -15,7 +15,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Address, Millis, hash};
+use crate::{Address, MemberSpec, Millis, hash};
 
 mod copies;
 mod journal;
@@ -28,7 +28,7 @@ pub(crate) use copies::CopyFetches;
 pub use copies::{CopyFetch, Repeats};
 pub use journal::{Backlog, Cache, Journal, Ledger, Obstacle, Store, Turn};
 pub use log::{Entry, MAX_BYTES, MAX_PURGES};
-pub use outcome::{Confirmation, Outcome, Reply, handover, status};
+pub use outcome::{Delivery, Outcome, Reply, handover, status};
 pub(crate) use path::has_prefix;
 pub use request::{MAX_BODY, MAX_REQUEST, is_purge};
 
@@ -78,7 +78,8 @@ pub struct State {
     /// The members that are held back. With `true`, a purge need not wait to find it unreachable.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub held: BTreeMap<String, bool>,
-    /// The members that have left with their contents. Purges are queued for their return.
+    /// The members that have left with their contents, and as `NAME/ADDRESS` the addresses that members
+    /// have left. Purges are queued for their return.
     #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     pub absent: BTreeSet<String>,
 }
@@ -95,13 +96,27 @@ impl State {
     }
 
     /// What stands while the journal cannot be read: nobody who may owe a purge is let in.
-    pub fn without_journal(&self, is_member: impl Fn(&str) -> bool) -> Self {
-        let (back, absent) = self.absent.iter().cloned().partition(|it| is_member(it));
-        let back: BTreeSet<String> = back;
-        let held = self.held.keys().cloned().chain(back);
-        Self {
-            held: held.map(|name| (name, false)).collect(),
-            absent,
+    pub fn without_journal<'a>(&self, members: impl Iterator<Item = &'a MemberSpec>) -> Self {
+        let mut state = Self {
+            held: self.held.keys().map(|name| (name.clone(), false)).collect(),
+            absent: self.absent.clone(),
+        };
+        let left: Vec<_> = self.absent.iter().filter_map(|it| former_address(it)).collect();
+        for member in members {
+            let is_at_left = member.address.as_ref().is_some_and(|it| left.contains(it));
+            if state.absent.remove(&member.name) || is_at_left {
+                state.held.insert(member.name.clone(), false);
+            }
         }
+        state
     }
+}
+
+/// Names, among the absent, the cache at an address that a member has left.
+fn name_at(member: &str, former_address: &Address) -> String {
+    format!("{member}/{former_address}")
+}
+
+fn former_address(name: &str) -> Option<Address> {
+    name.split_once('/')?.1.parse().ok()
 }

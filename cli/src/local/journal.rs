@@ -95,8 +95,6 @@ fn write(folder: &Path, name: &str, bytes: &[u8]) -> io::Result<()> {
 }
 
 impl Storage for Files {
-    const KEEPS_UNPURGED: bool = false;
-
     async fn load(&self) -> Result<Stored, StorageError> {
         Ok(self.read()?)
     }

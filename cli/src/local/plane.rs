@@ -236,15 +236,14 @@ impl Plane {
         }
         let (members, settings, now) = (&live.pool.members, &live.pool.settings, now());
         let last = self.server.table(name);
-        let published = last.as_ref().map(|it| it.spec().steering.purges.clone());
         let probed = live.health.as_probed(members);
         let caches = probed.iter().map(|spec| Cache {
             spec,
             store: Store::Unknown,
         });
-        let (caches, published) = (caches.collect(), published.unwrap_or_default());
+        let (caches, published) = (caches.collect(), &live.plan.purges);
         let holds =
-            (live.journal.keeper).follow(caches, |_| false, settings, &live.tickets, &published);
+            (live.journal.keeper).follow(caches, |_| false, settings, &live.tickets, published);
         let hold = |mut members: Vec<MemberSpec>| {
             (members.iter_mut())
                 .for_each(|it| it.ready &= !holds.state.held.contains_key(&it.name));
@@ -257,6 +256,7 @@ impl Plane {
         };
         let mut outcome = live.control.reconcile(&live.plan, &planned, settings, now);
         outcome.steering.purges = holds.state.clone();
+        outcome.plan.purges = holds.state.clone();
         log_lacks(name, &live.plan, &outcome.plan);
         let misfits = live.control.misfits(now).unwrap_or_default();
         log_misfits(name, &live.misfits, &misfits);

@@ -83,6 +83,7 @@ impl State {
         let with_history = plans.into_iter().filter(|(_, (pool, plan))| {
             !plan.fill.former_lines.is_empty()
                 || !plan.moves.is_empty()
+                || !plan.purges.is_empty()
                 || plan.members != settled(&Plan::default(), pool).members
         });
         let stored: Stored = with_history

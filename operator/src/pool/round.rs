@@ -109,6 +109,9 @@ impl Round {
         let old = pool.status.as_ref().unwrap_or(&never);
         let generation = pool.metadata.generation.unwrap_or_default();
         let mut notices = Vec::new();
+        if let Some(Err(error)) = old.table.as_ref().map(StoredTable::read_steering) {
+            notices.push(Notice::warning("TableDamaged", error.to_string()));
+        }
         let stored = old
             .table
             .as_ref()

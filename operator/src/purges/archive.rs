@@ -12,12 +12,9 @@ pub const HEAD: &str = "head";
 /// With one purge more, that is well within a Secret's 1 MiB even if it does not compress.
 const SEGMENT_BYTES: usize = 128 << 10;
 
-/// Where one pool's journal lasts. Readers of the pool must not see it.
+/// Where one pool's journal lasts. Readers of the pool must not see it. A pool that has had no purge is
+/// stored too, so that a member which leaves while nobody plans the pool is still known.
 pub trait Storage: Send + Sync {
-    /// Whether a pool that has never had a purge is stored too. That has its members, so that one which
-    /// leaves while nobody plans the pool is still known.
-    const KEEPS_UNPURGED: bool = true;
-
     /// Every part.
     fn load(&self) -> impl Future<Output = Result<Stored, StorageError>> + Send;
 
@@ -52,7 +49,7 @@ pub enum StorageError {
     #[error("{0}")]
     Failed(String),
     /// Its head cannot be read.
-    #[error("it is damaged: empty the caches that are held back or absent, and delete it")]
+    #[error("it is damaged: delete it, and then empty and admit the members that are held back")]
     Damaged,
 }
 
@@ -108,10 +105,6 @@ impl Archive {
             segments,
         };
         Ok((archive, Journal::resume(head.ledger, first, entries)))
-    }
-
-    pub fn exists(&self) -> bool {
-        self.version.is_some()
     }
 
     /// `None` if nothing has changed.

@@ -15,7 +15,7 @@ pub fn explain(backlog: &Backlog) -> String {
     };
     match (backlog.purges, &backlog.obstacle) {
         (None, _) => format!(
-            "is held back, as it has missed more purges than the journal holds; empty it, then {admit}"
+            "is held back, as it has missed purges that the journal has lost or had no room for; empty it, then {admit}"
         ),
         _ if backlog.is_absent => {
             format!(

@@ -81,13 +81,15 @@ impl Keeper {
     ) -> Holds {
         let (shared, now, pool) = (&mut *self.shared.lock(), now(), &self.pool);
         let Some(journal) = &mut shared.journal else {
-            let names: std::collections::HashSet<_> =
-                members.iter().map(|it| &*it.spec.name).collect();
-            shared.holds.state = published.without_journal(|name| names.contains(name));
+            shared.holds.state = published.without_journal(members.iter().map(|it| it.spec));
             return shared.holds.clone();
         };
         for member in journal.follow(members, survives, now) {
             tracing::warn!(%pool, "too many members have left: {member} gets no purges if it returns");
+        }
+        if std::mem::take(&mut shared.was_missing) && !published.is_empty() {
+            tracing::error!(%pool, "the journal of purges is gone, so the members that may owe some are kept out");
+            journal.assume_lost(published, now);
         }
         for member in journal.admit(tickets) {
             tracing::warn!(%pool, "member {member} is let in without its purges, as the pool's annotation asks");
@@ -201,10 +203,9 @@ impl Keeper {
             if purge.is_vouched {
                 shared.repeats.note_purge(purge, now);
             }
-            Some(journal.record(purge, allowance, now))
+            Some(journal.record(purge, &settings.purge, allowance, now))
         };
         let records: Vec<Record> = purges.iter().map(record).collect();
-        shared.has_had_purge = true;
         if records.iter().flatten().any(|it| !it.1.is_empty()) {
             shared.added += 1;
             self.to_store.notify_one();

@@ -13,7 +13,7 @@ use hitlane_routing::{
     purge::{Backlog, Fate, Journal, Receipt, Repeats, State},
 };
 
-use super::archive::{Archive, StorageError, Stored};
+use super::archive::{Archive, HEAD, StorageError, Stored};
 
 /// The most bytes in all journals of this process.
 const MAX_TOTAL_BYTES: usize = 256 << 20;
@@ -47,7 +47,8 @@ pub struct Shared {
     /// The last of them that is stored, and the last that failed to be.
     pub stored: u64,
     pub unstored: u64,
-    pub has_had_purge: bool,
+    /// Whether there was no journal to read. That is a loss if the last table says that purges were owed.
+    pub was_missing: bool,
     /// How often the journal has been read.
     pub readings: u64,
     /// Its part of the total.
@@ -56,6 +57,7 @@ pub struct Shared {
 
 impl Shared {
     pub fn open(&mut self, stored: Stored) -> Result<(), StorageError> {
+        self.was_missing = !stored.parts.contains_key(HEAD);
         let (archive, journal) = Archive::open(stored)?;
         (self.archive, self.journal) = (Some(archive), Some(journal));
         self.holds.problem = None;

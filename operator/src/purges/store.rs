@@ -40,9 +40,9 @@ impl Storer<'_> {
     }
 
     /// Ends when the journal must be read again.
-    async fn store<S: Storage>(
+    async fn store(
         &self,
-        storage: &S,
+        storage: &impl Storage,
     ) -> Result<std::convert::Infallible, StorageError> {
         if self.shared.lock().archive.is_none() {
             let stored = storage.load().await?;
@@ -54,9 +54,7 @@ impl Storer<'_> {
         loop {
             let (batch, snapshot) = {
                 let shared = self.shared.lock();
-                let is_kept = S::KEEPS_UNPURGED || shared.has_had_purge || archive.exists();
-                let journal = shared.journal.as_ref().filter(|_| is_kept);
-                let snapshot = journal.and_then(|it| archive.snapshot(it));
+                let snapshot = shared.journal.as_ref().and_then(|it| archive.snapshot(it));
                 (shared.added, snapshot)
             };
             let saved = match snapshot {

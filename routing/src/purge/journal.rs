@@ -10,8 +10,9 @@ use serde::{Deserialize, Serialize};
 use super::{
     Fate, Handover, Receipt,
     log::{Entry, Log},
+    mark,
 };
-use crate::{Address, Millis};
+use crate::{Address, Millis, settings::Purge};
 
 mod holds;
 mod replay;
@@ -45,6 +46,9 @@ struct Persistent {
     store: Store,
     is_replaceable: bool,
     absent_since: Option<Millis>,
+    /// Where it last listened, if that is all that is known of its store.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    address: Option<Address>,
 }
 
 struct Present {
@@ -72,6 +76,9 @@ struct Debt {
     /// Set while it serves because no other member can. A new leader must not take the pool out again.
     #[serde(default)]
     is_last_resort: bool,
+    /// Set if every purge that it owes has failed for its client. Only then can it be a last resort.
+    #[serde(default)]
+    is_unpromised: bool,
     /// Set while it stays in service, because its replay should take only a moment.
     #[serde(skip)]
     is_spared: bool,
@@ -147,24 +154,32 @@ impl Journal {
     pub fn record(
         &mut self,
         purge: &Handover,
+        settings: &Purge,
         max_bytes: usize,
         now: Millis,
     ) -> (u64, Vec<String>) {
-        let has_missed = |it: &Present| purge.settled.binary_search(&it.mark).is_err();
-        let present = self.present.iter().filter(|(_, it)| has_missed(it));
-        let missed = present.map(|(name, _)| name).chain(self.awaited());
+        let has_had = |mark: u64| purge.settled.binary_search(&mark).is_ok();
+        let present = self.present.iter().filter(|(_, it)| !has_had(it.mark));
+        // One that has just left may still have been in the sidecar's table.
+        let absent = self.awaited().filter(|name| {
+            let member = name.split('/').next().unwrap_or(name);
+            let address = self.ledger.keepers.get(*name).and_then(|it| it.address.as_ref());
+            !address.is_some_and(|address| has_had(mark(member, address)))
+        });
+        let missed = present.map(|(name, _)| name).chain(absent);
         let missed: Vec<_> = missed.cloned().collect();
         let entry = Entry {
             request: purge.request.clone(),
             is_vouched: purge.is_vouched,
             at: now,
         };
-        let Some(number) = self.place(entry, &missed, max_bytes) else {
-            missed.iter().for_each(|it| self.charge(it, None, now));
-            return (0, missed);
-        };
-        (missed.iter()).for_each(|it| self.charge(it, Some(number), now));
-        (number, missed)
+        let number = self.place(entry, &missed, max_bytes);
+        for member in &missed {
+            let is_accepted = settings.accept_queued || !self.present.contains_key(member);
+            let debt = self.charge(member, number, now);
+            debt.is_unpromised &= !(is_accepted && purge.is_vouched) || debt.is_last_resort;
+        }
+        (number.unwrap_or(0), missed)
     }
 
     /// The number that a purge has in the log, if anybody can be given it.
@@ -194,7 +209,7 @@ impl Journal {
     }
 
     /// Adds a purge to a member's debt. With `None`, it is one that is lost.
-    fn charge(&mut self, member: &str, number: Option<u64>, now: Millis) {
+    fn charge(&mut self, member: &str, number: Option<u64>, now: Millis) -> &mut Debt {
         let present = self.present.get(member);
         let stale_in = match present {
             Some(it) => it.has_served.then(|| it.store.clone()),
@@ -205,6 +220,7 @@ impl Journal {
             since: now,
             stale_in: None,
             is_last_resort: false,
+            is_unpromised: true,
             is_spared: present.is_some_and(|it| it.up_since.is_some()),
             sent: 0,
             obstacle: None,
@@ -212,6 +228,7 @@ impl Journal {
         debt.stale_in = stale_in;
         let extend = |(owed, number): (Range<u64>, u64)| owed.start..owed.end.max(number + 1);
         debt.owed = debt.owed.take().zip(number).map(extend);
+        debt
     }
 
     /// What has become of a purge that [`Self::record`] gave this number and these members for, if all

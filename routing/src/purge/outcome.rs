@@ -68,27 +68,30 @@ impl From<Fate> for Outcome {
     }
 }
 
-/// Whether the operator has checked that no member was left out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Confirmation {
-    /// It has.
-    Given,
-    /// No operator is planning the pool, so no member can have joined.
-    Moot,
-    /// One may be, and it did not say.
-    Missing,
+/// What has come of a purge on one member that clients can reach.
+#[derive(Clone, Copy, Debug)]
+pub struct Delivery {
+    /// What the client is told of it.
+    pub outcome: Outcome,
+    /// What it said to the sidecar.
+    pub status: Option<StatusCode>,
 }
 
-/// The status of the response. `outcomes` leave out the members that a purge is queued for the return of.
-pub fn status(
-    outcomes: impl Iterator<Item = Outcome>,
-    confirmation: Confirmation,
-    settings: &Purge,
-) -> StatusCode {
-    match outcomes.max() {
-        _ if confirmation == Confirmation::Missing => StatusCode::BAD_GATEWAY,
-        Some(Outcome::Done) => StatusCode::OK,
-        Some(Outcome::Queued) if settings.accept_queued => StatusCode::ACCEPTED,
+/// The status of the response. Only the operator can confirm that no member was left out: one may have
+/// joined since the sidecar got its table, even if the operator is away now.
+pub fn status(deliveries: &[Delivery], is_confirmed: bool, settings: &Purge) -> StatusCode {
+    let outcomes = || deliveries.iter().map(|it| it.outcome);
+    let said = || deliveries.iter().filter_map(|it| it.status);
+    // A 404 can also mean that the caches take no purges, or that the URL is wrong. The client can tell.
+    let theirs = said().min().filter(|_| !said().any(|it| it.is_success()));
+    match (outcomes().min(), outcomes().max()) {
+        (Some(Outcome::Failed), _) => theirs.unwrap_or(StatusCode::BAD_GATEWAY),
+        _ if !is_confirmed => StatusCode::BAD_GATEWAY,
+        (_, Some(Outcome::Done)) => theirs.unwrap_or(StatusCode::OK),
+        // One that no member has taken may yet be refused.
+        (Some(Outcome::Done), Some(Outcome::Queued)) if settings.accept_queued => {
+            theirs.unwrap_or(StatusCode::ACCEPTED)
+        }
         _ => StatusCode::BAD_GATEWAY,
     }
 }

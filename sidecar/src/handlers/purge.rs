@@ -106,7 +106,7 @@ async fn carry_out(
         return Err(routing.no_member());
     }
     drop(routing);
-    pool.metrics.purges[usize::from(summary.status == StatusCode::OK)].inc();
+    pool.metrics.purges[usize::from(summary.is_done())].inc();
     (pool.metrics.queued_purges).inc_by(summary.is_only_queued().into());
     Ok(summary.response())
 }

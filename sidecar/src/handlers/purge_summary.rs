@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use hitlane_routing::{
     Table,
-    purge::{self, Confirmation, Fate, Outcome, Receipt, Reply},
+    purge::{self, Delivery, Fate, Outcome, Receipt, Reply},
 };
 use hitlane_xds::Undelivered;
 use http::{Response, StatusCode};
@@ -55,6 +55,13 @@ impl MemberResult {
         }
     }
 
+    fn delivery(&self) -> Delivery {
+        Delivery {
+            outcome: self.result,
+            status: self.status.and_then(|it| StatusCode::from_u16(it).ok()),
+        }
+    }
+
     fn take_fate(&mut self, fate: Fate) {
         (self.result, self.ok) = (fate.into(), fate == Fate::Replayed);
         let why = match fate {
@@ -92,27 +99,23 @@ impl Summary {
     ) -> Self {
         let named = |asked: Asked| (asked.member.name.clone(), MemberResult::from(asked));
         let mut members: BTreeMap<_, _> = asked.into_iter().map(named).collect();
-        let awaited = table.spec().steering.purges.absent.iter();
-        let unsecured = || awaited.map(|it| (it.clone(), Fate::Unsecured)).collect();
-        let (fates, confirmation, unconfirmed) = match receipt {
-            Some(Ok(receipt)) => (receipt, Confirmation::Given, None),
-            None => (Vec::new(), Confirmation::Moot, None),
-            Some(Err(Undelivered::Unsupported)) => (unsecured(), Confirmation::Moot, None),
-            Some(Err(why @ Undelivered::Away(_))) => (unsecured(), Confirmation::Moot, Some(why)),
-            Some(Err(why)) => (Vec::new(), Confirmation::Missing, Some(why)),
+        let is_confirmed = matches!(receipt, Some(Ok(_)));
+        let (fates, unconfirmed) = match receipt.transpose() {
+            Ok(fates) => (fates.unwrap_or_default(), None),
+            Err(why) => (Vec::new(), Some(why)),
         };
         let mut absent = Vec::new();
         for (name, fate) in fates {
-            if fate == Fate::QueuedForReturn && !members.contains_key(&name) {
+            // A member that has just left may still have been in this sidecar's table, and taken the purge.
+            if fate == Fate::QueuedForReturn && members.get(&name).is_none_or(|it| it.ok) {
                 absent.push(name);
             } else {
                 let unasked = MemberResult::unasked(name.clone(), Outcome::Failed);
                 members.entry(name).or_insert(unasked).take_fate(fate);
             }
         }
-        let nobody_here = (members.is_empty() && !absent.is_empty()).then_some(Outcome::Queued);
-        let outcomes = members.values().map(|it| it.result).chain(nobody_here);
-        let status = purge::status(outcomes, confirmation, &table.settings().purge);
+        let deliveries: Vec<_> = members.values().map(MemberResult::delivery).collect();
+        let status = purge::status(&deliveries, is_confirmed, &table.settings().purge);
         Self {
             status,
             ok: status == StatusCode::OK,
@@ -126,6 +129,11 @@ impl Summary {
     pub(super) fn missed(&self) -> Vec<String> {
         let missed = self.members.iter().filter(|member| !member.ok);
         missed.map(|member| member.name.clone()).collect()
+    }
+
+    /// Whether no member holds the object now, though none may have held it before.
+    pub(super) fn is_done(&self) -> bool {
+        self.unconfirmed.is_none() && self.members.iter().all(|member| member.ok)
     }
 
     pub(super) fn is_only_queued(&self) -> bool {

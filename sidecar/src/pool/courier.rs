@@ -79,7 +79,7 @@ impl Courier {
         {
             let mut outbox = self.outbox.lock();
             if outbox.deliver.is_none() {
-                return Err(Undelivered::Unsupported);
+                return Err(Undelivered::Away("this proxy has none".into()));
             }
             if outbox.waiting.len() >= MAX_KEPT || outbox.bytes + size(&purge) > MAX_KEPT_BYTES {
                 let full = || Undelivered::Unreached("too many purges wait for it".into());
@@ -138,9 +138,7 @@ impl Outbox {
         let no_purge = || Undelivered::Refused(NOT_TAKEN.into());
         let results: Vec<_> = match handed {
             Ok(receipts) => (receipts.into_iter().map(|it| it.ok_or_else(no_purge))).collect(),
-            Err(why @ (Undelivered::Refused(_) | Undelivered::Unsupported)) => {
-                vec![Err(why); count]
-            }
+            Err(why @ Undelivered::Refused(_)) => vec![Err(why); count],
             Err(why) => {
                 let clients = self.waiting.iter_mut().take(waited);
                 for client in clients.filter_map(|it| it.client.take()) {

@@ -32,9 +32,6 @@ pub enum Undelivered {
     /// It would do no good to try again.
     #[error("the operator refuses: {0}")]
     Refused(String),
-    /// The operator is of a release with no journal.
-    #[error("the operator keeps no journal")]
-    Unsupported,
 }
 
 impl From<Broken> for Undelivered {
@@ -46,7 +43,6 @@ impl From<Broken> for Undelivered {
                 Self::Away(why)
             }
             Broken::Status(status) => match status.code() {
-                Code::Unimplemented => Self::Unsupported,
                 Code::FailedPrecondition => Self::Away(status.message().into()),
                 Code::PermissionDenied | Code::InvalidArgument => Self::Refused(why),
                 _ => Self::Unreached(why),

@@ -37,7 +37,7 @@ pub trait Host: Send + Sync + 'static {
         _pool: &PoolName,
         _purges: Vec<Handover>,
     ) -> impl Future<Output = Handed> + Send {
-        async { Err(Undelivered::Unsupported) }
+        async { Err(Undelivered::Refused("it keeps no journal".into())) }
     }
 
     /// A client's report. Must not block.

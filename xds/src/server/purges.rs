@@ -46,7 +46,6 @@ impl Rpc for Purges {
         match self.pass_on(&pool, is_relayed, purges).await {
             Ok(receipts) => Ok(vec![grpc::frame(&Receipts::new(&receipts))]),
             Err(Undelivered::Refused(why)) => Err(Status::permission_denied(why)),
-            Err(Undelivered::Unsupported) => Err(Status::unimplemented("there is no journal")),
             Err(Undelivered::Away(why)) => Err(Status::failed_precondition(why)),
             Err(Undelivered::Unreached(why)) => Err(Status::unavailable(why)),
         }

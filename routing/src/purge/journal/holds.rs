@@ -9,7 +9,8 @@ use crate::{Millis, purge::State};
 /// meanwhile. Without this, one sidecar that is cut off from the caches would take them all out.
 const SPARED_FOR: Millis = 300;
 
-/// If no member is left to serve, one that has been ready for this long serves though its replay fails.
+/// If no member is left to serve, one that has been ready for this long serves though its replay fails,
+/// unless a client has been told that a purge which it owes was accepted.
 const LAST_RESORT_AFTER: Millis = 30_000;
 
 /// What one member owes.
@@ -81,7 +82,8 @@ impl Journal {
 impl Debt {
     fn is_stuck(&self, member: &Present, now: Millis) -> bool {
         let is_long = |up_since: Millis| now >= up_since.max(self.since) + LAST_RESORT_AFTER;
-        let is_stuck = |since| self.is_last_resort || (self.obstacle.is_some() && is_long(since));
+        let has_failed = self.is_unpromised && self.obstacle.is_some();
+        let is_stuck = |since| self.is_last_resort || (has_failed && is_long(since));
         self.owed.is_some() && member.up_since.is_some_and(is_stuck)
     }
 }

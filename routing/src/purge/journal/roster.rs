@@ -2,8 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Debt, Journal, Persistent, Present};
-use crate::{MemberSpec, Millis, purge::mark};
+use super::{Debt, Journal, Ledger, Persistent, Present};
+use crate::{
+    MemberSpec, Millis,
+    purge::{State, former_address, mark, name_at},
+};
 
 /// The most absent members that are remembered. Each is named in the table.
 const MAX_ABSENT: usize = 512;
@@ -60,6 +63,7 @@ impl Journal {
         for (name, left) in before {
             self.ledger.keepers.insert(name, Persistent::of(&left));
         }
+        self.keep_former_addresses();
         for (name, present) in &self.present {
             match present.store {
                 Store::Transient(_) => self.ledger.keepers.remove(name),
@@ -85,26 +89,63 @@ impl Journal {
         forgotten
     }
 
-    /// A Deployment's new pod has another name than the one whose volume it takes over.
+    /// A member's new address may be another cache, and the member may go back to the old one.
+    fn keep_former_addresses(&mut self) {
+        let Ledger { keepers, debts } = &mut self.ledger;
+        for (name, present) in &self.present {
+            if let Some(keeper) = keepers.get(name).cloned()
+                && let Some(address) = keeper.address.as_ref().filter(|it| **it != present.address)
+            {
+                let former = name_at(name, address);
+                let debt = debts.get(name).cloned();
+                debts.extend(debt.map(|debt| (former.clone(), debt)));
+                keepers.insert(former, keeper);
+            }
+        }
+    }
+
+    /// A member owes what was owed under another name for its store: a Deployment's new pod for the volume
+    /// that it takes over, and a cache outside the cluster for its address.
     fn pass_to_heirs(&mut self) {
-        let is_vacated = |it: &Persistent| {
-            it.is_replaceable && it.absent_since.is_some() && matches!(it.store, Store::Volumes(_))
-        };
-        let vacated = self.ledger.keepers.iter().filter(|(_, it)| is_vacated(it));
-        let vacated: Vec<_> = vacated.map(|(a, b)| (a.clone(), b.store.clone())).collect();
-        for (name, store) in vacated {
-            let heirs = self.present.iter().filter(|(_, it)| it.store == store);
-            for (heir, _) in heirs {
-                self.ledger.keepers.remove(&name);
+        let absent = (self.ledger.keepers.iter()).filter(|(_, it)| it.absent_since.is_some());
+        let absent: Vec<_> = absent.map(|(a, b)| (a.clone(), b.clone())).collect();
+        for (name, left) in absent {
+            for (heir, _) in self.present.iter().filter(|(_, it)| left.passes_to(it)) {
+                // A named member may still come back elsewhere.
+                match self.ledger.keepers.get_mut(&name) {
+                    Some(it) if it.store == Store::Unknown && former_address(&name).is_none() => {
+                        it.address = None;
+                    }
+                    _ => _ = self.ledger.keepers.remove(&name),
+                }
                 let Some(left) = self.ledger.debts.get(&name).cloned() else {
                     continue;
                 };
                 let debt = (self.ledger.debts.entry(heir.clone())).or_insert(left.clone());
                 let both = debt.owed.take().zip(left.owed);
                 debt.owed = both.map(|(a, b)| a.start.min(b.start)..a.end.max(b.end));
+                debt.is_unpromised &= left.is_unpromised;
                 debt.is_spared = false;
             }
         }
+    }
+
+    /// For a journal that has been lost: whoever the last table held back or awaited stays out, as after an
+    /// overflow. Call it after [`Self::follow`].
+    pub fn assume_lost(&mut self, published: &State, now: Millis) {
+        for name in published.held.keys().chain(&published.absent) {
+            if !self.present.contains_key(name) {
+                let keeper = Persistent {
+                    store: Store::Unknown,
+                    is_replaceable: false,
+                    absent_since: Some(now),
+                    address: former_address(name),
+                };
+                self.ledger.keepers.insert(name.clone(), keeper);
+            }
+            self.charge(name, None, now);
+        }
+        self.pass_to_heirs();
     }
 
     fn forget_oldest(&mut self) -> Vec<String> {
@@ -144,7 +185,17 @@ impl Persistent {
             store: member.store.clone(),
             is_replaceable: member.is_replaceable,
             absent_since: None,
+            address: (member.store == Store::Unknown).then(|| member.address.clone()),
         }
+    }
+
+    fn passes_to(&self, heir: &Present) -> bool {
+        self.store == heir.store
+            && match self.store {
+                Store::Volumes(_) => self.is_replaceable,
+                Store::Unknown => self.address.as_ref() == Some(&heir.address),
+                Store::Transient(_) => false,
+            }
     }
 }
 
