@@ -13,8 +13,10 @@ FROM ${BUILDER} AS build
 ARG GUIDED=yes
 WORKDIR /src
 COPY . .
-RUN --mount=type=cache,target=/usr/local/cargo/registry \
-    --mount=type=cache,target=/src/target \
+# The platforms of one build run side by side, and would overwrite each other's programs in one cache.
+ARG TARGETPLATFORM
+RUN --mount=type=cache,id=hitlane-registry-${TARGETPLATFORM},sharing=locked,target=/usr/local/cargo/registry \
+    --mount=type=cache,id=hitlane-target-${TARGETPLATFORM},sharing=locked,target=/src/target \
     cargo build --release --locked --workspace \
         --bin hitlane --bin hitlane-operator --bin hitlane-sidecar --bin hitlane-testbed \
     && install -D -t /out/hitlane target/release/hitlane target/release/hitlane-operator \

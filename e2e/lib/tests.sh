@@ -1,13 +1,13 @@
 # shellcheck shell=bash disable=SC2154
 # Runs the test programs. Their tests are marked `ignore`, to keep them out of `cargo test`.
 
-# Tests with `slow_` in their name run only if the filter has that too.
+# Tests whose names begin with `slow_` run only if the filter has that too.
 asks_for_slow() { [[ $* == *slow_* ]]; }
 
 # cluster_tests RUNNER [ARGUMENT...]: tests with `exclusive` in their name disturb the operator or
 # the API server, or need the cores, so they run one at a time, after the others have run side by side.
 cluster_tests() {
-  local runner=$1 program names status=0 speed=(--skip slow_)
+  local runner=$1 program names status=0 speed=(--skip ::slow_)
   shift
   if asks_for_slow "$@"; then speed=(); fi
   program=$(test_program cluster) || return
@@ -55,8 +55,8 @@ test_named_cluster() {
 # a PID namespace that ends whatever they leave running.
 test_parts() {
   local program
-  # Tests with `slow_` in their name run only when they are asked for.
-  [ $# != 0 ] || set -- --skip slow_
+  # Tests whose names begin with `slow_` run only when they are asked for.
+  [ $# != 0 ] || set -- --skip ::slow_
   program=$(test_program parts) || return
   cd "$root/e2e" || return
   say "running the tests of real parts"

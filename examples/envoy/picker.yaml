@@ -59,10 +59,12 @@ static_resources:
                       grpc_service:
                         envoy_grpc: {cluster_name: picker}
                       processing_mode: {request_header_mode: SEND, response_header_mode: SEND}
-                      # The choice comes back in envoy.lb, and the member that responded goes out in it.
+                      # This names the member that responded.
+                      response_attributes: [upstream.address]
+                      # The choice comes back in envoy.lb. A subset hint limits it.
                       metadata_options:
                         receiving_namespaces: {untyped: [envoy.lb]}
-                        forwarding_namespaces: {untyped: [envoy.lb]}
+                        forwarding_namespaces: {untyped: [envoy.lb, envoy.lb.subset_hint]}
                       failure_mode_allow: true
                       message_timeout: 2s
                   - name: envoy.filters.http.router

@@ -74,7 +74,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: nginx
-          image: docker.io/library/nginx:1.28.0
+          image: docker.io/library/nginx:1.30.4
           command:
             - sh
             - -c

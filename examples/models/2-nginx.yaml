@@ -87,7 +87,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: nginx
-          image: docker.io/library/nginx:1.28.0
+          image: docker.io/library/nginx:1.30.4
           command: [nginx, -e, stderr, -c, /config/nginx.conf, -g, daemon off;]
           ports:
             - {name: http, containerPort: 8080}

@@ -22,14 +22,15 @@ spec:
       containers:
         - name: client
           # Used for its curl.
-          image: docker.io/library/nginx:1.28.0
+          image: docker.io/library/nginx:1.30.4
           env:
             - {name: HF_ENDPOINT, value: "http://127.0.0.1:15080"}
           command:
             - bash
             - -c
             - |
-              trap exit TERM
+              # The image is stopped with SIGQUIT.
+              trap exit TERM QUIT
               while true; do
                 curl --silent --show-error --fail --location --max-time 60 "$HF_ENDPOINT/acme/tiny/resolve/main/model.bin" >/dev/null
                 sleep 5

@@ -22,7 +22,7 @@ spec:
       containers:
         - name: client
           # Used for its curl.
-          image: docker.io/library/nginx:1.28.0
+          image: docker.io/library/nginx:1.30.4
           env:
             - {name: http_proxy, value: "http://127.0.0.1:15080"}
           command:

@@ -35,7 +35,7 @@ data:
           return (purge);
         }
         # BAN drops every URL that matches the regular expression in X-Ban-Url.
-        if (req.http.X-Ban-Url && std.ban("obj.http.X-Url ~ " + req.http.X-Ban-Url)) {
+        if (req.http.X-Ban-Url && std.ban("obj.http.X-Url ~ " + req.http.X-Ban-Url)) { # Needs Varnish 7.1 or later.
           return (synth(200, "Banned"));
         }
         return (synth(400, "X-Ban-Url must hold a regular expression"));

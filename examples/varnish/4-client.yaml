@@ -24,7 +24,7 @@ spec:
       containers:
         - name: client
           # Used for its curl.
-          image: docker.io/library/nginx:1.28.0
+          image: docker.io/library/nginx:1.30.4
           # About 50 requests a second over 2,000 objects: twice what one Varnish pod holds.
           command:
             - bash

@@ -10,7 +10,7 @@
 
 use std::time::Duration;
 
-use http::{HeaderMap, StatusCode, header};
+use http::{HeaderMap, StatusCode};
 use smallvec::SmallVec;
 
 use crate::{
@@ -163,10 +163,7 @@ impl Exchange {
         let Some((route, member)) = self.routed(id) else {
             return Verdict::Unknown;
         };
-        match router.verdict(route, member, status, headers) {
-            Verdict::Miss if asked.contains_key(header::AUTHORIZATION) => Verdict::Uncacheable,
-            verdict => verdict,
-        }
+        router.verdict(route, asked, member, status, headers)
     }
 
     /// Takes in the start of a response. Says whether it is of another version than the owner's.

@@ -36,6 +36,7 @@ pub mod steering;
 pub mod stripe;
 pub mod table;
 mod version;
+pub mod waiting;
 
 pub use address::{Address, PoolName};
 pub use control::Control;

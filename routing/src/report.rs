@@ -23,7 +23,7 @@ pub struct Counts {
     pub requests: u64,
     /// Of those, the hits.
     pub hits: u64,
-    /// The misses.
+    /// The misses, with earlier answers that have turned out to be some.
     pub misses: u64,
     /// The fills: the member lacked the object, and got it from another's store.
     pub fills: u64,

@@ -21,7 +21,7 @@ use crate::{
     purge::CopyFetches,
     request::{Part, Recourse},
     settings::Strategy,
-    signal::Learner,
+    signal::{Learner, Storing},
     stripe,
 };
 
@@ -76,6 +76,7 @@ pub struct Router {
     demand: Demand,
     versions: Versions,
     signals: Learner,
+    storing: Storing,
     pub(crate) retries: Budget,
     pub(crate) totals: FailoverTotals,
     /// What is to be reported of fill.
@@ -107,6 +108,7 @@ impl Router {
             demand: Demand::new(),
             versions: Versions::new(),
             signals: Learner::new(),
+            storing: Storing::new(),
             retries: Budget::new(BURST_RETRIES, RETRIES_PER_THOUSAND),
             totals: FailoverTotals::default(),
             fill: empty_fill_report(),

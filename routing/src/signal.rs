@@ -5,18 +5,20 @@
 use http::{HeaderMap, HeaderName, StatusCode, header};
 
 use crate::{
-    response::{has_directive, is_event_stream, max_age},
+    response::{is_event_stream, max_age},
     settings::Signal,
 };
 
 mod forms;
 mod learn;
+mod storing;
 
 pub use learn::Source;
 pub(crate) use learn::{Learner, Votes};
+pub(crate) use storing::Storing;
 
 static X_VARNISH: HeaderName = HeaderName::from_static("x-varnish");
-static X_CHECK_CACHEABLE: HeaderName = HeaderName::from_static("x-check-cacheable");
+static X_VINYL: HeaderName = HeaderName::from_static("x-vinyl");
 
 /// What an answer says about the member's cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,12 +49,20 @@ impl Verdict {
 }
 
 /// The verdict on a response to a GET or HEAD, with nothing known of its member.
-/// [`crate::Router::verdict`] does better under [`Signal::Auto`].
+/// [`crate::Router::verdict`] does better, as it learns.
 pub fn read(signal: &Signal, status: StatusCode, headers: &HeaderMap) -> Verdict {
+    match said(signal, headers) {
+        Verdict::Miss if storing::is_doubted(status, headers) => Verdict::Uncacheable,
+        verdict => verdict,
+    }
+}
+
+/// The cache's own word. Most say "miss" also of a response that they were never going to store.
+pub(crate) fn said(signal: &Signal, headers: &HeaderMap) -> Verdict {
     let said = match signal {
         Signal::Auto => detect(headers),
         Signal::CacheStatus => last(headers, &header::CACHE_STATUS).map(forms::cache_status),
-        Signal::Varnish => last(headers, &X_VARNISH).map(forms::varnish),
+        Signal::Varnish => (last(headers, &X_VINYL).or(last(headers, &X_VARNISH))).map(forms::varnish),
         Signal::Via => last(headers, &header::VIA).and_then(forms::traffic_server),
         Signal::Header(name) => headers
             .get_all(name.as_str())
@@ -60,7 +70,7 @@ pub fn read(signal: &Signal, status: StatusCode, headers: &HeaderMap) -> Verdict
             .next_back()
             .map(|line| forms::words(line.as_bytes())),
     };
-    qualify(said, status, headers)
+    said.unwrap_or(Verdict::Unknown)
 }
 
 impl Signal {
@@ -109,15 +119,6 @@ pub(crate) fn staleness(headers: &HeaderMap) -> Option<Staleness> {
     })
 }
 
-#[inline]
-fn qualify(said: Option<Verdict>, status: StatusCode, headers: &HeaderMap) -> Verdict {
-    match said.unwrap_or(Verdict::Unknown) {
-        // Most caches say "miss" of an answer that they were never going to store.
-        Verdict::Miss | Verdict::Expired if !storable(status, headers) => Verdict::Uncacheable,
-        verdict => verdict,
-    }
-}
-
 /// Caches replay their origin's headers, so this goes from the least to the most often replayed.
 fn detect(headers: &HeaderMap) -> Option<Verdict> {
     let lines = learn::Lines::of(headers);
@@ -134,18 +135,7 @@ fn last<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Option<&'a [u8]> {
         .map(|line| line.as_bytes())
 }
 
-fn storable(status: StatusCode, headers: &HeaderMap) -> bool {
-    // The statuses that RFC 9110 lets a cache store unasked, and 304, which stands for one of them.
-    let by_status = matches!(
-        status.as_u16(),
-        200 | 203 | 204 | 206 | 300 | 301 | 304 | 308 | 404 | 405 | 410 | 414 | 501
-    );
-    max_age(headers).map_or(by_status, |seconds| seconds > 0)
-        && !["no-store", "no-cache", "private"]
-            .into_iter()
-            .any(|word| has_directive(headers, word))
-        && !headers.contains_key(header::SET_COOKIE)
-        && last(headers, &header::VARY) != Some(b"*")
-        && !last(headers, &X_CHECK_CACHEABLE)
-            .is_some_and(|answer| answer.eq_ignore_ascii_case(b"no"))
+/// Whether a cache that goes by RFC 9111 may store a response.
+pub(crate) fn storable(status: StatusCode, headers: &HeaderMap) -> bool {
+    storing::objections(status, headers) == 0
 }

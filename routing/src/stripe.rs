@@ -86,11 +86,13 @@ pub enum Fallback {
     Unsteady,
     /// It is HTML or XML from Varnish, and so may have ESI tags.
     Markup,
+    /// A link in the same folder has worked for its first stripe alone.
+    SingleUse,
 }
 
 impl Fallback {
     /// Their words in labels, in the variants' order.
-    pub const NAMES: [&str; 7] = [
+    pub const NAMES: [&str; 8] = [
         "no_ranges",
         "compressed",
         "no_validator",
@@ -98,5 +100,6 @@ impl Fallback {
         "signed_range",
         "unsteady",
         "markup",
+        "single_use",
     ];
 }

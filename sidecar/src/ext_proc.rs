@@ -129,6 +129,7 @@ impl Passage {
         let Some(ProcessingRequest {
             request: Some(event),
             metadata_context,
+            attributes,
             ..
         }) = message?
         else {
@@ -137,7 +138,8 @@ impl Passage {
         Ok(Some(match event {
             Event::RequestHeaders(headers) => {
                 let started = std::time::Instant::now();
-                match Pick::new(&self.pool, headers, started).await {
+                let subset = envoy::subset(metadata_context.as_ref());
+                match Pick::new(&self.pool, headers, subset.as_ref(), started).await {
                     Ok(pick) => envoy::destination(self.pick.insert(pick).endpoints()),
                     Err(refusal) => {
                         let (status, reason) = refusal.kind();
@@ -151,7 +153,7 @@ impl Passage {
             }
             Event::ResponseHeaders(headers) => {
                 let (status, headers) = envoy::response(headers);
-                let served = envoy::served(metadata_context.as_ref());
+                let served = envoy::served(metadata_context.as_ref(), &attributes);
                 let server = self
                     .pick
                     .take()

@@ -7,3 +7,4 @@ pub(crate) mod metrics;
 pub(crate) mod options;
 pub(crate) mod routing;
 pub(crate) mod state;
+pub(crate) mod waiting;

@@ -5,11 +5,17 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
-use serde::Deserialize;
+use serde::de::IgnoredAny;
 use serde_json::Value;
 
-/// Far above any real manifest, and a bound on what a wrong path can cost.
+/// These are far above any real manifest. The largest pool, as `kubectl get` prints it, has 600,000 values.
 const MAX_FILE: u64 = 16 << 20;
+const MAX_IN_ALL: usize = 64 << 20;
+const MAX_DEPTH: usize = 64;
+
+/// Those that aliases stand for count too.
+const MAX_VALUES: usize = 1_000_000;
+const MAX_TEXT: usize = 32 << 20;
 
 /// A file's text.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -23,11 +29,18 @@ pub struct Source {
 impl Source {
     /// Reads files, and the `.yaml`, `.yml` and `.json` files of folders, as `kubectl apply -f` does.
     pub fn read_all(paths: &[PathBuf]) -> anyhow::Result<Vec<Self>> {
-        let mut sources = Vec::new();
+        let (mut sources, mut bytes) = (Vec::new(), 0);
         for path in paths {
             for file in files(path).with_context(|| path.display().to_string())? {
                 let name = file.display().to_string();
-                sources.push(Self::read(&name, File::open(&file).context(name.clone())?)?);
+                let source = Self::read(&name, File::open(&file).context(name.clone())?)?;
+                bytes += source.text.len();
+                ensure!(
+                    bytes <= MAX_IN_ALL,
+                    "with {name}, the manifests are over {} MiB in all",
+                    MAX_IN_ALL >> 20
+                );
+                sources.push(source);
             }
         }
         Ok(sources)
@@ -59,31 +72,29 @@ impl Source {
     /// Every object of every YAML or JSON document, with each `List` opened.
     pub(super) fn objects(&self) -> anyhow::Result<Vec<Value>> {
         let mut objects = Vec::new();
-        for (index, mut yaml) in self.documents()?.into_iter().enumerate() {
-            yaml.apply_merge()?;
-            let document = serde_json::to_value(yaml).map_err(anyhow::Error::from);
-            document
-                .and_then(|document| open(document, &mut objects))
-                .with_context(|| format!("document {}", index + 1))?;
+        for (index, document) in self.documents()?.into_iter().enumerate() {
+            open(document, &mut objects).with_context(|| format!("document {}", index + 1))?;
         }
         Ok(objects)
     }
 
-    /// YAML's documents, or JSON values one after another, as `jq` prints them. Going through YAML's
-    /// own value refuses a key that is given twice.
-    fn documents(&self) -> anyhow::Result<Vec<serde_yaml::Value>> {
-        let yaml = || {
-            serde_yaml::Deserializer::from_str(&self.text)
-                .map(serde_yaml::Value::deserialize)
-                .collect::<Result<_, _>>()
-        };
+    /// YAML's documents, or JSON values one after another, as `jq` prints them. Reading those as YAML too
+    /// keeps them to the same limits, and refuses a key that is given twice.
+    fn documents(&self) -> anyhow::Result<Vec<Value>> {
         if !self.looks_like_json() {
-            return yaml().map_err(|error| self.explain(error));
+            return read_yaml(&self.text).map_err(|error| self.explain(error));
         }
-        let json = serde_json::Deserializer::from_str(&self.text).into_iter();
-        // YAML forgives what JSON does not, such as a comment or a trailing comma.
-        json.collect::<Result<_, _>>()
-            .or_else(|error| yaml().map_err(|_| error.into()))
+        let mut values = serde_json::Deserializer::from_str(&self.text).into_iter::<IgnoredAny>();
+        let (mut documents, mut start) = (Vec::new(), 0);
+        while let Some(value) = values.next() {
+            // YAML forgives what JSON does not, such as a comment or a trailing comma.
+            if let Err(error) = value {
+                return read_yaml(&self.text).map_err(|_| error.into());
+            }
+            documents.push(&self.text[start..values.byte_offset()]);
+            start = values.byte_offset();
+        }
+        read_yaml(&documents.join("\n--- "))
     }
 
     fn looks_like_json(&self) -> bool {
@@ -98,7 +109,7 @@ impl Source {
 
     /// Adds the likely cause to a syntax error, when it is one that does not show in an editor or
     /// that comes of pasting.
-    fn explain(&self, error: serde_yaml::Error) -> anyhow::Error {
+    fn explain(&self, error: anyhow::Error) -> anyhow::Error {
         let cause = |line: &str| match line.trim_start_matches(' ') {
             line if line.starts_with('\t') => Some("has a tab, and YAML is indented with spaces"),
             line if line.starts_with("```") => Some("is a Markdown fence"),
@@ -110,9 +121,26 @@ impl Source {
             .find_map(|(number, line)| Some((number, cause(line)?)))
         {
             Some((number, cause)) => anyhow::anyhow!("{error}; line {number} {cause}"),
-            None => error.into(),
+            None => error,
         }
     }
+}
+
+fn read_yaml(text: &str) -> anyhow::Result<Vec<Value>> {
+    let options = serde_saphyr::options! {
+        strict_booleans: true,
+        with_snippet: false,
+        budget: serde_saphyr::budget! {
+            max_depth: MAX_DEPTH,
+            max_nodes: MAX_VALUES,
+            max_events: 4 * MAX_VALUES,
+            max_documents: MAX_VALUES,
+            max_merge_keys: MAX_VALUES,
+            max_total_scalar_bytes: MAX_TEXT,
+            enforce_alias_anchor_ratio: false,
+        },
+    };
+    Ok(serde_saphyr::from_multiple_with_options(text, options)?)
 }
 
 fn files(path: &Path) -> anyhow::Result<Vec<PathBuf>> {

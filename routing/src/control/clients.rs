@@ -139,11 +139,8 @@ struct Claim {
 fn claim(report: &Report) -> Result<Claim, ReportError> {
     let mut total = Counts::default();
     for counts in report.members.iter().map(|member| &member.counts) {
-        let judged = counts
-            .hits
-            .saturating_add(counts.misses)
-            .saturating_add(counts.fills)
-            .saturating_add(counts.unknown);
+        // Misses are left out, as a client may have learnt only now that earlier responses were some.
+        let judged = (counts.hits.saturating_add(counts.fills)).saturating_add(counts.unknown);
         let too_slow = counts.latency_micros > counts.requests.saturating_mul(MAX_LATENCY_MICROS);
         if judged > counts.requests || counts.copy_misses > counts.copies || too_slow {
             return Err(ReportError::Inconsistent);
@@ -173,6 +170,7 @@ fn claim(report: &Report) -> Result<Claim, ReportError> {
         .requests
         .max(readers.fold(0, u64::saturating_add))
         .max(flowed)
+        .max(total.misses)
         .max(total.copies)
         .max(total.errors)
         .max(report.fill.searches);

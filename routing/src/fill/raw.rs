@@ -122,11 +122,13 @@ fn from_varnish(facts: &[&str], headers: &mut HeaderMap) -> Result<Object, Unusa
         let seconds = text.parse::<f64>().ok().filter(|it| it.is_finite());
         seconds.ok_or(Unusable::Unacknowledged)
     };
-    // Varnish takes no time below zero, so what is overdrawn comes out of the next.
-    let ttl = seconds(ttl)? - IN_TRANSIT;
-    let grace = seconds(grace)? + ttl.min(0.0);
+    // An object in grace has a TTL below zero, down to its age. What is overdrawn comes out of the next.
+    let age = headers.get(header::AGE).and_then(|age| number(age.as_bytes()));
+    let left = seconds(ttl)? - IN_TRANSIT;
+    let ttl = left.max(0.0 - age.unwrap_or(0) as f64);
+    let grace = seconds(grace)? + left - ttl;
     let keep = seconds(keep)? + grace.min(0.0);
-    let [ttl, grace, keep] = [ttl, grace, keep].map(|seconds| seconds.max(0.0));
+    let [grace, keep] = [grace, keep].map(|seconds| seconds.max(0.0));
     let (esi, uncacheable) = (esi == "true", uncacheable != "false");
     let terms = format!(
         "ttl={ttl:.3}s grace={grace:.3}s keep={keep:.3}s esi={esi} uncacheable={uncacheable}"

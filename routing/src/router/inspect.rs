@@ -20,26 +20,39 @@ const LAG_FACTOR: u32 = 4;
 const LAG_MARGIN: Duration = Duration::from_millis(50);
 
 impl Router {
-    /// Whether a member's response was a hit. Under [`Signal::Auto`] this learns which of the
-    /// member's headers is its own.
+    /// Whether a member's response was a hit. This learns what the pool's caches store, and under
+    /// [`Signal::Auto`] which of a member's headers is its own. `asked` are the request's headers.
     #[inline]
     pub fn verdict(
         &mut self,
         route: &Route,
+        asked: &HeaderMap,
         member: MemberId,
         status: StatusCode,
         headers: &HeaderMap,
     ) -> Verdict {
-        let configured = &self.table.settings().signal;
-        match self.members.state(&self.table, member) {
-            _ if route.kind == RequestKind::Write => Verdict::Uncacheable,
-            Some(state) if *configured == Signal::Auto => {
-                let object = crate::hash::stream(route.key.object, state.life);
-                self.signals
-                    .read(&mut state.signal, object, status, headers)
-            }
-            _ => signal::read(configured, status, headers),
+        let table = &*self.table;
+        let configured = &table.settings().signal;
+        let state = match self.members.state(table, member) {
+            _ if route.kind == RequestKind::Write => return Verdict::Uncacheable,
+            Some(state) => state,
+            None => return signal::read(configured, status, headers),
+        };
+        let object = crate::hash::stream(route.key.object, state.life);
+        let said = match configured {
+            Signal::Auto => self.signals.read(&mut state.signal, object, headers),
+            pinned => signal::said(pinned, headers),
+        };
+        match said {
+            Verdict::Miss => return self.storing.miss(object, member, asked, status, headers),
+            Verdict::Hit => self.storing.held(object, asked, status, headers, |member| {
+                if let Some(state) = self.members.state(table, member) {
+                    state.counts.misses += 1;
+                }
+            }),
+            _ => {}
         }
+        said
     }
 
     /// Takes in every response to a request from [`Self::decide`], copies included, before the
@@ -142,7 +155,11 @@ impl Router {
     /// Counts a hit or a miss towards opening a trial, or winning one.
     #[inline]
     fn judge_hit(&mut self, route: &Route, member: MemberId, response: &Response<'_>, now: Millis) {
-        if !matches!(response.verdict, Verdict::Hit | Verdict::Miss) {
+        // A trial asks the origin twice, which a page that may be private must not risk.
+        let is_judged = response.verdict == Verdict::Hit
+            || (response.verdict == Verdict::Miss
+                && signal::storable(response.status, response.headers));
+        if !is_judged {
             return;
         }
         let Some(life) = self

@@ -36,9 +36,14 @@ impl Router {
         self.stripes.note_fallback(request.url, why, now);
     }
 
-    /// Set if a URL has lately fallen back, with the reason if there was one.
-    pub fn fallback(&mut self, request: &Request<'_>, now: Millis) -> Option<Option<Fallback>> {
-        self.stripes.fallback(request.url, now)
+    /// Notes that the origin has refused a later stripe of a download that no cache stores.
+    pub fn note_single_use(&mut self, target: &str) {
+        self.stripes.note_single_use(target);
+    }
+
+    /// Set if a request for `target` is not to go by stripes, with the reason if there is one.
+    pub fn fallback(&mut self, request: &Request<'_>, target: &str, now: Millis) -> Option<Option<Fallback>> {
+        self.stripes.fallback(request.url, target, now)
     }
 
     /// Notes that the origin no longer has the version of a download that `began` then.

@@ -235,7 +235,7 @@ impl Versions {
             }
             // It came from the origin for this user alone, as it would have through the owner.
             _ if has_credentials
-                && response.verdict == Verdict::Uncacheable
+                && matches!(response.verdict, Verdict::Uncacheable | Verdict::Miss)
                 && is_private(response) =>
             {
                 Check::Usable

@@ -61,7 +61,13 @@ pub(super) fn cache_status(line: &[u8]) -> Verdict {
     }
 }
 
-/// `X-Varnish`: this request's id, and on a hit also that of the request which filled the cache.
+/// Whether the nearest cache in `Cache-Status` has stored the response.
+pub(super) fn is_stored(line: &[u8]) -> bool {
+    let nearest = split_unquoted(line, b',').last().unwrap_or_default();
+    split_unquoted(nearest, b';').any(|parameter| parameter == b"stored")
+}
+
+/// `X-Varnish` and `X-Vinyl`: this request's id, and on a hit also that of the request which filled the cache.
 pub(super) fn varnish(line: &[u8]) -> Verdict {
     let nearest = line.rsplit(|&byte| byte == b',').next().unwrap_or_default();
     if !nearest
@@ -134,7 +140,7 @@ pub(super) fn words(line: &[u8]) -> Verdict {
         (Verdict::Expired, &["expired", "tcp_refresh_miss"]),
         (
             Verdict::Uncacheable,
-            &["bypass", "pass", "dynamic", "skipped"],
+            &["bypass", "pass", "dynamic", "skipped", "uncacheable"],
         ),
     ];
     let mut entries = line

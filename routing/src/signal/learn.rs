@@ -4,9 +4,9 @@
 //! responses for one object that are otherwise the same, only its own signal has changed. Until
 //! that has been seen, the header that comes last counts, as each cache adds its own at the end.
 
-use http::{HeaderMap, StatusCode};
+use http::HeaderMap;
 
-use super::{Verdict, forms, qualify};
+use super::{Verdict, forms};
 use crate::{hash, slots::Slots};
 
 const SOURCES: usize = Source::ALL.len();
@@ -31,18 +31,27 @@ pub enum Source {
     XCacheStatus,
     /// `X-Cache`.
     XCache,
+    /// `X-Vinyl`, which is Vinyl Cache's `X-Varnish`.
+    Vinyl,
+    /// `X-Magento-Cache-Debug`.
+    Magento,
 }
+
+/// These are told from stored ones by their ids, even with nothing to compare.
+const WITH_IDS: [Source; 3] = [Source::Varnish, Source::Vinyl, Source::Cloudflare];
 
 impl Source {
     /// From the least to the most often replayed. Reports name one by its place here, so a new one
     /// goes at the end.
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 8] = [
         Self::Via,
         Self::Varnish,
         Self::CacheStatus,
         Self::Cloudflare,
         Self::XCacheStatus,
         Self::XCache,
+        Self::Vinyl,
+        Self::Magento,
     ];
 
     /// The header's name.
@@ -54,6 +63,8 @@ impl Source {
             Self::Cloudflare => "CF-Cache-Status",
             Self::XCacheStatus => "X-Cache-Status",
             Self::XCache => "X-Cache",
+            Self::Vinyl => "X-Vinyl",
+            Self::Magento => "X-Magento-Cache-Debug",
         }
     }
 
@@ -66,6 +77,8 @@ impl Source {
             "cf-cache-status" => Self::Cloudflare,
             "x-cache-status" => Self::XCacheStatus,
             "x-cache" => Self::XCache,
+            "x-vinyl" => Self::Vinyl,
+            "x-magento-cache-debug" => Self::Magento,
             _ => return None,
         })
     }
@@ -75,7 +88,7 @@ impl Source {
 pub(super) struct Lines<'a>([Option<(&'a [u8], u32)>; SOURCES]);
 
 impl<'a> Lines<'a> {
-    /// One pass costs less than six lookups.
+    /// One pass costs less than a lookup for each.
     #[inline]
     pub(super) fn of(headers: &'a HeaderMap) -> Self {
         let mut lines = [None; SOURCES];
@@ -99,9 +112,9 @@ impl<'a> Lines<'a> {
         match source {
             Source::Via => forms::traffic_server(line),
             Source::Varnish if self.line(Source::Via).is_some_and(forms::is_squid) => None,
-            Source::Varnish => Some(forms::varnish(line)),
+            Source::Varnish | Source::Vinyl => Some(forms::varnish(line)),
             Source::CacheStatus => Some(forms::cache_status(line)),
-            Source::Cloudflare | Source::XCacheStatus | Source::XCache => Some(forms::words(line)),
+            Source::Cloudflare | Source::XCacheStatus | Source::XCache | Source::Magento => Some(forms::words(line)),
         }
     }
 }
@@ -154,8 +167,8 @@ impl Votes {
 #[derive(Clone, Copy, Default)]
 struct Seen {
     said: [Option<Verdict>; SOURCES],
-    /// Hashes of the ids that Varnish and Cloudflare give to each request.
-    ids: [Option<u64>; 2],
+    /// Hashes of the ids that those [`WITH_IDS`] give to each request.
+    ids: [Option<u64>; WITH_IDS.len()],
     /// A hash of the headers that a hit replays.
     rest: u64,
 }
@@ -171,14 +184,13 @@ impl Seen {
         let ray = headers.get("cf-ray").map(http::HeaderValue::as_bytes);
         Self {
             said,
-            ids: [lines.line(Source::Varnish), ray].map(|id| id.map(|id| hash::bytes(id, 0))),
+            ids: [lines.line(Source::Varnish), lines.line(Source::Vinyl), ray].map(|id| id.map(|id| hash::bytes(id, 0))),
             rest: replayed.fold(0, |sum, (_, line)| sum ^ hash::bytes(line.as_bytes(), 0)),
         }
     }
 
     fn vote(&self, next: &Self, votes: &mut Votes) {
-        let with_ids = [Source::Varnish, Source::Cloudflare];
-        for (source, ids) in with_ids.into_iter().zip(self.ids.into_iter().zip(next.ids)) {
+        for (source, ids) in WITH_IDS.into_iter().zip(self.ids.into_iter().zip(next.ids)) {
             let is_hit = |seen: &Self| seen.said[source as usize] == Some(Verdict::Hit);
             match ids {
                 (Some(last), Some(id)) if last == id => votes.cast(source, false),
@@ -210,28 +222,24 @@ impl Learner {
         Self(Slots::new(REMEMBERED_OBJECTS))
     }
 
-    /// The verdict on a member's response. `object` names both the member and the object.
+    /// What a member says in a response. `object` names both the member and the object.
     #[inline]
     pub(crate) fn read(
         &mut self,
         votes: &mut Votes,
         object: u64,
-        status: StatusCode,
         headers: &HeaderMap,
     ) -> Verdict {
         let lines = Lines::of(headers);
-        let is_sole = |source: Source| {
-            // These two are told from stored ones by their ids, even with nothing to compare.
-            !matches!(source, Source::Varnish | Source::Cloudflare)
-                && lines.0.iter().flatten().count() == 1
-        };
+        let is_sole =
+            |source: Source| !WITH_IDS.contains(&source) && lines.0.iter().flatten().count() == 1;
         let settled = votes.in_use.filter(|&source| {
             is_sole(source)
                 || (votes.votes[source as usize] == TRUSTED && !object.is_multiple_of(SAMPLED))
         });
         let said = settled.and_then(|source| lines.verdict(source));
         let said = said.or_else(|| self.learn(votes, object, &lines, headers));
-        qualify(said, status, headers)
+        said.unwrap_or(Verdict::Unknown)
     }
 
     fn learn(
@@ -245,8 +253,8 @@ impl Learner {
         if said.iter().all(Option::is_none) {
             return None;
         }
-        let has_ids = [Source::Varnish, Source::Cloudflare].map(|source| lines.line(source));
-        if said.iter().flatten().count() > 1 || has_ids != [None; 2] {
+        let has_ids = WITH_IDS.iter().any(|&source| lines.line(source).is_some());
+        if said.iter().flatten().count() > 1 || has_ids {
             let seen = Seen::new(said, lines, headers);
             if let Some(last) = self.0.get_or_default(object).replace(seen) {
                 last.vote(&seen, votes);

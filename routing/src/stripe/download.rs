@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderValue, StatusCode, header};
 
 use super::{
     Trouble, extent,
-    range::{Part, text},
+    range::{Part, content_length, text},
 };
 use crate::{hash, response::elements};
 
@@ -23,6 +23,8 @@ pub struct Download {
     pub(super) is_partial: bool,
     /// Whether the caches serve a part of a stripe from the stripe that they store.
     pub(super) takes_any_range: bool,
+    /// Whether the cache did not store the first stripe.
+    pub(super) is_private: bool,
 }
 
 /// The bytes of a download that lie in one stripe.
@@ -43,6 +45,11 @@ impl Download {
     /// Whether it has all of the object's bytes.
     pub fn is_whole(&self) -> bool {
         self.bytes == (0..self.length)
+    }
+
+    /// Whether its link may work only once.
+    pub fn is_private(&self) -> bool {
+        self.is_private
     }
 
     /// Stands for its version.
@@ -87,6 +94,21 @@ impl Download {
         }
         let has_all = bytes.start <= piece.bytes.start && piece.bytes.end <= bytes.end;
         (has_all.then(|| piece.bytes.start - bytes.start)).ok_or(Trouble::Unusable)
+    }
+
+    /// Whether a response that is no stripe of this version may be of the same bytes all the same, as from
+    /// an origin whose replicas differ in their ETags, or that has ignored a range. Only a client that gets
+    /// the whole object has no other bytes of it, which might differ.
+    pub fn may_have_same_bytes(&self, status: StatusCode, headers: &HeaderMap) -> bool {
+        let is_as_long = Part::of(headers).is_some_and(|part| part.length == self.length);
+        !self.is_partial && (status == StatusCode::OK || is_as_long)
+    }
+
+    /// Whether a response to the client's own request has as many bytes as the download.
+    pub fn fits(&self, status: StatusCode, headers: &HeaderMap) -> bool {
+        status == StatusCode::OK
+            && content_length(headers) == Some(self.length)
+            && !is_encoded(headers)
     }
 
     /// Turns the headers of a stripe into the client's, and gives its status.

@@ -3,7 +3,7 @@
 use http::HeaderMap;
 
 use super::{Fallback, download::version_of};
-use crate::{Millis, slots::Slots};
+use crate::{Millis, hash, slots::Slots};
 
 const REMEMBERED: usize = 1024;
 
@@ -14,6 +14,8 @@ pub(crate) struct Memory {
     fallbacks: Slots<Option<(Option<Fallback>, Millis)>>,
     /// A version that the origin has been seen to have left behind, and when.
     superseded: Slots<(Option<u64>, Option<Millis>)>,
+    /// The first segments of paths whose links work only once.
+    single_use: Slots<()>,
 }
 
 impl Memory {
@@ -21,6 +23,7 @@ impl Memory {
         Self {
             fallbacks: Slots::new(REMEMBERED),
             superseded: Slots::new(REMEMBERED),
+            single_use: Slots::new(REMEMBERED),
         }
     }
 
@@ -28,7 +31,14 @@ impl Memory {
         *self.fallbacks.get_or_default(url) = Some((why, now.saturating_add(FALLBACK_LASTS)));
     }
 
-    pub(crate) fn fallback(&mut self, url: u64, now: Millis) -> Option<Option<Fallback>> {
+    pub(crate) fn note_single_use(&mut self, target: &str) {
+        self.single_use.get_or_default(folder(target));
+    }
+
+    pub(crate) fn fallback(&mut self, url: u64, target: &str, now: Millis) -> Option<Option<Fallback>> {
+        if self.single_use.get(folder(target)).is_some() {
+            return Some(Some(Fallback::SingleUse));
+        }
         let (why, until) = (*self.fallbacks.get(url)?)?;
         (now < until).then_some(why)
     }
@@ -52,4 +62,9 @@ impl Memory {
         known.take_if(|_| is_same && is_fresh);
         is_same && !is_fresh
     }
+}
+
+fn folder(target: &str) -> u64 {
+    let first = target.split(['/', '?']).nth(1).unwrap_or_default();
+    hash::bytes(first.as_bytes(), 0)
 }

@@ -165,8 +165,7 @@ async fn oversee<C: Future<Output = hyper::Result<()>>>(
     let (pool, watched) = (pool.clone(), session.clone());
     let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
     let mut overdue = AbortOnDropHandle::new(tokio::spawn(async move {
-        let limit = i64::from(pool.options.max_connections);
-        let is_crowded = || 2 * pool.metrics.open_connections() > limit;
+        let is_crowded = || pool.has_connections_over(0.5);
         let mut overdue = pin!(timeouts::overdue(&watched, is_crowded));
         let early = stop.run_until_cancelled(&mut overdue).await;
         watched.has_news.store(true, Release);

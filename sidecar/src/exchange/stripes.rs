@@ -6,3 +6,5 @@ mod buffer;
 pub(crate) mod joiner;
 pub(crate) mod source;
 mod stream;
+mod reader;
+mod rest;

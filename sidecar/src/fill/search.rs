@@ -262,6 +262,10 @@ impl Search<'_> {
     fn raw_request(&self, request: &Hinted, mode: &str) -> Bytes {
         let token = self.seal.token();
         let mut lines = format!("{TOKEN}: {token}\r\n{MODE}: {mode}\r\n").into_bytes();
+        // A member that only keeps a copy must not refresh that from one which is just as stale.
+        if self.hinted.names.owner.is_none() {
+            lines.extend(b"Hitlane-Fill-Grace: yes\r\n");
+        }
         if let Asker::Nginx(key) = self.asker {
             lines.extend([KEY.as_bytes(), b": ", key.line(), b"\r\n"].concat());
         }

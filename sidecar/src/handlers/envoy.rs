@@ -1,6 +1,9 @@
 //! Between Envoy's messages and HTTP's types.
 
-use std::net::SocketAddr;
+use std::{
+    collections::{HashMap, HashSet},
+    net::SocketAddr,
+};
 
 use envoy_types::pb::{
     envoy::{
@@ -81,11 +84,26 @@ pub(crate) fn response(headers: HttpHeaders) -> (StatusCode, HeaderMap) {
     (status, map)
 }
 
-/// The endpoint that Envoy tried last.
-pub(crate) fn served(metadata: Option<&core::Metadata>) -> Option<SocketAddr> {
-    values::text(values::section(metadata, ENVOY_LB)?, SERVED)?
-        .parse()
-        .ok()
+/// The endpoint that Envoy tried last. Before 1.38 it names that only in an attribute.
+pub(crate) fn served(
+    metadata: Option<&core::Metadata>,
+    attributes: &HashMap<String, Struct>,
+) -> Option<SocketAddr> {
+    let noted = values::section(metadata, ENVOY_LB).and_then(|it| values::text(it, SERVED));
+    let attribute = || (attributes.values()).find_map(|it| values::text(it, "upstream.address"));
+    noted.or_else(attribute)?.parse().ok()
+}
+
+/// The endpoints that the choice is limited to, if it is. They come as a list, or as one text with commas.
+pub(crate) fn subset(metadata: Option<&core::Metadata>) -> Option<HashSet<SocketAddr>> {
+    let hint = values::section(metadata, "envoy.lb.subset_hint")?;
+    let hint = hint.fields.get("x-gateway-destination-endpoint-subset")?;
+    let texts = match &hint.kind {
+        Some(Kind::ListValue(list)) => &list.values[..],
+        _ => std::slice::from_ref(hint),
+    };
+    let endpoints = (texts.iter().filter_map(values::as_text)).flat_map(|text| text.split(','));
+    Some(endpoints.filter_map(|it| it.trim().parse().ok()).collect())
 }
 
 /// Names the endpoints to try. The header replaces any that the client sent.

@@ -1,6 +1,7 @@
 //! The choice of members for one request, and what its response teaches.
 
 use std::{
+    collections::HashSet,
     convert::Infallible,
     net::SocketAddr,
     sync::{Arc, Once},
@@ -9,7 +10,7 @@ use std::{
 
 use envoy_types::pb::envoy::service::ext_proc::v3::HttpHeaders;
 use hitlane_routing::{
-    Exchange, MemberId, RequestKind,
+    Address, Exchange, MemberId, RequestKind, Table,
     exchange::{Mode, Peer},
     health::Checkup,
     router::Role,
@@ -46,12 +47,13 @@ impl Pick {
     pub(crate) async fn new(
         pool: &Arc<Pool>,
         headers: HttpHeaders,
+        subset: Option<&HashSet<SocketAddr>>,
         started: Instant,
     ) -> Result<Self, Refusal> {
         let has_body = !headers.end_of_stream;
         let (parts, as_sent) = envoy::request(headers)?;
         let head = Head::new(parts, as_sent, Framing::None, &pool.name, &pool.mark)?;
-        let (driver, targets) = choose(pool, head, has_body, started)?;
+        let (driver, targets) = choose(pool, head, has_body, subset, started)?;
         let (request, mut choices, mut unresolved) = (driver.request.clone(), Vec::new(), None);
         for target in targets {
             match target
@@ -61,7 +63,8 @@ impl Pick {
             {
                 // Envoy's cluster has a name's IPv4 addresses, and its IPv6 ones only failing those.
                 Ok(found) => {
-                    let endpoint = found.into_iter().min_by_key(SocketAddr::is_ipv6);
+                    let is_allowed = |it: &SocketAddr| subset.is_none_or(|subset| subset.contains(it));
+                    let endpoint = (found.into_iter().filter(is_allowed)).min_by_key(SocketAddr::is_ipv6);
                     choices.extend(endpoint.map(|endpoint| (target, endpoint)));
                 }
                 Err(error) => {
@@ -206,6 +209,7 @@ fn choose(
     pool: &Arc<Pool>,
     head: Head,
     has_body: bool,
+    subset: Option<&HashSet<SocketAddr>>,
     now: Instant,
 ) -> Result<(Driver, Vec<Target>), Refusal> {
     let (mut routing, now) = (pool.ready()?, pool.clock(now));
@@ -221,11 +225,14 @@ fn choose(
     // Envoy passes the response on as it comes.
     let request = head.for_routing(&table, has_body).without_recourse();
     let route = (routing.router.decide(&request, now)).ok_or_else(|| routing.no_member())?;
-    let mut members: Vec<MemberId> = vec![route.member];
+    let mut passed = subset.map_or_else(Vec::new, |subset| outside(&table, subset));
+    let mut members = Vec::from_iter(Some(route.member).filter(|it| !passed.contains(it)));
+    passed.push(route.member);
     while members.len() < CHOICES
-        && let Some(next) = routing.router.failover(&route, &members)
+        && let Some(next) = routing.router.failover(&route, &passed)
     {
         members.push(next);
+        passed.push(next);
     }
     let targets = members
         .into_iter()
@@ -238,12 +245,22 @@ fn choose(
     Ok((Driver::new(pool.clone(), exchange, request, None), targets))
 }
 
+/// The members that are known not to be in `subset`. One with a DNS name has to be resolved first.
+fn outside(table: &Table, subset: &HashSet<SocketAddr>) -> Vec<MemberId> {
+    let is_outside = |address: &Address| {
+        (address.ip()).is_some_and(|ip| !subset.contains(&(ip, address.port()).into()))
+    };
+    let members = (0..).zip(table.members());
+    let outside = members.filter(|(_, member)| is_outside(&member.address));
+    outside.map(|(index, _)| table.id(index)).collect()
+}
+
 fn warn_of_missing_metadata() {
     static ONCE: Once = Once::new();
     ONCE.call_once(|| {
         tracing::warn!(
-            "Envoy does not say which member answered, so hits are not counted: route to the \
-             cluster NAMESPACE/POOL/picker, and put envoy.lb in the filter's forwarding_namespaces"
+            "Envoy does not say which member answered, so hits are not counted: put \
+             upstream.address in the filter's response_attributes"
         );
     });
 }

@@ -41,10 +41,20 @@ pub(crate) fn handle(
         let (started, version, session) = (Instant::now(), request.version(), in_flight.session());
         let logged =
             (pool.options.access_log).then(|| Box::new(Logged::of(&request, begun.as_ref().ok())));
-        let result = match begun {
-            Ok(as_sent) => forward(&pool, session, request, as_sent, started).await,
+        let mut ends_connection = false;
+        let result = match begun.and_then(|as_sent| Ok((as_sent, pool.waiting.enter(&request)?))) {
+            Ok((as_sent, place)) => {
+                // hyper keeps the buffer that a long head has needed.
+                ends_connection = place.is_large() && pool.has_connections_over(0.125);
+                let forward = || forward(&pool, session, request, as_sent, started);
+                match place.may_be_shed() {
+                    true => Box::pin(place.watch(forward())).await,
+                    false => forward().await,
+                }
+            }
             Err(refusal) => Err(refusal),
         };
+        ends_connection |= matches!(result, Err(Refusal::TooManyWaiting));
         let refused = |refusal| own(refusals::respond(&pool, session.peer(), &refusal));
         let delivery = result.unwrap_or_else(refused);
 
@@ -63,7 +73,7 @@ pub(crate) fn handle(
         );
         if let Some(upgraded) = delivery.upgraded {
             session.set_upgraded(upgraded);
-        } else if pool.is_draining.load(Relaxed) && version != Version::HTTP_2 {
+        } else if (ends_connection || pool.is_draining.load(Relaxed)) && version != Version::HTTP_2 {
             let close = HeaderValue::from_static("close");
             response.headers_mut().insert(header::CONNECTION, close);
         }
@@ -158,7 +168,7 @@ fn route(
     if let Some(stripes) = settings.stripes.as_ref().filter(|_| may_stripe)
         && let Some(read) = Read::of(stripes, &head.method, head.target(), &head.headers)
     {
-        match (read, router.fallback(&request, now)) {
+        match (read, router.fallback(&request, head.target(), now)) {
             (Ok(read), None) => return Ok(Way::Stripes(read)),
             (Ok(_), Some(why)) => stripes::count_fallback(pool, why),
             (Err(why), _) => stripes::count_fallback(pool, Some(why)),

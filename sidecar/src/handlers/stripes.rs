@@ -33,8 +33,9 @@ pub(super) async fn serve(
     let mut is_head = read.opens_with_head();
     for _ in 0..MAX_STARTS {
         let mut first = source.first(is_head, client).await?;
+        let verdict = first.cache_verdict();
         let response = (first.response.status(), first.response.headers_mut());
-        let download = match read.open(&head.headers, is_head, response) {
+        let download = match read.open(&head.headers, is_head, verdict, response) {
             Opening::Serve(download) => download,
             Opening::Get => {
                 is_head = false;
@@ -72,7 +73,7 @@ pub(super) async fn serve(
                 .await
             {
                 Ok(opened) => opened,
-                Err(Lost::Superseded) => continue,
+                Err(Lost::Superseded | Lost::Mismatched) => continue,
                 Err(Lost::Refused(refusal)) => return Err(refusal),
                 Err(Lost::Unusable(last)) if last.response.status().is_success() => break,
                 Err(Lost::Unusable(last)) => return Ok(Some(without_ack(*last))),

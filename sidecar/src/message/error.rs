@@ -102,6 +102,8 @@ pub(crate) enum Refusal {
     TooManyConnections,
     #[error("too many HTTP/2 requests at once: see --max-connections")]
     TooManyRequests,
+    #[error("too many requests are waiting for the caches: see --max-connections")]
+    TooManyWaiting,
     #[error("no table for pool {0} yet: {1}")]
     NoTable(PoolName, String),
     #[error("pool {0} {1}")]
@@ -138,7 +140,7 @@ impl Refusal {
             Self::PurgeForbidden => (StatusCode::FORBIDDEN, "purge_forbidden"),
             Self::Loop(_) => (StatusCode::LOOP_DETECTED, "loop"),
             Self::TooManyConnections => (StatusCode::SERVICE_UNAVAILABLE, "too_many_connections"),
-            Self::TooManyRequests => (StatusCode::SERVICE_UNAVAILABLE, "too_many_requests"),
+            Self::TooManyRequests | Self::TooManyWaiting => (StatusCode::SERVICE_UNAVAILABLE, "too_many_requests"),
             Self::NoTable(..) => (StatusCode::SERVICE_UNAVAILABLE, "no_table"),
             Self::NoMember(..) => (StatusCode::SERVICE_UNAVAILABLE, "no_member"),
             Self::Unanswered(_, Failure::Connect(_)) => {

@@ -14,7 +14,7 @@ use http::HeaderValue;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use tokio::sync::Semaphore;
 
-use super::{courier::Courier, metrics::Metrics, options::Options, routing::Routing};
+use super::{courier::Courier, metrics::Metrics, options::Options, routing::Routing, waiting::Waiting};
 use crate::{
     message::{error::Refusal, fill::Seal},
     upstream::{dial::TlsError, set::Upstreams},
@@ -36,6 +36,7 @@ pub(crate) struct Pool {
     pub(crate) copies: Arc<Semaphore>,
     pub(crate) purges: Arc<Semaphore>,
     pub(crate) courier: Arc<Courier>,
+    pub(crate) waiting: Waiting,
     /// They may take half of the connections, so that they cannot crowd out requests.
     pub(crate) tunnels: Arc<Semaphore>,
     /// When a bad request may next be logged.
@@ -67,6 +68,7 @@ impl Pool {
         Self {
             tunnels: Arc::new(Semaphore::new(options.max_connections.div_ceil(2) as usize)),
             next_refusal_log: 0.into(),
+            waiting: Waiting::new(options.max_connections),
             name,
             options,
             mark: HeaderValue::try_from(mark).unwrap_or(HeaderValue::from_static("hitlane")),
@@ -147,6 +149,11 @@ impl Pool {
             let why = why.map_or("waiting for the operator", String::as_str);
             Refusal::NoTable(self.name.clone(), why.into())
         })
+    }
+
+    /// Whether over this part of the clients' connections are open.
+    pub(crate) fn has_connections_over(&self, part: f32) -> bool {
+        self.metrics.open_connections() as f32 > part * self.options.max_connections as f32
     }
 
     /// A moment on the router's clock.

@@ -38,7 +38,8 @@ pub fn text<'a>(fields: &'a Struct, key: &str) -> Option<&'a str> {
     as_text(fields.fields.get(key)?)
 }
 
-pub(super) fn as_text(value: &Value) -> Option<&str> {
+/// The text in a value, if that is what it holds.
+pub fn as_text(value: &Value) -> Option<&str> {
     match &value.kind {
         Some(Kind::StringValue(text)) => Some(text),
         _ => None,

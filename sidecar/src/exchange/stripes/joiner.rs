@@ -43,6 +43,7 @@ pub(crate) fn join(
         window,
         watch: Watch::default(),
         has_stalled: false,
+        is_unstriped: false,
         waiting_since: None,
         with_client_since: Instant::now(),
     }));
@@ -95,6 +96,8 @@ struct Joiner {
     watch: Watch,
     /// Set once a member has stalled. Its stripes must then time out together, and not in turn.
     has_stalled: bool,
+    /// Set once the rest comes in one response.
+    is_unstriped: bool,
     /// Set while a member holds the client up.
     waiting_since: Option<Instant>,
     /// When that last ended, or a stripe did.
@@ -115,7 +118,13 @@ impl Joiner {
         let polled = loop {
             let polled = self.current.poll_for(session, cx);
             self.watch_current();
-            if !matches!(polled, Poll::Ready(None)) || self.advance().is_none() {
+            if matches!(polled, Poll::Ready(Some(Err(Failure::Mismatched))))
+                && !std::mem::replace(&mut self.is_unstriped, true)
+            {
+                self.ahead.clear();
+                self.unwatched = None;
+                self.current.take_rest_whole();
+            } else if !matches!(polled, Poll::Ready(None)) || self.advance().is_none() {
                 break polled;
             }
         };
@@ -183,7 +192,7 @@ impl Joiner {
         let why = match failure {
             Failure::ClientLeft => return io::ErrorKind::BrokenPipe.into(),
             Failure::Other(why) => why,
-            Failure::Superseded => {
+            Failure::Superseded | Failure::Mismatched => {
                 // This has the first stripe fetched again, for the clients of other sidecars too.
                 let source = self.source.clone();
                 tokio::spawn(async move { source.first(true, None).await.is_ok() });

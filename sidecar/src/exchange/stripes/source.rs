@@ -3,7 +3,7 @@
 use std::{ops::Range, sync::Arc, time::Instant};
 
 use hitlane_routing::{
-    Exchange, MemberId, Millis, Request, Router, Verdict,
+    Exchange, MemberId, Millis, Request, Route, Router, Verdict,
     exchange::Mode,
     stripe::{self, Download, Fallback, Next, Piece, Retries, Trouble},
 };
@@ -39,6 +39,8 @@ pub(crate) struct Opened {
 pub(crate) enum Lost {
     /// The object has changed.
     Superseded,
+    /// It is of another version, or no stripe, and may have the same bytes all the same.
+    Mismatched,
     /// This is the last response.
     Unusable(Box<Delivery>),
     Refused(Refusal),
@@ -48,6 +50,7 @@ impl std::fmt::Display for Lost {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Superseded => f.write_str("the object has changed"),
+            Self::Mismatched => f.write_str("its stripes do not match"),
             Self::Unusable(last) => {
                 let status = last.response.status();
                 write!(
@@ -71,7 +74,7 @@ impl Delivery {
         self.server.as_ref()?.member
     }
 
-    pub(super) fn cache_verdict(&self) -> Verdict {
+    pub(crate) fn cache_verdict(&self) -> Verdict {
         // With no member, it comes from the origin.
         self.verdict.unwrap_or(Verdict::Uncacheable)
     }
@@ -128,27 +131,36 @@ impl Source {
             let delivery = self.ask(head, piece.index, &retries.next, None).await;
             let delivery = delivery.map_err(Lost::Refused)?;
             let response = &delivery.response;
-            match download.check(piece, response.status(), response.headers()) {
+            let (status, headers) = (response.status(), response.headers());
+            match download.check(piece, status, headers) {
                 Ok(skip) => return Ok(Opened { delivery, skip }),
-                Err(trouble) if self.retry(retries, trouble, &delivery) => {}
-                Err(_) if retries.is_superseded() => {
-                    let began = self.pool.clock(self.began);
-                    self.with_router(|router, request, now| {
-                        router.note_superseded(request, download, began, now)
-                    })
-                    .map_err(Lost::Refused)?;
-                    return Err(Lost::Superseded);
-                }
-                Err(_) => {
-                    // An error may pass. A success that is no stripe would come again.
-                    if response.status().is_success() {
-                        self.fall_back(Some(Fallback::Unsteady))
-                            .map_err(Lost::Refused)?;
-                    }
-                    return Err(Lost::Unusable(Box::new(delivery)));
-                }
+                Err(trouble) if self.retry(retries, trouble, &delivery) => continue,
+                Err(_) => {}
             }
+            let began = self.pool.clock(self.began);
+            let noted = self.with_router(|router, request, now| {
+                if status.is_client_error() && download.is_private() {
+                    router.note_single_use(self.head.target());
+                } else if retries.is_superseded() {
+                    router.note_superseded(request, download, began, now);
+                // An error may pass. A success that is no stripe would come again.
+                } else if status.is_success() {
+                    router.note_fallback(request, Some(Fallback::Unsteady), now);
+                }
+            });
+            noted.map_err(Lost::Refused)?;
+            return Err(match () {
+                () if download.may_have_same_bytes(status, headers) => Lost::Mismatched,
+                () if retries.is_superseded() => Lost::Superseded,
+                () => Lost::Unusable(Box::new(delivery)),
+            });
         }
+    }
+
+    /// The client's own request, as it came.
+    pub(super) async fn whole(&self) -> Result<Delivery, Refusal> {
+        let decide = |router: &mut Router, request: &Request<'_>, now| router.decide(request, now);
+        self.send(self.head.clone(), None, decide).await
     }
 
     /// Has the URL read unstriped for a while.
@@ -192,9 +204,21 @@ impl Source {
             head.headers.insert(stripe::STEP, stripe::REFRESH);
         }
         head.headers.entry(stripe::STEP).or_insert(stripe::PLAIN);
+        let is_head = head.method == Method::HEAD;
+        let decide = |router: &mut Router, request: &Request<'_>, now| {
+            router.decide_stripe(&request.for_stripe(index, is_head), next, now)
+        };
+        self.send(head, client, decide).await
+    }
+
+    async fn send(
+        &self,
+        head: Head,
+        client: Option<&Arc<Session>>,
+        decide: impl FnOnce(&mut Router, &Request<'_>, Millis) -> Option<Route>,
+    ) -> Result<Delivery, Refusal> {
         let (table, exchange) = self.with_router(|router, request, now| {
-            let request = request.for_stripe(index, head.method == Method::HEAD);
-            let route = router.decide_stripe(&request, next, now);
+            let route = decide(router, request, now);
             let exchange = Exchange::new(router, route, Mode::Replayable, now);
             (router.table().clone(), exchange)
         })?;

@@ -9,7 +9,7 @@ use std::{
     task::{Context, Poll, ready},
 };
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use hitlane_routing::{
     MemberId, Verdict,
     stripe::{Download, Piece, Retries, Trouble},
@@ -18,15 +18,14 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     buffer::{Block, Lease},
+    reader::Reader,
+    rest,
     source::{Lost, Opened, Source},
 };
 use crate::{exchange::driver::Delivery, io::session::Session};
 
 /// A member that holds a stripe may send nothing for this many times `timeouts.silence`.
 const PATIENCE: u32 = 5;
-
-/// The size of a read of bytes that nobody wants.
-const SKIP_BYTES: u64 = 64 << 10;
 
 pub(super) struct Stream {
     source: Arc<Source>,
@@ -42,7 +41,7 @@ pub(super) struct Stream {
 
 enum State {
     /// It has a task of its own, so that its timeouts run true while the client stalls.
-    Asking(AbortOnDropHandle<(Result<Opened, Lost>, Retries)>),
+    Asking(AbortOnDropHandle<(Result<Reader, Lost>, Retries)>),
     Reading(Box<Reader>, Retries),
     Failed(Failure),
 }
@@ -51,14 +50,9 @@ enum State {
 pub(super) enum Failure {
     ClientLeft,
     Superseded,
+    /// See [`Lost::Mismatched`].
+    Mismatched,
     Other(String),
-}
-
-struct Reader {
-    delivery: Delivery,
-    skip: u64,
-    /// The rest of a frame.
-    unread: Bytes,
 }
 
 impl Stream {
@@ -70,7 +64,7 @@ impl Stream {
         lease: Option<Lease>,
     ) -> Self {
         let state = match opened {
-            Some(opened) => State::reading(source, opened, Retries::default()),
+            Some(opened) => State::reading(source, Reader::new(opened), Retries::default()),
             None => State::asking(source, download, &piece, Retries::default()),
         };
         Self {
@@ -82,6 +76,18 @@ impl Stream {
             filling: None,
             lease,
         }
+    }
+
+    /// Takes all that the download lacks from one response, in place of stripes that do not match.
+    pub(super) fn take_rest_whole(&mut self) {
+        self.piece.bytes.end = self.download.bytes.end;
+        let (source, download) = (self.source.clone(), self.download.clone());
+        let sent = self.piece.bytes.start;
+        let task = async move {
+            let rest = rest::after(&source, &download, sent).await;
+            (rest.ok_or(Lost::Superseded), Retries::default())
+        };
+        self.state = State::Asking(AbortOnDropHandle::new(tokio::spawn(task)));
     }
 
     /// The response that it is read from, once there is one.
@@ -204,22 +210,20 @@ impl State {
         mut retries: Retries,
     ) -> Self {
         let (source, download, piece) = (source.clone(), download.clone(), piece.clone());
-        let task = async move { (source.open(&download, &piece, &mut retries).await, retries) };
+        let task = async move {
+            let opened = source.open(&download, &piece, &mut retries).await;
+            (opened.map(Reader::new), retries)
+        };
         Self::Asking(AbortOnDropHandle::new(tokio::spawn(task)))
     }
 
-    fn reading(source: &Source, Opened { mut delivery, skip }: Opened, retries: Retries) -> Self {
-        let is_held = delivery.cache_verdict() == Verdict::Hit;
-        if let Some(relay) = delivery.response.body_mut().as_relay()
+    fn reading(source: &Source, mut reader: Reader, retries: Retries) -> Self {
+        let is_held = reader.delivery.cache_verdict() == Verdict::Hit;
+        if let Some(relay) = reader.delivery.response.body_mut().as_relay()
             && let Some(routing) = source.pool.routing().filter(|_| is_held)
         {
             relay.set_patience(PATIENCE * routing.router.table().settings().timeouts.silence);
         }
-        let reader = Reader {
-            delivery,
-            skip,
-            unread: Bytes::new(),
-        };
         Self::Reading(Box::new(reader), retries)
     }
 
@@ -230,7 +234,8 @@ impl State {
     ) -> Poll<Result<&mut Reader, Failure>> {
         if let Self::Asking(task) = self {
             *self = match ready!(Pin::new(task).poll(cx)) {
-                Ok((Ok(opened), retries)) => Self::reading(source, opened, retries),
+                Ok((Ok(reader), retries)) => Self::reading(source, reader, retries),
+                Ok((Err(Lost::Mismatched), _)) => Self::Failed(Failure::Mismatched),
                 Ok((Err(Lost::Superseded), _)) => Self::Failed(Failure::Superseded),
                 Ok((Err(lost), _)) => Self::Failed(Failure::Other(lost.to_string())),
                 Err(error) => Self::Failed(Failure::Other(error.to_string())),
@@ -241,77 +246,5 @@ impl State {
             Self::Reading(reader, _) => Poll::Ready(Ok(reader)),
             Self::Failed(failure) => Poll::Ready(Err(failure.clone())),
         }
-    }
-}
-
-impl Reader {
-    /// Up to `left` bytes. No more than that is ever read for the client.
-    fn poll_frame(
-        &mut self,
-        session: Option<&Session>,
-        cx: &mut Context<'_>,
-        left: u64,
-    ) -> Poll<io::Result<Bytes>> {
-        ready!(self.poll_skip(cx))?;
-        if self.unread.is_empty() {
-            if let Some(relay) = self.delivery.response.body_mut().as_relay() {
-                relay.truncate(left);
-            }
-            ready!(self.poll_unread(session, cx))?;
-        }
-        let count = left.min(self.unread.len() as u64);
-        Poll::Ready(Ok(self.unread.split_to(count as usize)))
-    }
-
-    /// Appends up to `most` bytes to `buffer`.
-    fn poll_read(
-        &mut self,
-        cx: &mut Context<'_>,
-        buffer: &mut Vec<u8>,
-        most: usize,
-    ) -> Poll<io::Result<()>> {
-        ready!(self.poll_skip(cx))?;
-        self.poll_append(cx, buffer, most)
-    }
-
-    fn poll_skip(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let mut scrap = Vec::with_capacity(self.skip.min(SKIP_BYTES) as usize);
-        while self.skip > 0 {
-            ready!(self.poll_append(cx, &mut scrap, self.skip.min(SKIP_BYTES) as usize))?;
-            self.skip -= scrap.len() as u64;
-            scrap.clear();
-        }
-        Poll::Ready(Ok(()))
-    }
-
-    fn poll_append(
-        &mut self,
-        cx: &mut Context<'_>,
-        buffer: &mut Vec<u8>,
-        most: usize,
-    ) -> Poll<io::Result<()>> {
-        if self.unread.is_empty() {
-            let relay = self.delivery.response.body_mut().as_relay();
-            if let Some(read) = relay.and_then(|relay| relay.poll_read(cx, buffer, most)) {
-                return read;
-            }
-            ready!(self.poll_unread(None, cx))?;
-        }
-        let count = most.min(self.unread.len());
-        buffer.extend_from_slice(&self.unread[..count]);
-        self.unread.advance(count);
-        Poll::Ready(Ok(()))
-    }
-
-    /// More bytes are due, so the body's end is an error.
-    fn poll_unread(
-        &mut self,
-        session: Option<&Session>,
-        cx: &mut Context<'_>,
-    ) -> Poll<io::Result<()>> {
-        let frame = ready!(self.delivery.response.body_mut().poll_for(session, cx)).transpose()?;
-        let data = frame.and_then(|frame| frame.into_data().ok());
-        self.unread = data.ok_or(io::ErrorKind::UnexpectedEof)?;
-        Poll::Ready(Ok(()))
     }
 }

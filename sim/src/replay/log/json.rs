@@ -1,6 +1,7 @@
 //! JSON lines. Nested objects are flattened, so that Caddy's `request.uri` is a field like any other.
 
 use std::borrow::Cow;
+use std::collections::HashMap;
 use std::fmt;
 
 use serde::de::{DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
@@ -10,6 +11,9 @@ use super::columns::{Cells, Column, MAX_FIELDS, ROLES, Roles, normalise, normali
 use super::entry::{Parts, Reject};
 use super::lines::Line;
 use super::{Error, Options, UrlFields, excerpt};
+
+/// A field with a longer dotted name is passed over.
+const MAX_NAME: usize = 256;
 
 pub(super) struct Json {
     roles: Roles,
@@ -42,10 +46,22 @@ impl Json {
         options: &Options,
         url: &UrlFields,
     ) -> Result<(Self, String), Error> {
-        let mut columns = Vec::new();
+        let (mut columns, mut places) = (Vec::new(), HashMap::new());
         for (row, line) in sample.iter().enumerate() {
             if let Ok(value @ Value::Object(_)) = serde_json::from_str(object(&line.text)) {
-                flatten("", &value, row, &mut columns);
+                flatten("", &value, &mut |name, text| {
+                    if columns.len() < MAX_FIELDS && !places.contains_key(name) {
+                        places.insert(name.to_owned(), columns.len());
+                        columns.push(Column {
+                            name: name.to_owned(),
+                            values: Vec::new(),
+                        });
+                    }
+                    if let Some(&place) = places.get(name) {
+                        columns[place].values.resize(row, String::new());
+                        columns[place].values.push(text);
+                    }
+                });
             }
         }
         if columns.is_empty()
@@ -86,28 +102,19 @@ impl Json {
     }
 }
 
-fn flatten(name: &str, value: &Value, row: usize, columns: &mut Vec<Column>) {
-    let text = match value {
+/// Calls `field` with the dotted name and the text of each string and number.
+fn flatten(name: &str, value: &Value, field: &mut impl FnMut(&str, String)) {
+    match value {
+        _ if name.len() > MAX_NAME => {}
         Value::Object(fields) => {
             let dot = if name.is_empty() { "" } else { "." };
             for (key, value) in fields {
-                flatten(&format!("{name}{dot}{key}"), value, row, columns);
+                flatten(&format!("{name}{dot}{key}"), value, field);
             }
-            return;
         }
-        Value::String(text) => text.clone(),
-        Value::Number(number) => number.to_string(),
-        _ => return,
-    };
-    if columns.len() < MAX_FIELDS && columns.iter().all(|column| column.name != name) {
-        columns.push(Column {
-            name: name.to_owned(),
-            values: Vec::new(),
-        });
-    }
-    if let Some(column) = columns.iter_mut().find(|column| column.name == name) {
-        column.values.resize(row, String::new());
-        column.values.push(text);
+        Value::String(text) => field(name, text.clone()),
+        Value::Number(number) => field(name, number.to_string()),
+        _ => {}
     }
 }
 
