@@ -34,6 +34,13 @@ impl Notice {
             note,
         }
     }
+
+    pub fn warning(reason: impl Into<String>, note: String) -> Self {
+        Self {
+            warning: true,
+            ..Self::normal(reason, note)
+        }
+    }
 }
 
 /// The sending end of the queue.

@@ -5,7 +5,11 @@
 use std::collections::BTreeMap;
 
 use crate::{
-    MemberSpec, Millis, Plan, Report, Settings, Steering, moves::{MAX_MOVES, Proposal}, plan::Tuned, steering::Advisor, stripe,
+    MemberSpec, Millis, Plan, Report, Settings, Steering,
+    moves::{MAX_MOVES, Proposal},
+    plan::Tuned,
+    steering::Advisor,
+    stripe,
 };
 
 mod clients;
@@ -118,8 +122,8 @@ impl Control {
         let mut plan = tuned.next_with(members, settings, (evidence, &moves_at_once), now);
         self.pacer.follow(&plan);
         for proposal in std::mem::take(&mut self.proposals) {
-            let mut names = proposal.to.iter().chain([&proposal.from]);
-            if names.all(|name| plan.member(name).is_some()) {
+            let is_member = |name: &String| plan.member(name).is_some();
+            if is_member(&proposal.from) && proposal.to.iter().all(is_member) {
                 plan.moves.accept(proposal, now);
             }
         }

@@ -45,7 +45,9 @@ impl Order<'_> {
     /// The first member that `usable` accepts.
     #[inline]
     pub(crate) fn first(self, usable: impl Fn(u32) -> bool) -> Option<u32> {
-        let if_moved = self.moved.and_then(|_| self.ranked().find(|&it| usable(it)));
+        let if_moved = self
+            .moved
+            .and_then(|_| self.ranked().find(|&it| usable(it)));
         if_moved.or_else(|| self.line.first(self.content, usable))
     }
 

@@ -101,7 +101,11 @@ impl State {
             held: self.held.keys().map(|name| (name.clone(), false)).collect(),
             absent: self.absent.clone(),
         };
-        let left: Vec<_> = self.absent.iter().filter_map(|it| former_address(it)).collect();
+        let left: Vec<_> = self
+            .absent
+            .iter()
+            .filter_map(|it| former_address(it))
+            .collect();
         for member in members {
             let is_at_left = member.address.as_ref().is_some_and(|it| left.contains(it));
             if state.absent.remove(&member.name) || is_at_left {

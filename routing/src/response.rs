@@ -32,7 +32,9 @@ impl Response<'_> {
 
     /// Whether the origin could change the object again, and still give the same `Last-Modified`.
     pub(crate) fn is_just_modified(&self) -> bool {
-        let dates = self.date(header::DATE).zip(self.date(header::LAST_MODIFIED));
+        let dates = self
+            .date(header::DATE)
+            .zip(self.date(header::LAST_MODIFIED));
         dates.is_some_and(|(date, modified)| {
             let before = date.duration_since(modified).unwrap_or_default();
             before.as_secs().saturating_add(self.age()) < 2

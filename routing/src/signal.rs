@@ -62,7 +62,9 @@ pub(crate) fn said(signal: &Signal, headers: &HeaderMap) -> Verdict {
     let said = match signal {
         Signal::Auto => detect(headers),
         Signal::CacheStatus => last(headers, &header::CACHE_STATUS).map(forms::cache_status),
-        Signal::Varnish => (last(headers, &X_VINYL).or(last(headers, &X_VARNISH))).map(forms::varnish),
+        Signal::Varnish => {
+            (last(headers, &X_VINYL).or(last(headers, &X_VARNISH))).map(forms::varnish)
+        }
         Signal::Via => last(headers, &header::VIA).and_then(forms::traffic_server),
         Signal::Header(name) => headers
             .get_all(name.as_str())

@@ -147,7 +147,8 @@ impl Table {
             TableError::Overlap(name(a), name(b))
         })?;
         let place = |name: &String| by_tag.get(&hash::bytes(name.as_bytes(), 0)).copied();
-        let moves = (spec.steering.moves.iter()).map(|(key, moved)| (key, Moved::new(moved, place)));
+        let moves =
+            (spec.steering.moves.iter()).map(|(key, moved)| (key, Moved::new(moved, place)));
         let moves = moves.collect();
         let former_lines = former_lines(&spec, &tags);
         let key_rule = KeyRule::new(&spec.settings.key)?

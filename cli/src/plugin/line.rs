@@ -47,7 +47,9 @@ pub(super) fn draw(plan: &Plan, width: usize) -> Option<String> {
         };
         match holder(|member| &member.serving) {
             Some(index) => mark(index),
-            None => holder(|member| &member.reserved).map_or(".".into(), |index| paint(index, b'-')),
+            None => {
+                holder(|member| &member.reserved).map_or(".".into(), |index| paint(index, b'-'))
+            }
         }
     };
     Some(format!("|{}|", (0..width).map(column).collect::<String>()))
@@ -64,9 +66,7 @@ mod tests {
             serving: serving.parse().unwrap(),
             ..Allocation::default()
         };
-        let members = [["0-40", "0-40"], ["60-100", "60-70"]]
-            .map(member)
-            .into();
+        let members = [["0-40", "0-40"], ["60-100", "60-70"]].map(member).into();
         let line = draw(
             &Plan {
                 members,

@@ -325,7 +325,7 @@ mod tests {
     }
 
     #[test]
-    fn candidates_are_the_tables_and_a_moving_key_says_so() {
+    fn candidates_are_the_tables() {
         let table = growing(&Settings::default());
         for n in 0..200 {
             let content = table
@@ -339,9 +339,25 @@ mod tests {
                     .zip(&explanation.candidates)
                     .all(|(a, b)| a.name == b.name)
             );
-            let moves = table.next_line().unwrap().owner(content) == Some(4);
-            assert_eq!(explanation.notes[0].contains("moves to m4"), moves);
         }
+    }
+
+    #[test]
+    fn a_key_that_a_trial_has_moved_says_so() {
+        let before = growing(&Settings::default());
+        let candidates = explain(&before, 0, None).candidates;
+        let mut spec = before.spec().clone();
+        let proposal = hitlane_routing::moves::Proposal {
+            key: (before.key_rule().key(b"shop", "/0", &HeaderMap::new())).content,
+            after: 0,
+            from: candidates[0].name.clone(),
+            to: Some(candidates[2].name.clone()),
+        };
+        spec.steering.moves.accept(proposal, 1);
+        let after = explain(&Arc::new(Table::new(spec).unwrap()), 0, None);
+        assert_eq!(after.owner.as_ref(), Some(&candidates[2].name));
+        assert_eq!(after.candidates[1].name, candidates[1].name);
+        assert!(after.notes[0].contains("A trial has moved"));
     }
 
     #[test]

@@ -239,6 +239,20 @@ fn a_table_in_mid_handoff_survives_storage() {
     assert_eq!(stored.spec().unwrap(), pool.spec);
     let direct = TableSpec::assemble(pool.pool_name(), &plan, &members, settings, before.steering);
     assert_eq!(*stored.table(pool.pool_name()).unwrap().spec(), direct);
+
+    let damaged = StoredTable {
+        steering: Some("{\"purges\": 7}".into()),
+        ..stored
+    };
+    let error = damaged.read_steering().unwrap_err().to_string();
+    assert!(error.contains("status.table.steering"), "{error}");
+    let down = &members[1].name;
+    let held = damaged
+        .steering()
+        .purges
+        .without_journal(members.iter())
+        .held;
+    assert!(held.keys().eq([down]), "{held:?}");
 }
 
 #[test]

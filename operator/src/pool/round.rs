@@ -215,8 +215,7 @@ fn summarise(
         if allocation.replaceable {
             summary.replaceable.insert(name.clone());
         }
-        let drained =
-            entry.spec.is_up() && allocation.serving.is_empty();
+        let drained = entry.spec.is_up() && allocation.serving.is_empty();
         let message = entry.down.or(drained.then_some("it answers for no keys"));
         let backlog = membership.holds.backlogs.get(&name);
         let held = backlog

@@ -188,7 +188,12 @@ async fn archived() -> (Memory, Archive, Journal) {
         (Memory::default(), Archive::open(Stored::default()).unwrap());
     journal.follow(caches(&member()), |_| false, 1000);
     for number in 0..40 {
-        journal.record(&purge(number, 10_000), usize::MAX, 2000);
+        journal.record(
+            &purge(number, 10_000),
+            &Default::default(),
+            usize::MAX,
+            2000,
+        );
         archive
             .save(archive.snapshot(&journal).unwrap(), &storage)
             .await
@@ -253,4 +258,18 @@ fn a_damaged_segment_is_an_overflow_and_a_damaged_head_an_error() {
             Err(error) => assert!(name == HEAD && matches!(error, StorageError::Damaged)),
         }
     }
+}
+
+#[tokio::test]
+async fn a_journal_whose_head_is_deleted_keeps_its_debtor_out() {
+    let storage = Memory::default();
+    let (old, task) = start(&storage, true);
+    assert_eq!(fate(&old, 1).await, Fate::Queued);
+    let published = follow(&old, &State::default()).state;
+    drop(task);
+    let new = Keeper::new("pool".parse().unwrap(), Reach::Network, Arc::default());
+    new.open(Stored::default()).unwrap();
+    let holds = follow(&new, &published);
+    assert!(holds.state.held.keys().eq(["a"]));
+    assert!(explain(&holds.backlogs["a"]).contains("the journal has lost"));
 }

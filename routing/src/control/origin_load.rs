@@ -53,7 +53,9 @@ impl OriginLoad {
     /// its share of the pool's requests, and stands in for its own where one hot key has swollen those.
     pub(super) fn is_usual(&self, member: &Counts, due: f64) -> bool {
         let requests = member.requests as f64;
-        let load = member.origin_ratio().map(|it| it * requests / requests.min(due));
+        let load = member
+            .origin_ratio()
+            .map(|it| it * requests / requests.min(due));
         load.zip(self.usual()).is_some_and(|(load, usual)| {
             load <= usual + f64::min(0.25 * usual, 0.1 * (1.0 - usual)) + 0.02
         })

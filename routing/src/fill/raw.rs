@@ -123,7 +123,9 @@ fn from_varnish(facts: &[&str], headers: &mut HeaderMap) -> Result<Object, Unusa
         seconds.ok_or(Unusable::Unacknowledged)
     };
     // An object in grace has a TTL below zero, down to its age. What is overdrawn comes out of the next.
-    let age = headers.get(header::AGE).and_then(|age| number(age.as_bytes()));
+    let age = headers
+        .get(header::AGE)
+        .and_then(|age| number(age.as_bytes()));
     let left = seconds(ttl)? - IN_TRANSIT;
     let ttl = left.max(0.0 - age.unwrap_or(0) as f64);
     let grace = seconds(grace)? + left - ttl;

@@ -56,10 +56,8 @@ fn enrol(members: &mut Vec<Allocation>, specs: &Specs<'_>, now: Millis) {
 
 /// Stored plans and remembered cells come from outside. Of two claims on a cell, the first holds.
 fn mend(members: &mut [Allocation]) {
-    let parts: [fn(&mut Allocation) -> &mut Intervals; 2] = [
-        |member| &mut member.reserved,
-        |member| &mut member.serving,
-    ];
+    let parts: [fn(&mut Allocation) -> &mut Intervals; 2] =
+        [|member| &mut member.reserved, |member| &mut member.serving];
     for part in parts {
         let claimed = members
             .iter_mut()

@@ -163,7 +163,11 @@ impl Journal {
         // One that has just left may still have been in the sidecar's table.
         let absent = self.awaited().filter(|name| {
             let member = name.split('/').next().unwrap_or(name);
-            let address = self.ledger.keepers.get(*name).and_then(|it| it.address.as_ref());
+            let address = self
+                .ledger
+                .keepers
+                .get(*name)
+                .and_then(|it| it.address.as_ref());
             !address.is_some_and(|address| has_had(mark(member, address)))
         });
         let missed = present.map(|(name, _)| name).chain(absent);

@@ -22,8 +22,7 @@ impl Router {
     /// For a write, the former owners of its URL. They will not see it, so they must drop their copies.
     #[inline]
     pub fn outdated_by(&self, route: &Route) -> Option<Hint> {
-        let may_have_any =
-            route.is_unsafe && !self.table.former_lines().is_empty();
+        let may_have_any = route.is_unsafe && !self.table.former_lines().is_empty();
         let hint = may_have_any.then(|| self.sources(route, route.member, &[]))?;
         hint.filter(|hint| !hint.former_owners.is_empty())
     }

@@ -7,8 +7,7 @@ use rand::{Rng, RngExt};
 
 use super::members::Members;
 use crate::{
-    Millis, Request, hash,
-    millis,
+    Millis, Request, hash, millis,
     order::Order,
     request::Part,
     settings::{Hot, HotMode},

@@ -4,10 +4,7 @@ use std::time::Duration;
 
 use http::{HeaderMap, StatusCode};
 
-use super::{
-    Inspection, MemberId, Reason, Route, Router,
-    versions::Check,
-};
+use super::{Inspection, MemberId, Reason, Route, Router, versions::Check};
 use crate::{
     Millis, RequestKind, Response, Verdict,
     request::Recourse,

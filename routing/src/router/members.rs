@@ -4,11 +4,8 @@ use std::time::Duration;
 
 use super::{MemberId, RequestKind, Role, Route};
 use crate::{
-    Counts, Millis, Report, Table, Verdict, hash,
-    health::Health,
-    report::MemberReport,
-    signal::Votes,
-    table::MAX_MEMBERS,
+    Counts, Millis, Report, Table, Verdict, hash, health::Health, report::MemberReport,
+    signal::Votes, table::MAX_MEMBERS,
 };
 
 /// A member that errs or lags gets no spread request for this long, and then one to see if it is

@@ -42,7 +42,12 @@ impl Router {
     }
 
     /// Set if a request for `target` is not to go by stripes, with the reason if there is one.
-    pub fn fallback(&mut self, request: &Request<'_>, target: &str, now: Millis) -> Option<Option<Fallback>> {
+    pub fn fallback(
+        &mut self,
+        request: &Request<'_>,
+        target: &str,
+        now: Millis,
+    ) -> Option<Option<Fallback>> {
         self.stripes.fallback(request.url, target, now)
     }
 

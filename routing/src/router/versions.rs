@@ -110,7 +110,12 @@ impl Versions {
     }
 
     /// The variant that a request is for, if it may go to a copy.
-    fn vouched(&mut self, route: &Route, request: &Request<'_>, now: Millis) -> Option<&mut Variant> {
+    fn vouched(
+        &mut self,
+        route: &Route,
+        request: &Request<'_>,
+        now: Millis,
+    ) -> Option<&mut Variant> {
         let purged = self.purged;
         let (url, variant) = self.find(route, request.headers)?;
         let is_safe = match request.recourse {

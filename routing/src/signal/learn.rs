@@ -114,7 +114,9 @@ impl<'a> Lines<'a> {
             Source::Varnish if self.line(Source::Via).is_some_and(forms::is_squid) => None,
             Source::Varnish | Source::Vinyl => Some(forms::varnish(line)),
             Source::CacheStatus => Some(forms::cache_status(line)),
-            Source::Cloudflare | Source::XCacheStatus | Source::XCache | Source::Magento => Some(forms::words(line)),
+            Source::Cloudflare | Source::XCacheStatus | Source::XCache | Source::Magento => {
+                Some(forms::words(line))
+            }
         }
     }
 }
@@ -184,7 +186,8 @@ impl Seen {
         let ray = headers.get("cf-ray").map(http::HeaderValue::as_bytes);
         Self {
             said,
-            ids: [lines.line(Source::Varnish), lines.line(Source::Vinyl), ray].map(|id| id.map(|id| hash::bytes(id, 0))),
+            ids: [lines.line(Source::Varnish), lines.line(Source::Vinyl), ray]
+                .map(|id| id.map(|id| hash::bytes(id, 0))),
             rest: replayed.fold(0, |sum, (_, line)| sum ^ hash::bytes(line.as_bytes(), 0)),
         }
     }
@@ -224,12 +227,7 @@ impl Learner {
 
     /// What a member says in a response. `object` names both the member and the object.
     #[inline]
-    pub(crate) fn read(
-        &mut self,
-        votes: &mut Votes,
-        object: u64,
-        headers: &HeaderMap,
-    ) -> Verdict {
+    pub(crate) fn read(&mut self, votes: &mut Votes, object: u64, headers: &HeaderMap) -> Verdict {
         let lines = Lines::of(headers);
         let is_sole =
             |source: Source| !WITH_IDS.contains(&source) && lines.0.iter().flatten().count() == 1;

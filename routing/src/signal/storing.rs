@@ -41,7 +41,10 @@ pub(super) fn objections(status: StatusCode, headers: &HeaderMap) -> Doubts {
         (STATUS, !by_status && lifetime.is_none()),
         (NO_STORE, is_refused),
         (PRIVATE, has_directive(headers, "private")),
-        (NEVER_FRESH, lifetime == Some(0) || has_directive(headers, "no-cache")),
+        (
+            NEVER_FRESH,
+            lifetime == Some(0) || has_directive(headers, "no-cache"),
+        ),
         (SETS_COOKIE, headers.contains_key(header::SET_COOKIE)),
     ];
     (doubts.into_iter()).fold(0, |all, (doubt, applies)| all | (doubt * u8::from(applies)))

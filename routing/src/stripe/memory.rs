@@ -35,7 +35,12 @@ impl Memory {
         self.single_use.get_or_default(folder(target));
     }
 
-    pub(crate) fn fallback(&mut self, url: u64, target: &str, now: Millis) -> Option<Option<Fallback>> {
+    pub(crate) fn fallback(
+        &mut self,
+        url: u64,
+        target: &str,
+        now: Millis,
+    ) -> Option<Option<Fallback>> {
         if self.single_use.get(folder(target)).is_some() {
             return Some(Some(Fallback::SingleUse));
         }

@@ -228,49 +228,53 @@ fn members_that_are_seconds_late_for_a_first_start_join_at_once() {
     );
 }
 
-/// The contents that the table names in each second, as clients report `readers` of content 7.
-fn named(clients: usize, readers: impl Fn(u64) -> u64) -> Vec<Vec<u64>> {
+/// What the table says in each second, as clients report `readers` of content 7 among 400 requests.
+fn steerings(clients: usize, readers: impl Fn(u64) -> u64) -> Vec<Steering> {
     let mut control = Control::default();
     let second = |second: u64| {
         let contents = vec![ContentReport {
             content: 7,
+            requests: readers(second),
             readers: readers(second),
             bytes: 0,
         }];
-        let (report, now) = (
-            Report {
-                contents,
-                ..Report::default()
-            },
-            second * 1000,
-        );
+        let report = Report {
+            contents,
+            ..report(&[100])
+        };
+        let now = second * 1000;
         (0..clients).for_each(|client| control.record(&client.to_string(), &report, now).unwrap());
-        control
-            .reconcile(&Plan::default(), &members(2), &Settings::default(), now)
-            .steering
-            .hot
+        let next = control.reconcile(&Plan::default(), &members(2), &Settings::default(), now);
+        next.steering
     };
     (1..=40).map(second).collect()
 }
 
 #[test]
-fn a_content_is_named_while_quiet_clients_together_make_it_hot() {
-    let seconds = |named: Vec<Vec<u64>>| named.iter().filter(|hot| **hot == [7]).count();
-    assert_eq!(seconds(named(20, |_| 2)), 0);
+fn a_content_is_named_while_clients_together_make_it_hot() {
+    let seconds = |all: Vec<Steering>| all.iter().filter(|it| !it.hot_shares.is_empty()).count();
+    assert_eq!(seconds(steerings(20, |_| 2)), 0);
     assert_eq!(
-        seconds(named(20, |second| 2 + second % 2)),
+        seconds(steerings(20, |second| 2 + second % 2)),
         0,
         "every other second is chance"
     );
-    assert_eq!(seconds(named(20, |_| 3)), 39);
+    assert_eq!(seconds(steerings(20, |_| 3)), 39);
     assert_eq!(
-        seconds(named(20, |second| if second <= 10 { 5 } else { 0 })),
+        seconds(steerings(20, |second| if second <= 10 { 5 } else { 0 })),
         24
     );
+    assert_eq!(seconds(steerings(1, |_| 300)), 0, "a sole client knows");
+}
+
+#[test]
+fn a_share_that_wavers_causes_no_new_tables() {
+    let mut all = steerings(20, |second| 20 + 4 * (second % 2));
+    all.dedup();
+    assert_eq!(all.len(), 1);
     assert_eq!(
-        seconds(named(3, |_| 500)),
-        0,
-        "busy clients need not be told"
+        (all[0].hot_shares[&7], all[0].request_rate),
+        (60_000, 10_000)
     );
 }
 

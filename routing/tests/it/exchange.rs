@@ -142,9 +142,10 @@ fn the_incumbents_miss_waits_briefly_for_a_rival() {
 
 #[test]
 fn a_crowd_that_misses_together_is_then_spread_evenly_with_no_copy() {
-    let specs = members(8);
+    // One of them is the stand-in.
+    let specs = members(9);
     let mut router = Router::new(table(&settle(&Plan::default(), &specs), &specs), None, 1);
-    let mut loads = [0; 8];
+    let mut loads = [0; 9];
     for round in 0..25 {
         let begin = |_| {
             let route = router

@@ -148,6 +148,8 @@ fn a_varnish_copy_gets_what_is_left_and_loses_the_marks_of_delivery() {
         headers[ACK],
         "ttl=0.000s grace=5.000s keep=60.000s esi=true uncacheable=false"
     );
+    let aged = taken(Asker::Varnish("h"), &[ack, ("age", "64")]).unwrap();
+    assert!((aged[ACK].as_bytes()).starts_with(b"ttl=-5.000s grace=10.000s "));
     assert_eq!([&headers["via"], &headers["x-varnish"]], ["1.1 cdn", "7"]);
     assert_eq!(Outcome::of(&headers), Some(Outcome::Filled));
     assert_eq!(
@@ -194,4 +196,36 @@ fn a_miss_waits_for_one_purge_and_not_for_a_burst() {
     assert_eq!(purge_at(5000), 1000);
     assert_eq!((5000..7000).step_by(20).map(&mut purge_at).min(), Some(50));
     assert_eq!(purge_at(7200), 1000);
+}
+
+#[test]
+fn only_a_method_that_can_change_an_object_outdates_its_former_owner() {
+    let mut settings = Settings {
+        fill: Some(Default::default()),
+        ..Settings::default()
+    };
+    settings.handoff.duration = Duration::ZERO;
+    let (mut control, mut specs) = (Control::default(), members(2));
+    let plan = control
+        .reconcile(&Plan::default(), &specs[..1], &settings, 0)
+        .plan;
+    specs[0].drain = true;
+    let next = control.reconcile(&plan, &specs, &settings, 0);
+    let spec = TableSpec::assemble(
+        "a".parse().unwrap(),
+        &next.plan,
+        &specs,
+        settings,
+        next.steering,
+    );
+    let table = std::sync::Arc::new(Table::new(spec).unwrap());
+    let (mut router, asked) = (Router::new(table.clone(), None, 1), HeaderMap::new());
+    let outdates = ["OPTIONS", "TRACE", "PUT", "POST", "DELETE"].map(|method| {
+        let method = method.parse().unwrap();
+        let request =
+            hitlane_routing::Request::new(table.key_rule(), &method, b"a", "/", &asked, false);
+        let route = router.decide(&request, 0).unwrap();
+        router.outdated_by(&route).is_some()
+    });
+    assert_eq!(outdates, [false, false, true, true, true]);
 }

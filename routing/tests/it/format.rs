@@ -76,10 +76,12 @@ fn a_stored_plan_in_mid_handoff_opens_whole() {
         {"name":"m2","reserved":"200000-300000","serving":"","next":"","pace":null,
          "tuned":null,"absentSince":10,"replaceable":true}]}"#;
     let plan: Plan = serde_json::from_str(stored).unwrap();
-    assert_eq!(
-        serde_json::to_value(&plan).unwrap(),
-        serde_json::from_str::<serde_json::Value>(stored).unwrap()
-    );
+    let mut recorded: serde_json::Value = serde_json::from_str(stored).unwrap();
+    // A step's cells now follow from `pace`.
+    for member in recorded["members"].as_array_mut().unwrap() {
+        member.as_object_mut().unwrap().remove("next");
+    }
+    assert_eq!(serde_json::to_value(&plan).unwrap(), recorded);
     assert_eq!(
         plan.next(&members(2), &Settings::default(), Evidence::Wait, 1000),
         plan

@@ -28,29 +28,33 @@ fn history(start: &Plan, specs: &[MemberSpec], evidence: Evidence) -> Vec<(Milli
 }
 
 #[test]
-fn a_scale_out_moves_a_few_percent_of_the_keys_a_step_and_ends_on_time() {
+fn a_scale_out_moves_a_hundredth_of_the_keys_a_step_and_ends_on_time() {
     let (specs, start) = (members(12), settle(&Plan::default(), &members(8)));
     let plans = history(&start, &specs, Evidence::Wait);
-    assert_eq!((plans.len(), plans[9].0), (10, DURATION));
-    assert_eq!(plans[3].1.members[11].phase(&specs[11]), Phase::Warming);
-    assert_eq!(plans[3].1.members[11].progress_percent(), Some(33));
-    for pair in plans.windows(2) {
-        let [before, after] = [0, 1].map(|index| table(&pair[index].1, &specs));
-        let moved = owners(&before, 5000)
-            .into_iter()
-            .zip(owners(&after, 5000))
-            .filter(|(from, to)| from != to);
-        assert!((100..330).contains(&moved.count()));
-        // What was on trial is exactly what moved.
-        assert!((0..5000).map(|number| key(number).content).all(|content| {
-            before.next_line().unwrap().owner(content) == after.line().owner(content)
-        }));
+    assert_eq!((plans.len(), plans[33].0), (34, DURATION));
+    assert_eq!(plans[16].1.members[11].phase(&specs[11]), Phase::Warming);
+    assert_eq!(plans[16].1.members[11].progress_percent(), Some(50));
+    let mut before = owners(&table(&start, &specs), 20_000);
+    for (_, plan) in &plans {
+        let after = owners(&table(plan, &specs), 20_000);
+        let moved = before.iter().zip(&after).filter(|(from, to)| from != to);
+        // A few go from one newcomer to another.
+        assert!((150..300).contains(&moved.count()));
+        before = after;
     }
-    assert_eq!(plans[9].1.members, settle(&start, &specs).members);
-    assert_eq!(
-        history(&start, &specs, Evidence::Step).last().unwrap().0,
-        9000
-    );
+    assert_eq!(plans[33].1.members, settle(&start, &specs).members);
+}
+
+#[test]
+fn room_at_the_origin_brings_steps_forward() {
+    let (specs, start) = (members(12), settle(&Plan::default(), &members(8)));
+    let end = |room| {
+        history(&start, &specs, Evidence::Room(room))
+            .pop()
+            .unwrap()
+            .0
+    };
+    assert_eq!([5, 50, 1000].map(end), [DURATION, 7000, 0]);
 }
 
 #[test]
@@ -180,7 +184,7 @@ proptest! {
             let spec = MemberSpec { replaceable, ready: state != 1, drain: state == 2, leave_by: (state == 3).then_some(now + 20_000), ..member(number, weight) };
             specs.retain(|other| other.name != spec.name);
             specs.extend((state != 0).then_some(spec));
-            plan = next(&plan, &specs, if is_warm { Evidence::Step } else { Evidence::Wait }, now);
+            plan = next(&plan, &specs, if is_warm { Evidence::Room(30) } else { Evidence::Wait }, now);
             let anyone_stays = specs.iter().any(|spec| spec.ready && !spec.drain && spec.leave_by.is_none());
             prop_assert!(table(&plan, &specs).owner(1).is_some() || !anyone_stays);
         }
@@ -192,7 +196,7 @@ proptest! {
             let allocation = plan.member(&spec.name).unwrap();
             prop_assert_eq!(allocation.reserved.len(), u64::from(spec.weight) * 1000);
             let due = if spec.ready && !spec.drain { allocation.reserved.clone() } else { Intervals::default() };
-            prop_assert_eq!((&allocation.serving, &allocation.next), (&due, &due));
+            prop_assert_eq!(&allocation.serving, &due);
         }
         prop_assert_eq!(&next(&plan, &specs, Evidence::Wait, now + DURATION), &plan);
     }

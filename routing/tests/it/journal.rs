@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use hitlane_routing::{
     MemberSpec, Millis,
-    purge::{Cache, Fate, Handover, Journal, MAX_PURGES, Store, mark},
+    purge::{Cache, Fate, Handover, Journal, MAX_PURGES, State, Store, mark},
     settings::Purge,
 };
 use http::StatusCode;
@@ -17,6 +17,7 @@ struct World {
     specs: Vec<MemberSpec>,
     stores: Vec<Store>,
     absent: BTreeSet<usize>,
+    settings: Purge,
     max_bytes: usize,
     now: Millis,
 }
@@ -28,6 +29,7 @@ impl World {
             specs: members(3),
             stores: vec![store; 3],
             absent: BTreeSet::new(),
+            settings: Purge::default(),
             max_bytes: usize::MAX,
             now: 0,
         };
@@ -59,7 +61,9 @@ impl World {
             settled: settled.into_iter().collect(),
             age: 0,
         };
-        let (number, missed) = self.journal.record(&purge, self.max_bytes, self.now);
+        let (number, missed) =
+            self.journal
+                .record(&purge, &self.settings, self.max_bytes, self.now);
         self.journal
             .receipt(number, &missed)
             .into_iter()
@@ -212,7 +216,7 @@ fn purges_are_kept_for_a_member_that_has_left_only_if_its_contents_remain() {
         let mut world = World::new(store);
         world.absent.insert(1);
         world.held();
-        assert_eq!(world.purge("/a", &[]) == [Fate::QueuedForReturn], remains);
+        assert_eq!(world.purge("/a", &[1]) == [Fate::QueuedForReturn], remains);
         world.absent.clear();
         assert_eq!(world.held() == ["m1"], remains);
     }
@@ -281,5 +285,74 @@ fn a_pod_that_is_back_and_not_ready_is_not_taken_for_a_new_one() {
     world.specs[1].ready = true;
     world.held();
     world.replay(1, 0, 403);
+    assert_eq!(world.held(), ["m1"]);
+}
+
+#[test]
+fn a_member_that_owes_an_accepted_purge_is_no_last_resort() {
+    for was_absent in [false, true] {
+        let mut world = World::new(Store::Unknown);
+        world.settings.accept_queued = !was_absent;
+        world.absent.extend(was_absent.then_some(1));
+        world.held();
+        world.purge("/a", &[1]);
+        world.absent.clear();
+        world.held();
+        world.restart();
+        (world.specs[0].ready, world.specs[2].ready) = (false, false);
+        for _ in 0..120 {
+            assert_eq!(world.held(), ["m1"]);
+            world.replay(1, 0, 403);
+        }
+    }
+}
+
+#[test]
+fn a_member_that_has_just_left_and_had_the_purge_owes_nothing() {
+    let mut world = World::new(Store::Unknown);
+    world.absent.insert(1);
+    world.held();
+    assert_eq!(world.purge("/a", &[]), []);
+}
+
+#[test]
+fn a_cache_owes_the_purges_that_its_address_has_missed_under_any_name() {
+    for returns_as in ["m1", "renamed"] {
+        let mut world = World::new(Store::Unknown);
+        let first = world.specs[1]
+            .address
+            .replace("elsewhere:80".parse().unwrap());
+        assert!(world.held().is_empty());
+        assert_eq!(world.purge("/a", &[]), [Fate::QueuedForReturn]);
+        world.restart();
+        (world.specs[1].name, world.specs[1].address) = (returns_as.into(), first);
+        assert_eq!(world.held(), [returns_as]);
+        assert_eq!(
+            world
+                .journal
+                .next_turn(returns_as, 0)
+                .unwrap()
+                .entries
+                .len(),
+            1
+        );
+    }
+}
+
+#[test]
+fn a_lost_journal_keeps_out_whoever_the_last_table_held_or_awaited() {
+    let mut world = World::new(Store::Unknown);
+    world.absent.insert(2);
+    world.held();
+    world.purge("/a", &[1, 2]);
+    world.held();
+    let published: State = world.journal.holds(world.now).0;
+    world.journal = Journal::default();
+    world.held();
+    world.journal.assume_lost(&published, world.now);
+    world.absent.clear();
+    assert_eq!(world.held(), ["m1", "m2"]);
+    let ticket = world.ticket("m2");
+    world.journal.admit(&ticket);
     assert_eq!(world.held(), ["m1"]);
 }

@@ -6,6 +6,7 @@
 )]
 
 mod control;
+mod copies;
 mod exchange;
 mod fill;
 mod format;
@@ -19,6 +20,7 @@ mod signals;
 mod spoca;
 mod stripes;
 mod versions;
+mod waiting;
 mod zones;
 
 use std::sync::Arc;

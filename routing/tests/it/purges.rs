@@ -2,7 +2,7 @@
 
 use hitlane_routing::{
     Settings,
-    purge::{self, Confirmation, CopyFetch, Handover, Outcome, Repeats, Reply},
+    purge::{self, CopyFetch, Delivery, Handover, Outcome, Repeats, Reply},
     settings::Purge,
 };
 use http::StatusCode;
@@ -95,23 +95,41 @@ fn a_purge_that_no_member_took_is_queued_only_if_all_were_away() {
     assert_eq!(handover(&[Troubled, Troubled]), None);
 }
 
-#[test]
-fn only_a_pool_that_opts_in_gets_a_202_and_never_with_a_failure() {
-    use {Confirmation::*, Outcome::*};
-    let statuses = |outcomes: &[Outcome], confirmation| {
-        [false, true].map(|accept_queued| {
-            let settings = Purge {
-                accept_queued,
-                ..Purge::default()
-            };
-            purge::status(outcomes.iter().copied(), confirmation, &settings).as_u16()
-        })
+/// The status without `acceptQueued`, and with it. A member that said 0 gave no response.
+fn statuses(members: &[(Outcome, u16)], is_confirmed: bool) -> [u16; 2] {
+    let delivery = |&(outcome, status)| Delivery {
+        outcome,
+        status: StatusCode::from_u16(status).ok(),
     };
-    assert_eq!(statuses(&[Done, Done], Given), [200, 200]);
-    assert_eq!(statuses(&[Done, Done], Moot), [200, 200]);
-    assert_eq!(statuses(&[Done, Done], Missing), [502, 502]);
-    assert_eq!(statuses(&[Done, Queued], Given), [502, 202]);
-    assert_eq!(statuses(&[Failed, Queued], Given), [502, 502]);
+    let deliveries: Vec<_> = members.iter().map(delivery).collect();
+    [false, true].map(|accept_queued| {
+        let settings = Purge {
+            accept_queued,
+            ..Purge::default()
+        };
+        purge::status(&deliveries, is_confirmed, &settings).as_u16()
+    })
+}
+
+#[test]
+fn a_purge_succeeds_only_if_it_is_known_to_and_a_202_only_where_a_pool_opts_in() {
+    use Outcome::*;
+    assert_eq!(statuses(&[(Done, 200), (Done, 404)], true), [200, 200]);
+    assert_eq!(statuses(&[(Done, 200), (Done, 200)], false), [502, 502]);
+    assert_eq!(statuses(&[(Done, 200), (Queued, 0)], true), [502, 202]);
+    assert_eq!(statuses(&[(Queued, 0), (Queued, 0)], true), [502, 502]);
+    assert_eq!(statuses(&[(Done, 200), (Failed, 403)], true), [502, 502]);
+    assert_eq!(statuses(&[], true), [502, 502]);
+}
+
+#[test]
+fn where_no_member_says_2xx_the_client_gets_their_status() {
+    use Outcome::*;
+    assert_eq!(statuses(&[(Done, 404), (Done, 404)], true), [404, 404]);
+    assert_eq!(statuses(&[(Done, 412), (Queued, 0)], true), [502, 412]);
+    assert_eq!(statuses(&[(Failed, 405), (Failed, 0)], false), [405, 405]);
+    // A 404 must not hide that one member has refused.
+    assert_eq!(statuses(&[(Done, 404), (Failed, 403)], true), [502, 502]);
 }
 
 #[test]

@@ -98,7 +98,13 @@ fn learnt(responses: &[&str]) -> (String, Option<&'static str>) {
     let route = router.route(key(1), RequestKind::Read, 0).unwrap();
     let read = |lines: &&str| {
         router
-            .verdict(&route, route.member, StatusCode::OK, &headers(lines))
+            .verdict(
+                &route,
+                &HeaderMap::new(),
+                route.member,
+                StatusCode::OK,
+                &headers(lines),
+            )
             .as_str()
     };
     let verdicts = responses.iter().map(read).collect::<Vec<_>>().join(" ");
@@ -145,5 +151,47 @@ fn a_lone_signal_needs_no_learning() {
         .filter(|line| !line.starts_with('#') && !line.contains(" | "));
     for (verdict, lines) in cases.filter_map(|case| case.split_once(' ')) {
         assert_eq!(learnt(&[lines.trim_start()]).0, verdict, "{lines}");
+    }
+}
+
+/// The hit ratio that a client reports of these requests: an object, its headers and the response's.
+fn reported(exchanges: impl Iterator<Item = (u32, &'static str, String)>) -> f64 {
+    let plan = settle(&Plan::default(), &members(3));
+    let mut router = Router::new(table(&plan, &members(3)), None, 1);
+    for (object, asked, lines) in exchanges {
+        let route = router.route(key(object), RequestKind::Read, 0).unwrap();
+        let (member, role) = (route.member, hitlane_routing::router::Role::Delivered);
+        let verdict = router.verdict(
+            &route,
+            &headers(asked),
+            member,
+            StatusCode::OK,
+            &headers(&lines),
+        );
+        router.answered(&route, member, role, verdict, Default::default(), 0);
+    }
+    let mut total = hitlane_routing::Counts::default();
+    (router.take_report().members.iter()).for_each(|member| total.add(&member.counts));
+    total.hit_ratio().unwrap()
+}
+
+#[test]
+fn what_a_cache_stores_in_spite_of_its_headers_is_a_miss_and_what_it_passes_is_not() {
+    let plain = "Accept: */*";
+    for (asked, more) in [
+        (plain, "Cache-Control: no-store"),
+        (plain, "Cache-Control: private, max-age=0"),
+        ("Authorization: Bearer a", "Server: any"),
+        ("Cookie: a=1", "Server: any"),
+    ] {
+        let read = |object, ids: &str| (object, asked, format!("X-Varnish: {ids} | {more}"));
+        let twice =
+            (0..200).map(|n| read(n % 100, &format!("{n}{}", ["", " 1"][n as usize / 100])));
+        assert_eq!(reported(twice), 0.5, "{asked}, {more}");
+
+        let passed = (0..200).map(|n| read(n % 100, &n.to_string()));
+        // Other visitors get hits on the same URLs.
+        let hits = (0..100).map(|n| (n, plain, format!("X-Varnish: 9{n} 1")));
+        assert_eq!(reported(passed.chain(hits)), 1.0, "{asked}, {more}");
     }
 }

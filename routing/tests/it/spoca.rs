@@ -146,7 +146,7 @@ fn a_malformed_table_is_refused() {
         Table::new(spec).unwrap_err()
     };
     assert_eq!(
-        refusal(|spec| spec.members[1].next = "5-6".parse().unwrap()),
+        refusal(|spec| spec.members[1].intervals = "5-6".parse().unwrap()),
         TableError::Overlap("m0".into(), "m1".into())
     );
     assert_eq!(

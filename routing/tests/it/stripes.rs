@@ -45,7 +45,12 @@ fn stripe_of(index: u64, length: u64, tag: &str) -> HeaderMap {
 }
 
 fn open(asked: &HeaderMap, mut first: HeaderMap) -> Opening {
-    (read(asked).unwrap()).open(asked, false, (StatusCode::PARTIAL_CONTENT, &mut first))
+    (read(asked).unwrap()).open(
+        asked,
+        false,
+        Verdict::Miss,
+        (StatusCode::PARTIAL_CONTENT, &mut first),
+    )
 }
 
 fn download(length: u64) -> Download {
@@ -151,8 +156,12 @@ fn a_200_is_passed_on_only_if_it_is_sure_to_be_whole() {
         (&[nginx, ("content-length", "9000")], true),
     ] {
         let asked = &HeaderMap::new();
-        let opening =
-            (read(asked).unwrap()).open(asked, false, (StatusCode::OK, &mut headers(lines)));
+        let opening = (read(asked).unwrap()).open(
+            asked,
+            false,
+            Verdict::Miss,
+            (StatusCode::OK, &mut headers(lines)),
+        );
         let why = Some(Fallback::NoRanges);
         let expected = if is_whole {
             Opening::Pass(why)

@@ -14,9 +14,11 @@ use crate::{signals::headers, *};
 
 const ETAG: &str = "ETag: \"{v}\" | Cache-Control: max-age=3600";
 const BARE: &str = "Cache-Control: max-age=3600";
+/// A page with ESI: its ETag stays the same while its fragments change.
+const ASSEMBLED: &str = "ETag: W/\"page\" | Transfer-Encoding: chunked";
 const PLAIN: &str = "Accept: */*";
 
-/// One URL, in caches that keep what they first fetched.
+/// One URL, in five caches that keep what they first fetched. One is its stand-in, and gets no copy.
 struct Pool {
     router: Router,
     now: Millis,
@@ -38,8 +40,8 @@ impl Pool {
 
     fn with(headers: &'static str, settings: Settings) -> Self {
         let table = table_with(
-            &settle(&Plan::default(), &members(4)),
-            &members(4),
+            &settle(&Plan::default(), &members(5)),
+            &members(5),
             settings,
         );
         Self {
@@ -87,6 +89,8 @@ impl Pool {
             StatusCode::PARTIAL_CONTENT
         } else if asked.contains_key("if-none-match") {
             StatusCode::NOT_MODIFIED
+        } else if self.headers == ASSEMBLED {
+            StatusCode::OK
         } else {
             lines += " | Content-Length: 100000";
             StatusCode::OK
@@ -117,12 +121,9 @@ impl Pool {
             first_hit = first_hit.or(inspection.ends_trial.then_some((rival, version)));
         }
         let mut member = route.member;
-        let (mut version, mut inspection) = self.ask(&route, &asked, member);
+        let (mut version, inspection) = self.ask(&route, &asked, member);
         if let Some(instead) = inspection.ask_instead {
-            (member, (version, inspection)) = (instead, self.ask(&route, &asked, instead));
-        }
-        if let Some(challenger) = inspection.copy_to {
-            self.ask(&route, &asked, challenger);
+            (member, version) = (instead, self.ask(&route, &asked, instead).0);
         }
         let (member, version) = first_hit.unwrap_or((member, version));
         let (role, zero) = (Role::Delivered, Duration::ZERO);
@@ -181,7 +182,8 @@ fn only_what_can_be_checked_is_spread() {
     const RANGE: &str = "Range: bytes=0-9";
     const CONDITIONAL: &str = "If-None-Match: \"0\"";
     let dated = "Last-Modified: Wed, 01 Jan 2025 00:00:00 GMT";
-    let expiring = "Date: Wed, 01 Jan 2025 00:00:00 GMT | Expires: Wed, 01 Jan 2025 01:00:00 GMT";
+    let just_modified =
+        "Date: Wed, 01 Jan 2025 00:00:00 GMT | Last-Modified: Wed, 01 Jan 2025 00:00:00 GMT";
     for (response, is_short, asked, homes) in [
         (ETAG, false, RANGE, 4),
         (ETAG, false, CONDITIONAL, 4),
@@ -190,11 +192,11 @@ fn only_what_can_be_checked_is_spread() {
         ("ETag: W/\"1\"", false, PLAIN, 4),
         ("ETag: W/\"1\"", false, RANGE, 1),
         ("Cache-Control: max-age=2", true, PLAIN, 4),
-        ("Cache-Control: max-age=59", false, PLAIN, 1),
-        ("Cache-Control: max-age=3600, s-maxage=5", false, PLAIN, 1),
-        ("Server: any", false, PLAIN, 1),
-        (expiring, false, PLAIN, 4),
-        (BARE, false, PLAIN, 4),
+        (just_modified, false, PLAIN, 1),
+        (ASSEMBLED, true, PLAIN, 4),
+        (ASSEMBLED, false, PLAIN, 1),
+        (ASSEMBLED, true, CONDITIONAL, 1),
+        (BARE, false, PLAIN, 1),
         (BARE, false, RANGE, 1),
         (BARE, true, RANGE, 1),
         (BARE, true, CONDITIONAL, 1),
@@ -229,25 +231,13 @@ fn copies_that_keep_disagreeing_are_asked_less_and_less_until_they_agree() {
 fn one_stale_copy_leaves_the_others_in_use() {
     let mut pool = Pool::new(ETAG);
     pool.homes(PLAIN, 300, 1);
-    let stale = (0..4)
-        .map(|n| format!("m{n}"))
-        .find(|name| *name != pool.owner());
+    let holders = pool.held.keys().map(|(name, _)| name.clone());
+    let stale = holders.filter(|name| *name != pool.owner()).min();
     pool.held.insert((stale.unwrap(), "None".into()), 7);
     for _ in 0..10 {
         assert_eq!(pool.homes(PLAIN, 1000, 1), 3);
     }
     assert_eq!(pool.disagreements, 10);
-}
-
-#[test]
-fn after_a_write_a_length_alone_vouches_for_no_copy() {
-    let mut pool = Pool {
-        is_short: false,
-        ..Pool::new(BARE)
-    };
-    assert_eq!(pool.homes(PLAIN, 300, 1), 4);
-    pool.write();
-    assert_eq!(pool.homes(PLAIN, 5000, 1), 1);
 }
 
 #[test]
@@ -269,6 +259,7 @@ fn a_stale_rival_neither_serves_nor_wins_a_trial_and_a_write_unseats_a_winner() 
         let reads: Vec<_> = (0..30).map(|_| read(&mut pool)).collect();
         assert!(reads.iter().all(|(_, version)| *version == pool.origin));
         assert_eq!(reads[29].0 == owner, is_stale);
+        assert_eq!(pool.router.take_report().proposals.is_empty(), is_stale);
         pool.write();
         assert_eq!(read(&mut pool), (owner.clone(), pool.origin));
         assert!((0..30).all(|_| read(&mut pool).1 == pool.origin));
@@ -294,68 +285,6 @@ fn expiry_change_and_purge_open_no_trial() {
     assert_eq!(thrash(ETAG, |pool| _ = pool.get(PLAIN)), 20);
 }
 
-/// A pool whose URL is in the band that moves next, and the table after that step.
-fn in_a_handoff(response: &'static str) -> (Pool, Arc<Table>) {
-    let mut pool = Pool::new(response);
-    let (owner, mut specs) = (pool.owner(), members(4));
-    let mut plan = settle(&Plan::default(), &specs);
-    specs
-        .iter_mut()
-        .for_each(|spec| spec.drain = spec.name == owner);
-    while pool
-        .decide(Method::GET, &HeaderMap::new())
-        .challenger
-        .is_none()
-    {
-        plan = plan.next(&specs, &Settings::default(), Evidence::Step, 0);
-        pool.router.set_table(table(&plan, &specs));
-    }
-    (pool, table(&settle(&plan, &specs), &specs))
-}
-
-#[test]
-fn a_new_owner_does_not_serve_a_copy_that_the_former_one_has_replaced() {
-    let changes: [fn(&mut Pool); 2] = [Pool::write, |pool| {
-        pool.origin += 1;
-        pool.drop_from(&pool.owner());
-        pool.get(PLAIN);
-    }];
-    for change in changes {
-        let (mut pool, after) = in_a_handoff(ETAG);
-        let former = pool.owner();
-        assert_eq!((pool.homes(PLAIN, 3, 5000), pool.fetches), (1, 2));
-        change(&mut pool);
-        pool.router.set_table(after);
-        for _ in 0..3 {
-            pool.now += 5000;
-            assert_eq!(pool.get(PLAIN), (former.clone(), 1));
-        }
-        let owner = pool.owner();
-        pool.drop_from(&owner);
-        assert!((0..3).all(|_| pool.get(PLAIN) == (owner.clone(), 1)));
-    }
-}
-
-#[test]
-fn a_handoff_copies_nothing_short_lived_and_counts_no_other_version_as_warm() {
-    let (mut pool, _) = in_a_handoff("Cache-Control: max-age=2");
-    assert_eq!((pool.homes(PLAIN, 5, 100), pool.fetches), (1, 1));
-
-    let (mut pool, _) = in_a_handoff(ETAG);
-    pool.get(PLAIN);
-    pool.origin += 1;
-    pool.homes(PLAIN, 5, 100);
-    let band = pool.router.take_report().band;
-    assert_eq!(
-        (
-            band.incumbent_hits,
-            band.challenger_hits,
-            pool.disagreements
-        ),
-        (5, 0, 5)
-    );
-}
-
 #[test]
 fn checking_a_spread_request_allocates_nothing() {
     let mut pool = Pool::new(ETAG);
@@ -370,15 +299,17 @@ fn checking_a_spread_request_allocates_nothing() {
                 status: StatusCode::OK,
                 headers: &lines,
                 body: Some(b"body"),
-                verdict: router.verdict(&route, route.member, StatusCode::OK, &lines),
+                verdict: router.verdict(&route, &asked, route.member, StatusCode::OK, &lines),
                 latency: Duration::ZERO,
             };
             router.inspect(&route, &asked, route.member, &response, 0);
             table.position(route.member).unwrap()
         };
         assert_eq!(
-            (0..1000).fold(0, |members, _| members | 1 << read()),
-            0b1111
+            (0..1000)
+                .fold(0_u8, |members, _| members | 1 << read())
+                .count_ones(),
+            4
         );
     };
     run();
@@ -391,7 +322,7 @@ proptest! {
     /// Through one client, a version is the owner's of the last second, and never older than one before.
     #[test]
     fn a_client_gets_what_the_owner_gives(
-        response in prop::sample::select(&[ETAG, BARE, "ETag: W/\"{v}\" | Vary: Accept-Language"][..]),
+        response in prop::sample::select(&[ETAG, BARE, ASSEMBLED, "ETag: W/\"{v}\" | Vary: Accept-Language"][..]),
         steps in prop::collection::vec((0..40, 0..4_usize), 600),
     ) {
         let asks = [PLAIN, "Range: bytes=0-9", "Cookie: id=1", "Accept-Encoding: gzip"];

@@ -4,7 +4,7 @@
 
 mod buffer;
 pub(crate) mod joiner;
-pub(crate) mod source;
-mod stream;
 mod reader;
 mod rest;
+pub(crate) mod source;
+mod stream;

@@ -63,8 +63,10 @@ impl Pick {
             {
                 // Envoy's cluster has a name's IPv4 addresses, and its IPv6 ones only failing those.
                 Ok(found) => {
-                    let is_allowed = |it: &SocketAddr| subset.is_none_or(|subset| subset.contains(it));
-                    let endpoint = (found.into_iter().filter(is_allowed)).min_by_key(SocketAddr::is_ipv6);
+                    let is_allowed =
+                        |it: &SocketAddr| subset.is_none_or(|subset| subset.contains(it));
+                    let endpoint =
+                        (found.into_iter().filter(is_allowed)).min_by_key(SocketAddr::is_ipv6);
                     choices.extend(endpoint.map(|endpoint| (target, endpoint)));
                 }
                 Err(error) => {

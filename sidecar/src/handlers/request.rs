@@ -73,7 +73,8 @@ pub(crate) fn handle(
         );
         if let Some(upgraded) = delivery.upgraded {
             session.set_upgraded(upgraded);
-        } else if (ends_connection || pool.is_draining.load(Relaxed)) && version != Version::HTTP_2 {
+        } else if (ends_connection || pool.is_draining.load(Relaxed)) && version != Version::HTTP_2
+        {
             let close = HeaderValue::from_static("close");
             response.headers_mut().insert(header::CONNECTION, close);
         }

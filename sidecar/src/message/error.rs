@@ -140,7 +140,9 @@ impl Refusal {
             Self::PurgeForbidden => (StatusCode::FORBIDDEN, "purge_forbidden"),
             Self::Loop(_) => (StatusCode::LOOP_DETECTED, "loop"),
             Self::TooManyConnections => (StatusCode::SERVICE_UNAVAILABLE, "too_many_connections"),
-            Self::TooManyRequests | Self::TooManyWaiting => (StatusCode::SERVICE_UNAVAILABLE, "too_many_requests"),
+            Self::TooManyRequests | Self::TooManyWaiting => {
+                (StatusCode::SERVICE_UNAVAILABLE, "too_many_requests")
+            }
             Self::NoTable(..) => (StatusCode::SERVICE_UNAVAILABLE, "no_table"),
             Self::NoMember(..) => (StatusCode::SERVICE_UNAVAILABLE, "no_member"),
             Self::Unanswered(_, Failure::Connect(_)) => {

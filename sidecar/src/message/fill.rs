@@ -130,7 +130,11 @@ impl Seal {
             [&serde_json::to_vec(&names).ok()?[..], b"\n", lines].concat(),
         );
         // VCL reads this word.
-        let word = if hint.owner.is_some() { "through" } else { "peek" };
+        let word = if hint.owner.is_some() {
+            "through"
+        } else {
+            "peek"
+        };
         let line = format!("Hitlane-Fill: {word} {sealed}\r\n\r\n");
         Some([lines, line.as_bytes()].concat().into())
     }

@@ -14,7 +14,9 @@ use http::HeaderValue;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use tokio::sync::Semaphore;
 
-use super::{courier::Courier, metrics::Metrics, options::Options, routing::Routing, waiting::Waiting};
+use super::{
+    courier::Courier, metrics::Metrics, options::Options, routing::Routing, waiting::Waiting,
+};
 use crate::{
     message::{error::Refusal, fill::Seal},
     upstream::{dial::TlsError, set::Upstreams},

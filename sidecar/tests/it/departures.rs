@@ -2,8 +2,6 @@
 
 use std::{net::Shutdown, sync::mpsc, thread::sleep, time::Duration};
 
-use hitlane_routing::plan::Evidence;
-
 use crate::support::*;
 
 const EVENTS: &str = "HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encoding: chunked\r\n\r\n1\r\n:\r\n";
@@ -94,31 +92,4 @@ fn a_purge_is_seen_through_whatever_came_before_it_on_the_connection() {
         .shutdown(Shutdown::Write)
         .unwrap();
     assert_eq!(client.answer().status(), 200);
-}
-
-#[test]
-fn a_copy_that_is_under_way_does_not_keep_a_cut_response_open() {
-    let start = "HTTP/1.1 200 OK\r\nX-Cache: HIT\r\nContent-Length: 900000\r\n\r\nx";
-    let (owner, newcomer) = (
-        Member::new(move |_, wire| wire.send(start).hang_up()),
-        Member::new(|_, _| {}),
-    );
-    let (members, settings) = (specs(&[owner.address, newcomer.address]), unhurried(&[]));
-    let plan = settled(&members[..1], &settings).next(&members, &settings, Evidence::Wait, 0);
-    let rig = Rig::with(Default::default(), table_of(&plan, &members, &settings));
-    let table = rig.proxy.table().unwrap();
-    let moves_next = |path: &String| {
-        let key = table
-            .key_rule()
-            .key(HOST.as_bytes(), path, &Default::default());
-        table.next_line().unwrap().owner(key.content) == Some(1)
-    };
-    let path = rig.paths_of("m0").find(moves_next).unwrap();
-    let error = rig
-        .connect()
-        .start("GET", &path, "")
-        .try_answer()
-        .unwrap_err();
-    until("the copy is made", || newcomer.count() > 0);
-    assert_ne!(error.kind(), std::io::ErrorKind::WouldBlock);
 }

@@ -115,6 +115,54 @@ fn clients_that_gave_up_on_a_stuck_origin_make_room_and_those_that_wait_stay() {
     assert_eq!(rig.connect().get("/").status(), 200);
 }
 
+/// A pool of 256 connections, whose member never responds for `/stuck`.
+fn stuck_pool() -> (Member, Rig) {
+    let member = Member::new(|request, wire| {
+        if request.word(1) != "/stuck" {
+            wire.reply("200 OK", "", "");
+        }
+    });
+    let options = Options {
+        max_connections: 256,
+        ..Options::default()
+    };
+    let mut settings = plain();
+    settings.timeouts.response = Duration::from_secs(600);
+    let rig = Rig::with(options, table(&[member.address], &settings));
+    (member, rig)
+}
+
+#[test]
+fn a_crowd_on_one_stuck_url_is_shed_and_leaves_room_for_other_requests() {
+    let (_member, rig) = stuck_pool();
+    let mut crowd: Vec<_> = (0..280).map(|_| rig.connect()).collect();
+    (crowd.iter_mut()).for_each(|client| _ = client.start("GET", "/stuck", ""));
+    until("an eighth is free", || {
+        rig.metric(&["sidecar_connections"]) <= 224.0
+    });
+    for _ in 0..50 {
+        let refusal = rig.connect().get("/stuck");
+        assert_eq!(refusal.header("hitlane-error"), Some("too_many_requests"));
+        assert_eq!(refusal.header("connection"), Some("close"));
+        assert_eq!(rig.connect().get("/cached").status(), 200);
+    }
+    assert_eq!(rig.metric(&["errors_total", "timeout"]), 0.0);
+}
+
+#[test]
+fn long_heads_are_limited_by_their_bytes() {
+    let (_member, rig) = stuck_pool();
+    let cookie = format!("Cookie: {}\r\n", "c".repeat(30_000));
+    let mut crowd: Vec<_> = (0..200).map(|_| rig.connect()).collect();
+    (crowd.iter_mut()).for_each(|client| _ = client.start("GET", "/stuck", &cookie));
+    // Seven eighths of 2 MiB.
+    until("the others are refused", || {
+        rig.metric(&["sidecar_connections"]) == 61.0
+    });
+    let cached = rig.connect().start("GET", "/cached", &cookie).answer();
+    assert_eq!(cached.status(), 200);
+}
+
 #[test]
 fn silent_connections_do_not_crowd_out_probes() {
     let rig = Rig::bare(Options::default());

@@ -1,8 +1,8 @@
-//! Trials, hot content, handoff copies and writes, through real proxies.
+//! Trials, hot content and writes, through real proxies.
 
 use std::{collections::HashMap, sync::Mutex, time::Duration};
 
-use hitlane_routing::{Settings, plan::Evidence, settings::Trials};
+use hitlane_routing::{Control, Settings, Table, TableSpec, settings::Trials};
 
 use crate::support::*;
 
@@ -20,7 +20,24 @@ fn worst_client(settings: &Settings) -> usize {
         .map(|_| Rig::new(&addresses(&members), settings))
         .collect();
     let mut clients: Vec<_> = rigs.iter().map(|rig| (rig.connect(), 0)).collect();
+    let (specs, mut control) = (specs(&addresses(&members)), Control::default());
+    let mut plan = settled(&specs, settings);
     for round in 0..300 {
+        // The operator's part, at ten rounds a second.
+        if round % 10 == 9 {
+            for (index, rig) in rigs.iter().enumerate() {
+                (control.record(&index.to_string(), &rig.proxy.take_report(), round * 100))
+                    .unwrap();
+            }
+            let next = control.reconcile(&plan, &specs, settings, round * 100);
+            plan = next.plan;
+            let spec = TableSpec {
+                steering: next.steering,
+                ..table_of(&plan, &specs, settings).spec().clone()
+            };
+            let table = std::sync::Arc::new(Table::new(spec).unwrap());
+            (rigs.iter()).for_each(|rig| rig.proxy.set_table(table.clone()).unwrap());
+        }
         for (index, (client, hits)) in clients.iter_mut().enumerate() {
             let hit = client.get(&format!("/title-{index}")).header("x-cache") == Some("HIT");
             *hits += usize::from(hit && round >= 280);
@@ -72,29 +89,48 @@ fn the_default_costs_a_long_tail_little_origin_load() {
     assert!(default <= never + 0.015, "{default} against {never}");
 }
 
+/// A pool of `owner`, `rival` and a stand-in, and a path that they have those parts in.
+fn on_trial(owner: &Member, rival: &Member) -> (Rig, String, Member) {
+    let stand_in = Member::ok();
+    let all = [owner.address, rival.address, stand_in.address];
+    let rig = Rig::new(&all, &with_trials(Trials::Always));
+    let table = rig.proxy.table().unwrap();
+    let path = (rig.paths_of("m0")).find(|path| candidates(&table, path)[2] == "m1");
+    (rig, path.unwrap(), stand_in)
+}
+
 #[test]
-fn in_a_trial_the_client_gets_the_first_hit_and_the_winner_keeps_the_content() {
+fn in_a_trial_the_client_gets_the_first_hit_and_the_winner_is_proposed_as_the_owner() {
     // After its first response, which gives the version, the incumbent is slow.
     let has_answered = std::sync::atomic::AtomicBool::new(false);
     let slow = Member::new(move |_, wire| {
         if has_answered.swap(true, std::sync::atomic::Ordering::SeqCst) {
-            std::thread::sleep(Duration::from_millis(200));
+            std::thread::sleep(Duration::from_millis(20));
         }
         wire.reply("200 OK", "X-Cache: MISS\r\n", "");
     });
     let holder = Member::new(|_, wire| wire.reply("200 OK", "X-Cache: HIT\r\n", ""));
-    let rig = Rig::new(
-        &[slow.address, holder.address],
-        &with_trials(Trials::Always),
+    let (rig, path, stand_in) = on_trial(&slow, &holder);
+    let mut client = rig.connect();
+    let mut request = |number: usize| {
+        let server = client.get(&path).server().to_owned();
+        until("the incumbent has responded", || {
+            rig.metric(&["copies_total"]) as usize == number
+        });
+        server
+    };
+    assert!(
+        (1..=11)
+            .map(&mut request)
+            .collect::<Vec<_>>()
+            .contains(&"m1".into())
     );
-    let (mut client, path) = (rig.connect(), rig.path_of("m0"));
-    let servers: Vec<_> = (0..30)
-        .map(|_| client.get(&path).server().to_owned())
-        .collect();
-    assert!(servers[..11].contains(&"m1".into()) && servers[11..] == ["m1"; 19]);
-    until("the incumbent has been asked for the window", || {
-        slow.count() == 11
-    });
+    let proposals = rig.proxy.take_report().proposals;
+    assert_eq!(
+        (&*proposals[0].from, proposals[0].to.as_deref()),
+        ("m0", Some("m1"))
+    );
+    assert_eq!((slow.count(), stand_in.count()), (11, 0));
 }
 
 #[test]
@@ -102,11 +138,8 @@ fn with_no_hit_the_client_gets_the_incumbents_answer_and_the_copy_is_read_to_its
     const SIZE: usize = 20 << 20;
     let incumbent = Member::new(|_, wire| wire.reply("200 OK", "X-Cache: MISS\r\n", ""));
     let rival = Member::new(|_, wire| wire.reply("200 OK", "X-Cache: MISS\r\n", &"x".repeat(SIZE)));
-    let rig = Rig::new(
-        &[incumbent.address, rival.address],
-        &with_trials(Trials::Always),
-    );
-    assert_eq!(rig.connect().get(&rig.path_of("m0")).server(), "m0");
+    let (rig, path, _stand_in) = on_trial(&incumbent, &rival);
+    assert_eq!(rig.connect().get(&path).server(), "m0");
     until("the copy is read", || {
         rig.metric(&["response_bytes_total"]) as usize == SIZE
     });
@@ -115,8 +148,8 @@ fn with_no_hit_the_client_gets_the_incumbents_answer_and_the_copy_is_read_to_its
 #[test]
 fn writes_and_requests_with_credentials_or_a_body_are_never_copied() {
     let members = Member::many(2, || Member::cache(1));
-    let rig = Rig::new(&addresses(&members), &with_trials(Trials::Always));
-    let (mut client, path) = (rig.connect(), rig.path_of("m0"));
+    let (rig, path, _stand_in) = on_trial(&members[0], &members[1]);
+    let mut client = rig.connect();
     for method in ["POST", "PUT", "DELETE", "GET"] {
         client.upload(method, &path, "body");
     }
@@ -131,6 +164,17 @@ fn writes_and_requests_with_credentials_or_a_body_are_never_copied() {
 }
 
 #[test]
+fn a_copy_that_is_under_way_does_not_keep_a_cut_response_open() {
+    let start = "HTTP/1.1 200 OK\r\nX-Cache: HIT\r\nContent-Length: 900000\r\n\r\nx";
+    let owner = Member::new(move |_, wire| wire.send(start).hang_up());
+    let rival = Member::new(|_, _| {});
+    let (rig, path, _stand_in) = on_trial(&owner, &rival);
+    let error = (rig.connect().start("GET", &path, "").try_answer()).unwrap_err();
+    until("the copy is made", || rival.count() > 0);
+    assert_ne!(error.kind(), std::io::ErrorKind::WouldBlock);
+}
+
+#[test]
 fn one_url_that_is_half_the_traffic_of_twenty_proxies_is_spread_until_it_cools() {
     let members = Member::many(8, || {
         Member::new(|_, wire| wire.reply("200 OK", "X-Cache: HIT\r\n", ""))
@@ -140,10 +184,8 @@ fn one_url_that_is_half_the_traffic_of_twenty_proxies_is_spread_until_it_cools()
         .spec()
         .clone();
     let rule = hitlane_routing::key::KeyRule::new(&spec.settings.key).unwrap();
-    spec.steering.hot = vec![
-        rule.key(HOST.as_bytes(), "/hot", &Default::default())
-            .content,
-    ];
+    let content = (rule.key(HOST.as_bytes(), "/hot", &Default::default())).content;
+    spec.steering.hot_shares = [(content, 500_000)].into();
     let table = std::sync::Arc::new(hitlane_routing::Table::new(spec).unwrap());
     let rigs: Vec<_> = (0..20)
         .map(|_| Rig::with(Default::default(), table.clone()))
@@ -186,61 +228,20 @@ fn a_url_that_turns_hot_on_many_connections_at_once_is_spread() {
     let mut clients: Vec<_> = (0..CLIENTS).map(|_| rig.connect()).collect();
     // How evenly depends on the machine's speed, so routing's tests measure that.
     let mut more = "X-First: 1\r\n";
-    until("every member has had its share of a crowd", || {
-        for client in &mut clients {
-            client.start("GET", "/hot", more);
-        }
-        more = "";
-        assert!(
-            clients
-                .iter_mut()
-                .all(|client| client.answer().status() == 200)
-        );
-        members.iter().all(|member| member.count() >= CLIENTS)
-    });
-}
-
-#[test]
-fn in_a_handoff_the_incumbent_answers_and_only_its_hits_are_copied() {
-    let members = Member::many(2, || Member::cache(1000));
-    let (settings, specs) = (plain(), specs(&addresses(&members)));
-    let plan = settled(&specs[..1], &settings).next(&specs, &settings, Evidence::Wait, 0);
-    let rig = Rig::with(Default::default(), table_of(&plan, &specs, &settings));
-    let table = rig.proxy.table().unwrap();
-    let moves = |path: &String| {
-        table.next_line().unwrap().owner(
-            table
-                .key_rule()
-                .key(HOST.as_bytes(), path, &Default::default())
-                .content,
-        ) == Some(1)
-    };
-    let paths: Vec<_> = (0..300).map(|n| format!("/{n}")).collect();
-    let band = paths.iter().filter(|path| moves(path)).count();
-    assert!((10..50).contains(&band));
-
-    let mut client = rig.connect();
-    for pass in 0..3 {
-        assert!(paths.iter().all(|path| client.get(path).server() == "m0"));
-        until("the hits are copied", || {
-            rig.metric(&["copies_total"]) as usize == pass * band
-        });
-    }
-    assert!(
-        members[1]
-            .requests()
-            .iter()
-            .all(|request| moves(&request.word(1).to_owned()))
-    );
-    let report = rig.proxy.take_report();
-    let evidence = [
-        report.band.requests,
-        report.band.incumbent_hits,
-        report.band.challenger_hits,
-    ];
-    assert_eq!(
-        (report.step, evidence),
-        (plan.step, [3, 2, 1].map(|times| times * band as u64))
+    until(
+        "every member but the stand-in has had its share of a crowd",
+        || {
+            for client in &mut clients {
+                client.start("GET", "/hot", more);
+            }
+            more = "";
+            assert!(
+                clients
+                    .iter_mut()
+                    .all(|client| client.answer().status() == 200)
+            );
+            members.iter().filter(|it| it.count() >= CLIENTS).count() == 7
+        },
     );
 }
 

@@ -144,6 +144,8 @@ impl Rig {
                 ..options
             },
         );
+        // An operator that knows of no other member.
+        proxy.hand_purges_to(|purges| std::future::ready(Ok(vec![Some(Vec::new()); purges.len()])));
         let [listener, admin_listener] =
             [(); 2].map(|()| runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap());
         let (address, admin) = (

@@ -10,8 +10,8 @@ use envoy_types::pb::envoy::config::endpoint::v3::{
     ClusterStats, UpstreamEndpointStats, UpstreamLocalityStats,
 };
 use envoy_types::pb::envoy::service::load_stats::v3::LoadStatsRequest;
-use hitlane_routing::purge::CopyFetch;
 use hitlane_routing::moves::Proposal;
+use hitlane_routing::purge::CopyFetch;
 use hitlane_routing::report::{ContentReport, Flow, MemberReport};
 use hitlane_routing::signal::Source;
 use hitlane_routing::table::MAX_MEMBERS;
@@ -292,13 +292,18 @@ impl ReceivedReport {
             copies,
             stripes,
         } = serde_json::from_str(detail).map_err(|why| WireError::field("report", why))?;
-        let mut names = (zone.iter())
+        let is_overlong = (zone.iter())
             .chain(members.iter().map(|(name, _)| name))
             .chain(flows.iter().map(|(name, ..)| name))
-            .chain(proposals.iter().flat_map(|it| it.to.iter().chain([&it.from])))
+            .chain(
+                proposals
+                    .iter()
+                    .flat_map(|it| it.to.iter().chain([&it.from])),
+            )
             .chain(copies.iter().map(|copy| &copy.member))
-            .chain(stripes.iter().map(|evidence| &evidence.member));
-        if names.any(|name| name.len() > MAX_NAME_BYTES) {
+            .chain(stripes.iter().map(|evidence| &evidence.member))
+            .any(|name| name.len() > MAX_NAME_BYTES);
+        if is_overlong {
             let problem = format!("a zone or a member's name is over {MAX_NAME_BYTES} bytes");
             return Err(WireError::field("report", problem));
         }

@@ -4,7 +4,8 @@ use std::collections::HashSet;
 
 use envoy_types::pb::envoy::config::endpoint::v3::ClusterLoadAssignment;
 use envoy_types::pb::envoy::service::load_stats::v3::LoadStatsRequest;
-use hitlane_routing::report::{Band, Flow, MemberReport};
+use hitlane_routing::moves::Proposal;
+use hitlane_routing::report::{Flow, MemberReport};
 use hitlane_routing::settings::Group;
 use hitlane_routing::{Counts, Intervals, Member, Phase, Report, Table, TableSpec, fill};
 use hitlane_routing::{report::ContentReport, signal::Source};
@@ -34,25 +35,21 @@ fn member() -> impl Strategy<Value = Member> {
         ][..],
     );
     let phase = select(&[Phase::Warming, Phase::Active, Phase::Draining, Phase::Down][..]);
-    let cells = (intervals(), any::<bool>(), intervals());
     (
         "[a-z]{1,8}",
         host,
         1..4u16,
         prop::option::of("[ab\"é]{1,2}"),
         phase,
-        cells,
+        intervals(),
     )
-        .prop_map(
-            |(name, host, port, zone, phase, (intervals, moving, next))| Member {
-                name,
-                address: format!("{host}:{port}").parse().unwrap(),
-                zone,
-                phase,
-                next: if moving { next } else { intervals.clone() },
-                intervals,
-            },
-        )
+        .prop_map(|(name, host, port, zone, phase, intervals)| Member {
+            name,
+            address: format!("{host}:{port}").parse().unwrap(),
+            zone,
+            phase,
+            intervals,
+        })
 }
 
 fn any_spec() -> impl Strategy<Value = TableSpec> {
@@ -123,12 +120,13 @@ fn any_report() -> impl Strategy<Value = Report> {
     )
         .prop_map(
             |(zone, members, flows, contents, counts, stands_for_silent_clients)| {
-                let [step, requests, incumbent_hits, challenger_hits] = counts;
+                let [step, requests, far, after] = counts;
                 let with_source =
                     |(member, place)| (member, Source::ALL.get::<usize>(place).copied());
                 let (members, signals) = members.into_iter().map(with_source).unzip();
                 let content = |[content, readers, bytes]: [u64; 3]| ContentReport {
                     content,
+                    requests: readers | (content % 2),
                     readers,
                     bytes,
                 };
@@ -140,7 +138,7 @@ fn any_report() -> impl Strategy<Value = Report> {
                             size: Some(step),
                             near: (requests, 1),
                             reversed: 2,
-                            far: (2, incumbent_hits),
+                            far: (2, far),
                             mixes: step % 8 == 0,
                         }
                     })),
@@ -154,11 +152,12 @@ fn any_report() -> impl Strategy<Value = Report> {
                     members,
                     signals,
                     step,
-                    band: Band {
-                        requests,
-                        incumbent_hits,
-                        challenger_hits,
-                    },
+                    proposals: Vec::from_iter((step % 3 == 0).then(|| Proposal {
+                        key: far,
+                        after,
+                        from: "a".into(),
+                        to: (after % 2 == 0).then(|| "b".into()),
+                    })),
                     flows,
                     contents: contents.into_iter().map(content).collect(),
                     stands_for_silent_clients,
@@ -296,41 +295,24 @@ const TABLE: &[u8] = include_bytes!("../fixtures/table-0.1.pb");
 const REPORT: &[u8] = include_bytes!("../fixtures/report-0.1.pb");
 
 fn recorded_table() -> TableSpec {
-    let member =
-        |name: &str, address: &str, zone: Option<&str>, phase, now: &str, next: &str| Member {
-            name: name.into(),
-            address: address.parse().unwrap(),
-            zone: zone.map(Into::into),
-            phase,
-            intervals: now.parse().unwrap(),
-            next: next.parse().unwrap(),
-        };
+    let member = |name: &str, address: &str, zone: Option<&str>, phase, now: &str| Member {
+        name: name.into(),
+        address: address.parse().unwrap(),
+        zone: zone.map(Into::into),
+        phase,
+        intervals: now.parse().unwrap(),
+    };
     let members = vec![
-        member(
-            "a",
-            "127.0.0.1:80",
-            Some("west"),
-            Phase::Active,
-            "0-100000",
-            "0-100000",
-        ),
-        member(
-            "b",
-            "[::1]:8080",
-            None,
-            Phase::Warming,
-            "100000-120000",
-            "100000-150000",
-        ),
+        member("a", "127.0.0.1:80", Some("west"), Phase::Active, "0-100000"),
+        member("b", "[::1]:8080", None, Phase::Warming, "100000-120000"),
         member(
             "c",
             "cache.example.com:80",
             Some("east"),
             Phase::Draining,
             "200000-300000",
-            "",
         ),
-        member("d", "127.0.0.4:80", Some("east"), Phase::Down, "", ""),
+        member("d", "127.0.0.4:80", Some("east"), Phase::Down, ""),
     ];
     let mut spec = TableSpec {
         members,
@@ -347,11 +329,6 @@ fn recorded_report() -> Report {
         zone: Some("west".into()),
         step: 7,
         ..Report::default()
-    };
-    report.band = Band {
-        requests: 9,
-        incumbent_hits: 8,
-        challenger_hits: 7,
     };
     report.members = vec![MemberReport {
         name: "a".into(),
@@ -376,15 +353,23 @@ fn recorded_messages_are_still_read() {
 
 #[test]
 fn recorded_messages_are_still_what_is_written() {
-    // The first locality holds the settings, which may gain fields.
-    let recorded = ClusterLoadAssignment::decode(TABLE).unwrap();
+    // The first locality holds the settings, which may gain fields. Readers need no `next` and no `band`.
+    let mut recorded = ClusterLoadAssignment::decode(TABLE).unwrap();
+    let endpoints = (recorded.endpoints.iter_mut()).flat_map(|it| &mut it.lb_endpoints);
+    for metadata in endpoints.flat_map(|it| &mut it.metadata) {
+        let own = metadata.filter_metadata.get_mut(HITLANE).unwrap();
+        own.fields.remove("next");
+    }
     assert_eq!(
         encode_table(&recorded_table()).endpoints[1..],
         recorded.endpoints[1..]
     );
-    let recorded = LoadStatsRequest::decode(REPORT).unwrap();
+    let recorded = format!("{:?}", LoadStatsRequest::decode(REPORT).unwrap());
     assert_eq!(
-        encode_report(&pool(), None, Some(&recorded_report())),
-        recorded
+        format!(
+            "{:?}",
+            encode_report(&pool(), None, Some(&recorded_report()))
+        ),
+        recorded.replace(r#"\"band\":[9,8,7],"#, "")
     );
 }

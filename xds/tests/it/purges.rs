@@ -69,7 +69,7 @@ async fn a_follower_passes_on_the_purges_of_those_that_it_lets_in() {
 }
 
 #[tokio::test]
-async fn an_operator_that_is_away_is_told_from_one_that_is_silent_or_old() {
+async fn an_operator_that_is_away_is_told_from_one_that_is_silent() {
     let (silent, address) = listener().await;
     assert!(matches!(
         hand_over(address).await,
@@ -80,6 +80,4 @@ async fn an_operator_that_is_away_is_told_from_one_that_is_silent_or_old() {
         hand_over(address).await,
         Err(Undelivered::Away(_))
     ));
-    let old = serve(&server().0).await;
-    assert_eq!(hand_over(old).await, Err(Undelivered::Unsupported));
 }

@@ -7,8 +7,7 @@ use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
 use super::*;
 
-/// So long that only reports can end a handoff.
-const PACED: &str = "{handoff: {duration: 1h}, hot: {mode: Disabled}}";
+const PACED: &str = "{handoff: {duration: 6s}, hot: {mode: Disabled}}";
 
 /// How many of the objects that are read change hands.
 const MOVING: u64 = 150;
@@ -88,16 +87,21 @@ async fn hand_off(start: &str, edit: &str, objects: &[u64], done: &str) -> (u64,
     let load = until("the handoff ends", async || {
         misses += round().await;
         shares.push(share(&sidecars[0], 9));
-        local.has_said(done) && sidecars[0].proxy().table().unwrap().next_line().is_none()
+        local.has_said(done) && [0.0, 0.1].contains(&share(&sidecars[0], 9))
     });
     tokio::join!(local.edit(edit, "reloaded"), load);
+    until("both sidecars have the last table", async || {
+        share(&sidecars[0], 9) == share(&sidecars[1], 9)
+    })
+    .await;
+    misses += round().await;
     shares.push(share(&sidecars[0], 9));
     shares.dedup();
     (misses, shares)
 }
 
 #[tokio::test]
-async fn a_newcomer_is_warmed_before_it_gets_its_keys() {
+async fn a_newcomer_gets_its_keys_in_steps_and_each_costs_one_fetch() {
     let (origin, caches) = caches(10, 1000).await;
     let (before, after) = (
         manifest(PACED, &caches, 0..9),
@@ -110,15 +114,13 @@ async fn a_newcomer_is_warmed_before_it_gets_its_keys() {
         "member c9 is active",
     )
     .await;
-    // Switching at once would miss on every object that moves.
-    assert!(misses < MOVING / 4, "{misses}");
-    assert!(origin.fetches() > MOVING * 3 / 2);
+    assert_eq!((misses, origin.fetches()), (MOVING, 2 * MOVING));
     assert!(shares.len() > 2 && shares.is_sorted(), "{shares:?}");
     assert_eq!(shares.last(), Some(&0.1));
 }
 
 #[tokio::test]
-async fn a_drained_member_hands_its_keys_over_warm() {
+async fn a_drained_member_gives_up_its_keys_in_steps_and_each_costs_one_fetch() {
     let (origin, caches) = caches(10, 1000).await;
     let with =
         |more| manifest(PACED, &caches, 0..9) + &server("c9", "assets", caches[9].address(), more);
@@ -130,8 +132,7 @@ async fn a_drained_member_hands_its_keys_over_warm() {
         "member c9 is drained",
     )
     .await;
-    assert!(misses < MOVING / 4, "{misses}");
-    assert!(origin.fetches() > MOVING * 3 / 2);
+    assert_eq!((misses, origin.fetches()), (MOVING, 2 * MOVING));
     assert!(
         shares.len() > 2 && shares.iter().rev().is_sorted(),
         "{shares:?}"

@@ -256,3 +256,23 @@ fn a_wrong_flag_is_refused_by_name() {
         assert!(message.contains(cause), "{args:?}: {message}");
     }
 }
+
+#[test]
+fn a_manifest_that_is_too_deep_too_long_or_expands_too_far_is_refused() {
+    let aliases = format!(
+        "a: &a {}\nb: [{}]",
+        "x".repeat(100_000),
+        "*a,".repeat(30_000)
+    );
+    let numbers = "1,".repeat(4 << 20);
+    for (text, cause) in [
+        (aliases, "ScalarBytes"),
+        (format!("a: [{numbers}]"), "Nodes"),
+        (format!("{{\"a\": [{numbers}1]}}"), "Nodes"),
+        (format!("a: {}", "[".repeat(200_000)), "limit"),
+        ("- ".repeat(200_000), "Depth"),
+    ] {
+        let message = failure(&mut check(&[("a.yaml", text.as_bytes())], &["-f", "a.yaml"]).1);
+        assert!(message.contains(cause) && message.len() < 500, "{message}");
+    }
+}

@@ -88,10 +88,6 @@ async fn keys_keep_their_owners_over_a_restart() {
     let local = Local::start(&manifest(PLAIN, &caches, 1..4), &[]).await;
     let first = owners(local.proxy().await).await;
     let folder = local.stop().await;
-    assert!(
-        !folder.path().join("state").exists(),
-        "a pool with no history needs no state"
-    );
 
     // Planned from nothing, c0 would come first on the line and push all the others along.
     let local = Local::start_in(folder, &[]).await;

@@ -33,7 +33,11 @@ fn owners(world: &World) -> String {
 fn a_recorded_status_opens_whole_and_keeps_its_owners() {
     const OWNERS: &str = "2010212031022100122000232200001122320200102311110231233001211212";
     let mut world = reopened();
-    let stored: Value = serde_json::from_str(STORED).unwrap();
+    let mut stored: Value = serde_json::from_str(STORED).unwrap();
+    // A step's cells now follow from `pace`.
+    for member in stored["status"]["table"]["members"].as_array_mut().unwrap() {
+        member.as_object_mut().unwrap().remove("next");
+    }
     assert_eq!(json!(world.status()), stored["status"]);
     assert_eq!(owners(&world), OWNERS);
     world.run(1);

@@ -51,7 +51,7 @@ fn the_most_members_fit_at_the_longest_names_after_long_churn() {
             });
         }
         let now = 1_800_000_000_000 + round as Millis * 30_000;
-        plan = plan.next(&members, &settings, Evidence::Step, now);
+        plan = plan.next(&members, &settings, Evidence::Room(40), now);
         if round % 20 != 0 {
             continue;
         }

@@ -22,7 +22,12 @@ pub(super) async fn after(source: &Source, download: &Download, sent: u64) -> Op
     while let Some(mut piece) = download.piece_at(start).filter(|_| start < sent) {
         piece.bytes.end = piece.bytes.end.min(sent);
         let opened = source.open(download, &piece, &mut Retries::default()).await;
-        digest(&mut Reader::new(opened.ok()?), piece.bytes.end - start, &mut had).await?;
+        digest(
+            &mut Reader::new(opened.ok()?),
+            piece.bytes.end - start,
+            &mut had,
+        )
+        .await?;
         start = piece.bytes.end;
         had_first.get_or_insert_with(|| had.clone());
     }

@@ -102,10 +102,6 @@ impl Metadata {
 }
 
 impl Struct {
-    pub fn has(&self, key: &str) -> bool {
-        self.fields.iter().any(|entry| entry.key == key)
-    }
-
     /// The text under `key`, if that is what it holds.
     pub fn text(&self, key: &str) -> Option<&str> {
         let entry = self.fields.iter().rfind(|entry| entry.key == key)?;
