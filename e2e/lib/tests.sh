@@ -62,6 +62,6 @@ test_parts() {
   say "running the tests of real parts"
   PATH=$bin:$envoy/bin:$PATH HITLANE_E2E_BIN=$bin HITLANE_E2E_WAGTAIL=$wagtail \
     HITLANE_E2E_HUB_CLIENT=$hub_client HITLANE_E2E_CACHE_TESTS=$cache_tests/node_modules/http-cache-tests \
-    unshare --net --pid --fork --kill-child --mount-proc \
+    "${parts_runner:-env}" unshare --net --pid --fork --kill-child --mount-proc \
     bash -c 'ip link set lo up && "$@"; exit' - "$program" --ignored --test-threads 4 --show-output "$@"
 }

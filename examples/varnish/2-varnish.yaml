@@ -98,7 +98,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: varnish
-          image: docker.io/library/varnish:7.7.3
+          image: docker.io/library/varnish:8.0.2
           command: [varnishd, -F, -f, /config/default.vcl, -n, /var/lib/varnish/run, -a, ":8080"]
           # Small, so that the client's objects fit in the pool but not in one pod.
           args: [-s, "malloc,16m", -p, vsl_space=4m, -p, thread_pool_min=10]

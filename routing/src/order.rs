@@ -2,11 +2,12 @@
 //!
 //! A copy misses the writes that its owner gets, and nothing can take it back from an unmodified cache.
 //! So copies stay off the *stand-ins*: the members that take the key over when its owner fails or leaves.
+//! They also stay off a member that is warming, as any step of its handoff may make it the owner.
 
 use arrayvec::ArrayVec;
 
 use crate::{
-    Millis,
+    Member, Millis, Phase,
     line::Line,
     moves::{MAX_FORMER_OWNERS, Move},
 };
@@ -36,6 +37,7 @@ impl Moved {
 /// One content's candidates on a line.
 #[derive(Clone, Copy)]
 pub(crate) struct Order<'a> {
+    pub(crate) members: &'a [Member],
     pub(crate) line: &'a Line,
     pub(crate) content: u64,
     pub(crate) moved: Option<&'a Moved>,
@@ -56,7 +58,12 @@ impl Order<'_> {
         (self.moved?.winner).filter(|&winner| self.line.cells_of(winner) > 0)
     }
 
-    pub(crate) fn is_former_owner(self, member: u32) -> bool {
+    /// Whether a member that is no stand-in may hold copies.
+    pub(crate) fn takes_copies(self, member: u32) -> bool {
+        self.members[member as usize].phase != Phase::Warming && !self.is_former_owner(member)
+    }
+
+    fn is_former_owner(self, member: u32) -> bool {
         (self.moved).is_some_and(|moved| moved.former_owners.contains(&member))
     }
 
@@ -78,6 +85,6 @@ impl Order<'_> {
         let mut rest = self.ranked();
         let front: ArrayVec<u32, { 1 + MAX_STAND_INS }> =
             rest.by_ref().take(1 + MAX_STAND_INS).collect();
-        rest.chain(front.into_iter().skip(2).rev())
+        (rest.chain(front.into_iter().skip(2).rev())).filter(move |&it| self.takes_copies(it))
     }
 }

@@ -60,11 +60,12 @@ impl Version {
         let location = value(header::LOCATION).map_or(0, |to| hash::bytes(to, 0));
         let has_length = length.is_some() && (!is_whole || stated_length().is_some());
         let is_dated = etag.is_none() && modified.is_some() && !response.is_just_modified();
+        let is_tagged = etag.is_some() && response.status != StatusCode::PARTIAL_CONTENT;
         let mark = |hash: u64| NonZeroU64::MIN | hash;
         Some(Self {
             status,
             is_whole,
-            is_validated: is_strong || (has_length && (etag.is_some() || is_dated)),
+            is_validated: is_strong || (has_length && (is_tagged || is_dated)),
             covers_ranges: is_strong || (has_length && is_dated),
             validator: etag.or(modified).map(|text| mark(hash::bytes(text, 0))),
             digest: body.map(|body| mark(hash::bytes(body, location))),

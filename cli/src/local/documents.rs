@@ -4,9 +4,10 @@ use std::fs::{self, File};
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 use serde::de::IgnoredAny;
 use serde_json::Value;
+use serde_saphyr::UserMessageFormatter;
 
 /// These are far above any real manifest. The largest pool, as `kubectl get` prints it, has 600,000 values.
 const MAX_FILE: u64 = 16 << 20;
@@ -60,7 +61,7 @@ impl Source {
         let text = String::from_utf8(bytes).map_err(|error| {
             let valid = &error.as_bytes()[..error.utf8_error().valid_up_to()];
             let line = valid.split(|&byte| byte == b'\n').count();
-            anyhow::anyhow!("{name}: line {line} is not UTF-8; save the file as UTF-8")
+            anyhow!("{name}: line {line} is not UTF-8; save the file as UTF-8")
         })?;
         // Files joined with `cat` have byte-order marks in the middle.
         Ok(Self {
@@ -120,7 +121,7 @@ impl Source {
             .zip(self.text.lines())
             .find_map(|(number, line)| Some((number, cause(line)?)))
         {
-            Some((number, cause)) => anyhow::anyhow!("{error}; line {number} {cause}"),
+            Some((number, cause)) => anyhow!("{error}; line {number} {cause}"),
             None => error,
         }
     }
@@ -140,7 +141,8 @@ fn read_yaml(text: &str) -> anyhow::Result<Vec<Value>> {
             enforce_alias_anchor_ratio: false,
         },
     };
-    Ok(serde_saphyr::from_multiple_with_options(text, options)?)
+    serde_saphyr::from_multiple_with_options(text, options)
+        .map_err(|error| anyhow!(error.render_with_formatter(&UserMessageFormatter)))
 }
 
 fn files(path: &Path) -> anyhow::Result<Vec<PathBuf>> {

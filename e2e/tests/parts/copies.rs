@@ -1,5 +1,6 @@
 //! Situations from bug reports about hashing proxies, on real caches with default settings.
 
+mod outliving;
 mod retries;
 mod spreading;
 mod versions;
@@ -44,8 +45,8 @@ pub fn together<T: Send>(count: usize, call: impl Fn(usize) -> Result<T> + Sync)
     })
 }
 
-/// Reads a path at full speed until so many members serve it.
-fn make_hot(front: &str, path: &str, members: usize) -> Result<()> {
+/// Reads a path at full speed until so many members serve it. One of a pool's is its stand-in, and does not.
+pub fn make_hot(front: &str, path: &str, members: usize) -> Result<()> {
     until("the object is spread", || {
         let servers = (0..100).map(|_| get(front, path)?.header("hitlane-server"));
         let servers: BTreeSet<_> = servers.collect::<Result<_>>()?;

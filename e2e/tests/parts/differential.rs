@@ -2,6 +2,7 @@
 //! under two host names. Hitlane may show no kind of anomaly that hashing does not.
 
 mod churn;
+mod failures;
 mod history;
 mod judge;
 
@@ -33,7 +34,7 @@ fn seed() -> Result<u64> {
 
 fn hashing_proxy() -> Result<Process> {
     let servers: String = (0..MEMBERS)
-        .map(|n| format!("server {};", address(n)))
+        .map(|n| format!("server {} max_fails=0;", address(n)))
         .collect();
     let text = include_str!("caches/hashing.conf")
         .replace("@DIR@", &path("").display().to_string())

@@ -1,6 +1,7 @@
 //! Stock Envoy, run from an example, and what its admin port says.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
@@ -13,9 +14,12 @@ pub const ENVOY: &str = "127.0.0.1:10000";
 const ADMIN: &str = "127.0.0.1:9901";
 
 pub fn start(example: &str) -> Result<Process> {
-    let line =
-        format!("envoy -c examples/envoy/{example} --concurrency 1 --disable-hot-restart -l warn");
-    let envoy = Process::start("envoy", &mut command(&line), ENVOY)?;
+    start_with(&Path::new("examples/envoy").join(example))
+}
+
+pub fn start_with(bootstrap: &Path) -> Result<Process> {
+    let mut envoy = command("envoy --concurrency 1 --disable-hot-restart -l warn -c");
+    let envoy = Process::start("envoy", envoy.arg(bootstrap), ENVOY)?;
     until("Envoy is ready", || get(ADMIN, "/ready"))?;
     Ok(envoy)
 }
@@ -34,7 +38,8 @@ pub fn await_hosts(cluster: &str, expected: &[(&str, &str)]) -> Result<()> {
     })
 }
 
-fn hosts(cluster: &str) -> Result<BTreeMap<String, String>> {
+/// By address: `WEIGHT ZONE HEALTH`.
+pub fn hosts(cluster: &str) -> Result<BTreeMap<String, String>> {
     let all: Value = serde_json::from_str(&get(ADMIN, "/clusters?format=json")?.body)?;
     let mut clusters = all["cluster_statuses"].as_array().into_iter().flatten();
     let cluster = clusters

@@ -3,6 +3,7 @@
 mod configurations;
 mod faults;
 mod figures;
+mod habits;
 mod hints;
 mod keys;
 mod lifetimes;
@@ -93,7 +94,7 @@ fn get_with(front: &str, path: &str, more: &[(&str, &str)]) -> Result<Answer> {
 }
 
 /// A page of HTML. `COOKIE` in it stands for the request's.
-fn page(text: &str, lifetime: u64) -> Object {
+pub fn page(text: &str, lifetime: u64) -> Object {
     Object {
         text: Some(text.into()),
         headers: vec![

@@ -68,12 +68,16 @@ fn a_newcomer_gets_its_weight_in_steps() -> Result<()> {
         let _envoy = envoy::start("hashing.yaml")?;
         await_hosts(CLUSTER, &[A, B, C])?;
         local.set(pool + &server("d", "127.0.0.14:8080"))?;
-        for weight in [20, 40, 60, 80, 100] {
-            await_hosts(
-                CLUSTER,
-                &[A, B, C, ("127.0.0.14", &format!("{weight} - HEALTHY"))],
-            )?;
-        }
+        let mut weights = Vec::new();
+        until("it has its whole weight", || {
+            let host = envoy::hosts(CLUSTER)?.remove("127.0.0.14");
+            let weight = host.and_then(|it| it.strip_suffix(" - HEALTHY")?.parse::<u32>().ok());
+            weights.extend(weight);
+            ensure!(weight == Some(100));
+            Ok(())
+        })?;
+        weights.dedup();
+        ensure!(weights.is_sorted() && weights.len() > 5, "{weights:?}");
         accepted_everything()
     })
 }

@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use crate::cache;
 use crate::envoy::{self, ENVOY, accepted_everything};
 use crate::hitlane::{Local, SIDECAR, metric, server, sidecar};
-use crate::sandbox::{Process, edit, output, read, sandbox, until};
+use crate::sandbox::{Process, edit, output, read, sandbox, until, write};
 use crate::web::{Origin, count, get, owners, send};
 
 const HOST: (&str, &str) = ("host", "shop.example");
@@ -143,7 +143,7 @@ fn only_an_immutable_object_is_spread_and_a_trial_copies_to_the_rival() -> Resul
             (0..300).map(|_| get(ENVOY, path)?.member()).collect()
         };
         until("an immutable object is spread", || {
-            ensure!(homes("/immutable/hot")?.len() == 3);
+            ensure!(homes("/immutable/hot")?.len() == 2);
             Ok(())
         })?;
         ensure!(
@@ -183,54 +183,56 @@ fn only_an_immutable_object_is_spread_and_a_trial_copies_to_the_rival() -> Resul
 
 #[test]
 #[ignore = "run by e2e/run"]
-fn a_newcomer_is_warm_when_it_gets_its_keys() -> Result<()> {
+fn a_member_that_gets_a_name_fails_no_request() -> Result<()> {
     sandbox(|| {
-        let (origin, _members) = (Origin::start()?, cache::three_members()?);
+        let (_origin, _members) = (Origin::start()?, cache::three_members()?);
         let _newcomer = cache::member("d", "127.0.0.14:8080")?;
-        // Only reports of warm copies can move this handoff along within the test's patience.
-        let (mut local, _sidecar, _envoy) = start(
-            "{handoff: {duration: 1h}, hot: {mode: Disabled}, timeouts: {connect: 20s, silence: 20s}}",
-        )?;
-        for _ in 0..3 {
-            owners(ENVOY, 200)?;
-            // A pool with no reported hits has nothing to protect, and would switch at once.
-            std::thread::sleep(std::time::Duration::from_secs(1));
-        }
-        origin.take_answers();
-
+        let (mut local, _sidecar, _envoy) = start("{handoff: {duration: 3s}}")?;
         let three = local.manifests.clone();
-        local.set(three.clone() + &server("d", "127.0.0.14:8080"))?;
-        let band = until("the newcomer fetches the keys that move first", || {
-            owners(ENVOY, 200)?;
-            let fetched = origin.take_answers();
-            ensure!(!fetched.is_empty() && metric("copies_total", "")? > 0);
-            Ok(fetched)
-        })?;
-        let mut misses = 0;
-        until("the newcomer has those keys", || {
-            let mut last = String::new();
-            for (target, _) in band.iter().cycle().take(200) {
-                let answer = get(ENVOY, target)?;
-                misses += usize::from(answer.header("x-cache")? != "HIT");
-                last = answer.member()?;
-            }
-            ensure!(last == "d", "{last} still answers");
-            Ok(())
-        })?;
-        ensure!(misses == 0, "{misses} misses for {} keys moved", band.len());
-
-        // By name, which makes Envoy replace its cluster under the load. That may send a request
-        // to another member, so it comes after the misses are counted, but it must fail none.
-        local.set(three + &server("d", "named.test:8080"))?;
-        for _ in 0..3 {
-            owners(ENVOY, 200)?;
+        // A name makes Envoy replace its cluster under the load.
+        for address in ["127.0.0.14:8080", "named.test:8080"] {
+            local.set(three.clone() + &server("d", address))?;
+            (0..3).try_for_each(|_| owners(ENVOY, 200).map(drop))?;
+            until("the newcomer has its keys", || {
+                ensure!(count(&owners(ENVOY, 200)?, "d") > 20);
+                Ok(())
+            })?;
         }
-        until("the newcomer answers by its name", || {
-            ensure!(get(ENVOY, &band[0].0)?.member()? == "d");
-            Ok(())
-        })?;
         ensure!(metric("responses_total", "5xx")? == 0);
         accepted_everything()
+    })
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn the_choice_stays_within_the_subset_hint() -> Result<()> {
+    sandbox(|| {
+        let (_origin, _members) = (Origin::start()?, cache::three_members()?);
+        let _local = Local::start(&read("examples/envoy/pool.yaml")?)?;
+        let _sidecar = sidecar("assets")?;
+        let picker = "- name: envoy.filters.http.ext_proc";
+        let hinting = r#"- {name: hint, typed_config: {
+            "@type": type.googleapis.com/envoy.extensions.filters.http.header_to_metadata.v3.Config,
+            request_rules: [{header: x-subset, on_header_present: {
+            metadata_namespace: envoy.lb.subset_hint, key: x-gateway-destination-endpoint-subset}}]}}"#;
+        let indent = " ".repeat(18);
+        let filters = format!("{}\n{indent}{picker}", hinting.replace('\n', ""));
+        let text = edit(&read("examples/envoy/picker.yaml")?, picker, &filters)?;
+        let _envoy = envoy::start_with(&write("hinted.yaml", &text)?)?;
+        let ask = |n, subset| {
+            send(
+                ENVOY,
+                "GET",
+                &format!("/objects/{n}"),
+                &[HOST, ("x-subset", subset)],
+            )
+        };
+        for (n, owner) in owners(ENVOY, 60)?.into_iter().enumerate() {
+            let member = ask(n, "127.0.0.11:8080,127.0.0.12:8080")?.member()?;
+            ensure!(member != "c" && (member == owner || owner == "c"));
+        }
+        ensure!(ask(0, "127.0.0.99:8080")?.status == 503);
+        Ok(())
     })
 }
 

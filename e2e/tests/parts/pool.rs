@@ -34,6 +34,8 @@ pub struct Pool {
     flags: &'static str,
     /// Each member's fields beside its pool and address.
     fields: BTreeMap<usize, String>,
+    /// The members that have the address of another number.
+    addresses: BTreeMap<usize, usize>,
 }
 
 impl Pool {
@@ -60,6 +62,7 @@ impl Pool {
             annotations: String::new(),
             flags,
             fields: BTreeMap::new(),
+            addresses: BTreeMap::new(),
         })
     }
 
@@ -91,6 +94,12 @@ impl Pool {
         self.write()
     }
 
+    /// Gives a member the address of the cache with this number.
+    pub fn readdress(&mut self, member: usize, cache: usize) -> Result<()> {
+        self.addresses.insert(member, cache);
+        self.write()
+    }
+
     /// Takes a member out of the manifests, and leaves its cache running.
     pub fn remove(&mut self, member: usize) -> Result<()> {
         self.fields.remove(&member);
@@ -106,7 +115,7 @@ impl Pool {
         for (&n, fields) in &self.fields {
             manifests += &format!(
                 "{start} CacheServer\nmetadata: {{name: m{n}}}\nspec: {{pool: assets, address: {:?}, {fields}}}\n",
-                address(n)
+                address(*self.addresses.get(&n).unwrap_or(&n))
             );
         }
         match &mut self.local {
@@ -138,9 +147,13 @@ impl Pool {
         Ok(self.local.as_ref().context("it runs")?.process())
     }
 
+    pub fn has_logged(&self, text: &str) -> Result<bool> {
+        Ok(std::fs::read_to_string(path("local.log"))?.contains(text))
+    }
+
     pub fn await_log(&self, text: &str) -> Result<()> {
         until(text, || {
-            ensure!(std::fs::read_to_string(path("local.log"))?.contains(text));
+            ensure!(self.has_logged(text)?);
             Ok(())
         })
     }

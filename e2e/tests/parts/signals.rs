@@ -11,7 +11,7 @@ use crate::hitlane::{Local, SIDECAR, Sidecar, metric, sidecar};
 use crate::pool::{NGINX, Pool, Start};
 use crate::sandbox::{Process, sandbox, until};
 use crate::site::Object;
-use crate::web::{Origin, get, send};
+use crate::web::{HOST, Origin, get, send};
 
 const RESULTS: [&str; 4] = ["hit", "miss", "uncacheable", "unknown"];
 
@@ -181,4 +181,73 @@ fn nginx_behind_a_cdn() -> Result<()> {
 #[ignore = "run by e2e/run"]
 fn varnish_behind_a_cdn() -> Result<()> {
     stored_signals_are_not_read(cache::varnish_for_writes)
+}
+
+/// Reads 50 objects twice each. Gives the origin's fetches, and the sidecar's [`RESULTS`].
+fn read_twice(member: Start, object: &Object, more: &[(&str, &str)]) -> Result<(usize, Vec<u64>)> {
+    let pool = Pool::start(member, 2, 1)?;
+    for path in (0..100).map(|n| format!("/objects/{}", n / 2)) {
+        pool.site.define(&path, object.clone());
+        let response = send(
+            pool.front(),
+            "GET",
+            &path,
+            &[&[("host", HOST)], more].concat(),
+        )?;
+        ensure!(response.status == 200);
+    }
+    Ok((pool.site.fetches_under("/objects/"), counts()?))
+}
+
+fn varnish_that(name: &str, address: &str, rules: &str) -> Result<Process> {
+    let vcl = format!(r#"vcl 4.1; backend default {{ .host = "127.0.0.1"; }} {rules}"#);
+    cache::varnish_with(name, address, &vcl, "-p thread_pool_min=20")
+}
+
+/// The first miss looks uncacheable until its object has a hit. Status then counts it as a miss too.
+const HALF_ARE_MISSES: [u64; 4] = [50, 49, 1, 0];
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn varnish_that_tells_browsers_not_to_store_what_it_stores() -> Result<()> {
+    const RULES: &str = r#"sub vcl_deliver { set resp.http.Cache-Control = "no-store"; }"#;
+    sandbox(|| {
+        let member: Start = |name, at| varnish_that(name, at, RULES);
+        let found = read_twice(member, &Object::default(), &[])?;
+        assert_eq!(found, (50, HALF_ARE_MISSES.into()));
+        Ok(())
+    })
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn nginx_that_ignores_private() -> Result<()> {
+    const RULES: &str = "proxy_ignore_headers Cache-Control; proxy_cache_valid 1h;";
+    sandbox(|| {
+        let private = Object {
+            lifetime: 0,
+            ..Object::default()
+        };
+        let member: Start = |name, at| cache::nginx_that_purges(name, at, RULES);
+        assert_eq!(
+            read_twice(member, &private, &[])?,
+            (50, HALF_ARE_MISSES.into())
+        );
+        Ok(())
+    })
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn varnish_that_passes_a_cookie() -> Result<()> {
+    sandbox(|| {
+        let member: Start = |name, at| varnish_that(name, at, "");
+        let page = Object {
+            takes_ranges: false,
+            ..Object::default()
+        };
+        let found = read_twice(member, &page, &[("cookie", "a=1")])?;
+        assert_eq!(found, (100, vec![0, 0, 100, 0]));
+        Ok(())
+    })
 }

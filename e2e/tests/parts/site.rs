@@ -36,6 +36,10 @@ pub struct Object {
     pub varies: bool,
     /// Whether each fetch makes a new version, as of a live playlist.
     pub is_live: bool,
+    /// Whether it is a template that never changes, whose one ESI tag includes the records.
+    pub is_assembled: bool,
+    /// Whether it says that it does, as a file server would and an application would not.
+    pub takes_ranges: bool,
     pub delay: Duration,
     /// The body, in place of records. `COOKIE` in it stands for the request's.
     pub text: Option<String>,
@@ -52,6 +56,8 @@ impl Default for Object {
             validator: Validator::Etag,
             varies: false,
             is_live: false,
+            is_assembled: false,
+            takes_ranges: true,
             delay: Duration::ZERO,
             text: None,
             headers: Vec::new(),
@@ -153,7 +159,9 @@ impl Site {
         let is_leak = (asked.keys()).any(|name| name.as_str().starts_with("hitlane-fill"));
         self.state().leaks += usize::from(is_leak && request.method() == Method::GET);
         let response = Response::builder();
-        let response = if is_down || is_write {
+        let response = if request.method() == "PURGE" {
+            response.status(404).body(Full::default())
+        } else if is_down || is_write || request.method() == Method::OPTIONS {
             let status = if is_down { 503 } else { 204 };
             response.status(status).body(Full::default())
         } else {
@@ -162,7 +170,10 @@ impl Site {
                 .fetches
                 .entry((host.into(), path.into()))
                 .or_default() += 1;
-            object.serve(self.version_at(host, path, Instant::now()), asked)
+            match object.is_assembled && request.uri().query().is_none() {
+                true => object.template(path).serve(0, asked),
+                false => object.serve(self.version_at(host, path, Instant::now()), asked),
+            }
         };
         (response.expect("valid headers"), object.delay)
     }
@@ -188,6 +199,14 @@ impl Object {
         Some([name.into(), condition.into(), value])
     }
 
+    fn template(&self, path: &str) -> Self {
+        Self {
+            text: Some(format!(r#"<esi:include src="{path}?records"/>"#)),
+            headers: vec![("surrogate-control", "content=\"ESI/1.0\"".into())],
+            ..self.clone()
+        }
+    }
+
     fn serve(&self, version: usize, asked: &HeaderMap) -> http::Result<Response<Full<Bytes>>> {
         let language = text(asked, "accept-language").filter(|_| self.varies);
         let language = language.and_then(|all| all.chars().next()).unwrap_or('-');
@@ -196,9 +215,10 @@ impl Object {
             0 => "private".into(),
             seconds => format!("max-age={seconds}"),
         };
-        let mut response = Response::builder()
-            .header(header::CACHE_CONTROL, control)
-            .header(header::ACCEPT_RANGES, "bytes");
+        let mut response = Response::builder().header(header::CACHE_CONTROL, control);
+        if self.takes_ranges {
+            response = response.header(header::ACCEPT_RANGES, "bytes");
+        }
         if self.varies {
             response = response.header(header::VARY, "Accept-Language");
         }

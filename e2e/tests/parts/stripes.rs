@@ -5,6 +5,7 @@ mod faults;
 mod files;
 mod filters;
 mod layouts;
+mod origins;
 mod responses;
 mod rules;
 mod sharing;

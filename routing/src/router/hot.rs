@@ -125,7 +125,7 @@ impl<F: Fn(u32) -> bool> Choice<'_, F> {
     /// One of `width` members at random: the owner, or that of a key which is made from a rank.
     fn sample(&self, width: usize, barred: &[u32], rng: &mut impl Rng) -> Option<u32> {
         let Order { line, content, .. } = self.order;
-        let may_copy = |index| !barred.contains(&index) && !self.order.is_former_owner(index);
+        let may_copy = |index| !barred.contains(&index) && self.order.takes_copies(index);
         match rng.random_range(0..width) {
             0 => Some(self.home),
             rank => line.first(hash::stream(content, rank as u64), may_copy),

@@ -106,6 +106,7 @@ impl Scopes {
         let local = self.local.as_ref().filter(|_| side == Side::Local);
         let line = local.or(self.homes.get(usize::from(key.class)));
         Order {
+            members: table.members(),
             line: line.unwrap_or(table.line()),
             content: key.content,
             moved: table.moved(self.case(key.content, side)),

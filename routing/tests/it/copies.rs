@@ -10,6 +10,7 @@ use hitlane_routing::{
     exchange::{Action, AttemptId, Fault, Mode},
     health::Cause,
     moves::{MAX_MOVES, Moves, Proposal},
+    router::Reason,
     settings::Trials,
 };
 use http::{HeaderMap, StatusCode};
@@ -57,6 +58,7 @@ struct Read {
     member: usize,
     version: u32,
     is_hit: bool,
+    reason: Reason,
 }
 
 impl Pool {
@@ -119,6 +121,7 @@ impl Pool {
         let (current, now) = (self.current(object), self.now);
         let router = &mut self.routers[client];
         let route = router.decide(&Request::of_key(key(object), kind), now);
+        let reason = route.as_ref().unwrap().reason;
         let mut exchange = Exchange::new(router, route, Mode::Replayable, now).unwrap();
         let (mut sent, mut reads, mut delivered) = (Vec::new(), HashMap::new(), None);
         loop {
@@ -155,6 +158,7 @@ impl Pool {
                 member,
                 version,
                 is_hit,
+                reason,
             };
             reads.insert(id, read);
             exchange.responded(router, AttemptId(id), &HeaderMap::new(), &response, now);
@@ -212,6 +216,35 @@ fn a_hot_objects_copies_do_not_show_when_its_owner_dies_or_leaves() {
 }
 
 #[test]
+fn a_newcomer_holds_no_copy_of_a_hot_object_that_it_comes_to_own() {
+    let mut moved = 0;
+    for object in 0..12 {
+        let mut settings = Settings::default();
+        settings.handoff.duration = Duration::from_secs(30);
+        let mut pool = Pool::new(settings, 4, 100, 2);
+        pool.heat(0, object, 3);
+        let held = VecDeque::new();
+        pool.caches.resize(
+            8,
+            Cache {
+                capacity: 100,
+                held,
+            },
+        );
+        pool.specs = members(8);
+        for _ in 0..12 {
+            pool.put(1, object);
+            pool.wait(1100);
+            assert_eq!(pool.get(0, object).version, pool.current(object));
+            pool.heat(0, object, 2);
+            assert_eq!(pool.get(1, object).version, pool.current(object));
+        }
+        moved += usize::from(pool.owner(object) >= 4);
+    }
+    assert!(moved >= 3, "{moved}");
+}
+
+#[test]
 fn the_copies_of_an_object_follow_its_share_of_the_pool() {
     let mut pool = Pool::new(Settings::default(), 16, 100, 20);
     let (mut tail, mut servers) = (1.., BTreeSet::new());
@@ -247,18 +280,14 @@ fn a_winner_becomes_the_owner_for_every_client_and_gets_their_writes() {
 fn a_write_that_a_winner_has_missed_is_not_lost() {
     let mut pool = Pool::new(Settings::default(), 6, 2, 4);
     let objects = pool.crowd();
-    let has_won = |pool: &mut Pool| {
-        let request = Request::of_key(key(objects[0]), RequestKind::Read);
-        let route = pool.routers[0].decide(&request, pool.now).unwrap();
-        route.reason == hitlane_routing::router::Reason::Winner
-    };
-    pool.read_until(&objects, has_won);
+    let has_won = |pool: &mut Pool| pool.get(2, objects[2]).reason == Reason::Winner;
+    pool.read_until(&objects[..2], has_won);
     assert!(pool.plan.moves.is_empty());
-    pool.put(3, objects[0]);
+    pool.put(3, objects[2]);
     // Nobody reads it, so only the writer can know.
     (0..2).for_each(|_| pool.wait(1000));
     assert!(!pool.plan.moves.is_empty());
-    assert!((0..4).all(|client| pool.get(client, objects[0]).version == 1));
+    assert!((0..4).all(|client| pool.get(client, objects[2]).version == 1));
 }
 
 #[test]

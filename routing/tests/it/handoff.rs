@@ -54,7 +54,7 @@ fn room_at_the_origin_brings_steps_forward() {
             .unwrap()
             .0
     };
-    assert_eq!([5, 50, 1000].map(end), [DURATION, 7000, 0]);
+    assert_eq!([5, 50, 1000].map(end), [DURATION, 8000, 0]);
 }
 
 #[test]

@@ -178,7 +178,7 @@ fn a_stripe_with_another_status_or_another_length_is_never_taken_for_the_object(
     let asked = &HeaderMap::new();
     let open_as = |status: u16, lines: &[(&str, &str)]| {
         let status = StatusCode::from_u16(status).unwrap();
-        (read(asked).unwrap()).open(asked, false, (status, &mut headers(lines)))
+        (read(asked).unwrap()).open(asked, false, Verdict::Miss, (status, &mut headers(lines)))
     };
     let (part, length) = (
         ("content-range", "bytes 0-4095/9000"),
@@ -307,7 +307,7 @@ fn the_window_follows_whoever_is_slower() {
 
 #[test]
 fn a_crowd_that_passes_a_stripe_leaves_it_with_its_owner_and_lasting_demand_spreads_it() {
-    let (mut router, asked, held) = (router(4), HeaderMap::new(), stripe_of(1, 9000, "\"a\""));
+    let (mut router, asked, held) = (router(5), HeaderMap::new(), stripe_of(1, 9000, "\"a\""));
     let mut servers = |readers: u64, is_head| {
         let request = request(&asked).for_stripe(1, is_head);
         let serve = |_| {

@@ -42,7 +42,7 @@ fn an_endless_or_uncacheable_response_is_closed_upstream() {
 #[test]
 fn a_rivals_stream_of_events_is_not_read_for_nobody() {
     let (closed, was_closed) = mpsc::channel();
-    let members = Member::many(2, || stalling(EVENTS, &closed));
+    let members = Member::many(3, || stalling(EVENTS, &closed));
     let rig = Rig::new(&addresses(&members), &unhurried(&members));
     let mut client = rig.connect();
     assert_eq!(client.start("GET", "/", "").head().unwrap().status(), 200);

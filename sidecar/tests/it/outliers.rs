@@ -27,9 +27,9 @@ fn a_member_that_lags_gets_few_spread_requests() {
         sleep(Duration::from_millis(400));
         wire.reply("200 OK", "X-Cache: HIT\r\n", "page");
     });
-    let members = [lagging, hit(), hit(), hit()];
+    let members = [lagging, hit(), hit(), hit(), hit()];
     let rig = with_defaults(&members);
-    let (path, left) = (rig.path_of("m1"), AtomicUsize::new(400));
+    let (path, left) = (rig.path_with_stand_in("m1", "m2"), AtomicUsize::new(400));
     std::thread::scope(|scope| {
         for mut client in (0..16).map(|_| rig.connect()) {
             let (path, left) = (&path, &left);
@@ -209,9 +209,9 @@ fn a_chunked_body_with_no_validator_is_compared_by_its_digest() {
             "HTTP/1.1 200 OK\r\nX-Cache: HIT\r\nTransfer-Encoding: chunked\r\n\r\n3\r\n{body}\r\n0\r\n\r\n"
         ))
     };
-    let members = ["new", "new", "old"].map(chunked);
+    let members = ["new", "new", "old", "new"].map(chunked);
     let rig = with_defaults(&members);
-    let (mut client, path) = (rig.connect(), rig.path_of("m0"));
+    let (mut client, path) = (rig.connect(), rig.path_with_stand_in("m0", "m3"));
     until("both copies have been asked", || {
         let answers: Vec<_> = (0..100).map(|_| client.get(&path)).collect();
         assert!(answers.iter().all(|answer| answer.text() == "new"));

@@ -218,6 +218,14 @@ impl Rig {
         self.paths_of(member).next().unwrap()
     }
 
+    /// A path whose copies stay off `stand_in`.
+    pub fn path_with_stand_in(&self, owner: &str, stand_in: &str) -> String {
+        let table = self.proxy.table().unwrap();
+        (self.paths_of(owner))
+            .find(|path| candidates(&table, path)[1] == stand_in)
+            .unwrap()
+    }
+
     pub fn metric(&self, parts: &[&str]) -> f64 {
         metric(self.admin, parts)
     }

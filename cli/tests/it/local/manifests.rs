@@ -104,7 +104,7 @@ fn a_mistake_is_refused_with_its_file_object_and_field() {
         (
             "weight: 200",
             "weight: 200\n  weight: 100",
-            "duplicate entry with key \"weight\"",
+            "duplicate mapping key `weight`",
         ),
         ("  weight", "\tweight", "has a tab"),
         (
@@ -186,7 +186,7 @@ fn a_mistake_in_json_is_explained_as_json() {
             "{\n\t\"a\": 1\n}\n{\n\t\"a\" 1\n}",
             "expected `:` at line 5",
         ),
-        ("{\n\t\"a\": 1,\n\t\"a\": 2\n}", "duplicate entry"),
+        ("{\n\t\"a\": 1,\n\t\"a\": 2\n}", "duplicate mapping key `a`"),
     ];
     for (text, cause) in cases {
         let message = failure(&mut check(&[("a.json", text.as_bytes())], &["-f", "a.json"]).1);

@@ -87,7 +87,8 @@ async fn a_hot_object_is_spread_and_a_purge_reaches_every_copy() {
     let local = Local::start(&manifest("{}", &caches, 0..4), &[]).await;
     let (client, proxy) = (Client::new(), local.proxy().await);
     let tally = client.load(4, vec![(proxy, "/hot".to_owned()); 400]).await;
-    assert_eq!(tally.servers.len(), 4, "{tally:?}");
+    // The stand-in gets no copy.
+    assert_eq!(tally.servers.len(), 3, "{tally:?}");
 
     origin.update();
     assert_eq!(

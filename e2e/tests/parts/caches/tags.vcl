@@ -14,10 +14,10 @@ include "/fill/hitlane.vcl";
 
 sub vcl_recv {
   if (req.method ~ "^(PURGE|BAN|PURGEKEYS)$") {
-    if (std.file_exists("@BUSY@")) {
-      return (synth(503));
-    } elsif (req.http.X-Token == "wrong") {
+    if (req.http.X-Token == "wrong" || std.file_exists("@BUSY@-refuses")) {
       return (synth(403));
+    } elsif (std.file_exists("@BUSY@")) {
+      return (synth(503));
     } elsif (req.method == "PURGEKEYS") {
       return (synth(200, "Purged " + xkey.purge(req.http.xkey-purge)));
     } elsif (req.method == "BAN") {
@@ -29,4 +29,8 @@ sub vcl_recv {
     }
     return (purge);
   }
+}
+
+sub vcl_deliver {
+  set resp.http.X-Member = server.identity;
 }

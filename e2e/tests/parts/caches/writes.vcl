@@ -18,7 +18,8 @@ sub vcl_recv {
 }
 
 sub vcl_backend_response {
-  set beresp.http.X-Key = bereq.http.host + bereq.url;
+  set beresp.http.X-Key = bereq.http.host + regsub(bereq.url, "\?.*", "");
+  set beresp.do_esi = beresp.http.Surrogate-Control ~ "ESI";
   set beresp.grace = 0s;
   if (bereq.method == "PUT") {
     std.ban("obj.http.X-Key == " + beresp.http.X-Key);

@@ -95,8 +95,8 @@ fn a_write_shows_at_once_through_its_sidecar_and_within_a_second_through_another
                     ..Object::default()
                 },
             );
-            make_hot(other, path, 4)?;
-            make_hot(writer, path, 4)?;
+            make_hot(other, path, 3)?;
+            make_hot(writer, path, 3)?;
             get(other, path)?;
             ensure!(send(writer, "PUT", path, &[("host", HOST)])?.status == 204);
             let written = Instant::now();

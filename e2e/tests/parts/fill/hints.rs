@@ -16,12 +16,12 @@ on_both_caches!(a_trial_is_filled_from_the_owner);
 
 fn a_trial_is_filled_from_the_owner(member: Start) -> Result<()> {
     let spec = "{fill: {}, selection: {trials: Always}}";
-    let pool = Pool::new(spec, LISTENER)?.with(member, 2, 1)?;
-    (0..2).try_for_each(|n| pool.await_log(&format!("member m{n} can fill")))?;
+    let pool = Pool::new(spec, LISTENER)?.with(member, 3, 1)?;
+    (0..3).try_for_each(|n| pool.await_log(&format!("member m{n} can fill")))?;
     for n in (0..20).cycle().take(80) {
         get(pool.front(), &format!("/objects/{n}"))?;
     }
-    until("every challenger has its copy", || {
+    until("every rival has its copy", || {
         ensure!(pool.fills("filled")? + pool.fills("fetched")? >= 20);
         Ok(())
     })?;

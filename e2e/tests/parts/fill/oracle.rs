@@ -41,8 +41,11 @@ impl Include {
     }
 
     pub fn varnish(self, name: &str, address: &str) -> Result<Process> {
-        let include = self.text("varnish", "hitlane.vcl")?;
-        let vcl = edit(include_str!("../caches/visitors.vcl"), "#include", &include)?;
+        self.varnish_with(include_str!("../caches/visitors.vcl"), name, address)
+    }
+
+    pub fn varnish_with(self, vcl: &str, name: &str, address: &str) -> Result<Process> {
+        let vcl = edit(vcl, "#include", &self.text("varnish", "hitlane.vcl")?)?;
         cache::varnish_with(name, address, &vcl, "-p thread_pool_min=30")
     }
 

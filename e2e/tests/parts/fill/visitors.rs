@@ -92,7 +92,7 @@ fn a_hot_page(caches: Caches) -> Result<()> {
     let both = Compared::beside(Pool::filling(caches.member, 4, 1)?, caches)?;
     both.pool.site.define("/removed/hot", with_session(false));
     let (mut visitors, mut servers) = (0.., BTreeSet::new());
-    until("every member serves it", || {
+    until("all but its stand-in serve it", || {
         for visitor in visitors.by_ref().take(200).map(|n: u32| n.to_string()) {
             let page = both.get_from(
                 both.pool.front(),
@@ -101,7 +101,7 @@ fn a_hot_page(caches: Caches) -> Result<()> {
             );
             servers.insert(page.expect("it is the same").header("hitlane-server")?);
         }
-        ensure!(servers.len() == 4);
+        ensure!(servers.len() == 3);
         Ok(())
     })?;
     ensure_fetches(&both.pool, "/removed/", 2)

@@ -6,6 +6,7 @@ use anyhow::{Result, ensure};
 use hitlane_e2e::{holds_for, promises::QUEUED_WITHIN};
 
 use super::*;
+use crate::copies::together;
 use crate::fill::link::{Fault, Link};
 use crate::hitlane::Sidecar;
 use crate::sandbox::sandbox;
@@ -82,6 +83,72 @@ fn one_that_had_left_the_pool() -> Result<()> {
         pool.restart_control_plane()?;
         pool.set([1], "")?;
         await_fresh_from(&pool, 1, &object)
+    })
+}
+
+/// Purges what `m1` holds, once `take_away` has run. No old version may show after `bring_back`.
+fn is_purged_in_its_absence(
+    take_away: fn(&mut Pool) -> Result<()>,
+    bring_back: fn(&mut Pool) -> Result<()>,
+) -> Result<()> {
+    let mut pool = Pool::new("{handoff: {duration: 0s}}", "")?.with(varnish, 2, 1)?;
+    let object = path_of(&pool, 1)?;
+    outdate(&pool, &object)?;
+    take_away(&mut pool)?;
+    until("the purge succeeds", || {
+        ensure!(purge(pool.front(), &object)?.status == 200);
+        Ok(())
+    })?;
+    bring_back(&mut pool)?;
+    await_fresh_from(&pool, 1, &object)?;
+    ensure!(get(&address(1), &object)?.version()? == 1);
+    Ok(())
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn one_that_had_left_before_a_restart_and_the_pools_first_purge() -> Result<()> {
+    let take_away = |pool: &mut Pool| {
+        pool.remove(1)?;
+        pool.await_serving(&[0])?;
+        pool.restart_control_plane()
+    };
+    sandbox(|| is_purged_in_its_absence(take_away, |pool| pool.set([1], "")))
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn one_whose_name_stood_for_another_address_for_a_while() -> Result<()> {
+    fn point_at(pool: &mut Pool, cache: usize) -> Result<()> {
+        pool.readdress(1, cache)?;
+        until("the sidecar has the address", || {
+            let object = path_of(pool, 1)?;
+            ensure!(get(pool.front(), &object)?.member()? == format!("m{cache}"));
+            Ok(())
+        })
+    }
+    let take_away = |pool: &mut Pool| pool.run(2, varnish).and_then(|()| point_at(pool, 2));
+    sandbox(|| is_purged_in_its_absence(take_away, |pool| point_at(pool, 1)))
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn purges_succeed_while_members_leave() -> Result<()> {
+    sandbox(|| {
+        let mut pool = Pool::new("{handoff: {duration: 0s}}", "")?.with(varnish, 6, 1)?;
+        let front = pool.front().to_owned();
+        for member in 1..6 {
+            pool.remove(member)?;
+            let has_left = |_| loop {
+                let purged = purge(&front, "/a")?;
+                ensure!(purged.status == 200, "{purged:?}");
+                if purged.body["members"].as_array().map(Vec::len) == Some(6 - member) {
+                    return Ok(());
+                }
+            };
+            together(4, has_left)?;
+        }
+        Ok(())
     })
 }
 
@@ -165,11 +232,12 @@ fn other_sidecars_leave_a_member_within_the_stated_time() -> Result<()> {
 
 #[test]
 #[ignore = "run by e2e/run"]
-fn with_no_control_plane_a_purge_is_done_or_an_error_and_is_handed_over_later() -> Result<()> {
+fn with_no_control_plane_a_purge_is_never_a_200_and_is_handed_over_later() -> Result<()> {
     sandbox(|| {
         let mut pool = Pool::new(ACCEPTING, "")?.with(varnish, 2, 1)?;
         pool.kill_control_plane();
-        purge(pool.front(), "/a")?.is(200, "done done")?;
+        // It may have been back for a moment, with a member that this sidecar has not heard of.
+        purge(pool.front(), "/a")?.is(502, "done done")?;
         outdate(&pool, "/b")?;
         set_busy(1, true)?;
         purge(pool.front(), "/b")?.is(502, "done failed")?;

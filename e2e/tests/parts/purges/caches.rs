@@ -15,7 +15,8 @@ fn it_is_purged(member: Start) -> Result<()> {
     until("it is stored", || ensure_everywhere(&pool, "/held", 0))?;
     purge(pool.front(), "/held")?.is(200, "done done")?;
     ensure_everywhere(&pool, "/held", 1)?;
-    purge(pool.front(), "/never-asked-for")?.is(200, "done done")?;
+    let alone = send(&address(0), "PURGE", "/never-asked-for", &[("host", HOST)])?;
+    purge(pool.front(), "/never-asked-for")?.is(alone.status.as_u16(), "done done")?;
 
     outdate(&pool, "/missed")?;
     ensure_everywhere(&pool, "/missed", 0)?;
@@ -47,6 +48,24 @@ fn nginx_with_debians_module() -> Result<()> {
 
 #[test]
 #[ignore = "run by e2e/run"]
+fn caches_that_pass_a_purge_on_give_the_origins_status() -> Result<()> {
+    sandbox(|| {
+        let passing: Start = |name, at| {
+            let vcl = r#"vcl 4.1; backend default { .host = "127.0.0.1"; }"#;
+            cache::varnish_with(name, at, vcl, "-p thread_pool_min=20")
+        };
+        let pool = Pool::start(passing, 2, 1)?;
+        outdate(&pool, "/a")?;
+        let alone = send(&address(0), "PURGE", "/a", &[("host", HOST)])?;
+        let purged = purge(pool.front(), "/a")?;
+        ensure!(alone.status == 404 && purged.status == 404, "{purged:?}");
+        ensure!(purged.body["ok"] == false);
+        ensure_everywhere(&pool, "/a", 0)
+    })
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
 fn an_https_member_gets_its_replay() -> Result<()> {
     sandbox(|| {
         let [key, certificate] =
@@ -70,7 +89,7 @@ fn an_https_member_gets_its_replay() -> Result<()> {
         let _member = cache::nginx_with("m0", &address(0), &edits)?;
         pool.await_log("member m0 owes no purges")?;
         ensure!(std::fs::read_to_string(&log)?.contains("PURGE /a "));
-        purge(&sidecar.address, "/a")?.is(200, "done")
+        purge(&sidecar.address, "/a")?.is(412, "done")
     })
 }
 

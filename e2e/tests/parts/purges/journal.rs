@@ -1,6 +1,7 @@
 //! What the journal takes, how much, and what an overflow does.
 
 use std::os::unix::process::CommandExt;
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
@@ -22,7 +23,7 @@ fn a_purge_that_the_members_refuse_is_not_replayed_to_one_that_is_away() -> Resu
             .try_for_each(|it| outdate(&pool, it))?;
         pool.stop(1)?;
         purge_with(pool.front(), "PURGE", "/refused", &[("x-token", "wrong")])?
-            .is(502, "failed failed")?;
+            .is(403, "failed failed")?;
         purge(pool.front(), "/taken")?.is(202, "done queued")?;
         pool.run(1, cache::nginx_again)?;
         pool.await_log("member m1 owes no purges")?;
@@ -59,9 +60,9 @@ fn after_an_overflow_the_member_stays_out_until_a_person_lets_it_in() -> Result<
         ensure!(last.body.to_string().contains("overflowed"));
 
         set_busy(1, false)?;
-        pool.await_log("more purges than the journal holds")?;
+        pool.await_log("the journal has lost or had no room for")?;
         pool.restart_control_plane()?;
-        hitlane_e2e::holds_for(std::time::Duration::from_secs(4), "it stays out", || {
+        hitlane_e2e::holds_for(Duration::from_secs(4), "it stays out", || {
             pool.await_serving(&[0])
         })?;
         let log = std::fs::read_to_string(path("local.log"))?;
@@ -74,6 +75,26 @@ fn after_an_overflow_the_member_stays_out_until_a_person_lets_it_in() -> Result<
             &format!("hitlane.dev/admit: {}", ticket.context("no ticket")?),
         )?;
         pool.await_serving(&[0, 1])
+    })
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
+fn a_member_that_refuses_an_accepted_purge_stays_out_though_no_other_is_left() -> Result<()> {
+    sandbox(|| {
+        let mut pool = Pool::new(ACCEPTING, "")?.with(varnish, 2, 1)?;
+        outdate(&pool, "/a")?;
+        set_busy(1, true)?;
+        purge(pool.front(), "/a")?.is(202, "done queued")?;
+        write("m1.busy-refuses", "")?;
+        pool.await_log("it responds to the replay with 403")?;
+        pool.stop(0)?;
+        // A member that owes only failed purges would serve after 30 s.
+        hitlane_e2e::holds_for(Duration::from_secs(36), "it is not served", || {
+            let response = send(pool.front(), "GET", "/a", &[("host", HOST)])?;
+            ensure!(response.status.is_server_error(), "{response:?}");
+            Ok(())
+        })
     })
 }
 

@@ -13,7 +13,7 @@ use crate::site::Object;
 /// One sidecar's copy is at the origin while another purges. The owner has the object, so one cache
 /// would have no fetch under way.
 fn a_slow_copy_is_purged_again(member: Start) -> Result<()> {
-    let mut pool = Pool::start(member, 2, 2)?;
+    let mut pool = Pool::start(member, 3, 2)?;
     let object = path_of(&pool, 0)?;
     pool.respecify("{selection: {trials: Always}}", "")?;
     let mut probes = (0..).map(|n| format!("/probe/{n}"));
@@ -34,7 +34,7 @@ fn a_slow_copy_is_purged_again(member: Start) -> Result<()> {
     })?;
     pool.site.define(&object, Object::default());
     pool.site.change(HOST, &object);
-    purge(&pool.sidecars[1].address, &object)?.is(200, "done done")?;
+    purge(&pool.sidecars[1].address, &object)?.is(200, "done done done")?;
     until("no member has the old version", || {
         ensure_everywhere(&pool, &object, 1)
     })

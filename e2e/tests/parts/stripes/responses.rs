@@ -17,7 +17,6 @@ on_both_caches!(in stripes:
     a_small_object_takes_one_request,
     an_origin_that_is_unfit_is_read_unstriped,
     stripes_expire_with_their_object,
-    an_origin_whose_etag_keeps_changing_is_read_unstriped,
     no_url_passes_for_a_stripe,
 );
 
@@ -204,15 +203,6 @@ fn stripes_expire_with_their_object(member: Start) -> Result<()> {
     // Varnish revalidates these.
     std::thread::sleep(std::time::Duration::from_secs(3));
     (0..2).try_for_each(|_| download(pool.front(), "/brief", &text))
-}
-
-fn an_origin_whose_etag_keeps_changing_is_read_unstriped(member: Start) -> Result<()> {
-    let (files, pool) = start(member)?;
-    let text = files.put("/unsteady", 1, 8 * STRIPE)?;
-    let results = [(); 4].map(|()| download(pool.front(), "/unsteady", &text).is_ok());
-    ensure!(results == [false, false, true, true], "{results:?}");
-    ensure!(pool.metric("stripe_fallbacks_total", "unsteady")? == 2);
-    Ok(())
 }
 
 fn no_url_passes_for_a_stripe(member: Start) -> Result<()> {
