@@ -15,6 +15,12 @@ data:
       .port = "15077";
       .connect_timeout = 500ms;
       .first_byte_timeout = 3s;
+      # This takes the place of your `probe default`. It finds the listener sick only after an hour without it.
+      .probe = { .url = "/miss"; .interval = 1m; .window = 60; .threshold = 1; .initial = 60; }
+    }
+
+    sub vcl_deliver {
+      if (obj.can_esi) {} # If this line fails: Hitlane needs Varnish 7.1 or later.
     }
 
     # Hitlane-Fill-Step says where a request stands:
@@ -49,7 +55,9 @@ data:
         } elsif (req.http.Hitlane-Fill-Mode != "through") {
           # A peek never waits for a fetch, and never starts one.
           set req.hash_ignore_busy = true;
-          set req.grace = 0s;
+          if (!req.http.Hitlane-Fill-Grace) {
+            set req.grace = 0s;
+          }
         }
         return (hash);
       } elsif (req.http.Hitlane-Fill-Step != "raw") {
@@ -126,6 +134,9 @@ data:
         set bereq.backend = hitlane_fill;
         set bereq.url = "/" + bereq.http.Hitlane-Fill-Step;
         return (fetch);
+      } elsif (bereq.http.Hitlane-Fill-Step == "raw" && bereq.http.Hitlane-Fill-Mode == "peek") {
+        # The object is in grace, and its new owner will refresh it.
+        return (abandon);
       }
       # A copy in grace is refreshed from its owner, and an owner's from the origin.
       if (bereq.http.Hitlane-Fill-Step == "filling" ||
@@ -204,8 +215,7 @@ data:
         # The object as it is stored: with its ESI tags, its compression and its headers for bans.
         set resp.http.Hitlane-Fill-Raw = "varnish " + obj.hits + " " + obj.ttl + " " + obj.grace + " " +
           obj.keep + " " + obj.can_esi + " " + obj.uncacheable + " " + resp.is_streaming + " " + req.hash;
-        set resp.do_esi = false;
-        set req.http.Accept-Encoding = "gzip";
+        set resp.filters = "";
         return (deliver);
       } elsif (!resp.http.Hitlane-Fill) {
         # It came from the origin.

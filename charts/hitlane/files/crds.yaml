@@ -83,7 +83,7 @@ spec:
                 properties:
                   duration:
                     default: 5m
-                    description: The longest that a change takes. It ends sooner once the new owners are warm. `0s` switches at once.
+                    description: The longest that a change takes. It ends sooner if the origin has less load than usual. `0s` switches at once.
                     maxLength: 32
                     type: string
                     x-kubernetes-validations:
@@ -845,10 +845,6 @@ spec:
                           default: ''
                           description: Its identity.
                           type: string
-                        next:
-                          description: The cells that it will serve after this step of a handoff, if they differ.
-                          nullable: true
-                          type: string
                         pace:
                           additionalProperties:
                             format: int64
@@ -902,7 +898,7 @@ spec:
                     description: The last valid spec, as JSON.
                     type: string
                   steering:
-                    description: 'Advice, as JSON: the hot keys, former owners for fill, and what the `Fuzzy` and `Lyapunov` strategies need.'
+                    description: 'As JSON: the hot keys, those that trials have moved, former owners for fill, purges'' holds, and what the `Fuzzy` and `Lyapunov` strategies need.'
                     nullable: true
                     type: string
                   step:

@@ -132,7 +132,7 @@ fn a_handoff_is_paced_wherever_a_moved_key_could_not_be_filled() {
 }
 
 #[test]
-fn a_paced_handoff_fills_its_copies_and_status_counts_fills_apart() {
+fn a_paced_handoff_fills_its_keys_and_status_counts_fills_apart() {
     let mut world = warm_pool(4);
     world.add_cache(10_000).unwrap();
     let envoy = Report {

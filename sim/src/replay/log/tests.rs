@@ -370,3 +370,14 @@ fn a_time_column_of_durations_is_not_the_time_of_a_request() {
         [Some(1_797_933_601_000), Some(1_797_933_600_000)]
     );
 }
+
+#[test]
+fn a_json_line_of_very_many_or_very_deep_fields_is_read_or_skipped() {
+    let fields: String = (0..20_000).map(|n| format!(r#","{n}":1"#)).collect();
+    let wide = format!("{{\"url\":\"/a\"{fields}}}\n");
+    assert_eq!(urls(wide.repeat(3)), ["/a"; 3]);
+
+    let deep = format!("{}1{}\n", r#"{"":"#.repeat(20_000), "}".repeat(20_000));
+    let (entries, summary) = read("{\"url\":\"/a\"}\n".repeat(9) + &deep);
+    assert_eq!((entries.len(), summary.skipped_lines), (9, 1));
+}
