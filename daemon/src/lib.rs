@@ -3,8 +3,10 @@
 mod accept;
 mod limits;
 mod logs;
+mod memory;
 pub mod tls;
 
 pub use accept::{Listener, accept};
 pub use limits::{ConnectionLimit, ConnectionLimit as Seats, raise_file_limit};
 pub use logs::{LogFormat, causes};
+pub use memory::release_free_memory;

@@ -1,22 +1,31 @@
 //! The sidecar's memory under what would make it grow, if anything did.
 
-use std::{io::Read, net::SocketAddr, process::Command, time::Duration};
+use std::{
+    io::{Read, Write},
+    net::{SocketAddr, TcpStream},
+    process::Command,
+    time::Duration,
+};
 
 use anyhow::{Result, ensure};
 
 use crate::{
     members::{HUGE, Members},
-    process::request,
+    process::{request, serves},
     proxy::{Kind, Proxy},
     table, wrk,
 };
 
 const URLS: f64 = 10_000_000.0;
 const STALLED: usize = 1000;
+const CROWD: usize = 4090;
 
 /// The most megabytes under any load, and what a thousand stalled clients may add to that.
 const BOUND: f64 = 25.0;
 const STALLED_BOUND: f64 = BOUND + 50.0;
+
+/// Half of the chart's limit for a sidecar.
+const CROWD_BOUND: f64 = 134.0;
 
 /// Memory is flat if its peak grows by no more than this from early in a load to its end.
 const GROWTH: f64 = 1.2;
@@ -60,6 +69,30 @@ pub fn run() -> Result<()> {
             &|at| stall(at, path, 20),
         )?;
     }
+    crowd(&members)
+}
+
+/// Clients with long cookies wait for one URL, and then give up.
+fn crowd(members: &Members) -> Result<()> {
+    let proxy = Proxy::start(Kind::Hitlane { fill: false }, &members.list)?;
+    let cookie = "c".repeat(30_000);
+    let head = format!("GET /stuck HTTP/1.1\r\nHost: shop.example\r\nCookie: {cookie}\r\n\r\n");
+    let mut clients = Vec::new();
+    for _ in 0..CROWD {
+        let mut client = TcpStream::connect(proxy.address)?;
+        client.write_all(head.as_bytes())?;
+        clients.push(client);
+    }
+    std::thread::sleep(Duration::from_secs(3));
+    ensure!(serves(proxy.address), "the crowd keeps others out");
+    drop(clients);
+    std::thread::sleep(Duration::from_secs(8));
+    let megabytes = |field| proxy.process.megabytes(field);
+    let figures @ [peak, left] = [megabytes("VmHWM")?, megabytes("VmRSS")?];
+    table::head("Resident memory (MB)", ["At the peak", "Afterwards"]);
+    let title = "4,090 clients wait for one URL, with 30 KB of cookies each";
+    table::row(title, figures.map(|megabytes| format!("{megabytes:.1}")));
+    ensure!(peak <= CROWD_BOUND && left <= BOUND, "memory is kept");
     Ok(())
 }
 

@@ -52,6 +52,9 @@ pub(crate) async fn serve(
         loop {
             sleep(Duration::from_secs(1)).await;
             pool.routing().inspect(|routing| routing.upstreams.sweep());
+            if pool.waiting.has_emptied() {
+                hitlane_daemon::release_free_memory();
+            }
         }
     });
     let (tcp, unix, _) = tokio::join!(tcp, OptionFuture::from(unix), sweeping);
