@@ -31,5 +31,6 @@ pub const STRIPES_ADVICE: &str = "Add what `hitlane cache-config nginx --stripes
 
 /// How to make caches that say nothing by default report hits.
 pub const HIT_SIGNAL_ADVICE: &str = "For nginx add `add_header X-Cache $upstream_cache_status always;`. \
+    For Varnish do not unset `X-Varnish`. \
     For Traffic Server set `proxy.config.http.insert_response_via_str` to 2. \
     For a header of your own set spec.signal.";

@@ -20,6 +20,9 @@ const ACCEL_EXPIRES: HeaderName = HeaderName::from_static("x-accel-expires");
 /// The seconds that a copy's lifetime is cut by, for its time on the way.
 const IN_TRANSIT: f64 = 0.05;
 
+/// Three thousand years. Varnish reads a duration of over twelve digits as none.
+const MAX_SECONDS: f64 = 1e11;
+
 /// nginx takes header lines of up to 8 KiB.
 const MAX_KEY: usize = 8000;
 
@@ -120,7 +123,7 @@ fn from_varnish(facts: &[&str], headers: &mut HeaderMap) -> Result<Object, Unusa
     };
     let seconds = |text: &str| {
         let seconds = text.parse::<f64>().ok().filter(|it| it.is_finite());
-        seconds.ok_or(Unusable::Unacknowledged)
+        (seconds.map(|it| it.clamp(-MAX_SECONDS, MAX_SECONDS))).ok_or(Unusable::Unacknowledged)
     };
     // An object in grace has a TTL below zero, down to its age. What is overdrawn comes out of the next.
     let age = headers

@@ -133,6 +133,14 @@ fn a_copy_keeps_just_the_cookies_that_its_visitor_would_get_on_a_hit() {
 }
 
 #[test]
+fn a_lifetime_with_no_end_stays_one_that_varnish_can_read() {
+    let ack = "varnish 1 1e308 1e308 1e308 false false false h";
+    let headers = taken(Asker::Varnish("h"), &[("hitlane-fill-raw", ack)]).unwrap();
+    let terms = "ttl=99999999999.950s grace=100000000000.000s keep=100000000000.000s ";
+    assert!(headers[ACK].as_bytes().starts_with(terms.as_bytes()));
+}
+
+#[test]
 fn a_varnish_copy_gets_what_is_left_and_loses_the_marks_of_delivery() {
     let ack = (
         "hitlane-fill-raw",

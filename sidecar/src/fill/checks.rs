@@ -22,6 +22,10 @@ pub(super) const TICK: Duration = Duration::from_millis(250);
 /// An unconfigured cache passes each check to its origin, so they are no more frequent than this.
 const RECHECK: Duration = Duration::from_secs(5);
 
+/// Varnish tries no connection to a listener for a quarter of a second after one was refused. So the
+/// first check of a listener that has just started is repeated after this time, if it fails.
+const SECOND_CHANCE: Duration = Duration::from_millis(300);
+
 /// For a member elsewhere.
 const RESOLVE_AGAIN: Duration = Duration::from_secs(60);
 
@@ -62,6 +66,9 @@ impl Schedule {
             let (wait, is_configured) = match reply {
                 None => (RESOLVE_AGAIN, None),
                 Some(Reply::Unanswered) => (TICK, None),
+                Some(Reply::Unconfigured) if !self.0.contains_key(&member.name) => {
+                    (SECOND_CHANCE, None)
+                }
                 Some(reply) => (RECHECK, Some(reply == Reply::Done)),
             };
             let name = member.name.clone();

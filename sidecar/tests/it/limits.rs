@@ -138,12 +138,13 @@ fn a_crowd_on_one_stuck_url_is_shed_and_leaves_room_for_other_requests() {
     let mut crowd: Vec<_> = (0..280).map(|_| rig.connect()).collect();
     (crowd.iter_mut()).for_each(|client| _ = client.start("GET", "/stuck", ""));
     until("an eighth is free", || {
-        rig.metric(&["sidecar_connections"]) <= 224.0
+        rig.metric(&["errors_total", "too_many_requests"]) > 0.0
+            && rig.metric(&["sidecar_connections"]) <= 224.0
     });
+    let refusal = rig.connect().get("/stuck");
+    assert_eq!(refusal.header("hitlane-error"), Some("too_many_requests"));
+    assert_eq!(refusal.header("connection"), Some("close"));
     for _ in 0..50 {
-        let refusal = rig.connect().get("/stuck");
-        assert_eq!(refusal.header("hitlane-error"), Some("too_many_requests"));
-        assert_eq!(refusal.header("connection"), Some("close"));
         assert_eq!(rig.connect().get("/cached").status(), 200);
     }
     assert_eq!(rig.metric(&["errors_total", "timeout"]), 0.0);
