@@ -10,9 +10,6 @@ const PERIODS: usize = 15;
 const PERIOD: Millis = 2000;
 const PERIOD_REQUESTS: u64 = 200;
 
-/// Reports lag, so the last step may not show in them yet. Half of the room is left for it.
-const ROOM_USED: f64 = 0.5;
-
 #[derive(Debug, Default)]
 pub(super) struct OriginLoad {
     periods: VecDeque<f64>,
@@ -41,12 +38,15 @@ impl OriginLoad {
     }
 
     /// The share of all keys that can move without taking the load of `sample` over the usual one. At
-    /// worst, each request for them that was a hit becomes a miss.
+    /// worst, each request for them that was a hit becomes a miss. Popular objects miss only once, which
+    /// leaves a margin for a step that reports do not show yet.
     pub(super) fn room(&self, sample: &Counts) -> Option<f64> {
         let load = sample.origin_ratio()?.min(1.0);
         let noise = (load * (1.0 - load) / sample.requests as f64).sqrt();
-        let room = self.usual()?.min(1.0) - load - noise;
-        (room > 0.0).then(|| ROOM_USED * room / (1.0 - load))
+        // A pool that was still warming up has left the median behind.
+        let usual = self.usual()?.min(*self.periods.back()?);
+        let room = usual.min(1.0) - load - noise;
+        (room > 0.0).then(|| room / (1.0 - load))
     }
 
     /// Whether a member that has just got keys back is as good with them as the pool usually is. `due` is

@@ -50,13 +50,13 @@ impl Pace {
         (100 * done / (done + left).max(1)) as u32
     }
 
-    /// Fits the remaining steps into the time before `deadline`.
+    /// Fits the remaining steps into the time before `deadline`, and leaves the last one time to settle.
     fn fit(&mut self, deadline: Millis, now: Millis) {
         self.deadline = self.deadline.min(deadline);
         let time = self.deadline.saturating_sub(now);
         let steps = u64::from(self.steps_left).min(time / SHORTEST_STEP).max(1);
         self.steps_left = steps as u32;
-        self.step_ends = self.step_ends.min(now.saturating_add(time / steps));
+        self.step_ends = self.step_ends.min(now.saturating_add(time / (steps + 1)));
     }
 }
 
@@ -144,7 +144,7 @@ struct Round {
     serving: u64,
     goal: u64,
     to_move: u64,
-    /// How much may move ahead of the schedule.
+    /// How much may move on top of the schedule.
     room: u64,
     now: Millis,
 }
@@ -168,7 +168,7 @@ impl Round {
         let early = u128::from(self.room) * u128::from(left) / u128::from(self.to_move.max(1));
         let due = match self.now >= pace.deadline {
             true => left,
-            false => (early.min(left.into()) as u64).max((self.now >= pace.step_ends).into()),
+            false => (early + u128::from(self.now >= pace.step_ends)).min(left.into()) as u64,
         };
         // Both sides work from the low end, so a leaver and its heir pick the same cells.
         let band = |cells: Intervals| cells.lowest(self.part(cells.len(), due, left));
@@ -187,11 +187,12 @@ impl Round {
         member.pace = Some(pace);
     }
 
-    /// How many of `cells` move in `due` of the `left` steps. A cell is worth more keys while the pool is
-    /// small, so equal shares of the keys are not equal shares of the cells.
+    /// How many of `cells` move in `due` of the `left` steps. The early steps never move fewer keys than the
+    /// late ones, when misses cost more or new memory pays less. A cell is worth more keys in a small pool,
+    /// so one that grows takes equal shares of the cells, and one that shrinks equal shares of the keys.
     fn part(&self, cells: u64, due: u64, left: u64) -> u64 {
         let now = u128::from(due) * u128::from(self.serving.max(1));
-        let later = u128::from(left - due) * u128::from(self.goal.max(1));
+        let later = u128::from(left - due) * u128::from(self.goal.min(self.serving).max(1));
         (u128::from(cells) * now).div_ceil(now + later) as u64
     }
 }

@@ -142,10 +142,10 @@ fn a_paced_handoff_fills_its_keys_and_status_counts_fills_apart() {
     world.control.record("envoy", &envoy, world.now()).unwrap();
     let (fetches, fills): (Vec<_>, Vec<_>) = (0..40).map(|_| second(&mut world, 0..1000)).unzip();
     assert_eq!(fetches.iter().sum::<u64>(), 0);
-    assert!(!world.plan.is_moving());
+    assert!(world.plan.is_moving());
     world.tick(SECOND).unwrap();
     let counts = world.control.stats(world.now()).pool.counts;
-    assert!(counts.copies > 0 && counts.copy_misses == 0);
+    assert!(counts.fills > 0 && counts.copies == 0);
     assert_eq!(counts.fills, fills.iter().sum::<usize>() as u64);
     assert_eq!(counts.hits + counts.fills + counts.misses, counts.requests);
 }

@@ -9,4 +9,5 @@ mod fill;
 mod outages;
 mod papers;
 mod quality;
+mod ramp;
 mod steering;

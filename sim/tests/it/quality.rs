@@ -8,7 +8,6 @@ use hitlane_routing::{
 };
 use hitlane_sim::{
     lru::Lru,
-    replay::SlowStart,
     workload::{Zipf, key_of},
     world::World,
 };
@@ -100,50 +99,6 @@ fn a_scale_out_keeps_the_hit_ratio_where_switching_at_once_loses_it() {
     }
     let (before, worst, _) = through(with(|s| s.handoff.duration = Duration::ZERO), add_four);
     assert!(worst.hit <= before.hit - 0.15);
-}
-
-/// The origin's worst second and its total, for each request, through a scale-out from 8 to 12.
-fn origin_load(seconds: usize, mut fetches: impl FnMut(u64, bool, bool) -> u64) -> (f64, f64) {
-    let mut objects = Zipf::new(60_000, 0.8, 1);
-    let mut second = |number: usize| {
-        let requests = objects.by_ref().take(10_000).enumerate();
-        let sum = requests.map(|(index, object)| fetches(object, index == 0, number >= 30));
-        sum.sum::<u64>() as f64 / 10_000.0
-    };
-    let loads: Vec<_> = (0..30 + seconds + 5).map(&mut second).skip(30).collect();
-    let peak = loads.iter().copied().fold(0.0, f64::max);
-    (peak, loads.iter().sum::<f64>() / loads.len() as f64)
-}
-
-#[test]
-fn a_scale_out_costs_the_origin_no_more_than_slow_start_at_its_peak_and_in_all() {
-    for (seconds, capacity) in [(20, 3_000), (60, 3_000), (20, 1_000), (20, 20_000)] {
-        let settings = with(|s| s.handoff.duration = seconds as u32 * SECOND);
-        let mut world = World::uniform(settings, 8, capacity, 1, 1).unwrap();
-        let ours = origin_load(seconds, |object, begins_second, is_scaled| {
-            while is_scaled && world.caches.len() < 12 {
-                world.add_cache(capacity).unwrap();
-            }
-            if begins_second {
-                world.tick(SECOND).unwrap();
-            }
-            world.request(0, key_of(object), 1).unwrap().fetches
-        });
-        let mut ring = SlowStart::new(8, 1000 * seconds as u64);
-        let mut caches: Vec<_> = (0..12).map(|_| Lru::new(capacity)).collect();
-        let (mut requests, mut was_scaled) = (0, false);
-        let theirs = origin_load(seconds, |object, _, is_scaled| {
-            requests += 1;
-            if is_scaled && !std::mem::replace(&mut was_scaled, true) {
-                ring.resize(12, requests / 10);
-            }
-            let cache = ring.pick(key_of(object).content, requests / 10);
-            u64::from(!caches[cache].request(object, 1))
-        });
-        println!("{seconds} s, {capacity} objects a cache: {ours:?} against {theirs:?}");
-        // A second's load varies by half a point by chance alone.
-        assert!(ours.0 <= theirs.0 + 0.005 && ours.1 <= theirs.1 + 0.001);
-    }
 }
 
 #[test]

@@ -184,11 +184,13 @@ fn a_hot_content_is_spread_over_the_good_members_only() {
         pool.objects = Zipf::new(1, 0.0, 1);
         pool.network.stations[0].delay = 0.3;
         let last = pool.serve(40).pop().unwrap();
+        let mut good = last.sent[1..].to_vec();
+        good.sort_by(f64::total_cmp);
+        let (stand_in, others) = good.split_first().unwrap();
+        assert!(last.sent[0] < 20.0 && *stand_in < 20.0, "{last:?}");
+        // Clients that differ on the owner also differ on which members take copies.
         assert!(
-            last.sent[0] < 20.0
-                && last.sent[1..]
-                    .iter()
-                    .all(|sent| (180.0..300.0).contains(sent)),
+            others.iter().all(|sent| (180.0..450.0).contains(sent)),
             "{last:?}"
         );
     }

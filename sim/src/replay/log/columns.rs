@@ -151,6 +151,18 @@ pub(super) fn normalise(name: &str) -> String {
     normal
 }
 
+/// Every normalised name that [`Roles::choose`] looks for.
+pub(super) fn wanted_names(options: &Options, url: &UrlFields) -> BTreeSet<String> {
+    let usual = [TARGET, QUERY, HOST, METHOD, SIZE, STATUS, TIME, VERDICT].concat();
+    let of_url = [&url.host, &url.query].map(|field| match field {
+        Field::Named(name) => Some(name.as_str()),
+        Field::Detected | Field::Unused => None,
+    });
+    let given = [options.key_field.as_deref(), options.size_field.as_deref()];
+    let named = of_url.into_iter().chain(given).flatten();
+    named.chain(usual).chain(["date"]).map(normalise).collect()
+}
+
 /// How many of `names` are known, if one of them can be the key.
 pub(super) fn header_score(names: &[String], options: &Options) -> Option<usize> {
     let names: Vec<_> = names.iter().map(|name| normalise(name)).collect();

@@ -7,7 +7,9 @@ use std::fmt;
 use serde::de::{DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
 
-use super::columns::{Cells, Column, MAX_FIELDS, ROLES, Roles, normalise, normalise_into};
+use super::columns::{
+    Cells, Column, MAX_FIELDS, ROLES, Roles, normalise, normalise_into, wanted_names,
+};
 use super::entry::{Parts, Reject};
 use super::lines::Line;
 use super::{Error, Options, UrlFields, excerpt};
@@ -47,10 +49,13 @@ impl Json {
         url: &UrlFields,
     ) -> Result<(Self, String), Error> {
         let (mut columns, mut places) = (Vec::new(), HashMap::new());
+        let mut wanted = wanted_names(options, url);
         for (row, line) in sample.iter().enumerate() {
             if let Ok(value @ Value::Object(_)) = serde_json::from_str(object(&line.text)) {
                 flatten("", &value, &mut |name, text| {
-                    if columns.len() < MAX_FIELDS && !places.contains_key(name) {
+                    if !places.contains_key(name)
+                        && (wanted.remove(&normalise(name)) || columns.len() < MAX_FIELDS)
+                    {
                         places.insert(name.to_owned(), columns.len());
                         columns.push(Column {
                             name: name.to_owned(),
