@@ -133,7 +133,7 @@ impl Allocation {
         }
     }
 
-    /// How much of its handoff is done, in percent, while it has one.
+    /// How much of its handoff's schedule has passed, in percent, while it has one.
     pub fn progress_percent(&self) -> Option<u32> {
         self.pace.as_ref().map(Pace::percent)
     }

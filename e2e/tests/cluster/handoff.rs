@@ -60,7 +60,7 @@ fn worst_origin_load(stack: &Stack, change: impl FnOnce() -> Result<()> + Send) 
 struct Cost {
     /// How far the hit ratio falls below its steady state.
     dip: f64,
-    /// The origin's fetches for each request, with those that copies cause.
+    /// The origin's fetches for each request.
     origin_load: f64,
 }
 
@@ -119,7 +119,7 @@ fn grow(s: &Scenario, duration: &str) -> Result<Cost> {
     })
 }
 
-/// A handoff ends by the clock, and warms only the keys that are asked for until then. Beside other tests,
+/// A handoff spreads its misses over time, and a window is a number of requests. Beside other tests,
 /// the load gets as little as a fifth of its rate, and the dip is that of a handoff a fifth as long.
 #[test]
 #[ignore = "needs a cluster"]

@@ -27,7 +27,7 @@ fn exclusive_a_restart_moves_no_key_and_a_handoff_carries_on() -> Result<()> {
             })
         };
 
-        // Reports pace this handoff: a busy pool takes a step in seconds, a quiet one in minutes.
+        // The first step is made at once, and the next would come after minutes.
         load(250)?;
         stack.await_requests(1500)?;
         s.scale("statefulsets", "varnish", 3)?;

@@ -3,6 +3,9 @@
 //! A member's goal is its reservation, or nothing if it is leaving. A key that moves misses once on its
 //! new member, so the steps spread those misses evenly over the handoff's duration. They come sooner
 //! while the origin has less load than usual.
+//!
+//! Members gain their cells one after another, and lose them likewise. Otherwise a key could pass from
+//! one newcomer to a second and back to the first, which would have missed the writes in between.
 
 use std::time::Duration;
 
@@ -131,10 +134,52 @@ pub(super) fn advance(
         },
         now,
     };
+    let (mut gains, mut losses) = (Vec::new(), Vec::new());
+    for (index, (member, goal)) in members.iter_mut().zip(&goals).enumerate() {
+        let mut pace = round.schedule(member.pace.take(), goal);
+        let step = round.step(&mut pace);
+        let pending = |cells: Intervals| Pending {
+            index,
+            deadline: pace.deadline,
+            due: round.part(cells.len(), step),
+            cells,
+        };
+        gains.push(pending(goal.minus(&member.serving)));
+        losses.push(pending(member.serving.minus(goal)));
+        member.pace = Some(pace);
+    }
+    for (index, cells) in in_turn(gains) {
+        members[index].serving = members[index].serving.plus(&cells);
+    }
+    for (index, cells) in in_turn(losses) {
+        members[index].serving = members[index].serving.minus(&cells);
+    }
     for (member, goal) in members.iter_mut().zip(&goals) {
-        round.step(member, goal);
+        member.pace.take_if(|_| member.serving == *goal);
     }
     yield_to_owners(members);
+}
+
+/// The cells that one member has yet to gain, or to lose.
+struct Pending {
+    index: usize,
+    deadline: Millis,
+    cells: Intervals,
+    /// How many its own schedule would move now.
+    due: u64,
+}
+
+/// Gives all that is due to the members whose turn it is. One that has begun has the fewest cells left, and
+/// so keeps its turn. A leaver and its heir have the same cells, and both work from the low end.
+fn in_turn(mut queue: Vec<Pending>) -> impl Iterator<Item = (usize, Intervals)> {
+    queue.retain(|it| !it.cells.is_empty());
+    queue.sort_by_key(|it| (it.deadline, it.cells.len(), it.cells.ranges()[0].start));
+    let mut due: u64 = queue.iter().map(|it| it.due).sum();
+    queue.into_iter().map(move |it| {
+        let cells = it.cells.lowest(due);
+        due -= cells.len();
+        (it.index, cells)
+    })
 }
 
 /// What the members' steps have in common. Sizes are in cells, summed over the pool.
@@ -153,10 +198,17 @@ fn distance(a: &Intervals, b: &Intervals) -> u64 {
     a.minus(b).len() + b.minus(a).len()
 }
 
+/// So many of a schedule's remaining steps are due.
+#[derive(Clone, Copy)]
+struct Step {
+    due: u64,
+    left: u64,
+}
+
 impl Round {
-    /// Makes the member's steps that are due.
-    fn step(&self, member: &mut Allocation, goal: &Intervals) {
-        let running = member.pace.take().filter(|pace| pace.goal == goal.len());
+    /// A member's schedule, which is a new one if its goal has changed.
+    fn schedule(&self, running: Option<Pace>, goal: &Intervals) -> Pace {
+        let running = running.filter(|pace| pace.goal == goal.len());
         let mut pace = running.unwrap_or(Pace {
             goal: goal.len(),
             ..self.fresh
@@ -164,33 +216,30 @@ impl Round {
         if pace.steps_done == 0 || self.fresh.deadline < pace.deadline {
             pace.fit(self.fresh.deadline, self.now);
         }
+        pace
+    }
+
+    /// Takes the steps that are due off a schedule.
+    fn step(&self, pace: &mut Pace) -> Step {
         let left = u64::from(pace.steps_left).max(1);
         let early = u128::from(self.room) * u128::from(left) / u128::from(self.to_move.max(1));
         let due = match self.now >= pace.deadline {
             true => left,
             false => (early + u128::from(self.now >= pace.step_ends)).min(left.into()) as u64,
         };
-        // Both sides work from the low end, so a leaver and its heir pick the same cells.
-        let band = |cells: Intervals| cells.lowest(self.part(cells.len(), due, left));
-        let gained = band(goal.minus(&member.serving));
-        let lost = band(member.serving.minus(goal));
-        member.serving = member.serving.plus(&gained).minus(&lost);
-        if member.serving == *goal {
-            return;
-        }
         if due > 0 {
             pace.steps_done = pace.steps_done.saturating_add(due as u32);
             pace.steps_left = (left - due) as u32;
             pace.step_ends = pace.deadline;
             pace.fit(self.fresh.deadline, self.now);
         }
-        member.pace = Some(pace);
+        Step { due, left }
     }
 
-    /// How many of `cells` move in `due` of the `left` steps. The early steps never move fewer keys than the
+    /// How many of `cells` move now. The early steps never move fewer keys than the
     /// late ones, when misses cost more or new memory pays less. A cell is worth more keys in a small pool,
     /// so one that grows takes equal shares of the cells, and one that shrinks equal shares of the keys.
-    fn part(&self, cells: u64, due: u64, left: u64) -> u64 {
+    fn part(&self, cells: u64, Step { due, left }: Step) -> u64 {
         let now = u128::from(due) * u128::from(self.serving.max(1));
         let later = u128::from(left - due) * u128::from(self.goal.min(self.serving).max(1));
         (u128::from(cells) * now).div_ceil(now + later) as u64

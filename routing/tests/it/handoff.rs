@@ -31,7 +31,7 @@ fn history(start: &Plan, specs: &[MemberSpec], evidence: Evidence) -> Vec<(Milli
 fn a_scale_out_moves_a_hundredth_of_the_keys_a_step_and_ends_on_time() {
     let (specs, start) = (members(12), settle(&Plan::default(), &members(8)));
     let plans = history(&start, &specs, Evidence::Wait);
-    assert_eq!((plans.len(), plans[33].0), (34, DURATION));
+    assert_eq!((plans.len(), plans[33].0), (34, DURATION - 8000));
     assert_eq!(plans[16].1.members[11].phase(&specs[11]), Phase::Warming);
     assert_eq!(plans[16].1.members[11].progress_percent(), Some(50));
     let mut before = owners(&table(&start, &specs), 20_000);
@@ -39,10 +39,36 @@ fn a_scale_out_moves_a_hundredth_of_the_keys_a_step_and_ends_on_time() {
         let after = owners(&table(plan, &specs), 20_000);
         let moved = before.iter().zip(&after).filter(|(from, to)| from != to);
         // A few go from one newcomer to another.
-        assert!((150..300).contains(&moved.count()));
+        assert!((130..350).contains(&moved.count()));
         before = after;
     }
     assert_eq!(plans[33].1.members, settle(&start, &specs).members);
+}
+
+#[test]
+fn no_key_returns_to_a_member_that_it_has_left() {
+    let mut shrinking = members(6);
+    (shrinking[2..].iter_mut()).for_each(|spec| spec.drain = true);
+    let mut rolling = members(7);
+    rolling.iter_mut().for_each(|spec| spec.replaceable = true);
+    (rolling[..2].iter_mut()).for_each(|spec| spec.leave_by = Some(40_000));
+    for (before, specs) in [(2, members(6)), (6, shrinking), (4, rolling)] {
+        let start = settle(&Plan::default(), &members(before));
+        let mut paths = vec![Vec::new(); 3000];
+        for (_, plan) in history(&start, &specs, Evidence::Room(10)) {
+            let owners = owners(&table(&plan, &specs), 3000);
+            (paths.iter_mut().zip(owners)).for_each(|(path, owner)| path.push(owner));
+        }
+        for mut path in paths {
+            path.dedup();
+            let distinct: std::collections::BTreeSet<_> = path.iter().collect();
+            assert_eq!(
+                distinct.len(),
+                path.len(),
+                "from {before} members: {path:?}"
+            );
+        }
+    }
 }
 
 #[test]
@@ -54,7 +80,7 @@ fn room_at_the_origin_brings_steps_forward() {
             .unwrap()
             .0
     };
-    assert_eq!([5, 50, 1000].map(end), [DURATION, 8000, 0]);
+    assert_eq!([5, 50, 1000].map(end), [DURATION - 8000, 8000, 0]);
 }
 
 #[test]

@@ -10,12 +10,14 @@ use crate::web::{Answer, HOST, send};
 /// Enough paths for every member to own some.
 pub const PAGES: usize = 60;
 
-/// Headers that say which cache responded, and when.
-const OF_THE_CACHE: [&str; 7] = [
+/// Headers that say which cache responded, when, and whether it had the whole body by then.
+const OF_THE_CACHE: [&str; 9] = [
     "age",
     "connection",
+    "content-length",
     "date",
     "hitlane-server",
+    "transfer-encoding",
     "via",
     "x-cache",
     "x-varnish",

@@ -12,7 +12,7 @@ use crate::sandbox::until;
 on_both_caches!(in stripes:
     twenty_cold_readers_share_one_copy,
     stripes_that_move_are_filled,
-    a_handoff_warms_the_new_owners_stripes,
+    downloads_are_whole_while_a_handoff_moves_stripes,
     a_hot_stripe_is_spread_by_fill,
 );
 
@@ -59,7 +59,7 @@ fn stripes_that_move_are_filled(member: Start) -> Result<()> {
     files.ensure_sent("/file", LENGTH)
 }
 
-fn a_handoff_warms_the_new_owners_stripes(member: Start) -> Result<()> {
+fn downloads_are_whole_while_a_handoff_moves_stripes(member: Start) -> Result<()> {
     let files = Files::start()?;
     let spec = "{stripes: {size: 256Ki}, handoff: {duration: 10s}}";
     let mut pool = Pool::new(spec, "")?.with(member, 2, 1)?;
@@ -72,11 +72,12 @@ fn a_handoff_warms_the_new_owners_stripes(member: Start) -> Result<()> {
     pool.run(2, member)?;
     pool.set([2], "")?;
     let mut results = Vec::new();
-    until("m2 has been warmed, and serves", || {
+    until("m2 has all its stripes", || {
         results.push(download(pool.front(), "/file", &text));
-        ensure!(pool.metric("copies_total", "")? > 0 && requests(&pool, 2) > 0);
+        ensure!(pool.has_logged("member m2 is active")? && requests(&pool, 2) > 0);
         Ok(())
     })?;
+    ensure!(results.len() > 3 && pool.metric("copies_total", "")? == 0);
     results.into_iter().collect()
 }
 
