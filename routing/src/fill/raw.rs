@@ -20,6 +20,9 @@ const ACCEL_EXPIRES: HeaderName = HeaderName::from_static("x-accel-expires");
 /// The seconds that a copy's lifetime is cut by, for its time on the way.
 const IN_TRANSIT: f64 = 0.05;
 
+/// Varnish finds an object only if it was fresh at its birth for some time, however short.
+const LEAST_LIFETIME: f64 = 0.001;
+
 /// Three thousand years. Varnish reads a duration of over twelve digits as none.
 const MAX_SECONDS: f64 = 1e11;
 
@@ -130,7 +133,7 @@ fn from_varnish(facts: &[&str], headers: &mut HeaderMap) -> Result<Object, Unusa
         .get(header::AGE)
         .and_then(|age| number(age.as_bytes()));
     let left = seconds(ttl)? - IN_TRANSIT;
-    let ttl = left.max(0.0 - age.unwrap_or(0) as f64);
+    let ttl = left.max(LEAST_LIFETIME - age.unwrap_or(0) as f64);
     let grace = seconds(grace)? + left - ttl;
     let keep = seconds(keep)? + grace.min(0.0);
     let [grace, keep] = [grace, keep].map(|seconds| seconds.max(0.0));

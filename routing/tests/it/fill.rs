@@ -154,7 +154,7 @@ fn a_varnish_copy_gets_what_is_left_and_loses_the_marks_of_delivery() {
     let headers = taken(Asker::Varnish("h"), &[&[ack][..], &marks].concat()).unwrap();
     assert_eq!(
         headers[ACK],
-        "ttl=0.000s grace=5.000s keep=60.000s esi=true uncacheable=false"
+        "ttl=0.001s grace=4.999s keep=60.000s esi=true uncacheable=false"
     );
     let aged = taken(Asker::Varnish("h"), &[ack, ("age", "64")]).unwrap();
     assert!((aged[ACK].as_bytes()).starts_with(b"ttl=-5.000s grace=10.000s "));

@@ -80,7 +80,7 @@ fn room_at_the_origin_brings_steps_forward() {
             .unwrap()
             .0
     };
-    assert_eq!([5, 50, 1000].map(end), [DURATION - 8000, 8000, 0]);
+    assert_eq!([5, 50, 1000].map(end), [DURATION - 8000, 6000, 0]);
 }
 
 #[test]
