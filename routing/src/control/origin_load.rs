@@ -10,6 +10,9 @@ const PERIODS: usize = 15;
 const PERIOD: Millis = 2000;
 const PERIOD_REQUESTS: u64 = 200;
 
+/// The share of their hits that keys lose just after they move. A popular object misses only once.
+const LOST_HITS: f64 = 0.5;
+
 #[derive(Debug, Default)]
 pub(super) struct OriginLoad {
     periods: VecDeque<f64>,
@@ -37,16 +40,14 @@ impl OriginLoad {
         loads.get(loads.len().checked_sub(1)? / 2).copied()
     }
 
-    /// The share of all keys that can move without taking the load of `sample` over the usual one. At
-    /// worst, each request for them that was a hit becomes a miss. Popular objects miss only once, which
-    /// leaves a margin for a step that reports do not show yet.
+    /// The share of all keys that can move without taking the load of `sample` over the usual one.
     pub(super) fn room(&self, sample: &Counts) -> Option<f64> {
         let load = sample.origin_ratio()?.min(1.0);
         let noise = (load * (1.0 - load) / sample.requests as f64).sqrt();
         // A pool that was still warming up has left the median behind.
         let usual = self.usual()?.min(*self.periods.back()?);
         let room = usual.min(1.0) - load - noise;
-        (room > 0.0).then(|| room / (1.0 - load))
+        (room > 0.0).then(|| room / (LOST_HITS * (1.0 - load)))
     }
 
     /// Whether a member that has just got keys back is as good with them as the pool usually is. `due` is

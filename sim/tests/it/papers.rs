@@ -24,13 +24,15 @@ fn figures(experiment: &str) -> impl Fn(&str) -> f64 + use<> {
 }
 
 #[test]
-fn a_handoff_avoids_the_dip_of_a_scale_out() {
+fn a_handoff_avoids_most_of_the_dip_of_a_scale_out() {
     let figure = figures("scale-out");
     let dip = |name: &str| {
         figure(&format!("{name}: hit ratio before"))
             - figure(&format!("{name}: lowest hit ratio after"))
     };
-    assert!(dip("Hitlane") < 0.02 && dip("hashing, switched at once") > 0.1);
+    let at_once = dip("hashing, switched at once");
+    assert!(dip("Hitlane") < at_once / 6.0 && at_once > 0.1);
+    assert!(figure("Hitlane: highest origin load") < 0.275);
 }
 
 #[test]

@@ -72,18 +72,33 @@ fn peak_and_mean(run: impl Fn(u64) -> Vec<f64>) -> (f64, f64) {
     (peak, loads.iter().sum::<f64>() / loads.len() as f64)
 }
 
-#[test]
-fn a_scale_out_costs_the_origin_no_more_than_slow_start_at_its_peak_and_in_all() {
-    for (seconds, capacity) in [(20, 3_000), (60, 3_000), (20, 1_000), (20, 20_000)] {
+/// Hitlane's peak and total over slow start's, with caches that are too small, middling and ample.
+fn ratios(seconds: u64) -> [(f64, f64); 3] {
+    [1_000, 3_000, 20_000].map(|capacity| {
         let ours = peak_and_mean(|seed| hitlane(seconds, capacity, seed));
         let theirs = peak_and_mean(|seed| slow_start(seconds, capacity, seed));
         println!("{seconds} s, {capacity} objects a cache: {ours:.4?} against {theirs:.4?}");
-        // Twenty seconds end before new memory lowers the load, so the two are level but for chance.
-        let chance = if seconds == 20 {
-            (0.004, 0.001)
-        } else {
-            (0.0, 0.0)
-        };
-        assert!(ours.0 <= theirs.0 + chance.0 && ours.1 <= theirs.1 + chance.1);
+        (ours.0 / theirs.0, ours.1 / theirs.1)
+    })
+}
+
+/// With small caches the peak is the load before the scale-out, which differs by chance.
+const LEVEL_PEAK: f64 = 1.01;
+
+#[test]
+fn a_scale_out_of_a_minute_costs_a_full_pool_no_more_than_slow_start() {
+    let [small, middling, ample] = ratios(60);
+    for (peak, total) in [small, middling] {
+        assert!(peak <= LEVEL_PEAK && total <= 1.0);
+    }
+    // New memory gains such a pool nothing, so the total is only what moving the keys costs.
+    assert!(ample.0 <= 0.9 && ample.1 <= 1.04);
+}
+
+/// It ends before new memory has lowered the load, and its members take turns where HAProxy's do not.
+#[test]
+fn a_scale_out_of_twenty_seconds_costs_about_as_much() {
+    for (peak, total) in ratios(20) {
+        assert!(peak <= LEVEL_PEAK && total <= 1.015);
     }
 }

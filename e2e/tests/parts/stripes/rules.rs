@@ -27,6 +27,7 @@ const LOCATIONS: &str = "
     location /account { proxy_pass http://127.0.0.2:8000; proxy_cache off; sub_filter '1 0' 'one and 0'; }
     location /missing { proxy_pass http://127.0.0.2:8000; proxy_intercept_errors on; error_page 404 /error; }
     location /routed { proxy_pass http://127.0.0.2:8000; proxy_intercept_errors on; error_page 404 =200 /error; }
+    location /spa { proxy_pass http://127.0.0.2:8000; proxy_intercept_errors on; error_page 404 =200 /shell; }
     location = /error { proxy_pass http://127.0.0.2:8000; proxy_cache off; }
     location / {";
 
@@ -137,6 +138,8 @@ fn nginx_gives_the_whole_body_from_a_location_that_does_not_cache() -> Result<()
                 both.compare(&format!("/{name}{length}.html"), &[])?;
             }
         }
+        both.files.put("/shell", 1, 3 * STRIPE)?;
+        (0..3).try_for_each(|n| both.compare(&format!("/spa/{}", n / 2), &[]))?;
         ensure!(
             both.files.sent("/account1000.html")?.0 == 2,
             "once for each"
