@@ -65,10 +65,12 @@ pub(super) async fn follow(
         }
         handled = previous.clone();
         let sources = handled.clone().map_err(anyhow::Error::msg);
-        let loaded = sources.and_then(|sources| {
+        // A large file takes seconds, which the proxies on this thread must not wait for.
+        let loaded = tokio::task::block_in_place(|| {
+            let sources = sources?;
             let manifests = Manifests::parse(&sources)?;
             refuse_emptied(&sources, &in_force)?;
-            Ok((load(&manifests, &served)?, manifests.tickets(), sources))
+            anyhow::Ok((load(&manifests, &served)?, manifests.tickets(), sources))
         });
         match loaded {
             Ok((pools, tickets, sources)) => {

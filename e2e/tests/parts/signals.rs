@@ -221,6 +221,26 @@ fn varnish_that_tells_browsers_not_to_store_what_it_stores() -> Result<()> {
 
 #[test]
 #[ignore = "run by e2e/run"]
+fn varnish_that_says_no_store_of_what_it_stores_and_of_what_it_passes() -> Result<()> {
+    const RULES: &str = r#"sub vcl_recv { if (req.url ~ "^/cart") { return (pass); } }
+        sub vcl_deliver { set resp.http.Cache-Control = "no-store"; }"#;
+    sandbox(|| {
+        let pool = Pool::start(|name, at| varnish_that(name, at, RULES), 2, 1)?;
+        let page = Object {
+            takes_ranges: false,
+            ..Object::default()
+        };
+        pool.site.define("/cart", page);
+        for path in (0..100).flat_map(|n| [format!("/objects/{}", n / 2), "/cart".into()]) {
+            get(pool.front(), &path)?;
+        }
+        assert_eq!(counts()?, [50, 49, 101, 0]);
+        Ok(())
+    })
+}
+
+#[test]
+#[ignore = "run by e2e/run"]
 fn nginx_that_ignores_private() -> Result<()> {
     const RULES: &str = "proxy_ignore_headers Cache-Control; proxy_cache_valid 1h;";
     sandbox(|| {

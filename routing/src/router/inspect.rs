@@ -108,8 +108,8 @@ impl Router {
         now: Millis,
     ) {
         if member == route.home {
-            if (self.versions).confirm(route, asked, response, self.turn, now) {
-                self.withdraw_winner(route);
+            if let Some(found) = (self.versions).confirm(route, asked, response, self.turn, now) {
+                self.withdraw_owner(route, found.is_by_copy);
             }
         } else if route.recourse != Recourse::NotNeeded
             // Any other member stands in for one that failed.

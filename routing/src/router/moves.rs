@@ -1,10 +1,10 @@
-//! A client's part in moving a key to its winner: proposing that, and withdrawing a winner whose copy
-//! may be older than the owner's.
+//! A client's part in moving a key to its winner: proposing that, and withdrawing a new owner whose copy
+//! may be older than the last one's.
 
 use super::{Route, Router};
 use crate::{
     Millis, Table,
-    moves::{MAX_PROPOSALS, Proposal},
+    moves::{MAX_MOVES, MAX_PROPOSALS, Proposal},
 };
 
 /// Keys share these slots. A write to another key then only costs a winner.
@@ -18,8 +18,8 @@ const REMEMBERED_SECONDS: u32 = 60 * 60;
 pub(super) struct Writes {
     /// Until which second a write is remembered. It takes its memory at the first.
     until: Vec<u32>,
-    /// The moves in the table whose winners have to go, each with its time.
-    withdrawn: Vec<(u64, Millis)>,
+    /// The owners that have to go, the latest last.
+    withdrawals: Vec<Proposal>,
 }
 
 impl Writes {
@@ -28,9 +28,26 @@ impl Writes {
         self.until[case as usize % SLOTS] = second(now).saturating_add(REMEMBERED_SECONDS);
     }
 
+    fn withdraw(&mut self, table: &Table, case: u64, owner: usize) {
+        self.withdrawals.retain(|it| it.key != case);
+        if self.withdrawals.len() == MAX_MOVES {
+            self.withdrawals.remove(0);
+        }
+        self.withdrawals.push(Proposal {
+            key: case,
+            after: moved_at(table, case),
+            from: table.members()[owner].name.clone(),
+            to: None,
+        });
+    }
+
     fn includes(&self, case: u64, now: Millis) -> bool {
         (self.until.get(case as usize % SLOTS)).is_some_and(|&until| second(now) < until)
     }
+}
+
+fn moved_at(table: &Table, case: u64) -> Millis {
+    table.moved(case).map_or(0, |moved| moved.at)
 }
 
 fn second(now: Millis) -> u32 {
@@ -45,47 +62,41 @@ impl Router {
 
     /// Takes in the moves of the next table. A winner never saw the writes that went to the owner.
     pub(super) fn follow_moves(&mut self, next: &Table) {
-        let stands = |table: &Table, case, at| table.moved(case).is_some_and(|it| it.at == at);
-        (self.writes.withdrawn).retain(|&(case, at)| stands(next, case, at));
-        for (case, moved) in next.moves() {
-            if !stands(&self.table, *case, moved.at) {
-                self.trials.restart(*case);
-                if moved.winner.is_some() && self.writes.includes(*case, self.now) {
-                    self.writes.withdrawn.push((*case, moved.at));
+        (self.writes.withdrawals).retain(|it| moved_at(next, it.key) == it.after);
+        for &(case, ref moved) in next.moves() {
+            if moved_at(&self.table, case) != moved.at {
+                self.trials.restart(case);
+                if let Some(winner) = moved
+                    .winner
+                    .filter(|_| self.writes.includes(case, self.now))
+                {
+                    self.writes.withdraw(next, case, winner as usize);
                 }
             }
         }
     }
 
-    /// Takes in that a new owner holds another version than the last one gave.
+    /// Takes in that a new owner holds another version than the last one gave. It has to go if it has that
+    /// from a trial, or as a copy.
     #[cold]
-    pub(super) fn withdraw_winner(&mut self, route: &Route) {
-        let home = self.table.position(route.home).map(|place| place as u32);
-        if let Some(moved) = self.table.moved(route.case)
-            && home.is_some_and(|home| moved.winner == Some(home))
-            && !self.writes.withdrawn.contains(&(route.case, moved.at))
+    pub(super) fn withdraw_owner(&mut self, route: &Route, had_a_copy: bool) {
+        let winner = self.table.moved(route.case).and_then(|moved| moved.winner);
+        if let Some(home) = self.table.position(route.home)
+            && (had_a_copy || winner == Some(home as u32))
         {
-            self.writes.withdrawn.push((route.case, moved.at));
+            self.writes.withdraw(&self.table, route.case, home);
         }
     }
 
     /// A withdrawal is repeated until the table shows it.
     pub(super) fn take_proposals(&mut self) -> Vec<Proposal> {
         let table = &*self.table;
-        let withdrawals = self.writes.withdrawn.iter().filter_map(|&(key, after)| {
-            let winner = table.moved(key)?.winner?;
-            Some(Proposal {
-                key,
-                after,
-                from: table.members()[winner as usize].name.clone(),
-                to: None,
-            })
-        });
+        let withdrawals = self.writes.withdrawals.iter().rev().cloned();
         let name = |member| Some(table.member(member)?.name.clone());
         let rulings = self.trials.take_rulings().filter_map(|(key, ruling)| {
             Some(Proposal {
                 key,
-                after: table.moved(key).map_or(0, |moved| moved.at),
+                after: moved_at(table, key),
                 from: name(ruling.from)?,
                 to: ruling.to.map_or(Some(None), |to| name(to).map(Some))?,
             })

@@ -35,6 +35,9 @@ const CONFIRM_AFTER: Millis = 900;
 /// that is slow from overload could never be relieved.
 const LONGEST_BACKDATING: Millis = 400;
 
+/// A former owner is taken to have the present version for this long after it last gave it.
+const TAKEOVER_WITHIN: Millis = 5000;
+
 /// The room for the names in a URL's `Vary`. A URL with more is not spread.
 const VARY_BYTES: usize = 120;
 
@@ -62,6 +65,8 @@ struct Variant {
     /// The time that the owner last took over a hit.
     latency: Duration,
     dissent: Dissent,
+    /// A bit for each member that has been asked for a copy. Members may share a bit.
+    holders: u64,
 }
 
 /// What comes of a response from another member than the owner.
@@ -73,6 +78,16 @@ pub(super) enum Check {
     /// It has nothing by which to tell one version from another.
     Unverifiable,
     Disagrees,
+}
+
+/// A new owner holds another version than the one before gave.
+pub(super) struct Contradiction {
+    /// Whether it is known to have had that as a copy.
+    pub(super) is_by_copy: bool,
+}
+
+fn holder_bit(member: MemberId) -> u64 {
+    1 << (member.tag % 64)
 }
 
 pub(super) struct Versions {
@@ -149,8 +164,8 @@ impl Versions {
         dissent.is_some_and(|dissent| !dissent.includes(member.index))
     }
 
-    /// Takes in the owner's response. Says whether it is a new owner's, who held another version than the
-    /// one before gave.
+    /// Takes in the owner's response. Says if it is a new owner's, who held another version than the one
+    /// before gave.
     pub(super) fn confirm(
         &mut self,
         route: &Route,
@@ -158,10 +173,8 @@ impl Versions {
         response: &Response<'_>,
         present: Turn,
         now: Millis,
-    ) -> bool {
-        let Some(version) = Version::of(response, route.is_head) else {
-            return false;
-        };
+    ) -> Option<Contradiction> {
+        let version = Version::of(response, route.is_head)?;
         if route.has_copies {
             self.watched[route.url as usize % WATCHED] = now.saturating_add(CONFIRMATION_LASTS);
         }
@@ -174,9 +187,12 @@ impl Versions {
         // Requests under way may bring either version, and other variants change with this one.
         // But a response that a cache only passes to one user says nothing of what it stores.
         let may_be_stored = is_hit || route.kind == RequestKind::Copyable;
-        let contradicts = is_hit
-            && slot.is_some_and(|known| {
-                known.owner != route.home && known.version.compare(&version) == Likeness::Different
+        let contradicts = slot.filter(|known| is_hit && known.owner != route.home);
+        let contradicts = contradicts
+            .filter(|known| known.version.compare(&version) == Likeness::Different)
+            .map(|known| Contradiction {
+                is_by_copy: known.holders & holder_bit(route.home) != 0
+                    && now.saturating_sub(known.confirmed.1) <= TAKEOVER_WITHIN,
             });
         let variant = match slot {
             Some(known) if known.owner == route.home => known,
@@ -224,6 +240,7 @@ impl Versions {
         let Some(((url, variant), version)) = self.find(route, asked).zip(version) else {
             return Check::Unconfirmed;
         };
+        variant.holders |= holder_bit(member);
         let has_credentials = route.kind == RequestKind::Read;
         match variant.version.compare(&version) {
             Likeness::Same => {
@@ -327,6 +344,7 @@ impl Variant {
             is_immutable: false,
             latency: Duration::ZERO,
             dissent: Dissent::default(),
+            holders: 0,
         }
     }
 

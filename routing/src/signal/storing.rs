@@ -23,7 +23,7 @@ const PRIVATE: Doubts = 1 << 2;
 const NEVER_FRESH: Doubts = 1 << 3;
 const SETS_COOKIE: Doubts = 1 << 4;
 const AUTHORIZED: Doubts = 1 << 5;
-const PASSED_COOKIE: Doubts = 1 << 6;
+const PASSED: Doubts = 1 << 6;
 const SERVER_ERROR: Doubts = 1 << 7;
 
 /// What a response's own head has against its being stored.
@@ -72,13 +72,13 @@ fn doubts(asked: &HeaderMap, status: StatusCode, headers: &HeaderMap) -> Doubts 
     if asked.contains_key(header::AUTHORIZATION) {
         doubts |= AUTHORIZED;
     }
-    // Varnish passes cookies unless it is told otherwise, and offers ranges of all that it does not pass.
-    if asked.contains_key(header::COOKIE)
+    // Varnish offers ranges of all that it does not pass. That alone is too little to go by.
+    if (doubts != 0 || asked.contains_key(header::COOKIE))
         && status == StatusCode::OK
         && !headers.contains_key(header::ACCEPT_RANGES)
         && (headers.contains_key(&X_VARNISH) || headers.contains_key(&X_VINYL))
     {
-        doubts |= PASSED_COOKIE;
+        doubts |= PASSED;
     }
     match doubts {
         0 => 0,

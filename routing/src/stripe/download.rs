@@ -47,9 +47,14 @@ impl Download {
         self.bytes == (0..self.length)
     }
 
-    /// Whether its link may work only once.
-    pub fn is_private(&self) -> bool {
-        self.is_private
+    /// Whether a later stripe's status shows that its link worked only once. A stored object that is not
+    /// found has simply been deleted.
+    pub fn is_spent(&self, status: StatusCode) -> bool {
+        match status {
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => true,
+            StatusCode::RANGE_NOT_SATISFIABLE => false,
+            _ => status.is_client_error() && self.is_private,
+        }
     }
 
     /// Stands for its version.
@@ -97,11 +102,14 @@ impl Download {
     }
 
     /// Whether a response that is no stripe of this version may be of the same bytes all the same, as from
-    /// an origin whose replicas differ in their ETags, or that has ignored a range. Only a client that gets
-    /// the whole object has no other bytes of it, which might differ.
+    /// an origin whose replicas differ in their ETags, or that has ignored or refused a range. Only a
+    /// client that gets the whole object has no other bytes of it, which might differ.
     pub fn may_have_same_bytes(&self, status: StatusCode, headers: &HeaderMap) -> bool {
         let is_as_long = Part::of(headers).is_some_and(|part| part.length == self.length);
-        !self.is_partial && (status == StatusCode::OK || is_as_long)
+        let is_refused = status == StatusCode::RANGE_NOT_SATISFIABLE
+            && (headers.get(header::CONTENT_RANGE))
+                .is_none_or(|range| range == &format!("bytes */{}", self.length));
+        !self.is_partial && (status == StatusCode::OK || is_as_long || is_refused)
     }
 
     /// Whether a response to the client's own request has as many bytes as the download.

@@ -58,11 +58,19 @@ impl Ack {
 
     /// The part of the object that the cache has fetched for a response, if that was a range.
     pub(super) fn slice(headers: &HeaderMap) -> Option<Part> {
-        let mut words = headers
-            .get(HEADER)?
-            .as_bytes()
-            .splitn(3, |&byte| byte == b' ');
-        Part::parse(words.nth(2)?)
+        Part::parse(Self::content_range(headers)?)
+    }
+
+    /// Whether the cache has fetched a range that is not known to be the whole object.
+    pub(super) fn is_of_a_part(headers: &HeaderMap) -> bool {
+        let is_whole = |part: Part| part.bytes == (0..part.length);
+        Self::content_range(headers).is_some_and(|it| !Part::parse(it).is_some_and(is_whole))
+    }
+
+    fn content_range(headers: &HeaderMap) -> Option<&[u8]> {
+        let ack = headers.get(HEADER)?.as_bytes();
+        let rest = ack.splitn(3, |&byte| byte == b' ').nth(2)?;
+        (!rest.is_empty()).then_some(rest)
     }
 }
 

@@ -107,6 +107,9 @@ impl Read {
             StatusCode::NOT_MODIFIED => return Opening::Pass(None),
             // An empty object has no first stripe.
             StatusCode::RANGE_NOT_SATISFIABLE => return Opening::Unstriped(None),
+            StatusCode::BAD_REQUEST | StatusCode::NOT_IMPLEMENTED => {
+                return Opening::Unstriped(Some(Fallback::NoRanges));
+            }
             _ if was_head && !self.is_head => return Opening::Get,
             _ if is_relabelled(status, headers) => {
                 return Opening::Unstriped(Some(Fallback::NoRanges));
@@ -190,7 +193,7 @@ fn is_relabelled(status: StatusCode, headers: &HeaderMap) -> bool {
 /// which changes its length, such as `gzip`, `ssi` or `sub_filter`.
 fn may_be_cut_short(headers: &HeaderMap) -> bool {
     if headers.contains_key(HEADER) {
-        return Ack::slice(headers).is_some_and(|slice| slice.bytes != (0..slice.length));
+        return Ack::is_of_a_part(headers);
     }
     // A cache that is set up by hand does not say, and nginx passes on the marks of a Varnish behind it.
     let server = headers.get(header::SERVER).map(HeaderValue::as_bytes);

@@ -245,6 +245,27 @@ fn a_newcomer_holds_no_copy_of_a_hot_object_that_it_comes_to_own() {
 }
 
 #[test]
+fn a_hot_object_leaves_a_member_that_comes_to_own_it_with_an_old_copy() {
+    let mut moved = 0;
+    for object in 0..24 {
+        let mut settings = Settings::default();
+        settings.handoff.duration = Duration::ZERO;
+        let mut pool = Pool::new(settings, 4, 100, 2);
+        pool.heat(0, object, 8);
+        pool.put(1, object);
+        pool.heat(0, object, 2);
+        pool.specs[3].weight *= 3;
+        pool.heat(0, object, 3);
+        moved += usize::from(!pool.routers[0].table().spec().steering.moves.is_empty());
+        for client in [1, 0].into_iter().cycle().take(400) {
+            assert_eq!(pool.get(client, object).version, 1, "object {object}");
+            pool.wait(10);
+        }
+    }
+    assert!(moved >= 3, "{moved}");
+}
+
+#[test]
 fn the_copies_of_an_object_follow_its_share_of_the_pool() {
     let mut pool = Pool::new(Settings::default(), 16, 100, 20);
     let (mut tail, mut servers) = (1.., BTreeSet::new());

@@ -15,7 +15,10 @@ use crate::{
         },
     },
     io::session::Session,
-    message::{error::Refusal, head::Head},
+    message::{
+        error::{Failure, Refusal},
+        head::Head,
+    },
     pool::state::Pool,
 };
 
@@ -32,7 +35,13 @@ pub(super) async fn serve(
     let source = Source::new(pool.clone(), head.clone(), read.size());
     let mut is_head = read.opens_with_head();
     for _ in 0..MAX_STARTS {
-        let mut first = source.first(is_head, client).await?;
+        let mut first = match source.first(is_head, client).await {
+            // nginx closes the connection if the origin gives another range than that of its slice.
+            Err(Refusal::Unanswered(_, Failure::Broken(_) | Failure::Stale)) => {
+                return unstriped(pool, &source, Some(Fallback::NoRanges));
+            }
+            first => first?,
+        };
         let verdict = first.cache_verdict();
         let response = (first.response.status(), first.response.headers_mut());
         let download = match read.open(&head.headers, is_head, verdict, response) {
@@ -46,11 +55,7 @@ pub(super) async fn serve(
                 return Ok(Some(without_ack(first)));
             }
             Opening::Whole => return Ok(Some(with_status(first, StatusCode::OK))),
-            Opening::Unstriped(why) => {
-                count_fallback(pool, why);
-                source.fall_back(why)?;
-                return Ok(None);
-            }
+            Opening::Unstriped(why) => return unstriped(pool, &source, why),
             Opening::Bodiless(status) => {
                 *first.response.body_mut() = Body::text(String::new());
                 return Ok(Some(with_status(first, status)));
@@ -84,8 +89,16 @@ pub(super) async fn serve(
         *delivery.response.body_mut() = join(source, read.window(), download, (piece, opened));
         return Ok(Some(delivery));
     }
-    count_fallback(pool, Some(Fallback::Unsteady));
-    source.fall_back(Some(Fallback::Unsteady))?;
+    unstriped(pool, &source, Some(Fallback::Unsteady))
+}
+
+fn unstriped(
+    pool: &Pool,
+    source: &Source,
+    why: Option<Fallback>,
+) -> Result<Option<Delivery>, Refusal> {
+    count_fallback(pool, why);
+    source.fall_back(why)?;
     Ok(None)
 }
 

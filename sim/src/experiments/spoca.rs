@@ -3,7 +3,8 @@
 use std::{ops::Range, time::Duration};
 
 use hitlane_routing::{
-    Plan, RequestKind, Router, Settings,
+    Plan, RequestKind, Router, Settings, Verdict,
+    router::Role,
     settings::{Hot, HotMode},
 };
 
@@ -92,6 +93,9 @@ impl Library {
             let now = turn * DAY / self.daily_requests;
             let routed = router.as_mut().and_then(|router| {
                 let route = router.route(key_of(video), RequestKind::Read, now)?;
+                // A video is spread only once its owner has been seen to hold it.
+                let (role, latency) = (Role::Delivered, Duration::ZERO);
+                router.answered(&route, route.member, role, Verdict::Hit, latency, now);
                 router.table().position(route.member)
             });
             let server = routed.unwrap_or(turn as usize % servers);

@@ -1,6 +1,6 @@
 //! Origins that serve a whole download well, and its ranges badly.
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 use super::{STRIPE, download, start};
 use crate::fill::on_both_caches;
@@ -9,6 +9,7 @@ use crate::pool::Start;
 on_both_caches!(in stripes:
     replicas_with_their_own_etags_give_whole_downloads,
     a_whole_200_for_the_last_range_gives_a_whole_download,
+    an_origin_that_refuses_or_shortens_ranges_gives_whole_downloads,
     a_folder_of_one_time_links_is_read_unstriped_after_the_first,
 );
 
@@ -30,14 +31,25 @@ fn a_whole_200_for_the_last_range_gives_a_whole_download(member: Start) -> Resul
     (0..2).try_for_each(|_| download(pool.front(), "/last_whole", &text))
 }
 
+fn an_origin_that_refuses_or_shortens_ranges_gives_whole_downloads(member: Start) -> Result<()> {
+    let (files, pool) = start(member)?;
+    for path in ["/refusing", "/strict", "/capped", "/endless"] {
+        let text = files.put(path, 1, 2_000_000)?;
+        (0..2).try_for_each(|_| download(pool.front(), path, &text).context(path))?;
+    }
+    Ok(())
+}
+
 /// Only the first stripe's response can say that a download is private, and by then its link is spent.
 fn a_folder_of_one_time_links_is_read_unstriped_after_the_first(member: Start) -> Result<()> {
     let (files, pool) = start(member)?;
-    let text = files.put("/once/first", 1, LENGTH)?;
-    ensure!(download(pool.front(), "/once/first", &text).is_err());
-    for path in ["/once/second", "/once/third"] {
-        download(pool.front(), path, &files.put(path, 1, LENGTH)?)?;
-        ensure!(files.sent(path)? == (1, LENGTH));
+    for folder in ["once", "signed"] {
+        let [first, later @ ..] = [1, 2, 3].map(|n| format!("/{folder}/{n}"));
+        ensure!(download(pool.front(), &first, &files.put(&first, 1, LENGTH)?).is_err());
+        for path in &later {
+            download(pool.front(), path, &files.put(path, 1, LENGTH)?)?;
+            ensure!(files.sent(path)? == (1, LENGTH));
+        }
     }
     Ok(())
 }

@@ -139,7 +139,7 @@ impl Source {
             }
             let began = self.pool.clock(self.began);
             let noted = self.with_router(|router, request, now| {
-                if status.is_client_error() && download.is_private() {
+                if download.is_spent(status) {
                     router.note_single_use(self.head.target());
                 } else if retries.is_superseded() {
                     router.note_superseded(request, download, began, now);
