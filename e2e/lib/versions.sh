@@ -1,7 +1,7 @@
 # shellcheck shell=bash disable=SC2154
 # Runs tests of real parts on other versions than the machine's own.
 
-debian13_packages=aria2,curl,iproute2,libnginx-mod-http-cache-purge,mount,nftables,nginx-light,openssl
+debian13_packages=aria2,ca-certificates,curl,iproute2,libnginx-mod-http-cache-purge,mount,nftables,nginx-light,openssl
 debian13_packages+=,procps,python3,varnish,varnish-modules,wrk
 debian13=$cache/debian13-$(digest <<<"$debian13_packages")
 oldest_envoy=$cache/envoy-1.37.0

@@ -105,6 +105,8 @@ pub fn cluster(spec: &TableSpec, balancer: Balancer) -> Cluster {
         // Members that are down stay unused however many they are.
         common_lb_config: Some(CommonLbConfig {
             healthy_panic_threshold: Some(Percent { value: 0.0 }),
+            // Envoy would hold a table back for up to a second, and keep using a member that has gone.
+            update_merge_window: Some(Default::default()),
             ..CommonLbConfig::default()
         }),
         circuit_breakers: Some(CircuitBreakers {

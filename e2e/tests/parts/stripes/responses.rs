@@ -25,6 +25,7 @@ fn headers(response: &Answer) -> BTreeMap<&str, &[u8]> {
     let apart = [
         "date",
         "age",
+        "via",
         "x-varnish",
         "x-cache",
         "connection",
