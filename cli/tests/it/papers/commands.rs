@@ -75,7 +75,7 @@ fn mistakes_are_named() {
 fn train_makes_the_shipped_rule_base_and_a_pool_takes_another() {
     assert_eq!(
         run("train"),
-        include_str!("../../../../routing/src/fuzzy/default.json")
+        include_str!("../../../../crates/routing/src/fuzzy/default.json")
     );
 
     let own = run("train --requests 200 --seed 2");

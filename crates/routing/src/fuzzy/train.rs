@@ -251,7 +251,7 @@ mod tests {
         assert_eq!(
             trained.rules.to_string(),
             include_str!("default.json").trim_end(),
-            "run `cargo run -- train --output routing/src/fuzzy/default.json`"
+            "run `cargo run -- train --output crates/routing/src/fuzzy/default.json`"
         );
         assert_eq!(trained.rules, *RuleBase::shipped());
         assert!(trained.error_after < trained.error_before, "{trained:?}");
