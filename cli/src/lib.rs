@@ -15,9 +15,6 @@ mod replay;
 mod simulate;
 mod train;
 
-/// Another name for [`harness`].
-pub use harness as bed;
-
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::path::Path;
@@ -134,7 +131,7 @@ fn reader_has_gone(error: &anyhow::Error) -> bool {
 
 /// Runs an asynchronous subcommand to its end.
 pub fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
-    hitlane_sidecar::run::raise_file_limit();
+    hitlane_daemon::raise_file_limit();
     let runtime = tokio::runtime::Runtime::new()?;
     let result = runtime.block_on(work);
     // A name lookup cannot be cancelled, and must not hold up the exit.

@@ -8,7 +8,7 @@ use std::{
 };
 
 use clap::Parser;
-pub use hitlane_daemon::LogFormat;
+use hitlane_daemon::LogFormat;
 use hitlane_routing::PoolName;
 use hitlane_xds::OperatorUrl;
 use ipnet::IpNet;

@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, net::SocketAddr, path::Path};
 
 use anyhow::{Context, Result, ensure};
-pub use hitlane_daemon::raise_file_limit;
+use hitlane_daemon::raise_file_limit;
 use hitlane_xds::{Ca, ClientConfig};
 use tokio::{
     net::{TcpListener, TcpSocket},

@@ -7,6 +7,6 @@ mod memory;
 pub mod tls;
 
 pub use accept::{Listener, accept};
-pub use limits::{ConnectionLimit, ConnectionLimit as Seats, raise_file_limit};
+pub use limits::{ConnectionLimit, raise_file_limit};
 pub use logs::{LogFormat, causes};
 pub use memory::release_free_memory;

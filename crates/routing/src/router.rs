@@ -15,7 +15,7 @@ use http::{HeaderMap, StatusCode};
 use rand::{SeedableRng, rngs::Xoshiro256PlusPlus};
 
 use crate::{
-    Counts, Key, Millis, Report, Request, Response, Table, Verdict,
+    Counts, Key, Millis, Report, Request, RequestKind, Response, Table, Verdict,
     budget::Budget,
     fill,
     purge::CopyFetches,
@@ -41,7 +41,6 @@ mod stripes;
 mod trial;
 mod versions;
 
-pub use crate::request::RequestKind;
 use demand::Demand;
 pub use ejection::FailoverTotals;
 use fetches::{Fetches, Turn};
@@ -51,7 +50,6 @@ use moves::Writes;
 pub use route::{Inspection, MemberId, Reason, Role, Route};
 use scope::{Scopes, Side};
 use steer::Steer;
-pub use trial::TRACKED_CONTENTS;
 use trial::{Judgement, Trials};
 use versions::Versions;
 

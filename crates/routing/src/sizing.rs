@@ -70,9 +70,6 @@ pub struct Forecast {
     pub cost: f64,
 }
 
-/// Another name for [`Forecast`].
-pub type Outcome = Forecast;
-
 impl Server {
     /// The server with the longest queue whose last request outwaits `tolerance` less often than
     /// `drop_rate`, by the paper's Gaussian approximation (equation 4).

@@ -36,7 +36,6 @@ use self::requests::{Request, Requests};
 use self::run::Run;
 pub use self::run::{Figures, Warm, Window};
 pub use self::slow_start::SlowStart;
-pub use crate::text;
 use crate::world;
 
 /// The most caches in a replayed pool. Building Maglev's table takes half a megabyte for each.

@@ -22,7 +22,6 @@ pub use client::{
     Ca, ClientConfig, ConfigError, Handed, OperatorUrl, PurgeClient, State, Subscription,
     Undelivered, subscribe,
 };
-pub use hitlane_daemon::tls::crypto;
 pub use server::{Denied, Grant, Host, Server, ServerStats};
 
 /// The longest that a server leaves one of Hitlane's own clients without a message.

@@ -31,8 +31,6 @@ pub enum Change<'a> {
     /// Point a restored CacheServer at the restored pool, before it is collected as garbage.
     Adopt(&'a CacheServer, OwnerReference),
     Create(Box<CacheServer>),
-    /// Give [`ARGO_ANNOTATION`] to one that an earlier release made.
-    Annotate(&'a CacheServer),
     Delete(&'a CacheServer),
     /// Write a status that differs in what the member is.
     Status(&'a CacheServer, Box<CacheServerStatus>),
@@ -46,7 +44,6 @@ impl Change<'_> {
         let server = match self {
             Self::Create(server) => server.as_ref(),
             Self::Adopt(server, _)
-            | Self::Annotate(server)
             | Self::Delete(server)
             | Self::Status(server, _)
             | Self::Figures(server, _) => server,
@@ -94,9 +91,6 @@ pub fn changes<'a>(
                 changes.push(Change::Adopt(server, owner.clone()));
                 continue;
             }
-            if !server.annotations().contains_key(ARGO_ANNOTATION) {
-                changes.push(Change::Annotate(server));
-            }
         }
         changes.extend(match status {
             Some(status) => {
@@ -130,8 +124,7 @@ pub fn changes<'a>(
         Change::Adopt(..) => 0,
         Change::Create(_) | Change::Delete(_) => 1,
         Change::Status(..) => 2,
-        Change::Annotate(_) => 3,
-        Change::Figures(..) => 4,
+        Change::Figures(..) => 3,
     });
     changes
 }

@@ -119,10 +119,6 @@ impl World {
             let name = change.name().to_owned();
             match change {
                 Change::Create(server) => self.servers.push(*server),
-                Change::Annotate(_) => {
-                    let annotations = self.server(&name).annotations_mut();
-                    annotations.insert(ARGO_ANNOTATION.into(), "true".into());
-                }
                 Change::Delete(_) => self.servers.retain(|server| server.name_any() != name),
                 Change::Adopt(_, owner) => *self.server(&name).owner_references_mut() = vec![owner],
                 Change::Status(_, new) | Change::Figures(_, new) => {

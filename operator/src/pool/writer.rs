@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep};
 use super::{
     context::Context,
     handle::Handle,
-    servers::{ARGO_ANNOTATION, Change, changes},
+    servers::{Change, changes},
     worker::SLOW_PERIOD,
 };
 use crate::{allowance::Allowance, api, backoff::Backoff, clock::now, store::Key};
@@ -102,13 +102,6 @@ async fn write(servers: &Api<CacheServer>, change: &Change<'_>) -> kube::Result<
             .map(drop),
         Change::Adopt(_, owner) => {
             let patch = Patch::Merge(json!({"metadata": {"ownerReferences": [owner]}}));
-            api::call(servers.patch(name, &api::patch(), &patch))
-                .await
-                .map(drop)
-        }
-        Change::Annotate(_) => {
-            let patch =
-                Patch::Merge(json!({"metadata": {"annotations": {ARGO_ANNOTATION: "true"}}}));
             api::call(servers.patch(name, &api::patch(), &patch))
                 .await
                 .map(drop)

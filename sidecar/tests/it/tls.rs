@@ -15,7 +15,7 @@ use crate::support::*;
 fn terminate(rig: &Rig, member: &Member) -> (SocketAddr, String) {
     let identity = rcgen::generate_simple_self_signed(["cache.test".to_owned()]).unwrap();
     let key = PrivatePkcs8KeyDer::from(identity.signing_key.serialize_der());
-    let config = rustls::ServerConfig::builder_with_provider(hitlane_xds::crypto())
+    let config = rustls::ServerConfig::builder_with_provider(hitlane_daemon::tls::crypto())
         .with_safe_default_protocol_versions()
         .unwrap();
     let config = config

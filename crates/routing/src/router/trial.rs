@@ -18,7 +18,7 @@ use crate::{
 };
 
 /// The most contents with a trial or a decision. The one used longest ago returns to its owner.
-pub const TRACKED_CONTENTS: usize = 4096;
+const TRACKED_CONTENTS: usize = 4096;
 
 /// This many strikes in a member's last eight answers for a content are evidence of overbooking.
 const STRIKES: u32 = 2;

@@ -11,7 +11,7 @@ use crate::support::*;
 fn certificate(name: &str) -> (String, TlsAcceptor) {
     let made = rcgen::generate_simple_self_signed([name.to_owned()]).unwrap();
     let key = PrivatePkcs8KeyDer::from(made.signing_key.serialize_der());
-    let config = rustls::ServerConfig::builder_with_provider(hitlane_xds::crypto())
+    let config = rustls::ServerConfig::builder_with_provider(hitlane_daemon::tls::crypto())
         .with_safe_default_protocol_versions()
         .unwrap()
         .with_no_client_auth()

@@ -220,10 +220,10 @@ fn a_tuned_weight_is_explained_in_an_event_and_in_status() {
 #[test]
 fn cache_servers_ask_argo_cd_to_ignore_their_updates_unless_a_user_says_otherwise() {
     let mut world = World::new("StatefulSet", 3);
-    world.server("cache-1").annotations_mut().clear();
+    world.run(3);
     let own = world.server("cache-2").annotations_mut();
     own.insert(ARGO_ANNOTATION.into(), "false".into());
-    assert_eq!(world.run(3), 1);
+    assert_eq!(world.run(3), 0);
     let values = (world.servers.iter()).map(|it| &it.annotations()[ARGO_ANNOTATION]);
     assert!(values.eq(["true", "true", "false"]));
 }
