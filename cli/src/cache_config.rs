@@ -5,16 +5,14 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use clap::ValueEnum;
+use hitlane_caches::nginx::{self, Block, Key};
+use hitlane_caches::varnish;
 use hitlane_crds::names::FILL_PORT;
 use hitlane_crds::pool::Size;
 use hitlane_routing::settings::Stripes;
 
 use crate::local::address;
 use crate::output;
-
-mod key;
-
-use key::Key;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -56,36 +54,12 @@ enum Cache {
     Nginx,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+#[derive(Clone, Copy, ValueEnum)]
 enum Part {
     Http,
     Server,
     Location,
 }
-
-/// One feature's configuration: Varnish's, and nginx's in the order of [`Part`].
-struct Texts(&'static str, [&'static str; 3]);
-
-const FILL: Texts = Texts(
-    include_str!("cache_config/varnish.vcl"),
-    [
-        include_str!("cache_config/nginx-http.conf"),
-        include_str!("cache_config/nginx-server.conf"),
-        include_str!("cache_config/nginx-location.conf"),
-    ],
-);
-
-const STRIPES: Texts = Texts(
-    include_str!("cache_config/stripes.vcl"),
-    [
-        include_str!("cache_config/stripes-http.conf"),
-        include_str!("cache_config/stripes-server.conf"),
-        include_str!("cache_config/stripes-location.conf"),
-    ],
-);
-
-/// Varnish's own `default_ttl`.
-const DEFAULT_TTL: Duration = Duration::from_secs(120);
 
 fn stripe_size(text: &str) -> Result<u64, String> {
     let size = Some(Size(text.into()).bytes()?).filter(|size| Stripes::SIZES.contains(size));
@@ -97,24 +71,23 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let usual = (Ipv4Addr::LOCALHOST, FILL_PORT).into();
     let fill = args.fill.or(args.stripes.is_none().then_some(usual));
     let listener = fill.unwrap_or(usual);
-    let (ip, port) = (listener.ip(), listener.port());
     ensure!(
-        port != 0 && !ip.is_unspecified(),
+        listener.port() != 0 && !listener.ip().is_unspecified(),
         "--fill {listener}: give the address that the cache connects to, such as {usual}"
     );
-    let features = [fill.map(|_| FILL), args.stripes.map(|_| STRIPES)];
-    let features = features.iter().flatten();
-    let text = match args.cache {
+    output::print(match args.cache {
         Cache::Varnish => {
             let has_use = args.valid.is_none() || (args.stripes.is_some() && !args.ignores_headers);
             ensure!(
                 args.part.is_none() && args.key.is_none() && has_use,
                 "--key, --part, --ignores-headers and, without --stripes, --valid are for nginx"
             );
-            let valid = args.valid.unwrap_or(DEFAULT_TTL).as_secs();
-            let texts: Vec<_> = features.map(|texts| texts.0).collect();
-            (texts.join("\n").replace("@HOST@", &ip.to_string()))
-                .replace("@VALID@", &valid.to_string())
+            let config = varnish::Config {
+                listener: fill,
+                has_stripes: args.stripes.is_some(),
+                default_ttl: args.valid,
+            };
+            config.render()
         }
         Cache::Nginx => {
             ensure!(
@@ -124,31 +97,22 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             if fill.is_some() && args.key.is_none() {
                 eprintln!("warning: nginx will not fill: add --key with your proxy_cache_key");
             }
-            let spare = (port.checked_add(1)).context("--fill: nginx needs the next port too")?;
-            let parts = (0..3).filter(|&part| args.part.is_none_or(|only| only as usize == part));
-            let texts = parts.flat_map(|part| features.clone().map(move |texts| texts.1[part]));
-            let only = if args.ignores_headers { "=" } else { "" };
-            let valid = format!("{only}{}", args.valid.unwrap_or_default().as_secs());
-            let host = if ip.is_ipv6() {
-                format!("[{ip}]")
-            } else {
-                ip.to_string()
+            let config = nginx::Config {
+                fill: fill.map(|listener| nginx::Fill {
+                    listener,
+                    key: args.key,
+                    valid: args.valid.unwrap_or_default(),
+                    ignores_headers: args.ignores_headers,
+                }),
+                stripe_size: args.stripes,
             };
-            let size = format!("{}k", args.stripes.unwrap_or(0) >> 10);
-            (texts
-                .collect::<Vec<_>>()
-                .join("\n")
-                .replace("@HOST@", &host))
-            .replace("@SPARE@", &spare.to_string())
-            .replace("@VALID@", &valid)
-            .replace("@SIZE@", &size)
+            let blocks: &[Block] = match args.part {
+                None => &Block::ALL,
+                Some(Part::Http) => &[Block::Http],
+                Some(Part::Server) => &[Block::Server],
+                Some(Part::Location) => &[Block::Location],
+            };
+            config.render(blocks).context("--fill")?
         }
-    };
-    let text = text.replace("@PORT@", &port.to_string());
-    // The user's text goes in last, so that nothing in it is taken for a placeholder.
-    output::print(key::insert(
-        &text,
-        args.key.as_ref(),
-        args.stripes.is_some(),
-    ))
+    })
 }

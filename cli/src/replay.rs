@@ -11,9 +11,9 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use clap::ArgGroup;
+use hitlane_logs::Log;
 use hitlane_routing::Settings;
 use hitlane_routing::settings::{Group, LocalityMode, Strategy};
-use hitlane_sim::replay::log::{self, Log};
 use hitlane_sim::replay::{Capacity, Scale, Setup, Timing, replay_all};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
@@ -249,17 +249,17 @@ impl Args {
         let bar = bar
             .with_message(doing)
             .with_finish(ProgressFinish::AndClear);
-        let options = log::Options {
+        let options = hitlane_logs::Options {
             format: self.format.map(|format| match format {
-                Format::Common => log::Format::Common,
-                Format::Json => log::Format::Json,
-                Format::Csv => log::Format::Csv,
-                Format::Keys => log::Format::Keys,
+                Format::Common => hitlane_logs::Format::Common,
+                Format::Json => hitlane_logs::Format::Json,
+                Format::Csv => hitlane_logs::Format::Csv,
+                Format::Keys => hitlane_logs::Format::Keys,
             }),
             key_field: self.key_field.clone(),
             size_field: self.size_field.clone(),
         };
-        let mut url = log::UrlFields::default();
+        let mut url = hitlane_logs::UrlFields::default();
         url.host = field(self.host_field.as_deref());
         url.query = field(self.query_field.as_deref());
         let open = |file: &Path| {
@@ -276,7 +276,7 @@ impl Args {
                 Ok(log) => logs.push((name, log)),
                 Err(error) if self.files.len() == 1 => return Err(error.into()),
                 // As a log is that has just been rotated.
-                Err(log::Error::Empty) => {}
+                Err(hitlane_logs::Error::Empty) => {}
                 Err(error) => return Err(error).context(name),
             }
         }
@@ -284,11 +284,11 @@ impl Args {
     }
 }
 
-fn field(flag: Option<&str>) -> log::Field {
+fn field(flag: Option<&str>) -> hitlane_logs::Field {
     match flag {
-        None => log::Field::Detected,
-        Some(name) if name.eq_ignore_ascii_case("none") => log::Field::Unused,
-        Some(name) => log::Field::Named(name.to_owned()),
+        None => hitlane_logs::Field::Detected,
+        Some(name) if name.eq_ignore_ascii_case("none") => hitlane_logs::Field::Unused,
+        Some(name) => hitlane_logs::Field::Named(name.to_owned()),
     }
 }
 

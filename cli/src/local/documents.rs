@@ -50,7 +50,7 @@ impl Source {
     /// Reads UTF-8 or UTF-16, with or without a byte-order mark.
     pub fn read(name: &str, source: impl Read) -> anyhow::Result<Self> {
         let mut bytes = Vec::new();
-        hitlane_sim::text::decode(source)
+        hitlane_logs::text::decode(source)
             .and_then(|text| text.take(MAX_FILE + 1).read_to_end(&mut bytes))
             .with_context(|| name.to_owned())?;
         ensure!(

@@ -1,6 +1,6 @@
 //! The words and tables of a replay's result, for the terminal and the HTML page alike.
 
-use hitlane_sim::replay::log::Summary;
+use hitlane_logs::Summary;
 use hitlane_sim::replay::{Capacity, Caveat, Comparison, Expiry, Figures, Policy};
 use indicatif::{BinaryBytes, HumanCount};
 

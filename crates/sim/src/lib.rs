@@ -3,6 +3,5 @@ pub mod experiments;
 pub mod lru;
 pub mod plot;
 pub mod replay;
-pub mod text;
 pub mod workload;
 pub mod world;

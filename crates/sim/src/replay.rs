@@ -9,7 +9,6 @@ mod careful;
 mod evidence;
 mod ketama;
 mod lifetimes;
-pub mod log;
 mod merge;
 mod policy;
 mod requests;
@@ -29,7 +28,6 @@ use hitlane_routing::settings::SettingsError;
 use serde::Serialize;
 
 pub use self::ketama::Ketama;
-use self::log::Log;
 use self::merge::Merge;
 pub use self::policy::Policy;
 use self::requests::{Request, Requests};
@@ -37,6 +35,7 @@ use self::run::Run;
 pub use self::run::{Figures, Warm, Window};
 pub use self::slow_start::SlowStart;
 use crate::world;
+use hitlane_logs::Log;
 
 /// The most caches in a replayed pool. Building Maglev's table takes half a megabyte for each.
 pub const MAX_SERVERS: usize = 512;
@@ -133,7 +132,7 @@ pub struct Comparison {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub sweep: Vec<PoolSize>,
     /// What was read.
-    pub input: log::Summary,
+    pub input: hitlane_logs::Summary,
     /// What was simulated.
     pub setup: Setup,
     /// What else the log has given.
@@ -197,10 +196,10 @@ pub struct PoolSize {
 pub enum Error {
     /// The log cannot be read.
     #[error(transparent)]
-    Log(#[from] log::Error),
+    Log(#[from] hitlane_logs::Error),
     /// One of several logs cannot be read.
     #[error("{0}: {1}")]
-    InFile(String, log::Error),
+    InFile(String, hitlane_logs::Error),
     /// The caches are sized in bytes, and the log has none, or only zeros.
     #[error(
         "it has no response sizes above zero; size the caches with --cache-objects, or name the field with --size-field"

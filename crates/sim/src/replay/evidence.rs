@@ -4,7 +4,9 @@ use std::collections::HashMap;
 
 use hitlane_routing::Millis;
 
-use super::{Caveat, log::Logged};
+use hitlane_logs::Logged;
+
+use super::Caveat;
 
 /// Lines are written as their responses end, so they are a little out of order. A time that is further
 /// back begins another server's log.

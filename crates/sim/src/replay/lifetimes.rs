@@ -10,7 +10,9 @@ use std::collections::HashMap;
 use hitlane_routing::Millis;
 use lru::LruCache;
 
-use super::{Request, log::Logged};
+use hitlane_logs::Logged;
+
+use super::Request;
 
 /// URLs are alike if they fall in the same of so many classes.
 pub(super) const CLASSES: usize = 256;

@@ -2,10 +2,9 @@
 
 use std::{cmp::Reverse, collections::BinaryHeap};
 
-use super::{
-    Error,
-    log::{self, Entry, Facts, Log, Summary},
-};
+use hitlane_logs::{Entry, Facts, Log, Summary};
+
+use super::Error;
 
 /// Logs that have no times follow each other in the order given.
 pub(super) struct Merge<'a> {
@@ -35,7 +34,7 @@ impl<'a> Merge<'a> {
                     self.heads.push(Reverse((time.unwrap_or(last), place)));
                 }
                 Err(error) if is_alone => return Err(error.into()),
-                Ok(false) | Err(log::Error::NoRequests(_)) => {}
+                Ok(false) | Err(hitlane_logs::Error::NoRequests(_)) => {}
                 Err(error) => return Err(Error::InFile(name.clone(), error)),
             }
         }
@@ -45,7 +44,7 @@ impl<'a> Merge<'a> {
                     requests: 0,
                     first_skipped,
                     ..
-                } => Err(log::Error::NoRequests(first_skipped).into()),
+                } => Err(hitlane_logs::Error::NoRequests(first_skipped).into()),
                 _ => Ok(None),
             };
         };

@@ -9,11 +9,11 @@ use hitlane_routing::{Key, Millis, millis};
 
 use super::evidence::{Clock, Hits, Keys};
 use super::lifetimes::{CLASSES, Lifetimes};
-use super::log::Logged;
 use super::merge::Merge;
 use super::sizes::Sizes;
 use super::{Capacity, Caveat, Error, Expiry, Model, Setup, Timing};
 use crate::lru::Object;
+use hitlane_logs::Logged;
 
 /// Requests handed to the threads at a time.
 const BATCH: usize = 8192;
@@ -168,7 +168,7 @@ impl<'a> Requests<'a> {
     }
 
     /// What only the whole log shows.
-    pub fn finish(self) -> Result<(super::log::Summary, Model, Vec<Caveat>), Error> {
+    pub fn finish(self) -> Result<(hitlane_logs::Summary, Model, Vec<Caveat>), Error> {
         if self.sizes.as_ref().is_some_and(Sizes::are_missing) {
             return Err(Error::NoSizes);
         }

@@ -1,7 +1,7 @@
 //! The sizes of objects, from a log that has only the sizes of answers.
 
 use super::Caveat;
-use super::log::Body;
+use hitlane_logs::Body;
 
 /// What an object with no body takes in a cache: its headers.
 const EMPTY_OBJECT: u64 = 512;

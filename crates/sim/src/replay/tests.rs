@@ -16,7 +16,10 @@ fn setup(servers: usize, cache: Capacity) -> Setup {
 }
 
 fn run(log: &str, setup: Setup) -> Result<Comparison, Error> {
-    replay(Log::open(log.as_bytes(), &log::Options::default())?, setup)
+    replay(
+        Log::open(log.as_bytes(), &hitlane_logs::Options::default())?,
+        setup,
+    )
 }
 
 fn zipf(objects: usize, skew: f64, requests: usize) -> String {
@@ -324,7 +327,7 @@ fn objects_expire_by_the_logs_own_times_and_errors_are_not_stored() {
     let logs = files.map(|text| {
         (
             String::new(),
-            Log::open(text.as_bytes(), &log::Options::default()).unwrap(),
+            Log::open(text.as_bytes(), &hitlane_logs::Options::default()).unwrap(),
         )
     });
     let timing = Timing {

@@ -15,6 +15,7 @@ mod lines;
 mod table;
 #[cfg(test)]
 mod tests;
+pub mod text;
 mod time;
 
 use std::collections::VecDeque;
@@ -24,12 +25,10 @@ use serde::Serialize;
 
 use self::container::Wrapping;
 use self::detect::{Detected, Parser};
-pub use self::entry::Entry;
 use self::entry::Reject;
-pub(super) use self::entry::{Body, Facts, Logged};
+pub use self::entry::{Body, Entry, Facts, Logged};
 use self::lines::{Line, Lines};
 use self::time::Times;
-use crate::text;
 
 /// How many lines decide the format.
 const SAMPLE: usize = 200;
@@ -283,7 +282,7 @@ impl<'a> Log<'a> {
     }
 
     /// The request that [`Self::next_entry`] last gave, and what else its line says.
-    pub(super) fn current(&self) -> Option<(&Entry, Facts)> {
+    pub fn current(&self) -> Option<(&Entry, Facts)> {
         Some((&self.entry, self.facts?))
     }
 
@@ -310,7 +309,7 @@ fn sniff(
 
 impl Summary {
     /// Adds what was read of another file.
-    pub(super) fn add(&mut self, other: &Self) {
+    pub fn add(&mut self, other: &Self) {
         if !self.format.contains(&other.format) {
             let joint = if self.format.is_empty() { "" } else { "; " };
             self.format = format!("{}{joint}{}", self.format, other.format);

@@ -7,7 +7,7 @@ const OF_THE_UPSTREAM: [&str; 2] = ["proxy_host", "proxy_port"];
 
 /// An expression that can stand between double quotes in nginx's configuration.
 #[derive(Clone)]
-pub(super) struct Key(String);
+pub struct Key(String);
 
 impl FromStr for Key {
     type Err = String;
@@ -51,7 +51,7 @@ impl Key {
 }
 
 /// Puts a key in the place of `@KEY@`, and a constant one in that of `@HAS_KEY@`. Both have the form
-/// of [`hitlane_routing::fill::raw::NginxKey`], and both are empty if there is no key.
+/// of routing's `NginxKey`, and both are empty if there is no key.
 pub(super) fn insert(text: &str, key: Option<&Key>, has_stripes: bool) -> String {
     let line = key.map(|key| {
         // With stripes, the real key must end with this. Without it, a stripe would be a whole object.

@@ -23,7 +23,7 @@ pub(super) enum Reject {
 
 /// How much of its object an answer carried.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::replay) enum Body {
+pub enum Body {
     /// All of it, as far as the log tells.
     Whole,
     /// A HEAD, a 304 or a 206, whose size is not the object's.
@@ -32,8 +32,10 @@ pub(in crate::replay) enum Body {
 
 /// What the cache that wrote a log did with a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::replay) enum Logged {
+pub enum Logged {
+    /// It held the object.
     Hit,
+    /// It fetched the object.
     Miss,
     /// It would not have stored the response.
     Pass,
@@ -67,10 +69,12 @@ impl Logged {
 
 /// What a line says beside its [`Entry`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::replay) struct Facts {
+pub struct Facts {
+    /// How much of the object was sent.
     pub body: Body,
     /// In milliseconds since 1970.
     pub time: Option<u64>,
+    /// What the cache did, if the log says.
     pub logged: Option<Logged>,
     /// False if its status or its cache says that the response is not stored.
     pub is_cacheable: bool,
