@@ -47,7 +47,7 @@ impl Source {
         Ok(sources)
     }
 
-    /// Reads UTF-8 or UTF-16, with or without a byte-order mark.
+    /// Reads UTF-8, or UTF-16 with a byte-order mark.
     pub fn read(name: &str, source: impl Read) -> anyhow::Result<Self> {
         let mut bytes = Vec::new();
         hitlane_logs::text::decode(source)
@@ -63,6 +63,10 @@ impl Source {
             let line = valid.split(|&byte| byte == b'\n').count();
             anyhow!("{name}: line {line} is not UTF-8; save the file as UTF-8")
         })?;
+        ensure!(
+            !text.contains('\0'),
+            "{name} is binary data, UTF-32, or UTF-16 with no byte-order mark; save it as UTF-8"
+        );
         // Files joined with `cat` have byte-order marks in the middle.
         Ok(Self {
             name: name.to_owned(),

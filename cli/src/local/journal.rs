@@ -1,11 +1,12 @@
 //! A pool's journal of purges, as files beside the state.
 
-use std::fs::{self, DirBuilder, File};
+use std::fs::{self, DirBuilder};
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::Context;
+use atomic_write_file::AtomicWriteFile;
 use hitlane_operator::purges::{HEAD, Keeper, Reach, Storage, StorageError, Stored};
 use hitlane_routing::PoolName;
 use tokio::sync::Notify;
@@ -77,21 +78,12 @@ fn write(folder: &Path, name: &str, bytes: &[u8]) -> io::Result<()> {
     #[cfg(unix)]
     std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
     builder.recursive(true).create(folder)?;
-    let (draft, mut options) = (folder.join("draft"), File::options());
+    let mut options = AtomicWriteFile::options();
     #[cfg(unix)]
     std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    let mut file = options
-        .write(true)
-        .create(true)
-        .truncate(true)
-        .open(&draft)?;
+    let mut file = options.open(folder.join(name))?;
     file.write_all(bytes)?;
-    file.sync_all()?;
-    fs::rename(draft, folder.join(name))?;
-    if cfg!(unix) {
-        File::open(folder)?.sync_all()?;
-    }
-    Ok(())
+    file.commit()
 }
 
 impl Storage for Files {

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::{env, fs};
 
 use anyhow::Context;
+use atomic_write_file::AtomicWriteFile;
 use hitlane_routing::{Key, Plan, PoolName};
 use serde::{Deserialize, Serialize};
 
@@ -126,9 +127,7 @@ fn write(path: &Path, stored: &Stored) -> anyhow::Result<()> {
     if let Some(folder) = path.parent() {
         fs::create_dir_all(folder)?;
     }
-    let draft = path.with_added_extension(format!("{}.tmp", std::process::id()));
-    let mut file = fs::File::create(&draft)?;
+    let mut file = AtomicWriteFile::open(path)?;
     file.write_all(&serde_json::to_vec_pretty(stored)?)?;
-    file.sync_all()?;
-    Ok(fs::rename(draft, path)?)
+    Ok(file.commit()?)
 }

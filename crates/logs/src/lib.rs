@@ -91,7 +91,7 @@ pub enum Error {
     Io(#[from] io::Error),
     #[error("it is empty")]
     Empty,
-    #[error("it is binary data, not a text log")]
+    #[error("it is binary data, UTF-32, or UTF-16 with no byte-order mark; save it as UTF-8")]
     Binary,
     #[error(
         "it mixes the common log format (line {common}) with JSON (line {json}); choose one with --format"

@@ -91,8 +91,6 @@ fn files_as_people_save_them_give_the_clean_result() {
             marked.clone().into_bytes(),
             utf16(&marked.replace('\n', "\r\n"), u16::to_le_bytes),
             utf16(&marked, u16::to_be_bytes),
-            utf16(clean, u16::to_le_bytes),
-            utf16(clean, u16::to_be_bytes),
             clean.replace('\n', "\r\n").into(),
             clean.replace('\n', "\r").into(),
             clean.replace('\n', " \n\n \t\n").into(),
@@ -191,6 +189,8 @@ fn a_file_that_cannot_be_read_gets_its_cause() {
         (&packed[..packed.len() - 12], "gzip data is cut short"),
         (&xz[..xz.len() - 12], "xz data is cut short"),
         (&damaged, "gzip data is damaged"),
+        (&utf16(CSV, u16::to_le_bytes), "no byte-order mark"),
+        (&utf16(CSV, u16::to_be_bytes), "no byte-order mark"),
         (b"BZh11AY&SY\x01\x02", "bzip2"),
         (b"BZh91AY&SY\x01\x02", "bzip2"),
     ];
