@@ -5,7 +5,7 @@
 
 mod authority;
 mod credentials;
-mod keeper;
+mod renewer;
 
 pub use credentials::{Certificates, Credentials};
-pub use keeper::Keeper;
+pub use renewer::Renewer;

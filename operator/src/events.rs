@@ -11,7 +11,7 @@ use k8s_openapi::{
 use kube::{Api, Client, Resource, api::ObjectMeta};
 use tokio::{sync::mpsc, time::Instant};
 
-use crate::{allowance::Allowance, api};
+use crate::{api, rate_limiter::RateLimiter};
 
 const QUEUE: usize = 256;
 const PAUSE: Duration = Duration::from_millis(100);
@@ -65,10 +65,10 @@ impl Events {
         Self(sender)
     }
 
-    /// Logs the notice, and makes an Event of it if the pool's allowance and the queue have room.
-    pub fn publish(&self, pool: &ContentPool, notice: Notice, allowance: &mut Allowance) {
+    /// Logs the notice, and makes an Event of it if the pool's rate limit and the queue have room.
+    pub fn publish(&self, pool: &ContentPool, notice: Notice, rate_limiter: &mut RateLimiter) {
         tracing::info!(pool = %pool.pool_name(), reason = notice.reason, "{}", notice.note);
-        if allowance.take(Instant::now()) {
+        if rate_limiter.take(Instant::now()) {
             let _ = self.0.try_send((pool.object_ref(&()), notice));
         }
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use hitlane_routing::{PoolName, Report, purge::Handover};
+use hitlane_routing::{PoolName, Report, purge::PurgeRecord};
 use hitlane_xds::{Denied, Grant, Handed, Undelivered};
 
 use crate::{
@@ -61,7 +61,7 @@ impl hitlane_xds::Host for Host {
         }
     }
 
-    async fn hand_over(&self, pool: &PoolName, purges: Vec<Handover>) -> Handed {
+    async fn hand_over(&self, pool: &PoolName, purges: Vec<PurgeRecord>) -> Handed {
         match self.cluster.worker(&pool.namespace, &pool.name) {
             Some(worker) => worker.purges.hand_over(purges).await,
             None => Err(Undelivered::Away("no replica plans the pool".into())),

@@ -11,7 +11,6 @@
 //! same one, and nothing that a client has routed by can be lost in a crash. Followers relay their
 //! clients' reports to the leader. Every replica serves the injection webhook.
 
-mod allowance;
 mod api;
 mod auth;
 mod backoff;
@@ -33,6 +32,7 @@ mod pod;
 mod pool;
 pub mod purges;
 mod quantity;
+mod rate_limiter;
 mod rollout;
 mod run;
 mod store;

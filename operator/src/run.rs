@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     api,
     auth::Authenticator,
-    certs::{Certificates, Keeper},
+    certs::{Certificates, Renewer},
     cluster::Cluster,
     config::{Config, NAME},
     counters::Counters,
@@ -76,12 +76,12 @@ async fn serve(config: Arc<Config>) -> anyhow::Result<()> {
     servers.spawn(election.run(set_role, resign.clone()));
 
     let mut endless = JoinSet::new();
-    let keeper = Keeper::new(
+    let renewer = Renewer::new(
         client.clone(),
         config.clone(),
         operator.certificates.clone(),
     );
-    endless.spawn(keeper.run(role.clone(), counters.clone()));
+    endless.spawn(renewer.run(role.clone(), counters.clone()));
     let events = Events::start(client.clone(), config.pod_name.clone());
     endless.spawn(pool::leader::lead(
         pool::context::Context {

@@ -75,6 +75,8 @@ fn not_ready(pool: &Arc<Pool>) -> Option<String> {
     } else if pool.is_draining.load(Relaxed) {
         Some("draining".into())
     } else {
-        pool.ready().err().map(|refusal| refusal.to_string())
+        pool.ready()
+            .err()
+            .map(|local_reply| local_reply.to_string())
     }
 }

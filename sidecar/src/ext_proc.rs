@@ -141,13 +141,13 @@ impl Passage {
                 let subset = envoy::subset(metadata_context.as_ref());
                 match Pick::new(&self.pool, headers, subset.as_ref(), started).await {
                     Ok(pick) => envoy::destination(self.pick.insert(pick).endpoints()),
-                    Err(refusal) => {
-                        let (status, reason) = refusal.kind();
-                        self.pool.metrics.count_refusal(reason);
+                    Err(local_reply) => {
+                        let (status, reason) = local_reply.kind();
+                        self.pool.metrics.count_local_reply(reason);
                         self.pool
                             .metrics
                             .count_response(status, None.into(), started.elapsed());
-                        envoy::refusal(&refusal)
+                        envoy::local_reply(&local_reply)
                     }
                 }
             }

@@ -1,8 +1,8 @@
 //! One pool's state, which all its requests share.
 
-pub(crate) mod checkup;
-pub(crate) mod courier;
 pub(crate) mod export;
+pub(crate) mod forwarder;
+pub(crate) mod health_check;
 pub(crate) mod metrics;
 pub(crate) mod options;
 pub(crate) mod routing;

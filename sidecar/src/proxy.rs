@@ -5,7 +5,7 @@ use std::{
     time::Instant,
 };
 
-use hitlane_routing::{PoolName, Report, Table, purge::Handover};
+use hitlane_routing::{PoolName, Report, Table, purge::PurgeRecord};
 use hitlane_xds::Handed;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
@@ -57,11 +57,11 @@ impl Proxy {
     }
 
     /// Gives it a way to the operator's journal, as [`Self::follow`] does. With none, no purge is queued.
-    pub fn hand_purges_to<F>(&self, journal: impl Fn(Vec<Handover>) -> F + Send + Sync + 'static)
+    pub fn hand_purges_to<F>(&self, journal: impl Fn(Vec<PurgeRecord>) -> F + Send + Sync + 'static)
     where
         F: Future<Output = Handed> + Send + 'static,
     {
-        (self.0.courier).connect(Arc::new(move |purges| Box::pin(journal(purges))));
+        (self.0.forwarder).connect(Arc::new(move |purges| Box::pin(journal(purges))));
     }
 
     /// Fails readiness and asks clients to close their connections, but keeps serving.

@@ -166,7 +166,7 @@ impl Shared {
             sleep(wait).await;
         }
         let cached = self.state().look_up(target);
-        let verdict = if cached.is_some() { "HIT" } else { "MISS" };
+        let cache_status = if cached.is_some() { "HIT" } else { "MISS" };
         let (object, outcome) = match cached {
             Some(object) => (Some(object), None),
             None => match self.fill(target, request.headers()).await {
@@ -178,7 +178,7 @@ impl Shared {
             return empty(StatusCode::BAD_GATEWAY);
         };
         let headers = response.headers_mut();
-        headers.insert("x-cache", HeaderValue::from_static(verdict));
+        headers.insert("x-cache", HeaderValue::from_static(cache_status));
         headers.extend(outcome.map(|word| (hitlane_routing::fill::HEADER, word)));
         response
     }

@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, HashMap};
 
 use hitlane_crds::conditions::STRIPES_ADVICE;
-use hitlane_routing::fill::Lack;
-use hitlane_routing::stripe::Misfit;
+use hitlane_routing::fill::Unavailable;
+use hitlane_routing::stripe::SliceMismatch;
 use hitlane_routing::{Phase, Plan, PoolName, Table};
 use tracing::{info, warn};
 
@@ -12,13 +12,13 @@ pub(super) fn log_lacks(pool: &PoolName, before: &Plan, after: &Plan) {
     let lacks = after.fill.lacks.iter();
     for (member, lack) in lacks.filter(|(name, lack)| before.fill.lacks.get(*name) != Some(lack)) {
         // A listener names the members that lack their configuration itself.
-        if *lack == Lack::Listener {
+        if *lack == Unavailable::Listener {
             warn!(%pool, "member {member} cannot fill: no fill listener runs on its machine");
         }
     }
 }
 
-pub(super) type Misfits = BTreeMap<String, Misfit>;
+pub(super) type Misfits = BTreeMap<String, SliceMismatch>;
 
 pub(super) fn log_misfits(pool: &PoolName, before: &Misfits, after: &Misfits) {
     for (member, misfit) in (after.iter()).filter(|(name, it)| before.get(*name) != Some(it)) {

@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use hitlane_routing::control::Stats;
 use hitlane_routing::plan::Evidence;
-use hitlane_routing::purge::{Cache, Handover, Store};
+use hitlane_routing::purge::{Cache, PurgeRecord, Store};
 use hitlane_routing::{
     Control, MemberSpec, Millis, Plan, PoolName, Report, Table, TableSpec, millis,
 };
@@ -325,7 +325,7 @@ impl Host for LivePools {
         Ok(Grant::default())
     }
 
-    async fn hand_over(&self, pool: &PoolName, purges: Vec<Handover>) -> Handed {
+    async fn hand_over(&self, pool: &PoolName, purges: Vec<PurgeRecord>) -> Handed {
         let keeper = self
             .lock()
             .get(pool)

@@ -173,7 +173,7 @@ fn a_file_that_cannot_be_read_gets_its_cause() {
     let xz = liblzma::encode_all(CSV.as_bytes(), 1).unwrap();
     let mut damaged = packed.clone();
     damaged[packed.len() - 6] ^= 1;
-    let cases: [(&[u8], &str); 17] = [
+    let cases: [(&[u8], &str); 19] = [
         (b"{'url': '/a'}\n", "line 1 is not valid JSON"),
         (b"method,url\nGET.,/a\n", "its method"),
         (b"\n \n", "empty"),

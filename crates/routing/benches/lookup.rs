@@ -9,7 +9,7 @@ use std::{hint::black_box, net::SocketAddr, sync::Arc, time::Duration};
 
 use criterion::{BenchmarkId, Criterion, criterion_group, criterion_main};
 use hitlane_routing::{
-    Key, MemberSpec, Plan, RequestKind, Router, Settings, Steering, Table, TableSpec, Verdict,
+    CacheStatus, Key, MemberSpec, Plan, RequestKind, Router, Settings, Steering, Table, TableSpec,
     plan::Evidence, router::Role,
 };
 use maglev::{ConsistentHasher, Maglev};
@@ -106,7 +106,7 @@ fn whole_decision(criterion: &mut Criterion) {
                     &route,
                     route.member,
                     Role::Delivered,
-                    Verdict::Hit,
+                    CacheStatus::Hit,
                     Duration::ZERO,
                     0,
                 );

@@ -148,7 +148,7 @@ impl Control {
     }
 
     /// The members that store anything but the pool's stripes. `None` until a stripe has shown something.
-    pub fn misfits(&self, now: Millis) -> Option<BTreeMap<String, stripe::Misfit>> {
+    pub fn misfits(&self, now: Millis) -> Option<BTreeMap<String, stripe::SliceMismatch>> {
         self.layouts.misfits(now)
     }
 

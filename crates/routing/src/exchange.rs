@@ -14,9 +14,9 @@ use http::{HeaderMap, StatusCode};
 use smallvec::SmallVec;
 
 use crate::{
-    Inspection, MemberId, Millis, RequestKind, Response, Route, Router, Verdict,
+    CacheStatus, Inspection, MemberId, Millis, RequestKind, Response, Route, Router,
     fill::Outcome,
-    health::{Checkup, patience},
+    health::{HealthCheck, patience},
     millis,
     response::is_event_stream,
     router::Role,
@@ -67,7 +67,7 @@ struct Attempt {
 struct Received {
     id: AttemptId,
     status: StatusCode,
-    verdict: Verdict,
+    cache_status: CacheStatus,
     latency: Duration,
     inspection: Inspection,
     is_worth_reading: bool,
@@ -153,17 +153,17 @@ impl Exchange {
 
     /// Whether an attempt's response was a hit. `asked` are the request's headers.
     #[inline]
-    pub fn verdict(
+    pub fn cache_status(
         &self,
         router: &mut Router,
         id: AttemptId,
         asked: &HeaderMap,
         (status, headers): (StatusCode, &HeaderMap),
-    ) -> Verdict {
+    ) -> CacheStatus {
         let Some((route, member)) = self.routed(id) else {
-            return Verdict::Unknown;
+            return CacheStatus::Unknown;
         };
-        router.verdict(route, asked, member, status, headers)
+        router.cache_status(route, asked, member, status, headers)
     }
 
     /// Takes in the start of a response. Says whether it is of another version than the owner's.
@@ -196,18 +196,21 @@ impl Exchange {
         let received = Received {
             id,
             status: response.status,
-            verdict: response.verdict,
+            cache_status: response.cache_status,
             latency: response.latency,
             inspection,
             // A body is timed under MaxBitRate, and several caches store only what is read.
-            is_worth_reading: (response.verdict != Verdict::Uncacheable || !goes_by_hits)
+            is_worth_reading: (response.cache_status != CacheStatus::Uncacheable || !goes_by_hits)
                 && !(self.route().is_some_and(Route::compares_versions)
                     && is_event_stream(response.headers)),
         };
         match purpose {
             Purpose::Client => {
                 self.cancel_hedges();
-                let missed = matches!(received.verdict, Verdict::Miss | Verdict::Expired);
+                let missed = matches!(
+                    received.cache_status,
+                    CacheStatus::Miss | CacheStatus::Expired
+                );
                 if goes_by_hits && missed && self.has_open(Purpose::Rival) {
                     self.in_grace = Some((received, now.saturating_add(GRACE)));
                 } else {
@@ -296,7 +299,8 @@ impl Exchange {
         self.end_trial(router, now);
         if let Some(owner) = self.replacement(router, &received) {
             // A hit has nothing to store.
-            let is_worth_reading = received.is_worth_reading && received.verdict != Verdict::Hit;
+            let is_worth_reading =
+                received.is_worth_reading && received.cache_status != CacheStatus::Hit;
             let refused = Received {
                 is_worth_reading,
                 ..received
@@ -368,13 +372,20 @@ impl Exchange {
         if self.outcome(received.id) == Some(Outcome::Filled) {
             router.filled(route, member, role, received.latency, now);
         } else {
-            router.answered(route, member, role, received.verdict, received.latency, now);
+            router.answered(
+                route,
+                member,
+                role,
+                received.cache_status,
+                received.latency,
+                now,
+            );
         }
     }
 
-    fn check(&mut self, checkup: Option<Checkup>) {
+    fn check(&mut self, health_check: Option<HealthCheck>) {
         self.actions
-            .extend(checkup.map(|checkup| Action::Check(Box::new(checkup))));
+            .extend(health_check.map(|health_check| Action::Check(Box::new(health_check))));
     }
 
     /// Says what the attempt was for, if it was under way.

@@ -84,7 +84,7 @@ impl Outcome {
 
 /// Why a member can neither fill nor be filled from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Lack {
+pub enum Unavailable {
     /// No fill listener reports on it.
     Listener,
     /// Its listener runs, and the cache does not pass checks on to that, or cannot name its keys.

@@ -8,25 +8,25 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use crate::{Millis, Verdict, millis, settings::Timeouts};
+use crate::{CacheStatus, Millis, millis, settings::Timeouts};
 
-mod checkup;
-mod examination;
+mod comparison;
+mod health_check;
 
-pub use checkup::{Checkup, Step};
-pub use examination::{Examination, Next, Party, Probed};
+pub use comparison::{Comparison, Next, Party, Probed};
+pub use health_check::{HealthCheck, Step};
 
-/// This many failures in a row have a member examined. Hits do not break the row, as a member that
+/// This many failures in a row have a member probed. Hits do not break the row, as a member that
 /// cannot reach the origin still has those.
 const FAILURES: u32 = 3;
 
-/// If nothing at all is being served, the origin is the likelier cause, and the examination waits.
+/// If nothing at all is being served, the origin is the likelier cause, and the comparison waits.
 const ALONE_FOR: Millis = 2000;
 
-/// A member that answers pings and nothing else is examined after this many times `silence`.
+/// A member that answers pings and nothing else is probed after this many times `silence`.
 const SILENCES: u32 = 8;
 
-/// The wait after an examination that found nothing. It doubles with each one.
+/// The wait after a comparison that found nothing. It doubles with each one.
 const FIRST_REST: Millis = 2000;
 const MAX_REST_DOUBLINGS: u32 = 7;
 
@@ -85,8 +85,8 @@ pub enum Overdue {
     Wait,
     /// Ping the member.
     Ping,
-    /// Ping it, and examine it too.
-    Examine,
+    /// Ping it, and compare it with another too.
+    Compare,
     /// The member will not answer.
     Hangs(Cause),
 }
@@ -105,10 +105,10 @@ pub struct Health {
     failures: (u32, Millis),
     /// Ejections since its last response.
     relapses: u32,
-    is_being_examined: bool,
+    is_being_probed: bool,
     acquittals: u32,
     rests_until: Millis,
-    /// The last examination's finding, and when it was made.
+    /// The last comparison's finding, and when it was made.
     finding: Option<(Cause, Millis)>,
 }
 
@@ -138,13 +138,18 @@ impl Health {
 
     /// Takes in a response to a client's request. Says whether that puts the member back in use.
     #[inline]
-    pub fn responded(&mut self, status: StatusCode, verdict: Verdict, now: Millis) -> bool {
+    pub fn responded(
+        &mut self,
+        status: StatusCode,
+        cache_status: CacheStatus,
+        now: Millis,
+    ) -> bool {
         self.last_response = Some(now);
         if status.is_server_error() {
             self.failed(now);
             return false;
         }
-        if verdict != Verdict::Hit {
+        if cache_status != CacheStatus::Hit {
             self.failures.0 = 0;
         }
         self.relapses = 0;
@@ -160,7 +165,7 @@ impl Health {
         );
     }
 
-    /// Whether its failures call for an examination. `pool_served` is when any member last gave a
+    /// Whether its failures call for a comparison. `pool_served` is when any member last gave a
     /// response that was no server error.
     pub fn keeps_failing(&self, pool_served: Option<Millis>, now: Millis) -> bool {
         let (count, since) = self.failures;
@@ -178,7 +183,7 @@ impl Health {
             Some(cause) if cause != Cause::Failing => Overdue::Hangs(cause),
             _ if quiet < millis(patience(timeouts)) => Overdue::Wait,
             _ if quiet >= millis((timeouts.silence * SILENCES).min(timeouts.response / 2)) => {
-                Overdue::Examine
+                Overdue::Compare
             }
             _ => Overdue::Ping,
         }
@@ -198,7 +203,7 @@ impl Health {
     fn begin_ping(&mut self, timeouts: &Timeouts, now: Millis) -> bool {
         let is_due = match self.ping {
             (None, Some(ended)) => now.saturating_sub(ended) >= millis(patience(timeouts)),
-            // Its checkup may have been dropped.
+            // Its health check may have been dropped.
             (Some(began), _) => now.saturating_sub(began) >= millis(timeouts.response),
             (None, None) => true,
         };
@@ -210,22 +215,22 @@ impl Health {
         self.ping = (None, Some(now));
     }
 
-    /// Begins an examination, unless one is under way or the last was too recent.
-    pub fn begin_examination(&mut self, timeouts: &Timeouts, now: Millis) -> Option<Examination> {
-        if self.ejected.is_some() || self.is_being_examined || now < self.rests_until {
+    /// Begins a comparison, unless one is under way or the last was too recent.
+    pub fn begin_comparison(&mut self, timeouts: &Timeouts, now: Millis) -> Option<Comparison> {
+        if self.ejected.is_some() || self.is_being_probed || now < self.rests_until {
             return None;
         }
         // A member that has been left in peace for as long again starts afresh.
         if now - self.rests_until > self.rest() + millis(timeouts.response) {
             self.acquittals = 0;
         }
-        self.is_being_examined = true;
-        Some(Examination::new(timeouts))
+        self.is_being_probed = true;
+        Some(Comparison::new(timeouts))
     }
 
-    /// Takes in an examination's finding.
-    pub fn end_examination(&mut self, finding: Option<Cause>, now: Millis) {
-        (self.is_being_examined, self.failures.0) = (false, 0);
+    /// Takes in a comparison's finding.
+    pub fn end_comparison(&mut self, finding: Option<Cause>, now: Millis) {
+        (self.is_being_probed, self.failures.0) = (false, 0);
         self.finding = finding.map(|cause| (cause, now));
         self.rests_until = now;
         if !finding.is_some_and(Cause::needs_probe) {

@@ -5,7 +5,7 @@
 //!  operator side                          client side
 //!  MemberSpec ─► Control ─► Plan ─► Table ─► Router ◄─► Exchange ◄─ Request, Response
 //!                   ▲                          │  ▲
-//!                   └──────── Report ──────────┘  └─► Checkup ◄─ pings, probes
+//!                   └──────── Report ──────────┘  └─► HealthCheck ◄─ pings, probes
 //! ```
 
 pub mod address;
@@ -49,7 +49,7 @@ pub use request::{Request, RequestKind};
 pub use response::Response;
 pub use router::{Inspection, MemberId, Route, Router};
 pub use settings::Settings;
-pub use signal::Verdict;
+pub use signal::CacheStatus;
 pub use steering::Steering;
 pub use table::{Member, Table, TableSpec};
 

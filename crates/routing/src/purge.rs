@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! client ─► sidecar ─► every member in its table
-//!              └─ Handover ─► operator: Journal ─► replay to those that missed it
+//!              └─ PurgeRecord ─► operator: Journal ─► replay to those that missed it
 //!                   Receipt ◄─┘            └─ State, in the table: who is held back
 //! ```
 //!
@@ -26,19 +26,19 @@ mod request;
 
 pub(crate) use copies::CopyFetches;
 pub use copies::{CopyFetch, Repeats};
-pub use journal::{Backlog, Cache, Journal, Ledger, Obstacle, Store, Turn};
+pub use journal::{Backlog, Batch, Cache, Journal, Ledger, ReplayError, Store};
 pub use log::{Entry, MAX_BYTES, MAX_PURGES};
-pub use outcome::{Delivery, Outcome, Reply, handover, status};
+pub use outcome::{Delivery, Outcome, Reply, record, status};
 pub(crate) use path::has_prefix;
 pub use request::{MAX_BODY, MAX_REQUEST, is_purge};
 
 /// A purge that a sidecar has sent to the members that it knows.
 #[derive(Clone, PartialEq, Eq)]
-pub struct Handover {
+pub struct PurgeRecord {
     /// The request as members get it, with its body. It can hold secrets.
     pub request: Arc<[u8]>,
     /// Whether a member took it from this client, which shows that the client may purge.
-    pub is_vouched: bool,
+    pub is_authorized: bool,
     /// The [`mark`] of each member that is to have no replay, in ascending order.
     pub settled: Vec<u64>,
     /// How long ago it was first sent.
@@ -53,7 +53,7 @@ pub fn mark(name: &str, address: &Address) -> u64 {
 
 /// What the operator has made of a purge for a member that missed it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Fate {
+pub enum DeliveryStatus {
     /// The member has had it by now.
     Replayed,
     /// It is stored, and the member is held back.
@@ -69,7 +69,7 @@ pub enum Fate {
 }
 
 /// The members that missed a purge.
-pub type Receipt = Vec<(String, Fate)>;
+pub type Receipt = Vec<(String, DeliveryStatus)>;
 
 /// What the operator publishes with the table. It holds nothing of the purges themselves.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

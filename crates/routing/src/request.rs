@@ -33,7 +33,7 @@ impl RequestKind {
 
 /// What the caller can do about a response that has the wrong version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Recourse {
+pub(crate) enum MismatchPolicy {
     /// Drop it, and ask the owner.
     AskOwner,
     /// Nothing: the response goes to the client as it comes.
@@ -62,7 +62,7 @@ pub struct Request<'a> {
     pub(crate) is_head: bool,
     /// Whether its method may change the object.
     pub(crate) is_unsafe: bool,
-    pub(crate) recourse: Recourse,
+    pub(crate) mismatch_policy: MismatchPolicy,
     pub(crate) headers: Option<&'a HeaderMap>,
     pub(crate) part: Part,
 }
@@ -86,10 +86,10 @@ impl<'a> Request<'a> {
             is_head: method == Method::HEAD,
             is_unsafe: !method.is_safe(),
             // A body is not kept, so it cannot be sent to a second member.
-            recourse: if has_body {
-                Recourse::None
+            mismatch_policy: if has_body {
+                MismatchPolicy::None
             } else {
-                Recourse::AskOwner
+                MismatchPolicy::AskOwner
             },
             headers: Some(headers),
             part: Part::Unstriped,
@@ -104,7 +104,7 @@ impl<'a> Request<'a> {
             url: key.object,
             is_head: false,
             is_unsafe: kind == RequestKind::Write,
-            recourse: Recourse::AskOwner,
+            mismatch_policy: MismatchPolicy::AskOwner,
             headers: None,
             part: Part::Unstriped,
         }
@@ -112,9 +112,9 @@ impl<'a> Request<'a> {
 
     /// The same request, from a caller that cannot take a response back. It leaves its owner only
     /// for an object that never changes.
-    pub fn without_recourse(self) -> Self {
+    pub fn without_version_check(self) -> Self {
         Self {
-            recourse: Recourse::None,
+            mismatch_policy: MismatchPolicy::None,
             ..self
         }
     }

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use http::{HeaderMap, HeaderName, StatusCode, header};
 
-use crate::Verdict;
+use crate::CacheStatus;
 
 /// The start of a member's response, for [`crate::Router::inspect`].
 #[derive(Clone, Copy, Debug)]
@@ -15,8 +15,8 @@ pub struct Response<'a> {
     pub headers: &'a HeaderMap,
     /// Its body, if all of that has arrived.
     pub body: Option<&'a [u8]>,
-    /// Whether it was a hit. See [`crate::Router::verdict`].
-    pub verdict: Verdict,
+    /// Whether it was a hit. See [`crate::Router::cache_status`].
+    pub cache_status: CacheStatus,
     /// The time since the member was asked.
     pub latency: Duration,
 }

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! decide() ─► scope (zone) ─► trial or winner? ─► hot? ─► owner
-//! verdict(), inspect() ─► versions, strikes, trials ─► deliver, or ask the owner
+//! cache_status(), inspect() ─► versions, strikes, trials ─► deliver, or ask the owner
 //! answered(), finished() ─► counts ─► take_report()
 //! ```
 //!
@@ -15,11 +15,11 @@ use http::{HeaderMap, StatusCode};
 use rand::{SeedableRng, rngs::Xoshiro256PlusPlus};
 
 use crate::{
-    Counts, Key, Millis, Report, Request, RequestKind, Response, Table, Verdict,
+    CacheStatus, Counts, Key, Millis, Report, Request, RequestKind, Response, Table,
     budget::Budget,
     fill,
     purge::CopyFetches,
-    request::{Part, Recourse},
+    request::{MismatchPolicy, Part},
     settings::Strategy,
     signal::{Learner, Storing},
     stripe,
@@ -43,7 +43,7 @@ mod versions;
 
 use demand::Demand;
 pub use ejection::FailoverTotals;
-use fetches::{Fetches, Turn};
+use fetches::{Fetches, Sequence};
 use hot::Popularity;
 use members::Members;
 use moves::Writes;
@@ -86,7 +86,7 @@ pub struct Router {
     /// When a member last gave a response that was no server error.
     last_served: Option<Millis>,
     /// The turn and the time of the last request.
-    turn: Turn,
+    sequence: Sequence,
     now: Millis,
     /// Set under the strategies that follow load.
     steer: Option<Steer>,
@@ -115,7 +115,7 @@ impl Router {
             stripes: stripe::Memory::new(),
             evidences: stripe::Evidences::default(),
             last_served: None,
-            turn: Turn::default(),
+            sequence: Sequence::default(),
             now: 0,
             steer: Steer::follow(None, &table),
             rng: Xoshiro256PlusPlus::seed_from_u64(seed),
@@ -161,7 +161,7 @@ impl Router {
     /// call [`Self::inspect`].
     pub fn route(&mut self, key: Key, kind: RequestKind, now: Millis) -> Option<Route> {
         let request = Request {
-            recourse: Recourse::NotNeeded,
+            mismatch_policy: MismatchPolicy::NotNeeded,
             ..Request::of_key(key, kind)
         };
         self.decide(&request, now)
@@ -169,7 +169,7 @@ impl Router {
 
     /// Decides where a request goes. `None` means that no member is usable.
     pub fn decide(&mut self, request: &Request<'_>, now: Millis) -> Option<Route> {
-        self.turn.advance();
+        self.sequence.advance();
         self.now = now;
         let (key, kind) = (request.key, request.kind);
         let is_read = kind != RequestKind::Write;
@@ -191,11 +191,11 @@ impl Router {
             home: self.table.id(first),
             url: request.url,
             is_head: request.is_head,
-            recourse: request.recourse,
+            mismatch_policy: request.mismatch_policy,
             has_copies: false,
             is_metered: false,
             side,
-            turn: self.turn,
+            sequence: self.sequence,
         };
         if !is_read {
             self.note_write(&route, now);
@@ -222,7 +222,7 @@ impl Router {
         if !route.is_unsafe {
             return;
         }
-        self.versions.forget(route, self.turn);
+        self.versions.forget(route, self.sequence);
         for side in [Side::Home, Side::Local] {
             let case = self.scopes.case(route.key.content, side);
             self.trials.forget(case);
@@ -232,8 +232,8 @@ impl Router {
 
     /// Takes in a purge that this client has sent to the members.
     pub fn purged(&mut self) {
-        self.versions.purge(self.turn);
-        self.fetches.purge(self.turn);
+        self.versions.purge(self.sequence);
+        self.fetches.purge(self.sequence);
     }
 
     /// Takes in a miss that `member` took from `began` to `now` to fetch and send. If that made a
@@ -286,25 +286,25 @@ impl Router {
         route: &Route,
         member: MemberId,
         role: Role,
-        verdict: Verdict,
+        cache_status: CacheStatus,
         latency: Duration,
         now: Millis,
     ) {
-        if route.recourse == Recourse::NotNeeded {
+        if route.mismatch_policy == MismatchPolicy::NotNeeded {
             let headers = &HeaderMap::new();
             let response = Response {
                 status: StatusCode::OK,
                 headers,
                 body: Some(&[]),
-                verdict,
+                cache_status,
                 latency,
             };
             self.inspect(route, headers, member, &response, now);
         }
         self.members
-            .count_answer(&self.table, route, member, role, verdict, latency);
+            .count_answer(&self.table, route, member, role, cache_status, latency);
         if self.steer.is_some() && role == Role::Delivered {
-            self.steer_by(route, member, verdict, latency, now);
+            self.steer_by(route, member, cache_status, latency, now);
         }
     }
 
@@ -317,8 +317,8 @@ impl Router {
         latency: Duration,
         now: Millis,
     ) {
-        // This verdict counts as neither a hit nor a miss.
-        self.answered(route, member, role, Verdict::Uncacheable, latency, now);
+        // This status counts as neither a hit nor a miss.
+        self.answered(route, member, role, CacheStatus::Uncacheable, latency, now);
         if let Some(state) = self.members.state(&self.table, member) {
             state.counts.fills += u64::from(role == Role::Delivered);
         }

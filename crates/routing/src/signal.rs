@@ -22,7 +22,7 @@ static X_VINYL: HeaderName = HeaderName::from_static("x-vinyl");
 
 /// What an answer says about the member's cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
+pub enum CacheStatus {
     /// It held the body, be it fresh, stale or revalidated.
     Hit,
     /// It did not.
@@ -35,8 +35,8 @@ pub enum Verdict {
     Unknown,
 }
 
-impl Verdict {
-    /// The verdict in lower case, for labels and logs.
+impl CacheStatus {
+    /// The status in lower case, for labels and logs.
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Hit => "hit",
@@ -48,17 +48,17 @@ impl Verdict {
     }
 }
 
-/// The verdict on a response to a GET or HEAD, with nothing known of its member.
-/// [`crate::Router::verdict`] does better, as it learns.
-pub fn read(signal: &Signal, status: StatusCode, headers: &HeaderMap) -> Verdict {
+/// The cache status of a response to a GET or HEAD, with nothing known of its member.
+/// [`crate::Router::cache_status`] does better, as it learns.
+pub fn read(signal: &Signal, status: StatusCode, headers: &HeaderMap) -> CacheStatus {
     match said(signal, headers) {
-        Verdict::Miss if storing::is_doubted(status, headers) => Verdict::Uncacheable,
-        verdict => verdict,
+        CacheStatus::Miss if storing::is_doubted(status, headers) => CacheStatus::Uncacheable,
+        cache_status => cache_status,
     }
 }
 
 /// The cache's own word. Most say "miss" also of a response that they were never going to store.
-pub(crate) fn said(signal: &Signal, headers: &HeaderMap) -> Verdict {
+pub(crate) fn said(signal: &Signal, headers: &HeaderMap) -> CacheStatus {
     let said = match signal {
         Signal::Auto => detect(headers),
         Signal::CacheStatus => last(headers, &header::CACHE_STATUS).map(forms::cache_status),
@@ -72,7 +72,7 @@ pub(crate) fn said(signal: &Signal, headers: &HeaderMap) -> Verdict {
             .next_back()
             .map(|line| forms::words(line.as_bytes())),
     };
-    said.unwrap_or(Verdict::Unknown)
+    said.unwrap_or(CacheStatus::Unknown)
 }
 
 impl Signal {
@@ -90,14 +90,18 @@ impl Signal {
 }
 
 /// Whether to go on waiting for a response's body when the client seems to have left: only if it
-/// has an end, and a cache may be storing it. `verdict` is `None` unless a member was read from.
-pub fn outlives_client(verdict: Option<Verdict>, status: StatusCode, headers: &HeaderMap) -> bool {
+/// has an end, and a cache may be storing it. `cache_status` is `None` unless a member was read from.
+pub fn outlives_client(
+    cache_status: Option<CacheStatus>,
+    status: StatusCode,
+    headers: &HeaderMap,
+) -> bool {
     let is_meant_to_be_stored = || max_age(headers).is_some() && !is_event_stream(headers);
     (headers.contains_key(header::CONTENT_LENGTH) || is_meant_to_be_stored())
-        && match verdict {
-            None | Some(Verdict::Uncacheable) => false,
-            Some(Verdict::Unknown) => storable(status, headers),
-            Some(Verdict::Hit | Verdict::Miss | Verdict::Expired) => true,
+        && match cache_status {
+            None | Some(CacheStatus::Uncacheable) => false,
+            Some(CacheStatus::Unknown) => storable(status, headers),
+            Some(CacheStatus::Hit | CacheStatus::Miss | CacheStatus::Expired) => true,
         }
 }
 
@@ -122,11 +126,11 @@ pub(crate) fn staleness(headers: &HeaderMap) -> Option<Staleness> {
 }
 
 /// Caches replay their origin's headers, so this goes from the least to the most often replayed.
-fn detect(headers: &HeaderMap) -> Option<Verdict> {
+fn detect(headers: &HeaderMap) -> Option<CacheStatus> {
     let lines = learn::Lines::of(headers);
     Source::ALL
         .into_iter()
-        .find_map(|source| lines.verdict(source))
+        .find_map(|source| lines.cache_status(source))
 }
 
 fn last<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Option<&'a [u8]> {

@@ -23,7 +23,7 @@ mod window;
 
 pub use download::{Download, Piece};
 use layout::Ack;
-pub use layout::{Evidence, Misfit, Sighting, Watch};
+pub use layout::{Evidence, Observation, SliceMismatch, Watch};
 pub(crate) use layout::{Evidences, Layouts};
 pub(crate) use memory::Memory;
 pub use read::{Opening, Read};

@@ -1,6 +1,6 @@
 //! An exact least-recently-used cache of object ids.
 
-use hitlane_routing::{Millis, Verdict};
+use hitlane_routing::{CacheStatus, Millis};
 use lru::LruCache;
 
 /// An object, as a cache stores it.
@@ -47,33 +47,34 @@ impl Lru {
     /// Asks for an object, and says whether that was a hit. A miss stores it, if it can ever fit.
     /// An object takes the most that it has cost: a log may show it first as a HEAD or a 304.
     pub fn request(&mut self, object: u64, cost: u64) -> bool {
-        self.ask(Object::lasting(object, cost), 0) == Verdict::Hit
+        self.ask(Object::lasting(object, cost), 0) == CacheStatus::Hit
     }
 
     /// The same, for an object that may expire.
-    pub fn ask(&mut self, object: Object, now: Millis) -> Verdict {
+    pub fn ask(&mut self, object: Object, now: Millis) -> CacheStatus {
         if object.lifetime == 0 {
-            return Verdict::Uncacheable;
+            return CacheStatus::Uncacheable;
         }
         // Objects that cost nothing would never be evicted.
         let cost = object.cost.max(1);
-        let (mut verdict, mut expires) = (Verdict::Miss, now.saturating_add(object.lifetime));
+        let (mut cache_status, mut expires) =
+            (CacheStatus::Miss, now.saturating_add(object.lifetime));
         if let Some(&(held, until)) = self.costs.get(&object.id) {
             match now < until {
-                true if cost <= held => return Verdict::Hit,
-                true => (verdict, expires) = (Verdict::Hit, until),
-                false => verdict = Verdict::Expired,
+                true if cost <= held => return CacheStatus::Hit,
+                true => (cache_status, expires) = (CacheStatus::Hit, until),
+                false => cache_status = CacheStatus::Expired,
             }
             self.costs.pop(&object.id);
             self.used -= held;
         }
         if cost > self.capacity {
-            return Verdict::Miss;
+            return CacheStatus::Miss;
         }
         self.evict_down_to(self.capacity - cost);
         self.used += cost;
         self.costs.put(object.id, (cost, expires));
-        verdict
+        cache_status
     }
 
     /// Says whether it holds an object, and stores nothing. That counts as a use.

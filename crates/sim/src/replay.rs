@@ -116,7 +116,7 @@ pub struct Model {
     pub seconds: Option<f64>,
     /// Where lifetimes come from.
     pub expiry: Expiry,
-    /// The requests whose status or verdict keeps their response out of a cache.
+    /// The requests whose HTTP status or cache status keeps their response out of a cache.
     pub uncacheable_requests: u64,
     /// The hits per request that the log itself reports.
     pub logged_hit_ratio: Option<f64>,

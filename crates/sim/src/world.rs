@@ -12,9 +12,9 @@ use http::{HeaderMap, HeaderValue, header};
 
 use crate::lru::Lru;
 
-mod checkups;
 mod exchange;
 mod fill;
+mod health_checks;
 
 /// Why a world cannot be set up.
 #[derive(Debug, thiserror::Error)]
@@ -88,7 +88,7 @@ pub struct World {
     headers: HeaderMap,
     /// The time since it began.
     age: Duration,
-    checkups: Vec<checkups::Running>,
+    health_checks: Vec<health_checks::Running>,
 }
 
 impl World {
@@ -119,7 +119,7 @@ impl World {
                 ),
             ]),
             age: Duration::ZERO,
-            checkups: Vec::new(),
+            health_checks: Vec::new(),
         })
     }
 
@@ -175,7 +175,7 @@ impl World {
     /// Lets time pass between two requests, with no report and no new table.
     pub fn wait(&mut self, elapsed: Duration) {
         self.age += elapsed;
-        self.run_checkups();
+        self.run_health_checks();
     }
 
     /// The time since it began. It passes during a request only while that waits for a cache.

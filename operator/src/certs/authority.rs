@@ -175,8 +175,8 @@ mod tests {
         let now = UnixTime::since_unix_epoch(Duration::from_secs(seconds(now)));
         let name = ServerName::try_from(NAME).unwrap();
         let verifier = verifier.build().unwrap();
-        let verdict = verifier.verify_server_cert(&key.cert[0], &[], &name, &[], now);
-        verdict.is_ok()
+        let cache_status = verifier.verify_server_cert(&key.cert[0], &[], &name, &[], now);
+        cache_status.is_ok()
     }
 
     #[test]

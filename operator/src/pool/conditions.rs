@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, HashMap};
 
 use hitlane_crds::{ContentPoolStatus, FieldError, Phase, conditions::*};
 use hitlane_routing::{
-    Control, MemberSpec, Millis, Plan, control::Stats, fill::Lack, purge::Backlog, stripe::Misfit,
+    Control, MemberSpec, Millis, Plan, control::Stats, fill::Unavailable, purge::Backlog,
+    stripe::SliceMismatch,
 };
 use k8s_openapi::{
     apimachinery::pkg::apis::meta::v1::{Condition, Time},
@@ -144,13 +145,13 @@ pub fn fill(
 ) -> Finding {
     let kinds = [
         (
-            Lack::Listener,
+            Unavailable::Listener,
             "NoListener",
             "No fill listener reports on",
             FILL_LISTENER_ADVICE,
         ),
         (
-            Lack::Configuration,
+            Unavailable::Configuration,
             "NotConfigured",
             "The configuration for fill is incomplete or missing on",
             FILL_CONFIGURATION_ADVICE,
@@ -182,13 +183,16 @@ pub fn fill(
 }
 
 /// `misfits` is `None` with no evidence. What was known before then stands.
-pub fn stripes(misfits: Option<BTreeMap<String, Misfit>>, old: &ContentPoolStatus) -> Finding {
+pub fn stripes(
+    misfits: Option<BTreeMap<String, SliceMismatch>>,
+    old: &ContentPoolStatus,
+) -> Finding {
     let Some(misfits) = misfits else {
         return as_before(STRIPES, old, "No client has reported a large object.");
     };
     let reason = match misfits.values().next() {
-        Some(Misfit::WholeObjects) => "WholeObjects",
-        Some(Misfit::Mixed) => "MixedStripes",
+        Some(SliceMismatch::WholeObjects) => "WholeObjects",
+        Some(SliceMismatch::Mixed) => "MixedStripes",
         _ => "OtherSize",
     };
     let texts = misfits.iter().map(|(name, it)| format!("{name} {it}"));

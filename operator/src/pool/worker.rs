@@ -20,7 +20,8 @@ use super::{
     size,
 };
 use crate::{
-    allowance::Allowance, api, backoff::Backoff, clock::now, pod::store, purges::Holds, store::Key,
+    api, backoff::Backoff, clock::now, pod::store, purges::Holds, rate_limiter::RateLimiter,
+    store::Key,
 };
 
 /// Handoffs, tuning and steering advance with time, so a round runs at least this often.
@@ -41,7 +42,7 @@ struct Worker<'a> {
     started: Instant,
     figures_due: Instant,
     backup_due: Instant,
-    events: Allowance,
+    events: RateLimiter,
     /// A resourceVersion that is known to be old. Planning waits until the watch has a newer one.
     superseded: Option<String>,
 }
@@ -56,7 +57,7 @@ pub async fn run(context: &Context, (namespace, name): &Key, handle: &Handle) {
         started,
         figures_due: started,
         backup_due: started,
-        events: Allowance::new(EVENT_BURST, EVENT_GAP),
+        events: RateLimiter::new(EVENT_BURST, EVENT_GAP),
         superseded: None,
     };
     let mut backoff = Backoff::for_writes();

@@ -16,7 +16,7 @@ use super::{
     servers::{Change, changes},
     worker::SLOW_PERIOD,
 };
-use crate::{allowance::Allowance, api, backoff::Backoff, clock::now, store::Key};
+use crate::{api, backoff::Backoff, clock::now, rate_limiter::RateLimiter, store::Key};
 
 /// After each write, so a pool makes at most 50 a second.
 const PAUSE: Duration = Duration::from_millis(20);
@@ -34,7 +34,7 @@ pub async fn run(context: &Context, (namespace, name): &Key, handle: &Handle) {
     let api = Api::<CacheServer>::namespaced(context.client.clone(), namespace);
     // When each object may next be written.
     let mut resting = HashMap::<String, Instant>::new();
-    let mut figures = Allowance::new(BATCH, FIGURES_GAP_PER_MEMBER);
+    let mut figures = RateLimiter::new(BATCH, FIGURES_GAP_PER_MEMBER);
     let (mut backlog, mut backoff) = (false, Backoff::for_writes());
     while backlog || summaries.changed().await.is_ok() {
         backlog = false;

@@ -1,7 +1,7 @@
 //! A journal's parts as they are stored. This is a format, and `fixtures/` pins it.
 //!
 //! A part is gzip. It holds a line of JSON and then purges, each as its time (8 bytes), whether it is
-//! vouched for (1), its length (4) and its request. The JSON is a [`Head`], or in a segment `null`.
+//! authorized (1), its length (4) and its request. The JSON is a [`Head`], or in a segment `null`.
 
 use std::io::{self, Read, Write};
 
@@ -38,7 +38,7 @@ pub fn pack(header: &impl Serialize, entries: &[Entry]) -> io::Result<Vec<u8>> {
     bytes.push(b'\n');
     for entry in entries {
         bytes.extend(entry.at.to_be_bytes());
-        bytes.push(entry.is_vouched.into());
+        bytes.push(entry.is_authorized.into());
         bytes.extend((entry.request.len() as u32).to_be_bytes());
         bytes.extend_from_slice(&entry.request);
     }
@@ -58,11 +58,11 @@ pub fn unpack<T: DeserializeOwned>(part: &[u8]) -> Option<(T, Vec<Entry>)> {
     let mut entries = Vec::new();
     while !rest.is_empty() {
         let at = u64::from_be_bytes(rest.split_off(..8)?.try_into().ok()?);
-        let is_vouched = *rest.split_off_first()? != 0;
+        let is_authorized = *rest.split_off_first()? != 0;
         let length = u32::from_be_bytes(rest.split_off(..4)?.try_into().ok()?);
         entries.push(Entry {
             request: rest.split_off(..length as usize)?.into(),
-            is_vouched,
+            is_authorized,
             at,
         });
     }

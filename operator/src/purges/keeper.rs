@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use futures::future::join_all;
 use hitlane_routing::{
     PoolName, Settings,
-    purge::{self, Cache, CopyFetch, Fate, Handover, Journal, Receipt, State},
+    purge::{self, Cache, CopyFetch, DeliveryStatus, Journal, PurgeRecord, Receipt, State},
 };
 use hitlane_xds::{Handed, Undelivered};
 use parking_lot::Mutex;
@@ -110,7 +110,7 @@ impl Keeper {
             shared.settings = Some(Arc::new(settings.clone()));
         }
         shared.repeats.forget(now);
-        shared.allowance();
+        shared.rate_limiter();
         self.to_store.notify_one();
         self.to_replay.notify_one();
         shared.holds.clone()
@@ -133,9 +133,9 @@ impl Keeper {
     }
 
     /// See [`hitlane_xds::Host::hand_over`].
-    pub async fn hand_over(&self, purges: Vec<Handover>) -> Handed {
+    pub async fn hand_over(&self, purges: Vec<PurgeRecord>) -> Handed {
         let (mut progress, deadline) = (self.progress.subscribe(), Instant::now() + SECURE_WITHIN);
-        let takes_unvouched = purges.iter().all(|it| it.is_vouched) || self.is_all_away().await;
+        let takes_unvouched = purges.iter().all(|it| it.is_authorized) || self.is_all_away().await;
         let (reading, batch, records) = self.record(&purges, takes_unvouched)?;
         loop {
             let (receipts, is_final) = {
@@ -145,15 +145,15 @@ impl Keeper {
                     let lost = || {
                         missed
                             .iter()
-                            .map(|it| (it.clone(), Fate::Unsecured))
+                            .map(|it| (it.clone(), DeliveryStatus::Unsecured))
                             .collect()
                     };
                     let receipt = shared.receipt(batch, *number, missed).filter(|_| is_same);
                     receipt.unwrap_or_else(lost)
                 };
                 let receipts: Vec<_> = records.iter().map(|it| it.as_ref().map(receipt)).collect();
-                let is_open = |(name, fate): &(String, Fate)| {
-                    *fate == Fate::Unsecured && shared.may_secure(batch, name)
+                let is_open = |(name, fate): &(String, DeliveryStatus)| {
+                    *fate == DeliveryStatus::Unsecured && shared.may_secure(batch, name)
                 };
                 let is_final = !is_same || !receipts.iter().flatten().flatten().any(is_open);
                 (receipts, is_final)
@@ -187,23 +187,23 @@ impl Keeper {
     /// Adds a batch. Gives the journal's reading, the batch's number, and each purge's with who missed it.
     fn record(
         &self,
-        purges: &[Handover],
+        purges: &[PurgeRecord],
         takes_unvouched: bool,
     ) -> Result<(u64, u64, Vec<Record>), Undelivered> {
         let (shared, now) = (&mut *self.shared.lock(), now());
-        let allowance = shared.allowance();
+        let rate_limiter = shared.rate_limiter();
         let (Some(journal), Some(settings)) = (&mut shared.journal, &shared.settings) else {
             // With a problem the pool is planned all the same, and members come and go unrecorded.
             let reading = || Undelivered::Away("it is reading the journal".into());
             return Err((shared.holds.problem.clone()).map_or_else(reading, Undelivered::Unreached));
         };
-        let record = |purge: &Handover| {
-            (purge.is_vouched || takes_unvouched).then_some(())?;
+        let record = |purge: &PurgeRecord| {
+            (purge.is_authorized || takes_unvouched).then_some(())?;
             purge::is_purge(&purge.request, &settings.purge).then_some(())?;
-            if purge.is_vouched {
+            if purge.is_authorized {
                 shared.repeats.note_purge(purge, now);
             }
-            Some(journal.record(purge, &settings.purge, allowance, now))
+            Some(journal.record(purge, &settings.purge, rate_limiter, now))
         };
         let records: Vec<Record> = purges.iter().map(record).collect();
         if records.iter().flatten().any(|it| !it.1.is_empty()) {

@@ -5,7 +5,7 @@ use std::{collections::HashSet, sync::Arc, time::Duration};
 use futures::{StreamExt, future::join_all, stream::FuturesUnordered};
 use hitlane_routing::{
     PoolName, Settings,
-    purge::{Reply, Turn},
+    purge::{Batch, Reply},
 };
 use http::StatusCode;
 use parking_lot::Mutex;
@@ -40,14 +40,15 @@ pub struct Replayer<'a> {
 impl Replayer<'_> {
     /// `work` is signalled when there may be more to send.
     pub async fn run(&self, work: &Notify) {
-        let (turns, repeats) = (Semaphore::new(AT_ONCE), Notify::new());
+        let (batches, repeats) = (Semaphore::new(AT_ONCE), Notify::new());
         let replaying = async {
             let (mut busy, mut tasks) = (HashSet::new(), FuturesUnordered::new());
             loop {
                 if let Some(journal) = &self.shared.lock().journal {
                     for member in journal.debtors().filter(|it| busy.insert(it.to_string())) {
-                        let (member, turns) = (member.clone(), &turns);
-                        tasks.push(async move { (self.catch_up(&member, turns).await, member).1 });
+                        let (member, batches) = (member.clone(), &batches);
+                        tasks
+                            .push(async move { (self.catch_up(&member, batches).await, member).1 });
                     }
                 }
                 repeats.notify_one();
@@ -61,17 +62,21 @@ impl Replayer<'_> {
     }
 
     /// Ends once the member owes nothing that can be sent.
-    async fn catch_up(&self, member: &str, turns: &Semaphore) -> Option<()> {
+    async fn catch_up(&self, member: &str, batches: &Semaphore) -> Option<()> {
         let mut lanes = [(); LANES].map(|()| Sender::new(self.reach));
         let mut failures = 0;
         loop {
-            let permit = turns.acquire().await;
-            let (settings, reading, turn) = {
+            let permit = batches.acquire().await;
+            let (settings, reading, batch) = {
                 let shared = &mut *self.shared.lock();
                 let (settings, journal) = (shared.settings.clone()?, shared.journal.as_mut()?);
-                (settings, shared.readings, journal.next_turn(member, now())?)
+                (
+                    settings,
+                    shared.readings,
+                    journal.next_batch(member, now())?,
+                )
             };
-            let replies = send_turn(&mut lanes, &turn, &settings).await;
+            let replies = send_batch(&mut lanes, &batch, &settings).await;
             drop(permit);
             let ended = {
                 let shared = &mut *self.shared.lock();
@@ -80,7 +85,7 @@ impl Replayer<'_> {
                     .journal
                     .as_mut()
                     .filter(|_| shared.readings == reading)?;
-                journal.end_turn(member, &turn, replies, &settings.purge)
+                journal.end_batch(member, &batch, replies, &settings.purge)
             };
             self.progress.send_replace(());
             if let Ok(dropped @ 1..) = ended {
@@ -142,9 +147,9 @@ fn is_done(reply: &Result<StatusCode, String>, settings: &Settings) -> bool {
 }
 
 /// The replies in order, up to the first purge that was not sent.
-async fn send_turn(
+async fn send_batch(
     lanes: &mut [Sender; LANES],
-    turn: &Turn,
+    batch: &Batch,
     settings: &Settings,
 ) -> Vec<Result<StatusCode, String>> {
     let runs = lanes
@@ -152,9 +157,9 @@ async fn send_turn(
         .enumerate()
         .map(|(lane, sender)| async move {
             let mut replies = Vec::new();
-            for entry in turn.entries.iter().skip(lane).step_by(LANES) {
-                let reply = sender.send(&turn.address, settings, &entry.request).await;
-                let goes_on = is_done(&reply, settings) || (reply.is_ok() && !entry.is_vouched);
+            for entry in batch.entries.iter().skip(lane).step_by(LANES) {
+                let reply = sender.send(&batch.address, settings, &entry.request).await;
+                let goes_on = is_done(&reply, settings) || (reply.is_ok() && !entry.is_authorized);
                 replies.push(reply);
                 if !goes_on {
                     break;

@@ -10,7 +10,7 @@ use std::{
 
 use hitlane_routing::{
     Settings,
-    purge::{Backlog, Fate, Journal, Receipt, Repeats, State},
+    purge::{Backlog, DeliveryStatus, Journal, Receipt, Repeats, State},
 };
 
 use super::archive::{Archive, HEAD, StorageError, Stored};
@@ -65,7 +65,7 @@ impl Shared {
     }
 
     /// The bytes that this journal may grow to.
-    pub fn allowance(&mut self) -> usize {
+    pub fn rate_limiter(&mut self) -> usize {
         let bytes = self.journal.as_ref().map_or(0, Journal::bytes);
         TOTAL_BYTES.fetch_add(bytes, Relaxed);
         let total = TOTAL_BYTES.fetch_sub(self.counted, Relaxed) - self.counted;
@@ -73,13 +73,13 @@ impl Shared {
         MAX_TOTAL_BYTES.saturating_sub(total.saturating_sub(bytes))
     }
 
-    /// The receipt for a purge of this batch, with [`Fate::Unsecured`] for what is not safe yet.
+    /// The receipt for a purge of this batch, with [`DeliveryStatus::Unsecured`] for what is not safe yet.
     pub fn receipt(&self, batch: u64, number: u64, missed: &[String]) -> Option<Receipt> {
         let mut receipt = self.journal.as_ref()?.receipt(number, missed);
         for (name, fate) in &mut receipt {
-            let is_out = *fate != Fate::Queued || self.announced.contains(name);
-            if *fate != Fate::Replayed && !(is_out && self.stored >= batch) {
-                *fate = Fate::Unsecured;
+            let is_out = *fate != DeliveryStatus::Queued || self.announced.contains(name);
+            if *fate != DeliveryStatus::Replayed && !(is_out && self.stored >= batch) {
+                *fate = DeliveryStatus::Unsecured;
             }
         }
         Some(receipt)

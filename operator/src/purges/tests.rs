@@ -7,7 +7,7 @@ use std::sync::{
 
 use hitlane_routing::{
     MemberSpec, Settings,
-    purge::{Cache, Fate, Handover, Journal, State, Store},
+    purge::{Cache, DeliveryStatus, Journal, PurgeRecord, State, Store},
 };
 use hitlane_xds::Undelivered;
 use parking_lot::Mutex;
@@ -66,12 +66,12 @@ fn caches(spec: &MemberSpec) -> Vec<Cache<'_>> {
     vec![Cache { spec, store }]
 }
 
-fn purge(number: usize, padding: usize) -> Handover {
+fn purge(number: usize, padding: usize) -> PurgeRecord {
     let padding = "x".repeat(padding);
     let request = format!("PURGE /{number} HTTP/1.1\r\nX-Token: secret{padding}\r\n\r\n");
-    Handover {
+    PurgeRecord {
         request: request.as_bytes().into(),
-        is_vouched: true,
+        is_authorized: true,
         settled: Vec::new(),
         age: 0,
     }
@@ -111,7 +111,7 @@ fn start(storage: &Memory, publishes: bool) -> (Arc<Keeper>, AbortOnDropHandle<(
     (keeper, AbortOnDropHandle::new(task))
 }
 
-async fn fate(keeper: &Keeper, number: usize) -> Fate {
+async fn fate(keeper: &Keeper, number: usize) -> DeliveryStatus {
     let receipts = keeper.hand_over(vec![purge(number, 0)]).await.unwrap();
     receipts[0].as_ref().unwrap()[0].1
 }
@@ -121,24 +121,24 @@ async fn a_purge_is_queued_only_once_it_is_stored_and_its_member_is_held_back() 
     let storage = Memory::default();
     storage.is_full.store(true, SeqCst);
     let (keeper, _task) = start(&storage, true);
-    assert_eq!(fate(&keeper, 1).await, Fate::Unsecured);
+    assert_eq!(fate(&keeper, 1).await, DeliveryStatus::Unsecured);
     let holds = follow(&keeper, &State::default());
     assert!(holds.problem.unwrap().contains("exceeded quota"));
     storage.is_full.store(false, SeqCst);
-    assert_eq!(fate(&keeper, 2).await, Fate::Queued);
+    assert_eq!(fate(&keeper, 2).await, DeliveryStatus::Queued);
     let holds = follow(&keeper, &State::default());
     assert!(holds.problem.is_none() && !format!("{holds:?}").contains("secret"));
     assert!(explain(&holds.backlogs["a"]).contains("no address that the operator may connect to"));
 
     let (silent, _task) = start(&Memory::default(), false);
-    assert_eq!(fate(&silent, 1).await, Fate::Unsecured);
+    assert_eq!(fate(&silent, 1).await, DeliveryStatus::Unsecured);
 }
 
 #[tokio::test]
 async fn a_new_leader_carries_on_and_the_old_one_promises_nothing_more() {
     let storage = Memory::default();
     let (old, _task) = start(&storage, true);
-    assert_eq!(fate(&old, 1).await, Fate::Queued);
+    assert_eq!(fate(&old, 1).await, DeliveryStatus::Queued);
     let (new, _task) = start(&storage, true);
     let before = storage.stored.lock().version.clone();
     let claimed = async {
@@ -149,8 +149,8 @@ async fn a_new_leader_carries_on_and_the_old_one_promises_nothing_more() {
     tokio::time::timeout(std::time::Duration::from_secs(30), claimed)
         .await
         .unwrap();
-    assert_eq!(fate(&old, 3).await, Fate::Unsecured);
-    assert_eq!(fate(&new, 2).await, Fate::Queued);
+    assert_eq!(fate(&old, 3).await, DeliveryStatus::Unsecured);
+    assert_eq!(fate(&new, 2).await, DeliveryStatus::Queued);
     assert_eq!(
         follow(&new, &State::default()).backlogs["a"].purges,
         Some(2)
@@ -174,7 +174,7 @@ async fn until_the_journal_is_read_nobody_who_may_owe_a_purge_is_let_in() {
 #[tokio::test]
 async fn a_request_that_is_no_purge_is_not_queued() {
     let (keeper, _task) = start(&Memory::default(), true);
-    let write = Handover {
+    let write = PurgeRecord {
         request: b"DELETE / HTTP/1.1\r\n\r\n".as_slice().into(),
         ..purge(0, 0)
     };
@@ -264,7 +264,7 @@ fn a_damaged_segment_is_an_overflow_and_a_damaged_head_an_error() {
 async fn a_journal_whose_head_is_deleted_keeps_its_debtor_out() {
     let storage = Memory::default();
     let (old, task) = start(&storage, true);
-    assert_eq!(fate(&old, 1).await, Fate::Queued);
+    assert_eq!(fate(&old, 1).await, DeliveryStatus::Queued);
     let published = follow(&old, &State::default()).state;
     drop(task);
     let new = Keeper::new("pool".parse().unwrap(), Reach::Network, Arc::default());

@@ -30,9 +30,9 @@ use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use super::{timeouts, unix};
 use crate::{
     exchange::body::Body,
-    handlers::{refusals, request, tunnel},
+    handlers::{local_replies, request, tunnel},
     io::{in_flight::InFlight, session::Session, transport::Transport},
-    message::{MAX_HEAD_BYTES, error::Refusal},
+    message::{MAX_HEAD_BYTES, error::LocalReply},
     pool::state::Pool,
 };
 
@@ -86,7 +86,7 @@ pub(super) async fn serve(
             Ok(place) => respond(request, Some(place)).left_future(),
             Err(_) => {
                 let response =
-                    refusals::turn_away(&pool, session.peer(), &Refusal::TooManyRequests);
+                    local_replies::turn_away(&pool, session.peer(), &LocalReply::TooManyRequests);
                 future::ok(response.map(Body::text)).right_future()
             }
         });
@@ -115,11 +115,15 @@ pub(super) async fn serve(
             Box::pin(tunnel::run(&pool, io(), *member, &stop)).await
         }
         (Some(Err(error)), (true, _)) if error.is_parse() => {
-            let refusal = match error.is_parse_too_large() {
-                true => Refusal::HeadTooLarge,
-                false => Refusal::Malformed(error),
+            let local_reply = match error.is_parse_too_large() {
+                true => LocalReply::HeadTooLarge,
+                false => LocalReply::Malformed(error),
             };
-            say_and_close(io(), refusals::turn_away(&pool, session.peer(), &refusal)).await;
+            say_and_close(
+                io(),
+                local_replies::turn_away(&pool, session.peer(), &local_reply),
+            )
+            .await;
         }
         _ => {}
     }

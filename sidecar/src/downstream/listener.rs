@@ -10,7 +10,7 @@ use super::{
     connection::{self, MAX_STREAMS},
     unix::UnixSocket,
 };
-use crate::{message::error::Refusal, pool::state::Pool};
+use crate::{message::error::LocalReply, pool::state::Pool};
 
 /// The most connections that are being told, at one time, that there are too many.
 const MAX_REFUSALS: u32 = 256;
@@ -24,18 +24,18 @@ pub(crate) async fn serve(
 ) {
     let limit = pool.options.max_connections;
     let semaphore = |permits: u32| Arc::new(Semaphore::new(permits as usize));
-    let (connections, refusals) = (semaphore(limit), semaphore(MAX_REFUSALS));
+    let (connections, local_replies) = (semaphore(limit), semaphore(MAX_REFUSALS));
     // A request costs a connection to a member, however few the clients' connections are.
     let streams = semaphore(limit.max(MAX_STREAMS));
     let admit = |socket, peer| {
         let Ok(permit) = connections.clone().try_acquire_owned() else {
             pool.metrics.refused_connections.inc();
-            let permit = refusals.clone().try_acquire_owned().ok();
+            let permit = local_replies.clone().try_acquire_owned().ok();
             let say_so = |response| connection::say_and_close(socket, response);
-            let refusal = permit.map(|permit| {
-                say_so(Refusal::TooManyConnections.response()).map(|()| drop(permit))
+            let local_reply = permit.map(|permit| {
+                say_so(LocalReply::TooManyConnections.response()).map(|()| drop(permit))
             });
-            return OptionFuture::from(refusal).map(drop).right_future();
+            return OptionFuture::from(local_reply).map(drop).right_future();
         };
         let served = connection::serve(
             pool.clone(),

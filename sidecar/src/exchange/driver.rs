@@ -10,7 +10,7 @@ use std::{
 
 use futures::future::BoxFuture;
 use hitlane_routing::{
-    Exchange, MemberId, RequestKind, Route, Verdict,
+    CacheStatus, Exchange, MemberId, RequestKind, Route,
     exchange::{Action, AttemptId, Fault, Mode, Peer},
     fill::Outcome,
     router::Role,
@@ -28,21 +28,21 @@ use super::{
 use crate::{
     io::session::{Session, Upgraded},
     message::{
-        error::{Failure, Refusal},
+        error::{Failure, LocalReply},
         head::HITLANE_SERVER,
+        header_case::HeaderCaseMap,
         hop_by_hop::remove_hop_by_hop,
         response::ResponseHead,
-        spelling::Spellings,
     },
-    pool::{checkup, metrics::CacheResult, routing::Target, state::Pool},
+    pool::{health_check, metrics::CacheResult, routing::Target, state::Pool},
 };
 
 /// What the client gets.
 pub(crate) struct Delivery {
     pub(crate) response: Response<Body>,
-    pub(crate) spellings: Spellings,
+    pub(crate) header_case: HeaderCaseMap,
     /// Set for a member's response to a read.
-    pub(crate) verdict: Option<Verdict>,
+    pub(crate) cache_status: Option<CacheStatus>,
     pub(crate) result: CacheResult,
     pub(crate) server: Option<Target>,
     /// Set for a 101.
@@ -57,7 +57,7 @@ impl Delivery {
         *response.headers_mut() = self.response.headers().clone();
         Self {
             response,
-            spellings: self.spellings.clone(),
+            header_case: self.header_case.clone(),
             server: self.server.clone(),
             upgraded: None,
             ..*self
@@ -83,7 +83,7 @@ struct Sent {
 
 enum State {
     Waiting(BoxFuture<'static, Result<Started, Failure>>),
-    Responded(Started, Verdict),
+    Responded(Started, CacheStatus),
     Failed(Failure),
 }
 
@@ -109,7 +109,7 @@ impl Driver {
     }
 
     /// Runs until the client has a response or an error. `None` means that the exchange is over.
-    pub(crate) async fn run(&mut self) -> Option<Result<Delivery, Refusal>> {
+    pub(crate) async fn run(&mut self) -> Option<Result<Delivery, LocalReply>> {
         loop {
             if let Some(result) = self.act() {
                 return Some(result);
@@ -139,8 +139,8 @@ impl Driver {
     /// Finishes, and gives what [`Self::run`] has left for the client.
     pub(crate) fn conclude(
         self,
-        result: Option<Result<Delivery, Refusal>>,
-    ) -> Result<Delivery, Refusal> {
+        result: Option<Result<Delivery, LocalReply>>,
+    ) -> Result<Delivery, LocalReply> {
         let result = result.unwrap_or_else(|| Err(self.pool.ready()?.no_member()));
         self.finish();
         result
@@ -165,14 +165,14 @@ impl Driver {
         head: (StatusCode, &HeaderMap),
         latency: Duration,
         arrived: Instant,
-    ) -> Option<Verdict> {
+    ) -> Option<CacheStatus> {
         self.exchange
             .went_to(&mut self.pool.routing()?.router, member);
         self.responded(AttemptId::FIRST, head, None, latency, arrived)
     }
 
     /// Takes the actions that are due.
-    fn act(&mut self) -> Option<Result<Delivery, Refusal>> {
+    fn act(&mut self) -> Option<Result<Delivery, LocalReply>> {
         let mut result = None;
         while let Some(action) = self.exchange.next_action() {
             match action {
@@ -183,13 +183,13 @@ impl Driver {
                 Action::Cancel(id) => self.cancel(id),
                 Action::Deliver(id) => result = self.deliver(id).map(Ok),
                 Action::Discard { id, read_out } => _ = self.discard(id, read_out),
-                Action::Fail(id, fault) => result = self.refusal(id, fault).map(Err),
-                Action::Check(checkup) => {
+                Action::Fail(id, fault) => result = self.local_reply(id, fault).map(Err),
+                Action::Check(health_check) => {
                     let (headers, failure) = (
                         self.request.head.for_probe(),
-                        self.failure_of(checkup.member()),
+                        self.failure_of(health_check.member()),
                     );
-                    checkup::start(&self.pool, *checkup, headers, failure);
+                    health_check::start(&self.pool, *health_check, headers, failure);
                 }
             }
         }
@@ -207,12 +207,17 @@ impl Driver {
                 .abandon(&mut routing.router, id, self.pool.clock(Instant::now()));
             return None;
         };
-        let hint = (self.exchange.hint(&routing.router, id))
-            .and_then(|hint| Some((hint, routing.seal.clone()?, routing.router.table().clone())));
+        let hint = (self.exchange.hint(&routing.router, id)).and_then(|hint| {
+            Some((
+                hint,
+                routing.cipher.clone()?,
+                routing.router.table().clone(),
+            ))
+        });
         drop(routing);
-        let hinted = hint.and_then(|(hint, seal, table)| {
+        let hinted = hint.and_then(|(hint, cipher, table)| {
             let asker = (target.upstream.name.as_str(), self.route()?.url());
-            let bytes = seal.add_hint(&self.request.outgoing.bytes, asker, &hint, &table)?;
+            let bytes = cipher.add_hint(&self.request.outgoing.bytes, asker, &hint, &table)?;
             self.exchange.hinted(id, &hint);
             Some(bytes)
         });
@@ -242,14 +247,14 @@ impl Driver {
             Ok(started) => {
                 let Started { head, start, .. } = &started;
                 let body = start.is_whole.then_some(&*start.bytes);
-                let verdict = self.responded(
+                let cache_status = self.responded(
                     id,
                     (head.parts.status, &head.parts.headers),
                     body,
                     started.latency,
                     started.arrived,
                 )?;
-                State::Responded(started, verdict)
+                State::Responded(started, cache_status)
             }
             Err(failure) => {
                 let (mut routing, now) = (self.pool.routing()?, self.pool.clock(Instant::now()));
@@ -269,14 +274,16 @@ impl Driver {
         body: Option<&[u8]>,
         latency: Duration,
         arrived: Instant,
-    ) -> Option<Verdict> {
+    ) -> Option<CacheStatus> {
         let (router, asked) = (&mut self.pool.routing()?.router, &self.request.head.headers);
-        let verdict = self.exchange.verdict(router, id, asked, (status, headers));
+        let cache_status = self
+            .exchange
+            .cache_status(router, id, asked, (status, headers));
         let response = hitlane_routing::Response {
             status,
             headers,
             body,
-            verdict,
+            cache_status,
             latency,
         };
         if self
@@ -285,7 +292,7 @@ impl Driver {
         {
             self.pool.metrics.disagreements.inc();
         }
-        Some(verdict)
+        Some(cache_status)
     }
 
     fn tick(&mut self) -> Option<()> {
@@ -309,7 +316,7 @@ impl Driver {
             sent.permit = None;
             let state = std::mem::replace(&mut sent.state, State::Failed(Failure::Hung));
             if let State::Responded(started, _) = state {
-                started.member.salvage();
+                started.member.drain_and_reuse();
             }
         }
     }
@@ -317,22 +324,23 @@ impl Driver {
     fn deliver(&mut self, id: AttemptId) -> Option<Delivery> {
         let Sent {
             target,
-            state: State::Responded(started, verdict),
+            state: State::Responded(started, cache_status),
             ..
         } = self.attempts[id.0].take()?
         else {
             return None;
         };
-        let (mut head, body, upgraded) =
-            if started.head.parts.status == StatusCode::SWITCHING_PROTOCOLS {
-                self.pool.metrics.count_exchange(&target, Role::Delivered);
-                let (head, upgraded) = started.into_tunnel();
-                (head, Body::text(String::new()), Some(upgraded))
-            } else {
-                let (head, relay) = self.open(id, &target, (started, verdict), Role::Delivered);
-                let body = self.body(id, &target, (&head.parts, relay));
-                (head, body, None)
-            };
+        let (mut head, body, upgraded) = if started.head.parts.status
+            == StatusCode::SWITCHING_PROTOCOLS
+        {
+            self.pool.metrics.count_exchange(&target, Role::Delivered);
+            let (head, upgraded) = started.into_tunnel();
+            (head, Body::text(String::new()), Some(upgraded))
+        } else {
+            let (head, relay) = self.open(id, &target, (started, cache_status), Role::Delivered);
+            let body = self.body(id, &target, (&head.parts, relay));
+            (head, body, None)
+        };
         if self.request.table.settings().server_header {
             head.parts
                 .headers
@@ -341,15 +349,15 @@ impl Driver {
         let is_read = self
             .route()
             .is_some_and(|route| route.kind != RequestKind::Write);
-        let verdict = (is_read && target.member.is_some()).then_some(verdict);
+        let cache_status = (is_read && target.member.is_some()).then_some(cache_status);
         Some(Delivery {
             response: Response::from_parts(head.parts, body),
-            spellings: head.spellings,
+            header_case: head.header_case,
             upgraded,
-            verdict,
+            cache_status,
             result: match self.exchange.outcome(id) {
                 Some(Outcome::Filled) => CacheResult::Fill,
-                _ => verdict.into(),
+                _ => cache_status.into(),
             },
             server: Some(target),
         })
@@ -372,13 +380,13 @@ impl Driver {
     fn discard(&mut self, id: AttemptId, read_out: bool) -> Option<()> {
         let Sent {
             target,
-            state: State::Responded(started, verdict),
+            state: State::Responded(started, cache_status),
             permit,
         } = self.attempts[id.0].take()?
         else {
             return None;
         };
-        let (_, mut relay) = self.open(id, &target, (started, verdict), Role::Copy);
+        let (_, mut relay) = self.open(id, &target, (started, cache_status), Role::Copy);
         if relay.take_whole().is_none() && read_out {
             let permit = permit.or_else(|| self.copy_permit());
             // An incumbent's own fetch is never dropped. The rival that beat it had a permit.
@@ -396,12 +404,12 @@ impl Driver {
         &self,
         id: AttemptId,
         target: &Target,
-        (mut started, verdict): (Started, Verdict),
+        (mut started, cache_status): (Started, CacheStatus),
         role: Role,
     ) -> (ResponseHead, Relay) {
         self.pool.metrics.count_exchange(target, role);
         remove_hop_by_hop(&mut started.head.parts.headers);
-        let is_fetch = matches!(verdict, Verdict::Miss | Verdict::Expired)
+        let is_fetch = matches!(cache_status, CacheStatus::Miss | CacheStatus::Expired)
             && self.exchange.outcome(id).is_none();
         let meter = Meter {
             pool: self.pool.clone(),
@@ -418,7 +426,7 @@ impl Driver {
         (started.head, relay)
     }
 
-    fn refusal(&mut self, id: AttemptId, fault: Fault) -> Option<Refusal> {
+    fn local_reply(&mut self, id: AttemptId, fault: Fault) -> Option<LocalReply> {
         let Some(Sent {
             target,
             state: State::Failed(failure),
@@ -432,7 +440,10 @@ impl Driver {
             Fault::Upload => Failure::Upload,
             _ => failure,
         };
-        Some(Refusal::Unanswered(target.upstream.name.clone(), failure))
+        Some(LocalReply::Unanswered(
+            target.upstream.name.clone(),
+            failure,
+        ))
     }
 
     fn failure_of(&self, member: MemberId) -> Option<String> {

@@ -12,7 +12,7 @@ use hitlane_routing::{Address, Phase, fill::gate::PEER_WAIT};
 
 use super::state::Filler;
 use crate::{
-    message::fill::{Control, Seal},
+    message::fill::{Cipher, ControlMessage},
     upstream::{control::Reply, peer::Upstream},
 };
 
@@ -46,12 +46,12 @@ impl Schedule {
         };
         filler.sweep(&table);
         let results = filler.pool.checks.as_ref()?;
-        let seal = filler.pool.seal();
-        let is_current = |name: &String| seal.is_some() && table.find(name).is_some();
+        let cipher = filler.pool.cipher();
+        let is_current = |name: &String| cipher.is_some() && table.find(name).is_some();
         self.0.retain(|name, _| is_current(name));
         results.lock().retain(|name, _| is_current(name));
 
-        let (seal, now) = (&seal?, Instant::now());
+        let (cipher, now) = (&cipher?, Instant::now());
         let all = members.into_iter().zip(table.members());
         let due = all.filter_map(|(upstream, member)| {
             let is_down = member.phase == Phase::Down;
@@ -60,8 +60,10 @@ impl Schedule {
             };
             (!self.0.get(&member.name).is_some_and(is_settled)).then_some((upstream, is_down))
         });
-        let checks = due
-            .map(|(member, is_down)| async move { (check(&member, seal).await, member, is_down) });
+        let checks =
+            due.map(
+                |(member, is_down)| async move { (check(&member, cipher).await, member, is_down) },
+            );
         for (reply, member, is_down) in join_all(checks).await {
             let (wait, is_configured) = match reply {
                 None => (RESOLVE_AGAIN, None),
@@ -95,13 +97,13 @@ impl Schedule {
 }
 
 /// `None` for a member that is not on this machine.
-async fn check(member: &Arc<Upstream>, seal: &Seal) -> Option<Reply> {
+async fn check(member: &Arc<Upstream>, cipher: &Cipher) -> Option<Reply> {
     let addresses = member.resolve(PEER_WAIT).await.ok()?;
     let mut addresses = addresses.iter();
     addresses.find(|address| UdpSocket::bind((address.ip(), 0)).is_ok())?;
     Some(
         member
-            .control(seal, b"hitlane-fill.invalid", &Control::Check)
+            .control(cipher, b"hitlane-fill.invalid", &ControlMessage::Check)
             .await,
     )
 }

@@ -7,7 +7,7 @@ use std::{
 
 use bytes::Bytes;
 use hitlane_routing::{
-    MemberId, Verdict,
+    CacheStatus, MemberId,
     fill::{
         self, Outcome,
         gate::{PEER_WAIT, SEARCH_WAIT, Standing},
@@ -25,7 +25,7 @@ use super::{state::Filler, wire::Relayed};
 use crate::{
     io::{connection::Outgoing, pooled::PooledConnection},
     message::{
-        fill::{Control, Hinted, KEY, MODE, Seal, TOKEN},
+        fill::{Cipher, ControlMessage, Hinted, KEY, MODE, TOKEN},
         hop_by_hop::remove_hop_by_hop,
         response::ResponseHead,
     },
@@ -46,7 +46,7 @@ pub(super) enum Nothing {
 /// One miss.
 pub(super) struct Search<'a> {
     pub(super) filler: &'a Arc<Filler>,
-    pub(super) seal: &'a Seal,
+    pub(super) cipher: &'a Cipher,
     pub(super) settings: &'a Settings,
     pub(super) hinted: &'a Hinted,
     /// The request for a peek. Varnish has its own looked up as it is, so that the peer cannot
@@ -134,7 +134,7 @@ impl Search<'_> {
             let (found, object) = self.take(&owner, response, &cut).await?;
             if object.varies && object.is_storable {
                 // The owner's own `vcl_recv` has chosen this variant.
-                found.rest.salvage();
+                found.rest.drain_and_reuse();
                 let peeked = timeout(SEARCH_WAIT, self.peek_at(&owner.1.name)).await;
                 let mut peeked = peeked.unwrap_or(Err(Nothing::Failed))?;
                 let stored = &mut peeked.head.parts.headers;
@@ -166,7 +166,7 @@ impl Search<'_> {
             let is_head = request.starts_with(b"HEAD ");
             let sent = timeout(PEER_WAIT, self.send(&source, request, is_head)).await;
             let (delivered, rest) = sent.map_err(|_| Nothing::Failed)??;
-            rest.salvage();
+            rest.drain_and_reuse();
             visitor::remove_foreign_cookies(stored, &delivered.parts.headers);
         }
         Ok(found)
@@ -183,7 +183,7 @@ impl Search<'_> {
             .await_owner(&owner, self.hinted.original(), is_head)
             .await?;
         let (status, headers) = (head.parts.status, &mut head.parts.headers);
-        if signal::read(&self.settings.signal, status, headers) == Verdict::Uncacheable {
+        if signal::read(&self.settings.signal, status, headers) == CacheStatus::Uncacheable {
             (self.filler.gate.lock()).note_uncacheable(self.hinted.names.url, self.filler.now());
         }
         remove_hop_by_hop(headers);
@@ -210,7 +210,7 @@ impl Search<'_> {
         bytes: Bytes,
         is_head: bool,
     ) -> Result<(ResponseHead, PooledConnection), Nothing> {
-        let status = Control::Status {
+        let status = ControlMessage::Status {
             member: owner.1.name.clone(),
             url: self.hinted.names.url,
         };
@@ -219,7 +219,7 @@ impl Search<'_> {
                 sleep(PEER_WAIT).await;
                 match owner
                     .1
-                    .control(self.seal, self.hinted.host(), &status)
+                    .control(self.cipher, self.hinted.host(), &status)
                     .await
                 {
                     Reply::Done => {}
@@ -246,7 +246,7 @@ impl Search<'_> {
             Standing::Unchecked => {
                 match (member
                     .1
-                    .control(self.seal, self.hinted.host(), &Control::Check))
+                    .control(self.cipher, self.hinted.host(), &ControlMessage::Check))
                 .await
                 {
                     Reply::Unanswered => Err(self.fail(member, &"it does not respond")),
@@ -260,7 +260,7 @@ impl Search<'_> {
     }
 
     fn raw_request(&self, request: &Hinted, mode: &str) -> Bytes {
-        let token = self.seal.token();
+        let token = self.cipher.token();
         let mut lines = format!("{TOKEN}: {token}\r\n{MODE}: {mode}\r\n").into_bytes();
         // A member that only keeps a copy must not refresh that from one which is just as stale.
         if self.hinted.names.owner.is_none() {
@@ -315,7 +315,7 @@ impl Search<'_> {
                 ))
             }
             Err(why) => {
-                rest.salvage();
+                rest.drain_and_reuse();
                 Err(match why {
                     Unusable::Miss => Nothing::ButThrough,
                     Unusable::OtherKey | Unusable::NoLifetime => Nothing::Missed,

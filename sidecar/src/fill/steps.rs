@@ -6,7 +6,7 @@
 //! | `/through` | For the same from the owner, however long that takes. Varnish does, when told to |
 //! | `/relay` | For the owner's response to its client. nginx does in its place, and stores nothing |
 //! | `/check` | Whether a request for a raw object has the pool's token |
-//! | `/control` | Nothing: it passes on a [`Control`] |
+//! | `/control` | Nothing: it passes on a [`ControlMessage`] |
 //! | `/miss` | Nothing: nginx must send a miss somewhere |
 
 use std::sync::Arc;
@@ -23,7 +23,9 @@ use super::{
     wire::{Asked, Response},
 };
 use crate::{
-    message::fill::{CONTROL, Control, DONE, Hinted, KEY, REPLY, Seal, TOKEN, UNKEYED, WAITING},
+    message::fill::{
+        CONTROL, Cipher, ControlMessage, DONE, Hinted, KEY, REPLY, TOKEN, UNKEYED, WAITING,
+    },
     pool::metrics::FillResult,
 };
 
@@ -40,13 +42,17 @@ const STEP: &str = "hitlane-fill-step";
 const TARGET: &str = "hitlane-fill-target";
 
 pub(super) async fn respond(fillers: &[Arc<Filler>], asked: &Asked) -> Response {
-    let mut pools = (fillers.iter()).filter_map(|filler| Some((filler, filler.pool.seal()?)));
+    let mut pools = (fillers.iter()).filter_map(|filler| Some((filler, filler.pool.cipher()?)));
     let bare = |status| Response::Own(status, String::new());
     match asked.path.as_str() {
-        "/check" if pools.any(|(_, seal)| seal.is_token(asked.get(TOKEN))) => bare(StatusCode::OK),
+        "/check" if pools.any(|(_, cipher)| cipher.is_token(asked.get(TOKEN))) => {
+            bare(StatusCode::OK)
+        }
         "/check" => bare(StatusCode::FORBIDDEN),
         "/control" => {
-            match pools.find_map(|(it, seal)| Some((it, seal.open_control(asked.get(CONTROL))?))) {
+            match pools
+                .find_map(|(it, cipher)| Some((it, cipher.open_control(asked.get(CONTROL))?)))
+            {
                 Some((filler, control)) => {
                     let word = obey(filler, control, asked).await;
                     Response::Own(StatusCode::OK, format!("{REPLY}: {word}\r\n"))
@@ -57,8 +63,9 @@ pub(super) async fn respond(fillers: &[Arc<Filler>], asked: &Asked) -> Response 
         "/miss" => bare(StatusCode::OK),
         "/peek" | "/through" | "/relay" => {
             let hint = asked.get("hitlane-fill");
-            match pools.find_map(|(filler, seal)| Some((filler, seal.open_hint(hint)?, seal))) {
-                Some((filler, hinted, seal)) => fill(filler, &seal, &hinted, asked).await,
+            match pools.find_map(|(filler, cipher)| Some((filler, cipher.open_hint(hint)?, cipher)))
+            {
+                Some((filler, hinted, cipher)) => fill(filler, &cipher, &hinted, asked).await,
                 None => decline(),
             }
         }
@@ -66,20 +73,20 @@ pub(super) async fn respond(fillers: &[Arc<Filler>], asked: &Asked) -> Response 
     }
 }
 
-async fn obey(filler: &Filler, control: Control, asked: &Asked) -> &'static str {
+async fn obey(filler: &Filler, control: ControlMessage, asked: &Asked) -> &'static str {
     match control {
-        Control::Check if asked.get(STEP).is_empty() && asked.get(KEY).is_empty() => {
+        ControlMessage::Check if asked.get(STEP).is_empty() && asked.get(KEY).is_empty() => {
             return UNKEYED;
         }
-        Control::Check => {}
-        Control::Status { member, url } => {
+        ControlMessage::Check => {}
+        ControlMessage::Status { member, url } => {
             if filler.waiting.lock().contains(&(member, url)) {
                 return WAITING;
             }
         }
-        Control::Fence { purge, lasts } => filler.fence(purge, lasts).await,
-        Control::Lift { purge, missed } => filler.lift(purge, &missed),
-        Control::Written { url, former_owners } => {
+        ControlMessage::Fence { purge, lasts } => filler.fence(purge, lasts).await,
+        ControlMessage::Lift { purge, missed } => filler.lift(purge, &missed),
+        ControlMessage::Written { url, former_owners } => {
             for (former, _) in former_owners.iter().filter_map(|name| filler.member(name)) {
                 filler.gate.lock().note_write(url, former, filler.now());
             }
@@ -88,7 +95,7 @@ async fn obey(filler: &Filler, control: Control, asked: &Asked) -> &'static str 
     DONE
 }
 
-async fn fill(filler: &Arc<Filler>, seal: &Seal, hinted: &Hinted, asked: &Asked) -> Response {
+async fn fill(filler: &Arc<Filler>, cipher: &Cipher, hinted: &Hinted, asked: &Asked) -> Response {
     let metrics = &filler.pool.metrics;
     let Some((asker, table)) = asker(hinted, asked).zip(filler.table()) else {
         metrics.count_fill(FillResult::Refused);
@@ -98,7 +105,7 @@ async fn fill(filler: &Arc<Filler>, seal: &Seal, hinted: &Hinted, asked: &Asked)
         .then(|| hinted.rewritten(asked.get(TARGET), &asked.headers));
     let search = Search {
         filler,
-        seal,
+        cipher,
         settings: table.settings(),
         hinted,
         peeked: rewritten.as_ref().unwrap_or(hinted),

@@ -175,7 +175,7 @@ async fn relay(socket: &mut TcpStream, asked: &Asked, relayed: Relayed) -> io::R
         b"\r\n",
     ]
     .concat();
-    head.spellings.write(headers, &mut out);
+    head.header_case.write(headers, &mut out);
 
     let mut next = Some(start).filter(|_| has_body);
     loop {

@@ -2,7 +2,7 @@
 
 use std::{net::IpAddr, time::Duration};
 
-use hitlane_routing::{PoolName, Verdict};
+use hitlane_routing::{CacheStatus, PoolName};
 use http::{HeaderValue, Request, header};
 use hyper::body::Incoming;
 
@@ -54,7 +54,7 @@ impl Logged {
             result = match delivery.result {
                 CacheResult::Fill => Some("fill"),
                 // The log tells an expired object from other misses.
-                _ => delivery.verdict.map(Verdict::as_str),
+                _ => delivery.cache_status.map(CacheStatus::as_str),
             },
             millis = took.as_micros() as f64 / 1000.0,
             "request",

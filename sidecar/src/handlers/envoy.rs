@@ -22,7 +22,7 @@ use hitlane_xds::wire::{DESTINATION, ENVOY_LB, SERVED, values};
 use http::{HeaderMap, HeaderName, HeaderValue, Request, StatusCode, header, request::Parts};
 
 use crate::message::{
-    error::Refusal,
+    error::LocalReply,
     head::{AsSent, HITLANE_SERVER},
     target::Masked,
 };
@@ -44,7 +44,7 @@ fn append(headers: &mut HeaderMap, name: &str, value: Vec<u8>) {
 }
 
 /// The head of the request, as it would have come to the proxy over HTTP/1.1.
-pub(crate) fn request(headers: HttpHeaders) -> Result<(Parts, AsSent), Refusal> {
+pub(crate) fn request(headers: HttpHeaders) -> Result<(Parts, AsSent), LocalReply> {
     let (mut parts, ()) = Request::new(()).into_parts();
     let mut masked = Masked::default();
     for (name, value) in lines(headers) {
@@ -52,14 +52,14 @@ pub(crate) fn request(headers: HttpHeaders) -> Result<(Parts, AsSent), Refusal> 
             ":method" => {
                 parts.method = value[..]
                     .try_into()
-                    .map_err(|_| Refusal::BadRequest("the method is malformed"))?;
+                    .map_err(|_| LocalReply::BadRequest("the method is malformed"))?;
             }
             ":path" => {
                 let mut value = value;
                 masked.mask(&mut value);
                 parts.uri = value
                     .try_into()
-                    .map_err(|_| Refusal::BadRequest("the target is malformed"))?;
+                    .map_err(|_| LocalReply::BadRequest("the target is malformed"))?;
             }
             ":authority" => append(&mut parts.headers, header::HOST.as_str(), value),
             DESTINATION => {}
@@ -138,8 +138,8 @@ pub(crate) fn signature(server: Option<&str>) -> ProcessingResponse {
 }
 
 /// Has Envoy send what the proxy would have sent.
-pub(crate) fn refusal(refusal: &Refusal) -> ProcessingResponse {
-    let ((status, reason), response) = (refusal.kind(), refusal.response());
+pub(crate) fn local_reply(local_reply: &LocalReply) -> ProcessingResponse {
+    let ((status, reason), response) = (local_reply.kind(), local_reply.response());
     let headers = response
         .headers()
         .iter()

@@ -19,10 +19,10 @@ use tokio::time::timeout;
 use crate::{
     io::connection::Outgoing,
     message::{
-        fill::{Control, MODE, Seal, TOKEN},
+        fill::{Cipher, ControlMessage, MODE, TOKEN},
         head::{Head, encode},
     },
-    pool::{courier::RECEIPT_WAIT, state::Pool},
+    pool::{forwarder::RECEIPT_WAIT, state::Pool},
     upstream::{control::Reply, peer::Upstream},
 };
 
@@ -37,7 +37,7 @@ const MILLIS_PER_STRIPE: u64 = 10;
 
 /// While this lasts, no member fills. It is lifted when it is dropped.
 pub(super) struct Fence {
-    seal: Arc<Seal>,
+    cipher: Arc<Cipher>,
     host: Vec<u8>,
     purge: u64,
     members: Vec<Arc<Upstream>>,
@@ -55,12 +55,12 @@ impl Fence {
         members: &[Arc<Upstream>],
         (host, stripes): (&[u8], u64),
     ) -> Option<Self> {
-        let seal = pool.seal()?;
+        let cipher = pool.cipher()?;
         let filling = (0..)
             .zip(members)
             .filter(|(index, _)| table.may_fill(*index));
         let mut fence = Self {
-            seal: seal.clone(),
+            cipher: cipher.clone(),
             host: host.into(),
             purge: rand::random(),
             members: filling.map(|(_, member)| member.clone()).collect(),
@@ -70,8 +70,8 @@ impl Fence {
         let lasts = millis(2 * table.settings().purge.timeout + PEER_WAIT + RECEIPT_WAIT)
             + stripes * MILLIS_PER_STRIPE;
         let purge = fence.purge;
-        let control = Control::Fence { purge, lasts };
-        fence.unfenced = tell(fence.members.clone(), &seal, host, &control).await;
+        let control = ControlMessage::Fence { purge, lasts };
+        fence.unfenced = tell(fence.members.clone(), &cipher, host, &control).await;
         Some(fence)
     }
 }
@@ -82,13 +82,13 @@ impl Drop for Fence {
             std::mem::take(&mut self.members),
             std::mem::take(&mut self.host),
         );
-        let control = Control::Lift {
+        let control = ControlMessage::Lift {
             purge: self.purge,
             missed: self.missed.drain(..).take(MAX_MISSED).collect(),
         };
-        let seal = self.seal.clone();
+        let cipher = self.cipher.clone();
         if let Ok(runtime) = tokio::runtime::Handle::try_current() {
-            runtime.spawn(async move { tell(members, &seal, &host, &control).await });
+            runtime.spawn(async move { tell(members, &cipher, &host, &control).await });
         }
     }
 }
@@ -96,12 +96,12 @@ impl Drop for Fence {
 /// Gives the names of the members that did not reply.
 async fn tell(
     members: Vec<Arc<Upstream>>,
-    seal: &Seal,
+    cipher: &Cipher,
     host: &[u8],
-    control: &Control,
+    control: &ControlMessage,
 ) -> Vec<String> {
     let tell_one = |member: Arc<Upstream>| async move {
-        let reply = member.control(seal, host, control).await;
+        let reply = member.control(cipher, host, control).await;
         (reply == Reply::Unanswered).then(|| member.name.clone())
     };
     let silent = stream::iter(members)
@@ -120,11 +120,11 @@ pub(super) async fn announce_write(
     head: &Head,
 ) -> Option<()> {
     let find = |&member| Some(pool.routing()?.target(Peer::Member(member))?.upstream);
-    let (seal, owner) = (pool.seal()?, find(&route.member)?);
+    let (cipher, owner) = (pool.cipher()?, find(&route.member)?);
     let mut headers = head.for_probe();
     headers.insert(
         HeaderName::try_from(TOKEN).ok()?,
-        seal.token().try_into().ok()?,
+        cipher.token().try_into().ok()?,
     );
     headers.insert(
         HeaderName::try_from(MODE).ok()?,
@@ -149,17 +149,21 @@ pub(super) async fn announce_write(
             if let Ok(Ok((_, connection))) =
                 timeout(PEER_WAIT, former.send(request, drop, true, PEER_WAIT)).await
             {
-                connection.salvage();
+                connection.drain_and_reuse();
             }
         });
     let names = outdated
         .former_owners
         .iter()
         .filter_map(|&id| table.member(id));
-    let control = Control::Written {
+    let control = ControlMessage::Written {
         url: route.url(),
         former_owners: names.map(|it| it.name.clone()).collect(),
     };
-    join(join_all(drops), owner.control(&seal, head.host(), &control)).await;
+    join(
+        join_all(drops),
+        owner.control(&cipher, head.host(), &control),
+    )
+    .await;
     Some(())
 }

@@ -12,7 +12,7 @@ use envoy_types::pb::envoy::service::ext_proc::v3::HttpHeaders;
 use hitlane_routing::{
     Address, Exchange, MemberId, RequestKind, Table,
     exchange::{Mode, Peer},
-    health::Checkup,
+    health::HealthCheck,
     router::Role,
 };
 use http::{HeaderMap, Method, StatusCode, header};
@@ -21,10 +21,10 @@ use super::envoy;
 use crate::{
     exchange::{attempt::Outbound, driver::Driver, meter::Meter},
     message::{
-        error::{Failure, Refusal},
+        error::{Failure, LocalReply},
         head::{Framing, Head},
     },
-    pool::{checkup, routing::Target, state::Pool},
+    pool::{health_check, routing::Target, state::Pool},
 };
 
 /// The first choice, and one for each of two retries.
@@ -49,7 +49,7 @@ impl Pick {
         headers: HttpHeaders,
         subset: Option<&HashSet<SocketAddr>>,
         started: Instant,
-    ) -> Result<Self, Refusal> {
+    ) -> Result<Self, LocalReply> {
         let has_body = !headers.end_of_stream;
         let (parts, as_sent) = envoy::request(headers)?;
         let head = Head::new(parts, as_sent, Framing::None, &pool.name, &pool.mark)?;
@@ -73,9 +73,17 @@ impl Pick {
                     let (failure, now) = (Failure::Connect(error), pool.clock(Instant::now()));
                     let blame = |member| pool.routing()?.router.blame(member, failure.fault(), now);
                     if let Some(ejected) = target.member.and_then(blame) {
-                        checkup::start(pool, ejected, HeaderMap::new(), Some(failure.to_string()));
+                        health_check::start(
+                            pool,
+                            ejected,
+                            HeaderMap::new(),
+                            Some(failure.to_string()),
+                        );
                     }
-                    unresolved = Some(Refusal::Unanswered(target.upstream.name.clone(), failure));
+                    unresolved = Some(LocalReply::Unanswered(
+                        target.upstream.name.clone(),
+                        failure,
+                    ));
                 }
             }
         }
@@ -134,12 +142,14 @@ impl Pick {
         self.choices.truncate(position.unwrap_or(CHOICES));
 
         let driver = self.driver.as_mut()?;
-        let verdict = driver.observe(member, (status, headers), latency, arrived)?;
+        let cache_status = driver.observe(member, (status, headers), latency, arrived)?;
         let route = driver.route()?.clone();
         metrics.count_exchange(&target, Role::Delivered);
         metrics.count_response(
             status,
-            (route.kind != RequestKind::Write).then_some(verdict).into(),
+            (route.kind != RequestKind::Write)
+                .then_some(cache_status)
+                .into(),
             latency,
         );
         drop(Meter {
@@ -198,10 +208,10 @@ impl Drop for Pick {
         self.driver.take().into_iter().for_each(Driver::finish);
         let now = self.pool.clock(Instant::now());
         for member in self.choices.iter().filter_map(|(target, _)| target.member) {
-            let ping =
-                (self.pool.routing()).and_then(|mut it| Checkup::ping(&mut it.router, member, now));
+            let ping = (self.pool.routing())
+                .and_then(|mut it| HealthCheck::ping(&mut it.router, member, now));
             if let Some(ping) = ping {
-                checkup::start(&self.pool, ping, HeaderMap::new(), None);
+                health_check::start(&self.pool, ping, HeaderMap::new(), None);
             }
         }
     }
@@ -213,7 +223,7 @@ fn choose(
     has_body: bool,
     subset: Option<&HashSet<SocketAddr>>,
     now: Instant,
-) -> Result<(Driver, Vec<Target>), Refusal> {
+) -> Result<(Driver, Vec<Target>), LocalReply> {
     let (mut routing, now) = (pool.ready()?, pool.clock(now));
     let table = routing.router.table().clone();
     // Envoy would take it to one member only, and its clients may be anyone.
@@ -222,10 +232,10 @@ fn choose(
         .purge
         .covers_request(head.method.as_str(), head.target())
     {
-        return Err(Refusal::PurgeForbidden);
+        return Err(LocalReply::PurgeForbidden);
     }
     // Envoy passes the response on as it comes.
-    let request = head.for_routing(&table, has_body).without_recourse();
+    let request = head.for_routing(&table, has_body).without_version_check();
     let route = (routing.router.decide(&request, now)).ok_or_else(|| routing.no_member())?;
     let mut passed = subset.map_or_else(Vec::new, |subset| outside(&table, subset));
     let mut members = Vec::from_iter(Some(route.member).filter(|it| !passed.contains(it)));

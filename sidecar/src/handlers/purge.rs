@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures::{StreamExt, stream};
 use hitlane_routing::{
     Settings, Table,
-    purge::{self, Handover, MAX_BODY, Reply},
+    purge::{self, MAX_BODY, PurgeRecord, Reply},
     stripe,
 };
 use http::{Method, Response, StatusCode, header};
@@ -23,7 +23,7 @@ use super::{
 use crate::{
     io::connection::Outgoing,
     message::{
-        error::{Failure, Refusal},
+        error::{Failure, LocalReply},
         head::{Framing, Head, frame},
     },
     pool::state::Pool,
@@ -35,11 +35,11 @@ pub(crate) async fn everywhere(
     pool: &Arc<Pool>,
     mut head: Head,
     body: Option<Incoming>,
-) -> Result<Response<String>, Refusal> {
+) -> Result<Response<String>, LocalReply> {
     head.headers.remove(header::UPGRADE);
     let gateway = pool.options.gateway.as_ref();
     if gateway.is_some_and(|gateway| !gateway.may_purge(&head.headers)) {
-        return Err(Refusal::PurgeForbidden);
+        return Err(LocalReply::PurgeForbidden);
     }
     let limit = pool.ready()?.router.table().settings().purge.timeout;
     let body = match body {
@@ -56,7 +56,7 @@ async fn carry_out(
     pool: &Arc<Pool>,
     mut head: Head,
     body: Bytes,
-) -> Result<Response<String>, Refusal> {
+) -> Result<Response<String>, LocalReply> {
     if let Some(stripes) = stripes::to_purge(pool, &head).await {
         head.headers.remove(header::RANGE);
         head.headers.insert(stripe::purge::HEADER, stripes);
@@ -90,8 +90,8 @@ async fn carry_out(
         .collect();
     asked.extend(ask_all(&table, again, &request).await);
 
-    let receipt = match handover(&asked, &request) {
-        Some(purge) => Some(pool.courier.hand_over(purge, sent).await),
+    let receipt = match record(&asked, &request) {
+        Some(purge) => Some(pool.forwarder.hand_over(purge, sent).await),
         None => None,
     };
     let summary = Summary::new(asked, receipt, &table);
@@ -111,15 +111,15 @@ async fn carry_out(
     Ok(summary.response())
 }
 
-fn handover(asked: &[Asked], request: &Outgoing) -> Option<Handover> {
-    let is_vouched = purge::handover(asked.iter().map(|it| it.reply))?;
+fn record(asked: &[Asked], request: &Outgoing) -> Option<PurgeRecord> {
+    let is_authorized = purge::record(asked.iter().map(|it| it.reply))?;
     let settled = asked.iter().filter(|it| !it.reply.is_missed());
     let settled = settled.map(|it| purge::mark(&it.member.name, it.member.address()));
     let mut settled: Vec<_> = settled.collect();
     settled.sort_unstable();
-    Some(Handover {
+    Some(PurgeRecord {
         request: request.bytes[..].into(),
-        is_vouched,
+        is_authorized,
         settled,
         age: 0,
     })
@@ -180,7 +180,7 @@ async fn send(
         let (response, connection) =
             sent.map_err(|_| Failure::Timeout(settings.purge.timeout))??;
         deadline = Instant::now() + settings.purge.timeout;
-        connection.salvage();
+        connection.drain_and_reuse();
         if Reply::of(response.parts.status, &settings.purge) != Reply::Done {
             return Ok(response.parts.status);
         } else if !status.is_success() {
@@ -190,14 +190,14 @@ async fn send(
     Ok(status)
 }
 
-async fn keep(body: Incoming, head: &mut Head, limit: Duration) -> Result<Bytes, Refusal> {
+async fn keep(body: Incoming, head: &mut Head, limit: Duration) -> Result<Bytes, LocalReply> {
     let body = match tokio::time::timeout(limit, Limited::new(body, MAX_BODY).collect()).await {
         Ok(Ok(body)) => body.to_bytes(),
         Ok(Err(error)) if error.is::<LengthLimitError>() => {
-            return Err(Refusal::PurgeTooLarge(MAX_BODY));
+            return Err(LocalReply::PurgeTooLarge(MAX_BODY));
         }
         _ => {
-            return Err(Refusal::BadRequest(
+            return Err(LocalReply::BadRequest(
                 "the purge's body was cut short, malformed or stalled",
             ));
         }

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use hitlane_routing::{
     Table,
-    purge::{self, Delivery, Fate, Outcome, Receipt, Reply},
+    purge::{self, Delivery, DeliveryStatus, Outcome, Receipt, Reply},
 };
 use hitlane_xds::Undelivered;
 use http::{Response, StatusCode};
@@ -62,14 +62,16 @@ impl MemberResult {
         }
     }
 
-    fn take_fate(&mut self, fate: Fate) {
-        (self.result, self.ok) = (fate.into(), fate == Fate::Replayed);
+    fn take_delivery_status(&mut self, fate: DeliveryStatus) {
+        (self.result, self.ok) = (fate.into(), fate == DeliveryStatus::Replayed);
         let why = match fate {
-            Fate::Replayed => return (self.status, self.error) = (None, None),
-            Fate::Queued | Fate::QueuedForReturn => return,
-            Fate::Refused => "it has refused the operator's replay",
-            Fate::Overflowed => "the journal has overflowed for it",
-            Fate::Unsecured => "the operator could not store the purge, or hold the member back",
+            DeliveryStatus::Replayed => return (self.status, self.error) = (None, None),
+            DeliveryStatus::Queued | DeliveryStatus::QueuedForReturn => return,
+            DeliveryStatus::Refused => "it has refused the operator's replay",
+            DeliveryStatus::Overflowed => "the journal has overflowed for it",
+            DeliveryStatus::Unsecured => {
+                "the operator could not store the purge, or hold the member back"
+            }
         };
         let before = self.error.take().map(|error| error + "; ");
         self.error = Some(before.unwrap_or_default() + why);
@@ -107,11 +109,15 @@ impl Summary {
         let mut absent = Vec::new();
         for (name, fate) in fates {
             // A member that has just left may still have been in this sidecar's table, and taken the purge.
-            if fate == Fate::QueuedForReturn && members.get(&name).is_none_or(|it| it.ok) {
+            if fate == DeliveryStatus::QueuedForReturn && members.get(&name).is_none_or(|it| it.ok)
+            {
                 absent.push(name);
             } else {
                 let unasked = MemberResult::unasked(name.clone(), Outcome::Failed);
-                members.entry(name).or_insert(unasked).take_fate(fate);
+                members
+                    .entry(name)
+                    .or_insert(unasked)
+                    .take_delivery_status(fate);
             }
         }
         let deliveries: Vec<_> = members.values().map(MemberResult::delivery).collect();

@@ -12,7 +12,7 @@ use hitlane_routing::{
 use http::{HeaderValue, Request, Response, Version, header};
 use hyper::body::Incoming;
 
-use super::{access_log::Logged, fences, purge, refusals, stripes, tunnel};
+use super::{access_log::Logged, fences, local_replies, purge, stripes, tunnel};
 use crate::{
     exchange::{
         attempt::Outbound,
@@ -21,7 +21,7 @@ use crate::{
     },
     io::{in_flight::InFlight, session::Session, upload::Upload},
     message::{
-        error::Refusal,
+        error::LocalReply,
         gateway::Gateway,
         head::{AsSent, Framing, Head},
     },
@@ -52,10 +52,11 @@ pub(crate) fn handle(
                     false => forward().await,
                 }
             }
-            Err(refusal) => Err(refusal),
+            Err(local_reply) => Err(local_reply),
         };
-        ends_connection |= matches!(result, Err(Refusal::TooManyWaiting));
-        let refused = |refusal| own(refusals::respond(&pool, session.peer(), &refusal));
+        ends_connection |= matches!(result, Err(LocalReply::TooManyWaiting));
+        let refused =
+            |local_reply| own(local_replies::respond(&pool, session.peer(), &local_reply));
         let delivery = result.unwrap_or_else(refused);
 
         // 4. Count it, and hand the response to the client's connection.
@@ -66,10 +67,10 @@ pub(crate) fn handle(
             logged.write(&pool.name, session.peer(), &delivery, took);
         }
         let mut response = delivery.response;
-        session.spell_next_head(delivery.spellings);
+        session.spell_next_head(delivery.header_case);
         session.set_disposable(
             response.body().is_streamed()
-                && !outlives_client(delivery.verdict, response.status(), response.headers()),
+                && !outlives_client(delivery.cache_status, response.status(), response.headers()),
         );
         if let Some(upgraded) = delivery.upgraded {
             session.set_upgraded(upgraded);
@@ -89,11 +90,11 @@ async fn forward(
     request: Request<Incoming>,
     as_sent: AsSent,
     started: Instant,
-) -> Result<Delivery, Refusal> {
+) -> Result<Delivery, LocalReply> {
     // 1. Check the head, and make it fit for members.
     let (parts, body) = request.into_parts();
     if parts.version == Version::HTTP_10 && !session.can_reset() {
-        return Err(Refusal::BadRequest(
+        return Err(LocalReply::BadRequest(
             "use HTTP/1.1 on a Unix socket: with HTTP/1.0, a body that is cut short would look whole",
         ));
     }
@@ -158,7 +159,7 @@ fn route(
     (head, has_body): (&Head, bool),
     (mode, may_stripe): (Mode, bool),
     now: Instant,
-) -> Result<Way, Refusal> {
+) -> Result<Way, LocalReply> {
     let (mut routing, now) = (pool.ready()?, pool.clock(now));
     let (table, router) = (routing.router.table().clone(), &mut routing.router);
     let settings = table.settings();
@@ -184,8 +185,8 @@ fn route(
 fn own(response: Response<String>) -> Delivery {
     Delivery {
         response: response.map(Body::text),
-        spellings: Default::default(),
-        verdict: None,
+        header_case: Default::default(),
+        cache_status: None,
         result: CacheResult::Other,
         server: None,
         upgraded: None,

@@ -16,7 +16,7 @@ use crate::{
     },
     io::session::Session,
     message::{
-        error::{Failure, Refusal},
+        error::{Failure, LocalReply},
         head::Head,
     },
     pool::state::Pool,
@@ -31,20 +31,20 @@ pub(super) async fn serve(
     head: &Head,
     read: Read,
     client: Option<&Arc<Session>>,
-) -> Result<Option<Delivery>, Refusal> {
+) -> Result<Option<Delivery>, LocalReply> {
     let source = Source::new(pool.clone(), head.clone(), read.size());
     let mut is_head = read.opens_with_head();
     for _ in 0..MAX_STARTS {
         let mut first = match source.first(is_head, client).await {
             // nginx closes the connection if the origin gives another range than that of its slice.
-            Err(Refusal::Unanswered(_, Failure::Broken(_) | Failure::Stale)) => {
+            Err(LocalReply::Unanswered(_, Failure::Broken(_) | Failure::Stale)) => {
                 return unstriped(pool, &source, Some(Fallback::NoRanges));
             }
             first => first?,
         };
-        let verdict = first.cache_verdict();
+        let cache_status = first.cache_status();
         let response = (first.response.status(), first.response.headers_mut());
-        let download = match read.open(&head.headers, is_head, verdict, response) {
+        let download = match read.open(&head.headers, is_head, cache_status, response) {
             Opening::Serve(download) => download,
             Opening::Get => {
                 is_head = false;
@@ -79,7 +79,7 @@ pub(super) async fn serve(
             {
                 Ok(opened) => opened,
                 Err(Lost::Superseded | Lost::Mismatched) => continue,
-                Err(Lost::Refused(refusal)) => return Err(refusal),
+                Err(Lost::Refused(local_reply)) => return Err(local_reply),
                 Err(Lost::Unusable(last)) if last.response.status().is_success() => break,
                 Err(Lost::Unusable(last)) => return Ok(Some(without_ack(*last))),
             }
@@ -96,7 +96,7 @@ fn unstriped(
     pool: &Pool,
     source: &Source,
     why: Option<Fallback>,
-) -> Result<Option<Delivery>, Refusal> {
+) -> Result<Option<Delivery>, LocalReply> {
     count_fallback(pool, why);
     source.fall_back(why)?;
     Ok(None)

@@ -16,7 +16,7 @@ use tokio_util::{either::Either, sync::CancellationToken};
 use super::websocket::{Frames, GOING_AWAY};
 use crate::{
     io::{session::Upgraded, transport::Transport},
-    message::error::Refusal,
+    message::error::LocalReply,
     pool::{metrics::TunnelEnd, state::Pool},
 };
 
@@ -27,8 +27,8 @@ const BUFFER_BYTES: usize = 8 << 10;
 const LINGER: Duration = Duration::from_secs(5);
 
 /// Takes one of the pool's places for tunnels.
-pub(super) fn admit(pool: &Pool) -> Result<OwnedSemaphorePermit, Refusal> {
-    (pool.tunnels.clone().try_acquire_owned()).map_err(|_| Refusal::TooManyTunnels)
+pub(super) fn admit(pool: &Pool) -> Result<OwnedSemaphorePermit, LocalReply> {
+    (pool.tunnels.clone().try_acquire_owned()).map_err(|_| LocalReply::TooManyTunnels)
 }
 
 /// Runs a tunnel until both sides have closed it, it is idle, or it has been drained after `stop`.

@@ -105,7 +105,7 @@ impl PooledConnection {
     }
 
     /// Keeps the connection if all of an unwanted body has already arrived.
-    pub(crate) fn salvage(mut self) {
+    pub(crate) fn drain_and_reuse(mut self) {
         const MAX_FRAMES: usize = 4;
         let cx = &mut Context::from_waker(Waker::noop());
         if (0..MAX_FRAMES).any(|_| matches!(self.connection.poll_frame(cx), Poll::Ready(None))) {

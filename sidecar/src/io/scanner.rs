@@ -9,7 +9,7 @@ use memchr::memchr;
 
 use crate::message::{
     head::{AsSent, Framing},
-    spelling::Spellings,
+    header_case::HeaderCaseMap,
     target::Masked,
 };
 
@@ -154,10 +154,13 @@ impl Scanner {
             Framing::Chunked => Ok(CHUNK),
         };
         self.at = next.unwrap_or(At::EndOfHead);
-        let (masked, spellings) = (self.masked.take(), Spellings::of(&self.lines));
+        let (masked, header_case) = (self.masked.take(), HeaderCaseMap::of(&self.lines));
         self.lines.clear();
         self.lines.shrink_to(KEPT_BYTES);
-        next.map(|_| AsSent { masked, spellings })
+        next.map(|_| AsSent {
+            masked,
+            header_case,
+        })
     }
 
     /// Lets everything pass from now on.

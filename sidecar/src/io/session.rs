@@ -24,11 +24,11 @@ use tokio::{net::TcpStream, sync::OwnedSemaphorePermit};
 use super::{connection::Stream, scanner::Scanner, socket::Socket};
 use crate::message::{
     MAX_HEAD_BYTES,
-    error::Refusal,
+    error::LocalReply,
     head::{AsSent, Framing},
+    header_case::HeaderCaseMap,
     hop_by_hop::remove_hop_by_hop,
     response::ResponseHead,
-    spelling::Spellings,
 };
 
 /// What a connection is waiting for.
@@ -80,7 +80,7 @@ pub(super) struct State {
     pub(super) unread: BytesMut,
     /// Whether hyper had nothing left to write when the present head began.
     pub(super) was_at_rest: bool,
-    pub(super) spellings: Spellings,
+    pub(super) header_case: HeaderCaseMap,
     /// What is left to write of a head that has been respelt, in place of hyper's own.
     pub(super) respelt: Vec<u8>,
     upgraded: Option<Box<Upgraded>>,
@@ -103,7 +103,7 @@ impl Session {
             scanner: Scanner::default(),
             unread: BytesMut::new(),
             was_at_rest: true,
-            spellings: Spellings::default(),
+            header_case: HeaderCaseMap::default(),
             respelt: Vec::new(),
             upgraded: None,
             blocked: false,
@@ -140,9 +140,10 @@ impl Session {
     }
 
     /// Takes in a request that hyper has parsed. Call it before hyper reads on.
-    pub(crate) fn begin_request(&self, framing: Framing) -> Result<AsSent, Refusal> {
+    pub(crate) fn begin_request(&self, framing: Framing) -> Result<AsSent, LocalReply> {
         self.set_disposable(false);
-        let disagreement = |()| Refusal::BadRequest("it is not clear where the last request ended");
+        let disagreement =
+            |()| LocalReply::BadRequest("it is not clear where the last request ended");
         match self.is_http1 {
             true => self
                 .state
@@ -155,9 +156,9 @@ impl Session {
     }
 
     /// Has the next head that hyper writes spelt so.
-    pub(crate) fn spell_next_head(&self, spellings: Spellings) {
-        if self.is_http1 && !spellings.is_empty() {
-            self.state.lock().spellings = spellings;
+    pub(crate) fn spell_next_head(&self, header_case: HeaderCaseMap) {
+        if self.is_http1 && !header_case.is_empty() {
+            self.state.lock().header_case = header_case;
         }
     }
 
@@ -189,7 +190,7 @@ impl Session {
         remove_hop_by_hop(headers);
         let reason = status.canonical_reason().unwrap_or_default();
         let mut out = format!("HTTP/1.1 {} {reason}\r\n", status.as_str()).into_bytes();
-        interim.spellings.write(headers, &mut out);
+        interim.header_case.write(headers, &mut out);
         let state = self.state.lock();
         if state.flushed {
             state.socket.append(&out, MAX_HEAD_BYTES);

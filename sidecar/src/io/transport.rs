@@ -71,7 +71,7 @@ impl AsyncWrite for Transport {
             state.filler -= swallowed;
             return Poll::Ready(Ok(swallowed as usize));
         }
-        let result = match state.spellings.is_empty() && state.respelt.is_empty() {
+        let result = match state.header_case.is_empty() && state.respelt.is_empty() {
             true => Pin::new(&mut state.socket).poll_write_vectored(cx, slices),
             false => write_respelt(&mut state, cx, slices),
         };
@@ -111,13 +111,13 @@ fn write_respelt(
     let slice = |index: usize| slices.get(index).map_or(&[][..], |slice| slice);
     let State {
         socket,
-        spellings,
+        header_case,
         respelt,
         ..
     } = state;
     if respelt.is_empty() {
         respelt.extend_from_slice(slice(0));
-        std::mem::take(spellings).apply(respelt);
+        std::mem::take(header_case).apply(respelt);
     }
     // hyper may have put a further head behind one that was held up.
     let is_whole_slice = respelt.len() == slice(0).len();

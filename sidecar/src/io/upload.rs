@@ -16,7 +16,7 @@ use hyper::body::Incoming;
 use parking_lot::Mutex;
 use tokio::time::{Sleep, sleep};
 
-use crate::message::spelling::Spellings;
+use crate::message::header_case::HeaderCaseMap;
 
 /// How long a member gets to say "100 Continue". Some never do.
 const CONTINUE_WITHIN: Duration = Duration::from_secs(1);
@@ -93,7 +93,7 @@ impl Upload {
                     .filter(|(name, _)| state.announced.contains(name));
                 let lines = lines.map(|(name, value)| (name.clone(), value.clone()));
                 let mut last = b"0\r\n".to_vec();
-                Spellings::default().write(&lines.collect(), &mut last);
+                HeaderCaseMap::default().write(&lines.collect(), &mut last);
                 (last.into(), true)
             }
         }))

@@ -79,7 +79,7 @@ pub(crate) fn cause_of(error: &io::Error) -> Option<Cause> {
 
 /// Why a request gets no member's response.
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum Refusal {
+pub(crate) enum LocalReply {
     #[error("{0}")]
     BadRequest(&'static str),
     #[error("the request is not valid HTTP/1: {0}")]
@@ -126,7 +126,7 @@ pub(crate) const REASONS: [&str; 10] = [
     "too_many_tunnels",
 ];
 
-impl Refusal {
+impl LocalReply {
     /// The status, and the value of `Hitlane-Error`.
     pub(crate) fn kind(&self) -> (StatusCode, &'static str) {
         match self {

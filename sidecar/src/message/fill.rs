@@ -16,7 +16,7 @@ use ring::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{head::encode, hop_by_hop::remove_hop_by_hop, spelling::Spellings};
+use super::{head::encode, header_case::HeaderCaseMap, hop_by_hop::remove_hop_by_hop};
 
 /// On a request that a cache passes to its listener, and on the listener's response.
 pub(crate) const CONTROL: &str = "Hitlane-Fill-Control";
@@ -38,9 +38,9 @@ const MAX_HINTED_HEAD: usize = 5000;
 const MAX_HINTED_LINES: usize = 48;
 
 /// A pool's key.
-pub(crate) struct Seal(LessSafeKey);
+pub(crate) struct Cipher(LessSafeKey);
 
-impl Seal {
+impl Cipher {
     /// `None` if the pool has no fill.
     pub(crate) fn of(table: &Table) -> Option<Self> {
         let secret = Some(&table.settings().fill.as_ref()?.key).filter(|key| !key.is_empty())?;
@@ -87,7 +87,7 @@ impl Seal {
         self.open(b't', text).is_some()
     }
 
-    pub(crate) fn control(&self, control: &Control) -> String {
+    pub(crate) fn control(&self, control: &ControlMessage) -> String {
         self.seal(
             b'c',
             rand::random(),
@@ -95,7 +95,7 @@ impl Seal {
         )
     }
 
-    pub(crate) fn open_control(&self, text: &[u8]) -> Option<Control> {
+    pub(crate) fn open_control(&self, text: &[u8]) -> Option<ControlMessage> {
         serde_json::from_slice(&self.open(b'c', text)?).ok()
     }
 
@@ -198,7 +198,7 @@ impl Hinted {
             &Method::GET,
             target,
             &headers,
-            &Spellings::default(),
+            &HeaderCaseMap::default(),
         ));
         Self {
             names: self.names.clone(),
@@ -257,7 +257,7 @@ fn is_named(line: &[u8], name: &str) -> bool {
 
 /// A message for the listener beside a member.
 #[derive(Serialize, Deserialize)]
-pub(crate) enum Control {
+pub(crate) enum ControlMessage {
     /// Reply, and so show that the member is configured. Reply [`UNKEYED`] if it cannot name its keys.
     Check,
     /// Reply [`WAITING`] if `member` is itself waiting for another to fetch this URL.

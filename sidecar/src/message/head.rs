@@ -5,9 +5,9 @@ use hitlane_routing::{PoolName, Request, Table, response::elements};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, Version, header, request::Parts};
 
 use super::{
-    error::Refusal,
+    error::LocalReply,
+    header_case::HeaderCaseMap,
     hop_by_hop::{may_tunnel, remove_from_client, upgrade_to},
-    spelling::Spellings,
     target::{Masked, RawTarget},
 };
 
@@ -39,7 +39,7 @@ impl Framing {
 #[derive(Default)]
 pub(crate) struct AsSent {
     pub(crate) masked: Option<Masked>,
-    pub(crate) spellings: Spellings,
+    pub(crate) header_case: HeaderCaseMap,
 }
 
 /// A request's head as it goes to members.
@@ -48,7 +48,7 @@ pub(crate) struct Head {
     pub(crate) method: Method,
     pub(crate) uri: Uri,
     pub(crate) headers: HeaderMap,
-    spellings: Spellings,
+    header_case: HeaderCaseMap,
     /// The target, if `uri` could not hold it.
     raw: Option<RawTarget>,
     /// Whether it asks for a tunnel.
@@ -64,7 +64,7 @@ impl Head {
         body: Framing,
         pool: &PoolName,
         mark: &HeaderValue,
-    ) -> Result<Self, Refusal> {
+    ) -> Result<Self, LocalReply> {
         let Parts {
             method,
             mut uri,
@@ -73,14 +73,14 @@ impl Head {
             ..
         } = parts;
         if method == Method::CONNECT {
-            return Err(Refusal::Connect);
+            return Err(LocalReply::Connect);
         }
         if elements(&headers, &CDN_LOOP).any(|seen| seen == mark.as_bytes()) {
-            return Err(Refusal::Loop(pool.clone()));
+            return Err(LocalReply::Loop(pool.clone()));
         }
         let hosts = headers.get_all(header::HOST).iter().count();
         if hosts > 1 || (hosts == 0 && version == Version::HTTP_11 && uri.authority().is_none()) {
-            return Err(Refusal::BadRequest(
+            return Err(LocalReply::BadRequest(
                 "a request must have exactly one Host header",
             ));
         }
@@ -93,7 +93,7 @@ impl Head {
             let host = HeaderValue::from_str(host.unwrap_or(&pool.name));
             headers.insert(
                 header::HOST,
-                host.map_err(|_| Refusal::BadRequest("the target's host is malformed"))?,
+                host.map_err(|_| LocalReply::BadRequest("the target's host is malformed"))?,
             );
             uri = origin_form(&uri)?;
         }
@@ -118,7 +118,7 @@ impl Head {
         frame(&mut headers, body);
         headers.append(&CDN_LOOP, mark.clone());
         Ok(Self {
-            spellings: as_sent.spellings,
+            header_case: as_sent.header_case,
             raw: as_sent.masked.map(|masked| masked.restore(&uri)),
             is_upgrade: protocols.is_some(),
             method,
@@ -187,7 +187,7 @@ impl Head {
             headers: kept
                 .map(|(name, value)| (name.clone(), value.clone()))
                 .collect(),
-            spellings: Spellings::default(),
+            header_case: HeaderCaseMap::default(),
             raw: Some(RawTarget {
                 bytes: self.target_bytes().get(start..).unwrap_or_default().into(),
                 text: self.target().get(start..).unwrap_or_default().into(),
@@ -202,7 +202,7 @@ impl Head {
             &self.method,
             self.target_bytes(),
             &self.headers,
-            &self.spellings,
+            &self.header_case,
         );
         bytes.extend_from_slice(body);
         bytes.into()
@@ -213,7 +213,7 @@ pub(crate) fn encode(
     method: &Method,
     target: &[u8],
     headers: &HeaderMap,
-    spellings: &Spellings,
+    header_case: &HeaderCaseMap,
 ) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(target.len() + 32 + 48 * headers.len());
     let slash: &[u8] = if target.starts_with(b"?") {
@@ -224,7 +224,7 @@ pub(crate) fn encode(
     for part in [method.as_str().as_bytes(), slash, target, b" HTTP/1.1\r\n"] {
         bytes.extend_from_slice(part);
     }
-    spellings.write(headers, &mut bytes);
+    header_case.write(headers, &mut bytes);
     bytes
 }
 
@@ -251,13 +251,13 @@ pub(crate) fn frame(headers: &mut HeaderMap, body: Framing) {
     }
 }
 
-fn origin_form(uri: &Uri) -> Result<Uri, Refusal> {
+fn origin_form(uri: &Uri) -> Result<Uri, LocalReply> {
     let query = uri
         .query()
         .map(|query| format!("?{query}"))
         .unwrap_or_default();
     Uri::try_from(format!("{}{query}", uri.path()))
-        .map_err(|_| Refusal::BadRequest("the target has no path"))
+        .map_err(|_| LocalReply::BadRequest("the target has no path"))
 }
 
 /// HTTP/2 may split a Cookie header, and HTTP/1.1 may not.

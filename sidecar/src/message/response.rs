@@ -9,7 +9,7 @@ use httparse::{Header, ParserConfig, Status};
 use hyper::ext::ReasonPhrase;
 use smallvec::SmallVec;
 
-use super::{MAX_HEAD_BYTES, decoder::Decoder, error::Failure, spelling::Spellings};
+use super::{MAX_HEAD_BYTES, decoder::Decoder, error::Failure, header_case::HeaderCaseMap};
 
 /// The most header lines: as many of the shortest as fit in Varnish's 32 KiB. Room for that many is
 /// made only for a head that has more than the usual.
@@ -19,7 +19,7 @@ const USUAL_LINES: usize = 64;
 /// The head of a response, with all that its connection needs to know.
 pub(crate) struct ResponseHead {
     pub(crate) parts: Parts,
-    pub(crate) spellings: Spellings,
+    pub(crate) header_case: HeaderCaseMap,
     is_http11: bool,
 }
 
@@ -67,14 +67,14 @@ impl ResponseHead {
             .map(|line| [span(line.name.as_bytes()), span(line.value)])
             .collect();
 
-        let (head, mut spellings) = (buffer.split_to(length).freeze(), Spellings::default());
+        let (head, mut header_case) = (buffer.split_to(length).freeze(), HeaderCaseMap::default());
         // One more is for `Hitlane-Server`.
         parts.headers = HeaderMap::with_capacity(lines.len() + 1);
         for [name, value] in lines
             .iter()
             .map(|line| line.map(|[from, to]| from as usize..to as usize))
         {
-            spellings.note(&head[name.clone()]);
+            header_case.note(&head[name.clone()]);
             let name = HeaderName::from_bytes(&head[name]).map_err(malformed)?;
             let value = HeaderValue::from_maybe_shared(head.slice(value.clone()))
                 .or_else(|_| unfolded(&head[value]))?;
@@ -85,7 +85,7 @@ impl ResponseHead {
         }
         Ok(Some(Self {
             parts,
-            spellings,
+            header_case,
             is_http11,
         }))
     }

@@ -158,7 +158,7 @@ impl Writer<'_, '_> {
         self.family(
             "hitlane_sidecar_errors",
             "Requests that got the proxy's own error.",
-            |pool| by("reason", &REASONS, pool.metrics.refusals.clone()),
+            |pool| by("reason", &REASONS, pool.metrics.local_replies.clone()),
         )?;
         self.family(
             "hitlane_sidecar_purges",
@@ -179,7 +179,7 @@ impl Writer<'_, '_> {
         self.family(
             "hitlane_sidecar_unconfirmed_purges",
             "Purges that are yet to be handed to the operator.",
-            |pool| one(ConstGauge::new(pool.courier.backlog() as i64)),
+            |pool| one(ConstGauge::new(pool.forwarder.backlog() as i64)),
         )?;
         self.family(
             "hitlane_sidecar_request_duration_seconds",

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use hitlane_routing::{
-    Verdict,
+    CacheStatus,
     router::Role,
     stripe::{Fallback, Trouble},
 };
@@ -27,13 +27,13 @@ pub(crate) enum CacheResult {
     Fill,
 }
 
-impl From<Option<Verdict>> for CacheResult {
-    fn from(verdict: Option<Verdict>) -> Self {
-        match verdict {
-            Some(Verdict::Hit) => Self::Hit,
-            Some(Verdict::Miss | Verdict::Expired) => Self::Miss,
-            Some(Verdict::Uncacheable) => Self::Uncacheable,
-            Some(Verdict::Unknown) => Self::Unknown,
+impl From<Option<CacheStatus>> for CacheResult {
+    fn from(cache_status: Option<CacheStatus>) -> Self {
+        match cache_status {
+            Some(CacheStatus::Hit) => Self::Hit,
+            Some(CacheStatus::Miss | CacheStatus::Expired) => Self::Miss,
+            Some(CacheStatus::Uncacheable) => Self::Uncacheable,
+            Some(CacheStatus::Unknown) => Self::Unknown,
             None => Self::Other,
         }
     }
@@ -71,7 +71,7 @@ pub(crate) struct Metrics {
     pub(super) results: [Counter; RESULTS.len()],
     /// By the first digit of the status, from 2.
     pub(super) statuses: [Counter; 4],
-    pub(super) refusals: [Counter; REASONS.len()],
+    pub(super) local_replies: [Counter; REASONS.len()],
     pub(super) latency: Latency,
     pub(super) bytes: Counter,
     pub(super) copies: Counter,
@@ -122,9 +122,9 @@ impl Metrics {
         self.fills[result as usize].inc();
     }
 
-    pub(crate) fn count_refusal(&self, reason: &str) {
+    pub(crate) fn count_local_reply(&self, reason: &str) {
         if let Some(index) = REASONS.iter().position(|known| *known == reason) {
-            self.refusals[index].inc();
+            self.local_replies[index].inc();
         }
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use hitlane_routing::{MemberId, Router, exchange::Peer};
 
 use crate::{
-    message::{error::Refusal, fill::Seal},
+    message::{error::LocalReply, fill::Cipher},
     upstream::{peer::Upstream, set::Upstreams},
 };
 
@@ -14,7 +14,7 @@ pub(crate) struct Routing {
     pub(crate) router: Router,
     pub(crate) upstreams: Upstreams,
     /// Set if the pool has fill.
-    pub(crate) seal: Option<Arc<Seal>>,
+    pub(crate) cipher: Option<Arc<Cipher>>,
 }
 
 /// A member or the origin, to send a request to.
@@ -51,7 +51,7 @@ impl Routing {
     }
 
     /// Why no request can be routed.
-    pub(crate) fn no_member(&self) -> Refusal {
+    pub(crate) fn no_member(&self) -> LocalReply {
         let table = self.router.table();
         let why = match (table.members().len(), self.router.census().0) {
             (0, _) => "has no members".into(),
@@ -60,6 +60,6 @@ impl Routing {
                 format!("has no reachable member: all {serving} in service fail to respond")
             }
         };
-        Refusal::NoMember(table.spec().pool.clone(), why)
+        LocalReply::NoMember(table.spec().pool.clone(), why)
     }
 }

@@ -15,10 +15,11 @@ use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use tokio::sync::Semaphore;
 
 use super::{
-    courier::Courier, metrics::Metrics, options::Options, routing::Routing, waiting::Waiting,
+    forwarder::PurgeForwarder, metrics::Metrics, options::Options, routing::Routing,
+    waiting::Waiting,
 };
 use crate::{
-    message::{error::Refusal, fill::Seal},
+    message::{error::LocalReply, fill::Cipher},
     upstream::{dial::TlsError, set::Upstreams},
 };
 
@@ -37,12 +38,12 @@ pub(crate) struct Pool {
     pub(crate) is_draining: AtomicBool,
     pub(crate) copies: Arc<Semaphore>,
     pub(crate) purges: Arc<Semaphore>,
-    pub(crate) courier: Arc<Courier>,
+    pub(crate) forwarder: Arc<PurgeForwarder>,
     pub(crate) waiting: Waiting,
     /// They may take half of the connections, so that they cannot crowd out requests.
     pub(crate) tunnels: Arc<Semaphore>,
     /// When a bad request may next be logged.
-    pub(crate) next_refusal_log: AtomicU64,
+    pub(crate) next_local_reply_log: AtomicU64,
     pub(crate) operator: Mutex<OperatorState>,
     /// Set for a fill listener: the members beside it, and whether each is configured.
     pub(crate) checks: Option<Mutex<BTreeMap<String, bool>>>,
@@ -69,7 +70,7 @@ impl Pool {
         let mark = format!("hitlane-{:012x}", rand::random::<u64>() >> 16);
         Self {
             tunnels: Arc::new(Semaphore::new(options.max_connections.div_ceil(2) as usize)),
-            next_refusal_log: 0.into(),
+            next_local_reply_log: 0.into(),
             waiting: Waiting::new(options.max_connections),
             name,
             options,
@@ -78,7 +79,7 @@ impl Pool {
             is_draining: AtomicBool::new(false),
             copies: Arc::new(Semaphore::new(MAX_COPIES)),
             purges: Arc::new(Semaphore::new(MAX_PURGES)),
-            courier: Arc::default(),
+            forwarder: Arc::default(),
             operator: Mutex::default(),
             checks: None,
             routing: Mutex::new(None),
@@ -95,20 +96,20 @@ impl Pool {
     }
 
     fn install(&self, table: Arc<Table>) -> Result<(), TlsError> {
-        let (zone, seal) = (self.zone(), Seal::of(&table).map(Arc::new));
+        let (zone, cipher) = (self.zone(), Cipher::of(&table).map(Arc::new));
         let mut routing = self.routing.lock();
         let old = (routing.as_ref()).map(|old| (&old.upstreams, &**old.router.table()));
         let upstreams = Upstreams::new(&table, old, !self.options.plain_io)?;
         if let Some(routing) = &mut *routing {
             routing.router.set_table(table);
-            (routing.upstreams, routing.seal) = (upstreams, seal);
+            (routing.upstreams, routing.cipher) = (upstreams, cipher);
         } else {
             tracing::info!(pool = %self.name, members = table.members().len(), "ready");
             let router = Router::new(table, zone, self.options.seed.unwrap_or_else(rand::random));
             *routing = Some(Routing {
                 router,
                 upstreams,
-                seal,
+                cipher,
             });
         }
         Ok(())
@@ -139,17 +140,17 @@ impl Pool {
     }
 
     /// The key for fill's messages, if the pool has fill.
-    pub(crate) fn seal(&self) -> Option<Arc<Seal>> {
-        self.routing()?.seal.clone()
+    pub(crate) fn cipher(&self) -> Option<Arc<Cipher>> {
+        self.routing()?.cipher.clone()
     }
 
     /// As [`Self::routing`], or why there is no table.
-    pub(crate) fn ready(&self) -> Result<MappedMutexGuard<'_, Routing>, Refusal> {
+    pub(crate) fn ready(&self) -> Result<MappedMutexGuard<'_, Routing>, LocalReply> {
         self.routing().ok_or_else(|| {
             let operator = self.operator.lock();
             let why = (operator.unusable_because.as_ref()).or(operator.problem.as_ref());
             let why = why.map_or("waiting for the operator", String::as_str);
-            Refusal::NoTable(self.name.clone(), why.into())
+            LocalReply::NoTable(self.name.clone(), why.into())
         })
     }
 

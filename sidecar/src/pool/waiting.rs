@@ -13,7 +13,7 @@ use hitlane_routing::{
 use http::{Request, header};
 use parking_lot::Mutex;
 
-use crate::message::error::Refusal;
+use crate::message::error::LocalReply;
 
 pub(crate) struct Waiting {
     room: Room,
@@ -46,7 +46,7 @@ impl Waiting {
     }
 
     #[inline]
-    pub(crate) fn enter<B>(&self, request: &Request<B>) -> Result<Place<'_>, Refusal> {
+    pub(crate) fn enter<B>(&self, request: &Request<B>) -> Result<Place<'_>, LocalReply> {
         let target = request.uri().path_and_query().map_or("", |it| it.as_str());
         let values = request.headers().values().map(|value| value.len());
         let cost = Room::cost(target.len() + values.sum::<usize>());
@@ -58,7 +58,7 @@ impl Waiting {
         };
         match self.room.level(taken) {
             Level::Calm => return Ok(place),
-            Level::Full => return Err(Refusal::TooManyWaiting),
+            Level::Full => return Err(LocalReply::TooManyWaiting),
             Level::Crowded | Level::Shedding => self.peak.fetch_max(taken, Relaxed),
         };
         if request.method().is_safe() {
@@ -93,8 +93,8 @@ impl Place<'_> {
     /// Waits for a response, unless the request is given up first.
     pub(crate) async fn watch<T>(
         &self,
-        response: impl Future<Output = Result<T, Refusal>>,
-    ) -> Result<T, Refusal> {
+        response: impl Future<Output = Result<T, LocalReply>>,
+    ) -> Result<T, LocalReply> {
         let (waiting, url) = (self.waiting, self.url.unwrap_or_default());
         let sheds = || {
             let level = waiting.room.level(waiting.taken.load(Relaxed));
@@ -107,7 +107,7 @@ impl Place<'_> {
         };
         tokio::select! {
             biased;
-            () = shed => Err(Refusal::TooManyWaiting),
+            () = shed => Err(LocalReply::TooManyWaiting),
             response = response => {
                 waiting.stalls.lock().answered(url, waiting.now());
                 response

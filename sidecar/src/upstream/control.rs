@@ -6,10 +6,10 @@ use tokio::time::timeout;
 use super::peer::Upstream;
 use crate::{
     io::connection::Outgoing,
-    message::fill::{CONTROL, Control, DONE, REPLY, Seal, UNKEYED, WAITING},
+    message::fill::{CONTROL, Cipher, ControlMessage, DONE, REPLY, UNKEYED, WAITING},
 };
 
-/// What came of a [`Control`].
+/// What came of a [`ControlMessage`].
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Reply {
     Done,
@@ -23,11 +23,16 @@ pub(crate) enum Reply {
 
 impl Upstream {
     /// `host` picks the server in nginx. A cache with no configuration passes this to its origin.
-    pub(crate) async fn control(&self, seal: &Seal, host: &[u8], control: &Control) -> Reply {
+    pub(crate) async fn control(
+        &self,
+        cipher: &Cipher,
+        host: &[u8],
+        control: &ControlMessage,
+    ) -> Reply {
         let start = b"OPTIONS /.well-known/hitlane-fill HTTP/1.1\r\nHost: ";
         let rest = format!(
             "\r\nUser-Agent: hitlane-fill\r\n{CONTROL}: {}\r\n\r\n",
-            seal.control(control)
+            cipher.control(control)
         );
         let request = Outgoing {
             bytes: [start, host, rest.as_bytes()].concat().into(),
@@ -38,7 +43,7 @@ impl Upstream {
         let Ok(Ok((head, connection))) = sent else {
             return Reply::Unanswered;
         };
-        connection.salvage();
+        connection.drain_and_reuse();
         match head.parts.headers.get(REPLY) {
             Some(word) if word == DONE => Reply::Done,
             Some(word) if word == WAITING => Reply::Waiting,

@@ -130,7 +130,7 @@ fn purges_that_the_operator_did_not_get_are_kept_and_handed_over_in_order() {
     let heard = Arc::new(Mutex::new(None::<Vec<String>>));
     let shared = heard.clone();
     rig.proxy.hand_purges_to(move |purges| {
-        let line = |it: &hitlane_routing::purge::Handover| {
+        let line = |it: &hitlane_routing::purge::PurgeRecord| {
             String::from_utf8_lossy(&it.request[..8]).into()
         };
         let handed = shared.lock().unwrap().as_mut().map(|heard| {

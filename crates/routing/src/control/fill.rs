@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use crate::{
     Address, MemberSpec, Millis, Plan, Report,
-    fill::{Lack, MAX_LISTED_LACKS},
+    fill::{MAX_LISTED_LACKS, Unavailable},
 };
 
 /// A listener's word lasts for this long, and a member gets as long to have one. It is more than the
@@ -80,8 +80,10 @@ impl Fill {
                     member.since = now;
                     None
                 }
-                Some((is_configured, _)) => (!is_configured).then_some(Lack::Configuration),
-                None if now.saturating_sub(member.since) > CHECK_LASTS => Some(Lack::Listener),
+                Some((is_configured, _)) => (!is_configured).then_some(Unavailable::Configuration),
+                None if now.saturating_sub(member.since) > CHECK_LASTS => {
+                    Some(Unavailable::Listener)
+                }
                 None => inherited.filter(|_| !is_elsewhere),
             };
             if let Some(lack) = lack.filter(|_| plan.fill.lacks.len() < MAX_LISTED_LACKS) {

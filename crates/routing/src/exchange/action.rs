@@ -4,7 +4,7 @@ use http::Method;
 
 use crate::{
     MemberId,
-    health::{Cause, Checkup},
+    health::{Cause, HealthCheck},
 };
 
 /// What a request is sent to.
@@ -101,5 +101,5 @@ pub enum Action {
     /// Give the client an error. This attempt was the last.
     Fail(AttemptId, Fault),
     /// Carry this out in the background.
-    Check(Box<Checkup>),
+    Check(Box<HealthCheck>),
 }

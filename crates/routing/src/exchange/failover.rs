@@ -5,7 +5,7 @@ use http::StatusCode;
 use super::{Action, AttemptId, Exchange, Fault, Mode, Peer, Purpose};
 use crate::{
     MemberId, Millis, RequestKind, Response, Router,
-    health::{Cause, Checkup, Overdue},
+    health::{Cause, HealthCheck, Overdue},
 };
 
 /// The most members that one request tries to connect to. Each failure ejects one for the others.
@@ -141,9 +141,9 @@ impl Exchange {
         let overdue = router.health(member);
         match overdue.map(|health| health.overdue(sent, timeouts, now)) {
             Some(Overdue::Hangs(cause)) => return self.rescue(router, id, cause, now),
-            Some(Overdue::Ping) => self.check(Checkup::ping(router, member, now)),
-            Some(Overdue::Examine) => {
-                self.check(Checkup::ping(router, member, now));
+            Some(Overdue::Ping) => self.check(HealthCheck::ping(router, member, now)),
+            Some(Overdue::Compare) => {
+                self.check(HealthCheck::ping(router, member, now));
                 self.examine(router, member, now);
             }
             Some(Overdue::Wait) | None => {}
@@ -187,7 +187,7 @@ impl Exchange {
         if let Some(member) = self.current_member(router, id) {
             router.heard_from(member, response, now);
             if response.status.is_server_error() {
-                self.examine_if_failing(router, member, now);
+                self.probe_if_failing(router, member, now);
             }
         }
     }
@@ -195,12 +195,12 @@ impl Exchange {
     fn blame(&mut self, router: &mut Router, id: AttemptId, fault: Fault, now: Millis) {
         if let Some(member) = self.current_member(router, id) {
             self.check(router.blame(member, fault, now));
-            self.examine_if_failing(router, member, now);
+            self.probe_if_failing(router, member, now);
         }
     }
 
     #[cold]
-    fn examine_if_failing(&mut self, router: &mut Router, member: MemberId, now: Millis) {
+    fn probe_if_failing(&mut self, router: &mut Router, member: MemberId, now: Millis) {
         if router.keeps_failing(member, now) {
             self.examine(router, member, now);
         }
@@ -208,8 +208,8 @@ impl Exchange {
 
     /// This request's next candidate is the one to compare with.
     fn examine(&mut self, router: &mut Router, member: MemberId, now: Millis) {
-        if let Some(witness) = self.peer_besides(router, &[member]) {
-            self.check(Checkup::examine(router, member, witness, now));
+        if let Some(reference) = self.peer_besides(router, &[member]) {
+            self.check(HealthCheck::examine(router, member, reference, now));
         }
     }
 

@@ -2,7 +2,7 @@
 
 use super::{Action, AttemptId, Exchange, Mode, Purpose};
 use crate::{
-    Millis, Response, Router, Verdict,
+    CacheStatus, Millis, Response, Router,
     fill::{Hint, Outcome, visitor::may_have_foreign_cookie},
     signal::{Staleness, staleness},
 };
@@ -59,7 +59,7 @@ impl Exchange {
         now: Millis,
     ) -> bool {
         let attempt = &mut self.attempts[id.0];
-        let is_hit = response.verdict == Verdict::Hit;
+        let is_hit = response.cache_status == CacheStatus::Hit;
         // nginx stores the word with the object, and repeats it on every hit.
         attempt.outcome =
             Outcome::of(response.headers).filter(|&it| it == Outcome::Filling || !is_hit);
@@ -68,7 +68,10 @@ impl Exchange {
         let is_declined = (attempt.outcome).map_or(may_be_its_fault, |it| it == Outcome::Declined);
         let is_found = matches!(attempt.outcome, Some(Outcome::Filled | Outcome::Stored));
         if attempt.hinting == Hinting::Search {
-            let is_miss = matches!(response.verdict, Verdict::Miss | Verdict::Expired);
+            let is_miss = matches!(
+                response.cache_status,
+                CacheStatus::Miss | CacheStatus::Expired
+            );
             router.fill.searches += u64::from(is_miss || is_declined || is_found);
             router.fill.finds += u64::from(is_found);
         }
@@ -96,7 +99,12 @@ impl Exchange {
     #[inline]
     pub(super) fn note_fill(&mut self, id: AttemptId, response: &Response<'_>) -> bool {
         let attempt = &mut self.attempts[id.0];
-        if attempt.follows_fill && matches!(response.verdict, Verdict::Hit | Verdict::Unknown) {
+        if attempt.follows_fill
+            && matches!(
+                response.cache_status,
+                CacheStatus::Hit | CacheStatus::Unknown
+            )
+        {
             attempt.outcome = Some(Outcome::Filled);
         }
         attempt.outcome == Some(Outcome::Filled)

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use serde::{Deserialize, Serialize};
 
-use super::Lack;
+use super::Unavailable;
 use crate::{Allocation, Intervals};
 
 /// The most former lines. Each costs every read one more lookup.
@@ -24,7 +24,7 @@ pub struct State {
     pub former_lines: Vec<BTreeMap<String, Intervals>>,
     /// The members that are known not to fill.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub lacks: BTreeMap<String, Lack>,
+    pub lacks: BTreeMap<String, Unavailable>,
 }
 
 impl State {

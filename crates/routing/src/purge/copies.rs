@@ -11,7 +11,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use super::Handover;
+use super::PurgeRecord;
 use crate::{MemberId, Millis, Table};
 
 /// Past this many in one report, those of a member are joined into one.
@@ -90,7 +90,7 @@ fn overlapping<T, U>(known: &VecDeque<Span<T>>, new: &Span<U>) -> impl Iterator<
 
 impl Repeats {
     /// Takes in a purge that some member has carried out.
-    pub fn note_purge(&mut self, purge: &Handover, now: Millis) {
+    pub fn note_purge(&mut self, purge: &PurgeRecord, now: Millis) {
         let span = Span {
             what: purge.request.clone(),
             began: now.saturating_sub(purge.age),

@@ -8,7 +8,7 @@ use std::{collections::BTreeMap, ops::Range};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Fate, Handover, Receipt,
+    DeliveryStatus, PurgeRecord, Receipt,
     log::{Entry, Log},
     mark,
 };
@@ -19,7 +19,7 @@ mod replay;
 mod roster;
 
 pub use holds::Backlog;
-pub use replay::{Obstacle, Turn};
+pub use replay::{Batch, ReplayError};
 pub use roster::{Cache, Store};
 
 /// One pool's journal.
@@ -37,7 +37,7 @@ pub struct Journal {
 pub struct Ledger {
     /// The members that can come back with their contents, whether or not they are here now.
     keepers: BTreeMap<String, Persistent>,
-    debts: BTreeMap<String, Debt>,
+    debts: BTreeMap<String, PendingPurges>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -66,7 +66,7 @@ struct Present {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Debt {
+struct PendingPurges {
     /// The numbers of the purges that it is yet to get. `None` once some have been lost.
     owed: Option<Range<u64>>,
     /// When it missed the first.
@@ -87,10 +87,10 @@ struct Debt {
     sent: u64,
     /// Why the last replay failed, and when it began.
     #[serde(skip)]
-    obstacle: Option<(Obstacle, Millis)>,
+    obstacle: Option<(ReplayError, Millis)>,
 }
 
-impl Debt {
+impl PendingPurges {
     fn owes(&self, number: u64) -> bool {
         (self.owed.as_ref()).is_none_or(|owed| owed.contains(&number))
     }
@@ -153,7 +153,7 @@ impl Journal {
     /// and those members.
     pub fn record(
         &mut self,
-        purge: &Handover,
+        purge: &PurgeRecord,
         settings: &Purge,
         max_bytes: usize,
         now: Millis,
@@ -174,14 +174,14 @@ impl Journal {
         let missed: Vec<_> = missed.cloned().collect();
         let entry = Entry {
             request: purge.request.clone(),
-            is_vouched: purge.is_vouched,
+            is_authorized: purge.is_authorized,
             at: now,
         };
         let number = self.place(entry, &missed, max_bytes);
         for member in &missed {
             let is_accepted = settings.accept_queued || !self.present.contains_key(member);
             let debt = self.charge(member, number, now);
-            debt.is_unpromised &= !(is_accepted && purge.is_vouched) || debt.is_last_resort;
+            debt.is_unpromised &= !(is_accepted && purge.is_authorized) || debt.is_last_resort;
         }
         (number.unwrap_or(0), missed)
     }
@@ -189,10 +189,10 @@ impl Journal {
     /// The number that a purge has in the log, if anybody can be given it.
     fn place(&mut self, entry: Entry, missed: &[String], max_bytes: usize) -> Option<u64> {
         let is_queued = |number: &u64| {
-            let awaits = |debt: &Debt| debt.owes(*number) && *number >= debt.sent;
+            let awaits = |debt: &PendingPurges| debt.owes(*number) && *number >= debt.sent;
             (missed.iter()).all(|name| self.ledger.debts.get(name).is_some_and(awaits))
         };
-        let is_lost = |debts: &BTreeMap<String, Debt>, name: &String| {
+        let is_lost = |debts: &BTreeMap<String, PendingPurges>, name: &String| {
             debts.get(name).is_some_and(|debt| debt.owed.is_none())
         };
         if let Some(number) = self.log.find(&entry).filter(is_queued) {
@@ -212,23 +212,27 @@ impl Journal {
         None
     }
 
-    /// Adds a purge to a member's debt. With `None`, it is one that is lost.
-    fn charge(&mut self, member: &str, number: Option<u64>, now: Millis) -> &mut Debt {
+    /// Adds a purge to a member's pending purges. With `None`, it is one that is lost.
+    fn charge(&mut self, member: &str, number: Option<u64>, now: Millis) -> &mut PendingPurges {
         let present = self.present.get(member);
         let stale_in = match present {
             Some(it) => it.has_served.then(|| it.store.clone()),
             None => self.ledger.keepers.get(member).map(|it| it.store.clone()),
         };
-        let debt = self.ledger.debts.entry(member.into()).or_insert(Debt {
-            owed: number.map(|number| number..number),
-            since: now,
-            stale_in: None,
-            is_last_resort: false,
-            is_unpromised: true,
-            is_spared: present.is_some_and(|it| it.up_since.is_some()),
-            sent: 0,
-            obstacle: None,
-        });
+        let debt = self
+            .ledger
+            .debts
+            .entry(member.into())
+            .or_insert(PendingPurges {
+                owed: number.map(|number| number..number),
+                since: now,
+                stale_in: None,
+                is_last_resort: false,
+                is_unpromised: true,
+                is_spared: present.is_some_and(|it| it.up_since.is_some()),
+                sent: 0,
+                obstacle: None,
+            });
         debt.stale_in = stale_in;
         let extend = |(owed, number): (Range<u64>, u64)| owed.start..owed.end.max(number + 1);
         debt.owed = debt.owed.take().zip(number).map(extend);
@@ -240,12 +244,12 @@ impl Journal {
     pub fn receipt(&self, number: u64, missed: &[String]) -> Receipt {
         let fate = |name: &String| match self.ledger.debts.get(name).filter(|it| it.owes(number)) {
             None if (self.present.get(name)).is_some_and(|it| it.refused.contains(&number)) => {
-                Fate::Refused
+                DeliveryStatus::Refused
             }
-            None => Fate::Replayed,
-            Some(Debt { owed: None, .. }) => Fate::Overflowed,
-            Some(_) if self.present.contains_key(name) => Fate::Queued,
-            Some(_) => Fate::QueuedForReturn,
+            None => DeliveryStatus::Replayed,
+            Some(PendingPurges { owed: None, .. }) => DeliveryStatus::Overflowed,
+            Some(_) if self.present.contains_key(name) => DeliveryStatus::Queued,
+            Some(_) => DeliveryStatus::QueuedForReturn,
         };
         missed.iter().map(|it| (it.clone(), fate(it))).collect()
     }

@@ -18,10 +18,10 @@ pub const MAX_BYTES: usize = 32 << 20;
 /// A purge in the journal.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Entry {
-    /// See [`super::Handover::request`].
+    /// See [`super::PurgeRecord::request`].
     pub request: Arc<[u8]>,
-    /// See [`super::Handover::is_vouched`].
-    pub is_vouched: bool,
+    /// See [`super::PurgeRecord::is_authorized`].
+    pub is_authorized: bool,
     /// When it was queued.
     pub at: Millis,
 }
@@ -60,7 +60,7 @@ impl Log {
         let number = *self.latest.get(&digest(&entry.request))?;
         let known = self.get(number)?;
         let is_same = essence(&known.request).eq(essence(&entry.request));
-        (is_same && known.is_vouched >= entry.is_vouched).then_some(number)
+        (is_same && known.is_authorized >= entry.is_authorized).then_some(number)
     }
 
     pub(super) fn has_room(&self, entry: &Entry, max_bytes: usize) -> bool {

@@ -3,7 +3,7 @@
 use http::StatusCode;
 use serde::Serialize;
 
-use super::Fate;
+use super::DeliveryStatus;
 use crate::settings::Purge;
 
 /// What a member made of a purge.
@@ -37,13 +37,13 @@ impl Reply {
     }
 }
 
-/// Whether a purge is handed over and, if so, whether it is vouched for.
+/// Whether a purge is handed over and, if so, whether it is authorized.
 ///
 /// One that no member took, though some were there, is a bad request or a client that may not purge.
 /// Queuing it would hold the whole pool back, and lend that client the operator's address.
-pub fn handover(replies: impl Iterator<Item = Reply> + Clone) -> Option<bool> {
-    let is_vouched = replies.clone().any(|reply| reply == Reply::Done);
-    (is_vouched || { replies }.all(|reply| reply == Reply::Away)).then_some(is_vouched)
+pub fn record(replies: impl Iterator<Item = Reply> + Clone) -> Option<bool> {
+    let is_authorized = replies.clone().any(|reply| reply == Reply::Done);
+    (is_authorized || { replies }.all(|reply| reply == Reply::Away)).then_some(is_authorized)
 }
 
 /// What the client is told of a member.
@@ -58,12 +58,14 @@ pub enum Outcome {
     Failed,
 }
 
-impl From<Fate> for Outcome {
-    fn from(fate: Fate) -> Self {
+impl From<DeliveryStatus> for Outcome {
+    fn from(fate: DeliveryStatus) -> Self {
         match fate {
-            Fate::Replayed => Self::Done,
-            Fate::Queued | Fate::QueuedForReturn => Self::Queued,
-            Fate::Refused | Fate::Overflowed | Fate::Unsecured => Self::Failed,
+            DeliveryStatus::Replayed => Self::Done,
+            DeliveryStatus::Queued | DeliveryStatus::QueuedForReturn => Self::Queued,
+            DeliveryStatus::Refused | DeliveryStatus::Overflowed | DeliveryStatus::Unsecured => {
+                Self::Failed
+            }
         }
     }
 }

@@ -6,7 +6,7 @@ use super::{MemberId, Router};
 use crate::{
     Millis, Response,
     exchange::{Fault, Peer},
-    health::{Cause, Checkup, Health},
+    health::{Cause, Health, HealthCheck},
 };
 
 /// What failover has cost a client so far.
@@ -32,12 +32,12 @@ impl Router {
     }
 
     /// Takes in an attempt that got no response, and ejects its member if it cannot be connected to.
-    pub fn blame(&mut self, member: MemberId, fault: Fault, now: Millis) -> Option<Checkup> {
+    pub fn blame(&mut self, member: MemberId, fault: Fault, now: Millis) -> Option<HealthCheck> {
         match fault {
             Fault::Upload | Fault::Stale | Fault::HeadTooLarge => None,
             Fault::Unreachable(cause) => {
                 self.failed(member);
-                Checkup::unreachable(self, member, cause?)
+                HealthCheck::unreachable(self, member, cause?)
             }
             Fault::Broken | Fault::TimedOut | Fault::Hung => {
                 self.failed(member);
@@ -67,7 +67,9 @@ impl Router {
             self.last_served = Some(now);
         }
         let health = self.health(member);
-        if health.is_some_and(|health| health.responded(response.status, response.verdict, now)) {
+        if health
+            .is_some_and(|health| health.responded(response.status, response.cache_status, now))
+        {
             self.restore(member);
         }
     }

@@ -1,7 +1,7 @@
 //! What a client lately got from which member, by which an eviction is told from other misses.
 
 use super::trial::Judgement;
-use crate::{Millis, Response, Verdict, hash, version::Version};
+use crate::{CacheStatus, Millis, Response, hash, version::Version};
 
 const REMEMBERED_OBJECTS: usize = 8192;
 
@@ -11,9 +11,9 @@ const UNSTATED_LIFETIME: u64 = 10;
 
 /// Numbers a client's requests in the order in which they are routed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Turn(u64);
+pub(super) struct Sequence(u64);
 
-impl Turn {
+impl Sequence {
     #[inline]
     pub(super) fn advance(&mut self) {
         self.0 += 1;
@@ -35,7 +35,7 @@ struct Fetch {
 pub(super) struct Fetches {
     fetches: Vec<Fetch>,
     /// The last request that was routed before a purge.
-    purged: Option<Turn>,
+    purged: Option<Sequence>,
 }
 
 impl Fetches {
@@ -46,7 +46,7 @@ impl Fetches {
         }
     }
 
-    pub(super) fn purge(&mut self, present: Turn) {
+    pub(super) fn purge(&mut self, present: Sequence) {
         self.purged = Some(present);
     }
 
@@ -58,17 +58,17 @@ impl Fetches {
     pub(super) fn judge(
         &mut self,
         object: u64,
-        member_life: u64,
+        member_incarnation: u64,
         response: &Response<'_>,
-        asked: Turn,
-        present: Turn,
+        asked: Sequence,
+        present: Sequence,
         now: Millis,
     ) -> Judgement {
-        let hash = hash::stream(object, member_life);
+        let hash = hash::stream(object, member_incarnation);
         let slot = &mut self.fetches[hash as usize % REMEMBERED_OBJECTS];
         let (mark, after) = ((hash >> 32) as u32, present.0 as u32);
         let is_known = slot.mark == mark;
-        if response.verdict == Verdict::Hit {
+        if response.cache_status == CacheStatus::Hit {
             *slot = Fetch {
                 mark,
                 after: if is_known { slot.after } else { after },
@@ -84,7 +84,7 @@ impl Fetches {
         let version = Version::of(response, false).map_or(0, |version| version.mark() as u32);
         let was_purged = self
             .purged
-            .is_some_and(|turn| present.0 - turn.0 <= since_fetch);
+            .is_some_and(|sequence| present.0 - sequence.0 <= since_fetch);
         let was_evicted =
             is_known && !was_purged && slot.version == version && second < slot.fresh_until.into();
         // Caches count whole seconds, so the last one is in doubt.

@@ -6,8 +6,8 @@ use http::{HeaderMap, StatusCode};
 
 use super::{Inspection, MemberId, Reason, Route, Router, versions::Check};
 use crate::{
-    Millis, RequestKind, Response, Verdict,
-    request::Recourse,
+    CacheStatus, Millis, RequestKind, Response,
+    request::MismatchPolicy,
     settings::{Signal, Strategy},
     signal,
 };
@@ -20,29 +20,29 @@ impl Router {
     /// Whether a member's response was a hit. This learns what the pool's caches store, and under
     /// [`Signal::Auto`] which of a member's headers is its own. `asked` are the request's headers.
     #[inline]
-    pub fn verdict(
+    pub fn cache_status(
         &mut self,
         route: &Route,
         asked: &HeaderMap,
         member: MemberId,
         status: StatusCode,
         headers: &HeaderMap,
-    ) -> Verdict {
+    ) -> CacheStatus {
         let table = &*self.table;
         let configured = &table.settings().signal;
         let state = match self.members.state(table, member) {
-            _ if route.kind == RequestKind::Write => return Verdict::Uncacheable,
+            _ if route.kind == RequestKind::Write => return CacheStatus::Uncacheable,
             Some(state) => state,
             None => return signal::read(configured, status, headers),
         };
-        let object = crate::hash::stream(route.key.object, state.life);
+        let object = crate::hash::stream(route.key.object, state.incarnation);
         let said = match configured {
             Signal::Auto => self.signals.read(&mut state.signal, object, headers),
             pinned => signal::said(pinned, headers),
         };
         match said {
-            Verdict::Miss => return self.storing.miss(object, member, asked, status, headers),
-            Verdict::Hit => self.storing.held(object, asked, status, headers, |member| {
+            CacheStatus::Miss => return self.storing.miss(object, member, asked, status, headers),
+            CacheStatus::Hit => self.storing.held(object, asked, status, headers, |member| {
                 if let Some(state) = self.members.state(table, member) {
                     state.counts.misses += 1;
                 }
@@ -84,7 +84,7 @@ impl Router {
         if route.has_copies || self.versions.is_watched(route, now) {
             self.compare(&mut inspection, route, Some(asked), member, response, now);
         }
-        let is_hit = response.verdict == Verdict::Hit;
+        let is_hit = response.cache_status == CacheStatus::Hit;
         if matches!(
             self.table.settings().selection.strategy,
             Strategy::GoWithTheWinner
@@ -108,10 +108,11 @@ impl Router {
         now: Millis,
     ) {
         if member == route.home {
-            if let Some(found) = (self.versions).confirm(route, asked, response, self.turn, now) {
+            if let Some(found) = (self.versions).confirm(route, asked, response, self.sequence, now)
+            {
                 self.withdraw_owner(route, found.is_by_copy);
             }
-        } else if route.recourse != Recourse::NotNeeded
+        } else if route.mismatch_policy != MismatchPolicy::NotNeeded
             // Any other member stands in for one that failed.
             && (member == route.member || route.rivals.contains(&member))
         {
@@ -122,7 +123,8 @@ impl Router {
             if route.reason == Reason::Hot {
                 self.judge_service(route, asked, member, response, now);
             // Otherwise a stale copy, which always hits, would win.
-            } else if response.verdict == Verdict::Hit && (inspection.disagrees || is_unverifiable)
+            } else if response.cache_status == CacheStatus::Hit
+                && (inspection.disagrees || is_unverifiable)
             {
                 self.trials.disqualify(route, member, is_unverifiable);
             }
@@ -139,7 +141,7 @@ impl Router {
         now: Millis,
     ) {
         let owners = self.versions.latency(route, asked).unwrap_or_default();
-        let is_hit = response.verdict == Verdict::Hit;
+        let is_hit = response.cache_status == CacheStatus::Hit;
         let lags = is_hit && response.latency > owners.saturating_mul(LAG_FACTOR) + LAG_MARGIN;
         if lags || response.status.is_server_error() {
             let sent = now.saturating_sub(crate::millis(response.latency));
@@ -153,23 +155,28 @@ impl Router {
     #[inline]
     fn judge_hit(&mut self, route: &Route, member: MemberId, response: &Response<'_>, now: Millis) {
         // A trial asks the origin twice, which a page that may be private must not risk.
-        let is_judged = response.verdict == Verdict::Hit
-            || (response.verdict == Verdict::Miss
+        let is_judged = response.cache_status == CacheStatus::Hit
+            || (response.cache_status == CacheStatus::Miss
                 && signal::storable(response.status, response.headers));
         if !is_judged {
             return;
         }
-        let Some(life) = self
+        let Some(incarnation) = self
             .members
             .state(&self.table, member)
-            .map(|state| state.life)
+            .map(|state| state.incarnation)
         else {
             return;
         };
         let object = route.key.object;
-        let judgement = self
-            .fetches
-            .judge(object, life, response, route.turn, self.turn, now);
+        let judgement = self.fetches.judge(
+            object,
+            incarnation,
+            response,
+            route.sequence,
+            self.sequence,
+            now,
+        );
         self.trials.record(route, member, judgement, now);
     }
 }

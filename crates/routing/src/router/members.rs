@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{MemberId, RequestKind, Role, Route};
 use crate::{
-    Counts, Millis, Report, Table, Verdict, hash, health::Health, report::MemberReport,
+    CacheStatus, Counts, Millis, Report, Table, hash, health::Health, report::MemberReport,
     signal::Votes, table::MAX_MEMBERS,
 };
 
@@ -16,7 +16,7 @@ const MAX_DOUBLINGS: u8 = 7;
 #[derive(Debug, Default)]
 pub(super) struct MemberState {
     /// Changes with the member's address, which is when its cache is likely to be new.
-    pub(super) life: u64,
+    pub(super) incarnation: u64,
     pub(super) counts: Counts,
     pub(super) signal: Votes,
     pub(super) health: Health,
@@ -61,7 +61,7 @@ impl Members {
 
     fn after(tables: u64, table: &Table) -> Self {
         let states = (0..table.members().len() as u32).map(|index| MemberState {
-            life: life(table, index),
+            incarnation: incarnation(table, index),
             health: Health::since(tables),
             ..MemberState::default()
         });
@@ -81,7 +81,7 @@ impl Members {
         let known = before.states.into_iter().zip(before.uses);
         for (index, ((state, used), reported)) in (0..).zip(known.zip(before.reported)) {
             if let Some(place) = new.position(old.id(index)) {
-                if same_tls && state.life == self.states[place].life {
+                if same_tls && state.incarnation == self.states[place].incarnation {
                     (self.states[place], self.uses[place]) = (state, used);
                 } else {
                     (self.states[place].counts, self.uses[place].sent) = (state.counts, used.sent);
@@ -170,11 +170,14 @@ impl Members {
         route: &Route,
         member: MemberId,
         role: Role,
-        verdict: Verdict,
+        cache_status: CacheStatus,
         latency: Duration,
     ) {
-        let hit = u64::from(verdict == Verdict::Hit);
-        let miss = u64::from(matches!(verdict, Verdict::Miss | Verdict::Expired));
+        let hit = u64::from(cache_status == CacheStatus::Hit);
+        let miss = u64::from(matches!(
+            cache_status,
+            CacheStatus::Miss | CacheStatus::Expired
+        ));
         let Some(MemberState { counts, .. }) = self.state(table, member) else {
             return;
         };
@@ -190,7 +193,7 @@ impl Members {
         if route.kind != RequestKind::Write {
             counts.hits += hit;
             counts.misses += miss;
-            counts.unknown += u64::from(verdict == Verdict::Unknown);
+            counts.unknown += u64::from(cache_status == CacheStatus::Unknown);
         }
     }
 
@@ -224,7 +227,7 @@ impl Members {
     }
 }
 
-fn life(table: &Table, index: u32) -> u64 {
+fn incarnation(table: &Table, index: u32) -> u64 {
     let address = &table.members()[index as usize].address;
     hash::bytes(
         address.host().as_bytes(),

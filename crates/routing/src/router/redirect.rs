@@ -6,11 +6,11 @@ use super::{
     MemberId, Reason, Route, Router,
     hot::{Choice, Heat},
     trial::{Field, Standing},
-    versions::Dissent,
+    versions::Mismatches,
 };
 use crate::{
     Millis, Request,
-    request::Recourse,
+    request::MismatchPolicy,
     settings::{HotMode, MAX_SPREAD, Strategy},
 };
 
@@ -62,7 +62,8 @@ impl Router {
     /// client alone, as in the paper: a stream needs bandwidth, which no one member has for all of them.
     pub(super) fn shares_winners(&self, route: &Route) -> bool {
         let strategy = &self.table.settings().selection.strategy;
-        matches!(strategy, Strategy::GoWithTheWinner) && route.recourse != Recourse::NotNeeded
+        matches!(strategy, Strategy::GoWithTheWinner)
+            && route.mismatch_policy != MismatchPolicy::NotNeeded
     }
 
     /// Until the table makes a winner the owner, its objects are copies like any other.
@@ -96,7 +97,7 @@ impl Router {
         now: Millis,
     ) {
         let leader = entrants[0];
-        let follows_leader = request.recourse == Recourse::NotNeeded
+        let follows_leader = request.mismatch_policy == MismatchPolicy::NotNeeded
             || (!self.shares_winners(route)
                 && self.versions.allows_copy_on(leader, route, request, now));
         let member = if follows_leader { leader } else { route.home };
@@ -113,10 +114,10 @@ impl Router {
         };
         route.has_copies = true;
         let table = &*self.table;
-        let is_the_papers =
-            table.settings().hot.mode != HotMode::Share && request.recourse == Recourse::NotNeeded;
+        let is_the_papers = table.settings().hot.mode != HotMode::Share
+            && request.mismatch_policy == MismatchPolicy::NotNeeded;
         let allowed = self.versions.allows_spreading(route, request, now);
-        let Some(dissent) = allowed.or(is_the_papers.then(Dissent::default)) else {
+        let Some(mismatches) = allowed.or(is_the_papers.then(Mismatches::default)) else {
             return;
         };
         let Some(home) = table.position(route.home).map(|home| home as u32) else {
@@ -126,7 +127,7 @@ impl Router {
             order: self.scopes.order(table, route.side, route.key),
             home,
             members: &self.members,
-            is_fit: |index| !dissent.includes(index) && !self.members.is_avoided(index, now),
+            is_fit: |index| !mismatches.includes(index) && !self.members.is_avoided(index, now),
         };
         let index = heat.pick(&choice, &mut self.rng).unwrap_or(home);
         if index != home {

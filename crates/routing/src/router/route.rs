@@ -2,8 +2,8 @@
 
 use arrayvec::ArrayVec;
 
-use super::{fetches::Turn, scope::Side};
-use crate::{Key, RequestKind, request::Recourse, settings::MAX_SPREAD};
+use super::{fetches::Sequence, scope::Side};
+use crate::{Key, RequestKind, request::MismatchPolicy, settings::MAX_SPREAD};
 
 /// Names a member across table changes. [`crate::Table::member`] looks it up.
 #[derive(Clone, Copy, Debug, Default, Eq)]
@@ -52,12 +52,12 @@ pub struct Route {
     pub(super) is_unsafe: bool,
     pub(super) url: u64,
     pub(super) is_head: bool,
-    pub(super) recourse: Recourse,
+    pub(super) mismatch_policy: MismatchPolicy,
     pub(super) has_copies: bool,
     /// Whether its bytes count towards `hot.minRate`.
     pub(super) is_metered: bool,
     pub(super) side: Side,
-    pub(super) turn: Turn,
+    pub(super) sequence: Sequence,
 }
 
 impl Route {

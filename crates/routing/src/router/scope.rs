@@ -35,7 +35,7 @@ pub(super) struct Scopes {
     /// The hash of the client's zone.
     zone: u64,
     /// Set under `Popular`.
-    sightings: Option<Sightings>,
+    recent: Option<RecentContents>,
 }
 
 impl Scopes {
@@ -74,10 +74,10 @@ impl Scopes {
             home.into_iter().collect()
         };
         let kept = self
-            .sightings
+            .recent
             .take()
-            .filter(|sightings| sightings.window == locality.window);
-        self.sightings = zebra.then(|| kept.unwrap_or_else(|| Sightings::new(locality.window)));
+            .filter(|recent| recent.window == locality.window);
+        self.recent = zebra.then(|| kept.unwrap_or_else(|| RecentContents::new(locality.window)));
     }
 
     /// Picks the side for one request. Under `Popular`, writes go home.
@@ -85,7 +85,7 @@ impl Scopes {
     pub(super) fn choose(&mut self, content: u64, is_read: bool, now: Millis) -> Side {
         let local = self.local.is_some()
             && self
-                .sightings
+                .recent
                 .as_mut()
                 .is_none_or(|seen| is_read && seen.again(content, now));
         if local { Side::Local } else { Side::Home }
@@ -123,7 +123,7 @@ const FILTER_CONTENTS: usize = 1200;
 const HASHES: u32 = 4;
 
 /// Which contents were seen lately, in 576 KiB: a Bloom filter for each seventeenth of the window.
-struct Sightings {
+struct RecentContents {
     window: Duration,
     newest: BloomFilter,
     contents: usize,
@@ -133,7 +133,7 @@ struct Sightings {
     union: BloomFilter,
 }
 
-impl Sightings {
+impl RecentContents {
     fn new(window: Duration) -> Self {
         let filter = BloomFilter::with_num_bits(FILTER_BITS)
             .seed(&0)
@@ -149,7 +149,7 @@ impl Sightings {
         }
     }
 
-    /// Notes a sighting, and says whether there was one before.
+    /// Notes a request, and says whether there was one before.
     fn again(&mut self, content: u64, now: Millis) -> bool {
         let periods =
             now.saturating_sub(self.started) / (millis(self.window) / FILTERS as u64).max(1);

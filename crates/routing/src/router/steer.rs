@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use super::{MemberId, Route, Router};
-use crate::{Millis, Table, Verdict, fuzzy::Tracker, report::Flow, settings::Strategy};
+use crate::{CacheStatus, Millis, Table, fuzzy::Tracker, report::Flow, settings::Strategy};
 
 pub(super) enum Steer {
     Fuzzy(Tracker),
@@ -95,7 +95,7 @@ impl Router {
         &mut self,
         route: &Route,
         member: MemberId,
-        verdict: Verdict,
+        cache_status: CacheStatus,
         latency: Duration,
         now: Millis,
     ) {
@@ -103,7 +103,7 @@ impl Router {
         match (&mut self.steer, &table.settings().selection.strategy) {
             (Some(Steer::Fuzzy(tracker)), Strategy::Fuzzy(settings)) => {
                 let is_own_time = route.kind != super::RequestKind::Write
-                    && matches!(verdict, Verdict::Hit | Verdict::Unknown);
+                    && matches!(cache_status, CacheStatus::Hit | CacheStatus::Unknown);
                 if let Some(index) = table.position(member).filter(|_| is_own_time) {
                     tracker.measure(index, latency, now);
                 }
@@ -114,8 +114,11 @@ impl Router {
             (Some(steer), _) => {
                 if let Some(flow) = steer.flow(table, member, route.key.class) {
                     flow.answered += 1;
-                    flow.hits += u64::from(verdict == Verdict::Hit);
-                    flow.misses += u64::from(matches!(verdict, Verdict::Miss | Verdict::Expired));
+                    flow.hits += u64::from(cache_status == CacheStatus::Hit);
+                    flow.misses += u64::from(matches!(
+                        cache_status,
+                        CacheStatus::Miss | CacheStatus::Expired
+                    ));
                 }
             }
             (None, _) => {}

@@ -4,8 +4,8 @@ use http::HeaderMap;
 
 use super::{MemberId, Reason, Route, Router};
 use crate::{
-    Millis, Request, Verdict,
-    stripe::{Download, Fallback, Next, Sighting},
+    CacheStatus, Millis, Request,
+    stripe::{Download, Fallback, Next, Observation},
 };
 
 impl Router {
@@ -66,15 +66,15 @@ impl Router {
     pub fn is_superseded(
         &mut self,
         request: &Request<'_>,
-        verdict: Verdict,
+        cache_status: CacheStatus,
         headers: &HeaderMap,
     ) -> bool {
-        let is_fresh = !matches!(verdict, Verdict::Hit | Verdict::Unknown);
+        let is_fresh = !matches!(cache_status, CacheStatus::Hit | CacheStatus::Unknown);
         self.stripes.is_superseded(request.url, headers, is_fresh)
     }
 
     /// Takes in what a stripe has shown of its member, for the next report.
-    pub fn note_sighting(&mut self, member: MemberId, sighting: Sighting) {
-        self.evidences.note(member, sighting);
+    pub fn note_observation(&mut self, member: MemberId, observation: Observation) {
+        self.evidences.note(member, observation);
     }
 }

@@ -7,18 +7,18 @@ use std::time::Duration;
 use arrayvec::ArrayString;
 use http::{HeaderMap, header};
 
-use super::{MemberId, Route, fetches::Turn, scope::Side};
+use super::{MemberId, Route, fetches::Sequence, scope::Side};
 use crate::{
-    Millis, Request, RequestKind, Response, Verdict, hash, millis,
-    request::Recourse,
+    CacheStatus, Millis, Request, RequestKind, Response, hash, millis,
+    request::MismatchPolicy,
     response::{elements, has_directive},
     slots::Slots,
     version::{Likeness, Version},
 };
 
-mod dissent;
+mod mismatches;
 
-pub(super) use dissent::Dissent;
+pub(super) use mismatches::Mismatches;
 
 /// The most URLs, and the most variants, that are remembered. One that is forgotten is asked of
 /// its owner.
@@ -47,7 +47,7 @@ struct Url {
     vary: ArrayString<VARY_BYTES>,
     varies_on_too_much: bool,
     /// The last request routed before it was seen to change. Only later ones confirm a version.
-    changed: Turn,
+    changed: Sequence,
     was_written: bool,
 }
 
@@ -58,13 +58,13 @@ struct Variant {
     owner: MemberId,
     version: Version,
     /// The last request that the owner gave it to, and when.
-    confirmed: (Turn, Millis),
+    confirmed: (Sequence, Millis),
     /// Whether the owner has had a hit on it.
     is_held: bool,
     is_immutable: bool,
     /// The time that the owner last took over a hit.
     latency: Duration,
-    dissent: Dissent,
+    mismatches: Mismatches,
     /// A bit for each member that has been asked for a copy. Members may share a bit.
     holders: u64,
 }
@@ -96,7 +96,7 @@ pub(super) struct Versions {
     /// By a URL's hash, until when it may have a confirmation. This spares most requests a lookup.
     watched: Box<[Millis; WATCHED]>,
     /// The last request routed before a purge, which may have been of any URL.
-    purged: Turn,
+    purged: Sequence,
 }
 
 impl Versions {
@@ -105,7 +105,7 @@ impl Versions {
             urls: Slots::new(REMEMBERED),
             variants: Slots::new(REMEMBERED),
             watched: Box::new([0; WATCHED]),
-            purged: Turn::default(),
+            purged: Sequence::default(),
         }
     }
 
@@ -133,10 +133,10 @@ impl Versions {
     ) -> Option<&mut Variant> {
         let purged = self.purged;
         let (url, variant) = self.find(route, request.headers)?;
-        let is_safe = match request.recourse {
-            Recourse::AskOwner => variant.can_be_checked(url, request),
-            Recourse::None => variant.is_immutable && !url.was_written,
-            Recourse::NotNeeded => true,
+        let is_safe = match request.mismatch_policy {
+            MismatchPolicy::AskOwner => variant.can_be_checked(url, request),
+            MismatchPolicy::None => variant.is_immutable && !url.was_written,
+            MismatchPolicy::NotNeeded => true,
         };
         (is_safe && variant.is_confirmed(url, route, purged, CONFIRM_AFTER, now)).then_some(variant)
     }
@@ -147,9 +147,9 @@ impl Versions {
         route: &Route,
         request: &Request<'_>,
         now: Millis,
-    ) -> Option<Dissent> {
+    ) -> Option<Mismatches> {
         let variant = self.vouched(route, request, now)?;
-        variant.dissent.at(now).filter(|_| variant.is_held)
+        variant.mismatches.at(now).filter(|_| variant.is_held)
     }
 
     /// Whether a request may go to the copy that one member has.
@@ -160,8 +160,8 @@ impl Versions {
         request: &Request<'_>,
         now: Millis,
     ) -> bool {
-        let dissent = (self.vouched(route, request, now)).and_then(|it| it.dissent.at(now));
-        dissent.is_some_and(|dissent| !dissent.includes(member.index))
+        let mismatches = (self.vouched(route, request, now)).and_then(|it| it.mismatches.at(now));
+        mismatches.is_some_and(|mismatches| !mismatches.includes(member.index))
     }
 
     /// Takes in the owner's response. Says if it is a new owner's, who held another version than the one
@@ -171,7 +171,7 @@ impl Versions {
         route: &Route,
         asked: Option<&HeaderMap>,
         response: &Response<'_>,
-        present: Turn,
+        present: Sequence,
         now: Millis,
     ) -> Option<Contradiction> {
         let version = Version::of(response, route.is_head)?;
@@ -181,9 +181,9 @@ impl Versions {
         let url = self.urls.get_or_default(route.url_on(route.side));
         url.learn_vary(response.headers);
         let slot = self.variants.get_or_default(url.variant(route, asked));
-        let is_hit = response.verdict == Verdict::Hit;
+        let is_hit = response.cache_status == CacheStatus::Hit;
         let sent = now.saturating_sub(millis(response.latency).min(LONGEST_BACKDATING));
-        let confirmed = (route.turn, sent);
+        let confirmed = (route.sequence, sent);
         // Requests under way may bring either version, and other variants change with this one.
         // But a response that a cache only passes to one user says nothing of what it stores.
         let may_be_stored = is_hit || route.kind == RequestKind::Copyable;
@@ -216,7 +216,8 @@ impl Versions {
             }
         }
         variant.confirmed = variant.confirmed.max(confirmed);
-        variant.is_held = is_hit || (variant.is_held && response.verdict != Verdict::Uncacheable);
+        variant.is_held =
+            is_hit || (variant.is_held && response.cache_status != CacheStatus::Uncacheable);
         if is_hit {
             variant.latency = response.latency;
         }
@@ -244,7 +245,7 @@ impl Versions {
         let has_credentials = route.kind == RequestKind::Read;
         match variant.version.compare(&version) {
             Likeness::Same => {
-                variant.dissent.agreed();
+                variant.mismatches.agreed();
                 let is_range = route.url != route.key.object;
                 let is_vouched_for = variant.tells_versions_apart(url)
                     && (!is_range || variant.version.covers_ranges())
@@ -257,7 +258,10 @@ impl Versions {
             }
             // It came from the origin for this user alone, as it would have through the owner.
             _ if has_credentials
-                && matches!(response.verdict, Verdict::Uncacheable | Verdict::Miss)
+                && matches!(
+                    response.cache_status,
+                    CacheStatus::Uncacheable | CacheStatus::Miss
+                )
                 && is_private(response) =>
             {
                 Check::Usable
@@ -268,8 +272,8 @@ impl Versions {
             Likeness::Unknown => Check::Unconfirmed,
             Likeness::Different => {
                 // The cache may pass some users through, and the origin is then asked twice.
-                let is_costly = has_credentials && response.verdict != Verdict::Hit;
-                variant.dissent.disagreed(member, is_costly, now);
+                let is_costly = has_credentials && response.cache_status != CacheStatus::Hit;
+                variant.mismatches.disagreed(member, is_costly, now);
                 Check::Disagrees
             }
         }
@@ -281,7 +285,7 @@ impl Versions {
     }
 
     /// Forgets the version of a URL that is being written to.
-    pub(super) fn forget(&mut self, route: &Route, present: Turn) {
+    pub(super) fn forget(&mut self, route: &Route, present: Sequence) {
         for side in [Side::Home, Side::Local] {
             if let Some(url) = self.urls.get(route.url_on(side)) {
                 (url.changed, url.was_written) = (present, true);
@@ -290,7 +294,7 @@ impl Versions {
     }
 
     /// Forgets every version.
-    pub(super) fn purge(&mut self, present: Turn) {
+    pub(super) fn purge(&mut self, present: Sequence) {
         self.purged = present;
     }
 }
@@ -335,7 +339,7 @@ impl Url {
 }
 
 impl Variant {
-    fn new(owner: MemberId, version: Version, confirmed: (Turn, Millis)) -> Self {
+    fn new(owner: MemberId, version: Version, confirmed: (Sequence, Millis)) -> Self {
         Self {
             owner,
             version,
@@ -343,27 +347,27 @@ impl Variant {
             is_held: false,
             is_immutable: false,
             latency: Duration::ZERO,
-            dissent: Dissent::default(),
+            mismatches: Mismatches::default(),
             holders: 0,
         }
     }
 
     fn replace(&mut self, version: Version) {
         (self.version, self.is_held) = (version, false);
-        self.dissent.version_changed();
+        self.mismatches.version_changed();
     }
 
     fn is_confirmed(
         &self,
         url: &Url,
         route: &Route,
-        purged: Turn,
+        purged: Sequence,
         within: Millis,
         now: Millis,
     ) -> bool {
-        let (turn, at) = self.confirmed;
+        let (sequence, at) = self.confirmed;
         self.owner == route.home
-            && turn > url.changed.max(purged)
+            && sequence > url.changed.max(purged)
             && now.saturating_sub(at) <= within
     }
 

@@ -1,6 +1,6 @@
 //! The header forms that caches use to say hit or miss. Each function reads one header line.
 
-use super::Verdict;
+use super::CacheStatus;
 
 /// Splits at `separator`, except inside a quoted string.
 fn split_unquoted(text: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> {
@@ -26,7 +26,7 @@ fn find(text: &[u8], part: &[u8]) -> Option<usize> {
 }
 
 /// `Cache-Status`, read leniently: Souin and Squid write invalid structured fields.
-pub(super) fn cache_status(line: &[u8]) -> Verdict {
+pub(super) fn cache_status(line: &[u8]) -> CacheStatus {
     // Souin leaves `key=` unquoted, so a comma in a URL looks like the start of another cache.
     let says_something = |entry: &&[u8]| {
         split_unquoted(entry, b';')
@@ -48,16 +48,16 @@ pub(super) fn cache_status(line: &[u8]) -> Verdict {
     };
     let detail = value("detail").unwrap_or_default();
     match value("fwd") {
-        _ if value("hit") == Some(b"?1") => Verdict::Hit,
+        _ if value("hit") == Some(b"?1") => CacheStatus::Hit,
         _ if detail.starts_with(b"NO-STORE") || detail.starts_with(b"UNCACHEABLE") => {
-            Verdict::Uncacheable
+            CacheStatus::Uncacheable
         }
-        Some(b"uri-miss" | b"vary-miss" | b"miss" | b"partial") => Verdict::Miss,
-        Some(b"stale") if value("fwd-status") == Some(b"304") => Verdict::Hit,
-        Some(b"stale") => Verdict::Expired,
-        Some(b"bypass" | b"method") => Verdict::Uncacheable,
-        None if detail == b"mismatch" => Verdict::Miss,
-        _ => Verdict::Unknown,
+        Some(b"uri-miss" | b"vary-miss" | b"miss" | b"partial") => CacheStatus::Miss,
+        Some(b"stale") if value("fwd-status") == Some(b"304") => CacheStatus::Hit,
+        Some(b"stale") => CacheStatus::Expired,
+        Some(b"bypass" | b"method") => CacheStatus::Uncacheable,
+        None if detail == b"mismatch" => CacheStatus::Miss,
+        _ => CacheStatus::Unknown,
     }
 }
 
@@ -68,22 +68,22 @@ pub(super) fn is_stored(line: &[u8]) -> bool {
 }
 
 /// `X-Varnish` and `X-Vinyl`: this request's id, and on a hit also that of the request which filled the cache.
-pub(super) fn varnish(line: &[u8]) -> Verdict {
+pub(super) fn varnish(line: &[u8]) -> CacheStatus {
     let nearest = line.rsplit(|&byte| byte == b',').next().unwrap_or_default();
     if !nearest
         .iter()
         .all(|&byte| byte.is_ascii_digit() || byte == b' ')
     {
-        return Verdict::Unknown;
+        return CacheStatus::Unknown;
     }
     match nearest
         .split(|&byte| byte == b' ')
         .filter(|id| !id.is_empty())
         .count()
     {
-        1 => Verdict::Miss,
-        2 => Verdict::Hit,
-        _ => Verdict::Unknown,
+        1 => CacheStatus::Miss,
+        2 => CacheStatus::Hit,
+        _ => CacheStatus::Unknown,
     }
 }
 
@@ -97,7 +97,7 @@ pub(super) fn is_squid(via: &[u8]) -> bool {
 }
 
 /// Traffic Server's codes in `Via`, such as `[cHs f ]`: pairs of a stage and its result.
-pub(super) fn traffic_server(via: &[u8]) -> Option<Verdict> {
+pub(super) fn traffic_server(via: &[u8]) -> Option<CacheStatus> {
     let hop = via.trim_ascii_end().strip_suffix(b"])").map(nearest_hop)?;
     let codes = &hop[hop.iter().rposition(|&byte| byte == b'[')? + 1..];
     let codes = codes.split(|&byte| byte == b':').next()?;
@@ -108,19 +108,19 @@ pub(super) fn traffic_server(via: &[u8]) -> Option<Verdict> {
             .map(|pair| pair[1])
     };
     Some(match (result(b'c')?, result(b's')) {
-        (b'H' | b'R', _) | (b'S' | b'A', Some(b'N')) => Verdict::Hit,
-        (b'M' | b'A', _) => Verdict::Miss,
-        (b'S', _) => Verdict::Expired,
-        (b' ', _) => Verdict::Uncacheable,
-        _ => Verdict::Unknown,
+        (b'H' | b'R', _) | (b'S' | b'A', Some(b'N')) => CacheStatus::Hit,
+        (b'M' | b'A', _) => CacheStatus::Miss,
+        (b'S', _) => CacheStatus::Expired,
+        (b' ', _) => CacheStatus::Uncacheable,
+        _ => CacheStatus::Unknown,
     })
 }
 
 /// `X-Cache` and its like: a word such as `HIT`, perhaps with `from` and a host's name.
-pub(super) fn words(line: &[u8]) -> Verdict {
-    const WORDS: [(Verdict, &[&str]); 4] = [
+pub(super) fn words(line: &[u8]) -> CacheStatus {
+    const WORDS: [(CacheStatus, &[&str]); 4] = [
         (
-            Verdict::Hit,
+            CacheStatus::Hit,
             &[
                 "hit",
                 "stale",
@@ -136,10 +136,10 @@ pub(super) fn words(line: &[u8]) -> Verdict {
                 "tcp_refresh_fail_hit",
             ],
         ),
-        (Verdict::Miss, &["miss", "tcp_miss"]),
-        (Verdict::Expired, &["expired", "tcp_refresh_miss"]),
+        (CacheStatus::Miss, &["miss", "tcp_miss"]),
+        (CacheStatus::Expired, &["expired", "tcp_refresh_miss"]),
         (
-            Verdict::Uncacheable,
+            CacheStatus::Uncacheable,
             &["bypass", "pass", "dynamic", "skipped", "uncacheable"],
         ),
     ];
@@ -157,10 +157,10 @@ pub(super) fn words(line: &[u8]) -> Verdict {
         .unwrap_or_default();
     // Traffic Server's `none` is "no lookup", and Cloudflare's `NONE` is "cannot say".
     if word == b"none" {
-        return Verdict::Uncacheable;
+        return CacheStatus::Uncacheable;
     }
     let known = WORDS
         .iter()
         .find(|(_, words)| words.iter().any(|known| is(word, known)));
-    known.map_or(Verdict::Unknown, |(verdict, _)| *verdict)
+    known.map_or(CacheStatus::Unknown, |(cache_status, _)| *cache_status)
 }

@@ -6,7 +6,7 @@
 
 use http::HeaderMap;
 
-use super::{Verdict, forms};
+use super::{CacheStatus, forms};
 use crate::{hash, slots::Slots};
 
 const SOURCES: usize = Source::ALL.len();
@@ -107,7 +107,7 @@ impl<'a> Lines<'a> {
     }
 
     #[inline]
-    pub(super) fn verdict(&self, source: Source) -> Option<Verdict> {
+    pub(super) fn cache_status(&self, source: Source) -> Option<CacheStatus> {
         let line = self.line(source)?;
         match source {
             Source::Via => forms::traffic_server(line),
@@ -139,7 +139,11 @@ impl Votes {
     }
 
     /// The header to go by, of those that say something.
-    fn choose(&mut self, lines: &Lines<'_>, said: &[Option<Verdict>; SOURCES]) -> Option<Verdict> {
+    fn choose(
+        &mut self,
+        lines: &Lines<'_>,
+        said: &[Option<CacheStatus>; SOURCES],
+    ) -> Option<CacheStatus> {
         // A response without the member's own header says nothing. If all are so, it has changed.
         let has_votes = |source: &Source| self.votes[*source as usize] > 0;
         if let Some(own) = self.in_use.filter(has_votes)
@@ -150,7 +154,7 @@ impl Votes {
         }
         let rank = |source: &Source| {
             let at = *source as usize;
-            let is_clear = said[at] != Some(Verdict::Unknown);
+            let is_clear = said[at] != Some(CacheStatus::Unknown);
             (
                 self.votes[at],
                 is_clear,
@@ -168,7 +172,7 @@ impl Votes {
 /// What a member last said of one object.
 #[derive(Clone, Copy, Default)]
 struct Seen {
-    said: [Option<Verdict>; SOURCES],
+    said: [Option<CacheStatus>; SOURCES],
     /// Hashes of the ids that those [`WITH_IDS`] give to each request.
     ids: [Option<u64>; WITH_IDS.len()],
     /// A hash of the headers that a hit replays.
@@ -176,7 +180,7 @@ struct Seen {
 }
 
 impl Seen {
-    fn new(said: [Option<Verdict>; SOURCES], lines: &Lines<'_>, headers: &HeaderMap) -> Self {
+    fn new(said: [Option<CacheStatus>; SOURCES], lines: &Lines<'_>, headers: &HeaderMap) -> Self {
         let is_replayed = |name: &str| {
             Source::named(name).is_none() && !matches!(name, "date" | "age" | "connection")
         };
@@ -194,7 +198,7 @@ impl Seen {
 
     fn vote(&self, next: &Self, votes: &mut Votes) {
         for (source, ids) in WITH_IDS.into_iter().zip(self.ids.into_iter().zip(next.ids)) {
-            let is_hit = |seen: &Self| seen.said[source as usize] == Some(Verdict::Hit);
+            let is_hit = |seen: &Self| seen.said[source as usize] == Some(CacheStatus::Hit);
             match ids {
                 (Some(last), Some(id)) if last == id => votes.cast(source, false),
                 (Some(_), Some(_)) if is_hit(self) && is_hit(next) && self.rest == next.rest => {
@@ -210,7 +214,7 @@ impl Seen {
             .into_iter()
             .zip(self.said.into_iter().zip(next.said))
         {
-            if let (Some(Verdict::Miss | Verdict::Expired), Some(Verdict::Hit)) = said {
+            if let (Some(CacheStatus::Miss | CacheStatus::Expired), Some(CacheStatus::Hit)) = said {
                 votes.cast(source, true);
             }
         }
@@ -227,7 +231,12 @@ impl Learner {
 
     /// What a member says in a response. `object` names both the member and the object.
     #[inline]
-    pub(crate) fn read(&mut self, votes: &mut Votes, object: u64, headers: &HeaderMap) -> Verdict {
+    pub(crate) fn read(
+        &mut self,
+        votes: &mut Votes,
+        object: u64,
+        headers: &HeaderMap,
+    ) -> CacheStatus {
         let lines = Lines::of(headers);
         let is_sole =
             |source: Source| !WITH_IDS.contains(&source) && lines.0.iter().flatten().count() == 1;
@@ -235,9 +244,9 @@ impl Learner {
             is_sole(source)
                 || (votes.votes[source as usize] == TRUSTED && !object.is_multiple_of(SAMPLED))
         });
-        let said = settled.and_then(|source| lines.verdict(source));
+        let said = settled.and_then(|source| lines.cache_status(source));
         let said = said.or_else(|| self.learn(votes, object, &lines, headers));
-        said.unwrap_or(Verdict::Unknown)
+        said.unwrap_or(CacheStatus::Unknown)
     }
 
     fn learn(
@@ -246,8 +255,8 @@ impl Learner {
         object: u64,
         lines: &Lines<'_>,
         headers: &HeaderMap,
-    ) -> Option<Verdict> {
-        let said = Source::ALL.map(|source| lines.verdict(source));
+    ) -> Option<CacheStatus> {
+        let said = Source::ALL.map(|source| lines.cache_status(source));
         if said.iter().all(Option::is_none) {
             return None;
         }

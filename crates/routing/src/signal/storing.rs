@@ -5,7 +5,7 @@
 
 use http::{HeaderMap, HeaderName, StatusCode, header};
 
-use super::{Verdict, X_VARNISH, X_VINYL, last};
+use super::{CacheStatus, X_VARNISH, X_VINYL, last};
 use crate::{
     MemberId,
     response::{elements, has_directive, max_age},
@@ -104,7 +104,7 @@ impl Storing {
         }
     }
 
-    /// The verdict on a miss. `object` names both the object and its member.
+    /// The cache status of a miss. `object` names both the object and its member.
     pub(crate) fn miss(
         &mut self,
         object: u64,
@@ -112,16 +112,16 @@ impl Storing {
         asked: &HeaderMap,
         status: StatusCode,
         headers: &HeaderMap,
-    ) -> Verdict {
+    ) -> CacheStatus {
         let doubts = doubts(asked, status, headers);
         if doubts != 0 && !self.is_stored[usize::from(doubts)] {
             *self.doubted.get_or_default(object) = Some((doubts, member));
-            return Verdict::Uncacheable;
+            return CacheStatus::Uncacheable;
         }
         if let Some(earlier) = self.doubted.get(object) {
             *earlier = None;
         }
-        Verdict::Miss
+        CacheStatus::Miss
     }
 
     /// Takes in that a member held an object. Calls `was_miss` for each response that this shows to have

@@ -13,7 +13,7 @@ use super::{
     HEADER,
     range::{Part, Wanted},
 };
-use crate::{MemberId, MemberSpec, Millis, Table, Verdict, report::MAX_REPORT_INTERVAL};
+use crate::{CacheStatus, MemberId, MemberSpec, Millis, Table, report::MAX_REPORT_INTERVAL};
 
 /// The most members that one download watches, and that one report has evidence on.
 const MAX_WATCHED: usize = 64;
@@ -76,7 +76,7 @@ impl Ack {
 
 /// What one stripe shows of its member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Sighting {
+pub enum Observation {
     /// It says that it stores so many bytes at a time.
     Size(u64),
     /// Whether it had the stripe after one that it had missed. A slice of twice the size has both.
@@ -113,17 +113,17 @@ impl Watch {
         &mut self,
         member: MemberId,
         (index, follows): (u64, u64),
-        (verdict, headers): (Verdict, &HeaderMap),
+        (cache_status, headers): (CacheStatus, &HeaderMap),
         size: u64,
-    ) -> Option<Sighting> {
+    ) -> Option<Observation> {
         match Ack::of(headers) {
-            Some(Ack::Mixed) => return Some(Sighting::Mixed),
-            Some(Ack::Stripes) => return Some(Sighting::Size(size)),
-            Some(Ack::Slices(size)) => return Some(Sighting::Size(size)),
-            _ if !matches!(verdict, Verdict::Hit | Verdict::Miss) => return None,
+            Some(Ack::Mixed) => return Some(Observation::Mixed),
+            Some(Ack::Stripes) => return Some(Observation::Size(size)),
+            Some(Ack::Slices(size)) => return Some(Observation::Size(size)),
+            _ if !matches!(cache_status, CacheStatus::Hit | CacheStatus::Miss) => return None,
             _ => {}
         }
-        let is_hit = verdict == Verdict::Hit;
+        let is_hit = cache_status == CacheStatus::Hit;
         let Some(seen) = self.0.iter_mut().find(|seen| seen.member == member) else {
             if self.0.len() < MAX_WATCHED {
                 self.0.push(Seen {
@@ -138,32 +138,32 @@ impl Watch {
         let (last, was_miss) = std::mem::replace(&mut seen.last, (index, !is_hit));
         if last ^ 1 == index {
             match was_miss {
-                true => Some(Sighting::Near(is_hit)),
-                false => (!is_hit).then_some(Sighting::Reversed),
+                true => Some(Observation::Near(is_hit)),
+                false => (!is_hit).then_some(Observation::Reversed),
             }
         } else if is_hit {
-            std::mem::take(&mut seen.began_cold).then_some(Sighting::Far(true))
+            std::mem::take(&mut seen.began_cold).then_some(Observation::Far(true))
         } else {
-            (seen.first < follows).then_some(Sighting::Far(false))
+            (seen.first < follows).then_some(Observation::Far(false))
         }
     }
 }
 
-/// A client's sightings of one member since its last report.
+/// A client's observations of one member since its last report.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Evidence {
     /// The member.
     pub member: String,
-    /// See [`Sighting::Size`].
+    /// See [`Observation::Size`].
     pub size: Option<u64>,
-    /// The misses and the hits of [`Sighting::Near`].
+    /// The misses and the hits of [`Observation::Near`].
     pub near: (u64, u64),
-    /// Those of [`Sighting::Far`].
+    /// Those of [`Observation::Far`].
     pub far: (u64, u64),
-    /// The count of [`Sighting::Reversed`].
+    /// The count of [`Observation::Reversed`].
     pub reversed: u64,
-    /// See [`Sighting::Mixed`].
+    /// See [`Observation::Mixed`].
     pub mixes: bool,
 }
 
@@ -171,19 +171,19 @@ pub struct Evidence {
 pub(crate) struct Evidences(Vec<(MemberId, Evidence)>);
 
 impl Evidences {
-    pub(crate) fn note(&mut self, member: MemberId, sighting: Sighting) {
+    pub(crate) fn note(&mut self, member: MemberId, observation: Observation) {
         if self.0.len() < MAX_WATCHED && self.0.iter().all(|(known, _)| *known != member) {
             self.0.push((member, Evidence::default()));
         }
         let Some((_, evidence)) = self.0.iter_mut().find(|(known, _)| *known == member) else {
             return;
         };
-        let ((misses, hits), is_hit) = match sighting {
-            Sighting::Size(size) => return evidence.size = Some(size),
-            Sighting::Mixed => return evidence.mixes = true,
-            Sighting::Reversed => return evidence.reversed += 1,
-            Sighting::Near(is_hit) => (&mut evidence.near, is_hit),
-            Sighting::Far(is_hit) => (&mut evidence.far, is_hit),
+        let ((misses, hits), is_hit) = match observation {
+            Observation::Size(size) => return evidence.size = Some(size),
+            Observation::Mixed => return evidence.mixes = true,
+            Observation::Reversed => return evidence.reversed += 1,
+            Observation::Near(is_hit) => (&mut evidence.near, is_hit),
+            Observation::Far(is_hit) => (&mut evidence.far, is_hit),
         };
         *(if is_hit { hits } else { misses }) += 1;
     }
@@ -199,7 +199,7 @@ impl Evidences {
 
 /// How a cache's storage differs from the pool's stripes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Misfit {
+pub enum SliceMismatch {
     /// It stores the whole object for a stripe.
     WholeObjects,
     /// It stores slices of this size, or of a larger one that is not known.
@@ -208,7 +208,7 @@ pub enum Misfit {
     Mixed,
 }
 
-impl std::fmt::Display for Misfit {
+impl std::fmt::Display for SliceMismatch {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::WholeObjects => f.write_str("stores the whole object for a stripe"),
@@ -297,19 +297,19 @@ impl Layouts {
     }
 
     /// `None` while there is no evidence on any member.
-    pub(crate) fn misfits(&self, now: Millis) -> Option<BTreeMap<String, Misfit>> {
+    pub(crate) fn misfits(&self, now: Millis) -> Option<BTreeMap<String, SliceMismatch>> {
         let mut known = (self.members.iter())
             .filter_map(|(name, layout)| Some((name, layout.as_ref()?)))
             .peekable();
         known.peek()?;
         let misfits = known.filter_map(|(name, layout)| {
             let misfit = match layout.size {
-                _ if now < layout.mixes_until => Misfit::Mixed,
-                Some(0) => Misfit::WholeObjects,
+                _ if now < layout.mixes_until => SliceMismatch::Mixed,
+                Some(0) => SliceMismatch::WholeObjects,
                 Some(size) if Some(size) == self.size => return None,
-                Some(size) => Misfit::Slices(Some(size)),
-                None if layout.far.convicts(now) => Misfit::WholeObjects,
-                None if layout.near.convicts(now) => Misfit::Slices(None),
+                Some(size) => SliceMismatch::Slices(Some(size)),
+                None if layout.far.convicts(now) => SliceMismatch::WholeObjects,
+                None if layout.near.convicts(now) => SliceMismatch::Slices(None),
                 None => return None,
             };
             Some((name.clone(), misfit))

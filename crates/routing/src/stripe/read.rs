@@ -9,7 +9,7 @@ use super::{
     layout::Ack,
     range::{Part, Wanted, content_length, text},
 };
-use crate::{Verdict, response::elements, settings::Stripes};
+use crate::{CacheStatus, response::elements, settings::Stripes};
 
 /// A GET or HEAD of a path that has stripes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -88,7 +88,7 @@ impl Read {
         &self,
         asked: &HeaderMap,
         was_head: bool,
-        verdict: Verdict,
+        cache_status: CacheStatus,
         (status, headers): (StatusCode, &mut HeaderMap),
     ) -> Opening {
         let length = match status {
@@ -141,7 +141,7 @@ impl Read {
             size: self.size,
             length,
             version: version_of(headers).unwrap_or_default(),
-            is_private: verdict == Verdict::Uncacheable,
+            is_private: cache_status == CacheStatus::Uncacheable,
             is_partial: wanted.is_some(),
             takes_any_range: Ack::of(headers) == Some(Ack::Slices(self.size)),
             bytes,

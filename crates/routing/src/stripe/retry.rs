@@ -1,6 +1,6 @@
 //! What is done about a stripe that cannot be used.
 
-use crate::{MemberId, Verdict};
+use crate::{CacheStatus, MemberId};
 
 /// The most requests in a row for one stripe that bring the client nothing.
 const MAX_TRIES: usize = 4;
@@ -51,13 +51,18 @@ impl Retries {
     }
 
     /// Takes in the trouble with a response of `member`'s. Says whether to ask again.
-    pub fn note(&mut self, trouble: Trouble, member: Option<MemberId>, verdict: Verdict) -> bool {
+    pub fn note(
+        &mut self,
+        trouble: Trouble,
+        member: Option<MemberId>,
+        cache_status: CacheStatus,
+    ) -> bool {
         // An error is most likely the origin's, so one other member is enough to ask.
         self.tries += if trouble == Trouble::Unusable { 2 } else { 1 };
-        let is_stored = matches!(verdict, Verdict::Hit | Verdict::Unknown);
+        let is_stored = matches!(cache_status, CacheStatus::Hit | CacheStatus::Unknown);
         let is_refresh = matches!(self.next, Next::Refresh(_));
         self.is_superseded = trouble == Trouble::OtherVersion
-            && (!is_stored || (verdict == Verdict::Unknown && self.tries >= MAX_TRIES));
+            && (!is_stored || (cache_status == CacheStatus::Unknown && self.tries >= MAX_TRIES));
         self.next = match member {
             Some(member) if trouble == Trouble::OtherVersion && !is_refresh => {
                 Next::Refresh(member)

@@ -6,7 +6,7 @@ use std::{
 };
 
 use hitlane_routing::{
-    Control, Exchange, Millis, Request, RequestKind, Response, Router, Verdict,
+    CacheStatus, Control, Exchange, Millis, Request, RequestKind, Response, Router,
     exchange::{Action, AttemptId, Fault, Mode},
     health::Cause,
     moves::{MAX_MOVES, Moves, Proposal},
@@ -151,7 +151,11 @@ impl Pool {
                 status: StatusCode::OK,
                 headers: &headers(&[("etag", &etag), ("cache-control", "max-age=86400")]),
                 body: None,
-                verdict: if is_hit { Verdict::Hit } else { Verdict::Miss },
+                cache_status: if is_hit {
+                    CacheStatus::Hit
+                } else {
+                    CacheStatus::Miss
+                },
                 latency: Duration::ZERO,
             };
             let read = Read {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use hitlane_routing::{
-    Exchange, Request, RequestKind, Response, Router, Verdict,
+    CacheStatus, Exchange, Request, RequestKind, Response, Router,
     exchange::{Action, AttemptId, Fault, Mode},
     fill::{Hint, Outcome},
     health::{Cause, Step},
@@ -39,9 +39,9 @@ fn actions(router: &mut Router, exchange: &mut Exchange, ping: Cause, now: u64) 
             Action::Deliver(id) => format!("deliver {}", id.0),
             Action::Discard { id, .. } => format!("discard {}", id.0),
             Action::Fail(_, fault) => format!("{fault:?}"),
-            Action::Check(mut checkup) => {
-                if let Some(Step::Ping(_)) = checkup.next_step(router, now) {
-                    checkup.pinged(router, Err(ping), now);
+            Action::Check(mut health_check) => {
+                if let Some(Step::Ping(_)) = health_check.next_step(router, now) {
+                    health_check.pinged(router, Err(ping), now);
                 }
                 continue;
             }
@@ -50,22 +50,27 @@ fn actions(router: &mut Router, exchange: &mut Exchange, ping: Cause, now: u64) 
     words.join(", ")
 }
 
-fn respond(router: &mut Router, exchange: &mut Exchange, id: usize, verdict: Verdict) -> String {
-    respond_with(router, exchange, id, verdict, &HeaderMap::new())
+fn respond(
+    router: &mut Router,
+    exchange: &mut Exchange,
+    id: usize,
+    cache_status: CacheStatus,
+) -> String {
+    respond_with(router, exchange, id, cache_status, &HeaderMap::new())
 }
 
 fn respond_with(
     router: &mut Router,
     exchange: &mut Exchange,
     id: usize,
-    verdict: Verdict,
+    cache_status: CacheStatus,
     headers: &HeaderMap,
 ) -> String {
     let response = Response {
         status: StatusCode::OK,
         headers,
         body: Some(b""),
-        verdict,
+        cache_status,
         latency: Duration::ZERO,
     };
     exchange.responded(router, AttemptId(id), &HeaderMap::new(), &response, 0);
@@ -91,7 +96,7 @@ fn a_request_with_credentials_is_never_raced_and_a_write_never_moves() {
         assert_eq!(seen, expected, "{kind:?} {cause:?}");
         if kind == Copyable {
             assert_eq!(
-                respond(&mut router, &mut exchange, 1, Verdict::Miss),
+                respond(&mut router, &mut exchange, 1, CacheStatus::Miss),
                 "cancel 0, deliver 1"
             );
             assert!(exchange.is_over());
@@ -120,17 +125,17 @@ fn the_incumbents_miss_waits_briefly_for_a_rival() {
     settings.selection.trials = Trials::Always;
     for (rival, expected) in [
         (None, "deliver 0"),
-        (Some(Verdict::Miss), "discard 1, deliver 0"),
+        (Some(CacheStatus::Miss), "discard 1, deliver 0"),
     ] {
         let (mut router, mut exchange) =
             begin(RequestKind::Copyable, Mode::Replayable, settings.clone());
         assert_eq!(
-            respond(&mut router, &mut exchange, 0, Verdict::Miss),
+            respond(&mut router, &mut exchange, 0, CacheStatus::Miss),
             "send 0, send 1"
         );
         assert_eq!(exchange.deadline(), Some(5));
         let seen = match rival {
-            Some(verdict) => respond(&mut router, &mut exchange, 1, verdict),
+            Some(cache_status) => respond(&mut router, &mut exchange, 1, cache_status),
             None => {
                 exchange.tick(&mut router, 5);
                 actions(&mut router, &mut exchange, Cause::Silent, 5)
@@ -154,14 +159,14 @@ fn a_crowd_that_misses_together_is_then_spread_evenly_with_no_copy() {
             loads[router.table().position(route.member).unwrap()] += 1;
             Exchange::new(&mut router, Some(route), Mode::Replayable, 0).unwrap()
         };
-        let verdict = if round == 0 {
-            Verdict::Miss
+        let cache_status = if round == 0 {
+            CacheStatus::Miss
         } else {
-            Verdict::Hit
+            CacheStatus::Hit
         };
         for mut exchange in (0..64).map(begin).collect::<Vec<_>>() {
             assert_eq!(
-                respond(&mut router, &mut exchange, 0, verdict),
+                respond(&mut router, &mut exchange, 0, cache_status),
                 "send 0, deliver 0"
             );
         }
@@ -180,28 +185,28 @@ fn a_fill_that_could_show_another_visitors_headers_is_followed_by_a_hit() {
                 ..Settings::default()
             };
             let (mut router, mut exchange) = begin(RequestKind::Read, Mode::Replayable, settings);
-            let mut respond = |id, verdict, headers: &HeaderMap| {
+            let mut respond = |id, cache_status, headers: &HeaderMap| {
                 exchange.hinted(AttemptId(id), &Hint::default());
-                respond_with(&mut router, &mut exchange, id, verdict, headers)
+                respond_with(&mut router, &mut exchange, id, cache_status, headers)
             };
             assert_eq!(
-                respond(0, Verdict::Miss, &first),
+                respond(0, CacheStatus::Miss, &first),
                 "send 0, cancel 0, send 1"
             );
             if is_kept {
-                assert_eq!(respond(1, Verdict::Hit, &HeaderMap::new()), "deliver 1");
+                assert_eq!(respond(1, CacheStatus::Hit, &HeaderMap::new()), "deliver 1");
                 assert_eq!(exchange.outcome(AttemptId(1)), Some(Outcome::Filled));
                 let report = router.take_report();
                 let counts = report.members[0].counts;
                 assert_eq!([counts.requests, counts.fills, report.fill.finds], [1; 3]);
             } else {
                 // A copy that is gone at once is not filled for ever.
-                assert_eq!(respond(1, Verdict::Miss, &first), "cancel 1, send 2");
+                assert_eq!(respond(1, CacheStatus::Miss, &first), "cancel 1, send 2");
                 respond_with(
                     &mut router,
                     &mut exchange,
                     2,
-                    Verdict::Miss,
+                    CacheStatus::Miss,
                     &HeaderMap::new(),
                 );
                 assert_eq!(router.take_report().members[0].counts.misses, 1);

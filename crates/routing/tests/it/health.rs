@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use hitlane_routing::{
-    Verdict,
+    CacheStatus,
     health::{Cause, Health, Next, Overdue, Party, Probed},
     settings::Timeouts,
 };
@@ -13,12 +13,12 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 const QUICK: Probed = Probed::Served(Duration::from_millis(5));
 
 fn examine(mut probe: impl FnMut(Party) -> Probed) -> Option<Cause> {
-    let mut examination = Health::default()
-        .begin_examination(&Timeouts::default(), 0)
+    let mut comparison = Health::default()
+        .begin_comparison(&Timeouts::default(), 0)
         .unwrap();
     loop {
-        match examination.next() {
-            Next::Probe(party, _) => examination.record(probe(party)),
+        match comparison.next() {
+            Next::Probe(party, _) => comparison.record(probe(party)),
             Next::Done(finding) => return finding,
         }
     }
@@ -27,7 +27,7 @@ fn examine(mut probe: impl FnMut(Party) -> Probed) -> Option<Cause> {
 #[test]
 fn a_member_is_at_fault_only_where_another_is_not() {
     let slow = Probed::Served(Duration::from_secs(3));
-    for (suspect, witness, finding) in [
+    for (suspect, reference, finding) in [
         (QUICK, QUICK, None),
         (Probed::Failed, Probed::Failed, None),
         (Probed::Unanswered, Probed::Unanswered, None),
@@ -40,10 +40,10 @@ fn a_member_is_at_fault_only_where_another_is_not() {
             if party == Party::Suspect {
                 suspect
             } else {
-                witness
+                reference
             }
         };
-        assert_eq!(examine(probe), finding, "{suspect:?} beside {witness:?}");
+        assert_eq!(examine(probe), finding, "{suspect:?} beside {reference:?}");
     }
 }
 
@@ -69,11 +69,11 @@ fn an_origin_that_recovers_or_fails_at_random_convicts_next_to_nobody() {
 
 #[test]
 fn errors_call_for_an_examination_despite_hits_but_not_despite_fetches() {
-    for (between, is_suspect) in [(Verdict::Hit, true), (Verdict::Miss, false)] {
+    for (between, is_suspect) in [(CacheStatus::Hit, true), (CacheStatus::Miss, false)] {
         let mut health = Health::default();
         for now in 0..3 {
             health.responded(StatusCode::OK, between, now);
-            health.responded(StatusCode::BAD_GATEWAY, Verdict::Uncacheable, now);
+            health.responded(StatusCode::BAD_GATEWAY, CacheStatus::Uncacheable, now);
         }
         assert_eq!(health.keeps_failing(Some(2), 2), is_suspect);
     }
@@ -83,11 +83,11 @@ fn errors_call_for_an_examination_despite_hits_but_not_despite_fetches() {
 fn a_member_that_holds_long_polls_is_probed_less_and_less() {
     let (mut health, timeouts) = (Health::default(), Timeouts::default());
     let steps = [500, 1000, 8000].map(|now| health.overdue(0, &timeouts, now));
-    assert_eq!(steps, [Overdue::Wait, Overdue::Ping, Overdue::Examine]);
+    assert_eq!(steps, [Overdue::Wait, Overdue::Ping, Overdue::Compare]);
     let examined = (0..3600).filter(|second| {
-        let is_due = health.begin_examination(&timeouts, second * 1000).is_some();
+        let is_due = health.begin_comparison(&timeouts, second * 1000).is_some();
         is_due
-            .then(|| health.end_examination(None, second * 1000))
+            .then(|| health.end_comparison(None, second * 1000))
             .is_some()
     });
     assert_eq!(examined.count(), 21);

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use hitlane_routing::{
     MemberSpec, Millis,
-    purge::{Cache, Fate, Handover, Journal, MAX_PURGES, State, Store, mark},
+    purge::{Cache, DeliveryStatus, Journal, MAX_PURGES, PurgeRecord, State, Store, mark},
     settings::Purge,
 };
 use http::StatusCode;
@@ -48,16 +48,16 @@ impl World {
         self.journal.holds(self.now).0.held.into_keys().collect()
     }
 
-    fn purge(&mut self, head: &str, missed: &[usize]) -> Vec<Fate> {
+    fn purge(&mut self, head: &str, missed: &[usize]) -> Vec<DeliveryStatus> {
         let reached = (0..3)
             .filter(|n| !missed.contains(n))
             .map(|n| &self.specs[n]);
         let settled: BTreeSet<_> = reached
             .map(|it| mark(&it.name, it.address.as_ref().unwrap()))
             .collect();
-        let purge = Handover {
+        let purge = PurgeRecord {
             request: format!("PURGE {head}\r\n\r\n").as_bytes().into(),
-            is_vouched: missed.len() < 3,
+            is_authorized: missed.len() < 3,
             settled: settled.into_iter().collect(),
             age: 0,
         };
@@ -74,15 +74,15 @@ impl World {
     /// One turn, in which the member takes `count` purges and says `then` to the rest. Gives those taken.
     fn replay(&mut self, member: usize, count: usize, then: u16) -> Vec<String> {
         let name = format!("m{member}");
-        let Some(turn) = self.journal.next_turn(&name, self.now) else {
+        let Some(batch) = self.journal.next_batch(&name, self.now) else {
             return Vec::new();
         };
         let status = |n| Ok(StatusCode::from_u16(if n < count { 200 } else { then }).unwrap());
-        let replies = (0..turn.entries.len()).map(status).collect();
+        let replies = (0..batch.entries.len()).map(status).collect();
         self.journal
-            .end_turn(&name, &turn, replies, &Purge::default())
+            .end_batch(&name, &batch, replies, &Purge::default())
             .ok();
-        let taken = turn.entries.iter().take(count);
+        let taken = batch.entries.iter().take(count);
         taken
             .map(|it| String::from_utf8_lossy(&it.request[6..]).trim().into())
             .collect()
@@ -135,7 +135,7 @@ proptest! {
 fn a_member_is_let_in_once_it_has_had_all_and_the_journal_is_then_empty() {
     let mut world = World::new(Store::Unknown);
     assert_eq!(world.purge("/nobody", &[]), []);
-    assert_eq!(world.purge("/a", &[1]), [Fate::Queued]);
+    assert_eq!(world.purge("/a", &[1]), [DeliveryStatus::Queued]);
     world.purge("/b", &[1]);
     assert_eq!(world.replay(1, 1, 403), ["/a"]);
     assert_eq!(world.held(), ["m1"]);
@@ -160,7 +160,7 @@ fn repeats_are_folded_unless_the_first_may_be_on_its_way() {
     assert_eq!(world.journal.numbers(), 0..1);
     world.purge("/a\r\nxkey: other", &[1]);
     assert_eq!(world.journal.numbers(), 0..2);
-    world.journal.next_turn("m1", 0).unwrap();
+    world.journal.next_batch("m1", 0).unwrap();
     world.purge("/a", &[1]);
     assert_eq!(world.journal.numbers(), 0..3);
 }
@@ -169,10 +169,10 @@ fn repeats_are_folded_unless_the_first_may_be_on_its_way() {
 fn an_overflow_keeps_out_the_member_that_is_furthest_behind_until_a_person_lets_it_in() {
     let mut world = World::new(Store::Unknown);
     (1..MAX_PURGES).for_each(|n| _ = world.purge(&format!("/{n}"), &[1]));
-    assert_eq!(world.purge("/last", &[1, 2]), [Fate::Queued; 2]);
+    assert_eq!(world.purge("/last", &[1, 2]), [DeliveryStatus::Queued; 2]);
     assert_eq!(
         world.purge("/more", &[1, 2]),
-        [Fate::Overflowed, Fate::Queued]
+        [DeliveryStatus::Overflowed, DeliveryStatus::Queued]
     );
     assert_eq!(world.replay(2, 9, 200), ["/last", "/more"]);
     world.restart();
@@ -216,7 +216,10 @@ fn purges_are_kept_for_a_member_that_has_left_only_if_its_contents_remain() {
         let mut world = World::new(store);
         world.absent.insert(1);
         world.held();
-        assert_eq!(world.purge("/a", &[1]) == [Fate::QueuedForReturn], remains);
+        assert_eq!(
+            world.purge("/a", &[1]) == [DeliveryStatus::QueuedForReturn],
+            remains
+        );
         world.absent.clear();
         assert_eq!(world.held() == ["m1"], remains);
     }
@@ -242,7 +245,10 @@ fn a_purge_that_nobody_vouched_for_is_dropped_when_it_is_refused() {
     world.replay(0, 0, 403);
     world.replay(1, 0, 503);
     assert_eq!(world.held(), ["m1", "m2"]);
-    assert_eq!(world.journal.receipt(0, &["m0".into()])[0].1, Fate::Refused);
+    assert_eq!(
+        world.journal.receipt(0, &["m0".into()])[0].1,
+        DeliveryStatus::Refused
+    );
 }
 
 #[test]
@@ -270,7 +276,7 @@ fn a_last_resort_whose_purges_are_lost_is_held_back_again() {
     }
     while !world.held().is_empty() {}
     world.max_bytes = 0;
-    assert_eq!(world.purge("/b", &[1]), [Fate::Overflowed]);
+    assert_eq!(world.purge("/b", &[1]), [DeliveryStatus::Overflowed]);
     assert!(world.held().contains(&"m1".into()));
 }
 
@@ -323,14 +329,14 @@ fn a_cache_owes_the_purges_that_its_address_has_missed_under_any_name() {
             .address
             .replace("elsewhere:80".parse().unwrap());
         assert!(world.held().is_empty());
-        assert_eq!(world.purge("/a", &[]), [Fate::QueuedForReturn]);
+        assert_eq!(world.purge("/a", &[]), [DeliveryStatus::QueuedForReturn]);
         world.restart();
         (world.specs[1].name, world.specs[1].address) = (returns_as.into(), first);
         assert_eq!(world.held(), [returns_as]);
         assert_eq!(
             world
                 .journal
-                .next_turn(returns_as, 0)
+                .next_batch(returns_as, 0)
                 .unwrap()
                 .entries
                 .len(),

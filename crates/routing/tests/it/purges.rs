@@ -2,7 +2,7 @@
 
 use hitlane_routing::{
     Settings,
-    purge::{self, CopyFetch, Delivery, Handover, Outcome, Repeats, Reply},
+    purge::{self, CopyFetch, Delivery, Outcome, PurgeRecord, Repeats, Reply},
     settings::Purge,
 };
 use http::StatusCode;
@@ -88,11 +88,11 @@ fn a_status_means_done_try_again_or_never() {
 #[test]
 fn a_purge_that_no_member_took_is_queued_only_if_all_were_away() {
     use Reply::*;
-    let handover = |replies: &[Reply]| purge::handover(replies.iter().copied());
-    assert_eq!(handover(&[Done, Refused, Away]), Some(true));
-    assert_eq!(handover(&[Away, Away]), Some(false));
-    assert_eq!(handover(&[Refused, Away]), None);
-    assert_eq!(handover(&[Troubled, Troubled]), None);
+    let record = |replies: &[Reply]| purge::record(replies.iter().copied());
+    assert_eq!(record(&[Done, Refused, Away]), Some(true));
+    assert_eq!(record(&[Away, Away]), Some(false));
+    assert_eq!(record(&[Refused, Away]), None);
+    assert_eq!(record(&[Troubled, Troubled]), None);
 }
 
 /// The status without `acceptQueued`, and with it. A member that said 0 gave no response.
@@ -139,9 +139,9 @@ fn a_purge_is_repeated_to_the_members_that_were_fetching_a_copy_then() {
         began,
         ended,
     };
-    let purge = Handover {
+    let purge = PurgeRecord {
         request: b"PURGE".as_slice().into(),
-        is_vouched: true,
+        is_authorized: true,
         settled: Vec::new(),
         age: 100,
     };

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use hitlane_routing::{
-    MemberId, RequestKind, Route, Router, Verdict,
+    CacheStatus, MemberId, RequestKind, Route, Router,
     router::{Reason, Role},
     settings::HotMode,
 };
@@ -16,7 +16,7 @@ fn without_spreading() -> Settings {
     settings
 }
 
-fn request(router: &mut Router, key: Key, verdict: impl Fn(MemberId) -> Verdict) -> Route {
+fn request(router: &mut Router, key: Key, cache_status: impl Fn(MemberId) -> CacheStatus) -> Route {
     let route = router.route(key, RequestKind::Copyable, 0).unwrap();
     for &member in [route.member].iter().chain(&route.rivals) {
         let role = if member == route.member {
@@ -24,7 +24,14 @@ fn request(router: &mut Router, key: Key, verdict: impl Fn(MemberId) -> Verdict)
         } else {
             Role::Copy
         };
-        router.answered(&route, member, role, verdict(member), Duration::ZERO, 0);
+        router.answered(
+            &route,
+            member,
+            role,
+            cache_status(member),
+            Duration::ZERO,
+            0,
+        );
         router.finished(&route, member, 1, Duration::ZERO, 0);
     }
     route
@@ -49,12 +56,12 @@ fn requests_that_find_no_member_are_reported_as_errors() {
 #[test]
 fn two_repeat_misses_open_a_trial_whose_decision_lasts_until_its_member_goes() {
     let (mut router, plan) = router(4, without_spreading());
-    let owner = request(&mut router, key(1), |_| Verdict::Miss).member;
+    let owner = request(&mut router, key(1), |_| CacheStatus::Miss).member;
     let thrashing = |member| {
         if member == owner {
-            Verdict::Miss
+            CacheStatus::Miss
         } else {
-            Verdict::Hit
+            CacheStatus::Hit
         }
     };
     let reasons: Vec<_> = (0..14)
@@ -102,28 +109,36 @@ fn two_repeat_misses_open_a_trial_whose_decision_lasts_until_its_member_goes() {
 #[test]
 fn first_misses_expiries_and_unknown_answers_open_no_trial() {
     let (mut router, _) = router(4, without_spreading());
-    for verdict in [Verdict::Expired, Verdict::Uncacheable, Verdict::Unknown] {
-        assert!((0..50).all(|_| request(&mut router, key(1), |_| verdict).rivals.is_empty()));
+    for cache_status in [
+        CacheStatus::Expired,
+        CacheStatus::Uncacheable,
+        CacheStatus::Unknown,
+    ] {
+        assert!((0..50).all(|_| {
+            request(&mut router, key(1), |_| cache_status)
+                .rivals
+                .is_empty()
+        }));
     }
     let segments = (0..50).map(|number| Key {
         object: key(number).object,
         ..key(99)
     });
     assert!(segments.into_iter().all(|segment| {
-        request(&mut router, segment, |_| Verdict::Miss)
+        request(&mut router, segment, |_| CacheStatus::Miss)
             .rivals
             .is_empty()
     }));
 }
 
 /// Routes 64 requests for one object before any is answered.
-fn burst(router: &mut Router, verdict: Verdict) -> Vec<Route> {
+fn burst(router: &mut Router, cache_status: CacheStatus) -> Vec<Route> {
     let routes: Vec<_> = (0..64)
         .map(|_| router.route(key(1), RequestKind::Copyable, 0).unwrap())
         .collect();
     for route in &routes {
         let (member, role) = (route.member, Role::Delivered);
-        router.answered(route, member, role, verdict, Duration::ZERO, 0);
+        router.answered(route, member, role, cache_status, Duration::ZERO, 0);
     }
     routes
 }
@@ -131,7 +146,7 @@ fn burst(router: &mut Router, verdict: Verdict) -> Vec<Route> {
 #[test]
 fn misses_that_were_under_way_together_count_as_one() {
     let (mut router, _) = router(4, without_spreading());
-    let reasons = [(); 4].map(|()| burst(&mut router, Verdict::Miss)[0].reason);
+    let reasons = [(); 4].map(|()| burst(&mut router, CacheStatus::Miss)[0].reason);
     // A first miss, and then the two repeat misses that a trial takes.
     assert_eq!(
         reasons,
@@ -143,10 +158,15 @@ fn misses_that_were_under_way_together_count_as_one() {
 fn a_crowd_that_misses_together_does_not_stop_the_spreading() {
     let (mut router, _) = router(8, Settings::default());
     // Cold, then warm, then purged.
-    for verdict in [Verdict::Miss, Verdict::Hit, Verdict::Hit, Verdict::Miss] {
-        burst(&mut router, verdict);
+    for cache_status in [
+        CacheStatus::Miss,
+        CacheStatus::Hit,
+        CacheStatus::Hit,
+        CacheStatus::Miss,
+    ] {
+        burst(&mut router, cache_status);
     }
-    let routes = burst(&mut router, Verdict::Hit);
+    let routes = burst(&mut router, CacheStatus::Hit);
     assert!(routes.iter().all(|route| route.reason == Reason::Hot));
 }
 
@@ -155,7 +175,7 @@ fn copies_stay_within_the_budget_when_nothing_ever_hits() {
     let (mut router, _) = router(4, without_spreading());
     let copies: usize = (0..100_000)
         .map(|number| {
-            request(&mut router, key(number % 5), |_| Verdict::Miss)
+            request(&mut router, key(number % 5), |_| CacheStatus::Miss)
                 .rivals
                 .len()
         })
@@ -188,7 +208,7 @@ fn a_hot_content_cools_with_time_alone() {
     let (mut router, _) = router(8, Settings::default());
     assert_eq!(
         (0..100)
-            .map(|_| request(&mut router, key(1), |_| Verdict::Hit).reason)
+            .map(|_| request(&mut router, key(1), |_| CacheStatus::Hit).reason)
             .last(),
         Some(Reason::Hot)
     );
@@ -217,15 +237,15 @@ fn allocations(count: usize) -> u64 {
         .collect();
     let mut run = || {
         for target in &targets {
-            let verdict = if target.len() > 7 {
-                Verdict::Miss
+            let cache_status = if target.len() > 7 {
+                CacheStatus::Miss
             } else {
-                Verdict::Hit
+                CacheStatus::Hit
             };
             request(
                 &mut router,
                 table.key_rule().key(b"Example.com", target, &headers),
-                |_| verdict,
+                |_| cache_status,
             );
         }
     };

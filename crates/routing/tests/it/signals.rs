@@ -1,7 +1,7 @@
-//! The verdict on each cache's way of saying hit or miss. The cases are model-labelled, from the
+//! The cache status of each cache's way of saying hit or miss. The cases are model-labelled, from the
 //! caches' own documentation.
 
-use hitlane_routing::{RequestKind, Router, Verdict, settings::Signal, signal};
+use hitlane_routing::{CacheStatus, RequestKind, Router, settings::Signal, signal};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use proptest::prelude::*;
 
@@ -24,10 +24,10 @@ fn every_known_form_gets_its_verdict() {
         .lines()
         .filter(|line| !line.is_empty() && !line.starts_with('#'))
     {
-        let (verdict, lines) = case.split_once(' ').unwrap();
+        let (cache_status, lines) = case.split_once(' ').unwrap();
         assert_eq!(
             signal::read(&Signal::Auto, StatusCode::OK, &headers(lines.trim_start())).as_str(),
-            verdict,
+            cache_status,
             "{case}"
         );
     }
@@ -55,18 +55,18 @@ fn a_pool_can_pin_its_signal() {
 
 #[test]
 fn an_error_is_no_miss_unless_it_may_be_stored() {
-    let verdict = |status: u16, lines| {
+    let cache_status = |status: u16, lines| {
         signal::read(
             &Signal::Auto,
             StatusCode::from_u16(status).unwrap(),
             &headers(lines),
         )
     };
-    assert_eq!(verdict(503, "X-Varnish: 5"), Verdict::Uncacheable);
-    assert_eq!(verdict(404, "X-Varnish: 5"), Verdict::Miss);
+    assert_eq!(cache_status(503, "X-Varnish: 5"), CacheStatus::Uncacheable);
+    assert_eq!(cache_status(404, "X-Varnish: 5"), CacheStatus::Miss);
     assert_eq!(
-        verdict(302, "X-Varnish: 5 | Cache-Control: max-age=60"),
-        Verdict::Miss
+        cache_status(302, "X-Varnish: 5 | Cache-Control: max-age=60"),
+        CacheStatus::Miss
     );
 }
 
@@ -84,7 +84,7 @@ proptest! {
             signal::read(&Signal::Auto, StatusCode::OK, &headers);
         }
         headers.append(name, HeaderValue::from_static(own));
-        prop_assert_eq!(signal::read(&Signal::Auto, StatusCode::OK, &headers), Verdict::Hit);
+        prop_assert_eq!(signal::read(&Signal::Auto, StatusCode::OK, &headers), CacheStatus::Hit);
     }
 }
 
@@ -98,7 +98,7 @@ fn learnt(responses: &[&str]) -> (String, Option<&'static str>) {
     let route = router.route(key(1), RequestKind::Read, 0).unwrap();
     let read = |lines: &&str| {
         router
-            .verdict(
+            .cache_status(
                 &route,
                 &HeaderMap::new(),
                 route.member,
@@ -149,8 +149,8 @@ fn a_lone_signal_needs_no_learning() {
     let cases = include_str!("signals.txt")
         .lines()
         .filter(|line| !line.starts_with('#') && !line.contains(" | "));
-    for (verdict, lines) in cases.filter_map(|case| case.split_once(' ')) {
-        assert_eq!(learnt(&[lines.trim_start()]).0, verdict, "{lines}");
+    for (cache_status, lines) in cases.filter_map(|case| case.split_once(' ')) {
+        assert_eq!(learnt(&[lines.trim_start()]).0, cache_status, "{lines}");
     }
 }
 
@@ -161,14 +161,14 @@ fn reported(exchanges: impl Iterator<Item = (u32, &'static str, String)>) -> f64
     for (object, asked, lines) in exchanges {
         let route = router.route(key(object), RequestKind::Read, 0).unwrap();
         let (member, role) = (route.member, hitlane_routing::router::Role::Delivered);
-        let verdict = router.verdict(
+        let cache_status = router.cache_status(
             &route,
             &headers(asked),
             member,
             StatusCode::OK,
             &headers(&lines),
         );
-        router.answered(&route, member, role, verdict, Default::default(), 0);
+        router.answered(&route, member, role, cache_status, Default::default(), 0);
     }
     let mut total = hitlane_routing::Counts::default();
     (router.take_report().members.iter()).for_each(|member| total.add(&member.counts));

@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use hitlane_routing::{
-    Plan, Request, Response, Router, Verdict,
+    CacheStatus, Plan, Request, Response, Router,
     key::KeyRule,
     settings::Stripes,
     stripe::{self, Download, Fallback, Next, Opening, Read, Retries, Trouble},
@@ -48,7 +48,7 @@ fn open(asked: &HeaderMap, mut first: HeaderMap) -> Opening {
     (read(asked).unwrap()).open(
         asked,
         false,
-        Verdict::Miss,
+        CacheStatus::Miss,
         (StatusCode::PARTIAL_CONTENT, &mut first),
     )
 }
@@ -159,7 +159,7 @@ fn a_200_is_passed_on_only_if_it_is_sure_to_be_whole() {
         let opening = (read(asked).unwrap()).open(
             asked,
             false,
-            Verdict::Miss,
+            CacheStatus::Miss,
             (StatusCode::OK, &mut headers(lines)),
         );
         let why = Some(Fallback::NoRanges);
@@ -178,7 +178,12 @@ fn a_stripe_with_another_status_or_another_length_is_never_taken_for_the_object(
     let asked = &HeaderMap::new();
     let open_as = |status: u16, lines: &[(&str, &str)]| {
         let status = StatusCode::from_u16(status).unwrap();
-        (read(asked).unwrap()).open(asked, false, Verdict::Miss, (status, &mut headers(lines)))
+        (read(asked).unwrap()).open(
+            asked,
+            false,
+            CacheStatus::Miss,
+            (status, &mut headers(lines)),
+        )
     };
     let (part, length) = (
         ("content-range", "bytes 0-4095/9000"),
@@ -274,16 +279,16 @@ fn a_stale_stripe_is_refreshed_and_then_asked_of_others_until_the_origin_has_spo
     let (mut router, asked, mut retries) = (router(4), HeaderMap::new(), Retries::default());
     let request = request(&asked).for_stripe(3, false);
     let mut members = Vec::new();
-    for verdict in [Verdict::Hit, Verdict::Hit, Verdict::Miss] {
+    for cache_status in [CacheStatus::Hit, CacheStatus::Hit, CacheStatus::Miss] {
         let member = router
             .decide_stripe(&request, &retries.next, 0)
             .unwrap()
             .member;
         members.push((member, matches!(retries.next, Next::Refresh(_))));
-        let goes_on = retries.note(Trouble::OtherVersion, Some(member), verdict);
+        let goes_on = retries.note(Trouble::OtherVersion, Some(member), cache_status);
         assert_eq!(
             (goes_on, retries.is_superseded()),
-            (verdict == Verdict::Hit, !goes_on)
+            (cache_status == CacheStatus::Hit, !goes_on)
         );
     }
     assert_eq!(members[1], (members[0].0, true));
@@ -316,7 +321,7 @@ fn a_crowd_that_passes_a_stripe_leaves_it_with_its_owner_and_lasting_demand_spre
                 status: StatusCode::PARTIAL_CONTENT,
                 headers: &held,
                 body: None,
-                verdict: Verdict::Hit,
+                cache_status: CacheStatus::Hit,
                 latency: Duration::ZERO,
             };
             router.inspect(&route, &asked, route.member, &response, 0);

@@ -3,7 +3,7 @@
 use std::{collections::HashMap, time::Duration};
 
 use hitlane_routing::{
-    Inspection, MemberId, Millis, Request, Response, Route, Router, Verdict,
+    CacheStatus, Inspection, MemberId, Millis, Request, Response, Route, Router,
     router::Role,
     settings::{HotMode, Trials},
 };
@@ -100,7 +100,11 @@ impl Pool {
             status,
             headers: &headers(&lines),
             body: self.is_short.then_some(&body[..]),
-            verdict: if is_hit { Verdict::Hit } else { Verdict::Miss },
+            cache_status: if is_hit {
+                CacheStatus::Hit
+            } else {
+                CacheStatus::Miss
+            },
             latency: Duration::ZERO,
         };
         let inspection = self
@@ -128,7 +132,7 @@ impl Pool {
         let (member, version) = first_hit.unwrap_or((member, version));
         let (role, zero) = (Role::Delivered, Duration::ZERO);
         self.router
-            .answered(&route, member, role, Verdict::Hit, zero, self.now);
+            .answered(&route, member, role, CacheStatus::Hit, zero, self.now);
         self.router
             .finished(&route, member, 100_000, zero, self.now);
         (self.name(member), version)
@@ -299,7 +303,13 @@ fn checking_a_spread_request_allocates_nothing() {
                 status: StatusCode::OK,
                 headers: &lines,
                 body: Some(b"body"),
-                verdict: router.verdict(&route, &asked, route.member, StatusCode::OK, &lines),
+                cache_status: router.cache_status(
+                    &route,
+                    &asked,
+                    route.member,
+                    StatusCode::OK,
+                    &lines,
+                ),
                 latency: Duration::ZERO,
             };
             router.inspect(&route, &asked, route.member, &response, 0);

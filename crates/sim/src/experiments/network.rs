@@ -3,7 +3,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use hitlane_routing::{Key, RequestKind, Route, Verdict, router::Role};
+use hitlane_routing::{CacheStatus, Key, RequestKind, Route, router::Role};
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus, seq::SliceRandom};
 use rand_distr::Exp1;
 
@@ -43,7 +43,7 @@ pub struct Network {
     /// The seconds added to a miss.
     pub origin_time: f64,
     /// The answers on their way, by the microsecond that they arrive in and a serial number.
-    pending: BTreeMap<(u64, u64), (usize, Route, Verdict, f64)>,
+    pending: BTreeMap<(u64, u64), (usize, Route, CacheStatus, f64)>,
     serial: u64,
     now: f64,
     rng: Xoshiro256PlusPlus,
@@ -123,11 +123,15 @@ impl Network {
             station.free_at.max(time) + station.service_time * self.rng.sample::<f64, _>(Exp1);
         let travel = self.cross_zone_rtt * f64::from(crosses) + self.origin_time * f64::from(!hit);
         let delay = station.free_at - time + station.delay + travel;
-        let verdict = if hit { Verdict::Hit } else { Verdict::Miss };
+        let cache_status = if hit {
+            CacheStatus::Hit
+        } else {
+            CacheStatus::Miss
+        };
         self.serial += 1;
         self.pending.insert(
             (((time + delay) * 1e6) as u64, self.serial),
-            (client, route, verdict, delay),
+            (client, route, cache_status, delay),
         );
         Some((place, hit, crosses, delay))
     }
@@ -138,13 +142,13 @@ impl Network {
             .first_entry()
             .filter(|next| next.key().0 as f64 <= until * 1e6)
         {
-            let ((micros, _), (client, route, verdict, delay)) = next.remove_entry();
+            let ((micros, _), (client, route, cache_status, delay)) = next.remove_entry();
             let delay = Duration::from_secs_f64(delay);
             self.world.routers[client].answered(
                 &route,
                 route.member,
                 Role::Delivered,
-                verdict,
+                cache_status,
                 delay,
                 micros / 1000,
             );

@@ -3,7 +3,7 @@
 use std::{ops::Range, time::Duration};
 
 use hitlane_routing::{
-    Plan, RequestKind, Router, Settings, Verdict,
+    CacheStatus, Plan, RequestKind, Router, Settings,
     router::Role,
     settings::{Hot, HotMode},
 };
@@ -95,7 +95,7 @@ impl Library {
                 let route = router.route(key_of(video), RequestKind::Read, now)?;
                 // A video is spread only once its owner has been seen to hold it.
                 let (role, latency) = (Role::Delivered, Duration::ZERO);
-                router.answered(&route, route.member, role, Verdict::Hit, latency, now);
+                router.answered(&route, route.member, role, CacheStatus::Hit, latency, now);
                 router.table().position(route.member)
             });
             let server = routed.unwrap_or(turn as usize % servers);

@@ -78,7 +78,7 @@ impl Hits {
         self.hits += u64::from(logged == Some(Logged::Hit));
     }
 
-    /// Among all `requests`, if most have a verdict. nginx gives none to what it does not look up.
+    /// Among all `requests`, if most have a cache status. nginx gives none to what it does not look up.
     pub fn ratio(&self, requests: u64) -> Option<f64> {
         (self.judged * 2 > requests).then(|| self.hits as f64 / requests as f64)
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hitlane_routing::{Millis, Settings, Verdict, millis};
+use hitlane_routing::{CacheStatus, Millis, Settings, millis};
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 use serde::Serialize;
 
@@ -181,7 +181,7 @@ impl Pool for OneBigCache {
 }
 
 fn ask(store: &mut Lru, object: Object, now: Millis) -> Lookup {
-    let hit = store.ask(object, now) == Verdict::Hit;
+    let hit = store.ask(object, now) == CacheStatus::Hit;
     Lookup {
         hit,
         fetches: u64::from(!hit),

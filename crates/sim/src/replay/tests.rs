@@ -259,7 +259,7 @@ fn a_setup_that_the_log_cannot_meet_is_refused() {
     assert!(matches!(late, Err(Error::ScaleAfterEnd { .. })));
 }
 
-/// A log of `requests` at 100 a second, with the verdicts of four caches behind round robin.
+/// A log of `requests` at 100 a second, with the cache statuses of four caches behind round robin.
 fn logged(requests: usize, lifetime: fn(u64) -> u64, capacity: u64) -> String {
     use rand::{RngExt, SeedableRng};
     let mut rng = rand::rngs::Xoshiro256PlusPlus::seed_from_u64(1);
@@ -274,7 +274,7 @@ fn logged(requests: usize, lifetime: fn(u64) -> u64, capacity: u64) -> String {
                 lifetime: lifetime(id),
             };
             let is_hit = caches[rng.random_range(..4usize)].ask(object, n * 10)
-                == hitlane_routing::Verdict::Hit;
+                == hitlane_routing::CacheStatus::Hit;
             format!(
                 "{},/{id},{}\n",
                 n / 100,
@@ -303,7 +303,7 @@ fn lifetimes_that_are_estimated_predict_the_pool() {
                     cost: 1,
                     lifetime: lifetime(id),
                 };
-                one.ask(object, n * 10) == hitlane_routing::Verdict::Hit
+                one.ask(object, n * 10) == hitlane_routing::CacheStatus::Hit
             });
         let (real, predicted) = (
             hits.count() as f64 / 40_000.0,

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use hitlane_routing::{
-    Exchange, Key, MemberId, Request, RequestKind, Response, Verdict,
+    CacheStatus, Exchange, Key, MemberId, Request, RequestKind, Response,
     exchange::{Action, AttemptId, Fault, Mode, Peer},
     fill::{self, Outcome},
     health::Cause,
@@ -21,7 +21,7 @@ struct Reply {
     place: usize,
     hit: bool,
     outcome: Option<Outcome>,
-    result: Result<(StatusCode, Verdict), Fault>,
+    result: Result<(StatusCode, CacheStatus), Fault>,
     is_taken_in: bool,
 }
 
@@ -76,7 +76,7 @@ impl World {
                             delivered.or(matches!(action, Action::Deliver(_)).then_some(reply));
                     }
                     Action::Cancel(_) | Action::Fail(..) => {}
-                    Action::Check(checkup) => self.start_checkup(client, *checkup),
+                    Action::Check(health_check) => self.start_health_check(client, *health_check),
                 }
             }
             let waiting = (replies.iter_mut().enumerate())
@@ -87,7 +87,7 @@ impl World {
                 reply.is_taken_in = true;
                 let router = &mut self.routers[client];
                 match reply.result {
-                    Ok((status, verdict)) => {
+                    Ok((status, cache_status)) => {
                         let with_outcome = reply.outcome.map(|outcome| {
                             let mut headers = self.headers.clone();
                             headers
@@ -98,7 +98,7 @@ impl World {
                             status,
                             headers: with_outcome.as_ref().unwrap_or(&self.headers),
                             body: None,
-                            verdict,
+                            cache_status,
                             latency: Duration::ZERO,
                         };
                         exchange.responded(router, id, &asked, &response, now);
@@ -131,14 +131,16 @@ impl World {
         let (place, now) = (self.place(member)?, self.now());
         let cache = self.caches.get_mut(place)?;
         cache.load += 1;
-        let verdict = cache.outage.is_none().then(|| cache.store.ask(object, now));
-        let hit = verdict == Some(Verdict::Hit);
+        let cache_status = cache.outage.is_none().then(|| cache.store.ask(object, now));
+        let hit = cache_status == Some(CacheStatus::Hit);
         let result = match cache.outage {
             Some(Outage::Frozen | Outage::Stuck) => return None,
             Some(Outage::Refusing) => Err(Fault::Unreachable(Some(Cause::Refusing))),
-            Some(Outage::Failing) => Ok((StatusCode::SERVICE_UNAVAILABLE, Verdict::Uncacheable)),
-            None if !cache.has_signal => Ok((StatusCode::OK, Verdict::Unknown)),
-            None => Ok((StatusCode::OK, verdict?)),
+            Some(Outage::Failing) => {
+                Ok((StatusCode::SERVICE_UNAVAILABLE, CacheStatus::Uncacheable))
+            }
+            None if !cache.has_signal => Ok((StatusCode::OK, CacheStatus::Unknown)),
+            None => Ok((StatusCode::OK, cache_status?)),
         };
         Some(Reply {
             member,

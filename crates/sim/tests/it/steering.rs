@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use hitlane_routing::{
-    Key, RequestKind, Settings, Verdict,
+    CacheStatus, Key, RequestKind, Settings,
     router::Role,
     settings::{Fuzzy, LocalityMode, Lyapunov, Strategy},
 };
@@ -223,7 +223,7 @@ fn a_client_stops_believing_the_load_when_the_operator_is_gone() {
                 &route,
                 route.member,
                 Role::Delivered,
-                Verdict::Hit,
+                CacheStatus::Hit,
                 Duration::from_millis(1),
                 now,
             );

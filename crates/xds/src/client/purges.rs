@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::time::Duration;
 
 use hitlane_routing::PoolName;
-use hitlane_routing::purge::{Handover, Receipt};
+use hitlane_routing::purge::{PurgeRecord, Receipt};
 use tokio::time::timeout;
 use tonic::Code;
 
@@ -80,7 +80,7 @@ impl PurgeClient {
     }
 
     /// Sends a batch of at most [`crate::wire::batch_length`], and waits for what came of it.
-    pub async fn hand_over(&mut self, purges: &[Handover]) -> Handed {
+    pub async fn hand_over(&mut self, purges: &[PurgeRecord]) -> Handed {
         let patience = match self.hello.is_relayed {
             true => RELAY_PATIENCE,
             false => PATIENCE,
@@ -99,7 +99,7 @@ impl PurgeClient {
     }
 
     /// The connection is kept only after a whole exchange.
-    async fn exchange(&mut self, purges: &[Handover]) -> Result<Receipts, Broken> {
+    async fn exchange(&mut self, purges: &[PurgeRecord]) -> Result<Receipts, Broken> {
         let (connection, mut call) = match self.open.take() {
             Some(open) => open,
             None => {

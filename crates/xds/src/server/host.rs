@@ -2,7 +2,7 @@
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use hitlane_routing::purge::Handover;
+use hitlane_routing::purge::PurgeRecord;
 use hitlane_routing::{PoolName, Report};
 use tonic::Status;
 
@@ -35,7 +35,7 @@ pub trait Host: Send + Sync + 'static {
     fn hand_over(
         &self,
         _pool: &PoolName,
-        _purges: Vec<Handover>,
+        _purges: Vec<PurgeRecord>,
     ) -> impl Future<Output = Handed> + Send {
         async { Err(Undelivered::Refused("it keeps no journal".into())) }
     }
@@ -119,7 +119,11 @@ pub trait DynHost: Send + Sync {
         scope: &'a Scope,
     ) -> BoxFuture<'a, Result<Grant, Denied>>;
     fn report(&self, pool: &PoolName, client: &str, report: Option<Report>);
-    fn hand_over<'a>(&'a self, pool: &'a PoolName, purges: Vec<Handover>) -> BoxFuture<'a, Handed>;
+    fn hand_over<'a>(
+        &'a self,
+        pool: &'a PoolName,
+        purges: Vec<PurgeRecord>,
+    ) -> BoxFuture<'a, Handed>;
 }
 
 impl<H: Host> DynHost for H {
@@ -137,7 +141,11 @@ impl<H: Host> DynHost for H {
         }
     }
 
-    fn hand_over<'a>(&'a self, pool: &'a PoolName, purges: Vec<Handover>) -> BoxFuture<'a, Handed> {
+    fn hand_over<'a>(
+        &'a self,
+        pool: &'a PoolName,
+        purges: Vec<PurgeRecord>,
+    ) -> BoxFuture<'a, Handed> {
         Host::hand_over(self, pool, purges).boxed()
     }
 

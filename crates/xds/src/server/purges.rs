@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use hitlane_routing::PoolName;
-use hitlane_routing::purge::Handover;
+use hitlane_routing::purge::PurgeRecord;
 use hyper::body::Incoming;
 use tokio::time::{Instant, timeout};
 use tonic::{Code, Status};
@@ -89,7 +89,7 @@ impl Purges {
         &mut self,
         pool: &PoolName,
         is_relayed: bool,
-        purges: Vec<Handover>,
+        purges: Vec<PurgeRecord>,
     ) -> Handed {
         let shared = &self.access.shared;
         let leader = lock(&shared.relay).as_ref().map(|it| it.leader().clone());

@@ -2,7 +2,7 @@
 //! one [`Receipts`] for each [`Batch`].
 
 use bytes::{Buf, BufMut, Bytes};
-use hitlane_routing::purge::{Handover, MAX_REQUEST, Receipt};
+use hitlane_routing::purge::{MAX_REQUEST, PurgeRecord, Receipt};
 
 use super::WireError;
 
@@ -24,7 +24,7 @@ pub(crate) struct Hello {
     pub is_relayed: bool,
 }
 
-/// For each purge: whether it is vouched for, its age, its two lengths, its request and its marks. As a
+/// For each purge: whether it is authorized, its age, its two lengths, its request and its marks. As a
 /// repeated message, two bytes could stand for a structure of a hundred.
 #[derive(Clone, PartialEq, prost::Message)]
 #[prost(skip_debug)]
@@ -41,9 +41,9 @@ pub(crate) struct Receipts {
 }
 
 /// How many of these purges make the next batch. It is at least one of them.
-pub fn batch_length<'a>(purges: impl Iterator<Item = &'a Handover>) -> usize {
+pub fn batch_length<'a>(purges: impl Iterator<Item = &'a PurgeRecord>) -> usize {
     let mut bytes = 16;
-    let fits = |purge: &&Handover| {
+    let fits = |purge: &&PurgeRecord| {
         bytes += PREFIX + purge.request.len() + 8 * purge.settled.len();
         bytes <= MAX_BATCH_BYTES
     };
@@ -51,10 +51,10 @@ pub fn batch_length<'a>(purges: impl Iterator<Item = &'a Handover>) -> usize {
 }
 
 impl Batch {
-    pub fn new(purges: &[Handover]) -> Self {
+    pub fn new(purges: &[PurgeRecord]) -> Self {
         let mut bytes = Vec::new();
         for purge in purges {
-            bytes.put_u8(purge.is_vouched.into());
+            bytes.put_u8(purge.is_authorized.into());
             bytes.put_u64(purge.age);
             bytes.put_u32(purge.request.len() as u32);
             bytes.put_u32(purge.settled.len() as u32);
@@ -66,7 +66,7 @@ impl Batch {
         }
     }
 
-    pub fn read(mut self) -> Result<Vec<Handover>, WireError> {
+    pub fn read(mut self) -> Result<Vec<PurgeRecord>, WireError> {
         let mut purges = Vec::new();
         while self.purges.has_remaining() {
             let purge = read_one(&mut self.purges).filter(|_| purges.len() < MAX_BATCH);
@@ -76,17 +76,17 @@ impl Batch {
     }
 }
 
-fn read_one(bytes: &mut Bytes) -> Option<Handover> {
+fn read_one(bytes: &mut Bytes) -> Option<PurgeRecord> {
     (bytes.len() >= PREFIX).then_some(())?;
-    let (is_vouched, age) = (bytes.get_u8() != 0, bytes.get_u64());
+    let (is_authorized, age) = (bytes.get_u8() != 0, bytes.get_u64());
     let (length, marks) = (bytes.get_u32() as usize, bytes.get_u32() as usize);
     (length <= MAX_REQUEST && marks <= bytes.len().checked_sub(length)? / 8).then_some(())?;
     let request = bytes.split_to(length)[..].into();
     let mut settled: Vec<_> = (0..marks).map(|_| bytes.get_u64()).collect();
     settled.sort_unstable();
-    Some(Handover {
+    Some(PurgeRecord {
         request,
-        is_vouched,
+        is_authorized,
         settled,
         age,
     })

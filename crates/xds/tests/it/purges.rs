@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use hitlane_routing::purge::{Fate, Handover};
+use hitlane_routing::purge::{DeliveryStatus, PurgeRecord};
 use hitlane_routing::{PoolName, Report};
 use hitlane_xds::{ClientConfig, Denied, Grant, Handed, Host, PurgeClient, Server, Undelivered};
 
@@ -22,9 +22,12 @@ impl Host for Leader {
             .ok_or(Denied::Forbidden("not a replica".into()))
     }
 
-    async fn hand_over(&self, from: &PoolName, purges: Vec<Handover>) -> Handed {
+    async fn hand_over(&self, from: &PoolName, purges: Vec<PurgeRecord>) -> Handed {
         assert!(*from == pool() && purges == [purge(), purge()]);
-        Ok(vec![Some(vec![("m1".into(), Fate::Queued)]), None])
+        Ok(vec![
+            Some(vec![("m1".into(), DeliveryStatus::Queued)]),
+            None,
+        ])
     }
 
     fn report(&self, _: &PoolName, _: &str, _: Report) {}
@@ -32,10 +35,10 @@ impl Host for Leader {
     fn disconnected(&self, _: &PoolName, _: &str) {}
 }
 
-fn purge() -> Handover {
-    Handover {
+fn purge() -> PurgeRecord {
+    PurgeRecord {
         request: vec![b'x'; 100_000].into(),
-        is_vouched: true,
+        is_authorized: true,
         settled: vec![3, 7],
         age: 12,
     }
@@ -62,7 +65,7 @@ async fn a_follower_passes_on_the_purges_of_those_that_it_lets_in() {
     assert!(is_refused(hand_over(address).await, "not a replica"));
 
     std::fs::write(&token, "replica").unwrap();
-    let receipts = vec![Some(vec![("m1".into(), Fate::Queued)]), None];
+    let receipts = vec![Some(vec![("m1".into(), DeliveryStatus::Queued)]), None];
     assert_eq!(hand_over(address).await, Ok(receipts));
     host.decide(|_| Err(Denied::Forbidden("another namespace".into())));
     assert!(is_refused(hand_over(address).await, "another namespace"));

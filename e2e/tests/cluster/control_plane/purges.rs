@@ -5,7 +5,7 @@ mod quota;
 mod shop;
 
 use hitlane_e2e::{scenario, testbed::Fetch};
-use hitlane_routing::purge::Handover;
+use hitlane_routing::purge::PurgeRecord;
 use hitlane_xds::Undelivered;
 
 use self::shop::Shop;
@@ -110,9 +110,9 @@ fn own_node_a_member_that_was_gone_or_not_ready_is_held_back_until_it_is_purged(
         shop.set(1, "busy", false)?;
         await_member(version)?;
 
-        let forged = [Handover {
+        let forged = [PurgeRecord {
             request: b"PURGE / HTTP/1.1\r\nHost: a\r\n\r\n".as_slice().into(),
-            is_vouched: true,
+            is_authorized: true,
             settled: Vec::new(),
             age: 0,
         }];

@@ -180,10 +180,10 @@ impl Joiner {
     fn watch_current(&mut self) -> Option<()> {
         let delivery = self.current.delivery()?;
         let place = (self.current.piece.index, self.unwatched.take()?);
-        let response = (delivery.cache_verdict(), delivery.response.headers());
+        let response = (delivery.cache_status(), delivery.response.headers());
         let member = delivery.member()?;
-        let sighting = (self.watch).note(member, place, response, self.source.size)?;
-        (self.source.pool.routing()?.router).note_sighting(member, sighting);
+        let observation = (self.watch).note(member, place, response, self.source.size)?;
+        (self.source.pool.routing()?.router).note_observation(member, observation);
         Some(())
     }
 

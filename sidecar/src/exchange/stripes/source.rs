@@ -3,7 +3,7 @@
 use std::{ops::Range, sync::Arc, time::Instant};
 
 use hitlane_routing::{
-    Exchange, MemberId, Millis, Request, Route, Router, Verdict,
+    CacheStatus, Exchange, MemberId, Millis, Request, Route, Router,
     exchange::Mode,
     stripe::{self, Download, Fallback, Next, Piece, Retries, Trouble},
 };
@@ -16,7 +16,7 @@ use crate::{
         driver::{Delivery, Driver},
     },
     io::session::Session,
-    message::{error::Refusal, head::Head},
+    message::{error::LocalReply, head::Head},
     pool::state::Pool,
 };
 
@@ -43,7 +43,7 @@ pub(crate) enum Lost {
     Mismatched,
     /// This is the last response.
     Unusable(Box<Delivery>),
-    Refused(Refusal),
+    Refused(LocalReply),
 }
 
 impl std::fmt::Display for Lost {
@@ -58,7 +58,7 @@ impl std::fmt::Display for Lost {
                     "no member gives a stripe of its version: the last said {status}"
                 )
             }
-            Self::Refused(refusal) => refusal.fmt(f),
+            Self::Refused(local_reply) => local_reply.fmt(f),
         }
     }
 }
@@ -74,9 +74,9 @@ impl Delivery {
         self.server.as_ref()?.member
     }
 
-    pub(crate) fn cache_verdict(&self) -> Verdict {
+    pub(crate) fn cache_status(&self) -> CacheStatus {
         // With no member, it comes from the origin.
-        self.verdict.unwrap_or(Verdict::Uncacheable)
+        self.cache_status.unwrap_or(CacheStatus::Uncacheable)
     }
 }
 
@@ -95,15 +95,15 @@ impl Source {
         &self,
         is_head: bool,
         client: Option<&Arc<Session>>,
-    ) -> Result<Delivery, Refusal> {
+    ) -> Result<Delivery, LocalReply> {
         let mut retries = Retries::default();
         loop {
             let mut head = self.head_for(0, &stripe::extent(self.size, 0));
             head.method = if is_head { Method::HEAD } else { Method::GET };
             let delivery = self.ask(head, 0, &retries.next, client).await?;
-            let (verdict, headers) = (delivery.cache_verdict(), delivery.response.headers());
+            let (cache_status, headers) = (delivery.cache_status(), delivery.response.headers());
             let is_superseded = self.with_router(|router, request, _| {
-                router.is_superseded(request, verdict, headers)
+                router.is_superseded(request, cache_status, headers)
             })?;
             if !is_superseded || !self.retry(&mut retries, Trouble::OtherVersion, &delivery) {
                 return Ok(delivery);
@@ -158,19 +158,19 @@ impl Source {
     }
 
     /// The client's own request, as it came.
-    pub(super) async fn whole(&self) -> Result<Delivery, Refusal> {
+    pub(super) async fn whole(&self) -> Result<Delivery, LocalReply> {
         let decide = |router: &mut Router, request: &Request<'_>, now| router.decide(request, now);
         self.send(self.head.clone(), None, decide).await
     }
 
     /// Has the URL read unstriped for a while.
-    pub(crate) fn fall_back(&self, why: Option<Fallback>) -> Result<(), Refusal> {
+    pub(crate) fn fall_back(&self, why: Option<Fallback>) -> Result<(), LocalReply> {
         self.with_router(|router, request, now| router.note_fallback(request, why, now))
     }
 
     /// Says whether to ask again.
     pub(super) fn retry(&self, retries: &mut Retries, trouble: Trouble, last: &Delivery) -> bool {
-        let goes_on = retries.note(trouble, last.member(), last.cache_verdict());
+        let goes_on = retries.note(trouble, last.member(), last.cache_status());
         self.pool.metrics.stripes.retries[trouble as usize].inc_by(goes_on.into());
         goes_on
     }
@@ -179,7 +179,7 @@ impl Source {
     fn with_router<T>(
         &self,
         then: impl FnOnce(&mut Router, &Request<'_>, Millis) -> T,
-    ) -> Result<T, Refusal> {
+    ) -> Result<T, LocalReply> {
         let (router, now) = (&mut self.pool.ready()?.router, Instant::now());
         let request = self.head.for_routing(router.table(), false);
         Ok(then(router, &request, self.pool.clock(now)))
@@ -199,7 +199,7 @@ impl Source {
         index: u64,
         next: &Next,
         client: Option<&Arc<Session>>,
-    ) -> Result<Delivery, Refusal> {
+    ) -> Result<Delivery, LocalReply> {
         if let Next::Refresh(_) = next {
             head.headers.insert(stripe::STEP, stripe::REFRESH);
         }
@@ -216,7 +216,7 @@ impl Source {
         head: Head,
         client: Option<&Arc<Session>>,
         decide: impl FnOnce(&mut Router, &Request<'_>, Millis) -> Option<Route>,
-    ) -> Result<Delivery, Refusal> {
+    ) -> Result<Delivery, LocalReply> {
         let (table, exchange) = self.with_router(|router, request, now| {
             let route = decide(router, request, now);
             let exchange = Exchange::new(router, route, Mode::Replayable, now);

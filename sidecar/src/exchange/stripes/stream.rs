@@ -11,7 +11,7 @@ use std::{
 
 use bytes::Bytes;
 use hitlane_routing::{
-    MemberId, Verdict,
+    CacheStatus, MemberId,
     stripe::{Download, Piece, Retries, Trouble},
 };
 use tokio_util::task::AbortOnDropHandle;
@@ -218,7 +218,7 @@ impl State {
     }
 
     fn reading(source: &Source, mut reader: Reader, retries: Retries) -> Self {
-        let is_held = reader.delivery.cache_verdict() == Verdict::Hit;
+        let is_held = reader.delivery.cache_status() == CacheStatus::Hit;
         if let Some(relay) = reader.delivery.response.body_mut().as_relay()
             && let Some(routing) = source.pool.routing().filter(|_| is_held)
         {

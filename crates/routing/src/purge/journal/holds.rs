@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Debt, Journal, Obstacle, Present};
+use super::{Journal, PendingPurges, Present, ReplayError};
 use crate::{Millis, purge::State};
 
 /// A member in service gets this long to take its purges before it is held back. Their senders wait
@@ -21,7 +21,7 @@ pub struct Backlog {
     /// When the oldest was queued.
     pub oldest: Millis,
     /// Why the last replay failed.
-    pub obstacle: Option<Obstacle>,
+    pub obstacle: Option<ReplayError>,
     /// Whether the member has left.
     pub is_absent: bool,
     /// Whether it serves all the same, since no other member can.
@@ -33,7 +33,7 @@ pub struct Backlog {
 impl Journal {
     /// What to publish, and the backlog of each member that is held back, absent or a last resort.
     pub fn holds(&mut self, now: Millis) -> (State, BTreeMap<String, Backlog>) {
-        let oldest = |debt: &Debt| {
+        let oldest = |debt: &PendingPurges| {
             let entry = debt.owed.as_ref().and_then(|it| self.log.get(it.start));
             entry.map_or(debt.since, |entry| entry.at)
         };
@@ -61,7 +61,7 @@ impl Journal {
             if member.is_some() && !is_last_resort {
                 let is_silent = match (&debt.owed, &debt.obstacle) {
                     (None, _) => !is_up(name),
-                    (_, obstacle) => matches!(obstacle, Some((Obstacle::Unanswered(_), _))),
+                    (_, obstacle) => matches!(obstacle, Some((ReplayError::Unanswered(_), _))),
                 };
                 state.held.insert(name.clone(), is_silent);
             }
@@ -79,7 +79,7 @@ impl Journal {
     }
 }
 
-impl Debt {
+impl PendingPurges {
     fn is_stuck(&self, member: &Present, now: Millis) -> bool {
         let is_long = |up_since: Millis| now >= up_since.max(self.since) + LAST_RESORT_AFTER;
         let has_failed = self.is_unpromised && self.obstacle.is_some();

@@ -6,11 +6,11 @@ use super::{Entry, Journal, Present};
 use crate::{Address, Millis, purge::Reply, settings::Purge};
 
 /// The most purges in one turn. Progress is stored between turns.
-const TURN: usize = 512;
+const BATCH: usize = 512;
 
 /// Why a replay failed. It is shown to readers of the pool, so it holds nothing of the request.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Obstacle {
+pub enum ReplayError {
     /// With the cause.
     #[error("the replay gets no response: {0}")]
     Unanswered(String),
@@ -20,7 +20,7 @@ pub enum Obstacle {
 }
 
 /// Purges to send to a member now.
-pub struct Turn {
+pub struct Batch {
     /// Where it listens.
     pub address: Address,
     /// They may be sent in any order.
@@ -37,17 +37,17 @@ impl Journal {
     }
 
     /// Begins a turn, if the member owes anything. After a failure, one purge tests the way.
-    pub fn next_turn(&mut self, member: &str, now: Millis) -> Option<Turn> {
+    pub fn next_batch(&mut self, member: &str, now: Millis) -> Option<Batch> {
         let debt = self.ledger.debts.get_mut(member)?;
         let (owed, address) = (
             debt.owed.clone()?,
             self.present.get(member)?.address.clone(),
         );
-        let most = if debt.obstacle.is_some() { 1 } else { TURN };
+        let most = if debt.obstacle.is_some() { 1 } else { BATCH };
         let entries = owed.clone().take(most).map_while(|it| self.log.get(it));
         let entries: Vec<_> = entries.cloned().collect();
         debt.sent = owed.start + entries.len() as u64;
-        Some(Turn {
+        Some(Batch {
             address,
             entries,
             first: owed.start,
@@ -56,28 +56,28 @@ impl Journal {
     }
 
     /// Ends a turn. `replies` are for its first purges, in order. Gives how many were dropped, because
-    /// no member had vouched for them and this one refused them.
-    pub fn end_turn(
+    /// no member had authorized them and this one refused them.
+    pub fn end_batch(
         &mut self,
         member: &str,
-        turn: &Turn,
+        batch: &Batch,
         replies: Vec<Result<StatusCode, String>>,
         settings: &Purge,
-    ) -> Result<usize, Obstacle> {
+    ) -> Result<usize, ReplayError> {
         let (mut paid, mut dropped, mut obstacle) = (0, 0, None);
-        for (entry, reply) in turn.entries.iter().zip(replies) {
+        for (entry, reply) in batch.entries.iter().zip(replies) {
             obstacle = match reply.map(|status| (Reply::of(status, settings), status)) {
                 Ok((Reply::Done, _)) => None,
-                Ok((Reply::Refused, _)) if !entry.is_vouched => {
+                Ok((Reply::Refused, _)) if !entry.is_authorized => {
                     if let Some(Present { refused, .. }) = self.present.get_mut(member) {
-                        let number = turn.first + paid;
-                        *refused = turn.first..number + 1;
+                        let number = batch.first + paid;
+                        *refused = batch.first..number + 1;
                     }
                     dropped += 1;
                     None
                 }
-                Ok((_, status)) => Some(Obstacle::Status(status)),
-                Err(why) => Some(Obstacle::Unanswered(why)),
+                Ok((_, status)) => Some(ReplayError::Status(status)),
+                Err(why) => Some(ReplayError::Unanswered(why)),
             };
             if obstacle.is_some() {
                 break;
@@ -85,10 +85,10 @@ impl Journal {
             paid += 1;
         }
         // The address may have passed to another cache meanwhile.
-        let is_same = self.address(member) == Some(&turn.address);
+        let is_same = self.address(member) == Some(&batch.address);
         if let Some(debt) = self.ledger.debts.get_mut(member) {
-            (debt.sent, debt.obstacle) = (0, obstacle.clone().map(|it| (it, turn.began)));
-            if let Some(owed) = (debt.owed.as_mut()).filter(|it| is_same && it.start == turn.first)
+            (debt.sent, debt.obstacle) = (0, obstacle.clone().map(|it| (it, batch.began)));
+            if let Some(owed) = (debt.owed.as_mut()).filter(|it| is_same && it.start == batch.first)
             {
                 owed.start += paid;
                 if owed.is_empty() {

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Debt, Journal, Ledger, Persistent, Present};
+use super::{Journal, Ledger, PendingPurges, Persistent, Present};
 use crate::{
     MemberSpec, Millis,
     purge::{State, former_address, mark, name_at},
@@ -199,7 +199,7 @@ impl Persistent {
     }
 }
 
-impl Debt {
+impl PendingPurges {
     /// Whether a member that cannot be given its purges needs none, as it has served nobody from its
     /// present store. Any other gets them all the same, since a start-up script may have warmed it.
     fn is_moot(&self, member: &Present) -> bool {

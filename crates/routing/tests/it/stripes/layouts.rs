@@ -1,8 +1,8 @@
 //! What hits and misses show of how a cache stores stripes.
 
 use hitlane_routing::{
-    Control, Plan, Report, Settings, Verdict,
-    stripe::{Evidence, Misfit, Watch},
+    CacheStatus, Control, Plan, Report, Settings,
+    stripe::{Evidence, SliceMismatch, Watch},
 };
 use http::HeaderMap;
 
@@ -21,20 +21,20 @@ fn control(count: usize) -> Control {
 
 /// What a pool's one member is found to be, after downloads that each have a sidecar and read `ahead`.
 /// A download has a letter for each stripe: a hit, a miss, or a dot for another member's.
-fn found(downloads: &[&str], ahead: u64) -> Option<Misfit> {
+fn found(downloads: &[&str], ahead: u64) -> Option<SliceMismatch> {
     let (mut control, headers) = (control(1), HeaderMap::new());
     for (client, download) in downloads.iter().enumerate() {
         let (mut router, mut watch) = (router(1), Watch::default());
         let member = router.decide(&request(&headers), 0).unwrap().member;
         for (index, letter) in (0u64..).zip(download.chars()) {
-            let verdict = match letter {
-                'h' => Verdict::Hit,
-                'm' => Verdict::Miss,
+            let cache_status = match letter {
+                'h' => CacheStatus::Hit,
+                'm' => CacheStatus::Miss,
                 _ => continue,
             };
             let place = (index, index.saturating_sub(ahead));
-            if let Some(sighting) = watch.note(member, place, (verdict, &headers), SIZE) {
-                router.note_sighting(member, sighting);
+            if let Some(observation) = watch.note(member, place, (cache_status, &headers), SIZE) {
+                router.note_observation(member, observation);
             }
         }
         let report = router.take_report();
@@ -45,7 +45,7 @@ fn found(downloads: &[&str], ahead: u64) -> Option<Misfit> {
 
 #[test]
 fn requests_that_overtake_each_other_do_not_clear_larger_slices() {
-    let larger = Some(Misfit::Slices(None));
+    let larger = Some(SliceMismatch::Slices(None));
     assert_eq!(found(&["mh..mh..mh"], 2), larger);
     assert_eq!(found(&["hm..mh..mh..mh..mh"], 2), larger);
     assert_eq!(found(&["mh..mh..mh..mh..hm"], 2), larger);
@@ -64,7 +64,7 @@ fn a_crowd_that_reads_far_ahead_convicts_no_member() {
     let file = ["m..h..m..h..m..h..m..h", "h..m..h..m..h..m..h..m"];
     assert_eq!(found(&[file; 3].concat(), 16), None);
     let whole = "m..h..h..h..h..h..h..h";
-    assert_eq!(found(&[whole; 3], 16), Some(Misfit::WholeObjects));
+    assert_eq!(found(&[whole; 3], 16), Some(SliceMismatch::WholeObjects));
 }
 
 #[test]
@@ -93,6 +93,6 @@ fn hits_convict_a_member_only_if_no_reader_has_had_a_miss() {
     assert_eq!(control.misfits(1000), Some([].into()));
     assert_eq!(
         control.misfits(11_000),
-        Some([("m0".into(), Misfit::WholeObjects)].into())
+        Some([("m0".into(), SliceMismatch::WholeObjects)].into())
     );
 }

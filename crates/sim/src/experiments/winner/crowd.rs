@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use hitlane_routing::{
-    Key, RequestKind, Route, Router, Settings, Table, Verdict,
+    CacheStatus, Key, RequestKind, Route, Router, Settings, Table,
     router::{Reason, Role},
     settings::{HotMode, Strategy, Trials},
 };
@@ -197,13 +197,17 @@ impl User {
                 continue;
             };
             let hit = caches[server].request(self.key.object, 1);
-            let verdict = if hit { Verdict::Hit } else { Verdict::Miss };
+            let cache_status = if hit {
+                CacheStatus::Hit
+            } else {
+                CacheStatus::Miss
+            };
             let role = if member == route.member {
                 Role::Delivered
             } else {
                 Role::Copy
             };
-            router.answered(&route, member, role, verdict, Duration::ZERO, 0);
+            router.answered(&route, member, role, cache_status, Duration::ZERO, 0);
             match self.servers.iter_mut().find(|known| known.0 == server) {
                 Some((_, answers)) => *answers = *answers << 1 | u64::from(hit),
                 None => self.servers.push((server, u64::from(hit))),

@@ -16,7 +16,7 @@ const FIRST_PAUSE: Millis = 2000;
 const MAX_DOUBLINGS: u8 = 7;
 
 #[derive(Clone, Copy, Default)]
-pub(in crate::router) struct Dissent {
+pub(in crate::router) struct Mismatches {
     /// A bit for each member that is left out. In a pool of over 64, members share bits.
     members: u64,
     left_out_until: Millis,
@@ -29,7 +29,7 @@ fn bit(index: u32) -> u64 {
     1 << (index % u64::BITS)
 }
 
-impl Dissent {
+impl Mismatches {
     /// The state at `now`, or `None` while the object stays with its owner.
     pub(super) fn at(&mut self, now: Millis) -> Option<Self> {
         if now >= self.left_out_until {

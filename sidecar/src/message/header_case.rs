@@ -13,7 +13,7 @@ const MAX_BYTES: usize = 2 << 10;
 /// The names of one head that are not in Title-Case, each after a line feed. Every line with such a
 /// name takes its first spelling.
 #[derive(Clone, Default)]
-pub(crate) struct Spellings(Vec<u8>);
+pub(crate) struct HeaderCaseMap(Vec<u8>);
 
 /// What a byte of a name is in Title-Case, after this other byte.
 #[inline]
@@ -24,7 +24,7 @@ fn title_case(previous: u8, byte: u8) -> u8 {
     }
 }
 
-impl Spellings {
+impl HeaderCaseMap {
     /// Takes in a name as it came.
     #[inline]
     pub(crate) fn note(&mut self, name: &[u8]) {
@@ -65,13 +65,13 @@ impl Spellings {
 
     /// The spellings in the header lines of a head.
     pub(crate) fn of(lines: &[u8]) -> Self {
-        let mut spellings = Self::default();
+        let mut header_case = Self::default();
         for line in memchr_iter(b'\n', lines).map(|end| &lines[end + 1..]) {
             if let Some(colon) = line.iter().position(|&byte| byte == b':') {
-                spellings.note(&line[..colon]);
+                header_case.note(&line[..colon]);
             }
         }
-        spellings
+        header_case
     }
 
     /// Ends a head with these headers and a blank line.

@@ -1,61 +1,61 @@
-//! Carries routing's [`Checkup`]s out on the world's caches.
+//! Carries routing's [`HealthCheck`]s out on the world's caches.
 
 use std::time::Duration;
 
 use hitlane_routing::{
     MemberId, Millis,
-    health::{Cause, Checkup, Probed, Step},
+    health::{Cause, HealthCheck, Probed, Step},
     millis,
 };
 
 use super::{Outage, World};
 
-/// A checkup that waits until `due`.
+/// A health check that waits until `due`.
 pub(super) struct Running {
     client: usize,
-    checkup: Checkup,
+    health_check: HealthCheck,
     due: Millis,
     /// The ping or the probe that times out then.
     unanswered: Option<Step>,
 }
 
 impl World {
-    pub(super) fn start_checkup(&mut self, client: usize, checkup: Checkup) {
-        self.checkups.push(Running {
+    pub(super) fn start_health_check(&mut self, client: usize, health_check: HealthCheck) {
+        self.health_checks.push(Running {
             client,
-            checkup,
+            health_check,
             due: self.now(),
             unanswered: None,
         });
-        self.run_checkups();
+        self.run_health_checks();
     }
 
     /// Takes every step that is due by now.
-    pub(super) fn run_checkups(&mut self) {
-        let mut checkups = std::mem::take(&mut self.checkups);
-        checkups.retain_mut(|running| self.advance(running).is_some());
-        self.checkups = checkups;
+    pub(super) fn run_health_checks(&mut self) {
+        let mut health_checks = std::mem::take(&mut self.health_checks);
+        health_checks.retain_mut(|running| self.advance(running).is_some());
+        self.health_checks = health_checks;
     }
 
     /// `None` once it is over.
     fn advance(&mut self, running: &mut Running) -> Option<()> {
         let Running {
             client,
-            checkup,
+            health_check,
             due,
             unanswered,
         } = running;
         while *due <= self.now() {
             let router = self.routers.get_mut(*client)?;
             match unanswered.take() {
-                Some(Step::Ping(_)) => checkup.pinged(router, Err(Cause::Silent), *due),
-                Some(_) => checkup.probed(router, Probed::Unanswered),
+                Some(Step::Ping(_)) => health_check.pinged(router, Err(Cause::Silent), *due),
+                Some(_) => health_check.probed(router, Probed::Unanswered),
                 None => {}
             }
-            let step = checkup.next_step(router, *due)?;
+            let step = health_check.next_step(router, *due)?;
             let outage = match step {
                 Step::Probe(peer, _) => peer.member().and_then(|member| self.outage(member)),
-                _ => self.outage(checkup.member()),
+                _ => self.outage(health_check.member()),
             };
             let router = &mut self.routers[*client];
             match (step, outage) {
@@ -65,11 +65,13 @@ impl World {
                     (*due, *unanswered) = (*due + millis(limit), Some(step));
                 }
                 (Step::Ping(_), Some(Outage::Refusing)) => {
-                    checkup.pinged(router, Err(Cause::Refusing), *due)
+                    health_check.pinged(router, Err(Cause::Refusing), *due)
                 }
-                (Step::Ping(_), _) => checkup.pinged(router, Ok(()), *due),
-                (Step::Probe(..), Some(_)) => checkup.probed(router, Probed::Failed),
-                (Step::Probe(..), None) => checkup.probed(router, Probed::Served(Duration::ZERO)),
+                (Step::Ping(_), _) => health_check.pinged(router, Ok(()), *due),
+                (Step::Probe(..), Some(_)) => health_check.probed(router, Probed::Failed),
+                (Step::Probe(..), None) => {
+                    health_check.probed(router, Probed::Served(Duration::ZERO))
+                }
                 (Step::Ejected(_) | Step::Restored, _) => {}
             }
         }

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use super::{Cause, Examination, Next, Party, Probed};
+use super::{Cause, Comparison, Next, Party, Probed};
 use crate::{MemberId, Millis, Router, exchange::Peer};
 
 /// A step for the caller to take, before it asks for the next.
@@ -12,9 +12,9 @@ pub enum Step {
     /// Wait for this long.
     Wait(Duration),
     /// Ping the member, allow this long for each of connecting and the response, and call
-    /// [`Checkup::pinged`].
+    /// [`HealthCheck::pinged`].
     Ping(Duration),
-    /// Probe this peer, wait for at most this long, and call [`Checkup::probed`].
+    /// Probe this peer, wait for at most this long, and call [`HealthCheck::probed`].
     Probe(Peer, Duration),
     /// Note that the member is out of use.
     Ejected(Cause),
@@ -27,9 +27,9 @@ enum Stage {
     Pinging {
         since: Millis,
     },
-    Examining {
-        examination: Examination,
-        witness: Peer,
+    Comparing {
+        comparison: Comparison,
+        reference: Peer,
     },
     /// The member is out of use, and is tried after each `wait`.
     Recovering {
@@ -44,7 +44,7 @@ enum Stage {
 
 /// One inquiry into one member's health.
 #[derive(Debug)]
-pub struct Checkup {
+pub struct HealthCheck {
     member: MemberId,
     /// Tells the member from the same one at a later address.
     health: u64,
@@ -52,7 +52,7 @@ pub struct Checkup {
     news: Option<Step>,
 }
 
-impl Checkup {
+impl HealthCheck {
     /// A ping, unless one is under way or has only just ended.
     pub fn ping(router: &mut Router, member: MemberId, now: Millis) -> Option<Self> {
         let table = router.table().clone();
@@ -61,27 +61,27 @@ impl Checkup {
         is_due.then(|| Self::new(member, health.id, Stage::Pinging { since: now }))
     }
 
-    /// Probes of the member and of `witness` in turn, unless the last were too recent.
+    /// Probes of the member and of `reference` in turn, unless the last were too recent.
     pub(crate) fn examine(
         router: &mut Router,
         member: MemberId,
-        witness: Peer,
+        reference: Peer,
         now: Millis,
     ) -> Option<Self> {
         let table = router.table().clone();
         let health = router.health(member)?;
-        let stage = Stage::Examining {
-            examination: health.begin_examination(&table.settings().timeouts, now)?,
-            witness,
+        let stage = Stage::Comparing {
+            comparison: health.begin_comparison(&table.settings().timeouts, now)?,
+            reference,
         };
         Some(Self::new(member, health.id, stage))
     }
 
     /// Ejects a member that cannot be connected to, unless it is out of use already.
     pub(crate) fn unreachable(router: &mut Router, member: MemberId, cause: Cause) -> Option<Self> {
-        let mut checkup = Self::new(member, router.health_id(member)?, Stage::Over);
-        checkup.eject(router, cause, false);
-        checkup.news.is_some().then_some(checkup)
+        let mut health_check = Self::new(member, router.health_id(member)?, Stage::Over);
+        health_check.eject(router, cause, false);
+        health_check.news.is_some().then_some(health_check)
     }
 
     fn new(member: MemberId, health: u64, stage: Stage) -> Self {
@@ -112,14 +112,14 @@ impl Checkup {
         match &mut self.stage {
             Stage::Over => None,
             Stage::Pinging { .. } => Some(Step::Ping(super::ping_limit(timeouts))),
-            Stage::Examining {
-                examination,
-                witness,
-            } => match examination.next() {
+            Stage::Comparing {
+                comparison,
+                reference,
+            } => match comparison.next() {
                 Next::Probe(Party::Suspect, limit) => Some(Step::Probe(own, limit)),
-                Next::Probe(Party::Witness, limit) => Some(Step::Probe(*witness, limit)),
+                Next::Probe(Party::Reference, limit) => Some(Step::Probe(*reference, limit)),
                 Next::Done(finding) => {
-                    health.end_examination(finding, now);
+                    health.end_comparison(finding, now);
                     self.stage = Stage::Over;
                     self.eject(router, finding?, true);
                     self.news.take()
@@ -160,7 +160,7 @@ impl Checkup {
     /// Takes in the result of [`Step::Probe`].
     pub fn probed(&mut self, router: &mut Router, result: Probed) {
         match &mut self.stage {
-            Stage::Examining { examination, .. } => examination.record(result),
+            Stage::Comparing { comparison, .. } => comparison.record(result),
             _ => self.tried(router, matches!(result, Probed::Served(_))),
         }
     }

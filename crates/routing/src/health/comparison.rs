@@ -5,20 +5,20 @@ use std::time::Duration;
 use super::Cause;
 use crate::settings::Timeouts;
 
-/// The witness must serve this many probes, each between two that the suspect fails. An origin that
-/// fails at random does that by chance once in 500 examinations at worst.
+/// The reference must serve this many probes, each between two that the suspect fails. An origin that
+/// fails at random does that by chance once in 500 comparisons at worst.
 const ROUNDS: u8 = 4;
 
-/// The suspect gets this many times as long as the witness took.
+/// The suspect gets this many times as long as the reference took.
 const LEEWAY: u32 = 4;
 
 /// Who is probed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Party {
-    /// The member that is examined.
+    /// The member that is probed.
     Suspect,
     /// Another member, or the pool's origin if there is none.
-    Witness,
+    Reference,
 }
 
 /// What came of a probe.
@@ -32,7 +32,7 @@ pub enum Probed {
     Unanswered,
 }
 
-/// An examination's next step.
+/// A comparison's next step.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Next {
     /// Probe this party, and wait for at most this long.
@@ -41,20 +41,20 @@ pub enum Next {
     Done(Option<Cause>),
 }
 
-/// One examination of one member.
+/// One comparison of one member.
 #[derive(Debug)]
-pub struct Examination {
+pub struct Comparison {
     /// A response within this time is a prompt one.
     prompt: Duration,
-    /// The longest wait for the witness.
+    /// The longest wait for the reference.
     longest: Duration,
     next: Next,
     rounds: u8,
-    /// The longest that the witness has taken.
-    witness_took: Duration,
+    /// The longest that the reference has taken.
+    reference_took: Duration,
 }
 
-impl Examination {
+impl Comparison {
     pub(super) fn new(timeouts: &Timeouts) -> Self {
         let prompt = timeouts.silence.min(timeouts.response / 8);
         Self {
@@ -62,7 +62,7 @@ impl Examination {
             longest: timeouts.response / 8,
             next: Next::Probe(Party::Suspect, prompt),
             rounds: 0,
-            witness_took: Duration::ZERO,
+            reference_took: Duration::ZERO,
         }
     }
 
@@ -78,14 +78,17 @@ impl Examination {
         };
         self.next = match (party, result) {
             (Party::Suspect, Probed::Served(_))
-            | (Party::Witness, Probed::Failed | Probed::Unanswered) => Next::Done(None),
-            (Party::Witness, Probed::Served(took)) => {
+            | (Party::Reference, Probed::Failed | Probed::Unanswered) => Next::Done(None),
+            (Party::Reference, Probed::Served(took)) => {
                 self.rounds += 1;
-                self.witness_took = self.witness_took.max(took);
-                Next::Probe(Party::Suspect, self.prompt.max(self.witness_took * LEEWAY))
+                self.reference_took = self.reference_took.max(took);
+                Next::Probe(
+                    Party::Suspect,
+                    self.prompt.max(self.reference_took * LEEWAY),
+                )
             }
             (Party::Suspect, Probed::Unanswered) if self.rounds > 0 => {
-                Next::Done(Some(if self.witness_took < self.prompt {
+                Next::Done(Some(if self.reference_took < self.prompt {
                     Cause::Stuck
                 } else {
                     Cause::Lagging
@@ -94,7 +97,7 @@ impl Examination {
             (Party::Suspect, Probed::Failed) if self.rounds >= ROUNDS => {
                 Next::Done(Some(Cause::Failing))
             }
-            (Party::Suspect, _) => Next::Probe(Party::Witness, self.longest),
+            (Party::Suspect, _) => Next::Probe(Party::Reference, self.longest),
         };
     }
 }

@@ -9,30 +9,30 @@ use std::{
 use hitlane_routing::Millis;
 use http::Response;
 
-use crate::{message::error::Refusal, pool::state::Pool};
+use crate::{message::error::LocalReply, pool::state::Pool};
 
 /// A client that sends nothing but bad requests must not fill the log. The metric counts them all.
 const LOG_EVERY: Millis = 1000;
 
-pub(super) fn respond(pool: &Pool, client: IpAddr, refusal: &Refusal) -> Response<String> {
-    let (status, reason) = refusal.kind();
-    pool.metrics.count_refusal(reason);
+pub(super) fn respond(pool: &Pool, client: IpAddr, local_reply: &LocalReply) -> Response<String> {
+    let (status, reason) = local_reply.kind();
+    pool.metrics.count_local_reply(reason);
     let now = pool.clock(Instant::now());
     let take_turn = |next| (now >= next).then_some(now + LOG_EVERY);
     if reason == "bad_request"
         && pool
-            .next_refusal_log
+            .next_local_reply_log
             .fetch_update(Relaxed, Relaxed, take_turn)
             .is_ok()
     {
-        tracing::warn!(pool = %pool.name, %client, status = status.as_u16(), why = %refusal, "refused a request");
+        tracing::warn!(pool = %pool.name, %client, status = status.as_u16(), why = %local_reply, "refused a request");
     }
-    refusal.response()
+    local_reply.response()
 }
 
 /// The same, for a request that is turned away unread.
-pub(crate) fn turn_away(pool: &Pool, client: IpAddr, refusal: &Refusal) -> Response<String> {
+pub(crate) fn turn_away(pool: &Pool, client: IpAddr, local_reply: &LocalReply) -> Response<String> {
     pool.metrics
-        .count_response(refusal.kind().0, None.into(), Duration::ZERO);
-    respond(pool, client, refusal)
+        .count_response(local_reply.kind().0, None.into(), Duration::ZERO);
+    respond(pool, client, local_reply)
 }

@@ -1,30 +1,30 @@
-//! Carries out routing's checkups: the pings and probes that eject a member and restore it.
+//! Carries out routing's health checks: the pings and probes that eject a member and restore it.
 
 use std::{sync::Arc, time::Instant};
 
 use hitlane_routing::{
     exchange::Peer,
-    health::{Cause, Checkup, Probed, Step},
+    health::{Cause, HealthCheck, Probed, Step},
 };
 use http::HeaderMap;
 
 use super::state::Pool;
 
-/// Runs a checkup in the background. Its probes get `headers`, and `failure` is what led to it.
+/// Runs a health check in the background. Its probes get `headers`, and `failure` is what led to it.
 pub(crate) fn start(
     pool: &Arc<Pool>,
-    checkup: Checkup,
+    health_check: HealthCheck,
     headers: HeaderMap,
     failure: Option<String>,
 ) {
     if let Ok(runtime) = tokio::runtime::Handle::try_current() {
-        runtime.spawn(run(pool.clone(), checkup, headers, failure));
+        runtime.spawn(run(pool.clone(), health_check, headers, failure));
     }
 }
 
 async fn run(
     pool: Arc<Pool>,
-    mut checkup: Checkup,
+    mut health_check: HealthCheck,
     headers: HeaderMap,
     mut failure: Option<String>,
 ) -> Option<()> {
@@ -32,8 +32,10 @@ async fn run(
     loop {
         let (step, member, probed) = {
             let mut routing = pool.routing()?;
-            let step = checkup.next_step(&mut routing.router, now())?;
-            let member = routing.target(Peer::Member(checkup.member()))?.upstream;
+            let step = health_check.next_step(&mut routing.router, now())?;
+            let member = routing
+                .target(Peer::Member(health_check.member()))?
+                .upstream;
             let probed = match step {
                 Step::Probe(peer, _) => routing.target(peer),
                 _ => None,
@@ -44,7 +46,7 @@ async fn run(
             Step::Wait(time) => tokio::time::sleep(time).await,
             Step::Ping(limit) => {
                 let result = member.ping(limit).await;
-                checkup.pinged(&mut pool.routing()?.router, result, now());
+                health_check.pinged(&mut pool.routing()?.router, result, now());
                 failure = None;
             }
             Step::Probe(_, limit) => {
@@ -52,7 +54,7 @@ async fn run(
                     Some(target) => target.upstream.probe(&headers, limit).await,
                     None => Probed::Failed,
                 };
-                checkup.probed(&mut pool.routing()?.router, result);
+                health_check.probed(&mut pool.routing()?.router, result);
             }
             Step::Ejected(cause) => {
                 member.idle.close();

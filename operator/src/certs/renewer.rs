@@ -38,7 +38,7 @@ const AUTHORITIES_KEY: &str = "authorities.json";
 const BUNDLE_KEY: &str = "ca.crt";
 
 /// The task that keeps certificates current.
-pub struct Keeper {
+pub struct Renewer {
     client: Client,
     config: Arc<Config>,
     certificates: Arc<Certificates>,
@@ -57,7 +57,7 @@ struct Held {
     issued: Option<(String, SystemTime)>,
 }
 
-impl Keeper {
+impl Renewer {
     /// A keeper that fills `certificates`.
     pub fn new(client: Client, config: Arc<Config>, certificates: Arc<Certificates>) -> Self {
         Self {

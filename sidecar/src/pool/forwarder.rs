@@ -9,7 +9,7 @@ use std::{
 use futures::future::BoxFuture;
 use hitlane_routing::{
     millis,
-    purge::{Handover, Receipt},
+    purge::{PurgeRecord, Receipt},
 };
 use hitlane_xds::{Handed, Undelivered, wire::batch_length};
 use parking_lot::Mutex;
@@ -33,12 +33,12 @@ const NOT_TAKEN: &str =
     "members are up that this sidecar cannot reach, or this is no purge any more";
 
 /// The way to the journal.
-pub(crate) type Deliver = Arc<dyn Fn(Vec<Handover>) -> BoxFuture<'static, Handed> + Send + Sync>;
+pub(crate) type Deliver = Arc<dyn Fn(Vec<PurgeRecord>) -> BoxFuture<'static, Handed> + Send + Sync>;
 
 type Delivered = Result<Receipt, Undelivered>;
 
 #[derive(Default)]
-pub(crate) struct Courier {
+pub(crate) struct PurgeForwarder {
     outbox: Mutex<Outbox>,
     arrived: Notify,
 }
@@ -54,16 +54,16 @@ struct Outbox {
 }
 
 struct Waiting {
-    purge: Handover,
+    purge: PurgeRecord,
     sent: Instant,
     client: Option<oneshot::Sender<Delivered>>,
 }
 
-fn size(purge: &Handover) -> usize {
+fn size(purge: &PurgeRecord) -> usize {
     purge.request.len() + size_of_val(&*purge.settled)
 }
 
-impl Courier {
+impl PurgeForwarder {
     pub(crate) fn connect(&self, deliver: Deliver) {
         self.outbox.lock().deliver = Some(deliver);
     }
@@ -74,7 +74,11 @@ impl Courier {
     }
 
     /// Hands over a purge that was first `sent` then. After an error it goes on trying, if it has room.
-    pub(crate) async fn hand_over(self: &Arc<Self>, purge: Handover, sent: Instant) -> Delivered {
+    pub(crate) async fn hand_over(
+        self: &Arc<Self>,
+        purge: PurgeRecord,
+        sent: Instant,
+    ) -> Delivered {
         let (client, receipt) = oneshot::channel();
         {
             let mut outbox = self.outbox.lock();
@@ -107,25 +111,27 @@ impl Courier {
     }
 }
 
-async fn run(courier: Weak<Courier>) -> Option<()> {
+async fn run(forwarder: Weak<PurgeForwarder>) -> Option<()> {
     loop {
-        let courier = courier.upgrade()?;
-        let (deliver, batch, waited) = courier.outbox.lock().next_batch()?;
+        let forwarder = forwarder.upgrade()?;
+        let (deliver, batch, waited) = forwarder.outbox.lock().next_batch()?;
         let count = batch.len();
         let handed = deliver(batch).await;
-        if !courier.outbox.lock().settle(count, waited, handed) {
-            timeout(RETRY_AFTER, courier.arrived.notified()).await.ok();
+        if !forwarder.outbox.lock().settle(count, waited, handed) {
+            timeout(RETRY_AFTER, forwarder.arrived.notified())
+                .await
+                .ok();
         }
     }
 }
 
 impl Outbox {
     /// With the number of purges that are waiting now.
-    fn next_batch(&mut self) -> Option<(Deliver, Vec<Handover>, usize)> {
+    fn next_batch(&mut self) -> Option<(Deliver, Vec<PurgeRecord>, usize)> {
         self.is_running = !self.waiting.is_empty();
         let deliver = self.deliver.clone().filter(|_| self.is_running)?;
         let count = batch_length(self.waiting.iter().map(|it| &it.purge));
-        let aged = |it: &Waiting| Handover {
+        let aged = |it: &Waiting| PurgeRecord {
             age: millis(it.sent.elapsed()),
             ..it.purge.clone()
         };
