@@ -30,7 +30,7 @@ mod node;
 mod operator;
 mod pod;
 mod pool;
-pub mod purges;
+pub mod purge;
 mod quantity;
 mod rate_limiter;
 mod rollout;

@@ -6,4 +6,3 @@ pub(crate) mod driver;
 pub(crate) mod meter;
 mod relay;
 mod resume;
-pub(crate) mod stripes;

@@ -7,7 +7,9 @@
 //! |---|---|
 //! | `fill` | The fill listener, which takes a cache's misses to other members |
 //! | `downstream` | Clients' connections: limits, timeouts, draining |
-//! | `handlers` | A request's phases, and one file for each kind of request |
+//! | `handlers` | A request's phases, tunnels, and Envoy's picker |
+//! | `purge` | Sends a purge to every member, and tells the client what came of it |
+//! | `stripes` | Reads a large object in stripes, and joins them |
 //! | `exchange` | Carries out routing's decisions for one request, and relays the body |
 //! | `pool` | The table, the router behind its lock, health checks and metrics |
 //! | `upstream` | The way to each member: dialling, sending, pings and probes |
@@ -29,8 +31,10 @@ mod io;
 mod message;
 mod pool;
 mod proxy;
+mod purge;
 pub mod run;
 pub mod signals;
+mod stripes;
 mod upstream;
 
 pub use fill::listener::FillListener;

@@ -10,10 +10,12 @@ use std::{
 use regex::Regex;
 
 /// The sidecar's folders. Each may use only those after it.
-const LAYERS: [&str; 8] = [
+const LAYERS: [&str; 10] = [
     "fill",
     "downstream",
     "handlers",
+    "purge",
+    "stripes",
     "exchange",
     "pool",
     "upstream",

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use hitlane_crds::conditions::STRIPES_ADVICE;
 use hitlane_routing::fill::Unavailable;
-use hitlane_routing::stripe::SliceMismatch;
+use hitlane_routing::stripes::SliceMismatch;
 use hitlane_routing::{Phase, Plan, PoolName, Table};
 use tracing::{info, warn};
 

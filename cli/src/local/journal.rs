@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use atomic_write_file::AtomicWriteFile;
-use hitlane_operator::purges::{HEAD, Keeper, Reach, Storage, StorageError, Stored};
+use hitlane_operator::purge::{HEAD, Keeper, Reach, Storage, StorageError, Stored};
 use hitlane_routing::PoolName;
 use tokio::sync::Notify;
 use tokio_util::task::AbortOnDropHandle;

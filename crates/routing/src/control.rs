@@ -9,7 +9,7 @@ use crate::{
     moves::{MAX_MOVES, Proposal},
     plan::Tuned,
     steering::Advisor,
-    stripe,
+    stripes,
 };
 
 mod clients;
@@ -52,7 +52,7 @@ pub struct Control {
     demand: demand::Demand,
     fill: fill::Fill,
     ledger: ledger::Ledger,
-    layouts: stripe::Layouts,
+    layouts: stripes::Layouts,
     pacer: pacer::Pacer,
     /// Those since the last plan.
     proposals: Vec<Proposal>,
@@ -148,7 +148,7 @@ impl Control {
     }
 
     /// The members that store anything but the pool's stripes. `None` until a stripe has shown something.
-    pub fn misfits(&self, now: Millis) -> Option<BTreeMap<String, stripe::SliceMismatch>> {
+    pub fn misfits(&self, now: Millis) -> Option<BTreeMap<String, stripes::SliceMismatch>> {
         self.layouts.misfits(now)
     }
 

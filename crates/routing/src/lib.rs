@@ -33,7 +33,7 @@ pub mod signal;
 pub mod sizing;
 mod slots;
 pub mod steering;
-pub mod stripe;
+pub mod stripes;
 pub mod table;
 mod version;
 pub mod waiting;

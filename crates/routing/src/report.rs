@@ -156,5 +156,5 @@ pub struct Report {
     /// When members were fetching copies for it.
     pub copy_fetches: Vec<crate::purge::CopyFetch>,
     /// What stripes have shown of how members store them.
-    pub stripes: Vec<crate::stripe::Evidence>,
+    pub stripes: Vec<crate::stripes::Evidence>,
 }

@@ -22,7 +22,6 @@ use crate::{
     request::{MismatchPolicy, Part},
     settings::Strategy,
     signal::{Learner, Storing},
-    stripe,
 };
 
 mod demand;
@@ -81,8 +80,8 @@ pub struct Router {
     pub(crate) fill: fill::Report,
     pub(crate) stale_copies: fill::StaleCopies,
     copy_fetches: CopyFetches,
-    stripes: stripe::Memory,
-    evidences: stripe::Evidences,
+    stripes: crate::stripes::Memory,
+    evidences: crate::stripes::Evidences,
     /// When a member last gave a response that was no server error.
     last_served: Option<Millis>,
     /// The turn and the time of the last request.
@@ -112,8 +111,8 @@ impl Router {
             fill: empty_fill_report(),
             stale_copies: fill::StaleCopies::default(),
             copy_fetches: CopyFetches::default(),
-            stripes: stripe::Memory::new(),
-            evidences: stripe::Evidences::default(),
+            stripes: crate::stripes::Memory::new(),
+            evidences: crate::stripes::Evidences::default(),
             last_served: None,
             sequence: Sequence::default(),
             now: 0,

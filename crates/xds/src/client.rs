@@ -2,7 +2,7 @@
 
 mod config;
 pub(crate) mod connection;
-mod purges;
+mod purge;
 mod session;
 
 use std::sync::Arc;
@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 pub use config::{Ca, ClientConfig, ConfigError, OperatorUrl};
-pub use purges::{Handed, PurgeClient, Undelivered};
+pub use purge::{Handed, PurgeClient, Undelivered};
 
 /// What a client knows of its pool.
 #[derive(Clone, Default)]

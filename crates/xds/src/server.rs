@@ -5,7 +5,7 @@ mod ads;
 mod connection;
 mod host;
 mod lrs;
-mod purges;
+mod purge;
 mod relay;
 mod tables;
 

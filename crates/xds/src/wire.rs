@@ -4,7 +4,7 @@
 //! `tests/fixtures/` pins it. Add to it freely, since readers ignore what they do not know.
 
 mod cluster;
-pub(crate) mod purges;
+pub(crate) mod purge;
 mod report;
 mod table;
 pub mod values;
@@ -21,7 +21,7 @@ use prost::Message;
 
 use crate::ClientConfig;
 pub use cluster::{Balancer, ClusterName, DESTINATION, SERVED, cluster};
-pub use purges::batch_length;
+pub use purge::batch_length;
 pub use report::{ReceivedReport, encode_report};
 pub use table::{decode_table, encode_table, read_table};
 

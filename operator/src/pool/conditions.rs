@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use hitlane_crds::{ContentPoolStatus, FieldError, Phase, conditions::*};
 use hitlane_routing::{
     Control, MemberSpec, Millis, Plan, control::Stats, fill::Unavailable, purge::Backlog,
-    stripe::SliceMismatch,
+    stripes::SliceMismatch,
 };
 use k8s_openapi::{
     apimachinery::pkg::apis::meta::v1::{Condition, Time},
@@ -15,7 +15,7 @@ use k8s_openapi::{
 use super::{listing::listing, membership::Membership};
 use crate::{
     events::Notice,
-    purges::{Holds, explain},
+    purge::{Holds, explain},
 };
 
 /// A condition without its bookkeeping.

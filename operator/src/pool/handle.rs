@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
 use super::round::Summary;
-use crate::purges::{Keeper, Reach};
+use crate::purge::{Keeper, Reach};
 
 /// What others may touch of a pool that is being planned.
 pub struct Handle {

@@ -10,7 +10,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{context::Context, handle::Handle, worker, writer};
 use crate::{
     lease::Role,
-    purges::secrets::{self, Secrets},
+    purge::secrets::{self, Secrets},
     store::Key,
 };
 

@@ -20,7 +20,7 @@ use super::{listing::listing, overrides, size::MAX_MEMBERS};
 use crate::{
     clock::since_epoch,
     pod::{PodFacts, Workload},
-    purges::Holds,
+    purge::Holds,
 };
 
 /// What a membership is made from.

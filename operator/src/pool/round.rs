@@ -14,7 +14,7 @@ use hitlane_routing::{
 };
 
 use super::{backup, conditions, listing::listing, membership::Membership};
-use crate::{events::Notice, purges::explain};
+use crate::{events::Notice, purge::explain};
 
 /// The spec that a pool is run by.
 pub struct InForce {

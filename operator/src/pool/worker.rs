@@ -20,7 +20,7 @@ use super::{
     size,
 };
 use crate::{
-    api, backoff::Backoff, clock::now, pod::store, purges::Holds, rate_limiter::RateLimiter,
+    api, backoff::Backoff, clock::now, pod::store, purge::Holds, rate_limiter::RateLimiter,
     store::Key,
 };
 

@@ -29,7 +29,7 @@ enum Content {
 }
 
 /// A body that is made of several responses.
-pub(super) trait Joined: Send {
+pub(crate) trait Joined: Send {
     /// As [`Relay::poll_for`].
     fn poll_for(
         &mut self,
@@ -63,14 +63,14 @@ impl Body {
         }
     }
 
-    pub(super) fn joined(body: impl Joined + 'static, length: u64) -> Self {
+    pub(crate) fn joined(body: impl Joined + 'static, length: u64) -> Self {
         Self {
             content: Content::Joined(Box::new(body), length),
             in_flight: None,
         }
     }
 
-    pub(super) fn as_relay(&mut self) -> Option<&mut Relay> {
+    pub(crate) fn as_relay(&mut self) -> Option<&mut Relay> {
         match &mut self.content {
             Content::Relay(relay) => Some(relay),
             _ => None,
@@ -78,7 +78,7 @@ impl Body {
     }
 
     /// As [`Relay::poll_for`].
-    pub(super) fn poll_for(
+    pub(crate) fn poll_for(
         &mut self,
         session: Option<&Session>,
         cx: &mut Context<'_>,

@@ -162,7 +162,7 @@ impl Relay {
     }
 
     /// Appends up to `most` bytes to `buffer`, if they can come straight from the member's connection.
-    pub(super) fn poll_read(
+    pub(crate) fn poll_read(
         &mut self,
         cx: &mut Context<'_>,
         buffer: &mut Vec<u8>,
@@ -186,7 +186,7 @@ impl Relay {
     }
 
     /// Has a body of known length end after so many more bytes.
-    pub(super) fn truncate(&mut self, count: u64) {
+    pub(crate) fn truncate(&mut self, count: u64) {
         self.start.truncate(count.try_into().unwrap_or(usize::MAX));
         self.left = self.left.map(|left| left.min(count));
         if let Source::Copied(member) = &mut self.source {
@@ -195,16 +195,16 @@ impl Relay {
     }
 
     /// Has it break off sooner than `timeouts.response`, if the member sends nothing.
-    pub(super) fn set_patience(&mut self, patience: Duration) {
+    pub(crate) fn set_patience(&mut self, patience: Duration) {
         self.limit = self.limit.min(patience);
     }
 
-    pub(super) fn awaits_member(&self) -> bool {
+    pub(crate) fn awaits_member(&self) -> bool {
         self.waiting_since.is_some()
     }
 
     /// Whether its error was the client's.
-    pub(super) fn has_lost_client(&self) -> bool {
+    pub(crate) fn has_lost_client(&self) -> bool {
         self.has_lost_client
     }
 

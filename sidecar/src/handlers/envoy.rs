@@ -17,7 +17,7 @@ use envoy_types::pb::{
     },
     google::protobuf::{Struct, Value, value::Kind},
 };
-use hitlane_routing::stripe;
+use hitlane_routing::stripes;
 use hitlane_xds::wire::{DESTINATION, ENVOY_LB, SERVED, values};
 use http::{HeaderMap, HeaderName, HeaderValue, Request, StatusCode, header, request::Parts};
 
@@ -114,7 +114,7 @@ pub(crate) fn destination(endpoints: impl Iterator<Item = SocketAddr>) -> Proces
         .join(",");
     let header = HeaderMutation {
         // Only a sidecar may send these.
-        remove_headers: [stripe::HEADER, stripe::STEP]
+        remove_headers: [stripes::HEADER, stripes::STEP]
             .map(|it| it.to_string())
             .into(),
         ..setting([(DESTINATION, list.as_bytes())])

@@ -7,12 +7,12 @@ use std::{
 };
 
 use hitlane_routing::{
-    Exchange, Table, exchange::Mode, fill::Hint, signal::outlives_client, stripe::Read,
+    Exchange, Table, exchange::Mode, fill::Hint, signal::outlives_client, stripes::Read,
 };
 use http::{HeaderValue, Request, Response, Version, header};
 use hyper::body::Incoming;
 
-use super::{access_log::Logged, fences, local_replies, purge, stripes, tunnel};
+use super::{access_log::Logged, local_replies, tunnel};
 use crate::{
     exchange::{
         attempt::Outbound,
@@ -26,6 +26,8 @@ use crate::{
         head::{AsSent, Framing, Head},
     },
     pool::{metrics::CacheResult, state::Pool},
+    purge::{fan_out, fences},
+    stripes::serve,
 };
 
 /// Takes a request from its arrival to the start of its response. [`Body`] relays the rest.
@@ -113,13 +115,15 @@ async fn forward(
     let (table, exchange, outdated) = loop {
         match route(pool, (&head, body.is_some()), (mode, may_stripe), now)? {
             Way::Whole(table, exchange, outdated) => break (table, exchange, outdated),
-            Way::Purge => return Box::pin(purge::everywhere(pool, head, body)).await.map(own),
-            Way::Stripes(read) => {
-                match Box::pin(stripes::serve(pool, &head, read, client)).await? {
-                    Some(delivery) => return Ok(delivery),
-                    None => (may_stripe, now) = (false, Instant::now()),
-                }
+            Way::Purge => {
+                return Box::pin(fan_out::everywhere(pool, head, body))
+                    .await
+                    .map(own);
             }
+            Way::Stripes(read) => match Box::pin(serve::read(pool, &head, read, client)).await? {
+                Some(delivery) => return Ok(delivery),
+                None => (may_stripe, now) = (false, Instant::now()),
+            },
         }
     };
     if let Some((route, outdated)) = exchange.route().zip(outdated) {
@@ -172,8 +176,8 @@ fn route(
     {
         match (read, router.fallback(&request, head.target(), now)) {
             (Ok(read), None) => return Ok(Way::Stripes(read)),
-            (Ok(_), Some(why)) => stripes::count_fallback(pool, why),
-            (Err(why), _) => stripes::count_fallback(pool, Some(why)),
+            (Ok(_), Some(why)) => serve::count_fallback(pool, why),
+            (Err(why), _) => serve::count_fallback(pool, Some(why)),
         }
     }
     let route = router.decide(&request, now);

@@ -5,7 +5,7 @@ use std::{fmt, sync::Arc};
 use hitlane_routing::{
     Counts,
     router::FailoverTotals,
-    stripe::{Fallback, Trouble},
+    stripes::{Fallback, Trouble},
 };
 use prometheus_client::{
     collector::Collector,

@@ -5,7 +5,7 @@ use std::time::Duration;
 use hitlane_routing::{
     CacheStatus,
     router::Role,
-    stripe::{Fallback, Trouble},
+    stripes::{Fallback, Trouble},
 };
 use http::StatusCode;
 use prometheus_client::metrics::{counter::Counter, gauge::Gauge, histogram::Histogram};

@@ -5,7 +5,7 @@ use http::HeaderMap;
 use super::{MemberId, Reason, Route, Router};
 use crate::{
     CacheStatus, Millis, Request,
-    stripe::{Download, Fallback, Next, Observation},
+    stripes::{Download, Fallback, Next, Observation},
 };
 
 impl Router {

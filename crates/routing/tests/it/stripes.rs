@@ -6,7 +6,7 @@ use hitlane_routing::{
     CacheStatus, Plan, Request, Response, Router,
     key::KeyRule,
     settings::Stripes,
-    stripe::{self, Download, Fallback, Next, Opening, Read, Retries, Trouble},
+    stripes::{self, Download, Fallback, Next, Opening, Read, Retries, Trouble},
 };
 use http::{HeaderMap, Method, StatusCode};
 use proptest::prelude::*;
@@ -30,7 +30,7 @@ fn read(asked: &HeaderMap) -> Result<Read, Fallback> {
 }
 
 fn stripe_of(index: u64, length: u64, tag: &str) -> HeaderMap {
-    let bytes = stripe::extent(SIZE, index);
+    let bytes = stripes::extent(SIZE, index);
     let range = format!(
         "bytes {}-{}/{length}",
         bytes.start,
@@ -201,7 +201,7 @@ fn a_stripe_with_another_status_or_another_length_is_never_taken_for_the_object(
     );
 
     let mut plain = headers(&[ack]);
-    assert_eq!(stripe::label(StatusCode::OK, &mut plain), 206);
+    assert_eq!(stripes::label(StatusCode::OK, &mut plain), 206);
     assert_eq!(plain["content-range"], part.1);
 }
 
@@ -254,7 +254,7 @@ proptest! {
         };
         let mut at = first;
         while let Some(piece) = download.piece_at(at) {
-            prop_assert_eq!(download.range_for(&piece), stripe::extent(SIZE, piece.index));
+            prop_assert_eq!(download.range_for(&piece), stripes::extent(SIZE, piece.index));
             let skip = download.check(&piece, StatusCode::PARTIAL_CONTENT, &stripe_of(piece.index, length, "\"a\""));
             prop_assert_eq!(skip, Ok(at - piece.index * SIZE));
             at = piece.bytes.end;
@@ -339,7 +339,7 @@ fn a_crowd_that_passes_a_stripe_leaves_it_with_its_owner_and_lasting_demand_spre
 #[test]
 fn a_purge_stands_for_each_stripe_and_then_for_the_whole() {
     let expand = |request: &str| -> Vec<String> {
-        let each = stripe::purge::expand(request.as_bytes());
+        let each = stripes::purge::expand(request.as_bytes());
         each.map(|it| String::from_utf8_lossy(&it).into()).collect()
     };
     let with = |lines: &str| format!("PURGE /a HTTP/1.1\r\nHost: h\r\n{lines}\r\nbody");

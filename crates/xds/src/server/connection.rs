@@ -20,7 +20,7 @@ use tonic::Status;
 
 use super::Shared;
 use super::access::Access;
-use super::{ads, lrs, purges};
+use super::{ads, lrs, purge};
 use crate::{STALL, grpc};
 
 /// Two are needed. The rest is room for Envoy, which may open a new one before the old has closed.
@@ -90,7 +90,7 @@ fn respond(request: Request<Incoming>, access: Access) -> Response<StreamBody<Fr
     let frames = match head.uri.path() {
         grpc::ADS => frames(ads::Discovery::new(access, body)),
         grpc::LRS => frames(lrs::Reports::new(access, body)),
-        grpc::PURGES => frames(purges::Purges::new(access, body)),
+        grpc::PURGES => frames(purge::Purges::new(access, body)),
         _ => stream::iter([Ok(trailers(&Status::unimplemented(
             "this server has state-of-the-world ADS (api_type: GRPC) and LRS only",
         )))])

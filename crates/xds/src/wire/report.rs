@@ -15,7 +15,7 @@ use hitlane_routing::purge::CopyFetch;
 use hitlane_routing::report::{ContentReport, Flow, MemberReport};
 use hitlane_routing::signal::Source;
 use hitlane_routing::table::MAX_MEMBERS;
-use hitlane_routing::{Counts, PoolName, Report, fill, stripe};
+use hitlane_routing::{Counts, PoolName, Report, fill, stripes};
 use serde::{Deserialize, Serialize};
 
 use super::{HITLANE, WireError, values};
@@ -53,7 +53,7 @@ struct Detail {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     copies: Vec<CopyFetch>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    stripes: Vec<stripe::Evidence>,
+    stripes: Vec<stripes::Evidence>,
 }
 
 /// The order on the wire. New counts go at the end.

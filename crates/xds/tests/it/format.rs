@@ -133,7 +133,7 @@ fn any_report() -> impl Strategy<Value = Report> {
                 Report {
                     copy_fetches: Vec::new(),
                     stripes: Vec::from_iter((step % 4 == 0).then(|| {
-                        hitlane_routing::stripe::Evidence {
+                        hitlane_routing::stripes::Evidence {
                             member: "a".into(),
                             size: Some(step),
                             near: (requests, 1),

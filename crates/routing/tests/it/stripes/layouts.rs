@@ -2,7 +2,7 @@
 
 use hitlane_routing::{
     CacheStatus, Control, Plan, Report, Settings,
-    stripe::{Evidence, SliceMismatch, Watch},
+    stripes::{Evidence, SliceMismatch, Watch},
 };
 use http::HeaderMap;
 

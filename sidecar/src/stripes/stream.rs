@@ -12,7 +12,7 @@ use std::{
 use bytes::Bytes;
 use hitlane_routing::{
     CacheStatus, MemberId,
-    stripe::{Download, Piece, Retries, Trouble},
+    stripes::{Download, Piece, Retries, Trouble},
 };
 use tokio_util::task::AbortOnDropHandle;
 

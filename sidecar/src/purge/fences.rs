@@ -112,7 +112,7 @@ async fn tell(
 
 /// Has the former owners of a URL that is about to be written drop it, and its owner stop asking them
 /// for it: they may hold it under other hashes too.
-pub(super) async fn announce_write(
+pub(crate) async fn announce_write(
     pool: &Pool,
     route: &Route,
     outdated: &Hint,

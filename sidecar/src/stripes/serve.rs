@@ -2,18 +2,15 @@
 
 use std::sync::Arc;
 
-use hitlane_routing::stripe::{self, Download, Fallback, Opening, Read, Retries};
+use hitlane_routing::stripes::{self, Download, Fallback, Opening, Read, Retries};
 use http::{HeaderValue, Method, StatusCode};
 
+use super::{
+    joiner::join,
+    source::{Lost, Opened, Source},
+};
 use crate::{
-    exchange::{
-        body::Body,
-        driver::Delivery,
-        stripes::{
-            joiner::join,
-            source::{Lost, Opened, Source},
-        },
-    },
+    exchange::{body::Body, driver::Delivery},
     io::session::Session,
     message::{
         error::{Failure, LocalReply},
@@ -26,7 +23,7 @@ use crate::{
 const MAX_STARTS: usize = 3;
 
 /// `None` means that the request is to go as it came. `client` can take 1xx responses.
-pub(super) async fn serve(
+pub(crate) async fn read(
     pool: &Arc<Pool>,
     head: &Head,
     read: Read,
@@ -102,21 +99,21 @@ fn unstriped(
     Ok(None)
 }
 
-/// The value of [`stripe::purge::HEADER`] for a purge, if it is of an object that has stripes.
-pub(super) async fn to_purge(pool: &Arc<Pool>, head: &Head) -> Option<HeaderValue> {
+/// The value of [`stripes::purge::HEADER`] for a purge, if it is of an object that has stripes.
+pub(crate) async fn to_purge(pool: &Arc<Pool>, head: &Head) -> Option<HeaderValue> {
     let table = pool.routing()?.router.table().clone();
     let (settings, target) = (table.settings(), head.target());
-    let object = stripe::purge::object(settings, head.method.as_str(), target)?;
+    let object = stripes::purge::object(settings, head.method.as_str(), target)?;
     let mut probe = head.probe_of(target.len() - object.len());
-    probe.headers.insert(stripe::STEP, stripe::MEASURE);
+    probe.headers.insert(stripes::STEP, stripes::MEASURE);
     let size = settings.stripes.as_ref()?.size;
     let source = Source::new(pool.clone(), probe, size);
     let first = tokio::time::timeout(settings.purge.timeout, source.first(true, None)).await;
     let first = first.ok().and_then(Result::ok).map(|it| it.response);
-    stripe::purge::stripes(size, first.as_ref().map(|it| (it.status(), it.headers())))
+    stripes::purge::stripes(size, first.as_ref().map(|it| (it.status(), it.headers())))
 }
 
-pub(super) fn count_fallback(pool: &Pool, why: Option<Fallback>) {
+pub(crate) fn count_fallback(pool: &Pool, why: Option<Fallback>) {
     if let Some(why) = why {
         pool.metrics.stripes.fallbacks[why as usize].inc();
     }
@@ -133,6 +130,6 @@ fn with_status(mut delivery: Delivery, status: StatusCode) -> Delivery {
 }
 
 fn without_ack(mut delivery: Delivery) -> Delivery {
-    delivery.response.headers_mut().remove(stripe::HEADER);
+    delivery.response.headers_mut().remove(stripes::HEADER);
     delivery
 }

@@ -3,7 +3,7 @@
 use std::{io, net::IpAddr, sync::Arc, time::Duration};
 
 use hitlane_daemon::tls;
-use hitlane_routing::{Address, Settings, address::forbidden, purge::Reply, stripe};
+use hitlane_routing::{Address, Settings, address::forbidden, purge::Reply, stripes};
 use http::StatusCode;
 use rustls::pki_types::ServerName;
 use tokio::{
@@ -54,7 +54,7 @@ impl Sender {
         request: &[u8],
     ) -> Result<StatusCode, String> {
         let mut status = StatusCode::OK;
-        for request in stripe::purge::expand(request) {
+        for request in stripes::purge::expand(request) {
             status = self.send_one(address, settings, &request).await?;
             if Reply::of(status, &settings.purge) != Reply::Done {
                 break;

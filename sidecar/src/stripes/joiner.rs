@@ -9,7 +9,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use hitlane_routing::stripe::{Download, Piece, Watch, Window};
+use hitlane_routing::stripes::{Download, Piece, Watch, Window};
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 use tokio_util::task::AbortOnDropHandle;

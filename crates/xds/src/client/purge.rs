@@ -11,7 +11,7 @@ use tonic::Code;
 use super::ClientConfig;
 use super::connection::{Broken, Connection, RpcStream};
 use crate::grpc;
-use crate::wire::purges::{Batch, Hello, Receipts};
+use crate::wire::purge::{Batch, Hello, Receipts};
 
 /// A follower gives the leader less, so that its own client hears why.
 const PATIENCE: Duration = Duration::from_secs(4);

@@ -5,7 +5,7 @@
 
 use std::future::poll_fn;
 
-use hitlane_routing::stripe::{Download, Fallback, Retries};
+use hitlane_routing::stripes::{Download, Fallback, Retries};
 use ring::digest::{Context, SHA256};
 
 use super::{

@@ -5,7 +5,7 @@ use std::{ops::Range, sync::Arc, time::Instant};
 use hitlane_routing::{
     CacheStatus, Exchange, MemberId, Millis, Request, Route, Router,
     exchange::Mode,
-    stripe::{self, Download, Fallback, Next, Piece, Retries, Trouble},
+    stripes::{self, Download, Fallback, Next, Piece, Retries, Trouble},
 };
 use http::{Method, StatusCode, header};
 use hyper::ext::ReasonPhrase;
@@ -98,7 +98,7 @@ impl Source {
     ) -> Result<Delivery, LocalReply> {
         let mut retries = Retries::default();
         loop {
-            let mut head = self.head_for(0, &stripe::extent(self.size, 0));
+            let mut head = self.head_for(0, &stripes::extent(self.size, 0));
             head.method = if is_head { Method::HEAD } else { Method::GET };
             let delivery = self.ask(head, 0, &retries.next, client).await?;
             let (cache_status, headers) = (delivery.cache_status(), delivery.response.headers());
@@ -186,10 +186,10 @@ impl Source {
     }
 
     fn head_for(&self, index: u64, range: &Range<u64>) -> Head {
-        let (mut head, whole) = (self.head.clone(), stripe::extent(self.size, index));
+        let (mut head, whole) = (self.head.clone(), stripes::extent(self.size, index));
         head.headers.remove(header::IF_RANGE);
-        (head.headers).insert(header::RANGE, stripe::range_header(range));
-        (head.headers).insert(stripe::HEADER, stripe::range_header(&whole));
+        (head.headers).insert(header::RANGE, stripes::range_header(range));
+        (head.headers).insert(stripes::HEADER, stripes::range_header(&whole));
         head
     }
 
@@ -201,9 +201,9 @@ impl Source {
         client: Option<&Arc<Session>>,
     ) -> Result<Delivery, LocalReply> {
         if let Next::Refresh(_) = next {
-            head.headers.insert(stripe::STEP, stripe::REFRESH);
+            head.headers.insert(stripes::STEP, stripes::REFRESH);
         }
-        head.headers.entry(stripe::STEP).or_insert(stripe::PLAIN);
+        head.headers.entry(stripes::STEP).or_insert(stripes::PLAIN);
         let is_head = head.method == Method::HEAD;
         let decide = |router: &mut Router, request: &Request<'_>, now| {
             router.decide_stripe(&request.for_stripe(index, is_head), next, now)
@@ -229,7 +229,7 @@ impl Source {
         let mut driver = Driver::new(self.pool.clone(), exchange, request, client);
         let result = driver.run().await;
         let mut delivery = driver.conclude(result)?;
-        let status = stripe::label(delivery.response.status(), delivery.response.headers_mut());
+        let status = stripes::label(delivery.response.status(), delivery.response.headers_mut());
         delivery.set_status(status);
         Ok(delivery)
     }

@@ -13,7 +13,7 @@ use super::connection::{Reply, Rpc};
 use super::host::Scope;
 use super::lock;
 use crate::grpc::{self, Inbox};
-use crate::wire::purges::{Batch, Hello, MAX_BATCH_BYTES, Receipts};
+use crate::wire::purge::{Batch, Hello, MAX_BATCH_BYTES, Receipts};
 use crate::{Handed, PurgeClient, Undelivered};
 
 /// The first message is read before the token has been checked.

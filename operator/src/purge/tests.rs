@@ -229,7 +229,7 @@ async fn a_long_journal_is_stored_in_segments_that_go_once_it_is_paid() {
 }
 
 fn recorded() -> Stored {
-    let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/src/purges/fixtures");
+    let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/src/purge/fixtures");
     let files = std::fs::read_dir(folder).unwrap().map(Result::unwrap);
     let parts = files.map(|it| {
         (

@@ -8,7 +8,7 @@ use futures::{StreamExt, stream};
 use hitlane_routing::{
     Settings, Table,
     purge::{self, MAX_BODY, PurgeRecord, Reply},
-    stripe,
+    stripes,
 };
 use http::{Method, Response, StatusCode, header};
 use http_body_util::{BodyExt, LengthLimitError, Limited};
@@ -17,8 +17,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::{
     fences::{AT_ONCE, Fence},
-    purge_summary::{Asked, Summary},
-    stripes,
+    summary::{Asked, Summary},
 };
 use crate::{
     io::connection::Outgoing,
@@ -27,6 +26,7 @@ use crate::{
         head::{Framing, Head, frame},
     },
     pool::state::Pool,
+    stripes::serve::to_purge,
     upstream::peer::Upstream,
 };
 
@@ -57,9 +57,9 @@ async fn carry_out(
     mut head: Head,
     body: Bytes,
 ) -> Result<Response<String>, LocalReply> {
-    if let Some(stripes) = stripes::to_purge(pool, &head).await {
+    if let Some(stripes) = to_purge(pool, &head).await {
         head.headers.remove(header::RANGE);
-        head.headers.insert(stripe::purge::HEADER, stripes);
+        head.headers.insert(stripes::purge::HEADER, stripes);
     }
     let (members, table) = {
         let routing = pool.ready()?;
@@ -75,7 +75,7 @@ async fn carry_out(
         pool,
         &table,
         &members,
-        (head.host(), stripe::purge::count(&request.bytes)),
+        (head.host(), stripes::purge::count(&request.bytes)),
     )
     .await;
     let sent = Instant::now().into_std();
@@ -168,7 +168,7 @@ async fn send(
     mut deadline: Instant,
 ) -> Result<StatusCode, Failure> {
     let mut status = StatusCode::NOT_FOUND;
-    for bytes in stripe::purge::expand(&purge.bytes) {
+    for bytes in stripes::purge::expand(&purge.bytes) {
         let request = Outgoing {
             bytes: bytes.into_owned().into(),
             upload: None,

@@ -1,0 +1,8 @@
+//! A client's purge: it goes to every member, and then to the operator.
+//!
+//! `fan_out` sends it, `fences` keeps fills from undoing it, and `summary` tells the client. Its record waits
+//! for the operator in the pool's `forwarder`.
+
+pub(crate) mod fan_out;
+pub(crate) mod fences;
+mod summary;
