@@ -40,7 +40,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 }
 
 async fn is_ready(admin: SocketAddr) -> std::io::Result<bool> {
-    let (mut stream, mut status) = (TcpStream::connect(admin).await?, [0; 12]);
+    let mut stream = TcpStream::connect(admin).await?;
+    let mut status = [0; 12];
     let request = b"GET /readyz HTTP/1.1\r\nhost: sidecar\r\n\r\n";
     stream.write_all(request).await?;
     stream.read_exact(&mut status).await?;

@@ -129,7 +129,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     for lane in &mut race.lanes {
         lane.resize(CACHES_AFTER)?;
     }
-    let (scaled, mut calm) = (Instant::now(), 0);
+    let scaled = Instant::now();
+    let mut calm = 0;
     while calm < STEADY_SECONDS {
         let second = race.second(rate, scaled).await;
         calm += usize::from(second.handoff.is_none());
@@ -160,7 +161,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 async fn sustainable_rate() -> anyhow::Result<usize> {
     const BATCH: usize = 200;
     let mut race = Race::start(&Setup::new(BATCH, 20 * SECOND)).await?;
-    let (start, mut sent) = (Instant::now(), 0);
+    let start = Instant::now();
+    let mut sent = 0;
     while start.elapsed() < SECOND {
         race.send(BATCH).await;
         sent += BATCH;

@@ -198,7 +198,8 @@ impl Args {
             access_log: self.access_log,
             ..Options::default()
         };
-        let (mut servers, mut proxies) = (JoinSet::new(), BTreeMap::new());
+        let mut servers = JoinSet::new();
+        let mut proxies = BTreeMap::new();
         for (pool, address) in listens {
             if !address.ip().is_loopback() {
                 warn!(
@@ -235,11 +236,9 @@ impl Args {
             ));
         }
         if let Some(address) = self.xds {
-            let (listener, server, stop) = (
-                bind("--xds", "xDS", address)?,
-                plane.server().clone(),
-                stop.clone(),
-            );
+            let listener = bind("--xds", "xDS", address)?;
+            let server = plane.server().clone();
+            let stop = stop.clone();
             servers.spawn(async move { server.serve_tcp(listener, stop).await });
         }
         if let Some(address) = self.dns {

@@ -140,7 +140,8 @@ impl View {
             Some(namespace) => Api::namespaced(self.client.clone(), namespace),
             None => Api::all(self.client.clone()),
         };
-        let (mut page, mut objects) = (ListParams::default().limit(500), Vec::new());
+        let mut page = ListParams::default().limit(500);
+        let mut objects = Vec::new();
         loop {
             let list = api
                 .list(&page)

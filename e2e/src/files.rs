@@ -5,7 +5,8 @@ use std::{fs, io};
 
 /// Writes `name` in `folder` by a rename, so that nothing reads it half written. Gives its path.
 pub fn write_at_once(folder: &Path, name: &str, text: &str) -> io::Result<PathBuf> {
-    let (file, partial) = (folder.join(name), folder.join(".partial"));
+    let file = folder.join(name);
+    let partial = folder.join(".partial");
     fs::write(&partial, text)?;
     fs::rename(partial, &file)?;
     Ok(file)

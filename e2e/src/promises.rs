@@ -41,7 +41,8 @@ impl Promises {
 
     /// Takes in the status that the purge of a new version has just had.
     pub fn purged(&self, object: usize, version: u64, status: u16) {
-        let (state, now) = (&mut *self.state(), Instant::now());
+        let state = &mut *self.state();
+        let now = Instant::now();
         let connected = state.disturbed_until.unwrap_or(now).max(now);
         let (count, from) = match status {
             200 => (&mut state.counts.done, Some(now)),

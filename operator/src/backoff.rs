@@ -57,7 +57,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn pauses_double_up_to_the_longest_and_start_afresh_after_a_calm() {
-        let (mut backoff, mut pauses) = (Backoff::for_reads(), Vec::new());
+        let mut backoff = Backoff::for_reads();
+        let mut pauses = Vec::new();
         for gap in [0, 0, 14, 0, 0, 0, 30] {
             tokio::time::sleep(Duration::from_secs(gap)).await;
             pauses.push(backoff.failed().as_millis());

@@ -251,7 +251,8 @@ fn readable<K: kube::Resource>(object: DeserializeGuard<K>) -> Option<K> {
             Some(object)
         }
         Err(invalid) => {
-            let (namespace, name) = (invalid.metadata.namespace, invalid.metadata.name);
+            let namespace = invalid.metadata.namespace;
+            let name = invalid.metadata.name;
             tracing::error!(
                 namespace,
                 name,

@@ -105,7 +105,9 @@ async fn serve_udp(zone: &Arc<Zone>, udp: &Arc<UdpSocket>) {
         if !has_room(&mut queries, MAX_UDP_QUERIES) {
             continue;
         }
-        let (zone, socket, query) = (zone.clone(), udp.clone(), buffer[..length].to_vec());
+        let zone = zone.clone();
+        let socket = udp.clone();
+        let query = buffer[..length].to_vec();
         queries.spawn(async move {
             if let Some(answer) = zone.answer(&query, Transport::Udp).await {
                 // The client asks again if this is lost.

@@ -95,10 +95,8 @@ fn admit(
         return Ok((Admission::Skipped, response));
     };
     // One that was injected before, as from a backup, has another image and authority in it.
-    let (mut pod, namespace) = (
-        pod.clone(),
-        request.namespace.as_deref().unwrap_or("default"),
-    );
+    let mut pod = pod.clone();
+    let namespace = request.namespace.as_deref().unwrap_or("default");
     let spec = pod.spec.get_or_insert_default();
     let stale = order::remove_stale(spec);
     let spec = spec.clone();
@@ -109,7 +107,8 @@ fn admit(
         ));
     }
     let options = SidecarOptions::of(&pod, namespace)?;
-    let (defaults, overrides) = (&config.sidecar.resources, options.resources.as_ref());
+    let defaults = &config.sidecar.resources;
+    let overrides = options.resources.as_ref();
     let resources = resources::fit(&spec, defaults, overrides, &ranges(namespace));
     let mut sidecar = container(&pod, &options, setting);
     sidecar["resources"] = json!(resources);
@@ -151,7 +150,8 @@ fn has_cluster_dns(spec: &PodSpec) -> bool {
 
 fn warnings(spec: &PodSpec, sidecar: &ResourceRequirements, config: &Config) -> Vec<String> {
     let own = || resources::containers(spec).map(|it| it.resources.as_ref());
-    let (before, after) = (Qos::of(own()), Qos::of(own().chain([Some(sidecar)])));
+    let before = Qos::of(own());
+    let after = Qos::of(own().chain([Some(sidecar)]));
     let annotation = names::RESOURCES_ANNOTATION;
     let all = [
         (spec.host_network == Some(true))

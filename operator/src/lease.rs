@@ -65,7 +65,8 @@ impl Election {
                 tracing::info!(role = ?new, "role changed");
             }
         };
-        let (mut step_down_at, mut backoff) = (None, Backoff::for_reads());
+        let mut step_down_at = None;
+        let mut backoff = Backoff::for_reads();
         while !stop.is_cancelled() {
             let started = Instant::now();
             let deadline = step_down_at.unwrap_or(started + RENEW_DEADLINE);

@@ -131,7 +131,8 @@ pub fn render(operator: &Operator) -> Result<String, fmt::Error> {
 }
 
 fn replica(registry: &mut Registry, operator: &Operator) {
-    let (xds, counters) = (operator.xds.stats(), &operator.counters);
+    let xds = operator.xds.stats();
+    let counters = &operator.counters;
     let expires = operator
         .certificates
         .current()

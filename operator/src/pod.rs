@@ -114,8 +114,10 @@ pub fn lingers(pod: &Pod, port: &Port) -> bool {
 
 impl From<Pod> for PodFacts {
     fn from(pod: Pod) -> Self {
-        let (workload, store) = (workload(&pod), store::of(&pod));
-        let (meta, spec) = (pod.metadata, pod.spec.unwrap_or_default());
+        let workload = workload(&pod);
+        let store = store::of(&pod);
+        let meta = pod.metadata;
+        let spec = pod.spec.unwrap_or_default();
         let status = pod.status.unwrap_or_default();
         let mut annotations = meta.annotations.unwrap_or_default();
         let mut conditions = status.conditions.iter().flatten();

@@ -51,7 +51,8 @@ async fn serve(config: Arc<Config>) -> anyhow::Result<()> {
     let client = api::client()
         .await
         .context("cannot find the Kubernetes API server")?;
-    let (cluster, counters) = (Arc::<Cluster>::default(), Arc::<Counters>::default());
+    let cluster = Arc::<Cluster>::default();
+    let counters = Arc::<Counters>::default();
     let host = Arc::new(Host {
         config: config.clone(),
         cluster: cluster.clone(),
@@ -68,7 +69,8 @@ async fn serve(config: Arc<Config>) -> anyhow::Result<()> {
         role: role.clone(),
     });
 
-    let (resign, stop) = (CancellationToken::new(), CancellationToken::new());
+    let resign = CancellationToken::new();
+    let stop = CancellationToken::new();
     let mut servers = listeners(&operator, &stop).await?;
     let leases = Api::namespaced(client.clone(), &config.namespace);
     let address = SocketAddr::new(config.pod_ip, config.xds_port);
@@ -132,7 +134,8 @@ async fn listeners(
     let config = &operator.config;
     let mut servers = JoinSet::new();
 
-    let (shared, until) = (operator.clone(), stop.clone());
+    let shared = operator.clone();
+    let until = stop.clone();
     let admin = move |stream| web::serve(stream, shared.clone(), until.clone(), web::admin);
     let listener = listen::bind(config.admin_port).await?;
     servers.spawn(listen::serve(
@@ -142,14 +145,13 @@ async fn listeners(
         admin,
     ));
 
-    let (shared, until) = (operator.clone(), stop.clone());
+    let shared = operator.clone();
+    let until = stop.clone();
     let tls = operator.certificates.acceptor(&["http/1.1"])?;
     let webhook = move |stream| {
-        let (handshake, shared, until) = (
-            listen::handshake(tls.clone(), stream),
-            shared.clone(),
-            until.clone(),
-        );
+        let handshake = listen::handshake(tls.clone(), stream);
+        let shared = shared.clone();
+        let until = until.clone();
         async move {
             if let Some(stream) = handshake.await {
                 web::serve(stream, shared, until, web::webhook).await;
@@ -164,15 +166,11 @@ async fn listeners(
         webhook,
     ));
 
-    let (server, tls) = (
-        operator.xds.clone(),
-        operator.certificates.acceptor(&["h2"])?,
-    );
+    let server = operator.xds.clone();
+    let tls = operator.certificates.acceptor(&["h2"])?;
     let xds = move |stream| {
-        let (handshake, server) = (
-            Box::pin(listen::handshake(tls.clone(), stream)),
-            server.clone(),
-        );
+        let handshake = Box::pin(listen::handshake(tls.clone(), stream));
+        let server = server.clone();
         async move { server.serve_after(handshake).await }
     };
     let listener = listen::bind(config.xds_port).await?;
@@ -190,7 +188,8 @@ async fn listeners(
 
 /// Points the relay at the current leader, and frees old token reviews.
 async fn tend(operator: Arc<Operator>, host: Arc<Host>) {
-    let (config, mut role) = (&operator.config, operator.role.clone());
+    let config = &operator.config;
+    let mut role = operator.role.clone();
     loop {
         let leader = match *role.borrow_and_update() {
             Role::Follower(leader) => leader,

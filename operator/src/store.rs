@@ -100,7 +100,8 @@ impl<T: PartialEq> Store<T> {
         while let Some(event) = events.next().await {
             match event {
                 Ok(Event::Apply(object)) => {
-                    let (key, new) = (key(&object), Arc::new(project(object)));
+                    let key = key(&object);
+                    let new = Arc::new(project(object));
                     let old = self.objects.write().insert(key.clone(), new.clone());
                     if old.as_ref() != Some(&new) {
                         changed(&key, old.as_deref(), Some(&new));
@@ -168,7 +169,8 @@ mod tests {
             std::future::ready(refusal.body(kube::client::Body::empty()))
         });
         let api = Api::<Node>::all(kube::Client::new(refusing, "default"));
-        let (store, counters) = (Store::default(), Counters::default());
+        let store = Store::default();
+        let counters = Counters::default();
         let mirror = store.mirror(api, Default::default(), &counters, drop, |_, _, _| {});
         let minute = std::time::Duration::from_secs(60);
         tokio::time::timeout(minute, mirror).await.unwrap_err();

@@ -32,7 +32,8 @@ impl Proxy {
         let reporter = self.clone();
         let subscription =
             hitlane_xds::subscribe(config, self.pool().clone(), move || reporter.take_report());
-        let (proxy, mut updates) = (self.clone(), subscription.watch());
+        let proxy = self.clone();
+        let mut updates = subscription.watch();
         let applier = tokio::spawn(async move {
             let mut offered = None;
             loop {

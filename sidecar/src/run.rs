@@ -65,7 +65,8 @@ async fn serve(args: Args) -> Result<()> {
         ..Options::default()
     };
     let config = client_config(&args, &options)?;
-    let (stop, listeners) = (CancellationToken::new(), TaskTracker::new());
+    let stop = CancellationToken::new();
+    let listeners = TaskTracker::new();
     let mut proxies = Vec::new();
     for (pool, &address) in args.pool.iter().zip(&args.listen) {
         let listener = bind(address, "--listen")?;
@@ -92,7 +93,8 @@ async fn serve(args: Args) -> Result<()> {
             stop.clone(),
         ));
     }
-    let (fill, mut fillers) = (FillListener::default(), Vec::new());
+    let fill = FillListener::default();
+    let mut fillers = Vec::new();
     if let Some(address) = args.fill {
         let listener = bind(address, "--fill")?;
         tracing::info!(address = %listener.local_addr()?, "filling");

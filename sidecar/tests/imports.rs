@@ -47,7 +47,8 @@ fn read(folder: &Path, module: &str, modules: &mut BTreeMap<String, String>) {
 /// Every path in some code, with the braces of `use` multiplied out.
 fn paths(code: &str) -> Vec<String> {
     let token = Regex::new(r"\w+(::\w+)*(::\{)?|[{}]").unwrap();
-    let (mut prefixes, mut paths) = (vec![String::new()], Vec::new());
+    let mut prefixes = vec![String::new()];
+    let mut paths = Vec::new();
     for token in token.find_iter(code).map(|token| token.as_str()) {
         let prefix = prefixes.last().cloned().unwrap_or_default();
         match token.strip_suffix('{') {

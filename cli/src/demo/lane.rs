@@ -136,7 +136,8 @@ impl Lane {
                 .iter()
                 .map(|cache| cache.counts().requests)
         };
-        let (fetches, before) = (self.origin.fetches(), loads().collect::<Vec<_>>());
+        let fetches = self.origin.fetches();
+        let before = loads().collect::<Vec<_>>();
         let requests = paths
             .iter()
             .enumerate()
@@ -186,15 +187,14 @@ impl Hitlane {
             .await
             .context("cannot listen on loopback")?;
         let operator = format!("http://{}", listener.local_addr()?);
-        let (server, mut tasks) = (plane.server().clone(), JoinSet::new());
+        let server = plane.server().clone();
+        let mut tasks = JoinSet::new();
         tasks.spawn(async move { server.serve_tcp(listener, CancellationToken::new()).await });
         tasks.spawn(plane.clone().run());
         if has_fill {
             settings.fill = Some(Default::default());
-            let (fill, listener) = (
-                FillListener::default(),
-                TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?,
-            );
+            let fill = FillListener::default();
+            let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
             let address = listener.local_addr()?;
             caches.iter().for_each(|cache| cache.fill_through(address));
             plane.attach_fill(fill.clone());

@@ -41,8 +41,10 @@ impl Sidecar {
             .await
             .context("the sidecar got no table")?;
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
-        let (address, stop) = (listener.local_addr()?, CancellationToken::new());
-        let (serving, stopped) = (proxy.clone(), stop.clone());
+        let address = listener.local_addr()?;
+        let stop = CancellationToken::new();
+        let serving = proxy.clone();
+        let stopped = stop.clone();
         tokio::spawn(async move { serving.serve(listener, stopped).await });
         Ok(Self {
             proxy,

@@ -30,7 +30,8 @@ pub struct Source {
 impl Source {
     /// Reads files, and the `.yaml`, `.yml` and `.json` files of folders, as `kubectl apply -f` does.
     pub fn read_all(paths: &[PathBuf]) -> anyhow::Result<Vec<Self>> {
-        let (mut sources, mut bytes) = (Vec::new(), 0);
+        let mut sources = Vec::new();
+        let mut bytes = 0;
         for path in paths {
             for file in files(path).with_context(|| path.display().to_string())? {
                 let name = file.display().to_string();
@@ -90,7 +91,8 @@ impl Source {
             return read_yaml(&self.text).map_err(|error| self.explain(error));
         }
         let mut values = serde_json::Deserializer::from_str(&self.text).into_iter::<IgnoredAny>();
-        let (mut documents, mut start) = (Vec::new(), 0);
+        let mut documents = Vec::new();
+        let mut start = 0;
         while let Some(value) = values.next() {
             // YAML forgives what JSON does not, such as a comment or a trailing comma.
             if let Err(error) = value {

@@ -44,7 +44,8 @@ impl Journal {
     /// Starts its task, unless that runs.
     pub fn start(&mut self) {
         self.task.get_or_insert_with(|| {
-            let (keeper, files) = (self.keeper.clone(), self.files.clone());
+            let keeper = self.keeper.clone();
+            let files = self.files.clone();
             let task = tokio::spawn(async move { keeper.run(files).await });
             AbortOnDropHandle::new(task)
         });
@@ -98,7 +99,8 @@ impl Storage for Files {
         _: Option<&str>,
     ) -> Result<String, StorageError> {
         if let Some(folder) = self.0.clone() {
-            let (name, place) = (name.to_owned(), folder.display().to_string());
+            let name = name.to_owned();
+            let place = folder.display().to_string();
             let written = tokio::task::spawn_blocking(move || write(&folder, &name, &bytes)).await;
             (written.map_err(io::Error::from).flatten())
                 .map_err(|error| StorageError::Failed(format!("{place}: {error}")))?;

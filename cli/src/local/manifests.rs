@@ -72,7 +72,8 @@ impl Manifests {
                 .as_str()
                 .with_context(|| format!("{name}: is missing"))
         };
-        let (version, kind) = (field("apiVersion")?, field("kind")?);
+        let version = field("apiVersion")?;
+        let kind = field("kind")?;
         let ours = ContentPool::api_version(&());
         let group = version.split('/').next().unwrap_or_default().to_lowercase();
         // Another project may have a kind of the same name. A near miss is a mistake, and to pass

@@ -234,14 +234,17 @@ impl Plane {
         for (number, report) in reports.iter().enumerate() {
             record(live, name, &format!("hitlane-local-{number}"), report);
         }
-        let (members, settings, now) = (&live.pool.members, &live.pool.settings, now());
+        let members = &live.pool.members;
+        let settings = &live.pool.settings;
+        let now = now();
         let last = self.server.table(name);
         let probed = live.health.as_probed(members);
         let caches = probed.iter().map(|spec| Cache {
             spec,
             store: Store::Unknown,
         });
-        let (caches, published) = (caches.collect(), &live.plan.purges);
+        let caches = caches.collect();
+        let published = &live.plan.purges;
         let holds =
             (live.journal.keeper).follow(caches, |_| false, settings, &live.tickets, published);
         let hold = |mut members: Vec<MemberSpec>| {
@@ -267,7 +270,9 @@ impl Plane {
             fill.key = live.fill_key.get_or_insert_with(new_key).clone();
         }
         for step in &outcome.adjustments {
-            let (from, to, misses) = (step.from_percent, step.to.percent, step.to.misses_percent);
+            let from = step.from_percent;
+            let to = step.to.percent;
+            let misses = step.to.misses_percent;
             info!(pool = %name, member = %step.member, "weight tuned from {from}% to {to}%: it has {misses}% of the pool's misses for its weight");
         }
         live.plan = outcome.plan;

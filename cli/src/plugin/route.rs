@@ -170,7 +170,8 @@ fn candidates(router: &Router, route: &Route) -> Vec<Candidate> {
         if route.rivals.contains(id) {
             why.push_str("; asked too, until one wins the trial");
         }
-        let (name, zone) = (member.name.clone(), member.zone.clone());
+        let name = member.name.clone();
+        let zone = member.zone.clone();
         Candidate {
             name,
             zone,

@@ -90,14 +90,17 @@ impl<'a> Proxy<'a> {
     }
 
     async fn metrics(&self, client: &Client) -> Option<String> {
-        let (namespace, name, port) = (self.pod.namespace()?, self.pod.name_any(), self.port);
+        let namespace = self.pod.namespace()?;
+        let name = self.pod.name_any();
+        let port = self.port;
         let path = format!("/api/v1/namespaces/{namespace}/pods/{name}:{port}/proxy/metrics");
         let answer = client.request_text(http::Request::get(path).body(Vec::new()).ok()?);
         tokio::time::timeout(EACH_WITHIN, answer).await.ok()?.ok()
     }
 
     fn finding(&self, pool: &str, seconds: f64) -> Finding {
-        let (name, container) = (self.pod.name_any(), self.container);
+        let name = self.pod.name_any();
+        let container = self.container;
         let subject = match container {
             SIDECAR_CONTAINER => "Its sidecar",
             _ => "It",

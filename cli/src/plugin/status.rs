@@ -69,7 +69,9 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     if !args.watch {
         return output::print(text);
     }
-    let (terminal, mut shown, mut trouble) = (Term::stdout(), String::new(), None);
+    let terminal = Term::stdout();
+    let mut shown = String::new();
+    let mut trouble = None;
     let in_place = terminal.is_term() && args.survey.output == Output::Text;
     loop {
         if text != shown {
@@ -112,7 +114,8 @@ impl Pool {
             .map(|table| table.plan())
             .transpose()?
             .unwrap_or_default();
-        let (name, namespace) = (pool.name_any(), pool.namespace());
+        let name = pool.name_any();
+        let namespace = pool.namespace();
         let member = |server: &CacheServer| {
             let name = server.member_name();
             let index = plan.members.iter().position(|member| member.name == name);
@@ -170,7 +173,8 @@ impl fmt::Display for Pool {
             figures,
             ..
         } = status;
-        let (ratio, rate) = (hit_ratio(figures), figures.request_rate);
+        let ratio = hit_ratio(figures);
+        let rate = figures.request_rate;
         write!(
             f,
             "{title}: {state}   members up {ready_servers}/{servers}   clients {clients}   hit ratio {ratio}   {rate:.0} req/s"

@@ -149,10 +149,8 @@ pub(super) fn setup(Comparison { setup, model, .. }: &Comparison) -> String {
             plural(scale.after, "request")
         )
     });
-    let (caches, clients) = (
-        plural(setup.servers as u64, "cache"),
-        plural(setup.clients as u64, "sidecar"),
-    );
+    let caches = plural(setup.servers as u64, "cache");
+    let clients = plural(setup.clients as u64, "sidecar");
     let expiry = match model.expiry {
         Expiry::Never => "nothing expires",
         Expiry::Given => "objects expire by --ttl",
@@ -265,7 +263,8 @@ pub(super) fn findings(comparison: &Comparison) -> Vec<String> {
     }];
 
     if let Some(logged) = comparison.model.logged_hit_ratio {
-        let (logged, simulated) = (percent(logged), percent(turns.hit_ratio));
+        let logged = percent(logged);
+        let simulated = percent(turns.hit_ratio);
         findings.push(format!(
             "The log's own hit ratio is {logged}, and round robin's here {simulated}."
         ));
@@ -287,7 +286,8 @@ pub(super) fn findings(comparison: &Comparison) -> Vec<String> {
     if let [Some(ring), Some(maglev), Some(careful), Some(hitlane)] =
         [ring, maglev, careful, hitlane].map(|figures| figures.lowest_hit_ratio_after_scale)
     {
-        let (hashing, hitlane) = (percent(ring.max(maglev).max(careful)), percent(hitlane));
+        let hashing = percent(ring.max(maglev).max(careful));
+        let hitlane = percent(hitlane);
         findings.push(format!(
             "After scaling, the lowest hit ratio is {hashing} with the best hashing and {hitlane} with Hitlane."
         ));

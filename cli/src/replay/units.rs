@@ -38,9 +38,11 @@ pub(super) struct Bytes {
 }
 
 pub(super) fn size(text: &str) -> Result<Bytes, String> {
-    let (bytes, short) = (bytes(text)?, text.trim().trim_end_matches(['B', 'b']));
+    let bytes = bytes(text)?;
+    let short = text.trim().trim_end_matches(['B', 'b']);
     let note = short.ends_with(['k', 'm', 'g', 't']).then(|| {
-        let (read, binary) = (indicatif::HumanCount(bytes), short.to_uppercase());
+        let read = indicatif::HumanCount(bytes);
+        let binary = short.to_uppercase();
         format!(
             "--cache-size {text} is read as {read} bytes. To Varnish and nginx it means {binary}i"
         )

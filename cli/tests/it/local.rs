@@ -56,7 +56,8 @@ async fn caches(count: usize, capacity: usize) -> (Origin, Vec<Cache>) {
 
 /// The member that answers each of 200 keys.
 async fn owners(proxy: SocketAddr) -> Vec<String> {
-    let (client, mut owners) = (Client::new(), Vec::new());
+    let client = Client::new();
+    let mut owners = Vec::new();
     for key in 0..200 {
         let answer = client.get(proxy, &format!("/key/{key}")).await.unwrap();
         assert_eq!(answer.status, 200, "{}", answer.text());
@@ -162,7 +163,8 @@ impl Local {
 
     /// Saves the manifest as editors do, by renaming, and waits for a line with `expected`.
     async fn edit(&self, manifest: impl AsRef<[u8]>, expected: &str) -> String {
-        let (skip, draft) = (self.log.borrow().len(), self.folder.path().join("draft"));
+        let skip = self.log.borrow().len();
+        let draft = self.folder.path().join("draft");
         fs::write(&draft, manifest).unwrap();
         fs::rename(draft, self.file()).unwrap();
         self.line(skip, expected).await

@@ -23,7 +23,8 @@ fn anchor(heading: &str) -> String {
 
 #[test]
 fn every_link_leads_to_a_file_and_a_heading() {
-    let (mut count, mut broken) = (0, Vec::new());
+    let mut count = 0;
+    let mut broken = Vec::new();
     for (page, text) in pages() {
         let links = text.split("](").skip(1).filter_map(|it| it.split_once(')'));
         for (link, _) in links.filter(|(link, _)| !link.contains("://")) {
@@ -47,7 +48,8 @@ fn every_link_leads_to_a_file_and_a_heading() {
 
 #[test]
 fn every_whole_pool_is_valid() {
-    let (folder, mut count) = (tempfile::tempdir().unwrap(), 0);
+    let folder = tempfile::tempdir().unwrap();
+    let mut count = 0;
     let file = folder.path().join("pool.yaml");
     for (page, text) in pages() {
         let blocks = text.split("```yaml\n").skip(1);

@@ -100,9 +100,11 @@ impl Rig {
     /// Asks the first proxy for `/0` to `/RATE` every second, for three minutes at most. It does not
     /// wait for answers, so a member's queue can grow.
     fn load(&self, rate: u32) -> Load {
-        let (rate, (sender, seconds)) = (Arc::new(AtomicU32::new(rate)), mpsc::unbounded_channel());
-        let (shared, address, members) =
-            (rate.clone(), self.sidecars[0].address(), self.caches.len());
+        let rate = Arc::new(AtomicU32::new(rate));
+        let (sender, seconds) = mpsc::unbounded_channel();
+        let shared = rate.clone();
+        let address = self.sidecars[0].address();
+        let members = self.caches.len();
         tokio::spawn(async move {
             let client = Client::new();
             for _ in 0..180 {
@@ -136,7 +138,8 @@ struct Second {
 
 impl Second {
     async fn send(client: Client, address: SocketAddr, rate: u32, members: usize) -> Self {
-        let (start, client) = (Instant::now(), &client);
+        let start = Instant::now();
+        let client = &client;
         let requests = (0..rate).map(|key| async move {
             sleep_until(start + Duration::from_secs(1) * key / rate).await;
             let sent = Instant::now();

@@ -85,7 +85,8 @@ mod tests {
             let (mut from, mut to) = stream.split();
             let _ = tokio::io::copy(&mut from, &mut to).await;
         };
-        let (limit, stop) = (Some(ConnectionLimit::new(2)), CancellationToken::new());
+        let limit = Some(ConnectionLimit::new(2));
+        let stop = CancellationToken::new();
         tokio::spawn(async move { accept(listener, limit, &stop, echo).await });
         let mut clients = Vec::new();
         for _ in 0..3 {

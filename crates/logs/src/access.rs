@@ -67,7 +67,8 @@ pub(super) fn describe(sample: &[Line], hosts: bool) -> &'static str {
 fn fields(line: &str) -> Option<Fields<'_>> {
     let mut quotes = line.match_indices('"').take(MAX_QUOTES);
     quotes.find_map(|(at, _)| {
-        let (head, rest) = (&line[..at], &line[at + 1..]);
+        let head = &line[..at];
+        let rest = &line[at + 1..];
         // Apache escapes a quote in the request with a backslash.
         let mut escaped = false;
         let end = rest.bytes().position(|byte| {
@@ -75,7 +76,8 @@ fn fields(line: &str) -> Option<Fields<'_>> {
             escaped = byte == b'\\' && !escaped;
             closes
         })?;
-        let (request, after) = (&rest[..end], &rest[end + 1..]);
+        let request = &rest[..end];
+        let after = &rest[end + 1..];
         common(head, request, after).or_else(|| {
             // In JSON, the quote is escaped.
             request_line(request).filter(|_| head.ends_with(' '))?;
@@ -93,7 +95,8 @@ fn fields(line: &str) -> Option<Fields<'_>> {
 fn common<'a>(head: &'a str, request: &'a str, after: &'a str) -> Option<Fields<'a>> {
     let (before, time) = head.trim_end().strip_suffix(']')?.rsplit_once('[')?;
     let mut words = after.split_ascii_whitespace();
-    let (status, size) = (words.next()?, words.next()?);
+    let status = words.next()?;
+    let size = words.next()?;
     let may_be_envoy = !is_number(size) && (before.trim().is_empty() || is_iso_time(time));
     let (name, size, authority) = match may_be_envoy.then(|| envoy(after)).flatten() {
         Some((size, authority)) => ("Envoy log", size, Some(authority)),
@@ -138,7 +141,8 @@ fn envoy(after: &str) -> Option<(&str, &str)> {
 /// The first of `word client ident user`. In `client - first last`, a user's name has a space.
 fn word_before_client(before: &str) -> Option<&str> {
     let mut words = before.split_ascii_whitespace();
-    let (first, client) = (words.next()?, words.next()?);
+    let first = words.next()?;
+    let client = words.next()?;
     (client != "-" && words.count() == 2).then_some(first)
 }
 

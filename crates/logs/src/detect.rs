@@ -147,7 +147,8 @@ fn guess(sample: &[Line], options: &Options) -> Result<Format, Error> {
         .find(|line| !is_key(line.text.trim()))
         .cloned()
         .unwrap_or_default();
-    let (line, text) = (line.number, excerpt(&line.text));
+    let text = excerpt(&line.text);
+    let line = line.number;
     // Lines that are whole keys repeat. Those with a time in them never do.
     let distinct: HashSet<_> = sample.iter().map(|line| line.text.trim()).collect();
     Err(match distinct.len() < sample.len() {

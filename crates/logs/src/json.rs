@@ -48,7 +48,8 @@ impl Json {
         options: &Options,
         url: &UrlFields,
     ) -> Result<(Self, String), Error> {
-        let (mut columns, mut places) = (Vec::new(), HashMap::new());
+        let mut columns = Vec::new();
+        let mut places = HashMap::new();
         let mut wanted = wanted_names(options, url);
         for (row, line) in sample.iter().enumerate() {
             if let Ok(value @ Value::Object(_)) = serde_json::from_str(object(&line.text)) {

@@ -61,8 +61,10 @@ fn s3<'a>(before: &'a str, after: &'a str) -> Option<Figures<'a>> {
 /// `time balancer client target 0.0 0.0 0.0 status target-status received sent`
 fn elb(before: &str) -> Option<Figures<'_>> {
     let mut words = before.split_ascii_whitespace().rev();
-    let (size, _received) = (words.next().filter(|it| is_number(it))?, words.next()?);
-    let (status, time) = (words.nth(1)?, words.nth(6)?);
+    let size = words.next().filter(|it| is_number(it))?;
+    let _received = words.next()?;
+    let status = words.nth(1)?;
+    let time = words.nth(6)?;
     is_iso_time(time).then_some(Figures {
         name: "AWS load balancer log",
         time,
@@ -73,7 +75,8 @@ fn elb(before: &str) -> Option<Figures<'_>> {
 
 /// `time duration client TCP_MISS/200 size method URL ...`, from Squid and Traffic Server.
 pub(super) fn squid(line: &str) -> Option<Parts<'_>> {
-    let (mut words, mut last) = (line.split_ascii_whitespace(), [""; 3]);
+    let mut words = line.split_ascii_whitespace();
+    let mut last = [""; 3];
     loop {
         let word = words.next()?;
         if let Some((verdict, status)) = word.split_once('/')
@@ -83,7 +86,9 @@ pub(super) fn squid(line: &str) -> Option<Parts<'_>> {
                 .all(|byte| byte.is_ascii_uppercase() || byte == b'_')
             && last[0].parse::<f64>().is_ok()
         {
-            let (size, method, target) = (words.next()?, words.next()?, words.next()?);
+            let size = words.next()?;
+            let method = words.next()?;
+            let target = words.next()?;
             return (is_number(size) && (is_url(target) || method == "CONNECT")).then_some(Parts {
                 target,
                 method,

@@ -203,7 +203,8 @@ impl<'a> Log<'a> {
         url: &UrlFields,
     ) -> Result<Self, Error> {
         let mut lines = Lines::new(Box::new(text::decode(source)?) as Box<dyn Read>);
-        let (mut sample, mut line) = (VecDeque::new(), Line::default());
+        let mut sample = VecDeque::new();
+        let mut line = Line::default();
         let mut refill = |sample: &mut VecDeque<Line>| {
             while sample.len() < SAMPLE && lines.next(&mut line)? {
                 sample.push_back(line.clone());
@@ -237,7 +238,8 @@ impl<'a> Log<'a> {
             summary.skip(title, "it is a title");
         }
         sample.drain(..detected.titles + usize::from(detected.header));
-        let (parser, entry) = (detected.parser, Entry::default());
+        let parser = detected.parser;
+        let entry = Entry::default();
         Ok(Self {
             lines,
             sample: sample.into(),
@@ -298,7 +300,8 @@ fn sniff(
     options: &Options,
     url: &UrlFields,
 ) -> Result<(Wrapping, Vec<Line>, Detected), Error> {
-    let (wrapping, mut lines) = (Wrapping::detect(lines, options), lines.to_vec());
+    let wrapping = Wrapping::detect(lines, options);
+    let mut lines = lines.to_vec();
     lines.retain_mut(|line| wrapping.remove(line));
     if lines.is_empty() {
         return Err(Error::Empty);

@@ -341,10 +341,8 @@ fn hosts_and_queries_come_from_the_fields_that_the_user_names() {
 fn only_the_first_columns_of_a_very_wide_table_are_looked_at() {
     let table = |before: usize, after: usize| {
         let row = |cell: &str, other: &str| {
-            let (before, after) = (
-                format!("{other},").repeat(before),
-                format!(",{other}").repeat(after),
-            );
+            let before = format!("{other},").repeat(before);
+            let after = format!(",{other}").repeat(after);
             format!("{before}{cell}{after}\n")
         };
         row("url", "note") + &row("/a", "x")

@@ -12,7 +12,8 @@ pub(super) struct Times {
 impl Times {
     /// In milliseconds since 1970. `date` is for a log that has that in a field of its own.
     pub fn read(&mut self, date: &str, time: &str) -> Option<u64> {
-        let (date, time) = (date.trim(), time.trim());
+        let date = date.trim();
+        let time = time.trim();
         let date = if time.len() <= "10:00:00.000".len() {
             date
         } else {

@@ -88,7 +88,8 @@ fn key_to_owner(criterion: &mut Criterion) {
 }
 
 fn whole_decision(criterion: &mut Criterion) {
-    let (paths, headers) = (paths(), http::HeaderMap::new());
+    let paths = paths();
+    let headers = http::HeaderMap::new();
     let mut paths = paths.iter().cycle();
     let mut group = criterion.benchmark_group("decision");
     for size in SIZES {

@@ -120,7 +120,9 @@ mod tests {
             beside_a_good_member(Some(f64::from(rtt) / 500.0), Some(f64::from(load)))
         };
         for (rtt, load) in (0..200).flat_map(|rtt| (0..100).map(move |load| (rtt, load))) {
-            let (own, slower, busier) = (at(rtt, load), at(rtt + 1, load), at(rtt, load + 1));
+            let own = at(rtt, load);
+            let slower = at(rtt + 1, load);
+            let busier = at(rtt, load + 1);
             assert!(
                 slower.max(busier) <= own + 0.05,
                 "{rtt} {load}: {own} {slower} {busier}"

@@ -116,7 +116,8 @@ impl FromStr for Intervals {
     fn from_str(text: &str) -> Result<Self, IntervalError> {
         fn range(text: &str) -> Option<Range<u64>> {
             let (start, end) = text.split_once('-')?;
-            let (start, end) = (start.parse().ok()?, end.parse().ok()?);
+            let start = start.parse().ok()?;
+            let end = end.parse().ok()?;
             (start < end && end <= LINE_END).then_some(start..end)
         }
         text.split_terminator(',')

@@ -270,10 +270,8 @@ impl Controller {
         // When every member is overloaded, only the differences can be acted on.
         let mut supply: Vec<_> = supply.collect();
         let least = |of: fn(&Supply) -> f64| supply.iter().map(of).fold(f64::MAX, f64::min);
-        let (overload, price) = (
-            least(|member| member.overload),
-            least(|member| member.price),
-        );
+        let overload = least(|member| member.overload);
+        let price = least(|member| member.price);
         for member in &mut supply {
             member.overload = (member.overload - overload).min(LONGEST_QUEUE);
             member.price = (member.price - price).min(LONGEST_QUEUE);

@@ -141,7 +141,8 @@ impl Router {
 
     /// Swaps in a new table. What was learnt about members that remain is kept.
     pub fn set_table(&mut self, table: Arc<Table>) {
-        let (old, new) = (self.table.settings(), table.settings());
+        let old = self.table.settings();
+        let new = table.settings();
         if (old.hot.mode, old.hot.window) != (new.hot.mode, new.hot.window) {
             self.popularity = Popularity::new(&new.hot);
         }
@@ -170,7 +171,8 @@ impl Router {
     pub fn decide(&mut self, request: &Request<'_>, now: Millis) -> Option<Route> {
         self.sequence.advance();
         self.now = now;
-        let (key, kind) = (request.key, request.kind);
+        let key = request.key;
+        let kind = request.kind;
         let is_read = kind != RequestKind::Write;
         let side = self.scopes.choose(key.content, is_read, now);
         let usable = |index: u32| self.members.is_usable(index);

@@ -85,7 +85,8 @@ impl Server {
             let queue = f64::from(queue);
             libm::erfc((services - queue) / queue.sqrt() / SQRT_2) / 2.0 < drop_rate
         };
-        let (mut good, mut bad) = (1, MAX_QUEUE);
+        let mut good = 1;
+        let mut bad = MAX_QUEUE;
         if !allowed(good) {
             return Err(Error::TooStrict);
         }
@@ -125,7 +126,8 @@ impl Server {
 
     /// The share of requests blocked at `load` (equation 5, in a form that cannot overflow).
     pub fn blocking(&self, load: f64) -> f64 {
-        let (x, states) = (load.ln(), f64::from(self.queue_limit) + 1.0);
+        let x = load.ln();
+        let states = f64::from(self.queue_limit) + 1.0;
         if (x * states).abs() < 1e-6 {
             return 1.0 / states;
         }
@@ -138,7 +140,8 @@ impl Server {
     /// The mean seconds that a served request spends at the server. Equation 6 is printed with a
     /// plus between its terms, where the Markov chain gives a minus.
     pub fn delay(&self, load: f64) -> f64 {
-        let (x, limit) = (load.ln(), f64::from(self.queue_limit));
+        let x = load.ln();
+        let limit = f64::from(self.queue_limit);
         if (x * limit).abs() < 1e-6 {
             return self.service_time * (limit + 1.0) / 2.0;
         }

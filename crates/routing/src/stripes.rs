@@ -63,7 +63,8 @@ pub fn label(status: StatusCode, headers: &mut HeaderMap) -> StatusCode {
     let Some(part) = Ack::slice(headers).filter(|_| is_plain) else {
         return status;
     };
-    let (first, last) = (part.bytes.start, part.bytes.end - 1);
+    let first = part.bytes.start;
+    let last = part.bytes.end - 1;
     let value = range::text(format!("bytes {first}-{last}/{}", part.length));
     headers.insert(header::CONTENT_RANGE, value);
     StatusCode::PARTIAL_CONTENT

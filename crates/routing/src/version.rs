@@ -53,7 +53,8 @@ impl Version {
                 (status, true, counted.or_else(stated_length))
             }
         };
-        let (etag, modified) = (value(header::ETAG), value(header::LAST_MODIFIED));
+        let etag = value(header::ETAG);
+        let modified = value(header::LAST_MODIFIED);
         let is_strong = etag.is_some_and(|etag| !etag.starts_with(b"W/"));
         // A date, or a weak ETag, can stay the same while the bytes change.
         let body = response.body.filter(|_| is_whole && !is_strong);

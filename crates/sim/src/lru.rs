@@ -57,8 +57,8 @@ impl Lru {
         }
         // Objects that cost nothing would never be evicted.
         let cost = object.cost.max(1);
-        let (mut cache_status, mut expires) =
-            (CacheStatus::Miss, now.saturating_add(object.lifetime));
+        let mut cache_status = CacheStatus::Miss;
+        let mut expires = now.saturating_add(object.lifetime);
         if let Some(&(held, until)) = self.costs.get(&object.id) {
             match now < until {
                 true if cost <= held => return CacheStatus::Hit,

@@ -209,7 +209,8 @@ impl Server {
     {
         let mut incoming = pin!(incoming);
         while let Some(Some(io)) = shutdown.run_until_cancelled(incoming.next()).await {
-            let (server, shutdown) = (self.clone(), shutdown.clone());
+            let server = self.clone();
+            let shutdown = shutdown.clone();
             tokio::spawn(
                 shutdown
                     .run_until_cancelled_owned(async move { server.serve_connection(io).await }),

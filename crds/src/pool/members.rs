@@ -80,7 +80,8 @@ impl fmt::Display for Selector {
             .iter()
             .map(|(key, value)| format!("{key}={value}"));
         let expressions = self.match_expressions.iter().map(|requirement| {
-            let (key, values) = (&requirement.key, requirement.values.join(","));
+            let key = &requirement.key;
+            let values = requirement.values.join(",");
             match requirement.operator {
                 Operator::In => format!("{key} in ({values})"),
                 Operator::NotIn => format!("{key} notin ({values})"),

@@ -74,7 +74,8 @@ fn the_reference_is_current() {
     for definition in definitions() {
         let names = &definition["spec"]["names"];
         let schema = &definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
-        let (kind, short) = (text(&names["kind"]), text(&names["shortNames"][0]));
+        let kind = text(&names["kind"]);
+        let short = text(&names["shortNames"][0]);
         let about = text(&schema["description"]);
         write!(page, "\n## {kind}\n\n{about} Short name: `{short}`.\n").unwrap();
         for (part, columns) in [("spec", "Type | Default |"), ("status", "Type |")] {

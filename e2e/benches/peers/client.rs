@@ -80,7 +80,8 @@ pub fn in_turns(
         }
         for _ in 0..u128::from(seconds) * 1000 / TURN.as_millis() {
             for (sockets, sent) in &mut runs {
-                let (end, sent) = (Instant::now() + TURN, &*sent);
+                let end = Instant::now() + TURN;
+                let sent = &*sent;
                 try_join_all(sockets.iter_mut().map(|socket| async move {
                     let mut buffer = Vec::new();
                     while Instant::now() < end {

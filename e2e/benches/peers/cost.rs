@@ -56,7 +56,8 @@ pub fn run() -> Result<()> {
         "Half load is {rate} requests a second: half of what the faster of HAProxy and nginx carries."
     );
 
-    let (mut rounds, before) = (Vec::new(), ticks()?);
+    let mut rounds = Vec::new();
+    let before = ticks()?;
     for number in 0..ROUNDS {
         eprintln!("round {} of {ROUNDS}", number + 1);
         rounds.push(round(number, &members, rate)?);

@@ -65,7 +65,8 @@ async fn round(origin: SocketAddr, folder: &str, count: usize) -> Result<[Cost; 
     let client = Client::new();
     let cpu = || anyhow::Ok(proxy.cpu_with_operator()? + caches[0].cpu()? + caches[1].cpu()?);
     let measure = async |set: &str| {
-        let (before, mut times) = (cpu()?, Vec::new());
+        let before = cpu()?;
+        let mut times = Vec::new();
         for path in (0..count).map(|n| format!("/{folder}/{set}{n}")) {
             let asked = Instant::now();
             ensure!(client.get(proxy.address, &path).await?.status == 200);
@@ -75,10 +76,12 @@ async fn round(origin: SocketAddr, folder: &str, count: usize) -> Result<[Cost; 
         anyhow::Ok([table::quartiles(times)[1], used])
     };
 
-    let (miss, hit) = (measure("a").await?, measure("a").await?);
+    let miss = measure("a").await?;
+    let hit = measure("a").await?;
     proxy.set_members(&members(addresses[1]))?;
     tokio::time::sleep(Duration::from_secs(4)).await;
-    let (fill, hinted_hit) = (measure("a").await?, measure("a").await?);
+    let fill = measure("a").await?;
+    let hinted_hit = measure("a").await?;
     let copy = client
         .get(proxy.address, &format!("/{folder}/a{}", count - 1))
         .await?;

@@ -47,7 +47,8 @@ async fn pace(
     turns: impl Iterator<Item = (u32, Instant)>,
 ) -> Result<Vec<Duration>> {
     let mut socket = address.connect().await?;
-    let (mut times, mut buffer) = (Vec::new(), Vec::new());
+    let mut times = Vec::new();
+    let mut buffer = Vec::new();
     for (turn, due) in once((0, Instant::now())).chain(turns) {
         sleep_until(due).await;
         let sent = Instant::now().min(due + TIMER_GRAIN);

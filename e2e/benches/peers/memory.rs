@@ -135,7 +135,8 @@ fn download(address: SocketAddr, path: &str, size: u64) -> Result<()> {
 fn stall(address: SocketAddr, path: &str, seconds: u64) -> Result<()> {
     let mut clients = Vec::new();
     for number in 0..STALLED {
-        let (mut client, mut status) = (request(address, &format!("{path}{number}"))?, [0; 12]);
+        let mut client = request(address, &format!("{path}{number}"))?;
+        let mut status = [0; 12];
         client.read_exact(&mut status)?;
         ensure!(status == *b"HTTP/1.1 200", "a client was refused");
         clients.push(client);

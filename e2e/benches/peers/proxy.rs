@@ -78,7 +78,8 @@ pub struct Proxy {
 
 impl Proxy {
     pub fn start(kind: Kind, members: &[Member]) -> Result<Self> {
-        let (dir, address) = (TempDir::new()?, process::free_address()?);
+        let dir = TempDir::new()?;
+        let address = process::free_address()?;
         let config = configure(kind, &dir, address, members)?;
         let xds = process::free_address()?;
         // The two builds run side by side.
@@ -92,11 +93,9 @@ impl Proxy {
         )
         .then(|| operator(&dir, &config, xds, listener))
         .transpose()?;
-        let (url, listen, admin) = (
-            format!("http://{xds}"),
-            address.to_string(),
-            process::free_address()?.to_string(),
-        );
+        let url = format!("http://{xds}");
+        let listen = address.to_string();
+        let admin = process::free_address()?.to_string();
         let sockets = dir.path().display().to_string();
         let (program, arguments) = match kind {
             Kind::Hitlane { .. } | Kind::Unguided | Kind::Striped(_) => (
@@ -158,10 +157,8 @@ impl Proxy {
         match self.kind {
             Kind::Nginx => self.process.signal("HUP"),
             Kind::Haproxy { .. } => (0..).zip(members).try_for_each(|(id, member): (u32, _)| {
-                let (ip, state) = (
-                    member.address.ip(),
-                    if member.in_service { "ready" } else { "maint" },
-                );
+                let ip = member.address.ip();
+                let state = if member.in_service { "ready" } else { "maint" };
                 let mut socket = UnixStream::connect(self.dir.path().join("admin.sock"))?;
                 writeln!(
                     socket,

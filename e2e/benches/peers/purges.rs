@@ -57,8 +57,10 @@ pub async fn run() -> Result<()> {
 }
 
 async fn measure(origin: SocketAddr, (count, at_once, is_down, fill): Case) -> Result<[String; 5]> {
-    let (files, client) = (TempDir::new()?, &Client::new());
-    let (mut members, mut caches) = (Vec::new(), Vec::new());
+    let files = TempDir::new()?;
+    let client = &Client::new();
+    let mut members = Vec::new();
+    let mut caches = Vec::new();
     for _ in 0..MEMBERS {
         let address = process::free_address()?;
         caches.push(varnish::start(&files, address, origin)?);
@@ -104,7 +106,8 @@ async fn measure(origin: SocketAddr, (count, at_once, is_down, fill): Case) -> R
             members[MEMBERS - 1].address,
             origin,
         )?);
-        let (started, name) = (Instant::now(), format!("m{}", MEMBERS - 1));
+        let started = Instant::now();
+        let name = format!("m{}", MEMBERS - 1);
         let mut paths = (0..).map(|n| format!("/small/{n}"));
         while client
             .get(front, &paths.next().unwrap_or_default())

@@ -156,7 +156,8 @@ impl Run {
             fetches: 0,
         };
         for _ in 0..count {
-            let (started, fetches) = (Instant::now(), self.origin.fetches());
+            let started = Instant::now();
+            let fetches = self.origin.fetches();
             let before: Vec<_> = self.caches.iter().map(load).collect();
             let requests = self
                 .objects

@@ -85,8 +85,10 @@ impl Caches {
         }
         let mut list = Vec::new();
         for n in 0..MEMBERS {
-            let (name, dir) = (format!("m{n}"), format!("{dir}/m{n}"));
-            let (config, origin) = (format!("{dir}/nginx.conf"), format!("10.9.{n}.1:8000"));
+            let name = format!("m{n}");
+            let dir = format!("{dir}/m{n}");
+            let config = format!("{dir}/nginx.conf");
+            let origin = format!("10.9.{n}.1:8000");
             fs::create_dir(&dir)?;
             fs::write(
                 &config,

@@ -62,7 +62,9 @@ fn round(number: usize, members: &Members) -> Result<[Vec<f64>; LOADS.len()]> {
     let sockets: Vec<_> = proxies.iter().map(Proxy::socket).collect();
     let cpu = || -> Result<Vec<_>> { proxies.iter().map(|proxy| proxy.process.cpu()).collect() };
     let measure = |load: &dyn Fn() -> Result<Vec<f64>>| -> Result<Vec<f64>> {
-        let (before, requests, after) = (cpu()?, load()?, cpu()?);
+        let before = cpu()?;
+        let requests = load()?;
+        let after = cpu()?;
         let mut micros: Vec<_> = (0..KINDS.len())
             .map(|at| (after[at] - before[at]).as_secs_f64() * 1e6 / requests[at])
             .collect();

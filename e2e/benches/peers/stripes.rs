@@ -74,7 +74,8 @@ fn speed(link: Option<u32>) -> Result<()> {
     });
     table::head(&title, ["MB/s", "The slowest round", "CPU a MiB (µs)"]);
     for kind in KINDS {
-        let ((caches, proxy), mut rounds) = (start(kind, 4096)?, Vec::new());
+        let (caches, proxy) = start(kind, 4096)?;
+        let mut rounds = Vec::new();
         for name in (0..ROUNDS).map(|round| format!("warm{round}")) {
             caches.put(&name, FILE)?;
             shaped::shape(None)?;
@@ -82,9 +83,11 @@ fn speed(link: Option<u32>) -> Result<()> {
             // The disk's writing would be in the way.
             shaped::run("sync")?;
             shaped::shape(link)?;
-            let (began, before) = (Instant::now(), proxy.process.cpu()?);
+            let began = Instant::now();
+            let before = proxy.process.cpu()?;
             download(proxy.address, &name, FILE)?;
-            let (took, cpu) = (began.elapsed(), proxy.process.cpu()? - before);
+            let took = began.elapsed();
+            let cpu = proxy.process.cpu()? - before;
             rounds.push([
                 FILE as f64 / 1e6 / took.as_secs_f64(),
                 cpu.as_secs_f64() * 1e6 / (FILE / MIB) as f64,
@@ -109,7 +112,8 @@ fn origin_load() -> Result<()> {
     );
     for kind in KINDS {
         let (caches, proxy) = start(kind, CAPACITY)?;
-        let (shared, large) = (CAPACITY / 2 * MIB, 2 * CAPACITY * MIB);
+        let shared = CAPACITY / 2 * MIB;
+        let large = 2 * CAPACITY * MIB;
         shaped::shape(Some(LINK))?;
         caches.put("shared", shared)?;
         thread::scope(|scope| {
@@ -150,10 +154,8 @@ fn memory() -> Result<()> {
     // Members that are slower than the client make it read ahead as far as it may.
     shaped::shape(Some(2 * LINK))?;
     for gigabytes in [1, 10] {
-        let (proxy, name) = (
-            Proxy::start(Kind::Striped(8), &caches.list)?,
-            format!("{gigabytes}GB"),
-        );
+        let proxy = Proxy::start(Kind::Striped(8), &caches.list)?;
+        let name = format!("{gigabytes}GB");
         caches.put(&name, gigabytes * 1_000_000_000)?;
         download(proxy.address, &name, gigabytes * 1_000_000_000)?;
         row(&format!("One download of {gigabytes} GB"), proxy)?;

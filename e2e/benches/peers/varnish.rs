@@ -31,7 +31,9 @@ pub fn purges(files: &TempDir, address: SocketAddr) -> Result<usize> {
 pub fn start(files: &TempDir, address: SocketAddr, origin: SocketAddr) -> Result<Process> {
     let arguments = ["cache-config", "varnish", "--fill", FILL_LISTENER];
     let fill = Process::start_piped(LOAD_CORE, "hitlane", &arguments)?.output()?;
-    let (ip, port, work) = (origin.ip(), origin.port(), folder(files, address));
+    let ip = origin.ip();
+    let port = origin.port();
+    let work = folder(files, address);
     let vcl = work.with_extension("vcl");
     fs::write(
         &vcl,

@@ -56,7 +56,8 @@ pub fn in_turns(
 
 fn start(address: SocketAddr, path: &str, seconds: u32, mode: &str) -> Result<Process> {
     let script = concat!(env!("CARGO_MANIFEST_DIR"), "/benches/peers/conf/paths.lua");
-    let (duration, url) = (format!("-d{seconds}s"), format!("http://{address}{path}"));
+    let duration = format!("-d{seconds}s");
+    let url = format!("http://{address}{path}");
     let arguments = [
         "-t1",
         "-c64",

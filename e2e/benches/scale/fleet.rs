@@ -35,7 +35,8 @@ pub struct Fleet {
 
 impl Fleet {
     pub fn start(namespace: &str, pool: &str, members: usize, size: usize) -> Result<Self> {
-        let (tokens, runtime) = (tempfile::tempdir()?, Runtime::new()?);
+        let tokens = tempfile::tempdir()?;
+        let runtime = Runtime::new()?;
         let config = operator()?;
         until("the namespace has its account", || {
             api::get(namespace, "serviceaccounts", "default")
@@ -47,20 +48,24 @@ impl Fleet {
             std::fs::write(file, token(namespace)?)?;
         }
         let starting = Arc::new(Semaphore::new(STARTING_AT_ONCE));
-        let (busy, (arrived, arrivals)) = (Arc::<AtomicBool>::default(), mpsc::channel());
+        let busy = Arc::<AtomicBool>::default();
+        let (arrived, arrivals) = mpsc::channel();
         for (n, file) in files.into_iter().enumerate() {
             let config = ClientConfig {
                 client_id: format!("client-{n}"),
                 token_file: Some(file),
                 ..config.clone()
             };
-            let (pool, arrived) = (format!("{namespace}/{pool}").parse()?, arrived.clone());
+            let pool = format!("{namespace}/{pool}").parse()?;
+            let arrived = arrived.clone();
             let take_report = reports(members, busy.clone());
             let starting = starting.clone();
             runtime.spawn(async move {
                 let mut turn = starting.acquire().await.ok();
                 let subscription = subscribe(config, pool, take_report);
-                let (mut state, mut last, first) = (subscription.watch(), None, member(0));
+                let mut state = subscription.watch();
+                let mut last = None;
+                let first = member(0);
                 while state.changed().await.is_ok() {
                     let table = state.borrow().table.clone();
                     let member = table
@@ -115,8 +120,9 @@ fn reports(members: usize, busy: Arc<AtomicBool>) -> impl FnMut() -> Report {
         let traffic = (0..members).take_while(|_| busy.load(Relaxed)).map(|n| {
             let requests = (RATE * seconds * rand::random_range(0.5..1.5)) as u64;
             let hits = (requests as f64 * rand::random_range(0.7..1.0)) as u64;
-            let (misses, bytes, latency_micros) =
-                (requests - hits, requests * 8192, requests * 900);
+            let misses = requests - hits;
+            let bytes = requests * 8192;
+            let latency_micros = requests * 900;
             let counts = Counts {
                 requests,
                 hits,

@@ -172,13 +172,16 @@ fn measure(members: usize, sidecars: usize) -> Result<Figures> {
 
     fleet.start_traffic();
     sleep(Duration::from_secs(15));
-    let (before, cpu_before) = (meters::writes()?, operator.cpu()?);
+    let before = meters::writes()?;
+    let cpu_before = operator.cpu()?;
     sleep(WINDOW);
     let busy_cores = (operator.cpu()? - cpu_before).as_secs_f64() / WINDOW.as_secs_f64();
     let busy_writes = meters::writes()? - before;
     ensure!(busy_writes > 0, "the traffic never reached status");
 
-    let (mut delays, cpu_before, changing) = (Vec::new(), operator.cpu()?, Instant::now());
+    let mut delays = Vec::new();
+    let cpu_before = operator.cpu()?;
+    let changing = Instant::now();
     let first_member = format!(
         "{}/{}",
         api::collection(&namespace, "cacheservers")?,

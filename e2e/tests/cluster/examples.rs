@@ -76,7 +76,8 @@ fn the_nginx_example_works_as_an_http_proxy() -> Result<()> {
             s.kubectl(&[&curl[..], &["http://origin/new"]].concat())
                 .map(|it| it.to_lowercase())
         };
-        let (first, second) = (head()?, head()?);
+        let first = head()?;
+        let second = head()?;
         assert!(
             first.contains("x-cache: miss") && first.contains("hitlane-server: nginx-"),
             "{first}"

@@ -49,7 +49,8 @@ fn a_gateway_agrees_with_sidecars_guards_purges_and_rolls_with_no_failed_get() -
                 ..Layout::default()
             },
         )?;
-        let (trusted, other) = (&stack.clients[0], &stack.clients[1]);
+        let trusted = &stack.clients[0];
+        let other = &stack.clients[1];
         let ip = api::address(&s.get("pods", trusted.pod())?, 0)?.ip();
         apply_gateway(s, None)?;
         s.kubectl(&["apply", "-f", "examples/gateway/ingress.yaml"])?;

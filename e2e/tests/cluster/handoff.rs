@@ -26,7 +26,8 @@ fn first_pods(count: usize) -> Value {
 fn counts(stack: &Stack) -> Result<(u64, u64)> {
     until("both counts are of one moment", || {
         let before = stack.progress()?.requests;
-        let (fetches, after) = (stack.origin.fetches()?, stack.progress()?.requests);
+        let fetches = stack.origin.fetches()?;
+        let after = stack.progress()?.requests;
         ensure!(
             after - before <= WINDOW as u64 / 10,
             "{before} requests became {after}"
@@ -88,7 +89,8 @@ fn grow(s: &Scenario, duration: &str) -> Result<Cost> {
     stack.await_requests(7000)?;
     s.ready_pods("app=varnish", 6)?;
 
-    let (change, began) = (stack.progress()?.verdicts.len(), Instant::now());
+    let change = stack.progress()?.verdicts.len();
+    let began = Instant::now();
     let origin_load = worst_origin_load(&stack, || {
         s.patch(
             "contentpools",
@@ -136,10 +138,8 @@ fn exclusive_a_handoff_spares_most_of_the_dip_of_switching_at_once() -> Result<(
         let handed_off = measure("60s");
         (at_once.join(), handed_off)
     });
-    let (at_once, handed_off) = (
-        at_once.ok().context("the run with 0s panicked")??,
-        handed_off?,
-    );
+    let at_once = at_once.ok().context("the run with 0s panicked")??;
+    let handed_off = handed_off?;
     assert!(
         at_once.dip > 0.10,
         "switching at once cost only {at_once:?}"

@@ -153,7 +153,8 @@ fn one_sidecar_serves_several_pools() -> Result<()> {
 fn a_pod_keeps_its_class_and_its_admission_under_a_quota_and_a_limit_range() -> Result<()> {
     scenario("shapes", |s| {
         let amounts = |cpu: &str, memory: &str| json!({"cpu": cpu, "memory": memory});
-        let (small, large) = (amounts("150m", "96Mi"), amounts("200m", "128Mi"));
+        let small = amounts("150m", "96Mi");
+        let large = amounts("200m", "128Mi");
         let shapes = [
             json!({}),
             json!({"requests": {"cpu": "150m"}}),

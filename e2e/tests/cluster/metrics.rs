@@ -112,7 +112,8 @@ fn items(list: &Value) -> impl Iterator<Item = &Value> {
 
 /// The ports of a pod, or of a pod template, that a PodMonitor would scrape.
 fn scraped_ports(monitor: &Value, pod: &Value) -> Vec<u64> {
-    let (monitor, spec) = (&monitor["spec"], &pod["spec"]);
+    let monitor = &monitor["spec"];
+    let spec = &pod["spec"];
     let selects = monitor["selector"]["matchLabels"]
         .as_object()
         .is_some_and(|labels| {

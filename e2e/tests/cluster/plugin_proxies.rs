@@ -40,7 +40,8 @@ fn start(line: &str, folder: &Path, port: u16) -> Result<Daemon> {
 fn own_node_it_gets_through_the_proxies_that_kubectl_does_and_shows_no_password() -> Result<()> {
     scenario("proxies", |s| {
         s.apply(&[manifests::pool("distant", &json!({}))])?;
-        let (folder, state) = (tempfile::tempdir()?, std::env::var("HITLANE_E2E_STATE")?);
+        let folder = tempfile::tempdir()?;
+        let state = std::env::var("HITLANE_E2E_STATE")?;
         let folder = folder.path();
         std::fs::write(folder.join("tinyproxy.conf"), TINYPROXY)?;
         // kubectl holds a proxy's certificate against the cluster's authority.

@@ -62,7 +62,8 @@ fn own_node_it_connects_as_kubectl_does_through_a_proxy_with_a_credential_plugin
                 "contexts": [{"name": "far", "context": context}],
             }),
         ];
-        let (folder, proxy) = (tempfile::tempdir()?, proxy()?);
+        let folder = tempfile::tempdir()?;
+        let proxy = proxy()?;
         for (name, file) in ["users", "clusters"].iter().zip(files) {
             std::fs::write(folder.path().join(name), file.to_string())?;
         }

@@ -12,7 +12,8 @@ use serde_json::json;
 fn a_hot_object_that_is_purged_once_is_stale_nowhere() -> Result<()> {
     scenario("purge", |s| {
         let stack = Stack::start(s, &Layout::default())?;
-        let (reader, purger) = (&stack.clients[0], &stack.clients[1]);
+        let reader = &stack.clients[0];
+        let purger = &stack.clients[1];
         until("the object is spread over every cache", || {
             let answers = reader.fetch_all(vec![Fetch::object(1); 200])?;
             let members: BTreeSet<_> = answers

@@ -54,7 +54,8 @@ fn exclusive_own_node_zones_come_from_the_node_and_every_strategy_routes() -> Re
             ensure!(zones == ["near", "near", "far"], "they are {zones:?}");
             Ok(())
         })?;
-        let (near, far) = (&stack.clients[0], &Client::find(s, "app=remote", 1)?[0]);
+        let near = &stack.clients[0];
+        let far = &Client::find(s, "app=remote", 1)?[0];
 
         stack.start_load(&Load {
             rate: 60,
@@ -161,7 +162,8 @@ fn zebra_serves_repeats_locally(s: &Scenario, far: &Client) -> Result<()> {
                     .filter_map(|answer| answer.server().map(str::to_owned))
                     .collect())
             };
-            let (first, again) = (servers()?, servers()?);
+            let first = servers()?;
+            let again = servers()?;
             ensure!(
                 first.len() == 3 && again.iter().eq(["varnish-2"]),
                 "{first:?}, then {again:?}"
@@ -186,7 +188,8 @@ fn lyapunov_keeps_a_member_within_its_capacity(s: &Scenario, stack: &Stack) -> R
         let before = count()?;
         stack.await_requests(300)?;
         let after = count()?;
-        let (own, all) = (after.0 - before.0, after.1 - before.1);
+        let own = after.0 - before.0;
+        let all = after.1 - before.1;
         ensure!(own * 10 < all, "it got {own} of {all}");
         println!("with a capacity of 4, varnish-0 got {own} of {all} requests");
         Ok(())

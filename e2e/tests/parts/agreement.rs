@@ -12,7 +12,8 @@ use crate::{cache, dns};
 #[ignore = "run by e2e/run"]
 fn the_sidecar_the_picker_and_dns_agree() -> Result<()> {
     sandbox(|| {
-        let (_origin, _members) = (Origin::start()?, cache::three_members()?);
+        let _origin = Origin::start()?;
+        let _members = cache::three_members()?;
         let pool = read("examples/dns/pool.yaml")?;
         let pool = edit(
             &edit(&pool, "name: video", "name: assets")?,
@@ -20,7 +21,8 @@ fn the_sidecar_the_picker_and_dns_agree() -> Result<()> {
             "pool: assets",
         )?;
         let _local = Local::start(&pool)?;
-        let (_sidecar, _envoy) = (sidecar("assets")?, envoy::start("picker.yaml")?);
+        let _sidecar = sidecar("assets")?;
+        let _envoy = envoy::start("picker.yaml")?;
 
         let mut owners = Vec::new();
         for (n, address) in dns::resolve("assets", 200, "")?.iter().enumerate() {

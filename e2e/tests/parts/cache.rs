@@ -177,7 +177,8 @@ pub fn traffic_server() -> Result<Process> {
 }
 
 pub fn traffic_server_at(name: &str, address: &str) -> Result<Process> {
-    let (folder, ip) = (path(name), address.trim_end_matches(":8080"));
+    let folder = path(name);
+    let ip = address.trim_end_matches(":8080");
     let records = edit(include_str!("caches/records.config"), "127.0.0.11", ip)?;
     write(&format!("{name}/records.config"), &records)?;
     write(

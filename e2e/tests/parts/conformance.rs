@@ -42,7 +42,8 @@ fn the_sidecar_changes_no_result_of_the_caching_suite() -> Result<()> {
             "-p default_ttl=0 -p default_grace=0 -p default_keep=3600 -p thread_queue_limit=1000 \
              -p timeout_idle=60",
         )?;
-        let (_local, _sidecar) = (Local::with_one_member("{}")?, sidecar("assets")?);
+        let _local = Local::with_one_member("{}")?;
+        let _sidecar = sidecar("assets")?;
 
         // Each run makes up URLs of its own, so the two can share the cache and their waiting.
         let (direct, proxied) = std::thread::scope(|threads| {
@@ -50,11 +51,13 @@ fn the_sidecar_changes_no_result_of_the_caching_suite() -> Result<()> {
             let proxied = results(&suite, SIDECAR);
             (direct.join().expect("no panic"), proxied)
         });
-        let (direct, proxied) = (direct?, proxied?);
+        let direct = direct?;
+        let proxied = proxied?;
         let passed = |results: &BTreeMap<_, Value>| {
             results.values().filter(|result| **result == true).count()
         };
-        let (alone, behind) = (passed(&direct), passed(&proxied));
+        let alone = passed(&direct);
+        let behind = passed(&proxied);
         println!(
             "  of {} tests, Varnish passes {alone} alone and {behind} behind the sidecar",
             direct.len()

@@ -118,7 +118,8 @@ impl<'a> Side<'a> {
     }
 
     fn take(&mut self, step: &Step, writes_drop: bool) -> Result<()> {
-        let (path, front) = (step.path.as_str(), step.front);
+        let path = step.path.as_str();
+        let front = step.front;
         let ask = |method| send(self.fronts[front], method, path, &[("host", self.host)]);
         match &step.action {
             history::Action::Read(read, clients) => {
@@ -151,7 +152,9 @@ impl<'a> Side<'a> {
 /// The anomalies that only Hitlane shows. `writes_drop` says that a write invalidates its URL.
 fn compare(member: Start, writes_drop: bool) -> Result<(Vec<(Anomaly, String)>, Pool)> {
     let pool = Pool::start(member, MEMBERS, 2)?;
-    let (_hashing, site, seed) = (hashing_proxy()?, &pool.site, seed()?);
+    let _hashing = hashing_proxy()?;
+    let site = &pool.site;
+    let seed = seed()?;
     let [mut hitlane, mut hashing] = Side::both(site);
 
     let objects = history::objects("quiet");

@@ -39,7 +39,8 @@ pub fn resolve(pool: &str, count: usize, options: &str) -> Result<Vec<String>> {
 #[ignore = "run by e2e/run"]
 fn answers_are_short_lived_authoritative_and_never_recursive() -> Result<()> {
     sandbox(|| {
-        let (_origin, _members) = (Origin::start()?, cache::three_members()?);
+        let _origin = Origin::start()?;
+        let _members = cache::three_members()?;
         let _local = Local::start(&read("examples/dns/pool.yaml")?)?;
         let owners = resolve("video", 90, "")?;
         ensure!(owners.len() == 90, "one address each: {owners:?}");
@@ -100,7 +101,8 @@ fn answers_are_short_lived_authoritative_and_never_recursive() -> Result<()> {
             ),
         ] {
             let answer = dig(&query)?;
-            let (status, flags) = (format!("status: {status},"), format!("flags: {flags}"));
+            let status = format!("status: {status},");
+            let flags = format!("flags: {flags}");
             ensure!(
                 answer.contains(&status) && answer.contains(&flags),
                 "{answer}"
@@ -114,7 +116,8 @@ fn answers_are_short_lived_authoritative_and_never_recursive() -> Result<()> {
 #[ignore = "run by e2e/run"]
 fn only_healthy_members_are_given_out_in_either_family() -> Result<()> {
     sandbox(|| {
-        let (_origin, [_a, b, _c]) = (Origin::start()?, cache::three_members()?);
+        let _origin = Origin::start()?;
+        let [_a, b, _c] = cache::three_members()?;
         let mut local = Local::start(&paced("3s")?)?;
         let before = resolve("video", 60, "")?;
 
@@ -161,7 +164,8 @@ fn only_healthy_members_are_given_out_in_either_family() -> Result<()> {
 #[ignore = "run by e2e/run"]
 fn a_newcomer_gets_its_titles_in_steps() -> Result<()> {
     sandbox(|| {
-        let (_origin, _members) = (Origin::start()?, cache::three_members()?);
+        let _origin = Origin::start()?;
+        let _members = cache::three_members()?;
         let _newcomer = cache::member("d", "127.0.0.14:8080")?;
         let mut local = Local::start(&paced("14s")?)?;
         let mut shares = vec![count(&resolve("video", 150, "")?, "127.0.0.14")];

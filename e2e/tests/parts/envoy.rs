@@ -51,10 +51,8 @@ pub fn hosts(cluster: &str) -> Result<BTreeMap<String, String>> {
         .into_iter()
         .flatten()
         .map(|host| {
-            let (zone, health) = (
-                &host["locality"]["zone"],
-                &host["health_status"]["eds_health_status"],
-            );
+            let zone = &host["locality"]["zone"];
+            let health = &host["health_status"]["eds_health_status"];
             let address = text(&host["address"]["socket_address"]["address"]);
             (
                 address,

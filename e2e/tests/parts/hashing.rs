@@ -18,7 +18,8 @@ const BRISK: &str = "spec: {handoff: {duration: 3s}}";
 #[ignore = "run by e2e/run"]
 fn keys_follow_weights_and_stay_with_a_member_that_moves() -> Result<()> {
     sandbox(|| {
-        let (_origin, [_a, b, _c]) = (Origin::start()?, cache::three_members()?);
+        let _origin = Origin::start()?;
+        let [_a, b, _c] = cache::three_members()?;
         let mut local = Local::start(&read("examples/envoy/pool.yaml")?)?;
         let _envoy = envoy::start("hashing.yaml")?;
         await_hosts(CLUSTER, &[A, B, C])?;
@@ -60,7 +61,8 @@ fn keys_follow_weights_and_stay_with_a_member_that_moves() -> Result<()> {
 #[ignore = "run by e2e/run"]
 fn a_newcomer_gets_its_weight_in_steps() -> Result<()> {
     sandbox(|| {
-        let (_origin, _members) = (Origin::start()?, cache::three_members()?);
+        let _origin = Origin::start()?;
+        let _members = cache::three_members()?;
         let _newcomer = cache::member("d", "127.0.0.14:8080")?;
         let pool = read("examples/envoy/pool.yaml")?;
         let pool = edit(&pool, "spec: {}", "spec: {handoff: {duration: 15s}}")?;
@@ -86,7 +88,8 @@ fn a_newcomer_gets_its_weight_in_steps() -> Result<()> {
 #[ignore = "run by e2e/run"]
 fn named_members_an_empty_pool_and_an_absent_operator_are_no_trouble() -> Result<()> {
     sandbox(|| {
-        let (_origin, _members) = (Origin::start()?, cache::three_members()?);
+        let _origin = Origin::start()?;
+        let _members = cache::three_members()?;
         let _named = cache::member("d", "127.0.0.14:8080")?;
         let pool = edit(&read("examples/envoy/pool.yaml")?, "spec: {}", BRISK)?;
         let mut local = Local::start(&pool)?;
@@ -119,8 +122,10 @@ fn named_members_an_empty_pool_and_an_absent_operator_are_no_trouble() -> Result
 #[ignore = "run by e2e/run"]
 fn https_members_are_verified() -> Result<()> {
     sandbox(|| {
-        let (key, certificate) = (path("key.pem"), path("certificate.pem"));
-        let (key, certificate) = (key.display(), certificate.display());
+        let key = path("key.pem");
+        let certificate = path("certificate.pem");
+        let key = key.display();
+        let certificate = certificate.display();
         output(&format!(
             "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=cache \
              -addext subjectAltName=DNS:cache.test,IP:127.0.0.11 -keyout {key} -out {certificate}"
@@ -129,7 +134,8 @@ fn https_members_are_verified() -> Result<()> {
             "listen {} ssl; ssl_certificate {certificate}; ssl_certificate_key {key};",
             cache::FIRST
         );
-        let (_origin, _a) = (Origin::start()?, cache::nginx("a", cache::FIRST, &listen)?);
+        let _origin = Origin::start()?;
+        let _a = cache::nginx("a", cache::FIRST, &listen)?;
         let pem = serde_json::to_string(&std::fs::read_to_string(certificate.to_string())?)?;
         let spec = format!("{{tls: {{caPem: {pem}, serverName: cache.test}}}}");
         let mut local = Local::with_one_member(&spec)?;

@@ -125,10 +125,8 @@ pub fn metric(name: &str, label: &str) -> Result<u64> {
 }
 
 pub fn metric_at(admin: &str, name: &str, label: &str) -> Result<u64> {
-    let (metrics, prefix) = (
-        get(admin, "/metrics")?.body,
-        format!("hitlane_sidecar_{name}{{"),
-    );
+    let metrics = get(admin, "/metrics")?.body;
+    let prefix = format!("hitlane_sidecar_{name}{{");
     let mut series = metrics.lines().filter(|line| line.starts_with(&prefix));
     let line = series.find(|line| label.is_empty() || line.contains(&format!("={label:?}")));
     let value = line.and_then(|line| line.rsplit(' ').next());

@@ -32,7 +32,8 @@ fn credited() -> Result<[u64; 3]> {
 #[ignore = "run by e2e/run"]
 fn hits_are_credited_to_the_member_that_answered() -> Result<()> {
     sandbox(|| {
-        let (_origin, [a, b, c]) = (Origin::start()?, cache::three_members()?);
+        let _origin = Origin::start()?;
+        let [a, b, c] = cache::three_members()?;
         let (local, _sidecar, _envoy) = start("{}")?;
         let before = owners(ENVOY, 100)?;
         ensure!(owners(ENVOY, 100)? == before);
@@ -96,7 +97,8 @@ fn hits_are_credited_to_the_member_that_answered() -> Result<()> {
 #[ignore = "run by e2e/run"]
 fn a_client_can_neither_choose_its_member_nor_purge() -> Result<()> {
     sandbox(|| {
-        let (_origin, _members) = (Origin::start()?, cache::three_members()?);
+        let _origin = Origin::start()?;
+        let _members = cache::three_members()?;
         let (mut local, sidecar, _envoy) = start("{}")?;
         let forged_owners = || -> Result<Vec<String>> {
             let forged = [
@@ -137,7 +139,8 @@ fn a_client_can_neither_choose_its_member_nor_purge() -> Result<()> {
 #[ignore = "run by e2e/run"]
 fn only_an_immutable_object_is_spread_and_a_trial_copies_to_the_rival() -> Result<()> {
     sandbox(|| {
-        let (origin, _members) = (Origin::start()?, cache::three_members()?);
+        let origin = Origin::start()?;
+        let _members = cache::three_members()?;
         let (mut local, _sidecar, _envoy) = start("{}")?;
         let homes = |path| -> Result<BTreeSet<_>> {
             (0..300).map(|_| get(ENVOY, path)?.member()).collect()
@@ -185,7 +188,8 @@ fn only_an_immutable_object_is_spread_and_a_trial_copies_to_the_rival() -> Resul
 #[ignore = "run by e2e/run"]
 fn a_member_that_gets_a_name_fails_no_request() -> Result<()> {
     sandbox(|| {
-        let (_origin, _members) = (Origin::start()?, cache::three_members()?);
+        let _origin = Origin::start()?;
+        let _members = cache::three_members()?;
         let _newcomer = cache::member("d", "127.0.0.14:8080")?;
         let (mut local, _sidecar, _envoy) = start("{handoff: {duration: 3s}}")?;
         let three = local.manifests.clone();
@@ -207,7 +211,8 @@ fn a_member_that_gets_a_name_fails_no_request() -> Result<()> {
 #[ignore = "run by e2e/run"]
 fn the_choice_stays_within_the_subset_hint() -> Result<()> {
     sandbox(|| {
-        let (_origin, _members) = (Origin::start()?, cache::three_members()?);
+        let _origin = Origin::start()?;
+        let _members = cache::three_members()?;
         let _local = Local::start(&read("examples/envoy/pool.yaml")?)?;
         let _sidecar = sidecar("assets")?;
         let picker = "- name: envoy.filters.http.ext_proc";
@@ -240,7 +245,8 @@ fn the_choice_stays_within_the_subset_hint() -> Result<()> {
 #[ignore = "run by e2e/run"]
 fn a_member_that_hangs_is_passed_over() -> Result<()> {
     sandbox(|| {
-        let (_origin, [_a, b, _c]) = (Origin::start()?, cache::three_members()?);
+        let _origin = Origin::start()?;
+        let [_a, b, _c] = cache::three_members()?;
         let (_local, _sidecar, _envoy) = start("{}")?;
         let held = owners(ENVOY, 50)?
             .iter()
@@ -265,7 +271,8 @@ fn a_client_can_neither_refresh_a_stripe_nor_purge_by_path() -> Result<()> {
         let echo =
             "add_header X-Got $http_hitlane_stripe$http_hitlane_stripe_step; proxy_cache_lock";
         let member = |n| {
-            let (name, address) = (["a", "b", "c"][n], crate::pool::address(n));
+            let name = ["a", "b", "c"][n];
+            let address = crate::pool::address(n);
             cache::nginx_with(
                 name,
                 &address,

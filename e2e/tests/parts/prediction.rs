@@ -79,10 +79,8 @@ fn slow_a_replay_of_round_robins_log_predicts_the_pool() -> Result<()> {
                         .context("no figure")?,
             )
         };
-        let (logged, predicted) = (
-            percent("/model/loggedHitRatio")?,
-            percent("/policies/hitlane/hitRatio")?,
-        );
+        let logged = percent("/model/loggedHitRatio")?;
+        let predicted = percent("/policies/hitlane/hitRatio")?;
         let simulated = percent("/policies/round-robin/hitRatio")?;
         println!(
             "  round robin {:.1}% (simulated {simulated:.1}%), Hitlane {:.1}% (predicted {predicted:.1}%)",

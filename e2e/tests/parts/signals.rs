@@ -50,9 +50,11 @@ fn verdict(origin: &Origin, target: &str) -> Result<&'static str> {
 /// `after_expiry` is the verdict on an unchanged object: a hit if the cache revalidates.
 fn check(start: fn() -> Result<Process>, after_expiry: &str) -> Result<()> {
     sandbox(|| {
-        let (origin, _cache) = (Origin::start()?, start()?);
+        let origin = Origin::start()?;
+        let _cache = start()?;
         until("the cache serves", || get(FIRST, "/private/ready"))?;
-        let (_local, _sidecar) = (Local::with_one_member("{}")?, sidecar("assets")?);
+        let _local = Local::with_one_member("{}")?;
+        let _sidecar = sidecar("assets")?;
         origin.take_answers();
 
         for (target, first, second) in [
@@ -153,7 +155,8 @@ fn stored_signals_are_not_read(member: Start) -> Result<()> {
         until("the cache serves", || get(FIRST, "/ready"))?;
         for (number, (name, value)) in (0..).zip(stored) {
             let sidecar = Sidecar::start(number, "assets", "")?;
-            let (path, headers) = (format!("/{number}"), vec![(name, value.into())]);
+            let path = format!("/{number}");
+            let headers = vec![(name, value.into())];
             pool.site.define(
                 &path,
                 Object {

@@ -149,10 +149,12 @@ impl Site {
     }
 
     fn respond<B>(&self, request: &Request<B>) -> (Response<Full<Bytes>>, Duration) {
-        let (asked, path) = (request.headers(), request.uri().path());
+        let asked = request.headers();
+        let path = request.uri().path();
         let host = text(asked, "host").unwrap_or_default();
         let object = self.state().objects.get(path).cloned().unwrap_or_default();
-        let (is_write, is_down) = (request.method() == Method::PUT, self.state().is_down);
+        let is_write = request.method() == Method::PUT;
+        let is_down = self.state().is_down;
         if is_write || object.is_live {
             self.change(host, path);
         }
@@ -186,7 +188,8 @@ fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
 impl Object {
     /// The header that validates a version, and the request header that carries it back.
     pub fn validator(&self, version: usize, language: char) -> Option<[String; 3]> {
-        let (minute, second) = (version / 60, version % 60);
+        let minute = version / 60;
+        let second = version % 60;
         let (name, condition, value) = match self.validator {
             Validator::Etag => ("etag", "if-none-match", format!("\"{version}{language}\"")),
             Validator::Date => (

@@ -33,7 +33,8 @@ fn origin() -> Result<()> {
 /// Whether the origin gets this target as it is, by way of `address`.
 fn passes(address: &str, target: &[u8]) -> Result<bool> {
     let line = [b"GET ", target, b" HTTP/1.1\r"].concat();
-    let (mut stream, mut response) = (TcpStream::connect(address)?, Vec::new());
+    let mut stream = TcpStream::connect(address)?;
+    let mut response = Vec::new();
     stream.write_all(&[&line[..], b"\nHost: a\r\nConnection: close\r\n\r\n"].concat())?;
     stream.read_to_end(&mut response).ok();
     Ok(response.starts_with(b"HTTP/1.1 200") && response.ends_with(&line))
@@ -44,7 +45,8 @@ fn passes(address: &str, target: &[u8]) -> Result<bool> {
 fn a_target_that_three_other_proxies_take_passes_byte_for_byte() -> Result<()> {
     sandbox(|| {
         origin()?;
-        let (_varnish, _nginx) = (cache::varnish("")?, cache::member("nginx", NGINX)?);
+        let _varnish = cache::varnish("")?;
+        let _nginx = cache::member("nginx", NGINX)?;
         let config =
             format!("listen web\n mode http\n bind {HAPROXY}\n server origin 127.0.0.1:80\n");
         let mut haproxy = command("haproxy -f");
@@ -53,7 +55,8 @@ fn a_target_that_three_other_proxies_take_passes_byte_for_byte() -> Result<()> {
             haproxy.arg(write("haproxy.cfg", &config)?),
             HAPROXY,
         )?;
-        let (_local, _sidecar) = (Local::with_one_member("{}")?, sidecar("assets")?);
+        let _local = Local::with_one_member("{}")?;
+        let _sidecar = sidecar("assets")?;
         let mut taken = 0;
         for target in
             (0..=255).flat_map(|byte| [[b'/', b'a', byte, b'z'], [b'/', b'?', byte, b'z']])

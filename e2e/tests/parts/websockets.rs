@@ -14,7 +14,8 @@ use crate::sandbox::{Process, sandbox};
 
 /// An origin that echoes, and tells the code of each Close that it gets.
 fn origin() -> Result<mpsc::Receiver<Option<CloseCode>>> {
-    let (listener, (closes, received)) = (TcpListener::bind("127.0.0.1:80")?, mpsc::channel());
+    let listener = TcpListener::bind("127.0.0.1:80")?;
+    let (closes, received) = mpsc::channel();
     std::thread::spawn(move || {
         let sockets = listener.incoming().flatten();
         for mut socket in sockets.filter_map(|stream| tungstenite::accept(stream).ok()) {
@@ -31,7 +32,9 @@ fn origin() -> Result<mpsc::Receiver<Option<CloseCode>>> {
 }
 
 fn talk_through(cache: fn() -> Result<Process>) -> Result<()> {
-    let (closes, _cache, _local) = (origin()?, cache()?, Local::with_one_member("{}")?);
+    let closes = origin()?;
+    let _cache = cache()?;
+    let _local = Local::with_one_member("{}")?;
     for (number, flags) in [(0, ""), (1, "--gateway --threads 2")] {
         let sidecar = Sidecar::start(number, "assets", flags)?;
         let stream = TcpStream::connect(&sidecar.address)?;

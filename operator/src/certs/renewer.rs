@@ -104,7 +104,8 @@ impl Renewer {
 
     async fn rounds(&self, role: watch::Receiver<Role>, wake: &Notify) {
         self.secrets.synced().await;
-        let (mut held, mut backoff) = (Held::default(), Backoff::for_writes());
+        let mut held = Held::default();
+        let mut backoff = Backoff::for_writes();
         // Only writes wait: this replica's own certificate is renewed on time.
         let mut writes_from = Instant::now();
         loop {
@@ -170,7 +171,8 @@ impl Renewer {
         secret.metadata.name = Some(CA.into());
         let content = ByteString(serde_json::to_vec(authorities)?);
         secret.data = Some([(AUTHORITIES_KEY.into(), content)].into());
-        let (secrets, post) = (self.secret_api(), api::post());
+        let secrets = self.secret_api();
+        let post = api::post();
         let written = match old {
             Some(_) => api::call(secrets.replace(CA, &post, &secret)).await,
             None => api::call(secrets.create(&post, &secret)).await,
@@ -179,7 +181,8 @@ impl Renewer {
     }
 
     async fn publish(&self, bundle: &str) -> bool {
-        let (params, mut all_well) = (api::patch(), true);
+        let params = api::patch();
+        let mut all_well = true;
         let encoded = ByteString(bundle.into());
         if let Some(configuration) = self.webhooks.get("", NAME) {
             let stale: Vec<_> = (configuration.webhooks.iter().flatten())

@@ -145,7 +145,8 @@ async fn a_member_given_by_name_is_resolved() {
 
 #[tokio::test]
 async fn a_name_that_stops_resolving_keeps_its_last_addresses() {
-    let (hosts, start) = (hosts::Hosts::default(), tokio::time::Instant::now());
+    let hosts = hosts::Hosts::default();
+    let start = tokio::time::Instant::now();
     let ip = |last: u8| IpAddr::from([127, 0, 0, last]);
     for (second, found, expected) in [
         (0, None, None),

@@ -103,7 +103,8 @@ pub fn fit(
     ranges: &[LimitRangeItem],
 ) -> ResourceRequirements {
     let own = || containers(spec).map(|it| it.resources.as_ref());
-    let (qos, none) = (Qos::of(own()), Overrides::default());
+    let qos = Qos::of(own());
+    let none = Overrides::default();
     let overrides = match overrides {
         Some(Overrides {
             requests: None,
@@ -117,10 +118,8 @@ pub fn fit(
     for (name, usual_request, usual_limit) in JUDGED {
         let [mut request, mut limit] = parts.each_mut().map(|part| part.remove(name));
         let pairs: Vec<_> = own().map(|it| pair(it, name)).collect();
-        let (are_limited, bounds) = (
-            pairs.iter().all(|it| it[1].is_some()),
-            Bounds::of(ranges, name),
-        );
+        let are_limited = pairs.iter().all(|it| it[1].is_some());
+        let bounds = Bounds::of(ranges, name);
         // The sidecar shares what is set for the whole pod. A value of its own could pass that.
         let [shared_request, shared_limit] = pair(spec.resources.as_ref(), name);
         if shared_request.or(shared_limit).is_some() {
@@ -251,7 +250,8 @@ fn reconcile(
         let both = given_limit.or(given_request).or(limit);
         return [both.clone(), both];
     }
-    let (scale, ratio) = (bounds.unit.0, bounds.ratio);
+    let scale = bounds.unit.0;
+    let ratio = bounds.ratio;
     if let Some(request) = given_request {
         let most = ratio.map(|ratio| bounds.quantity((value(&request) * scale * ratio).floor()));
         let limit =

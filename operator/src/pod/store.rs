@@ -46,7 +46,8 @@ pub fn of(pod: &Pod) -> Store {
         Some([only]) if scratch.is_empty() => only.restart_count,
         _ => 0,
     };
-    let (name, uid) = (pod.name_any(), pod.uid().unwrap_or_default());
+    let name = pod.name_any();
+    let uid = pod.uid().unwrap_or_default();
     Store::Transient(format!("{name}/{uid}/{restarts}"))
 }
 

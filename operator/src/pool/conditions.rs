@@ -283,7 +283,8 @@ pub fn stamp(
 
 /// What to tell the pool's owner about a change: at most one notice a phase and one a condition.
 pub fn notices(old: &ContentPoolStatus, new: &ContentPoolStatus) -> Vec<Notice> {
-    let (before, after) = (phases(old), phases(new));
+    let before = phases(old);
+    let after = phases(new);
     let mut changes = BTreeMap::<_, Vec<_>>::new();
     for (name, phase) in &after {
         // A pod that is starting is down, and that is no news.

@@ -55,7 +55,9 @@ fn start(context: &Context, key: &Key) -> (Arc<Handle>, AbortOnDropHandle<()>) {
     let pool = PoolName { namespace, name };
     let storage = Secrets::new(context.secrets.clone(), context.counters.clone(), &pool);
     let handle = Arc::new(Handle::new(pool));
-    let (context, key, shared) = (context.clone(), key.clone(), handle.clone());
+    let context = context.clone();
+    let key = key.clone();
+    let shared = handle.clone();
     let task = tokio::spawn(async move {
         tokio::join!(
             worker::run(&context, &key, &shared),

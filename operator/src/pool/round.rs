@@ -126,7 +126,8 @@ impl Round {
         let mut outcome =
             control.reconcile(&stored.unwrap_or_default(), &specs, &in_force.settings, now);
         outcome.steering.purges = membership.holds.state.clone();
-        let (plan, stats) = (&outcome.plan, control.stats(now));
+        let plan = &outcome.plan;
+        let stats = control.stats(now);
         let unanswered = control.is_unanswered(now);
         let mut findings = vec![
             conditions::ready(membership, plan, unanswered),

@@ -190,7 +190,8 @@ fn update(server: &CacheServer, mut new: CacheServerStatus) -> Option<Change<'_>
         return Some(Change::Status(server, Box::new(new)));
     };
     if new.figures.request_rate == 0.0 {
-        let (new, old) = (&mut new.figures, &old.figures);
+        let new = &mut new.figures;
+        let old = &old.figures;
         if new.hit_ratio.is_none() {
             (new.hit_ratio, new.fill_ratio) = (old.hit_ratio, old.fill_ratio);
         }

@@ -106,7 +106,8 @@ impl World {
         let mut writes = usize::from(old != self.pool.status);
         self.notices.extend(round.notices);
         if let Some(Rewrite(text)) = round.backup {
-            let (annotations, key) = (self.pool.annotations_mut(), names::BACKUP_ANNOTATION);
+            let annotations = self.pool.annotations_mut();
+            let key = names::BACKUP_ANNOTATION;
             annotations.remove(key);
             annotations.extend(text.map(|text| (key.into(), text)));
         }

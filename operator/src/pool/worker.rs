@@ -74,7 +74,8 @@ pub async fn run(context: &Context, (namespace, name): &Key, handle: &Handle) {
                 if api::is_stale(&error) {
                     worker.superseded = pool.resource_version();
                 } else {
-                    let (pool, error) = (pool.pool_name(), api::describe(&error));
+                    let pool = pool.pool_name();
+                    let error = api::describe(&error);
                     tracing::warn!(%pool, error, "cannot write the pool; will retry");
                     backoff.wait().await;
                 }
@@ -89,7 +90,9 @@ pub async fn run(context: &Context, (namespace, name): &Key, handle: &Handle) {
 impl Worker<'_> {
     /// A round, and how soon the next is due.
     fn plan(&self, pool: &ContentPool, namespace: &str) -> (Round, Duration) {
-        let (cluster, now, name) = (&self.context.cluster, now(), pool.name_any());
+        let cluster = &self.context.cluster;
+        let now = now();
+        let name = pool.name_any();
         let in_force = match InForce::of(pool) {
             Ok(in_force) => in_force,
             Err(error) => return (Round::never_valid(pool, &error, now), TICK),
@@ -153,7 +156,8 @@ impl Worker<'_> {
 
     async fn store(&mut self, pool: &ContentPool, mut round: Round) -> kube::Result<()> {
         let never = ContentPoolStatus::default();
-        let (old, new) = (pool.status.as_ref().unwrap_or(&never), &mut round.status);
+        let old = pool.status.as_ref().unwrap_or(&never);
+        let new = &mut round.status;
         // A new leader has not heard from every client yet, and must not say that they are gone.
         if new.clients < old.clients && self.started.elapsed() < MAX_REPORT_INTERVAL + SLOW_PERIOD {
             (new.clients, new.figures) = (old.clients, old.figures.clone());

@@ -30,12 +30,14 @@ const BATCH: u32 = 25;
 
 /// Follows the pool's summaries for ever.
 pub async fn run(context: &Context, (namespace, name): &Key, handle: &Handle) {
-    let (cluster, mut summaries) = (&context.cluster, handle.summary.subscribe());
+    let cluster = &context.cluster;
+    let mut summaries = handle.summary.subscribe();
     let api = Api::<CacheServer>::namespaced(context.client.clone(), namespace);
     // When each object may next be written.
     let mut resting = HashMap::<String, Instant>::new();
     let mut figures = RateLimiter::new(BATCH, FIGURES_GAP_PER_MEMBER);
-    let (mut backlog, mut backoff) = (false, Backoff::for_writes());
+    let mut backlog = false;
+    let mut backoff = Backoff::for_writes();
     while backlog || summaries.changed().await.is_ok() {
         backlog = false;
         let summary = summaries.borrow_and_update().clone();
@@ -66,10 +68,12 @@ pub async fn run(context: &Context, (namespace, name): &Key, handle: &Handle) {
             }
             let written = write(&api, &change).await;
             context.counters.write("CacheServer", &written);
-            let (mut gap, mut pause) = (OBJECT_GAP, PAUSE);
+            let mut gap = OBJECT_GAP;
+            let mut pause = PAUSE;
             if let Some(error) = written.err().filter(|error| !api::is_stale(error)) {
                 let is_refusal = api::is_refusal(&error);
-                let (server, error) = (change.name(), api::describe(&error));
+                let server = change.name();
+                let error = api::describe(&error);
                 tracing::warn!(
                     namespace,
                     server,

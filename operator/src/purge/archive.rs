@@ -86,7 +86,9 @@ impl Archive {
             Some(head) => unpack(head).ok_or(StorageError::Damaged)?,
             None => Default::default(),
         };
-        let (mut first, mut segments, mut earlier) = (head.first, Vec::new(), Vec::new());
+        let mut first = head.first;
+        let mut segments = Vec::new();
+        let mut earlier = Vec::new();
         while let Some(segment) = head.segments.pop_if(|it| it.end == first)
             && let Some(((), older)) = stored.parts.get(&segment.name).and_then(|it| unpack(it))
         {
@@ -109,7 +111,8 @@ impl Archive {
 
     /// `None` if nothing has changed.
     pub fn snapshot(&self, journal: &Journal) -> Option<Snapshot> {
-        let (ledger, numbers) = (journal.ledger(), journal.numbers());
+        let ledger = journal.ledger();
+        let numbers = journal.numbers();
         let is_written =
             (self.written.as_ref()).is_some_and(|it| (&it.0, &it.1) == (ledger, &numbers));
         let sealed = self.segments.last().map_or(0, |last| last.end);

@@ -79,7 +79,9 @@ impl Keeper {
         tickets: &str,
         published: &State,
     ) -> Holds {
-        let (shared, now, pool) = (&mut *self.shared.lock(), now(), &self.pool);
+        let shared = &mut *self.shared.lock();
+        let now = now();
+        let pool = &self.pool;
         let Some(journal) = &mut shared.journal else {
             shared.holds.state = published.without_journal(members.iter().map(|it| it.spec));
             return shared.holds.clone();
@@ -126,7 +128,8 @@ impl Keeper {
     /// Takes in a part of a client's report.
     pub fn note_copies(&self, copies: &[CopyFetch]) {
         if !copies.is_empty() {
-            let (repeats, now) = (&mut self.shared.lock().repeats, now());
+            let repeats = &mut self.shared.lock().repeats;
+            let now = now();
             copies.iter().for_each(|copy| repeats.note_copy(copy, now));
             self.to_replay.notify_one();
         }
@@ -134,7 +137,8 @@ impl Keeper {
 
     /// See [`hitlane_xds::Host::hand_over`].
     pub async fn hand_over(&self, purges: Vec<PurgeRecord>) -> Handed {
-        let (mut progress, deadline) = (self.progress.subscribe(), Instant::now() + SECURE_WITHIN);
+        let mut progress = self.progress.subscribe();
+        let deadline = Instant::now() + SECURE_WITHIN;
         let takes_unvouched = purges.iter().all(|it| it.is_authorized) || self.is_all_away().await;
         let (reading, batch, records) = self.record(&purges, takes_unvouched)?;
         loop {
@@ -190,7 +194,8 @@ impl Keeper {
         purges: &[PurgeRecord],
         takes_unvouched: bool,
     ) -> Result<(u64, u64, Vec<Record>), Undelivered> {
-        let (shared, now) = (&mut *self.shared.lock(), now());
+        let shared = &mut *self.shared.lock();
+        let now = now();
         let rate_limiter = shared.rate_limiter();
         let (Some(journal), Some(settings)) = (&mut shared.journal, &shared.settings) else {
             // With a problem the pool is planned all the same, and members come and go unrecorded.

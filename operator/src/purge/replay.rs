@@ -40,13 +40,16 @@ pub struct Replayer<'a> {
 impl Replayer<'_> {
     /// `work` is signalled when there may be more to send.
     pub async fn run(&self, work: &Notify) {
-        let (batches, repeats) = (Semaphore::new(AT_ONCE), Notify::new());
+        let batches = Semaphore::new(AT_ONCE);
+        let repeats = Notify::new();
         let replaying = async {
-            let (mut busy, mut tasks) = (HashSet::new(), FuturesUnordered::new());
+            let mut busy = HashSet::new();
+            let mut tasks = FuturesUnordered::new();
             loop {
                 if let Some(journal) = &self.shared.lock().journal {
                     for member in journal.debtors().filter(|it| busy.insert(it.to_string())) {
-                        let (member, batches) = (member.clone(), &batches);
+                        let member = member.clone();
+                        let batches = &batches;
                         tasks
                             .push(async move { (self.catch_up(&member, batches).await, member).1 });
                     }
@@ -69,7 +72,8 @@ impl Replayer<'_> {
             let permit = batches.acquire().await;
             let (settings, reading, batch) = {
                 let shared = &mut *self.shared.lock();
-                let (settings, journal) = (shared.settings.clone()?, shared.journal.as_mut()?);
+                let settings = shared.settings.clone()?;
+                let journal = shared.journal.as_mut()?;
                 (
                     settings,
                     shared.readings,
@@ -109,7 +113,8 @@ impl Replayer<'_> {
 
     /// Each is tried once. The member has had that purge, so a failure is no reason to hold it back.
     async fn repeat(&self, work: &Notify) {
-        let (mut sender, mut failing) = (Sender::new(self.reach), HashSet::new());
+        let mut sender = Sender::new(self.reach);
+        let mut failing = HashSet::new();
         loop {
             work.notified().await;
             while let Some((member, request)) = self.next_repeat() {

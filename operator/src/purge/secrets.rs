@@ -56,7 +56,8 @@ fn failure(error: kube::Error) -> StorageError {
 impl Storage for Secrets {
     async fn load(&self) -> Result<Stored, StorageError> {
         let own = ListParams::default().labels(&format!("{LABEL}={}", self.digest));
-        let (mut stored, prefix) = (Stored::default(), self.name(""));
+        let mut stored = Stored::default();
+        let prefix = self.name("");
         for secret in api::call(self.api.list(&own)).await.map_err(failure)? {
             let part = secret.name_any().trim_start_matches(&prefix).to_owned();
             if part == HEAD {
@@ -74,7 +75,8 @@ impl Storage for Secrets {
         bytes: Vec<u8>,
         version: Option<&str>,
     ) -> Result<String, StorageError> {
-        let (name, params) = (self.name(part), api::post());
+        let name = self.name(part);
+        let params = api::post();
         let secret = Secret {
             metadata: ObjectMeta {
                 name: Some(name.clone()),

@@ -97,7 +97,8 @@ fn start(storage: &Memory, publishes: bool) -> (Arc<Keeper>, AbortOnDropHandle<(
     ));
     keeper.open(storage.stored.lock().clone()).unwrap();
     follow(&keeper, &State::default());
-    let (shared, storage) = (keeper.clone(), storage.clone());
+    let shared = keeper.clone();
+    let storage = storage.clone();
     let task = tokio::spawn(async move {
         let planning = async {
             loop {
@@ -184,8 +185,8 @@ async fn a_request_that_is_no_purge_is_not_queued() {
 
 /// Forty purges of 10 kB, saved one at a time.
 async fn archived() -> (Memory, Archive, Journal) {
-    let (storage, (mut archive, mut journal)) =
-        (Memory::default(), Archive::open(Stored::default()).unwrap());
+    let storage = Memory::default();
+    let (mut archive, mut journal) = Archive::open(Stored::default()).unwrap();
     journal.follow(caches(&member()), |_| false, 1000);
     for number in 0..40 {
         journal.record(

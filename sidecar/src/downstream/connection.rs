@@ -166,7 +166,8 @@ async fn oversee<C: Future<Output = hyper::Result<()>>>(
 ) -> Option<hyper::Result<()>> {
     // The waiting has a task of its own, or every request would pay for polling it.
     let (tell_stop, stopped) = oneshot::channel();
-    let (pool, watched) = (pool.clone(), session.clone());
+    let pool = pool.clone();
+    let watched = session.clone();
     let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
     let mut overdue = AbortOnDropHandle::new(tokio::spawn(async move {
         let is_crowded = || pool.has_connections_over(0.5);

@@ -24,7 +24,8 @@ pub(crate) async fn serve(
 ) {
     let limit = pool.options.max_connections;
     let semaphore = |permits: u32| Arc::new(Semaphore::new(permits as usize));
-    let (connections, local_replies) = (semaphore(limit), semaphore(MAX_REFUSALS));
+    let connections = semaphore(limit);
+    let local_replies = semaphore(MAX_REFUSALS);
     // A request costs a connection to a member, however few the clients' connections are.
     let streams = semaphore(limit.max(MAX_STREAMS));
     let admit = |socket, peer| {

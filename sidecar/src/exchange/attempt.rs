@@ -73,7 +73,8 @@ pub(super) async fn send(
     interims: Option<Arc<Session>>,
     wants_digest: bool,
 ) -> Result<Started, Failure> {
-    let (sent, connect) = (Instant::now(), request.table.settings().timeouts.connect);
+    let sent = Instant::now();
+    let connect = request.table.settings().timeouts.connect;
     let on_interim = |interim| {
         if let Some(session) = &interims {
             session.send_interim(interim);
@@ -94,7 +95,8 @@ pub(super) async fn send(
         // Even without a 101, Varnish may now pipe the connection to its origin.
         member.connection.forbid_reuse();
     }
-    let (status, headers) = (head.parts.status, &head.parts.headers);
+    let status = head.parts.status;
+    let headers = &head.parts.headers;
     if status == StatusCode::SWITCHING_PROTOCOLS && !grants_offer(&request.head.headers, headers) {
         return Err(Failure::UnaskedUpgrade);
     }
@@ -112,7 +114,8 @@ pub(super) async fn send(
 impl Started {
     /// The head of a 101 as the client gets it, and the member's end of the tunnel.
     pub(super) fn into_tunnel(self) -> (ResponseHead, Box<Upgraded>) {
-        let (mut head, (stream, unread)) = (self.head, self.member.connection.into_tunnel());
+        let mut head = self.head;
+        let (stream, unread) = self.member.connection.into_tunnel();
         let headers = &mut head.parts.headers;
         let protocol = headers.get(header::UPGRADE).cloned();
         let is_websocket =

@@ -185,10 +185,8 @@ impl Driver {
                 Action::Discard { id, read_out } => _ = self.discard(id, read_out),
                 Action::Fail(id, fault) => result = self.local_reply(id, fault).map(Err),
                 Action::Check(health_check) => {
-                    let (headers, failure) = (
-                        self.request.head.for_probe(),
-                        self.failure_of(health_check.member()),
-                    );
+                    let headers = self.request.head.for_probe();
+                    let failure = self.failure_of(health_check.member());
                     health_check::start(&self.pool, *health_check, headers, failure);
                 }
             }
@@ -257,7 +255,8 @@ impl Driver {
                 State::Responded(started, cache_status)
             }
             Err(failure) => {
-                let (mut routing, now) = (self.pool.routing()?, self.pool.clock(Instant::now()));
+                let mut routing = self.pool.routing()?;
+                let now = self.pool.clock(Instant::now());
                 self.exchange
                     .failed(&mut routing.router, id, failure.fault(), now);
                 State::Failed(failure)
@@ -275,7 +274,8 @@ impl Driver {
         latency: Duration,
         arrived: Instant,
     ) -> Option<CacheStatus> {
-        let (router, asked) = (&mut self.pool.routing()?.router, &self.request.head.headers);
+        let router = &mut self.pool.routing()?.router;
+        let asked = &self.request.head.headers;
         let cache_status = self
             .exchange
             .cache_status(router, id, asked, (status, headers));
@@ -367,7 +367,8 @@ impl Driver {
         if self.exchange.outcome(id).is_none() || relay.is_whole() {
             return Body::relay(relay);
         }
-        let (length, member) = (relay.size_hint().exact(), target.upstream.clone());
+        let length = relay.size_hint().exact();
+        let member = target.upstream.clone();
         let body = Resumable::new(
             self.pool.clone(),
             self.request.clone(),

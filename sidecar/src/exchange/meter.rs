@@ -31,7 +31,8 @@ impl Drop for Meter {
         self.pool.metrics.count_bytes(self.bytes, self.cross_zone);
         if let Some(((route, member), mut routing)) = self.member.as_ref().zip(self.pool.routing())
         {
-            let (router, now) = (&mut routing.router, self.pool.clock(self.arrived));
+            let router = &mut routing.router;
+            let now = self.pool.clock(self.arrived);
             if let Some(sent) = self.missed {
                 router.fetched(route, *member, self.pool.clock(sent), now);
             }

@@ -114,7 +114,9 @@ impl Resumable {
         {
             return None;
         }
-        let (mut digest, mut to_skip, mut data) = (Context::new(&SHA256), self.sent, Bytes::new());
+        let mut digest = Context::new(&SHA256);
+        let mut to_skip = self.sent;
+        let mut data = Bytes::new();
         while to_skip > 0 {
             data = self.read().await?.ok()?.into_data().ok()?;
             let skipped = to_skip.min(data.len() as u64);

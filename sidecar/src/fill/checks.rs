@@ -51,7 +51,8 @@ impl Schedule {
         self.0.retain(|name, _| is_current(name));
         results.lock().retain(|name, _| is_current(name));
 
-        let (cipher, now) = (&cipher?, Instant::now());
+        let cipher = &cipher?;
+        let now = Instant::now();
         let all = members.into_iter().zip(table.members());
         let due = all.filter_map(|(upstream, member)| {
             let is_down = member.phase == Phase::Down;

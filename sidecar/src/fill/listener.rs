@@ -47,7 +47,8 @@ impl FillListener {
     pub async fn serve(self, listener: TcpListener, stop: CancellationToken) {
         let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
         let accepting = hitlane_daemon::accept(listener, None, &stop, |socket, _| {
-            let (this, stop) = (self.clone(), stop.clone());
+            let this = self.clone();
+            let stop = stop.clone();
             let place = places.clone().try_acquire_owned().ok();
             OptionFuture::from(
                 place.map(|place| async move { (this.converse(socket, stop).await, place) }),

@@ -61,7 +61,8 @@ type Found = Result<Relayed, Nothing>;
 impl Search<'_> {
     /// Asks each member in turn for what it holds.
     pub(super) async fn peek(&self) -> Found {
-        let (names, filler) = (&self.hinted.names, self.filler);
+        let names = &self.hinted.names;
+        let filler = self.filler;
         let is_allowed = |name: &&String| {
             let allows = |(id, _)| {
                 filler
@@ -182,7 +183,8 @@ impl Search<'_> {
         let (mut head, rest) = self
             .await_owner(&owner, self.hinted.original(), is_head)
             .await?;
-        let (status, headers) = (head.parts.status, &mut head.parts.headers);
+        let status = head.parts.status;
+        let headers = &mut head.parts.headers;
         if signal::read(&self.settings.signal, status, headers) == CacheStatus::Uncacheable {
             (self.filler.gate.lock()).note_uncacheable(self.hinted.names.url, self.filler.now());
         }
@@ -294,7 +296,8 @@ impl Search<'_> {
         (mut head, rest): (ResponseHead, PooledConnection),
         cut: &CancellationToken,
     ) -> Result<(Relayed, Object), Nothing> {
-        let (status, headers) = (head.parts.status, &mut head.parts.headers);
+        let status = head.parts.status;
+        let headers = &mut head.parts.headers;
         let ack = headers.remove(ACK);
         remove_hop_by_hop(headers);
         headers.extend(ack.map(|ack| (ACK, ack)));

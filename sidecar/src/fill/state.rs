@@ -71,14 +71,16 @@ impl Filler {
         let patience = self.gate.lock().patience(self.now());
         let passing = async {
             loop {
-                let (lifted, cut) = (self.lifted.notified(), self.cut.lock().clone());
+                let lifted = self.lifted.notified();
+                let cut = self.cut.lock().clone();
                 if !self.gate.lock().is_fenced(self.now()) {
                     return cut;
                 }
                 lifted.await;
             }
         };
-        let (cut, table) = (timeout(patience, passing).await.ok()?, self.table()?);
+        let cut = timeout(patience, passing).await.ok()?;
+        let table = self.table()?;
         (!self.gate.lock().is_suspect(source, &table, self.now())).then_some(cut)
     }
 
@@ -95,7 +97,8 @@ impl Filler {
 
     pub(super) fn lift(&self, purge: u64, missed: &[String]) {
         let missed: Vec<_> = missed.iter().filter_map(|it| self.member(it)).collect();
-        let (mut gate, now) = (self.gate.lock(), self.now());
+        let mut gate = self.gate.lock();
+        let now = self.now();
         missed.iter().for_each(|(id, _)| gate.suspect(*id, now));
         gate.note_purging(now);
         gate.lift(purge);

@@ -149,7 +149,8 @@ async fn relay(socket: &mut TcpStream, asked: &Asked, relayed: Relayed) -> io::R
         patience,
         cut,
     } = relayed;
-    let (status, headers) = (head.parts.status, &mut head.parts.headers);
+    let status = head.parts.status;
+    let headers = &mut head.parts.headers;
     let has_body = !asked.is_head && !matches!(status.as_u16(), 204 | 304);
     let length = rest.connection.left().map(|left| left + start.len() as u64);
     let is_chunked = has_body && length.is_none() && asked.is_http11;

@@ -74,7 +74,8 @@ pub(crate) fn request(headers: HttpHeaders) -> Result<(Parts, AsSent), LocalRepl
 }
 
 pub(crate) fn response(headers: HttpHeaders) -> (StatusCode, HeaderMap) {
-    let (mut status, mut map) = (StatusCode::BAD_GATEWAY, HeaderMap::new());
+    let mut status = StatusCode::BAD_GATEWAY;
+    let mut map = HeaderMap::new();
     for (name, value) in lines(headers) {
         match name.as_str() {
             ":status" => status = StatusCode::from_bytes(&value).unwrap_or(status),
@@ -139,7 +140,8 @@ pub(crate) fn signature(server: Option<&str>) -> ProcessingResponse {
 
 /// Has Envoy send what the proxy would have sent.
 pub(crate) fn local_reply(local_reply: &LocalReply) -> ProcessingResponse {
-    let ((status, reason), response) = (local_reply.kind(), local_reply.response());
+    let (status, reason) = local_reply.kind();
+    let response = local_reply.response();
     let headers = response
         .headers()
         .iter()

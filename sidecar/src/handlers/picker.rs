@@ -54,7 +54,9 @@ impl Pick {
         let (parts, as_sent) = envoy::request(headers)?;
         let head = Head::new(parts, as_sent, Framing::None, &pool.name, &pool.mark)?;
         let (driver, targets) = choose(pool, head, has_body, subset, started)?;
-        let (request, mut choices, mut unresolved) = (driver.request.clone(), Vec::new(), None);
+        let request = driver.request.clone();
+        let mut choices = Vec::new();
+        let mut unresolved = None;
         for target in targets {
             match target
                 .upstream
@@ -70,7 +72,8 @@ impl Pick {
                     choices.extend(endpoint.map(|endpoint| (target, endpoint)));
                 }
                 Err(error) => {
-                    let (failure, now) = (Failure::Connect(error), pool.clock(Instant::now()));
+                    let failure = Failure::Connect(error);
+                    let now = pool.clock(Instant::now());
                     let blame = |member| pool.routing()?.router.blame(member, failure.fault(), now);
                     if let Some(ejected) = target.member.and_then(blame) {
                         health_check::start(
@@ -119,7 +122,8 @@ impl Pick {
         status: StatusCode,
         headers: &HeaderMap,
     ) -> Option<String> {
-        let (arrived, metrics) = (Instant::now(), &self.pool.metrics);
+        let arrived = Instant::now();
+        let metrics = &self.pool.metrics;
         let latency = arrived - self.started;
         let is_envoys_own = status.is_server_error() && !headers.contains_key(FROM_UPSTREAM);
         let target = served
@@ -224,7 +228,8 @@ fn choose(
     subset: Option<&HashSet<SocketAddr>>,
     now: Instant,
 ) -> Result<(Driver, Vec<Target>), LocalReply> {
-    let (mut routing, now) = (pool.ready()?, pool.clock(now));
+    let mut routing = pool.ready()?;
+    let now = pool.clock(now);
     let table = routing.router.table().clone();
     // Envoy would take it to one member only, and its clients may be anyone.
     if table

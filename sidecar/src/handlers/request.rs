@@ -40,7 +40,9 @@ pub(crate) fn handle(
         .session()
         .begin_request(Framing::of(request.body()));
     async move {
-        let (started, version, session) = (Instant::now(), request.version(), in_flight.session());
+        let started = Instant::now();
+        let version = request.version();
+        let session = in_flight.session();
         let logged =
             (pool.options.access_log).then(|| Box::new(Logged::of(&request, begun.as_ref().ok())));
         let mut ends_connection = false;
@@ -100,7 +102,8 @@ async fn forward(
             "use HTTP/1.1 on a Unix socket: with HTTP/1.0, a body that is cut short would look whole",
         ));
     }
-    let (takes_interims, framing) = (parts.version == Version::HTTP_11, Framing::of(&body));
+    let takes_interims = parts.version == Version::HTTP_11;
+    let framing = Framing::of(&body);
     let body = (framing != Framing::None).then_some(body);
     let mut head = Head::new(parts, as_sent, framing, &pool.name, &pool.mark)?;
     if pool.options.gateway.is_some() {
@@ -111,7 +114,8 @@ async fn forward(
     // 2. Route it. A purge goes to every member, and a large object is read from many.
     let mode = Mode::of(&head.method, body.is_some() || head.is_upgrade);
     let client = takes_interims.then_some(session);
-    let (mut may_stripe, mut now) = (mode == Mode::Replayable, started);
+    let mut may_stripe = mode == Mode::Replayable;
+    let mut now = started;
     let (table, exchange, outdated) = loop {
         match route(pool, (&head, body.is_some()), (mode, may_stripe), now)? {
             Way::Whole(table, exchange, outdated) => break (table, exchange, outdated),
@@ -164,8 +168,10 @@ fn route(
     (mode, may_stripe): (Mode, bool),
     now: Instant,
 ) -> Result<Way, LocalReply> {
-    let (mut routing, now) = (pool.ready()?, pool.clock(now));
-    let (table, router) = (routing.router.table().clone(), &mut routing.router);
+    let mut routing = pool.ready()?;
+    let now = pool.clock(now);
+    let table = routing.router.table().clone();
+    let router = &mut routing.router;
     let settings = table.settings();
     if (settings.purge).covers_request(head.method.as_str(), head.target()) {
         return Ok(Way::Purge);

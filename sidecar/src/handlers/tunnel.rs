@@ -50,10 +50,8 @@ pub(crate) async fn run(
     let session = client.session.clone();
     let (from_client, to_client) = tokio::io::split(client);
     let (from_member, to_member) = tokio::io::split(member.stream);
-    let (from_member, frames) = (
-        member.unread.chain(from_member),
-        member.is_websocket.then(Frames::default),
-    );
+    let from_member = member.unread.chain(from_member);
+    let frames = member.is_websocket.then(Frames::default);
     let both_ways = futures::future::try_join(
         tunnel.to_member(from_client, to_member),
         tunnel.to_client(from_member, to_client, frames, stop),

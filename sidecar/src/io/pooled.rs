@@ -74,7 +74,8 @@ impl PooledConnection {
     /// anything, a member that dies between its head and its body can still be replaced. One of
     /// unknown length is read only if it `may_be_short`.
     pub(crate) async fn gather(&mut self, may_be_short: bool) -> io::Result<Gathered> {
-        let (mut bytes, mut limit) = (Bytes::new(), None);
+        let mut bytes = Bytes::new();
+        let mut limit = None;
         let is_whole = poll_fn(|cx| {
             loop {
                 match self.connection.left() {

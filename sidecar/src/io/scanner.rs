@@ -154,7 +154,8 @@ impl Scanner {
             Framing::Chunked => Ok(CHUNK),
         };
         self.at = next.unwrap_or(At::EndOfHead);
-        let (masked, header_case) = (self.masked.take(), HeaderCaseMap::of(&self.lines));
+        let masked = self.masked.take();
+        let header_case = HeaderCaseMap::of(&self.lines);
         self.lines.clear();
         self.lines.shrink_to(KEPT_BYTES);
         next.map(|_| AsSent {

@@ -186,7 +186,8 @@ impl Session {
 
     /// Passes on a 1xx response. It is only advice, so it is dropped if it cannot go out in order.
     pub(crate) fn send_interim(&self, mut interim: ResponseHead) {
-        let (status, headers) = (interim.parts.status, &mut interim.parts.headers);
+        let status = interim.parts.status;
+        let headers = &mut interim.parts.headers;
         remove_hop_by_hop(headers);
         let reason = status.canonical_reason().unwrap_or_default();
         let mut out = format!("HTTP/1.1 {} {reason}\r\n", status.as_str()).into_bytes();

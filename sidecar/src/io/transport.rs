@@ -25,7 +25,8 @@ impl AsyncRead for Transport {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let (state, start) = (&mut *self.session.state.lock(), buf.filled().len());
+        let state = &mut *self.session.state.lock();
+        let start = buf.filled().len();
         let is_idle = self.session.in_flight.load(Relaxed) == 0;
         if state.scanner.is_between_requests() {
             state.was_at_rest = is_idle && state.flushed;

@@ -148,7 +148,8 @@ impl Head {
     /// The request as routing sees it.
     #[inline]
     pub(crate) fn for_routing(&self, table: &Table, has_body: bool) -> Request<'_> {
-        let (host, target) = (self.host(), self.target());
+        let host = self.host();
+        let target = self.target();
         let request = Request::new(
             table.key_rule(),
             &self.method,

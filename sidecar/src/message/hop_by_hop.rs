@@ -32,7 +32,9 @@ pub(crate) fn remove_from_client(headers: &mut HeaderMap) {
 #[inline]
 fn remove(headers: &mut HeaderMap, is_unwanted: impl Fn(&str) -> bool) {
     // Most heads have few or none, and one pass finds that out sooner than a lookup for each.
-    let (mut has_options, mut has_coding, mut others) = (false, false, Vec::new());
+    let mut has_options = false;
+    let mut has_coding = false;
+    let mut others = Vec::new();
     for name in headers.keys() {
         match name.as_str() {
             "connection" => has_options = true,

@@ -30,10 +30,8 @@ impl ResponseHead {
         config
             .allow_obsolete_multiline_headers_in_responses(true)
             .allow_spaces_after_header_name_in_responses(true);
-        let (mut usual, mut most) = (
-            [const { MaybeUninit::uninit() }; USUAL_LINES],
-            Vec::<Header<'_>>::new(),
-        );
+        let mut usual = [const { MaybeUninit::uninit() }; USUAL_LINES];
+        let mut most = Vec::<Header<'_>>::new();
         let mut parsed = httparse::Response::new(&mut []);
         let mut result = config.parse_response_with_uninit_headers(&mut parsed, buffer, &mut usual);
         if result == Err(httparse::Error::TooManyHeaders) {
@@ -67,7 +65,8 @@ impl ResponseHead {
             .map(|line| [span(line.name.as_bytes()), span(line.value)])
             .collect();
 
-        let (head, mut header_case) = (buffer.split_to(length).freeze(), HeaderCaseMap::default());
+        let head = buffer.split_to(length).freeze();
+        let mut header_case = HeaderCaseMap::default();
         // One more is for `Hitlane-Server`.
         parts.headers = HeaderMap::with_capacity(lines.len() + 1);
         for [name, value] in lines
@@ -122,7 +121,8 @@ impl ResponseHead {
 }
 
 fn by_length(headers: &mut HeaderMap) -> Result<Decoder, Failure> {
-    let (mut length, mut is_repeated) = (None, false);
+    let mut length = None;
+    let mut is_repeated = false;
     for digits in elements(headers, &header::CONTENT_LENGTH) {
         let text = str::from_utf8(digits)
             .ok()

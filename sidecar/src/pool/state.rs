@@ -96,7 +96,8 @@ impl Pool {
     }
 
     fn install(&self, table: Arc<Table>) -> Result<(), TlsError> {
-        let (zone, cipher) = (self.zone(), Cipher::of(&table).map(Arc::new));
+        let zone = self.zone();
+        let cipher = Cipher::of(&table).map(Arc::new);
         let mut routing = self.routing.lock();
         let old = (routing.as_ref()).map(|old| (&old.upstreams, &**old.router.table()));
         let upstreams = Upstreams::new(&table, old, !self.options.plain_io)?;

@@ -95,7 +95,8 @@ impl Place<'_> {
         &self,
         response: impl Future<Output = Result<T, LocalReply>>,
     ) -> Result<T, LocalReply> {
-        let (waiting, url) = (self.waiting, self.url.unwrap_or_default());
+        let waiting = self.waiting;
+        let url = self.url.unwrap_or_default();
         let sheds = || {
             let level = waiting.room.level(waiting.taken.load(Relaxed));
             waiting.stalls.lock().sheds(url, level, waiting.now())

@@ -47,7 +47,8 @@ pub(crate) async fn everywhere(
         None => Bytes::new(),
     };
     // It is seen through even if its client leaves.
-    let (turn, shared) = (pool.purges.clone().acquire_owned().await, pool.clone());
+    let turn = pool.purges.clone().acquire_owned().await;
+    let shared = pool.clone();
     let task = tokio::spawn(async move { (carry_out(&shared, head, body).await, turn).0 });
     (task.await).unwrap_or_else(|_| Err(pool.ready()?.no_member()))
 }

@@ -78,10 +78,8 @@ impl Fence {
 
 impl Drop for Fence {
     fn drop(&mut self) {
-        let (members, host) = (
-            std::mem::take(&mut self.members),
-            std::mem::take(&mut self.host),
-        );
+        let members = std::mem::take(&mut self.members);
+        let host = std::mem::take(&mut self.host);
         let control = ControlMessage::Lift {
             purge: self.purge,
             missed: self.missed.drain(..).take(MAX_MISSED).collect(),
@@ -120,7 +118,8 @@ pub(crate) async fn announce_write(
     head: &Head,
 ) -> Option<()> {
     let find = |&member| Some(pool.routing()?.target(Peer::Member(member))?.upstream);
-    let (cipher, owner) = (pool.cipher()?, find(&route.member)?);
+    let cipher = pool.cipher()?;
+    let owner = find(&route.member)?;
     let mut headers = head.for_probe();
     headers.insert(
         HeaderName::try_from(TOKEN).ok()?,

@@ -199,7 +199,8 @@ impl Joiner {
                 "the object has changed".into()
             }
         };
-        let (pool, stripe) = (&self.source.pool, self.current.piece.index);
+        let pool = &self.source.pool;
+        let stripe = self.current.piece.index;
         pool.metrics.stripes.broken.inc();
         tracing::warn!(pool = %pool.name, stripe, why, "a download has broken off");
         io::Error::other(why)

@@ -102,7 +102,8 @@ fn unstriped(
 /// The value of [`stripes::purge::HEADER`] for a purge, if it is of an object that has stripes.
 pub(crate) async fn to_purge(pool: &Arc<Pool>, head: &Head) -> Option<HeaderValue> {
     let table = pool.routing()?.router.table().clone();
-    let (settings, target) = (table.settings(), head.target());
+    let settings = table.settings();
+    let target = head.target();
     let object = stripes::purge::object(settings, head.method.as_str(), target)?;
     let mut probe = head.probe_of(target.len() - object.len());
     probe.headers.insert(stripes::STEP, stripes::MEASURE);

@@ -101,7 +101,8 @@ impl Source {
             let mut head = self.head_for(0, &stripes::extent(self.size, 0));
             head.method = if is_head { Method::HEAD } else { Method::GET };
             let delivery = self.ask(head, 0, &retries.next, client).await?;
-            let (cache_status, headers) = (delivery.cache_status(), delivery.response.headers());
+            let cache_status = delivery.cache_status();
+            let headers = delivery.response.headers();
             let is_superseded = self.with_router(|router, request, _| {
                 router.is_superseded(request, cache_status, headers)
             })?;
@@ -131,7 +132,8 @@ impl Source {
             let delivery = self.ask(head, piece.index, &retries.next, None).await;
             let delivery = delivery.map_err(Lost::Refused)?;
             let response = &delivery.response;
-            let (status, headers) = (response.status(), response.headers());
+            let status = response.status();
+            let headers = response.headers();
             match download.check(piece, status, headers) {
                 Ok(skip) => return Ok(Opened { delivery, skip }),
                 Err(trouble) if self.retry(retries, trouble, &delivery) => continue,
@@ -180,13 +182,15 @@ impl Source {
         &self,
         then: impl FnOnce(&mut Router, &Request<'_>, Millis) -> T,
     ) -> Result<T, LocalReply> {
-        let (router, now) = (&mut self.pool.ready()?.router, Instant::now());
+        let router = &mut self.pool.ready()?.router;
+        let now = Instant::now();
         let request = self.head.for_routing(router.table(), false);
         Ok(then(router, &request, self.pool.clock(now)))
     }
 
     fn head_for(&self, index: u64, range: &Range<u64>) -> Head {
-        let (mut head, whole) = (self.head.clone(), stripes::extent(self.size, index));
+        let mut head = self.head.clone();
+        let whole = stripes::extent(self.size, index);
         head.headers.remove(header::IF_RANGE);
         (head.headers).insert(header::RANGE, stripes::range_header(range));
         (head.headers).insert(stripes::HEADER, stripes::range_header(&whole));

@@ -81,7 +81,8 @@ impl Stream {
     /// Takes all that the download lacks from one response, in place of stripes that do not match.
     pub(super) fn take_rest_whole(&mut self) {
         self.piece.bytes.end = self.download.bytes.end;
-        let (source, download) = (self.source.clone(), self.download.clone());
+        let source = self.source.clone();
+        let download = self.download.clone();
         let sent = self.piece.bytes.start;
         let task = async move {
             let rest = rest::after(&source, &download, sent).await;
@@ -149,7 +150,8 @@ impl Stream {
             && !(reader.delivery.member()).is_some_and(|member| busy.contains(&member))
         {
             let block = (self.filling).get_or_insert_with(|| Block::new(lease));
-            let (before, most) = (block.bytes.len(), left.min(block.room() as u64));
+            let before = block.bytes.len();
+            let most = left.min(block.room() as u64);
             match reader.poll_read(cx, &mut block.bytes, most as usize) {
                 Poll::Pending => return,
                 Poll::Ready(Ok(())) => {
@@ -209,7 +211,9 @@ impl State {
         piece: &Piece,
         mut retries: Retries,
     ) -> Self {
-        let (source, download, piece) = (source.clone(), download.clone(), piece.clone());
+        let source = source.clone();
+        let download = download.clone();
+        let piece = piece.clone();
         let task = async move {
             let opened = source.open(&download, &piece, &mut retries).await;
             (opened.map(Reader::new), retries)

@@ -135,7 +135,8 @@ fn a_long_upload_outlasts_the_timeout_and_a_stalled_one_blames_no_member() {
     let mut settings = plain();
     settings.timeouts.response = Duration::from_millis(1500);
     let rig = Rig::new(&[member.address], &settings);
-    let (mut slow, mut stalled) = (rig.connect(), rig.connect());
+    let mut slow = rig.connect();
+    let mut stalled = rig.connect();
     stalled
         .start("PUT", "/", "Content-Length: 20\r\n")
         .send("x");

@@ -67,7 +67,8 @@ async fn fetch(address: SocketAddr) -> Option<(u16, Vec<Vec<u8>>, Vec<u8>)> {
 #[test]
 fn whole_damaged_and_cut_responses_read_the_same_as_with_hyper() {
     let pieces = Arc::new(Mutex::new(Vec::<Vec<u8>>::new()));
-    let (script, (hung_up, has_hung_up)) = (pieces.clone(), std::sync::mpsc::channel());
+    let script = pieces.clone();
+    let (hung_up, has_hung_up) = std::sync::mpsc::channel();
     let member = Member::new(move |request, wire| {
         if request.word(0) == "HEAD" {
             return wire.reply("404 Not Found", "", "");
@@ -80,16 +81,15 @@ fn whole_damaged_and_cut_responses_read_the_same_as_with_hyper() {
         wire.hang_up();
         hung_up.send(()).unwrap();
     });
-    let (rig, mut rng) = (Rig::over(&member), StdRng::seed_from_u64(1));
+    let rig = Rig::over(&member);
+    let mut rng = StdRng::seed_from_u64(1);
     let mut sound = 0;
     for _ in 0..5000 {
         let parts =
             [&STARTS[..], &FRAMINGS, &["\r\n"], &BODIES].map(|of| *of.choose(&mut rng).unwrap());
         let mut bytes = parts.concat().into_bytes();
-        let (at, odd) = (
-            rng.random_range(0..bytes.len()),
-            *b"\r\n :,;0f-\0".choose(&mut rng).unwrap(),
-        );
+        let at = rng.random_range(0..bytes.len());
+        let odd = *b"\r\n :,;0f-\0".choose(&mut rng).unwrap();
         match rng.random_range(0..5) {
             0 => bytes.truncate(at),
             1 => bytes[at] = odd,

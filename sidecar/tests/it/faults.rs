@@ -43,7 +43,8 @@ fn survives(faulty: SocketAddr) -> (Rig, Vec<Member>) {
 fn a_member_that_refuses_costs_no_request_and_is_probed_back_in() {
     let dead = Dead::refusing();
     let (rig, _healthy) = survives(dead.address);
-    let (path, table) = (rig.path_of("m0"), rig.proxy.table().unwrap());
+    let path = rig.path_of("m0");
+    let table = rig.proxy.table().unwrap();
     assert_eq!(
         rig.connect().upload("POST", &path, "once").server(),
         candidates(&table, &path)[1]
@@ -86,7 +87,8 @@ fn a_frozen_member_costs_no_request_and_is_probed_back_in() {
 
 #[test]
 fn a_member_that_answers_only_pings_costs_no_request() {
-    let (stuck, healthy) = (Member::new(|_, _| {}), Member::ok());
+    let stuck = Member::new(|_, _| {});
+    let healthy = Member::ok();
     // With the second, the request times out before the member is suspected.
     for (silence, response) in [(500, 60_000), (2_000, 3_000)] {
         let mut settings = plain();
@@ -245,7 +247,8 @@ fn a_reused_connection_that_closes_is_replaced_for_requests_that_can_be_sent_twi
     });
     let other = Member::ok();
     let rig = Rig::new(&[closing.address, other.address], &plain());
-    let (mut client, path) = (rig.connect(), rig.path_of("m0"));
+    let mut client = rig.connect();
+    let path = rig.path_of("m0");
     for _ in 0..10 {
         assert_eq!(client.get(&path).server(), "m0");
     }
@@ -263,7 +266,8 @@ fn a_reused_connection_that_closes_is_replaced_for_requests_that_can_be_sent_twi
 
 #[test]
 fn a_request_that_may_have_been_acted_on_is_not_replayed() {
-    let (breaking, other) = (Member::new(|_, wire| wire.hang_up()), Member::ok());
+    let breaking = Member::new(|_, wire| wire.hang_up());
+    let other = Member::ok();
     let rig = Rig::new(&[breaking.address, other.address], &plain());
     for method in ["POST", "PUT"] {
         let answer = rig.connect().upload(method, &rig.path_of("m0"), "once");
@@ -319,7 +323,8 @@ fn the_last_member_times_out_with_a_504_that_names_the_setting() {
 
 #[test]
 fn with_no_member_the_answer_is_a_503_that_says_why() {
-    let (rig, dead) = (Rig::bare(Default::default()), Dead::refusing());
+    let rig = Rig::bare(Default::default());
+    let dead = Dead::refusing();
     let says = |why: &str| {
         let answer = rig.connect().get("/");
         assert!(
@@ -346,7 +351,9 @@ fn with_no_member_the_answer_is_a_503_that_says_why() {
 
 #[test]
 fn with_no_member_requests_go_to_the_origin_if_there_is_one() {
-    let (origin, dead, member) = (Member::ok(), Dead::refusing(), Member::ok());
+    let origin = Member::ok();
+    let dead = Dead::refusing();
+    let member = Member::ok();
     let settings = Settings {
         origin: Some(Origin {
             address: origin.address.try_into().unwrap(),
@@ -372,7 +379,9 @@ fn with_no_member_requests_go_to_the_origin_if_there_is_one() {
 
 #[test]
 fn a_member_with_a_new_address_or_a_name_is_used_at_once() {
-    let (dead, other, moved) = (Dead::refusing(), Member::ok(), Member::ok());
+    let dead = Dead::refusing();
+    let other = Member::ok();
+    let moved = Member::ok();
     let rig = Rig::new(&[dead.address, other.address], &plain());
     let path = rig.path_of("m0");
     assert_eq!(rig.connect().get(&path).server(), "m1");

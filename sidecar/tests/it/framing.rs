@@ -11,12 +11,10 @@ fn has(message: &Message, text: &str) -> bool {
 #[test]
 fn header_names_keep_their_spelling_both_ways_and_through_a_failover() {
     let lines = "x-amz-meta-build-id: 7\r\nETag: \"1\"\r\nSOAPAction: a\r\nSOAPAction: b\r\n";
-    let (broken, member) = (
-        Member::new(|_, wire| wire.hang_up()),
-        Member::saying(format!(
-            "HTTP/1.1 200 OK\r\ncontent-length: 0\r\n{lines}\r\n"
-        )),
-    );
+    let broken = Member::new(|_, wire| wire.hang_up());
+    let member = Member::saying(format!(
+        "HTTP/1.1 200 OK\r\ncontent-length: 0\r\n{lines}\r\n"
+    ));
     let rig = Rig::new(&[broken.address, member.address], &plain());
     for owner in ["m1", "m0"] {
         let response = rig
@@ -81,8 +79,10 @@ fn any_target_and_body_pass_however_the_stream_is_cut() {
         b"x",
     ];
     let member = Member::ok();
-    let (rig, mut rng) = (Rig::over(&member), StdRng::seed_from_u64(1));
-    let (mut stream, mut sent) = (Vec::new(), Vec::new());
+    let rig = Rig::over(&member);
+    let mut rng = StdRng::seed_from_u64(1);
+    let mut stream = Vec::new();
+    let mut sent = Vec::new();
     for _ in 0..400 {
         let bytes = (0..rng.random_range(0..12)).map(|_| rng.random_range(b'!'..=255));
         let bytes = bytes.filter(|byte| !b"#\x7f".contains(byte));
@@ -122,11 +122,10 @@ fn any_target_and_body_pass_however_the_stream_is_cut() {
         sent.push((line, pieces.concat()));
     }
     for longest_write in [stream.len(), 40, 3] {
-        let (mut client, before) = (rig.connect(), member.count());
-        let (mut writer, mut rest) = (
-            Wire::over(client.0.get_ref().try_clone().unwrap()),
-            &stream[..],
-        );
+        let mut client = rig.connect();
+        let before = member.count();
+        let mut writer = Wire::over(client.0.get_ref().try_clone().unwrap());
+        let mut rest = &stream[..];
         std::thread::scope(|scope| {
             scope.spawn(|| {
                 while !rest.is_empty() {

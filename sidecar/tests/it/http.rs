@@ -266,7 +266,8 @@ fn http_1_0_works_on_either_side() {
 
 #[test]
 fn it_serves_as_http_proxy_but_never_as_an_open_one() {
-    let (members, elsewhere) = (Member::many(4, Member::ok), Member::ok());
+    let members = Member::many(4, Member::ok);
+    let elsewhere = Member::ok();
     let rig = Rig::new(&addresses(&members), &plain());
     for n in 0..10 {
         let proxied = rig
@@ -336,7 +337,8 @@ fn an_application_can_speak_h2c() {
 
 #[test]
 fn a_member_that_points_back_gives_a_loop_error() {
-    let (a, b) = (Rig::bare(Default::default()), Rig::bare(Default::default()));
+    let a = Rig::bare(Default::default());
+    let b = Rig::bare(Default::default());
     for ring in [[&a, &a], [&b, &a]] {
         a.proxy
             .set_table(table(&[ring[0].address], &plain()))

@@ -29,10 +29,12 @@ fn a_member_that_lags_gets_few_spread_requests() {
     });
     let members = [lagging, hit(), hit(), hit(), hit()];
     let rig = with_defaults(&members);
-    let (path, left) = (rig.path_with_stand_in("m1", "m2"), AtomicUsize::new(400));
+    let path = rig.path_with_stand_in("m1", "m2");
+    let left = AtomicUsize::new(400);
     std::thread::scope(|scope| {
         for mut client in (0..16).map(|_| rig.connect()) {
-            let (path, left) = (&path, &left);
+            let path = &path;
+            let left = &left;
             scope.spawn(move || {
                 while left
                     .fetch_update(SeqCst, SeqCst, |n| n.checked_sub(1))
@@ -67,7 +69,8 @@ fn a_member_that_gives_5xx_alone_is_ejected_until_it_serves_a_probe() {
     });
     let members = [failing, hit()];
     let rig = with_defaults(&members);
-    let (mut client, path) = (rig.connect(), rig.path_of("m0"));
+    let mut client = rig.connect();
+    let path = rig.path_of("m0");
     until("it is ejected", || {
         client
             .start("GET", &path, "Cookie: id=1\r\n")
@@ -167,7 +170,8 @@ fn retry_on_sends_only_safe_requests_on_and_keeps_the_last_response() {
     settings.retry.on = vec![503];
     let members = [failing(), hit()];
     let rig = Rig::new(&addresses(&members), &settings);
-    let (mut client, path) = (rig.connect(), rig.path_of("m0"));
+    let mut client = rig.connect();
+    let path = rig.path_of("m0");
     assert_eq!(client.start("DELETE", &path, "").answer().status(), 503);
     assert_eq!(client.get(&path).server(), "m1");
 
@@ -190,7 +194,8 @@ fn a_private_response_from_a_spread_request_is_not_fetched_again() {
         })
     });
     let rig = with_defaults(&members);
-    let (mut client, path) = (rig.connect(), rig.path_of("m0"));
+    let mut client = rig.connect();
+    let path = rig.path_of("m0");
     until("another member has passed a user through", || {
         (0..101).for_each(|_| _ = client.start("GET", &path, "Cookie: theme\r\n").answer());
         client
@@ -211,7 +216,8 @@ fn a_chunked_body_with_no_validator_is_compared_by_its_digest() {
     };
     let members = ["new", "new", "old", "new"].map(chunked);
     let rig = with_defaults(&members);
-    let (mut client, path) = (rig.connect(), rig.path_with_stand_in("m0", "m3"));
+    let mut client = rig.connect();
+    let path = rig.path_with_stand_in("m0", "m3");
     until("both copies have been asked", || {
         let answers: Vec<_> = (0..100).map(|_| client.get(&path)).collect();
         assert!(answers.iter().all(|answer| answer.text() == "new"));

@@ -49,7 +49,8 @@ struct Sidecar {
 
 impl Sidecar {
     fn start(flags: &[&str]) -> Self {
-        let (runtime, tally) = (Runtime::new().unwrap(), Arc::new(Tally::default()));
+        let runtime = Runtime::new().unwrap();
+        let tally = Arc::new(Tally::default());
         let listener = runtime
             .block_on(tokio::net::TcpListener::bind("127.0.0.1:0"))
             .unwrap();
@@ -123,10 +124,8 @@ fn entry(log: &mut Lines<BufReader<ChildStdout>>, message: &str) -> Value {
 
 #[test]
 fn it_is_ready_with_a_table_reports_and_outlives_the_operator() {
-    let (mut sidecar, member) = (
-        Sidecar::start(&["--access-log", "--threads", "2"]),
-        Member::cache(9),
-    );
+    let mut sidecar = Sidecar::start(&["--access-log", "--threads", "2"]);
+    let member = Member::cache(9);
     assert_eq!(
         (sidecar.probe("/livez"), sidecar.probe("/readyz")),
         (200, 503)
@@ -180,7 +179,8 @@ fn on_sigterm_it_finishes_what_is_under_way_and_takes_no_more() {
     });
     let mut sidecar = Sidecar::start(&[]);
     sidecar.serve(&member);
-    let (mut idle, mut busy) = (Wire::connect(sidecar.listen), Wire::connect(sidecar.listen));
+    let mut idle = Wire::connect(sidecar.listen);
+    let mut busy = Wire::connect(sidecar.listen);
     idle.get("/");
     busy.start("GET", "/slow", "");
     until("the member has it", || member.count() == 2);
@@ -196,7 +196,8 @@ fn on_sigterm_it_finishes_what_is_under_way_and_takes_no_more() {
 
 #[test]
 fn during_the_drain_delay_it_serves_and_asks_clients_to_close() {
-    let (sidecar, member) = (Sidecar::start(&["--drain-delay", "10m"]), Member::ok());
+    let sidecar = Sidecar::start(&["--drain-delay", "10m"]);
+    let member = Member::ok();
     sidecar.serve(&member);
     sidecar.terminate();
     let answer = Wire::connect(sidecar.listen).get("/");
@@ -208,10 +209,8 @@ fn during_the_drain_delay_it_serves_and_asks_clients_to_close() {
 
 #[test]
 fn a_request_that_never_ends_holds_it_up_only_for_the_drain_timeout() {
-    let (mut sidecar, member) = (
-        Sidecar::start(&["--drain-timeout", "100ms"]),
-        Member::new(|_, _| {}),
-    );
+    let mut sidecar = Sidecar::start(&["--drain-timeout", "100ms"]);
+    let member = Member::new(|_, _| {});
     sidecar.serve(&member);
     let mut client = Wire::connect(sidecar.listen);
     client.start("GET", "/", "");
@@ -222,7 +221,8 @@ fn a_request_that_never_ends_holds_it_up_only_for_the_drain_timeout() {
 
 #[test]
 fn bad_requests_are_logged_with_their_reason_but_not_every_one() {
-    let (mut sidecar, member) = (Sidecar::start(&["--access-log"]), Member::ok());
+    let mut sidecar = Sidecar::start(&["--access-log"]);
+    let member = Member::ok();
     sidecar.serve(&member);
     let started = std::time::Instant::now();
     for _ in 0..50 {
@@ -245,10 +245,8 @@ fn bad_requests_are_logged_with_their_reason_but_not_every_one() {
 #[test]
 fn wrong_flags_are_named() {
     let taken = Member::ok();
-    let (url, address) = (
-        format!("http://{}", taken.address),
-        taken.address.to_string(),
-    );
+    let url = format!("http://{}", taken.address);
+    let address = taken.address.to_string();
     for (flags, says) in [
         (
             &["--pool", "a", "--pool", "b", "--listen", "127.0.0.1:0"][..],

@@ -19,7 +19,8 @@ fn results(answer: &Message) -> Value {
 fn it_reaches_members_in_every_phase_and_takes_404_for_success() {
     let mut members = Member::many(3, Member::ok);
     members.push(Member::new(|_, wire| wire.reply("404 Not Found", "", "")));
-    let (mut settings, mut specs) = (plain(), specs(&addresses(&members)));
+    let mut settings = plain();
+    let mut specs = specs(&addresses(&members));
     settings.purge.methods = vec!["REFRESH".into()];
     let before = settled(&specs[..3], &settings);
     (specs[1].drain, specs[2].ready) = (true, false);
@@ -68,7 +69,9 @@ fn it_reaches_members_in_every_phase_and_takes_404_for_success() {
 
 #[test]
 fn a_member_that_is_unreachable_hangs_or_refuses_makes_it_a_reported_failure() {
-    let (fine, dead, hung) = (Member::ok(), Dead::refusing(), Member::new(|_, _| {}));
+    let fine = Member::ok();
+    let dead = Dead::refusing();
+    let hung = Member::new(|_, _| {});
     let refusing = Member::new(|_, wire| wire.reply("405 Not allowed", "", ""));
     let mut settings = plain();
     settings.purge.timeout = Duration::from_secs(2);
@@ -125,7 +128,8 @@ fn it_fails_on_an_empty_pool_and_with_a_large_body() {
 
 #[test]
 fn purges_that_the_operator_did_not_get_are_kept_and_handed_over_in_order() {
-    let (fine, dead) = (Member::ok(), Dead::refusing());
+    let fine = Member::ok();
+    let dead = Dead::refusing();
     let rig = Rig::new(&[fine.address, dead.address], &plain());
     let heard = Arc::new(Mutex::new(None::<Vec<String>>));
     let shared = heard.clone();

@@ -20,7 +20,8 @@ fn worst_client(settings: &Settings) -> usize {
         .map(|_| Rig::new(&addresses(&members), settings))
         .collect();
     let mut clients: Vec<_> = rigs.iter().map(|rig| (rig.connect(), 0)).collect();
-    let (specs, mut control) = (specs(&addresses(&members)), Control::default());
+    let specs = specs(&addresses(&members));
+    let mut control = Control::default();
     let mut plan = settled(&specs, settings);
     for round in 0..300 {
         // The operator's part, at ten rounds a second.
@@ -83,8 +84,8 @@ fn the_default_costs_a_long_tail_little_origin_load() {
             rig.metric(&["copies_total"]),
         )
     };
-    let ((never, no_copies), (default, copies)) =
-        (origin_load(Trials::Never), origin_load(Trials::WhenNeeded));
+    let (never, no_copies) = origin_load(Trials::Never);
+    let (default, copies) = origin_load(Trials::WhenNeeded);
     assert!(no_copies == 0.0 && copies > 0.0);
     assert!(default <= never + 0.015, "{default} against {never}");
 }
@@ -264,7 +265,8 @@ fn in_a_store_that_is_not_read_through_a_get_finds_an_earlier_put() {
     let members = Member::many(4, store);
     let [writer, reader] =
         [(); 2].map(|()| Rig::new(&addresses(&members), &patient(Settings::default())));
-    let (mut writing, mut reading) = (writer.connect(), reader.connect());
+    let mut writing = writer.connect();
+    let mut reading = reader.connect();
     for n in 0..50 {
         writing.upload("PUT", &format!("/{n}"), &n.to_string());
     }

@@ -132,7 +132,8 @@ impl Rig {
             .enable_all()
             .build()
             .unwrap();
-        let (runtime, stop) = (own.handle().clone(), CancellationToken::new());
+        let runtime = own.handle().clone();
+        let stop = CancellationToken::new();
         let running = stop.clone().drop_guard();
         std::thread::spawn(move || own.block_on(stop.cancelled()));
         let seed = Some(RIGS.replace(RIGS.get() + 1));
@@ -148,10 +149,8 @@ impl Rig {
         proxy.hand_purges_to(|purges| std::future::ready(Ok(vec![Some(Vec::new()); purges.len()])));
         let [listener, admin_listener] =
             [(); 2].map(|()| runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap());
-        let (address, admin) = (
-            listener.local_addr().unwrap(),
-            admin_listener.local_addr().unwrap(),
-        );
+        let address = listener.local_addr().unwrap();
+        let admin = admin_listener.local_addr().unwrap();
         let stop = CancellationToken::new();
         runtime.spawn(proxy.serve(listener, stop.clone()));
         runtime.spawn(hitlane_sidecar::admin::serve(
@@ -208,7 +207,8 @@ impl Rig {
 
     /// Paths whose first candidate is `member`.
     pub fn paths_of(&self, member: &str) -> impl Iterator<Item = String> + use<> {
-        let (table, member) = (self.proxy.table().unwrap(), member.to_owned());
+        let table = self.proxy.table().unwrap();
+        let member = member.to_owned();
         (0..100_000)
             .map(|n| format!("/{n}"))
             .filter(move |path| candidates(&table, path)[0] == member)

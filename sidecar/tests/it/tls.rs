@@ -22,10 +22,8 @@ fn terminate(rig: &Rig, member: &Member) -> (SocketAddr, String) {
         .with_no_client_auth()
         .with_single_cert(vec![identity.cert.der().clone()], key.into())
         .unwrap();
-    let (acceptor, behind) = (
-        tokio_rustls::TlsAcceptor::from(Arc::new(config)),
-        member.address,
-    );
+    let acceptor = tokio_rustls::TlsAcceptor::from(Arc::new(config));
+    let behind = member.address;
     let listener = rig
         .runtime
         .block_on(TcpListener::bind("127.0.0.1:0"))
@@ -55,10 +53,8 @@ fn trusting(name: &str, ca_pem: Option<&str>) -> Option<Tls> {
 
 #[test]
 fn members_and_the_origin_are_verified() {
-    let (rig, member) = (
-        Rig::bare(Default::default()),
-        Member::new(|_, wire| wire.reply("200 OK", "", &"x".repeat(300_000))),
-    );
+    let rig = Rig::bare(Default::default());
+    let member = Member::new(|_, wire| wire.reply("200 OK", "", &"x".repeat(300_000)));
     let (address, pem) = terminate(&rig, &member);
     for (tls, status) in [
         (trusting("cache.test", Some(&pem)), 200),

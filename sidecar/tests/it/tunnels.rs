@@ -43,7 +43,8 @@ fn await_end(rig: &Rig, reason: &str) {
 fn an_upgrade_becomes_a_tunnel_to_the_owner() {
     let members = Member::many(4, echo);
     let rig = Rig::new(&addresses(&members), &patient(Settings::default()));
-    let (mut client, path) = (rig.connect(), rig.path_of("m2"));
+    let mut client = rig.connect();
+    let path = rig.path_of("m2");
     until("the URL is spread", || {
         (0..100).any(|_| client.get(&path).server() != "m2")
     });
@@ -65,10 +66,8 @@ fn an_upgrade_becomes_a_tunnel_to_the_owner() {
     assert_eq!(rig.metric(&["sidecar_tunnels{"]), 1.0);
 
     let sent: Vec<u8> = (0..3_000_000u32).map(|n| (n % 251) as u8).collect();
-    let (mut writer, mut echoed) = (
-        Wire::over(client.0.get_ref().try_clone().unwrap()),
-        Vec::new(),
-    );
+    let mut writer = Wire::over(client.0.get_ref().try_clone().unwrap());
+    let mut echoed = Vec::new();
     std::thread::scope(|scope| {
         scope.spawn(|| writer.send(&sent).0.get_ref().shutdown(Shutdown::Write));
         client.0.read_to_end(&mut echoed).unwrap();
@@ -80,11 +79,9 @@ fn an_upgrade_becomes_a_tunnel_to_the_owner() {
 
 #[test]
 fn an_upgrade_fails_over_only_while_it_has_not_been_sent() {
-    let (dead, broken, member) = (
-        Dead::refusing(),
-        Member::new(|_, wire| wire.hang_up()),
-        echo(),
-    );
+    let dead = Dead::refusing();
+    let broken = Member::new(|_, wire| wire.hang_up());
+    let member = echo();
     for (first, status) in [(dead.address, 101), (broken.address, 502)] {
         let rig = Rig::new(&[first, member.address], &plain());
         assert_eq!(
@@ -146,7 +143,8 @@ fn without_a_101_that_was_asked_for_there_is_no_tunnel() {
 
 #[test]
 fn a_tunnel_outlasts_the_response_timeout_and_ends_when_idle() {
-    let (member, mut settings) = (echo(), plain());
+    let member = echo();
+    let mut settings = plain();
     settings.timeouts.response = Duration::from_secs(2);
     settings.timeouts.tunnel = Duration::from_secs(4);
     let rig = Rig::new(&[member.address], &settings);
@@ -188,10 +186,8 @@ fn a_drain_closes_a_websocket_between_two_frames_and_other_tunnels_at_once() {
     for (frame, cut) in [(&long, 5), (&long, 3000), (&medium, 1), (&medium, 260)] {
         let member = echo();
         let rig = Rig::over(&member);
-        let (mut socket, mut other) = (
-            open(&rig, ASK),
-            open(&rig, "Connection: upgrade\r\nUpgrade: derp\r\n"),
-        );
+        let mut socket = open(&rig, ASK);
+        let mut other = open(&rig, "Connection: upgrade\r\nUpgrade: derp\r\n");
         assert_eq!(socket.send(&frame[..cut]).bytes(cut).unwrap(), frame[..cut]);
         rig.stop.cancel();
         assert!(other.is_closed());

@@ -55,7 +55,8 @@ fn is_local(server: &Uri) -> bool {
 
 /// The matcher knows names, addresses and networks, but neither `*.NAME` nor `HOST:PORT`.
 fn is_listed(server: &Uri, port: u16, list: Option<String>) -> bool {
-    let (list, port) = (list.unwrap_or_default().to_lowercase(), format!(":{port}"));
+    let list = list.unwrap_or_default().to_lowercase();
+    let port = format!(":{port}");
     let entries = list.split(',').map(str::trim).map(|entry| {
         let host = entry.strip_suffix(&port).unwrap_or(entry);
         host.trim_start_matches("*.").trim_matches(['[', ']'])

@@ -71,7 +71,8 @@ async fn hand_off(start: &str, edit: &str, objects: &[u64], done: &str) -> (u64,
     });
     Client::new().load(4, fill).await;
     let local = Local::start(start, &[]).await;
-    let (client, sidecars) = (Client::new(), local.sidecars(2).await);
+    let client = Client::new();
+    let sidecars = local.sidecars(2).await;
     let round = async || {
         let tally = read(&client, &sidecars, objects.iter().copied()).await;
         // A round takes a fraction of the second between reports, and more of them add nothing.
@@ -83,7 +84,8 @@ async fn hand_off(start: &str, edit: &str, objects: &[u64], done: &str) -> (u64,
         round().await == 0 && local.has_said("clients 3")
     })
     .await;
-    let (mut misses, mut shares) = (0, Vec::new());
+    let mut misses = 0;
+    let mut shares = Vec::new();
     let load = until("the handoff ends", async || {
         misses += round().await;
         shares.push(share(&sidecars[0], 9));
@@ -103,10 +105,8 @@ async fn hand_off(start: &str, edit: &str, objects: &[u64], done: &str) -> (u64,
 #[tokio::test]
 async fn a_newcomer_gets_its_keys_in_steps_and_each_costs_one_fetch() {
     let (origin, caches) = caches(10, 1000).await;
-    let (before, after) = (
-        manifest(PACED, &caches, 0..9),
-        manifest(PACED, &caches, 0..10),
-    );
+    let before = manifest(PACED, &caches, 0..9);
+    let after = manifest(PACED, &caches, 0..10);
     let (misses, shares) = hand_off(
         &before,
         &after,
@@ -156,7 +156,8 @@ async fn tuning_shrinks_a_small_cache_and_says_why() {
     let spec =
         "{weights: {tuning: {interval: 1s}}, handoff: {duration: 0s}, selection: {trials: Never}}";
     let local = Local::start(&manifest(spec, &caches, 0..4), &[]).await;
-    let (client, sidecars) = (Client::new(), local.sidecars(1).await);
+    let client = Client::new();
+    let sidecars = local.sidecars(1).await;
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
     until(
         "the small cache has lost a fifth of its share",

@@ -85,7 +85,8 @@ async fn the_proxy_prefers_its_zone() {
 async fn a_hot_object_is_spread_and_a_purge_reaches_every_copy() {
     let (origin, caches) = caches(4, 1000).await;
     let local = Local::start(&manifest("{}", &caches, 0..4), &[]).await;
-    let (client, proxy) = (Client::new(), local.proxy().await);
+    let client = Client::new();
+    let proxy = local.proxy().await;
     let tally = client.load(4, vec![(proxy, "/hot".to_owned()); 400]).await;
     // The stand-in gets no copy.
     assert_eq!(tally.servers.len(), 3, "{tally:?}");
@@ -131,7 +132,8 @@ async fn a_request_under_way_outlives_sigterm() {
         ..Limits::default()
     });
     let local = Local::start(&manifest("{}", &caches, 0..1), &[]).await;
-    let (client, proxy) = (Client::new(), local.proxy().await);
+    let client = Client::new();
+    let proxy = local.proxy().await;
     let stop = async {
         until("the answer has begun", async || {
             caches[0].counts().bytes > 0

@@ -53,7 +53,8 @@ async fn start(spread: u8) -> (Rig, Vec<String>) {
 
 /// Fetches one segment of every title at once, and returns each one's share of the target rate.
 async fn play(rig: &Rig, titles: &[String], segment: u32) -> Vec<f64> {
-    let (client, start) = (&Client::new(), Instant::now());
+    let client = &Client::new();
+    let start = Instant::now();
     let streams = titles.iter().map(|title| async move {
         let answer = client
             .get(

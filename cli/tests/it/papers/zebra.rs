@@ -45,7 +45,8 @@ async fn browse(rig: &Rig, seeds: Range<u64>, requests: u64) -> u64 {
 
 #[tokio::test]
 async fn zebra_lies_between_the_other_modes_and_all_survive_the_loss_of_a_zone() {
-    let (mut cross_zone, mut fetches) = (Vec::new(), Vec::new());
+    let mut cross_zone = Vec::new();
+    let mut fetches = Vec::new();
     for mode in ["Disabled", "Popular", "Always"] {
         let mut rig = start(mode).await;
         let bytes = browse(&rig, 0..3, REQUESTS).await;

@@ -132,7 +132,8 @@ impl Exchange {
             };
             return self.cancel(router, id, fault, now);
         }
-        let (sent, table) = (attempt.sent, router.table().clone());
+        let sent = attempt.sent;
+        let table = router.table().clone();
         attempt.next_look = Millis::MAX;
         let timeouts = &table.settings().timeouts;
         let Some(member) = self.current_member(router, id) else {

@@ -137,7 +137,8 @@ fn from_varnish(facts: &[&str], headers: &mut HeaderMap) -> Result<Object, Unusa
     let grace = seconds(grace)? + left - ttl;
     let keep = seconds(keep)? + grace.min(0.0);
     let [grace, keep] = [grace, keep].map(|seconds| seconds.max(0.0));
-    let (esi, uncacheable) = (esi == "true", uncacheable != "false");
+    let esi = esi == "true";
+    let uncacheable = uncacheable != "false";
     let terms = format!(
         "ttl={ttl:.3}s grace={grace:.3}s keep={keep:.3}s esi={esi} uncacheable={uncacheable}"
     );
@@ -196,7 +197,8 @@ fn from_nginx(
     };
     let now = seconds(now);
     let after = |lifetime: u64| Some(date(header::DATE)?.min(now).saturating_add(lifetime));
-    let (is_only, valid) = (valid.starts_with('='), valid.trim_start_matches('='));
+    let is_only = valid.starts_with('=');
+    let valid = valid.trim_start_matches('=');
     let by_default =
         number(valid.as_bytes()).filter(|&valid| valid > 0 && matches!(status.as_u16(), 200 | 206));
     let expires = match headers.get(ACCEL_EXPIRES).map(HeaderValue::as_bytes) {

@@ -40,7 +40,9 @@ impl State {
         after: &[Allocation],
         is_up: impl Fn(&str) -> bool,
     ) {
-        let (old, new, none) = (serving(before), serving(after), &Intervals::default());
+        let old = serving(before);
+        let new = serving(after);
+        let none = &Intervals::default();
         let had = |name: &str| old.get(name).copied().unwrap_or(none);
         let moved: Vec<_> = (after.iter().map(|member| &member.name))
             .filter(|name| new.get(name.as_str()) != Some(&had(name)))

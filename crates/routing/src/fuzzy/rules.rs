@@ -78,8 +78,10 @@ impl RuleBase {
     ///
     /// A missing measurement belongs to all of its terms alike, so the other one decides.
     pub fn likelihood(&self, rtt: Option<f64>, load: Option<f64>) -> f64 {
-        let (rtt, load) = (fuzzify(&self.rtt, rtt), fuzzify(&self.load, load));
-        let (mut weighted, mut total) = (0.0, 0.0);
+        let rtt = fuzzify(&self.rtt, rtt);
+        let load = fuzzify(&self.load, load);
+        let mut weighted = 0.0;
+        let mut total = 0.0;
         for rule in &self.rules {
             let strength = rule.degree * rtt[rule.rtt] * load[rule.load];
             weighted += strength * rule.likelihood;
@@ -213,17 +215,16 @@ impl TryFrom<File> for RuleBase {
 
     fn try_from(file: File) -> Result<Self, InvalidRules> {
         check_version(file.version)?;
-        let (rtt, load) = (
-            Names::check("rtt", &file.rtt)?,
-            Names::check("load", &file.load)?,
-        );
+        let rtt = Names::check("rtt", &file.rtt)?;
+        let load = Names::check("load", &file.load)?;
         require(!file.rules.is_empty(), || {
             "the rule base has no rules".into()
         })?;
         let mut rules: Vec<Rule<usize>> = Vec::new();
         for rule in &file.rules {
             let premise = || format!("rtt {:?} and load {:?}", rule.rtt, rule.load);
-            let (rtt, load) = (rtt.index(&rule.rtt)?, load.index(&rule.load)?);
+            let rtt = rtt.index(&rule.rtt)?;
+            let load = load.index(&rule.load)?;
             require(
                 !rules
                     .iter()
@@ -288,7 +289,8 @@ mod tests {
     #[test]
     fn inference_is_the_centre_average_of_products() {
         let rules: RuleBase = SMALL.parse().unwrap();
-        let (near, far) = ((-0.25_f64).exp(), 0.5 * (-2.25_f64).exp());
+        let near = (-0.25_f64).exp();
+        let far = 0.5 * (-2.25_f64).exp();
         let expected = (near + 0.2 * far) / (near + far);
         assert!((rules.likelihood(Some(0.25), Some(0.9)) - expected).abs() < 1e-12);
         assert!((rules.likelihood(Some(0.25), None) - expected).abs() < 1e-12);

@@ -77,7 +77,8 @@ impl Training {
                 .flat_map(|_| examples::request(self, &mut rng))
                 .collect()
         };
-        let (examples, unseen) = (generate(self.requests), generate(2_000));
+        let examples = generate(self.requests);
+        let unseen = generate(2_000);
 
         let mut base = RuleBase {
             rtt: terms(RTT, |at| at),
@@ -162,11 +163,10 @@ impl RuleBase {
         }
         let mut table = [[Votes::default(); LOAD.len()]; RTT.len()];
         for example in examples {
-            let (rtt, load) = (
-                region(&self.rtt, example.rtt),
-                region(&self.load, example.load),
-            );
-            let (votes, degree) = (&mut table[rtt.0][load.0], rtt.1 * load.1);
+            let rtt = region(&self.rtt, example.rtt);
+            let load = region(&self.load, example.load);
+            let votes = &mut table[rtt.0][load.0];
+            let degree = rtt.1 * load.1;
             votes.total += degree;
             votes.weighted += degree * example.likelihood;
             votes.best = votes.best.max(degree);
@@ -216,7 +216,8 @@ impl RuleBase {
         for (terms, effects, value) in inputs {
             for (term, effect) in terms.iter_mut().zip(effects) {
                 // The gradient times the squared width, so that narrow and wide terms move alike.
-                let (offset, push) = (value - term.centre, 2.0 * pull * effect);
+                let offset = value - term.centre;
+                let push = 2.0 * pull * effect;
                 term.centre = (term.centre + push * offset).clamp(0.0, 1.0);
                 term.width = (term.width + push * offset * offset / term.width).clamp(0.01, 1.0);
             }

@@ -80,7 +80,8 @@ impl<K: Ord + Clone> Estimates<K> {
             pooled.weight += own(spec).weight;
         }
         let estimate = |Serving { spec, .. }: &Serving<'_>| {
-            let (own, pooled) = (own(spec), groups[&group(spec)]);
+            let own = own(spec);
+            let pooled = groups[&group(spec)];
             let typical = pooled.sum / pooled.weight.max(FORGOTTEN);
             (own.sum + BORROWED * typical) / (own.weight + BORROWED)
         };

@@ -190,7 +190,8 @@ mod tests {
             misses: vec![0.4; 3],
             fractions: vec![1.0; 3],
         };
-        let (mut supply, mut demands) = ([0, 1, 2].map(member), [0, 1, 2].map(demand));
+        let mut supply = [0, 1, 2].map(member);
+        let mut demands = [0, 1, 2].map(demand);
         (0..20).for_each(|_| minimise(&mut supply, &mut demands));
         (
             Traffic::of(&supply, &demands).loads(&supply),

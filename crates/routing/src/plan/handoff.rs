@@ -49,7 +49,8 @@ pub struct Pace {
 
 impl Pace {
     pub(super) fn percent(&self) -> u32 {
-        let (done, left) = (u64::from(self.steps_done), u64::from(self.steps_left));
+        let done = u64::from(self.steps_done);
+        let left = u64::from(self.steps_left);
         (100 * done / (done + left).max(1)) as u32
     }
 
@@ -134,7 +135,8 @@ pub(super) fn advance(
         },
         now,
     };
-    let (mut gains, mut losses) = (Vec::new(), Vec::new());
+    let mut gains = Vec::new();
+    let mut losses = Vec::new();
     for (index, (member, goal)) in members.iter_mut().zip(&goals).enumerate() {
         let mut pace = round.schedule(member.pace.take(), goal);
         let step = round.step(&mut pace);

@@ -143,7 +143,8 @@ fn resize(members: &mut [Allocation], specs: &Specs<'_>) {
     // Cells that a member still answers for move no key, so they are its first choice.
     for own_first in [true, false] {
         for (due, member) in &mut growing {
-            let (had, lacking) = (member.reserved.ranges().len(), *due - member.reserved.len());
+            let had = member.reserved.ranges().len();
+            let lacking = *due - member.reserved.len();
             let gained = if own_first {
                 member.serving.shared_with(&free).lowest(lacking)
             } else if ranges > CROWDED {

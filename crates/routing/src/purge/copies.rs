@@ -82,7 +82,8 @@ pub struct Repeats {
 
 /// The places of those that overlap `new`, from the back.
 fn overlapping<T, U>(known: &VecDeque<Span<T>>, new: &Span<U>) -> impl Iterator<Item = usize> {
-    let (began, ended) = (new.began, new.ended);
+    let began = new.began;
+    let ended = new.ended;
     let recent = (known.iter().enumerate().rev()).take_while(move |(_, it)| it.heard > began);
     let overlapping = recent.filter(move |(_, it)| it.began < ended && began < it.ended);
     overlapping.map(|(place, _)| place)

@@ -45,7 +45,8 @@ fn check(request: &[u8], settings: &Purge) -> Option<()> {
     let (mut lines, body) = split(request)?;
     let start = lines.next()?.strip_suffix(b" HTTP/1.1\r\n")?;
     let space = memchr::memchr(b' ', start)?;
-    let (method, target) = (&start[..space], &start[space + 1..]);
+    let method = &start[..space];
+    let target = &start[space + 1..];
     let method = http::Method::from_bytes(method).ok()?;
     let is_target = (target.starts_with(b"/") || target == b"*")
         && target.iter().all(|&byte| byte > b' ' && byte != 0x7f);

@@ -66,7 +66,8 @@ impl Fetches {
     ) -> Judgement {
         let hash = hash::stream(object, member_incarnation);
         let slot = &mut self.fetches[hash as usize % REMEMBERED_OBJECTS];
-        let (mark, after) = ((hash >> 32) as u32, present.0 as u32);
+        let mark = (hash >> 32) as u32;
+        let after = present.0 as u32;
         let is_known = slot.mark == mark;
         if response.cache_status == CacheStatus::Hit {
             *slot = Fetch {

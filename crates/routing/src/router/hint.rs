@@ -28,7 +28,8 @@ impl Router {
     }
 
     fn sources(&self, route: &Route, target: MemberId, failed: &[MemberId]) -> Option<Hint> {
-        let (table, content) = (&*self.table, route.key.content);
+        let table = &*self.table;
+        let content = route.key.content;
         let place = table.position(target)? as u32;
         let usable = |index: u32| {
             index == place || (self.members.is_usable(index) && !failed.contains(&table.id(index)))

@@ -257,7 +257,8 @@ impl Sketch {
     #[inline]
     fn raise(&mut self, hash: u64) -> f32 {
         // Raising only the lower of two counters keeps collisions from adding up.
-        let (a, b) = (hash as usize % COUNTERS, (hash >> 32) as usize % COUNTERS);
+        let a = hash as usize % COUNTERS;
+        let b = (hash >> 32) as usize % COUNTERS;
         let present = self.counters[a][0]
             .min(self.counters[b][0])
             .saturating_add(1);
@@ -294,7 +295,8 @@ mod tests {
             let request = Request::of_key(key, crate::RequestKind::Copyable);
             popularity.count(&request, 10_000, 0).spreads()
         };
-        let (mut rare, mut popular) = (0, 0);
+        let mut rare = 0;
+        let mut popular = 0;
         for number in 1..=300_000 {
             rare += u32::from(spreads(number));
             if number % 1000 == 0 {

@@ -124,7 +124,8 @@ impl Members {
         let Some(place) = table.position(member) else {
             return;
         };
-        let (used, state) = (&mut self.uses[place], &mut self.states[place]);
+        let used = &mut self.uses[place];
+        let state = &mut self.states[place];
         // Requests that were under way together count as one.
         if used.faults == 0 || sent > state.faulted {
             (used.faults, state.faulted) = (used.faults.saturating_add(1), now);

@@ -19,7 +19,8 @@ impl Router {
     #[inline]
     pub(super) fn redirect(&mut self, route: &mut Route, request: &Request<'_>, now: Millis) {
         let is_shared = self.shares_winners(route);
-        let (table, members) = (&*self.table, &self.members);
+        let table = &*self.table;
+        let members = &self.members;
         let order = self.scopes.order(table, route.side, route.key);
         let heat = (self.popularity).count(request, order.line.holders().len(), now);
         let usable = |index: &u32| members.is_usable(*index);
@@ -139,7 +140,8 @@ impl Router {
     /// `None` if the content is under `hot.minRate`. A client need not wait for the operator's word: its
     /// own requests for a content are the least that the pool has.
     fn heat_in_pool(&mut self, route: &mut Route, heat: Heat, now: Millis) -> Option<Heat> {
-        let (hot, steering) = (&self.table.settings().hot, &self.table.spec().steering);
+        let hot = &self.table.settings().hot;
+        let steering = &self.table.spec().steering;
         if hot.mode != HotMode::Share {
             return Some(heat);
         }

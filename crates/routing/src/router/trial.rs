@@ -218,7 +218,8 @@ impl Trials {
         };
         case.follow(field.owner, field.is_shared, &field.is_usable);
 
-        let (window, rivals) = (u32::from(self.window), self.spread as u32 - 1);
+        let window = u32::from(self.window);
+        let rivals = self.spread as u32 - 1;
         if may_copy
             && (matches!(case.stage, Stage::Suspected)
                 || unlimited && matches!(case.stage, Stage::Untried))

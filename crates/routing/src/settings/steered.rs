@@ -114,7 +114,8 @@ impl Settings {
                     delays(),
                 )?;
                 within("selection.lyapunov.v", lyapunov.v, 0.0..=2.0)?;
-                let (field, classes) = ("selection.lyapunov.classes", &lyapunov.classes);
+                let field = "selection.lyapunov.classes";
+                let classes = &lyapunov.classes;
                 within(field, classes.len(), 0..=MAX_CLASSES)?;
                 let is_prefix = |class: &String| class.starts_with('/') && class.len() <= 256;
                 refuse_if(

@@ -4,7 +4,8 @@ use super::CacheStatus;
 
 /// Splits at `separator`, except inside a quoted string.
 fn split_unquoted(text: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> {
-    let (mut quoted, mut escaped) = (false, false);
+    let mut quoted = false;
+    let mut escaped = false;
     let parts = text.split(move |&byte| {
         if !escaped && byte == b'"' {
             quoted = !quoted;

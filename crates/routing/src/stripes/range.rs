@@ -24,7 +24,8 @@ impl Wanted {
             ([], length) => number(length).map(Self::Suffix),
             (first, []) => Some(Self::Span(number(first)?, u64::MAX)),
             (first, last) => {
-                let (first, last) = (number(first)?, number(last)?);
+                let first = number(first)?;
+                let last = number(last)?;
                 (first <= last).then_some(Self::Span(first, last))
             }
         }
@@ -60,7 +61,9 @@ impl Part {
     pub(super) fn parse(value: &[u8]) -> Option<Self> {
         let (span, length) = split(value.strip_prefix(b"bytes ")?, b'/')?;
         let (first, last) = split(span, b'-')?;
-        let (first, last, length) = (number(first)?, number(last)?, number(length)?);
+        let first = number(first)?;
+        let last = number(last)?;
+        let length = number(length)?;
         (first <= last && last < length).then(|| Self {
             bytes: first..last + 1,
             length,

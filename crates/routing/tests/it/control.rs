@@ -85,7 +85,8 @@ fn one_client_cannot_move_a_weight_but_most_clients_can() {
             tuning: Some(Tuning::default()),
             ..Settings::default()
         };
-        let (mut control, mut plan) = (Control::default(), Plan::default());
+        let mut control = Control::default();
+        let mut plan = Plan::default();
         for now in (0..100).map(|second| second * 1000) {
             for client in 0..liars + honest {
                 let misses = if client < liars {
@@ -115,7 +116,8 @@ fn a_liar_is_not_the_only_witness_where_the_others_only_hit() {
     };
     let mut hits = report(&[100; 3]);
     hits.members.iter_mut().for_each(|m| m.counts.misses = 0);
-    let (mut control, mut plan) = (Control::default(), Plan::default());
+    let mut control = Control::default();
+    let mut plan = Plan::default();
     for now in (0..100).map(|second| second * 1000) {
         control.record("honest", &hits, now).unwrap();
         control
@@ -145,7 +147,8 @@ fn a_liar_gains_no_jury_by_reconnecting_or_by_falling_silent() {
             }),
             ..Settings::default()
         };
-        let (mut control, mut plan) = (Control::default(), Plan::default());
+        let mut control = Control::default();
+        let mut plan = Plan::default();
         for second in 0..250 {
             let now = second * 1000;
             for honest in ["a", "b", "c", "d"] {
@@ -210,7 +213,8 @@ fn an_idle_pool_switches_at_once_but_a_new_operator_first_waits_for_its_clients(
 #[test]
 fn members_that_are_seconds_late_for_a_first_start_join_at_once() {
     let moves = |hits: u64, now: u64| {
-        let (mut control, settings) = (Control::default(), Settings::default());
+        let mut control = Control::default();
+        let settings = Settings::default();
         let first = control
             .reconcile(&Plan::default(), &members(1), &settings, 0)
             .plan;
@@ -291,7 +295,8 @@ fn a_pool_with_only_silent_clients_is_handed_over_in_steps() {
         (999, 100, false),
         (0, 5, false),
     ] {
-        let (mut control, mut plan) = (Control::default(), Plan::default());
+        let mut control = Control::default();
+        let mut plan = Plan::default();
         for second in 0..joins + 5 {
             if second >= noticed {
                 control.record("", &silent, second * 1000).unwrap();

@@ -63,7 +63,8 @@ struct Read {
 
 impl Pool {
     fn new(settings: Settings, count: usize, capacity: usize, clients: u64) -> Self {
-        let (specs, held) = (members(count), VecDeque::new());
+        let specs = members(count);
+        let held = VecDeque::new();
         let plan = settle(&Plan::default(), &specs);
         let table = table_with(&plan, &specs, settings.clone());
         let router = |seed| Router::new(table.clone(), None, seed);
@@ -93,7 +94,8 @@ impl Pool {
         }
         let next = (self.control).reconcile(&self.plan, &self.specs, &self.settings, self.now);
         self.plan = serde_json::from_value(serde_json::to_value(next.plan).unwrap()).unwrap();
-        let (name, settings) = ("pool".parse().unwrap(), self.settings.clone());
+        let name = "pool".parse().unwrap();
+        let settings = self.settings.clone();
         let spec = TableSpec::assemble(name, &self.plan, &self.specs, settings, next.steering);
         let table = Arc::new(Table::new(spec).unwrap());
         (self.routers.iter_mut()).for_each(|router| router.set_table(table.clone()));
@@ -118,12 +120,15 @@ impl Pool {
     }
 
     fn send(&mut self, client: usize, object: u32, kind: RequestKind) -> Read {
-        let (current, now) = (self.current(object), self.now);
+        let current = self.current(object);
+        let now = self.now;
         let router = &mut self.routers[client];
         let route = router.decide(&Request::of_key(key(object), kind), now);
         let reason = route.as_ref().unwrap().reason;
         let mut exchange = Exchange::new(router, route, Mode::Replayable, now).unwrap();
-        let (mut sent, mut reads, mut delivered) = (Vec::new(), HashMap::new(), None);
+        let mut sent = Vec::new();
+        let mut reads = HashMap::new();
+        let mut delivered = None;
         loop {
             while let Some(action) = exchange.next_action() {
                 match action {
@@ -272,7 +277,8 @@ fn a_hot_object_leaves_a_member_that_comes_to_own_it_with_an_old_copy() {
 #[test]
 fn the_copies_of_an_object_follow_its_share_of_the_pool() {
     let mut pool = Pool::new(Settings::default(), 16, 100, 20);
-    let (mut tail, mut servers) = (1.., BTreeSet::new());
+    let mut tail = 1..;
+    let mut servers = BTreeSet::new();
     for _ in 0..60 * 55 {
         servers.insert(pool.get(0, 0).member);
         (1..20).for_each(|client| _ = pool.get(client, tail.next().unwrap()));
@@ -317,7 +323,8 @@ fn a_write_that_a_winner_has_missed_is_not_lost() {
 
 #[test]
 fn no_read_is_older_than_behind_plain_hashing() {
-    let (mut moves, mut spread) = (0, 0);
+    let mut moves = 0;
+    let mut spread = 0;
     for seed in 0..60 {
         let rng = &mut StdRng::seed_from_u64(seed);
         let mut settings = Settings::default();
@@ -326,7 +333,8 @@ fn no_read_is_older_than_behind_plain_hashing() {
         let count = rng.random_range(3..9);
         let mut pool = Pool::new(settings, count, rng.random_range(2..5), 3);
         // One member fails or leaves for good, so hashing would show no old version at all.
-        let (change_at, member) = (rng.random_range(2000..4000), rng.random_range(0..count));
+        let change_at = rng.random_range(2000..4000);
+        let member = rng.random_range(0..count);
         for step in 0..6000 {
             match seed % 3 {
                 _ if step != change_at => {}

@@ -26,7 +26,8 @@ proptest! {
     ) {
         let mut settings = Settings { fill: Some(Default::default()), ..Settings::default() };
         settings.handoff.duration = Duration::ZERO;
-        let (mut control, mut plan) = (Control::default(), Plan::default());
+let mut control = Control::default();
+let mut plan = Plan::default();
         let mut before: Option<std::sync::Arc<Table>> = None;
         for weights in history {
             let members: Vec<_> = weights.iter().enumerate().map(|(n, &it)| member(n, it * 50)).collect();
@@ -79,7 +80,8 @@ fn an_nginx_copy_expires_no_later_than_its_source() {
         let headers = taken(nginx(), &[&[("hitlane-fill-raw", &*ack)], lines].concat())?;
         Ok(headers["x-accel-expires"].to_str().unwrap().to_owned())
     };
-    let (date, lasts) = (("date", EARLIER), ("cache-control", "max-age=300"));
+    let date = ("date", EARLIER);
+    let lasts = ("cache-control", "max-age=300");
     let at = |text: &str| Ok(text.to_owned());
     assert_eq!(expiry("0", &[date, lasts]), at("@1200"));
     assert_eq!(
@@ -179,7 +181,8 @@ fn the_gate_fails_safe_when_it_is_full_and_opens_by_itself() {
     assert!(gate.is_fenced(99) && !gate.is_fenced(100));
 
     let table = table(&settle(&Plan::default(), &members(2)), &members(2));
-    let (peer, other) = (table.id(0), table.id(1));
+    let peer = table.id(0);
+    let other = table.id(1);
     let allows =
         |gate: &Gate, url, former| gate.allows_former_owner(Asker::Varnish("h"), url, former);
     gate.note_write(1, peer, 0);
@@ -213,7 +216,8 @@ fn only_a_method_that_can_change_an_object_outdates_its_former_owner() {
         ..Settings::default()
     };
     settings.handoff.duration = Duration::ZERO;
-    let (mut control, mut specs) = (Control::default(), members(2));
+    let mut control = Control::default();
+    let mut specs = members(2);
     let plan = control
         .reconcile(&Plan::default(), &specs[..1], &settings, 0)
         .plan;
@@ -227,7 +231,8 @@ fn only_a_method_that_can_change_an_object_outdates_its_former_owner() {
         next.steering,
     );
     let table = std::sync::Arc::new(Table::new(spec).unwrap());
-    let (mut router, asked) = (Router::new(table.clone(), None, 1), HeaderMap::new());
+    let mut router = Router::new(table.clone(), None, 1);
+    let asked = HeaderMap::new();
     let outdates = ["OPTIONS", "TRACE", "PUT", "POST", "DELETE"].map(|method| {
         let method = method.parse().unwrap();
         let request =

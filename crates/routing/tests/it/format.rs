@@ -40,7 +40,8 @@ fn candidates_are_as_recorded() {
         };
         (0..5).map(names).collect::<Vec<_>>().join(" ")
     };
-    let (few, many) = (members(5), members(1000));
+    let few = members(5);
+    let many = members(1000);
     let sparse = [
         member(0, 1_000_000),
         member(1, 1),

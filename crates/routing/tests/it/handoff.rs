@@ -29,7 +29,8 @@ fn history(start: &Plan, specs: &[MemberSpec], evidence: Evidence) -> Vec<(Milli
 
 #[test]
 fn a_scale_out_moves_a_hundredth_of_the_keys_a_step_and_ends_on_time() {
-    let (specs, start) = (members(12), settle(&Plan::default(), &members(8)));
+    let specs = members(12);
+    let start = settle(&Plan::default(), &members(8));
     let plans = history(&start, &specs, Evidence::Wait);
     assert_eq!((plans.len(), plans[33].0), (34, DURATION - 8000));
     assert_eq!(plans[16].1.members[11].phase(&specs[11]), Phase::Warming);
@@ -73,7 +74,8 @@ fn no_key_returns_to_a_member_that_it_has_left() {
 
 #[test]
 fn room_at_the_origin_brings_steps_forward() {
-    let (specs, start) = (members(12), settle(&Plan::default(), &members(8)));
+    let specs = members(12);
+    let start = settle(&Plan::default(), &members(8));
     let end = |room| {
         history(&start, &specs, Evidence::Room(room))
             .pop()
@@ -204,7 +206,9 @@ proptest! {
         replaceable: bool,
         changes in prop::collection::vec((any_state(), 0..40_000u64, any::<bool>()), 1..60),
     ) {
-        let (mut plan, mut specs, mut now) = (Plan::default(), Vec::<MemberSpec>::new(), 0);
+let mut plan = Plan::default();
+let mut specs = Vec::<MemberSpec>::new();
+let mut now = 0;
         for ((number, state, weight), wait, is_warm) in changes {
             now += wait;
             let spec = MemberSpec { replaceable, ready: state != 1, drain: state == 2, leave_by: (state == 3).then_some(now + 20_000), ..member(number, weight) };

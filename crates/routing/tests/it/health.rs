@@ -81,7 +81,8 @@ fn errors_call_for_an_examination_despite_hits_but_not_despite_fetches() {
 
 #[test]
 fn a_member_that_holds_long_polls_is_probed_less_and_less() {
-    let (mut health, timeouts) = (Health::default(), Timeouts::default());
+    let mut health = Health::default();
+    let timeouts = Timeouts::default();
     let steps = [500, 1000, 8000].map(|now| health.overdue(0, &timeouts, now));
     assert_eq!(steps, [Overdue::Wait, Overdue::Ping, Overdue::Compare]);
     let examined = (0..3600).filter(|second| {

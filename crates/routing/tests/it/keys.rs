@@ -34,7 +34,8 @@ fn assert_groups(settings: KeySettings, groups: &[&[&str]]) {
         .flat_map(|(group, requests)| requests.iter().map(move |request| (group, *request)))
         .collect();
     for ((group_a, a), (group_b, b)) in all.iter().flat_map(|a| all.iter().map(move |b| (a, b))) {
-        let ((key_a, text_a), (key_b, text_b)) = (key_of(&settings, a), key_of(&settings, b));
+        let (key_a, text_a) = key_of(&settings, a);
+        let (key_b, text_b) = key_of(&settings, b);
         assert_eq!(
             (key_a.content == key_b.content, text_a == text_b),
             (group_a == group_b, group_a == group_b),

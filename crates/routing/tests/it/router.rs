@@ -137,7 +137,8 @@ fn burst(router: &mut Router, cache_status: CacheStatus) -> Vec<Route> {
         .map(|_| router.route(key(1), RequestKind::Copyable, 0).unwrap())
         .collect();
     for route in &routes {
-        let (member, role) = (route.member, Role::Delivered);
+        let member = route.member;
+        let role = Role::Delivered;
         router.answered(route, member, role, cache_status, Duration::ZERO, 0);
     }
     routes

@@ -123,7 +123,8 @@ fn the_header_that_changes_is_the_members_own_wherever_it_stands() {
     ] {
         for order in ["{own} | {stored}", "{stored} | {own}"] {
             let with = |own| order.replace("{own}", own).replace("{stored}", stored);
-            let (miss, hit) = (with("X-Cache: MISS"), with("X-Cache: HIT"));
+            let miss = with("X-Cache: MISS");
+            let hit = with("X-Cache: HIT");
             let (verdicts, source) = learnt(&[&miss, &hit, &hit, &miss]);
             assert!(verdicts.ends_with(" hit hit miss"), "{miss}: {verdicts}");
             assert_eq!(source, Some("X-Cache"));
@@ -160,7 +161,8 @@ fn reported(exchanges: impl Iterator<Item = (u32, &'static str, String)>) -> f64
     let mut router = Router::new(table(&plan, &members(3)), None, 1);
     for (object, asked, lines) in exchanges {
         let route = router.route(key(object), RequestKind::Read, 0).unwrap();
-        let (member, role) = (route.member, hitlane_routing::router::Role::Delivered);
+        let member = route.member;
+        let role = hitlane_routing::router::Role::Delivered;
         let cache_status = router.cache_status(
             &route,
             &headers(asked),

@@ -38,7 +38,9 @@ proptest! {
     /// Building a table refuses overlaps, so each step checks for them too.
     #[test]
     fn under_joins_leaves_and_weight_changes(changes in prop::collection::vec((0..12usize, prop::option::weighted(0.7, 10..400u32)), 1..30)) {
-        let (mut plan, mut specs, mut before) = (Plan::default(), Vec::new(), vec![None; 4000]);
+let mut plan = Plan::default();
+let mut specs = Vec::new();
+let mut before = vec![None; 4000];
         for (index, (number, weight)) in changes.into_iter().enumerate() {
             specs.retain(|spec: &MemberSpec| spec.name != format!("m{number}"));
             specs.extend(weight.map(|weight| member(number, weight)));
@@ -65,7 +67,9 @@ proptest! {
 
 #[test]
 fn growing_from_one_to_a_thousand_moves_keys_only_to_each_newcomer() {
-    let (all, mut plan, mut before) = (members(1000), Plan::default(), vec![None; 2000]);
+    let all = members(1000);
+    let mut plan = Plan::default();
+    let mut before = vec![None; 2000];
     for count in 1..=1000 {
         plan = settle(&plan, &all[..count]);
         let after = owners(&table(&plan, &all[..count]), 2000);

@@ -72,7 +72,8 @@ fn router(count: usize) -> Router {
 
 #[test]
 fn the_first_stripe_has_the_objects_owner_and_the_others_keep_theirs() {
-    let (mut router, asked) = (router(4), HeaderMap::new());
+    let mut router = router(4);
+    let asked = HeaderMap::new();
     let whole = router.decide(&request(&asked), 0).unwrap();
     let mut route = |index| {
         router
@@ -143,7 +144,8 @@ fn a_first_stripe_that_cannot_be_joined_to_others_falls_back() {
 #[test]
 fn a_200_is_passed_on_only_if_it_is_sure_to_be_whole() {
     let ack = |words| ("hitlane-stripe", words);
-    let (varnish, nginx) = (("x-varnish", "7"), ("server", "nginx/1.22.1"));
+    let varnish = ("x-varnish", "7");
+    let nginx = ("server", "nginx/1.22.1");
     for (lines, is_whole) in [
         (&[ack("nginx bytes=0-4095 bytes 0-4095/4097")][..], false),
         (&[ack("nginx bytes=0-1023 bytes 0-1023/2000")], false),
@@ -185,10 +187,8 @@ fn a_stripe_with_another_status_or_another_length_is_never_taken_for_the_object(
             (status, &mut headers(lines)),
         )
     };
-    let (part, length) = (
-        ("content-range", "bytes 0-4095/9000"),
-        ("content-length", "4096"),
-    );
+    let part = ("content-range", "bytes 0-4095/9000");
+    let length = ("content-length", "4096");
     let ack = ("hitlane-stripe", "varnish bytes=0-4095 bytes 0-4095/9000");
     assert_eq!(open_as(200, &[part, length]), unstriped);
     assert_eq!(open_as(404, &[part, length]), unstriped);
@@ -264,7 +264,8 @@ proptest! {
 
     #[test]
     fn no_range_from_outside_panics(range in "bytes=[0-9]{0,22}-[0-9]{0,22}", part in "bytes [0-9]{1,21}-[0-9]{1,21}/[0-9]{1,21}") {
-        let (asked, response) = (headers(&[("range", &range)]), headers(&[("content-range", &part), ("etag", "\"a\"")]));
+let asked = headers(&[("range", &range)]);
+let response = headers(&[("content-range", &part), ("etag", "\"a\"")]);
         for first in [response, stripe_of(0, u64::MAX, "\"a\"")] {
             if read(&asked).is_ok() && let Opening::Serve(download) = open(&asked, first) {
                 let piece = download.piece_at(download.bytes.start).unwrap();
@@ -276,7 +277,9 @@ proptest! {
 
 #[test]
 fn a_stale_stripe_is_refreshed_and_then_asked_of_others_until_the_origin_has_spoken() {
-    let (mut router, asked, mut retries) = (router(4), HeaderMap::new(), Retries::default());
+    let mut router = router(4);
+    let asked = HeaderMap::new();
+    let mut retries = Retries::default();
     let request = request(&asked).for_stripe(3, false);
     let mut members = Vec::new();
     for cache_status in [CacheStatus::Hit, CacheStatus::Hit, CacheStatus::Miss] {
@@ -312,7 +315,9 @@ fn the_window_follows_whoever_is_slower() {
 
 #[test]
 fn a_crowd_that_passes_a_stripe_leaves_it_with_its_owner_and_lasting_demand_spreads_it() {
-    let (mut router, asked, held) = (router(5), HeaderMap::new(), stripe_of(1, 9000, "\"a\""));
+    let mut router = router(5);
+    let asked = HeaderMap::new();
+    let held = stripe_of(1, 9000, "\"a\"");
     let mut servers = |readers: u64, is_head| {
         let request = request(&asked).for_stripe(1, is_head);
         let serve = |_| {

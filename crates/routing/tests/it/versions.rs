@@ -130,7 +130,8 @@ impl Pool {
             (member, version) = (instead, self.ask(&route, &asked, instead).0);
         }
         let (member, version) = first_hit.unwrap_or((member, version));
-        let (role, zero) = (Role::Delivered, Duration::ZERO);
+        let role = Role::Delivered;
+        let zero = Duration::ZERO;
         self.router
             .answered(&route, member, role, CacheStatus::Hit, zero, self.now);
         self.router
@@ -292,7 +293,8 @@ fn expiry_change_and_purge_open_no_trial() {
 #[test]
 fn checking_a_spread_request_allocates_nothing() {
     let mut pool = Pool::new(ETAG);
-    let (table, asked) = (pool.router.table().clone(), headers("Accept-Language: fr"));
+    let table = pool.router.table().clone();
+    let asked = headers("Accept-Language: fr");
     let lines = headers("X-Varnish: 2 1 | X-Cache: HIT | Vary: Accept-Language, Origin");
     let mut run = || {
         let mut read = || {
@@ -339,7 +341,8 @@ proptest! {
         let mut pool = Pool::new(response);
         pool.homes(PLAIN, 100, 1);
         let owner = pool.owner();
-        let (mut newest, mut dropped_at) = (0, 0);
+let mut newest = 0;
+let mut dropped_at = 0;
         for (action, choice) in steps {
             pool.now += 4;
             match action {

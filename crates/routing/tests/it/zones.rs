@@ -139,7 +139,8 @@ fn report(zone: u8, rows: &[(u8, u8, [u8; 3])]) -> Report {
         ..Report::default()
     };
     for &(member, class, [sent, answered, latency]) in rows {
-        let (name, answered) = (format!("m{}", member % 7), (1 << (answered % 15)) - 1);
+        let name = format!("m{}", member % 7);
+        let answered = (1 << (answered % 15)) - 1;
         let latency_micros = answered << (latency % 30);
         let counts = Counts {
             requests: answered,
@@ -150,7 +151,8 @@ fn report(zone: u8, rows: &[(u8, u8, [u8; 3])]) -> Report {
             name: name.clone(),
             counts,
         });
-        let (sent, misses) = ((1 << (sent % 15)) - 1, answered / 2);
+        let sent = (1 << (sent % 15)) - 1;
+        let misses = answered / 2;
         report.flows.push(Flow {
             member: name,
             class: class % 9,
@@ -171,7 +173,9 @@ proptest! {
         slots in prop::collection::vec((0..6_usize, any::<Vec<(u8, [(u8, u8, [u8; 3]); 4])>>()), 1..12),
     ) {
         for strategy in [Strategy::Lyapunov(lyapunov()), Strategy::Fuzzy(Fuzzy::default())] {
-            let (settings, mut control, mut plan) = (steered(strategy), Control::default(), Plan::default());
+let settings = steered(strategy);
+let mut control = Control::default();
+let mut plan = Plan::default();
             for (now, (count, reports)) in (1000..).step_by(1000).zip(&slots) {
                 for (zone, rows) in reports {
                     control.record(&zone.to_string(), &report(*zone, rows), now).ok();

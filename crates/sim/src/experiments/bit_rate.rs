@@ -68,7 +68,8 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
         .log_x()
         .percent();
     for spread in [2, 1] {
-        let (mut rounds, mut rates) = (Vec::new(), Vec::new());
+        let mut rounds = Vec::new();
+        let mut rates = Vec::new();
         for n in sizes {
             let table = Routers::table(
                 Strategy::MaxBitRate {

@@ -110,8 +110,10 @@ fn serve(
         queue.retain(|leaves| *leaves > time);
         queue.len()
     };
-    let (mut now, mut next_probe, mut advertised, mut sum) =
-        (0.0, 0.0, [0.0; SERVERS], Measures::default());
+    let mut now = 0.0;
+    let mut next_probe = 0.0;
+    let mut advertised = [0.0; SERVERS];
+    let mut sum = Measures::default();
     for _ in 0..requests {
         now += rng.sample::<f64, _>(Exp1) * SERVICE_TIME / (load * SERVERS as f64);
         while next_probe <= now {

@@ -168,7 +168,8 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
         step();
     }
 
-    let (mut hit_ratios, mut mean_delays) = (Vec::new(), Vec::new());
+    let mut hit_ratios = Vec::new();
+    let mut mean_delays = Vec::new();
     for &v in values {
         let seconds = Site::new(run, Some(v))?.serve(run.size(240, 40), |_| CALM)?;
         let [hit_ratio, delay] = [

@@ -113,10 +113,8 @@ impl Network {
             .caches
             .iter()
             .position(|cache| cache.spec.name == member.name)?;
-        let (hit, crosses) = (
-            self.world.caches[place].store.request(key.object, 1),
-            member.zone.as_deref() != router.zone(),
-        );
+        let hit = self.world.caches[place].store.request(key.object, 1);
+        let crosses = member.zone.as_deref() != router.zone();
 
         let station = self.stations.get_mut(place)?;
         station.free_at =

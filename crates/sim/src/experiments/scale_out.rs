@@ -38,7 +38,8 @@ impl Pool {
     /// One second's hit ratio, and origin fetches for each request.
     fn second(&mut self, objects: &mut Zipf, grow: bool) -> Result<(f64, f64), Error> {
         let requests = objects.take(RATE).enumerate();
-        let (mut hits, mut fetches) = (0, 0);
+        let mut hits = 0;
+        let mut fetches = 0;
         match self {
             Self::RoundRobin(caches) => {
                 caches.extend((0..4).filter(|_| grow).map(|_| Lru::new(CAPACITY)));

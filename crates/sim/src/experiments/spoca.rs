@@ -42,7 +42,8 @@ struct Measures {
 impl Library {
     /// The paper gives no skew, so this is the one at which a day has its 800,000 different videos.
     fn new(divisor: u64, seed: u64) -> Self {
-        let (videos, daily_requests) = (20_000_000 / divisor, 30_000_000 / divisor);
+        let videos = 20_000_000 / divisor;
+        let daily_requests = 30_000_000 / divisor;
         let different = |skew: f64| {
             let weights: Vec<_> = (1..=videos).map(|rank| (rank as f64).powf(-skew)).collect();
             let requests = daily_requests as f64 / weights.iter().sum::<f64>();
@@ -51,7 +52,8 @@ impl Library {
                 .map(|weight| -(-requests * weight).exp_m1())
                 .sum::<f64>()
         };
-        let (mut low, mut high) = (0.5_f64, 2.5);
+        let mut low = 0.5_f64;
+        let mut high = 2.5;
         for _ in 0..10 {
             let skew = low.midpoint(high);
             *(if different(skew) > (800_000 / divisor) as f64 {
@@ -87,14 +89,17 @@ impl Library {
         let mut caches: Vec<_> = (0..servers)
             .map(|_| (Lru::new(self.memory), Lru::new(self.disk)))
             .collect();
-        let (mut misses, mut memory_hits, mut loads) = (0.0, 0.0, vec![0.0; servers]);
+        let mut misses = 0.0;
+        let mut memory_hits = 0.0;
+        let mut loads = vec![0.0; servers];
         let requests = 0..days.end * self.daily_requests;
         for (turn, video) in requests.zip(Zipf::new(self.videos, self.skew, self.seed)) {
             let now = turn * DAY / self.daily_requests;
             let routed = router.as_mut().and_then(|router| {
                 let route = router.route(key_of(video), RequestKind::Read, now)?;
                 // A video is spread only once its owner has been seen to hold it.
-                let (role, latency) = (Role::Delivered, Duration::ZERO);
+                let role = Role::Delivered;
+                let latency = Duration::ZERO;
                 router.answered(&route, route.member, role, CacheStatus::Hit, latency, now);
                 router.table().position(route.member)
             });
@@ -256,7 +261,8 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
 
 fn newcomer(run: &Run<'_>, findings: &mut Findings) -> Result<(), Error> {
     const WEIGHTS: [u32; 6] = [100, 100, 100, 200, 200, 200];
-    let (mut plan, mut settings) = (Plan::default(), Settings::default());
+    let mut plan = Plan::default();
+    let mut settings = Settings::default();
     settings.handoff.duration = Duration::ZERO;
     let before = grown_table(&mut plan, settings.clone(), WEIGHTS.into_iter().take(5))?;
     let after = grown_table(&mut plan, settings, WEIGHTS)?;

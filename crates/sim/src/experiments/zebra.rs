@@ -31,10 +31,8 @@ fn serve(world: &mut World, objects: &mut Zipf, seconds: usize) -> Result<Bytes,
     for _ in 0..seconds {
         world.tick(Duration::from_secs(1))?;
         for (turn, object) in objects.take(RATE).enumerate() {
-            let (client, size) = (
-                turn % CLIENTS,
-                1 + key_of(!object).content % (2 * MEAN_KIB - 1),
-            );
+            let client = turn % CLIENTS;
+            let size = 1 + key_of(!object).content % (2 * MEAN_KIB - 1);
             let Some(served) = world.request(client, key_of(object), size) else {
                 bytes.unanswered += 1.0;
                 continue;
@@ -49,7 +47,9 @@ fn serve(world: &mut World, objects: &mut Zipf, seconds: usize) -> Result<Bytes,
 }
 
 pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
-    let (library, capacity, seconds) = (200_000, 10_000, run.size(200, 60));
+    let library = 200_000;
+    let capacity = 10_000;
+    let seconds = run.size(200, 60);
     let mut findings = Findings::new(format!(
         "3 zones, each with 2 clients and 4 caches of about {capacity} objects; Zipf 0.8 over {library} objects of 1 to 63 KiB"
     ));
@@ -59,7 +59,9 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
         LocalityMode::Always,
     ];
     let mut step = run.steps(modes.len());
-    let (mut cross_zone, mut origin, mut unanswered) = (Vec::new(), Vec::new(), 0.0);
+    let mut cross_zone = Vec::new();
+    let mut origin = Vec::new();
+    let mut unanswered = 0.0;
     for mode in modes {
         let mut settings = Settings::default();
         settings.locality.mode = mode;

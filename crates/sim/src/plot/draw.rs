@@ -35,7 +35,8 @@ impl Display for Sheet<'_> {
             r#"<rect width="{width}" height="{height}" fill="white"/>"#
         )?;
         for (index, chart) in self.0.iter().enumerate() {
-            let (x, y) = (WIDTH * (index % 2) as f64, HEIGHT * (index / 2) as f64);
+            let x = WIDTH * (index % 2) as f64;
+            let y = HEIGHT * (index / 2) as f64;
             writeln!(
                 f,
                 "<g transform=\"translate({x} {y})\">\n{}</g>",
@@ -132,7 +133,8 @@ impl<'a> Panel<'a> {
         if self.chart.series.len() < 2 {
             return Ok(());
         }
-        let (mut x, mut y) = (LEFT, 44.0);
+        let mut x = LEFT;
+        let mut y = 44.0;
         for (series, colour) in self.chart.series.iter().zip(COLOURS.iter().cycle()) {
             let width = 36.0 + 6.4 * series.name.chars().count() as f64;
             if x > LEFT && x + width > WIDTH {
@@ -167,7 +169,8 @@ impl<'a> Panel<'a> {
             }
         }
         // A nested viewport clips without the id that a clip path would need.
-        let (top, height) = (TOP - 4.0, PLOT_HEIGHT + 8.0);
+        let top = TOP - 4.0;
+        let height = PLOT_HEIGHT + 8.0;
         writeln!(f, r#"<svg y="{top}" width="{WIDTH}" height="{height}">"#)?;
         // The first series is the subject, so it is drawn last, on top.
         for (index, series) in self.chart.series.iter().enumerate().rev() {
@@ -207,7 +210,9 @@ impl<'a> Panel<'a> {
             for &(group, value) in &series.points {
                 let x = middle(group) + width * (index as f64 - count / 2.0);
                 let [base, tip] = [0.0, value].map(|y| self.down(y).clamp(TOP, BOTTOM));
-                let (y, height, drawn) = (base.min(tip), (base - tip).abs(), width * 0.92);
+                let y = base.min(tip);
+                let height = (base - tip).abs();
+                let drawn = width * 0.92;
                 writeln!(
                     f,
                     r#"<rect class="bar" x="{x:.1}" y="{y:.1}" width="{drawn:.1}" height="{height:.1}" fill="{colour}"/>"#

@@ -58,7 +58,8 @@ impl Keys {
     }
 
     pub fn caveat(&self) -> Option<Caveat> {
-        let (requests, keys) = (self.requests, self.counts.len() as u64);
+        let requests = self.requests;
+        let keys = self.counts.len() as u64;
         let most = u64::from(*self.counts.values().max()?);
         let is_doubtful = keys.max(most) as f64 >= NEARLY_ALL * requests as f64;
         (requests >= LEAST_JUDGED && is_doubtful).then_some(Caveat::DoubtfulKeys { requests, keys })

@@ -91,7 +91,9 @@ impl Lifetimes {
 /// A miss for want of room is no sign of a short life. So one of the caches is simulated, to see how
 /// long an unused object stays.
 fn with_residence(sample: &[Request], servers: usize, capacity: u64) -> Vec<Seen<'_>> {
-    let (mut cache, mut used, mut residence) = (LruCache::unbounded(), 0u64, Millis::MAX);
+    let mut cache = LruCache::unbounded();
+    let mut used = 0u64;
+    let mut residence = Millis::MAX;
     let judged = sample
         .iter()
         .filter(|it| it.object.lifetime > 0 && it.logged.is_some());
@@ -114,9 +116,11 @@ fn with_residence(sample: &[Request], servers: usize, capacity: u64) -> Vec<Seen
 /// Of one object's hits and misses, for each lifetime, over the highest. `warmth` is the chance that a
 /// cache has an object from before the log began.
 fn likelihoods(requests: &[Seen<'_>], choices: &[Millis], servers: usize, warmth: f64) -> Vec<f32> {
-    let (mut logs, mut misses) = (vec![0.0; choices.len()], Vec::<Millis>::new());
+    let mut logs = vec![0.0; choices.len()];
+    let mut misses = Vec::<Millis>::new();
     for (place, &(request, residence)) in requests.iter().enumerate() {
-        let (now, is_hit) = (request.at, request.logged == Some(Logged::Hit));
+        let now = request.at;
+        let is_hit = request.logged == Some(Logged::Hit);
         let earlier = requests[..place].iter().rev().take(servers);
         let kept = earlier
             .take_while(|(it, _)| now - it.at <= residence)
@@ -147,7 +151,8 @@ fn mixes(objects: &[(&Request, Vec<f32>)], choices: usize) -> Vec<Vec<f64>> {
     let even = 1.0 / choices as f64;
     let mut mixes = vec![vec![even; choices]; CLASSES];
     for _ in 0..ROUNDS {
-        let (mut counts, mut all) = (vec![vec![0.0; choices]; CLASSES], vec![even; choices]);
+        let mut counts = vec![vec![0.0; choices]; CLASSES];
+        let mut all = vec![even; choices];
         for (request, likelihoods) in objects {
             let class = usize::from(request.class);
             for (choice, weight) in weights(&mixes[class], likelihoods).enumerate() {

@@ -66,7 +66,8 @@ mod tests {
 
     #[test]
     fn new_caches_take_their_keys_evenly_and_no_other_key_moves() {
-        let (old, mut ring) = (SlowStart::new(8, 1000), SlowStart::new(8, 1000));
+        let old = SlowStart::new(8, 1000);
+        let mut ring = SlowStart::new(8, 1000);
         ring.resize(12, 5000);
         let moved = |now| {
             let contents = (0..10_000u32).map(|it| Key::of_name(&it.to_le_bytes()).content);

@@ -305,10 +305,8 @@ fn lifetimes_that_are_estimated_predict_the_pool() {
                 };
                 one.ask(object, n * 10) == hitlane_routing::CacheStatus::Hit
             });
-        let (real, predicted) = (
-            hits.count() as f64 / 40_000.0,
-            comparison.policies[&Policy::Hitlane].hit_ratio,
-        );
+        let real = hits.count() as f64 / 40_000.0;
+        let predicted = comparison.policies[&Policy::Hitlane].hit_ratio;
         println!("{real:.3}, and {predicted:.3} predicted");
         assert!((real - predicted).abs() < 0.03, "{real}, {predicted}");
         assert_eq!(

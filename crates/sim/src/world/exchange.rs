@@ -40,12 +40,15 @@ impl World {
 
     /// The same, for an object that may expire.
     pub fn request_object(&mut self, client: usize, key: Key, object: Object) -> Option<Served> {
-        let (now, router) = (self.now(), self.routers.get_mut(client)?);
+        let now = self.now();
+        let router = self.routers.get_mut(client)?;
         let route = router.decide(&Request::of_key(key, RequestKind::Copyable), now)?;
         let mut exchange = Exchange::new(router, Some(route), Mode::Replayable, now)?;
         // By attempt. `None` is a cache that never replies.
         let mut replies: SmallVec<[Option<Reply>; 2]> = SmallVec::new();
-        let (asked, mut delivered, mut fetches) = (HeaderMap::new(), None, 0);
+        let asked = HeaderMap::new();
+        let mut delivered = None;
+        let mut fetches = 0;
         loop {
             let now = self.now();
             while let Some(action) = exchange.next_action() {
@@ -64,7 +67,8 @@ impl World {
                         replies.push(reply);
                     }
                     Action::Deliver(id) | Action::Discard { id, .. } => {
-                        let (reply, route) = (replies[id.0]?, exchange.route()?);
+                        let reply = replies[id.0]?;
+                        let route = exchange.route()?;
                         self.routers[client].finished(
                             route,
                             reply.member,
@@ -128,7 +132,8 @@ impl World {
 
     fn ask(&mut self, peer: Peer, object: Object) -> Option<Reply> {
         let member = peer.member()?;
-        let (place, now) = (self.place(member)?, self.now());
+        let place = self.place(member)?;
+        let now = self.now();
         let cache = self.caches.get_mut(place)?;
         cache.load += 1;
         let cache_status = cache.outage.is_none().then(|| cache.store.ask(object, now));

@@ -40,7 +40,8 @@ fn warm_pool(caches: usize) -> World {
 
 #[test]
 fn scaling_out_and_in_is_at_once_and_loads_the_origin_no_more_than_a_steady_pool() {
-    let (mut world, mut objects) = (pool(8, 3000), Zipf::new(60_000, 0.8, 1));
+    let mut world = pool(8, 3000);
+    let mut objects = Zipf::new(60_000, 0.8, 1);
     let mut worst = |world: &mut World, seconds| {
         let fetches = (0..seconds).map(|_| second(world, objects.by_ref().take(RATE)).0);
         fetches.max().unwrap()

@@ -8,10 +8,13 @@ use hitlane_sim::world::{Outage, World};
 /// Sends a request every 10 ms. Gives the failed requests, the longest wait, and the requests
 /// that the first cache served.
 fn traffic(world: &mut World, requests: u32) -> (usize, Millis, usize) {
-    let (mut failed, mut longest, mut on_first) = (0, 0, 0);
+    let mut failed = 0;
+    let mut longest = 0;
+    let mut on_first = 0;
     for number in 0..requests {
         world.wait(Duration::from_millis(10));
-        let (key, sent) = (Key::of_name(&number.to_le_bytes()), world.now());
+        let key = Key::of_name(&number.to_le_bytes());
+        let sent = world.now();
         let served = world.request(0, key, 1);
         failed += usize::from(served.is_none());
         on_first += usize::from(served.is_some_and(|served| served.cache == 0));

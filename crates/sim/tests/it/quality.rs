@@ -24,7 +24,8 @@ struct Window {
 /// Sends `requests` through the clients in turn, at 10,000 a second.
 fn run(world: &mut World, objects: &mut impl Iterator<Item = u64>, requests: usize) -> Window {
     world.caches.iter_mut().for_each(|cache| cache.load = 0);
-    let (mut hits, mut fetches) = (0, 0);
+    let mut hits = 0;
+    let mut fetches = 0;
     for (index, object) in objects.take(requests).enumerate() {
         let served = world
             .request(index % world.routers.len(), key_of(object), 1)
@@ -65,7 +66,9 @@ fn through(settings: Settings, change: impl FnOnce(&mut World)) -> (Window, Wind
     let before = run(&mut world, &mut objects, 200_000);
     change(&mut world);
     world.tick(Duration::ZERO).unwrap();
-    let (mut worst, mut calm, mut seconds) = (before, 0, 0);
+    let mut worst = before;
+    let mut calm = 0;
+    let mut seconds = 0;
     while calm < 20 {
         let window = run(&mut world, &mut objects, 10_000);
         (worst.hit, worst.origin) = (worst.hit.min(window.hit), worst.origin.max(window.origin));

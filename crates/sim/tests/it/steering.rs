@@ -89,7 +89,8 @@ fn among_equal_members_steering_costs_no_hits_and_few_tables() {
     for strategy in both() {
         let mut pool = Pool::new(strategy, |_| ());
         pool.serve(60);
-        let (mut seconds, mut tables) = (Vec::new(), 0);
+        let mut seconds = Vec::new();
+        let mut tables = 0;
         for _ in 0..60 {
             let before = pool.network.world.table().spec().steering.clone();
             seconds.extend(pool.serve(1));
@@ -264,7 +265,8 @@ fn the_delay_bound_overrules_v() {
             mean(&seconds[120..], |second| second.hit_ratio),
         )
     };
-    let (loose, tight) = (outcome(1000), outcome(12));
+    let loose = outcome(1000);
+    let tight = outcome(12);
     println!("{loose:?} {tight:?}");
     // V spends all the delay that the bound allows, so the mean sits on it.
     assert!(loose.0 > 0.015 && (tight.0 - 0.012).abs() < 0.0003 && loose.1 > tight.1);

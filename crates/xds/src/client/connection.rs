@@ -59,7 +59,8 @@ pub struct Connection {
 impl Connection {
     pub async fn open(config: &ClientConfig) -> Result<Self, Broken> {
         config.check()?;
-        let (authorization, tls) = (config.authorization()?, config.tls()?);
+        let authorization = config.authorization()?;
+        let tls = config.tls()?;
         let url = config.operator.clone();
         let tcp = timeout(
             CONNECT_TIMEOUT,

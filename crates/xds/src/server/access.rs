@@ -198,7 +198,8 @@ mod tests {
 
     #[tokio::test]
     async fn a_group_has_a_limit_of_its_own() {
-        let (server, connection) = (Server::new(Arc::new(Trusting)), Arc::new(()));
+        let server = Server::new(Arc::new(Trusting));
+        let connection = Arc::new(());
         let open = async |group: &str| {
             let token = Some(group.into());
             let mut access = Access::new(server.0.clone(), token, Arc::downgrade(&connection));

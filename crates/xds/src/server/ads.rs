@@ -142,7 +142,8 @@ impl Discovery {
         if let Some(error) = error_detail.filter(|_| self.refusals < self.nonce) {
             self.refusals += 1;
             self.access.shared.nacks.fetch_add(1, Relaxed);
-            let (client, reason) = (&peer.id, excerpt(&error.message));
+            let client = &peer.id;
+            let reason = excerpt(&error.message);
             tracing::warn!(?client, ?reason, "a client refused its configuration");
         }
         let changed = match type_url.as_str() {

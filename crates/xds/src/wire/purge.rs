@@ -78,8 +78,10 @@ impl Batch {
 
 fn read_one(bytes: &mut Bytes) -> Option<PurgeRecord> {
     (bytes.len() >= PREFIX).then_some(())?;
-    let (is_authorized, age) = (bytes.get_u8() != 0, bytes.get_u64());
-    let (length, marks) = (bytes.get_u32() as usize, bytes.get_u32() as usize);
+    let is_authorized = bytes.get_u8() != 0;
+    let age = bytes.get_u64();
+    let length = bytes.get_u32() as usize;
+    let marks = bytes.get_u32() as usize;
     (length <= MAX_REQUEST && marks <= bytes.len().checked_sub(length)? / 8).then_some(())?;
     let request = bytes.split_to(length)[..].into();
     let mut settled: Vec<_> = (0..marks).map(|_| bytes.get_u64()).collect();

@@ -43,7 +43,8 @@ async fn the_authority_and_the_token_are_read_again_on_each_connect() {
     });
 
     let files = tempfile::tempdir().unwrap();
-    let (ca, token) = (files.path().join("ca.crt"), files.path().join("token"));
+    let ca = files.path().join("ca.crt");
+    let token = files.path().join("token");
     let client = idle(ClientConfig {
         ca: Some(Ca::File(ca.clone())),
         token_file: Some(token.clone()),

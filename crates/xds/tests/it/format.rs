@@ -197,7 +197,9 @@ proptest! {
     #[test]
     fn endpoints_keep_to_envoys_rules(spec in any_spec()) {
         let assignment = encode_table(&spec);
-        let (mut localities, mut addresses, mut weights) = (HashSet::new(), HashSet::new(), 0);
+let mut localities = HashSet::new();
+let mut addresses = HashSet::new();
+let mut weights = 0;
         for locality in &assignment.endpoints {
             prop_assert!(localities.insert(&locality.locality));
             for endpoint in &locality.lb_endpoints {

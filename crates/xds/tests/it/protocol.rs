@@ -27,7 +27,8 @@ struct Stream {
 }
 
 fn connect(server: &Server) -> tokio::io::DuplexStream {
-    let ((near, far), server) = (tokio::io::duplex(1 << 16), server.clone());
+    let (near, far) = tokio::io::duplex(1 << 16);
+    let server = server.clone();
     tokio::spawn(async move { server.serve_connection(far).await });
     near
 }
@@ -89,7 +90,8 @@ impl Stream {
             if let [0, a, b, c, d, rest @ ..] = &self.buffer[..]
                 && let Some(message) = rest.get(..u32::from_be_bytes([*a, *b, *c, *d]) as usize)
             {
-                let (response, used) = (DiscoveryResponse::decode(message), 5 + message.len());
+                let response = DiscoveryResponse::decode(message);
+                let used = 5 + message.len();
                 self.buffer.drain(..used);
                 return Ok(response.unwrap());
             }
@@ -198,7 +200,8 @@ async fn bad_requests_end_the_stream_with_a_reason() {
 #[tokio::test]
 async fn a_connection_that_proves_nothing_is_closed() {
     let (server, _) = server();
-    let (_mute, _anonymous) = (connect(&server), Stream::open(&server).await);
+    let _mute = connect(&server);
+    let _anonymous = Stream::open(&server).await;
     eventually(|| server.stats().connections == 2).await;
     eventually(|| server.stats().connections == 0).await;
 }
@@ -274,10 +277,8 @@ async fn a_bad_report_does_not_end_a_followers_stream() {
 async fn handshakes_count_against_the_limit_on_connections() {
     let (server, _) = server();
     for _ in 0..20_003 {
-        let (server, never) = (
-            server.clone(),
-            std::future::pending::<Option<tokio::io::Empty>>(),
-        );
+        let server = server.clone();
+        let never = std::future::pending::<Option<tokio::io::Empty>>();
         tokio::spawn(async move { server.serve_after(never).await });
     }
     eventually(|| server.stats().refused_connections == 3).await;

@@ -51,7 +51,8 @@ async fn hand_over(address: std::net::SocketAddr) -> Handed {
 
 #[tokio::test]
 async fn a_follower_passes_on_the_purges_of_those_that_it_lets_in() {
-    let (leader, (follower, host)) = (serve(&Server::new(Arc::new(Leader))).await, server());
+    let leader = serve(&Server::new(Arc::new(Leader))).await;
+    let (follower, host) = server();
     let is_refused =
         |handed, words| matches!(handed, Err(Undelivered::Refused(why)) if why.contains(words));
     assert!(is_refused(hand_over(leader).await, "not for you"));

@@ -44,7 +44,8 @@ async fn one_identity_is_one_client_whatever_it_calls_itself() {
         })
     });
     let address = serve(&server).await;
-    let (first, second) = (idle(config(address, "a")), idle(config(address, "b")));
+    let first = idle(config(address, "a"));
+    let second = idle(config(address, "b"));
     eventually(|| server.stats().streams == 4).await;
     drop(first);
     eventually(|| server.stats().streams == 2).await;
@@ -57,7 +58,8 @@ async fn one_identity_is_one_client_whatever_it_calls_itself() {
 
 #[tokio::test]
 async fn a_follower_relays_to_the_leader_until_it_leads() {
-    let ((leader, at_leader), (follower, at_follower)) = (server(), server());
+    let (leader, at_leader) = server();
+    let (follower, at_follower) = server();
     let token = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&token, "sidecar").unwrap();
     let to_leader = config(serve(&leader).await, "follower");

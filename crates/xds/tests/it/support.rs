@@ -122,7 +122,8 @@ pub fn config(address: SocketAddr, id: &str) -> ClientConfig {
 }
 
 pub async fn serve(server: &Server) -> SocketAddr {
-    let ((listener, address), server) = (listener().await, server.clone());
+    let (listener, address) = listener().await;
+    let server = server.clone();
     tokio::spawn(async move { server.serve_tcp(listener, CancellationToken::new()).await });
     address
 }

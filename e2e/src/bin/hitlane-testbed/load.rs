@@ -37,7 +37,8 @@ impl Running {
                 .take_until(tokio::time::timeout(LONGEST, stopped))
                 .map(|_| Fetch::object(popularity.sample(&mut random) as u64).via(&load.via))
                 .for_each_concurrent(IN_FLIGHT, |fetch| {
-                    let (http, tally) = (&http, &tally);
+                    let http = &http;
+                    let tally = &tally;
                     async move {
                         let answer = http.fetch(&fetch).await;
                         tally.send_modify(|summary| record(summary, &fetch, &answer));

@@ -39,8 +39,10 @@ type Http = Client<HttpConnector, Full<Bytes>>;
 pub async fn run(hitlane: &str, sidecar: &str, requests: usize) -> Result<()> {
     let folder = tempfile::tempdir()?;
     std::fs::write(folder.path().join("pool.yaml"), start_pool().await?)?;
-    let (xds, listen) = (listener().await?, listener().await?);
-    let (xds, listen) = ({ xds }.local_addr()?, { listen }.local_addr()?);
+    let xds = listener().await?;
+    let listen = listener().await?;
+    let xds = { xds }.local_addr()?;
+    let listen = { listen }.local_addr()?;
     let start = |command: &mut Command| command.kill_on_drop(true).spawn();
     let _operator = start(
         Command::new(std::path::absolute(hitlane)?)
@@ -154,7 +156,9 @@ async fn load(sidecar: SocketAddr, requests: usize) -> Result<()> {
             .http2_only(is_http2)
             .build(connector)
     };
-    let (http1, http2, mut rng) = (client(false), client(true), StdRng::seed_from_u64(1));
+    let http1 = client(false);
+    let http2 = client(true);
+    let mut rng = StdRng::seed_from_u64(1);
     let popularity = Zipf::new(OBJECTS, 0.8)?;
     let ready = async {
         while send(&http1, request(sidecar, 0, 0)).await.is_err() {

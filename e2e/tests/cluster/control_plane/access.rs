@@ -48,7 +48,8 @@ fn own_node_a_table_needs_a_token_for_hitlane_from_a_namespace_that_the_pool_all
 fn own_node_status_counts_the_clients_of_every_replica_and_no_absurd_report() -> Result<()> {
     scenario("reports", |s| {
         apply_pool(s)?;
-        let (replicas, token) = (replicas()?, token(s.namespace(), &[AUDIENCE])?);
+        let replicas = replicas()?;
+        let token = token(s.namespace(), &[AUDIENCE])?;
         let report = |hits, misses| {
             let counts = Counts {
                 requests: hits + misses,

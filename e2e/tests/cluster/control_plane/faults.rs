@@ -13,7 +13,8 @@ fn only_the_leader_writes(change: impl FnOnce() -> Result<()>) -> Result<()> {
             api::get(release::NAMESPACE, "leases", OPERATOR)?["spec"]["leaseTransitions"].take(),
         )
     };
-    let (first_term, replicas) = (term()?, replicas()?);
+    let first_term = term()?;
+    let replicas = replicas()?;
     let writes = |replica: usize| metric(&replicas[replica], "hitlane_operator_writes_total");
     let before = [writes(0)?, writes(1)?];
     change()?;

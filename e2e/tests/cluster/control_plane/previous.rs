@@ -141,7 +141,8 @@ fn slow_own_node_the_previous_versions_state_file_gives_the_same_table() -> Resu
         let log = fs::read_to_string(log)?;
         last.with_context(|| format!("{} logged:\n{log}", program.display()))
     };
-    let (old, new) = (previous("bin/hitlane")?, Path::new("hitlane"));
+    let old = previous("bin/hitlane")?;
+    let new = Path::new("hitlane");
     let before = run(&old, "state.json", &[&[2, 3], &[1, 2, 3]])?;
     assert_eq!(run(new, "state.json", &[&[1, 2, 3]])?, before);
     assert_ne!(run(new, "fresh.json", &[&[1, 2, 3]])?, before);

@@ -102,7 +102,8 @@ fn pools_with_the_longest_names_get_their_cacheservers_and_events() -> Result<()
             s.apply(&[pool])?;
         }
         until("each pool has an active member and an Event", || {
-            let (servers, events) = (s.list("cacheservers", "")?, s.list("events", "")?);
+            let servers = s.list("cacheservers", "")?;
+            let events = s.list("events", "")?;
             for name in names.iter().map(String::as_str) {
                 let is_active = |server: &Value| {
                     server["spec"]["pool"] == name && server["status"]["phase"] == "Active"

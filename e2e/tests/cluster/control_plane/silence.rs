@@ -29,10 +29,8 @@ fn exclusive_own_node_silent_connections_to_the_api_server_are_replaced() -> Res
         let member = |n| manifests::server(&format!("m{n}"), "varnish", &format!("127.0.0.1:{n}"));
         s.apply(&[manifests::pool("varnish", &json!({})), member(1)])?;
         s.settled("varnish", 1)?;
-        let (replicas, token) = (
-            replicas()?,
-            token(s.namespace(), &["--audience=hitlane.dev"])?,
-        );
+        let replicas = replicas()?;
+        let token = token(s.namespace(), &["--audience=hitlane.dev"])?;
         let probe = |replica| Probe::start(s, replica, &token, Report::default());
         let probes = [probe(&replicas[0])?, probe(&replicas[1])?];
         for probe in &probes {

@@ -27,10 +27,12 @@ fn resources(rng: &mut StdRng, usual: u8, amounts: [[&str; 3]; 2]) -> Value {
 
 fn template(rng: &mut StdRng) -> Value {
     let mut template = manifests::testbed_pod("app", &["client"]);
-    let (spec, usual) = (&mut template["spec"], rng.random_range(0..4));
+    let spec = &mut template["spec"];
+    let usual = rng.random_range(0..4);
     let mut model = spec["containers"][0].take();
     (model["ports"], model["readinessProbe"]) = (Value::Null, Value::Null);
-    let (mut main, mut init) = (Vec::new(), Vec::new());
+    let mut main = Vec::new();
+    let mut init = Vec::new();
     for number in 0..rng.random_range(1..4) {
         let mut container = model.clone();
         container["name"] = json!(format!("c{number}"));
@@ -88,7 +90,8 @@ fn compare(s: &Scenario, templates: &[Value]) -> Result<Vec<Value>> {
             });
             !list.is_empty()
         });
-        let (before, after) = (&plain["spec"], &injected["spec"]);
+        let before = &plain["spec"];
+        let after = &injected["spec"];
         ensure!(before == after, "{before} became {after}");
     }
     Ok(classes)

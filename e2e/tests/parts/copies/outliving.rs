@@ -37,8 +37,10 @@ impl Both {
 
     /// Reads through the first sidecar, and gives the member that served.
     fn read(&self, path: &str) -> Result<String> {
-        let (ours, theirs) = (get(self.pool.front(), path)?, get(&address(9), path)?);
-        let (member, versions) = (ours.member()?, [ours.version()?, theirs.version()?]);
+        let ours = get(self.pool.front(), path)?;
+        let theirs = get(&address(9), path)?;
+        let member = ours.member()?;
+        let versions = [ours.version()?, theirs.version()?];
         assert_eq!(versions[0], versions[1], "{path} from {member}");
         Ok(member)
     }
@@ -172,7 +174,8 @@ fn a_hot_page_with_a_brief_fragment_never_goes_back() -> Result<()> {
         for (path, padding) in [("/page/long", 60 << 10), ("/page/short", 100)] {
             let text = format!(r#"<esi:include src="/fragment"/>{}"#, "x".repeat(padding));
             pool.site.define(path, crate::fill::page(&text, 3600));
-            let (started, mut versions) = (Instant::now(), Vec::new());
+            let started = Instant::now();
+            let mut versions = Vec::new();
             while started.elapsed() < Duration::from_secs(8) {
                 versions.push(get(pool.front(), path)?.body[..6].parse::<u32>()?);
             }

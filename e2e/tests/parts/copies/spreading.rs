@@ -68,7 +68,8 @@ fn a_herd_on_a_cold_object_shares_one_fetch() -> Result<()> {
 fn a_short_lived_object_is_spread_while_its_copies_agree() -> Result<()> {
     sandbox(|| {
         let pool = Pool::start(NGINX, 4, 1)?;
-        let (lifetime, validator) = (2, Validator::None);
+        let lifetime = 2;
+        let validator = Validator::None;
         pool.site.define(
             "/brief",
             Object {
@@ -93,7 +94,8 @@ fn a_short_lived_object_is_spread_while_its_copies_agree() -> Result<()> {
 fn twenty_quiet_sidecars_spread_an_object_with_no_validator() -> Result<()> {
     sandbox(|| {
         let pool = Pool::start(NGINX, 4, 20)?;
-        let (bytes, validator) = (30 << 10, Validator::None);
+        let bytes = 30 << 10;
+        let validator = Validator::None;
         pool.site.define(
             "/hot",
             Object {
@@ -104,7 +106,8 @@ fn twenty_quiet_sidecars_spread_an_object_with_no_validator() -> Result<()> {
         );
         let run = |requests: u32| {
             together(20, |client| {
-                let (front, start) = (&pool.sidecars[client].address, Instant::now());
+                let front = &pool.sidecars[client].address;
+                let start = Instant::now();
                 let read = |n: u32| {
                     sleep((Duration::from_millis(50) * n).saturating_sub(start.elapsed()));
                     let cold = format!("/{client}-{n}");

@@ -60,7 +60,8 @@ fn a_live_playlist_never_goes_back() -> Result<()> {
         };
         for (path, pause) in [("/quiet.m3u8", 140), ("/hot.m3u8", 0)] {
             pool.site.define(path, playlist.clone());
-            let (start, mut versions) = (Instant::now(), Vec::new());
+            let start = Instant::now();
+            let mut versions = Vec::new();
             while start.elapsed() < Duration::from_secs(7) {
                 versions.push(get(pool.front(), path)?.version()?);
                 sleep(Duration::from_millis(pause));

@@ -13,7 +13,8 @@ use crate::sandbox::sandbox;
 
 fn is_no_worse_than_hashing(member: Start, writes_drop: bool) -> Result<()> {
     let mut pool = Pool::filling(member, MEMBERS, 2)?;
-    let (_hashing, site) = (hashing_proxy()?, pool.site.clone());
+    let _hashing = hashing_proxy()?;
+    let site = pool.site.clone();
     let mut sides = Side::both(&site);
     let objects = ["a", "b", "c"].map(history::objects).concat();
     (objects.iter()).for_each(|(path, object)| site.define(path, object.clone()));

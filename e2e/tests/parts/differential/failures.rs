@@ -48,7 +48,9 @@ fn makes_sense(step: &Step) -> bool {
 fn varnish() -> Result<()> {
     sandbox(|| {
         let mut pool = Pool::new(SPEC, "")?.with(varnish_for_writes, MEMBERS, 2)?;
-        let (_hashing, site, objects) = (hashing_proxy()?, pool.site.clone(), objects());
+        let _hashing = hashing_proxy()?;
+        let site = pool.site.clone();
+        let objects = objects();
         let mut owners = HashMap::new();
         for (path, object) in &objects {
             site.define(path, object.clone());

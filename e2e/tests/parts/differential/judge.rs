@@ -126,7 +126,8 @@ impl Judge {
             .filter(applies)
             .filter(|floor| version < floor.version);
         let broken: Vec<_> = broken.map(|floor| (floor.kind, floor.version)).collect();
-        let (kind, at) = (Anomaly::WentBack, Instant::now());
+        let kind = Anomaly::WentBack;
+        let at = Instant::now();
         floors.push(Floor {
             kind,
             front: Some(front),

@@ -46,7 +46,8 @@ fn varnish_refreshes_a_copy_in_grace_through_its_owner() -> Result<()> {
         all_have(0)?;
         pool.site.change(HOST, "/grace");
         until("every zone has the new version", || all_have(1))?;
-        let (fetches, fills) = (pool.site.fetches_under("/grace"), pool.fills("filled")?);
+        let fetches = pool.site.fetches_under("/grace");
+        let fills = pool.fills("filled")?;
         ensure!(
             fetches <= 3 && fills >= 3,
             "{fetches} fetches, {fills} fills"

@@ -257,7 +257,8 @@ fn only_members_that_are_configured_move_at_once() -> Result<()> {
             );
             Ok(())
         })?;
-        let (configured, stock) = (share(&pool, "m2")?, share(&pool, "m3")?);
+        let configured = share(&pool, "m2")?;
+        let stock = share(&pool, "m3")?;
         ensure!(configured > 0.2 && stock < 0.12, "{configured} and {stock}");
         pool.await_log("member m3 is warming")
     })

@@ -63,7 +63,8 @@ fn two_visitors_get_what_one_cache_gives_and_cost_the_origin_as_much() -> Result
 fn a_role_that_is_looked_up_before_a_restart_gets_its_own_pages() -> Result<()> {
     sandbox(|| {
         let mut both = Compared::start(VARNISH, "")?;
-        let (mut role, mut varying) = (Object::default(), page("for VISITOR", 3600));
+        let mut role = Object::default();
+        let mut varying = page("for VISITOR", 3600);
         role.headers.push(("x-role", "VISITOR".into()));
         varying.headers.push(("vary", "X-Role".into()));
         both.pool.site.define("/role", role);

@@ -38,7 +38,8 @@ fn hints_end_once_they_find_nothing() -> Result<()> {
         move_keys(&mut pool)?;
         let mut batches = 0..;
         let mut searches = || {
-            let (before, batch) = (pool.fills("missed")?, batches.next().unwrap_or(0));
+            let before = pool.fills("missed")?;
+            let batch = batches.next().unwrap_or(0);
             (0..5).try_for_each(|n| get(pool.front(), &format!("/new/{batch}/{n}")).map(drop))?;
             anyhow::Ok(pool.fills("missed")? - before)
         };

@@ -31,7 +31,8 @@ struct State {
 
 impl Link {
     pub fn start(from: &str, to: &'static str) -> Result<Self> {
-        let (listener, link) = (TcpListener::bind(from)?, Self::default());
+        let listener = TcpListener::bind(from)?;
+        let link = Self::default();
         let shared = link.clone();
         thread::spawn(move || {
             for client in listener.incoming().flatten() {
@@ -71,12 +72,14 @@ impl Link {
             state.connections += 1;
             state.connections
         };
-        let (mut requests, mut onward) = (client.try_clone()?, member.try_clone()?);
+        let mut requests = client.try_clone()?;
+        let mut onward = member.try_clone()?;
         thread::spawn(move || {
             std::io::copy(&mut requests, &mut onward).ok();
             onward.shutdown(Shutdown::Both)
         });
-        let (mut buffer, mut passed) = ([0; 4096], 0);
+        let mut buffer = [0; 4096];
+        let mut passed = 0;
         while let count @ 1.. = member.read(&mut buffer)? {
             passed = if buffer.starts_with(b"HTTP/1.1 ") {
                 count

@@ -185,7 +185,8 @@ fn header_names_keep_their_spelling() -> Result<()> {
         );
         get(pool.front(), "/spelt")?;
         move_keys(&mut pool)?;
-        let (mut stream, mut text) = (TcpStream::connect(pool.front())?, String::new());
+        let mut stream = TcpStream::connect(pool.front())?;
+        let mut text = String::new();
         write!(
             stream,
             "GET /spelt HTTP/1.1\r\nHost: {HOST}\r\nConnection: close\r\n\r\n"

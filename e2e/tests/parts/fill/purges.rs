@@ -52,7 +52,8 @@ fn a_fill_under_way_does_not_outlive_a_purge(member: Start) -> Result<()> {
 
 fn readers_in_other_zones_do_not_undo_a_purge(member: Start) -> Result<()> {
     let pool = zones(member, 1)?;
-    let (purged, is_over) = (AtomicUsize::new(0), AtomicBool::new(false));
+    let purged = AtomicUsize::new(0);
+    let is_over = AtomicBool::new(false);
     together(4, |n| {
         if let Some(sidecar) = pool.sidecars.get(n) {
             while !is_over.load(SeqCst) {

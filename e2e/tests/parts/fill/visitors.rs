@@ -91,7 +91,8 @@ fn the_listener_stops_the_cookie_before_the_cache_stores_it() -> Result<()> {
 fn a_hot_page(caches: Caches) -> Result<()> {
     let both = Compared::beside(Pool::filling(caches.member, 4, 1)?, caches)?;
     both.pool.site.define("/removed/hot", with_session(false));
-    let (mut visitors, mut servers) = (0.., BTreeSet::new());
+    let mut visitors = 0..;
+    let mut servers = BTreeSet::new();
     until("all but its stand-in serve it", || {
         for visitor in visitors.by_ref().take(200).map(|n: u32| n.to_string()) {
             let page = both.get_from(

@@ -197,7 +197,8 @@ fn one_that_the_purging_sidecar_has_not_heard_of() -> Result<()> {
 fn other_sidecars_leave_a_member_within_the_stated_time() -> Result<()> {
     sandbox(|| {
         let pool = Pool::new(ACCEPTING, "")?.with(varnish, 2, 3)?;
-        let (object, mut longest) = (path_of(&pool, 1)?, [Duration::ZERO; 2]);
+        let object = path_of(&pool, 1)?;
+        let mut longest = [Duration::ZERO; 2];
         let others = || {
             pool.sidecars[1..]
                 .iter()
@@ -207,7 +208,8 @@ fn other_sidecars_leave_a_member_within_the_stated_time() -> Result<()> {
             set_busy(1, true)?;
             let sent = Instant::now();
             purge(pool.front(), &object)?.is(202, "done queued")?;
-            let (responded, mut last) = (Instant::now(), sent);
+            let responded = Instant::now();
+            let mut last = sent;
             holds_for(QUEUED_WITHIN / 4, "they have left it", || {
                 while others().any(|it| it.is_ok_and(|server| server == "m1")) {
                     last = Instant::now();

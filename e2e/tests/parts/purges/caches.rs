@@ -110,7 +110,8 @@ fn tags_reach_every_varnish_and_one_that_missed_them() -> Result<()> {
         ];
         for (stored, ..) in ways {
             for tag in ["shoes", "hats"] {
-                let (path, headers) = (format!("/{stored}/{tag}"), vec![(stored, tag.into())]);
+                let path = format!("/{stored}/{tag}");
+                let headers = vec![(stored, tag.into())];
                 pool.site.define(
                     &path,
                     Object {
@@ -150,7 +151,8 @@ fn a_path_purges_every_copy_and_a_gateway_guards_each_spelling_that_nginx_takes(
             "/x%2f..%2fpurge",
         ];
         for (n, start) in starts.iter().enumerate() {
-            let (object, target) = (format!("/page/{n}"), format!("{start}/page/{n}"));
+            let object = format!("/page/{n}");
+            let target = format!("{start}/page/{n}");
             outdate(&pool, &object)?;
             for method in ["GET", "HEAD", "POST"] {
                 let status = send(&gateway.address, method, &target, &[("host", HOST)])?.status;

@@ -48,10 +48,8 @@ impl History {
             // Half are for one hot object, which is spread.
             let object = rng.random_range(0..2 * OBJECTS).saturating_sub(OBJECTS);
             let reading = self.reading[object].read();
-            let (began, answer) = (
-                Instant::now(),
-                get(&self.fronts[seed], &format!("/o/{object}")),
-            );
+            let began = Instant::now();
+            let answer = get(&self.fronts[seed], &format!("/o/{object}"));
             drop(reading);
             if let Ok(answer) = answer {
                 let judged = self.promises.judge(object, answer.version()? as u64, began);
@@ -65,7 +63,8 @@ impl History {
     fn write(&self, writer: usize) -> Result<()> {
         let own = (writer..OBJECTS).step_by(WRITERS).cycle();
         for object in own.take_while(|_| !self.is_over.load(SeqCst)) {
-            let (path, alone) = (format!("/o/{object}"), self.reading[object].write());
+            let path = format!("/o/{object}");
+            let alone = self.reading[object].write();
             self.site.change(HOST, &path);
             drop(alone);
             let version = self.site.version_at(HOST, &path, Instant::now());

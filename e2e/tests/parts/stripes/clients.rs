@@ -44,10 +44,8 @@ fn curl_aria2_and_huggingface_hub_share_one_copy() -> Result<()> {
             serde_yaml::from_str(&read("examples/models/3-pool.yaml")?)?;
         let spec = serde_json::json!({"stripes": manifest["spec"]["stripes"], "key": manifest["spec"]["key"]});
         let pool = Pool::new(&spec.to_string(), "")?.with(member, 3, 1)?;
-        let (endpoint, folder) = (
-            format!("http://{}", pool.front()),
-            path("").display().to_string(),
-        );
+        let endpoint = format!("http://{}", pool.front());
+        let folder = path("").display().to_string();
         let url = format!("{endpoint}/acme/tiny/resolve/main/model.bin");
         let check = |file: &str| {
             ensure!(fs::read_to_string(path(file))? == model, "{file} differs");

@@ -45,7 +45,8 @@ fn whole_files_and_slices_of_another_size_are_found_out() -> Result<()> {
         (varnish, None),
     ];
     sandbox(|| {
-        let (files, mut pool) = (Files::start()?, Pool::new(SPEC, "")?);
+        let files = Files::start()?;
+        let mut pool = Pool::new(SPEC, "")?;
         (0..10).try_for_each(|n| pool.run(n, members[n].0))?;
         pool.set(0..10, "")?;
         // Larger slices show only where a member has two neighbouring stripes, which is rare with

@@ -42,8 +42,10 @@ fn compare(pool: &Pool, files: &super::Files, one: &str, with_headers: bool) -> 
         let text = files.put(path, 1, length)?;
         download(one, path, &text)?;
         let known = ask(one, "HEAD", path, &[])?;
-        let (tag, date) = (known.header("etag")?, known.header("last-modified")?);
-        let (weak, later) = (format!("W/{tag}"), "Mon, 01 Jan 2024 00:00:00 GMT");
+        let tag = known.header("etag")?;
+        let date = known.header("last-modified")?;
+        let weak = format!("W/{tag}");
+        let later = "Mon, 01 Jan 2024 00:00:00 GMT";
         let places = [0, 5, STRIPE - 1, STRIPE, 2 * STRIPE + 9, length - 1, length];
         let mut ranges = vec!["bytes=0-0".to_owned(), "bytes=0-99999999".into()];
         for at in places {
@@ -69,10 +71,8 @@ fn compare(pool: &Pool, files: &super::Files, one: &str, with_headers: bool) -> 
             cases.extend([vec![condition], vec![condition, ("range", &last)]]);
         }
         for (case, method) in cases.iter().flat_map(|it| [(it, "GET"), (it, "HEAD")]) {
-            let (ours, theirs) = (
-                ask(pool.front(), method, path, case)?,
-                ask(one, method, path, case)?,
-            );
+            let ours = ask(pool.front(), method, path, case)?;
+            let theirs = ask(one, method, path, case)?;
             let what = format!(
                 "{method} {path} {case:?}: {} {:?}\nfor {} {:?}",
                 ours.status, ours.headers, theirs.status, theirs.headers

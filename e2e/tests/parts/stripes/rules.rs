@@ -69,7 +69,8 @@ impl Both {
                 response.body,
             ))
         };
-        let (ours, theirs) = (essence(self.pool.front())?, essence(&address(9))?);
+        let ours = essence(self.pool.front())?;
+        let theirs = essence(&address(9))?;
         ensure!(ours == theirs, "{path}: {:?}, not {:?}", ours.0, theirs.0);
         Ok(())
     }

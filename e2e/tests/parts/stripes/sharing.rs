@@ -24,10 +24,8 @@ fn requests(pool: &Pool, member: usize) -> u64 {
 
 fn twenty_cold_readers_share_one_copy(member: Start) -> Result<()> {
     let (files, pool) = start(member)?;
-    let (other, text) = (
-        Sidecar::start(1, "assets", "")?,
-        files.put("/file", 1, LENGTH)?,
-    );
+    let other = Sidecar::start(1, "assets", "")?;
+    let text = files.put("/file", 1, LENGTH)?;
     let fronts = [pool.front(), &other.address];
     together(20, |n| download(fronts[n % 2], "/file", &text))?;
     ensure!((0..4).all(|n| requests(&pool, n) > 0));
@@ -42,7 +40,8 @@ fn filling(member: Start, members: usize) -> Result<Pool> {
 }
 
 fn stripes_that_move_are_filled(member: Start) -> Result<()> {
-    let (files, mut pool) = (Files::start()?, filling(member, 2)?);
+    let files = Files::start()?;
+    let mut pool = filling(member, 2)?;
     let text = files.put("/file", 1, LENGTH)?;
     download(pool.front(), "/file", &text)?;
     pool.run(2, member)?;
@@ -82,7 +81,8 @@ fn downloads_are_whole_while_a_handoff_moves_stripes(member: Start) -> Result<()
 }
 
 fn a_hot_stripe_is_spread_by_fill(member: Start) -> Result<()> {
-    let (files, pool) = (Files::start()?, filling(member, 4)?);
+    let files = Files::start()?;
+    let pool = filling(member, 4)?;
     let text = files.put("/file", 1, 2 * STRIPE)?;
     let mut results = Vec::new();
     until("two stripes are on four members", || {

@@ -66,7 +66,8 @@ fn a_fast_download_that_stalls_gives_back_its_buffers_and_loses_no_byte() -> Res
         let member = |name: &str, address: &str| nginx_for(name, address, "--stripes 2Mi");
         let pool = Pool::new("{stripes: {size: 2Mi, readAhead: 16Mi}}", "")?.with(member, 4, 1)?;
         let text = files.put("/file", 1, 24 * SIZE as usize)?;
-        let (socket, mut response) = (open(&pool)?, String::new());
+        let socket = open(&pool)?;
+        let mut response = String::new();
         let ahead = || pool.metric("read_ahead_bytes", "");
         // Cold members hold the client up, and stripes are copied once more than two are ahead.
         while response.len() < 8 * SIZE as usize || ahead()? <= 3 * SIZE {

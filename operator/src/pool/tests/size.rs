@@ -34,7 +34,9 @@ fn the_most_members_fit_at_the_longest_names_after_long_churn() {
         fill: Some(Fill::default()),
         ..Settings::default()
     };
-    let (mut plan, mut largest, mut largest_unshed) = (Plan::default(), 0, 0);
+    let mut plan = Plan::default();
+    let mut largest = 0;
+    let mut largest_unshed = 0;
     // Each round replaces a twentieth of the members, and gives another tenth a new weight.
     for round in 1..=200 {
         for number in 0..MAX_MEMBERS / 20 {
@@ -71,10 +73,8 @@ fn the_most_members_fit_at_the_longest_names_after_long_churn() {
         assert!(serving(&table) == before, "round {round}: keys moved");
         largest = largest.max(bytes(&table));
         let reserved = || plan.members.iter().map(|it| &it.reserved);
-        let (line, ranges) = (
-            Intervals::union_of(reserved()),
-            reserved().flat_map(|it| it.ranges()),
-        );
+        let line = Intervals::union_of(reserved());
+        let ranges = reserved().flat_map(|it| it.ranges());
         let used = line.len() as f64 / line.ranges().last().unwrap().end as f64;
         println!("{} ranges, on {used:.2} of the line", ranges.count());
         assert_eq!(line.len(), reserved().map(Intervals::len).sum::<u64>());

@@ -74,7 +74,8 @@ fn a_body_that_is_cut_short_never_looks_whole() {
 
 #[test]
 fn the_limit_on_connections_covers_both_kinds() {
-    let (dir, member) = (tempfile::tempdir().unwrap(), Member::ok());
+    let dir = tempfile::tempdir().unwrap();
+    let member = Member::ok();
     let (sidecar, path) = start(dir.path(), &["--max-connections", "1"]);
     sidecar.serve(&member);
     let mut first = Wire::connect(sidecar.listen);

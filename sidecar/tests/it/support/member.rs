@@ -45,7 +45,8 @@ impl Member {
             address: listener.local_addr().unwrap(),
             shared: Arc::default(),
         };
-        let (shared, script) = (member.shared.clone(), Arc::new(script));
+        let shared = member.shared.clone();
+        let script = Arc::new(script);
         thread::spawn(move || {
             for socket in listener
                 .incoming()
@@ -53,8 +54,9 @@ impl Member {
                 .take_while(|_| !shared.stopped.load(SeqCst))
             {
                 shared.connections.fetch_add(1, SeqCst);
-                let (shared, script, mut wire) =
-                    (shared.clone(), script.clone(), Wire::over(socket));
+                let shared = shared.clone();
+                let script = script.clone();
+                let mut wire = Wire::over(socket);
                 thread::spawn(move || {
                     while let Ok(mut request) = wire.head() {
                         if shared.frozen.load(SeqCst)

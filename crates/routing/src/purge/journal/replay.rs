@@ -39,10 +39,8 @@ impl Journal {
     /// Begins a turn, if the member owes anything. After a failure, one purge tests the way.
     pub fn next_batch(&mut self, member: &str, now: Millis) -> Option<Batch> {
         let debt = self.ledger.debts.get_mut(member)?;
-        let (owed, address) = (
-            debt.owed.clone()?,
-            self.present.get(member)?.address.clone(),
-        );
+        let owed = debt.owed.clone()?;
+        let address = self.present.get(member)?.address.clone();
         let most = if debt.obstacle.is_some() { 1 } else { BATCH };
         let entries = owed.clone().take(most).map_while(|it| self.log.get(it));
         let entries: Vec<_> = entries.cloned().collect();
@@ -64,7 +62,9 @@ impl Journal {
         replies: Vec<Result<StatusCode, String>>,
         settings: &Purge,
     ) -> Result<usize, ReplayError> {
-        let (mut paid, mut dropped, mut obstacle) = (0, 0, None);
+        let mut paid = 0;
+        let mut dropped = 0;
+        let mut obstacle = None;
         for (entry, reply) in batch.entries.iter().zip(replies) {
             obstacle = match reply.map(|status| (Reply::of(status, settings), status)) {
                 Ok((Reply::Done, _)) => None,

@@ -78,7 +78,8 @@ impl Journal {
         });
         self.pass_to_heirs();
         let forgotten = self.forget_oldest();
-        let (present, keepers) = (&self.present, &self.ledger.keepers);
+        let present = &self.present;
+        let keepers = &self.ledger.keepers;
         self.ledger
             .debts
             .retain(|name, debt| match present.get(name) {

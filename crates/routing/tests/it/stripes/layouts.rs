@@ -22,9 +22,11 @@ fn control(count: usize) -> Control {
 /// What a pool's one member is found to be, after downloads that each have a sidecar and read `ahead`.
 /// A download has a letter for each stripe: a hit, a miss, or a dot for another member's.
 fn found(downloads: &[&str], ahead: u64) -> Option<SliceMismatch> {
-    let (mut control, headers) = (control(1), HeaderMap::new());
+    let mut control = control(1);
+    let headers = HeaderMap::new();
     for (client, download) in downloads.iter().enumerate() {
-        let (mut router, mut watch) = (router(1), Watch::default());
+        let mut router = router(1);
+        let mut watch = Watch::default();
         let member = router.decide(&request(&headers), 0).unwrap().member;
         for (index, letter) in (0u64..).zip(download.chars()) {
             let cache_status = match letter {
@@ -53,7 +55,8 @@ fn requests_that_overtake_each_other_do_not_clear_larger_slices() {
 
 #[test]
 fn readers_that_share_the_misses_of_neighbours_convict_no_member() {
-    let (one, other) = ("mh..mh..mh..mh", "hm..hm..hm..hm");
+    let one = "mh..mh..mh..mh";
+    let other = "hm..hm..hm..hm";
     assert_eq!(found(&[one, other], 2), None);
     assert_eq!(found(&[other, one], 2), None);
     assert_eq!(found(&["mm", one], 2), None);

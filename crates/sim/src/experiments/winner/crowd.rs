@@ -129,7 +129,9 @@ impl Setting {
             .map(user)
             .collect();
 
-        let (mut history, mut time, mut undecided) = (History::default(), 0.0, USERS);
+        let mut history = History::default();
+        let mut time = 0.0;
+        let mut undecided = USERS;
         while time < self.at_least as f64 || (undecided > 0 && time < HORIZON as f64) {
             if time >= history.undecided.len() as f64 {
                 history.undecided.push(undecided as f64 / USERS as f64);
@@ -139,7 +141,8 @@ impl Setting {
             }
             time += rng.sample::<f64, _>(Exp1) / USERS as f64;
             let index = rng.random_range(0..USERS);
-            let (user, router) = (&mut users[index], routers.of(index));
+            let user = &mut users[index];
+            let router = routers.of(index);
             let hit = user.request(router, &mut caches);
             if time * 4.0 >= self.at_least as f64 * 3.0 && time < self.at_least as f64 {
                 user.late_hits.push(hit);

@@ -27,10 +27,8 @@ impl History {
     fn read(&self, client: &Client) -> Result<()> {
         while !self.is_over.load(SeqCst) {
             let reading = self.reading.read();
-            let (began, answers) = (
-                Instant::now(),
-                client.fetch_all((0..OBJECTS).map(Fetch::object))?,
-            );
+            let began = Instant::now();
+            let answers = client.fetch_all((0..OBJECTS).map(Fetch::object))?;
             drop(reading);
             for (object, answer) in answers.iter().enumerate().filter(|it| it.1.status == 200) {
                 let version = answer.body.rsplit(' ').next().unwrap_or_default().parse()?;
@@ -66,7 +64,8 @@ impl History {
         wait(5);
         recover()?;
 
-        let (frozen, at_rest) = (member(1)?, self.reading.write());
+        let frozen = member(1)?;
+        let at_rest = self.reading.write();
         signal(&frozen, "SIGSTOP")?;
         drop(at_rest);
         wait(20);
@@ -110,7 +109,8 @@ impl History {
 #[ignore = "needs a cluster"]
 fn slow_exclusive_own_node_no_read_is_older_than_a_purge() -> Result<()> {
     exclusive_scenario("history", |s| {
-        let (shop, history) = (Shop::start(s, 3)?, &History::default());
+        let shop = Shop::start(s, 3)?;
+        let history = &History::default();
         let end = |result: Result<()>| (history.is_over.store(true, SeqCst), result).1;
         let stack = &shop.stack;
         scope(|scope| {

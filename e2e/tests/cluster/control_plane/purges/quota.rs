@@ -35,7 +35,8 @@ fn slow_exclusive_own_node_a_purge_that_cannot_be_stored_fails_and_the_cause_is_
         // A pool's first Secret is made with it, and no quota forbids an update.
         let quota = NoSecrets::impose()?;
         let shop = Shop::start(s, 2)?;
-        let (client, object) = (&shop.stack.clients[0], shop.object_of("varnish-1")?);
+        let client = &shop.stack.clients[0];
+        let object = shop.object_of("varnish-1")?;
         let purge = || client.fetch(Fetch::new("PURGE", &format!("/objects/{object}")));
         let await_reason = |reason: &str| {
             until(reason, || {

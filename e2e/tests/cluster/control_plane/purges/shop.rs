@@ -50,7 +50,8 @@ impl Drop for Volumes<'_> {
 
 impl<'a> Shop<'a> {
     pub fn start(s: &'a Scenario, members: usize) -> Result<Self> {
-        let (volumes, namespace) = (Volumes(s, TempDir::new()?), s.namespace());
+        let volumes = Volumes(s, TempDir::new()?);
+        let namespace = s.namespace();
         let access = json!(["ReadWriteOnce"]);
         for n in 0..members {
             let folder = volumes.1.path().join(n.to_string());
