@@ -127,7 +127,7 @@ impl StoredTable {
             .map_err(|error| FieldError::new("status.table.steering", error))
     }
 
-    /// The same. If that cannot be read, every member that is out of service is taken to owe purges.
+    /// The stored steering. If that cannot be read, every member that is out of service is taken to owe purges.
     pub fn steering(&self) -> Steering {
         self.read_steering().unwrap_or_else(|_| {
             let down = self.members.iter().filter(|it| it.phase == Phase::Down);
@@ -147,7 +147,7 @@ impl StoredTable {
         self.table_with_key(pool, String::new())
     }
 
-    /// The same, with the secret that its clients seal hints with if it has fill.
+    /// The table for clients, with the secret that they encrypt hints with if it has fill.
     pub fn table_with_key(&self, pool: PoolName, key: String) -> Result<Table, FieldError> {
         let mut settings = self.spec()?.settings()?;
         settings.fill = settings.fill.map(|_| Fill { key });

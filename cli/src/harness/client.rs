@@ -79,7 +79,7 @@ impl Client {
             .await
     }
 
-    /// The same, with more headers.
+    /// Sends a request with more headers than the usual ones.
     pub(super) async fn send_with(
         &self,
         method: &str,

@@ -69,7 +69,7 @@ impl Plane {
         plane
     }
 
-    /// The same, with the journals of purges that it kept in the folder `journals`.
+    /// Resumes from stored plans, with the journals of purges in the folder `journals`.
     pub(super) fn resume_with(
         pools: Pools,
         plans: BTreeMap<PoolName, Plan>,
@@ -206,7 +206,7 @@ impl Plane {
         Some(self.live_pools.lock().get(pool)?.control.stats(now()))
     }
 
-    /// The same for every pool.
+    /// Every pool's traffic.
     pub(super) fn all_stats(&self) -> BTreeMap<PoolName, Stats> {
         let live_pools = self.live_pools.lock();
         live_pools

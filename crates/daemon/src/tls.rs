@@ -26,7 +26,7 @@ pub fn roots(pem: &[u8]) -> Option<RootCertStore> {
     (!roots.is_empty()).then_some(roots)
 }
 
-/// The same, or with no `pem` those of the public web.
+/// The roots in `pem`, or with none those of the public web.
 pub fn roots_or_public(pem: Option<&str>) -> Option<RootCertStore> {
     match pem {
         Some(pem) => roots(pem.as_bytes()),

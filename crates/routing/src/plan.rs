@@ -170,7 +170,7 @@ impl Plan {
         self.next_with(members, settings, (evidence, &|_| false), now)
     }
 
-    /// The same, where fill spares some members a handoff.
+    /// The next plan, where fill spares some members a handoff.
     pub(crate) fn next_with(
         &self,
         members: &[MemberSpec],

@@ -50,7 +50,7 @@ impl Lru {
         self.ask(Object::lasting(object, cost), 0) == CacheStatus::Hit
     }
 
-    /// The same, for an object that may expire.
+    /// Requests an object that may expire, and stores it on a miss.
     pub fn ask(&mut self, object: Object, now: Millis) -> CacheStatus {
         if object.lifetime == 0 {
             return CacheStatus::Uncacheable;

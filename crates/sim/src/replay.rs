@@ -128,7 +128,7 @@ pub struct Model {
 pub struct Comparison {
     /// How each policy did, over the whole log.
     pub policies: BTreeMap<Policy, Figures>,
-    /// The same for each size of the sweep.
+    /// The policies' figures at each size of the sweep.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub sweep: Vec<PoolSize>,
     /// What was read.
@@ -226,7 +226,7 @@ pub fn replay(log: Log<'_>, setup: Setup) -> Result<Comparison, Error> {
     replay_all(vec![(String::new(), log)], setup, &Timing::default())
 }
 
-/// The same for several logs, each with its name, which are merged by their times.
+/// Replays several logs, each with its name, merged by their times.
 pub fn replay_all(
     logs: Vec<(String, Log<'_>)>,
     setup: Setup,

@@ -24,7 +24,7 @@ enum Content {
     Relay(Box<Relay>),
     /// With the bytes that are left, if that is known.
     Resumable(BoxStream<'static, io::Result<Frame<Bytes>>>, Option<u64>),
-    /// Likewise.
+    /// The stripes of a download, with the bytes that are left.
     Joined(Box<dyn Joined>, u64),
 }
 

@@ -30,7 +30,7 @@ pub(super) fn respond(pool: &Pool, client: IpAddr, local_reply: &LocalReply) -> 
     local_reply.response()
 }
 
-/// The same, for a request that is turned away unread.
+/// Counts and logs a request that is turned away unread, and gives its response.
 pub(crate) fn turn_away(pool: &Pool, client: IpAddr, local_reply: &LocalReply) -> Response<String> {
     pool.metrics
         .count_response(local_reply.kind().0, None.into(), Duration::ZERO);

@@ -24,7 +24,7 @@ pub(crate) enum Failure {
     /// The request may have been acted on.
     #[error("its response is not valid HTTP: {0}")]
     Malformed(String),
-    /// The same, but on a connection that had been idle: its member is not to blame.
+    /// The request may have been acted on. The connection had been idle, so its member is not to blame.
     #[error(
         "it closed the connection as the request went out, and this request cannot be sent twice"
     )]

@@ -22,7 +22,7 @@ pub(crate) fn remove_hop_by_hop(headers: &mut HeaderMap) {
     remove(headers, is_hop_by_hop);
 }
 
-/// The same for a client's request, which also may not say what only a sidecar says of stripes.
+/// Removes the hop-by-hop headers of a client's request, and those that only a sidecar sends for stripes.
 pub(crate) fn remove_from_client(headers: &mut HeaderMap) {
     remove(headers, |name| {
         is_hop_by_hop(name) || name.starts_with("hitlane-stripe")

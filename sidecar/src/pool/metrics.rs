@@ -156,7 +156,7 @@ impl Metrics {
         Open::count(&self.connections)
     }
 
-    /// Likewise for a tunnel.
+    /// Counts a tunnel as open, until the result is dropped.
     pub(crate) fn count_tunnel(&self) -> impl Drop + use<> {
         Open::count(&self.tunnels)
     }

@@ -64,7 +64,7 @@ pub struct Gate {
     peers: HashMap<u64, Peer>,
     /// The purges under way, and when each is taken to be over if nobody says so.
     fences: HashMap<u64, Millis>,
-    /// The same for those that there was no room for.
+    /// When the last of the fences that there was no room for ends.
     fenced_until: Millis,
     /// Since when purges have followed each other, and when the last ended.
     burst: (Millis, Millis),

@@ -75,7 +75,7 @@ impl Heat {
         !matches!(self.spread, Spread::None)
     }
 
-    /// The same, with the share in the pool that `in_pool` makes of the share in this client.
+    /// Turns the content's share of this client's requests into its share of the pool's.
     pub(super) fn in_pool(mut self, in_pool: impl FnOnce(f32) -> f32) -> Self {
         if let Spread::ByShare(share) = &mut self.spread {
             *share = in_pool(*share);

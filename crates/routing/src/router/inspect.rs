@@ -66,7 +66,7 @@ impl Router {
         self.inspect_fill(route, asked, member, (response, false), now)
     }
 
-    /// The same, for a response that may be a fill. That says nothing for or against its member.
+    /// Inspects a response that may be a fill. A fill says nothing for or against its member.
     #[inline]
     pub(crate) fn inspect_fill(
         &mut self,

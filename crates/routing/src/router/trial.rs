@@ -165,7 +165,7 @@ impl Trials {
         }
     }
 
-    /// The same, for a content that has a new owner.
+    /// Forgets all about a content that has a new owner.
     pub(super) fn restart(&mut self, case: u64) {
         if let Some(case) = self.cases.get(case) {
             *case = Case::default();

@@ -28,7 +28,7 @@ pub enum Policy {
     CarefulHashing,
     /// Hitlane's own routers and planner.
     Hitlane,
-    /// The same, with peer fill. A fill is neither a hit nor a fetch.
+    /// Hitlane with peer fill. A fill is neither a hit nor a fetch.
     HitlaneWithFill,
     /// One cache as large as all of them together, for the objects that fit in one of them.
     OneBigCache,

@@ -33,7 +33,7 @@ pub(super) struct Request {
     /// Since the first request.
     pub at: Millis,
     pub logged: Option<Logged>,
-    /// The same for URLs that are alike.
+    /// URLs that are alike have one class.
     pub class: u8,
 }
 

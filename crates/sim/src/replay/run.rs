@@ -27,7 +27,7 @@ pub struct Figures {
     /// The lowest hit ratio of a window after the first change of size, if there was one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub lowest_hit_ratio_after_scale: Option<f64>,
-    /// The same over the second half of the log, when the caches have filled.
+    /// The ratios over the second half of the log, when the caches have filled.
     pub warm: Warm,
     /// Equal stretches of the log, in order.
     #[serde(skip)]

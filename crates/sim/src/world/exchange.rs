@@ -38,7 +38,7 @@ impl World {
         self.request_object(client, key, Object::lasting(object, cost))
     }
 
-    /// The same, for an object that may expire.
+    /// Sends a client's request for an object that may expire.
     pub fn request_object(&mut self, client: usize, key: Key, object: Object) -> Option<Served> {
         let now = self.now();
         let router = self.routers.get_mut(client)?;

@@ -1,4 +1,4 @@
-//! One stream's leave to use its pools: asked for, counted, and checked again as it ages.
+//! Which pools a stream may read. That is checked when it asks for one, and again as the stream ages.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;

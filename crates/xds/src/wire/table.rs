@@ -39,7 +39,7 @@ struct Unlisted {
     zone: Option<String>,
     phase: Phase,
     intervals: Intervals,
-    /// The same again. Sidecars of format 2 refuse a table without it.
+    /// A copy of the cells that it serves. Sidecars of format 2 refuse a table without it.
     next: Intervals,
 }
 
