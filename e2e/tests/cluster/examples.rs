@@ -84,7 +84,7 @@ fn the_nginx_example_works_as_an_http_proxy() -> Result<()> {
         );
         assert!(second.contains("x-cache: hit"), "{second}");
         let purge = s.kubectl(&[&curl[..], &["-XPURGE", "http://origin/new"]].concat())?;
-        assert!(purge.starts_with("HTTP/1.1 502"), "{purge}");
+        assert!(purge.starts_with("HTTP/1.1 501"), "{purge}");
         assert_eq!(failures(s, "app=nginx-client")?, at_start);
         Ok(())
     })

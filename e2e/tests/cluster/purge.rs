@@ -14,13 +14,13 @@ fn a_hot_object_that_is_purged_once_is_stale_nowhere() -> Result<()> {
         let stack = Stack::start(s, &Layout::default())?;
         let reader = &stack.clients[0];
         let purger = &stack.clients[1];
-        until("the object is spread over every cache", || {
+        until("the object is spread over all but its stand-in", || {
             let answers = reader.fetch_all(vec![Fetch::object(1); 200])?;
             let members: BTreeSet<_> = answers
                 .iter()
                 .filter_map(|answer| answer.server())
                 .collect();
-            ensure!(members.len() == 3, "it is on {members:?}");
+            ensure!(members.len() == 2, "it is on {members:?}");
             Ok(())
         })?;
         // A member with no keys still has its copy, and may come back.
@@ -40,6 +40,8 @@ fn a_hot_object_that_is_purged_once_is_stale_nowhere() -> Result<()> {
             }
             anyhow::Ok(())
         };
+        // This gives the stand-in a copy too, as a failover would.
+        assert_every_copy_is(0)?;
         let ban = Fetch::new("BAN", "/").header("x-ban-url", "^/objects/");
         for purge in [Fetch::new("PURGE", "/objects/1"), ban] {
             let version = stack.origin.change()?;

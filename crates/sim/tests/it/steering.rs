@@ -140,7 +140,7 @@ fn a_member_that_saturates_is_held_below_its_limit_and_by_fuzzy_selection_steadi
 }
 
 #[test]
-fn a_newcomer_is_warmed_by_handoff_and_a_crashed_member_is_passed_over() {
+fn a_newcomer_gets_keys_by_handoff_and_a_crashed_member_is_passed_over() {
     for strategy in both() {
         let mut pool = Pool::new(strategy, |settings| {
             settings.handoff.duration = Duration::from_secs(60)

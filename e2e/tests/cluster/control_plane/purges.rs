@@ -19,6 +19,8 @@ fn own_node_a_member_that_was_gone_or_not_ready_is_held_back_until_it_is_purged(
         let client = &shop.stack.clients[0];
         let object = shop.object_of("varnish-1")?;
         let purge = || {
+            // nginx says 404 unless the member that stands in has the object.
+            client.fetch(Fetch::object(object))?;
             client.fetch(
                 Fetch::new("PURGE", &format!("/objects/{object}")).header("x-token", "hunter2"),
             )
