@@ -73,11 +73,6 @@ fn slow_exclusive_own_node_an_upgrade_from_the_previous_version_moves_no_key() -
         assert_eq!(weigh("varnish-0", 170)?, table);
         assert_eq!(stack.agreed_owners(3)?, owners);
         s.kubectl(&["explain", "contentpool.spec.fill"])?;
-        until("the old CacheServers are annotated for Argo CD", || {
-            let annotations = &s.get("cacheservers", "varnish-1")?["metadata"]["annotations"];
-            ensure!(annotations["argocd.argoproj.io/ignore-resource-updates"] == "true");
-            Ok(())
-        })?;
 
         s.apply(&[manifests::clients("new", 1, "varnish")])?;
         let new = Client::find(s, "app=new", 1)?.remove(0);

@@ -161,7 +161,10 @@ fn slow_exclusive_own_node_a_burst_outlasts_the_operator_and_goes_with_its_pool(
         shop.set(1, "busy", true)?;
         let purge = |n| Fetch::new("PURGE", &format!("/objects/{n}"));
         timed("10,000 purges are queued", || {
-            each(&purge, &|status, _| status == 202)
+            // The member that responds has never had these objects.
+            each(&purge, &|status, body| {
+                status == 404 && body.contains(r#""result":"queued""#)
+            })
         })?;
         ensure!(journal()? > 1);
         release::stop_operator()?;

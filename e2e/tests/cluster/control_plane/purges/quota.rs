@@ -64,6 +64,8 @@ fn slow_exclusive_own_node_a_purge_that_cannot_be_stored_fails_and_the_cause_is_
         // The operator recovers by itself.
         drop(quota);
         await_reason("HeldBack")?;
+        // nginx says 404 unless the member that stands in has the object.
+        client.fetch(Fetch::object(object))?;
         let response = purge()?;
         ensure!(response.status == 202, "{response:?}");
         shop.set(1, "busy", false)?;
