@@ -121,6 +121,11 @@ fn name_at(member: &str, former_address: &Address) -> String {
     format!("{member}/{former_address}")
 }
 
+/// The member that one of the absent stands for.
+fn member_of(name: &str) -> &str {
+    name.split_once('/').map_or(name, |(member, _)| member)
+}
+
 fn former_address(name: &str) -> Option<Address> {
     name.split_once('/')?.1.parse().ok()
 }

@@ -308,10 +308,7 @@ pub fn notices(old: &ContentPoolStatus, new: &ContentPoolStatus) -> Vec<Notice> 
             .is_some_and(|old| old.reason == new.reason);
         new.status == "False" && new.type_ != SETTLED && !known
     });
-    let warning = |c: &Condition| Notice {
-        warning: true,
-        ..Notice::normal(&c.reason, c.message.clone())
-    };
+    let warning = |c: &Condition| Notice::warning(&c.reason, c.message.clone());
     let mut warnings: Vec<_> = failures.map(warning).collect();
     warnings.dedup();
     members.chain(warnings).collect()

@@ -90,18 +90,7 @@ fn http2_requests_past_the_limit_are_refused_until_there_is_room() {
 
 #[test]
 fn clients_that_gave_up_on_a_stuck_origin_make_room_and_those_that_wait_stay() {
-    let member = Member::new(|request, wire| {
-        if request.word(1) == "/" {
-            wire.reply("200 OK", "", "");
-        }
-    });
-    let options = Options {
-        max_connections: 8,
-        ..Options::default()
-    };
-    let mut settings = plain();
-    settings.timeouts.response = Duration::from_secs(600);
-    let rig = Rig::with(options, table(&[member.address], &settings));
+    let (member, rig) = stuck_pool(8);
     let mut clients: Vec<_> = (0..8).map(|_| rig.connect()).collect();
     for client in &mut clients {
         client.start("GET", "/stuck", "");
@@ -115,15 +104,15 @@ fn clients_that_gave_up_on_a_stuck_origin_make_room_and_those_that_wait_stay() {
     assert_eq!(rig.connect().get("/").status(), 200);
 }
 
-/// A pool of 256 connections, whose member never responds for `/stuck`.
-fn stuck_pool() -> (Member, Rig) {
+/// A pool whose member never responds for `/stuck`.
+fn stuck_pool(max_connections: u32) -> (Member, Rig) {
     let member = Member::new(|request, wire| {
         if request.word(1) != "/stuck" {
             wire.reply("200 OK", "", "");
         }
     });
     let options = Options {
-        max_connections: 256,
+        max_connections,
         ..Options::default()
     };
     let mut settings = plain();
@@ -134,7 +123,7 @@ fn stuck_pool() -> (Member, Rig) {
 
 #[test]
 fn a_crowd_on_one_stuck_url_is_shed_and_leaves_room_for_other_requests() {
-    let (_member, rig) = stuck_pool();
+    let (_member, rig) = stuck_pool(256);
     let mut crowd: Vec<_> = (0..280).map(|_| rig.connect()).collect();
     (crowd.iter_mut()).for_each(|client| _ = client.start("GET", "/stuck", ""));
     until("an eighth is free", || {
@@ -152,7 +141,7 @@ fn a_crowd_on_one_stuck_url_is_shed_and_leaves_room_for_other_requests() {
 
 #[test]
 fn long_heads_are_limited_by_their_bytes() {
-    let (_member, rig) = stuck_pool();
+    let (_member, rig) = stuck_pool(256);
     let cookie = format!("Cookie: {}\r\n", "c".repeat(30_000));
     let mut crowd: Vec<_> = (0..200).map(|_| rig.connect()).collect();
     (crowd.iter_mut()).for_each(|client| _ = client.start("GET", "/stuck", &cookie));

@@ -34,7 +34,7 @@ impl OriginLoad {
         }
     }
 
-    pub(super) fn usual(&self) -> Option<f64> {
+    fn usual(&self) -> Option<f64> {
         let mut loads = Vec::from(self.periods.clone());
         loads.sort_by(f64::total_cmp);
         loads.get(loads.len().checked_sub(1)? / 2).copied()

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     DeliveryStatus, PurgeRecord, Receipt,
     log::{Entry, Log},
-    mark,
+    mark, member_of,
 };
 use crate::{Address, Millis, settings::Purge};
 
@@ -162,13 +162,12 @@ impl Journal {
         let present = self.present.iter().filter(|(_, it)| !has_had(it.mark));
         // One that has just left may still have been in the sidecar's table.
         let absent = self.awaited().filter(|name| {
-            let member = name.split('/').next().unwrap_or(name);
             let address = self
                 .ledger
                 .keepers
                 .get(*name)
                 .and_then(|it| it.address.as_ref());
-            !address.is_some_and(|address| has_had(mark(member, address)))
+            !address.is_some_and(|address| has_had(mark(member_of(name), address)))
         });
         let missed = present.map(|(name, _)| name).chain(absent);
         let missed: Vec<_> = missed.cloned().collect();
