@@ -10,39 +10,29 @@
 
 mod lane;
 mod screen;
+mod setup;
 mod summary;
 
-use std::path::PathBuf;
-use std::time::Duration;
+use lane::{Lane, Policy, Sample, Second};
+use screen::Screen;
+use setup::{CACHES_AFTER, STEADY_SECONDS, Setup};
+use summary::Summary;
+
+use std::{path::PathBuf, time::Duration};
 
 use anyhow::{Context, ensure};
 use futures::future::join_all;
 use hitlane_sim::workload::Zipf;
-use serde::Serialize;
 use tokio::time::{Instant, sleep_until};
 
-use self::lane::{Lane, Policy, Sample};
-use self::screen::Screen;
-use self::summary::Summary;
 use crate::output;
-
-const CACHES_BEFORE: usize = 8;
-const CACHES_AFTER: usize = 12;
-const SIDECARS: usize = 4;
 
 /// The popularity of objects on the web is close to Zipf's law with this exponent.
 const SKEW: f64 = 0.8;
 
-/// The site is this many times the size of one cache.
-const SITE_IN_CACHES: usize = 20;
-
 /// Requests that warm the first caches, and requests in one handoff, in multiples of a cache's size.
 /// They keep the run in proportion at any rate.
 const WARM_UP_IN_CACHES: usize = 26;
-const HANDOFF_IN_CACHES: f64 = 60.0;
-
-/// Seconds shown before the scale-out, and after the handoff.
-const STEADY_SECONDS: usize = 4;
 
 /// More would only make the figures smoother.
 const MAX_RATE: usize = 5000;
@@ -77,30 +67,10 @@ fn handoff(text: &str) -> anyhow::Result<Duration> {
     Ok(duration)
 }
 
-/// The proportions of a run.
-#[derive(Clone, Copy, Serialize)]
-#[serde(rename_all = "camelCase")]
-struct Setup {
-    rate: usize,
-    cache_objects: usize,
-    site_objects: usize,
-    #[serde(skip)]
-    handoff: Duration,
-}
-
 /// The five pools, and the requests that each of them gets.
 struct Race {
     lanes: Vec<Lane>,
     objects: Zipf,
-}
-
-/// One second of a race: a sample for each of [`Policy::ALL`].
-struct Second {
-    /// Seconds from the scale-out to its end.
-    time: f64,
-    samples: Vec<Sample>,
-    /// How much of Hitlane's handoff is done, in percent, while there is one.
-    handoff: Option<u32>,
 }
 
 /// Runs the race, and prints it as it goes.
@@ -169,19 +139,6 @@ async fn sustainable_rate() -> anyhow::Result<usize> {
     }
     let rate = (0.8 * sent as f64 / start.elapsed().as_secs_f64()) as usize;
     Ok((rate / 100 * 100).clamp(200, MAX_RATE))
-}
-
-impl Setup {
-    fn new(rate: usize, handoff: Duration) -> Self {
-        let cache_objects = ((rate as f64 * handoff.as_secs_f64() / HANDOFF_IN_CACHES) as usize)
-            .next_multiple_of(10);
-        Self {
-            rate,
-            cache_objects,
-            site_objects: cache_objects * SITE_IN_CACHES,
-            handoff,
-        }
-    }
 }
 
 impl Race {

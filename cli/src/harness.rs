@@ -8,7 +8,7 @@ mod origin;
 mod server;
 mod sidecar;
 
-pub use self::cache::{Cache, Counts, Limits};
+pub use self::cache::{Cache, Counts};
 pub use self::client::{Answer, Client, Tally};
 pub use self::origin::Origin;
 pub use self::sidecar::Sidecar;

@@ -133,7 +133,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         .as_ref()
         .map(|state| state.plans(&pools))
         .unwrap_or_default();
-    let plane = Plane::resume_with(pools, plans, journals)?;
+    let plane = Plane::resume(pools, plans, journals)?;
     plane.admit(manifests.tickets());
     let mut background = JoinSet::new();
     background.spawn(plane.clone().run());
@@ -216,11 +216,13 @@ impl Args {
                 stop.clone(),
             ));
         }
-        let mut fillers = Vec::new();
+        let fill = FillListener::default();
         if let Some(address) = self.fill {
-            let fill = FillListener::default();
-            fillers = plane.attach_fill(fill.clone());
-            servers.spawn(fill.serve(bind("--fill", "fills", address)?, stop.clone()));
+            plane.attach_fill(fill.clone());
+            servers.spawn(
+                fill.clone()
+                    .serve(bind("--fill", "fills", address)?, stop.clone()),
+            );
         } else if plane
             .plans()
             .values()
@@ -231,7 +233,8 @@ impl Args {
         if let Some(address) = self.admin {
             servers.spawn(admin::serve(
                 bind("--admin", "admin", address)?,
-                proxies.into_values().chain(fillers).collect(),
+                proxies.into_values().collect(),
+                fill,
                 stop.clone(),
             ));
         }

@@ -1,6 +1,6 @@
 //! `hitlane plan`: a queue limit, and the cheapest number of servers.
 
-use hitlane_routing::sizing::{Demand, Forecast, Server};
+use hitlane_sim::sizing::{Demand, Forecast, Server};
 use humantime::Duration;
 use serde::Serialize;
 

@@ -1,14 +1,12 @@
 //! `hitlane train`: makes a rule base for fuzzy selection.
 
-use std::fs;
-use std::path::PathBuf;
+use std::{fs, path::PathBuf};
 
 use anyhow::Context;
-use hitlane_routing::fuzzy::Training;
+use hitlane_sim::train::Training;
 use humantime::Duration;
 
-use crate::output::print;
-use crate::simulate::progress_bar;
+use crate::{output::print, simulate::progress_bar};
 
 #[derive(clap::Args)]
 #[command(

@@ -36,8 +36,10 @@ macro_rules! mirror_enum {
 }
 
 pub mod conditions;
+mod error;
 mod manifest;
 pub mod names;
+mod phase;
 pub mod pool;
 mod pool_ports;
 mod server;
@@ -45,38 +47,12 @@ mod span;
 mod status;
 mod table;
 
+pub use error::FieldError;
 pub use manifest::{definitions, parse};
+pub use phase::{Phase, Tuned};
 pub use pool::{ContentPool, ContentPoolSpec, Port};
 pub use pool_ports::{PoolPort, parse_pools};
 pub use server::{CacheServer, CacheServerSpec};
 pub use span::Span;
-pub use status::{CacheServerStatus, ContentPoolStatus, CrossZone, Figures, Phase, Tuned};
-pub use table::{StoredMember, StoredTable};
-
-/// A field of a resource that is wrong.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{field}: {problem}")]
-pub struct FieldError {
-    /// The field's path, such as `spec.selection.spread`.
-    pub field: String,
-    /// What is wrong with it.
-    pub problem: String,
-}
-
-impl FieldError {
-    fn new(field: impl Into<String>, problem: impl ToString) -> Self {
-        Self {
-            field: field.into(),
-            problem: problem.to_string(),
-        }
-    }
-
-    /// The error, unless `holds`.
-    fn unless(holds: bool, field: &str, problem: &str) -> Result<(), Self> {
-        if holds {
-            Ok(())
-        } else {
-            Err(Self::new(field, problem))
-        }
-    }
-}
+pub use status::{CacheServerStatus, ContentPoolStatus, CrossZone, Figures};
+pub use table::stored::{StoredMember, StoredTable};

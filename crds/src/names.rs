@@ -26,8 +26,6 @@ pub const SOCKET_VOLUME_ANNOTATION: &str = "hitlane.dev/socket-volume";
 pub const RESOURCES_ANNOTATION: &str = "hitlane.dev/sidecar-resources";
 /// ContentPool annotation with a copy of the table, for backups that leave status out.
 pub const BACKUP_ANNOTATION: &str = "hitlane.dev/table";
-/// ContentPool annotation that lets in members which are held back for purges: their tickets, with commas between.
-pub const ADMIT_ANNOTATION: &str = "hitlane.dev/admit";
 /// The node label that names a zone.
 pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 /// The name of the injected container.

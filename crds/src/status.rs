@@ -1,11 +1,11 @@
 //! What the operator writes about pools and members.
 
-use hitlane_routing::{self as routing, control::Traffic};
+use hitlane_routing::control::Traffic;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::StoredTable;
+use crate::{Phase, StoredTable, Tuned};
 
 /// What the operator has made of the pool.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -142,30 +142,6 @@ impl From<&Traffic> for Figures {
                 request_rate: round(traffic.cross_zone_request_rate, 10.0),
                 byte_rate: traffic.cross_zone_byte_rate.round(),
             }),
-        }
-    }
-}
-
-mirror_enum! {
-    /// Where a member is in its life.
-    Phase <=> routing::Phase { Warming, Active, Draining, #[default] Down }
-}
-
-/// What tuning has made of a weight.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct Tuned {
-    /// The weight in force, in percent of the given one.
-    pub percent: u32,
-    /// The reason for the last step: the member's misses for its weight, in percent of the pool's.
-    pub misses_percent: u32,
-}
-
-impl From<routing::plan::Tuned> for Tuned {
-    fn from(tuned: routing::plan::Tuned) -> Self {
-        Self {
-            percent: tuned.percent,
-            misses_percent: tuned.misses_percent,
         }
     }
 }

@@ -7,64 +7,17 @@ use std::collections::HashMap;
 
 use hitlane_routing::{
     Allocation, Intervals, Member, MemberSpec, Plan, PoolName, Steering, Table, TableSpec,
-    plan::{Pace, Tuned},
     settings::Fill,
+    table::{Annex, Records},
 };
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use serde_json::Value;
 
 use crate::{ContentPoolSpec, FieldError, Phase};
 
-/// The stored table.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(default, rename_all = "camelCase")]
-pub struct StoredTable {
-    /// The last valid spec, as JSON.
-    pub spec: String,
-    /// Counts the changes of what members serve.
-    pub step: u64,
-    /// The members, present or briefly absent.
-    pub members: Vec<StoredMember>,
-    /// As JSON: the hot keys, those that trials have moved, former owners for fill, purges' holds, and what the `Fuzzy` and `Lyapunov` strategies need.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub steering: Option<String>,
-}
+pub(crate) mod stored;
 
-/// One member of the stored table. What has its usual value is left out, to keep the object small.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(default, rename_all = "camelCase")]
-pub struct StoredMember {
-    /// Its identity.
-    pub name: String,
-    /// Where it listens.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub address: Option<String>,
-    /// Its zone.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub zone: Option<String>,
-    /// Its phase.
-    pub phase: Phase,
-    /// The cells that it serves.
-    pub intervals: String,
-    /// The cells that are its own, if they differ.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub reserved: Option<String>,
-    /// The schedule of its handoff.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(with = "Option<HashMap<String, u64>>")]
-    pub pace: Option<Pace>,
-    /// What tuning has made of its weight.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(with = "Option<crate::Tuned>")]
-    pub tuned: Option<Tuned>,
-    /// When it vanished, in milliseconds since the epoch.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub absent_since: Option<u64>,
-    /// Whether a newcomer may inherit its cells once it is going.
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
-    pub replaceable: bool,
-}
+use stored::{StoredMember, StoredTable};
 
 impl StoredTable {
     /// Stores a plan, with the members and the spec that it was made from.
@@ -95,7 +48,10 @@ impl StoredTable {
             spec: json(spec),
             step: plan.step,
             members: members.collect(),
-            steering: advice(steering),
+            steering: annex(&Annex {
+                steering: steering.clone(),
+                records: Records::of(plan),
+            }),
         }
     }
 
@@ -107,12 +63,12 @@ impl StoredTable {
 
     /// The plan that was stored.
     pub fn plan(&self) -> Result<Plan, FieldError> {
-        let steering = self.steering();
+        let records = self.annex().records;
         Ok(Plan {
             step: self.step,
-            fill: steering.fill,
-            moves: steering.moves,
-            purges: steering.purges,
+            fill: records.fill,
+            moves: records.moves,
+            purges: records.purges,
             members: self
                 .members
                 .iter()
@@ -122,24 +78,24 @@ impl StoredTable {
     }
 
     /// What stands in `steering`.
-    pub fn read_steering(&self) -> Result<Steering, FieldError> {
-        serde_json::from_str(self.steering.as_deref().unwrap_or("{}"))
+    pub fn read_annex(&self) -> Result<Annex, FieldError> {
+        Annex::read(self.steering.as_deref().unwrap_or("{}"))
             .map_err(|error| FieldError::new("status.table.steering", error))
     }
 
-    /// The stored steering. If that cannot be read, every member that is out of service is taken to owe purges.
-    pub fn steering(&self) -> Steering {
-        self.read_steering().unwrap_or_else(|_| {
+    /// The stored annex. If that cannot be read, every member that is out of service is taken to owe purges.
+    pub fn annex(&self) -> Annex {
+        self.read_annex().unwrap_or_else(|_| {
             let down = self.members.iter().filter(|it| it.phase == Phase::Down);
-            let mut steering = Steering::default();
-            steering.purges.absent = down.map(|it| it.name.clone()).collect();
-            steering
+            let mut annex = Annex::default();
+            annex.records.purges.absent = down.map(|it| it.name.clone()).collect();
+            annex
         })
     }
 
-    /// Replaces the advice.
-    pub fn set_steering(&mut self, steering: &Steering) {
-        self.steering = advice(steering);
+    /// Replaces the annex.
+    pub fn set_annex(&mut self, new: &Annex) {
+        self.steering = annex(new);
     }
 
     /// The table that the pool's clients route by.
@@ -165,12 +121,14 @@ impl StoredTable {
                 intervals: allocation.serving,
             });
         }
+        let Annex { steering, records } = self.annex();
         let spec = TableSpec {
             pool,
             step: self.step,
             settings,
             members,
-            steering: self.steering(),
+            steering,
+            records,
         };
         Table::new(spec).map_err(|error| FieldError::new("status.table", error))
     }
@@ -198,8 +156,8 @@ impl StoredMember {
     }
 }
 
-fn advice(steering: &Steering) -> Option<String> {
-    (*steering != Steering::default()).then(|| json(steering))
+fn annex(annex: &Annex) -> Option<String> {
+    (*annex != Annex::default()).then(|| json(annex))
 }
 
 /// Going through a `Value` sorts the keys of any map, so that equal things give equal text.

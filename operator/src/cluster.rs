@@ -158,7 +158,7 @@ impl Cluster {
 
     fn wake(&self, namespace: &str, pool: &str) {
         if let Some(worker) = self.worker(namespace, pool) {
-            worker.wake.notify_one();
+            worker.controller.wake();
         }
     }
 

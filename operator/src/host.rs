@@ -2,12 +2,11 @@
 
 use std::sync::Arc;
 
+use hitlane_control::clock::now;
 use hitlane_routing::{PoolName, Report, purge::PurgeRecord};
 use hitlane_xds::{Denied, Grant, Handed, Undelivered};
 
-use crate::{
-    auth::Authenticator, clock::now, cluster::Cluster, config::Config, counters::Counters,
-};
+use crate::{auth::Authenticator, cluster::Cluster, config::Config, counters::Counters};
 
 /// See [`hitlane_xds::Host`].
 pub struct Host {
@@ -63,25 +62,24 @@ impl hitlane_xds::Host for Host {
 
     async fn hand_over(&self, pool: &PoolName, purges: Vec<PurgeRecord>) -> Handed {
         match self.cluster.worker(&pool.namespace, &pool.name) {
-            Some(worker) => worker.purges.hand_over(purges).await,
+            Some(worker) => worker.controller.journal.hand_over(purges).await,
             None => Err(Undelivered::Away("no replica plans the pool".into())),
         }
     }
 
     fn report(&self, pool: &PoolName, client: &str, report: Report) {
         if let Some(worker) = self.cluster.worker(&pool.namespace, &pool.name) {
-            let recorded = worker.control.lock().record(client, &report, now());
+            let recorded = worker.controller.record(client, &report, now());
             self.counters.report(recorded.is_ok());
-            match recorded {
-                Ok(()) => worker.purges.note_copies(&report.copy_fetches),
-                Err(error) => tracing::debug!(%pool, client, %error, "ignored a report"),
+            if let Err(error) = recorded {
+                tracing::debug!(%pool, client, %error, "ignored a report");
             }
         }
     }
 
     fn disconnected(&self, pool: &PoolName, client: &str) {
         if let Some(worker) = self.cluster.worker(&pool.namespace, &pool.name) {
-            worker.control.lock().disconnect(client);
+            worker.controller.disconnect(client);
         }
     }
 }

@@ -7,6 +7,7 @@
 
 use std::{net::SocketAddr, time::Duration};
 
+use hitlane_daemon::Backoff;
 use k8s_openapi::{
     api::coordination::v1::Lease, apimachinery::pkg::apis::meta::v1::MicroTime, jiff::Timestamp,
 };
@@ -14,7 +15,7 @@ use kube::{Api, ResourceExt};
 use tokio::{sync::watch, time::Instant};
 use tokio_util::sync::CancellationToken;
 
-use crate::{api, backoff::Backoff};
+use crate::api;
 
 /// How long a Lease that nobody renews keeps others out.
 const DURATION: Duration = Duration::from_secs(10);

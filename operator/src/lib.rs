@@ -13,9 +13,7 @@
 
 mod api;
 mod auth;
-mod backoff;
 mod certs;
-mod clock;
 mod cluster;
 mod config;
 mod counters;
@@ -30,7 +28,7 @@ mod node;
 mod operator;
 mod pod;
 mod pool;
-pub mod purge;
+mod purge;
 mod quantity;
 mod rate_limiter;
 mod rollout;

@@ -5,6 +5,7 @@
 
 use std::{fmt, sync::atomic::AtomicU64};
 
+use hitlane_control::clock::now;
 use hitlane_crds::{CacheServerStatus, ContentPoolStatus, Figures, Phase};
 use hitlane_routing::purge::Backlog;
 use prometheus_client::{
@@ -17,7 +18,7 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use crate::{clock::now, lease::Role, operator::Operator, pool::round::Summary};
+use crate::{lease::Role, operator::Operator, pool::round::Summary};
 
 type Labels = Vec<(&'static str, String)>;
 type Measure<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);

@@ -1,27 +1,3 @@
-//! Keeps a pool's journal of purges, in the operator and in `hitlane local` alike.
-//!
-//! ```text
-//!  sidecars ─► Keeper::hand_over ─► Journal ─► replay ─► send ─► members
-//!  planner ◄── Keeper::follow ◄───────┘ └────► store ─► archive ─► Storage: Secrets, or files
-//! ```
-//!
-//! A sidecar is told "queued" only once the purge is stored and the table that holds its member back
-//! has been published. So nothing that was promised depends on this process.
+//! What purges need of Kubernetes. The journal itself is [`hitlane_control::purge`].
 
-mod archive;
-mod explain;
-mod format;
-mod keeper;
-mod replay;
-pub(crate) mod secrets;
-mod send;
-mod state;
-mod store;
-#[cfg(test)]
-mod tests;
-
-pub use archive::{HEAD, Storage, StorageError, Stored};
-pub use explain::explain;
-pub use keeper::Keeper;
-pub use send::Reach;
-pub use state::Holds;
+pub mod secrets;

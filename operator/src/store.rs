@@ -7,6 +7,7 @@
 use std::{collections::BTreeMap, fmt::Debug, pin::pin, sync::Arc};
 
 use futures::StreamExt;
+use hitlane_daemon::Backoff;
 use kube::{
     Api, Resource, ResourceExt,
     runtime::watcher::{self, Event},
@@ -15,7 +16,7 @@ use parking_lot::RwLock;
 use serde::de::DeserializeOwned;
 use tokio::sync::watch;
 
-use crate::{api::WATCH_SECONDS, backoff::Backoff, counters::Counters};
+use crate::{api::WATCH_SECONDS, counters::Counters};
 
 /// A whole page of full objects is in memory at once, so it sets the peak on a large cluster.
 const PAGE_SIZE: u32 = 200;

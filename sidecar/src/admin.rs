@@ -2,6 +2,7 @@
 
 use std::{
     convert::Infallible,
+    fmt,
     sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
@@ -10,12 +11,18 @@ use hitlane_daemon::{ConnectionLimit, accept};
 use http::{Response, StatusCode};
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
+use prometheus_client::{
+    collector::Collector,
+    encoding::{DescriptorEncoder, text},
+    registry::Registry,
+};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
+    FillListener,
     message::error::own_response,
-    pool::{export, state::Pool},
+    pool::{export::export, state::Pool},
     proxy::Proxy,
 };
 
@@ -26,9 +33,36 @@ const EXCHANGE_WITHIN: Duration = Duration::from_secs(10);
 
 const TEXT: &str = "text/plain; charset=utf-8";
 
-/// Serves the probes and metrics of `proxies` until `stop`.
-pub async fn serve(listener: TcpListener, proxies: Vec<Proxy>, stop: CancellationToken) {
-    let pools: Arc<[Arc<Pool>]> = proxies.into_iter().map(|proxy| proxy.0).collect();
+const METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+#[derive(Clone)]
+struct Watched {
+    pools: Arc<[Arc<Pool>]>,
+    fill: FillListener,
+}
+
+impl fmt::Debug for Watched {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Watched")
+    }
+}
+
+impl Collector for Watched {
+    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        export(&self.pools, &mut encoder)?;
+        self.fill.export(&mut encoder)
+    }
+}
+
+/// Serves the probes of `proxies`, and their metrics and those of `fill`, until `stop`.
+pub async fn serve(
+    listener: TcpListener,
+    proxies: Vec<Proxy>,
+    fill: FillListener,
+    stop: CancellationToken,
+) {
+    let pools = proxies.into_iter().map(|proxy| proxy.0).collect();
+    let watched = Watched { pools, fill };
     let mut builder = http1::Builder::new();
     builder
         .timer(TokioTimer::new())
@@ -37,9 +71,9 @@ pub async fn serve(listener: TcpListener, proxies: Vec<Proxy>, stop: Cancellatio
         .max_buf_size(16 << 10);
     let limit = ConnectionLimit::new(MAX_CONNECTIONS);
     accept(listener, Some(limit), &stop, |socket, _| {
-        let pools = pools.clone();
+        let watched = watched.clone();
         let service = service_fn(move |request| {
-            std::future::ready(Ok::<_, Infallible>(respond(request.uri().path(), &pools)))
+            std::future::ready(Ok::<_, Infallible>(respond(request.uri().path(), &watched)))
         });
         let served = builder.serve_connection(TokioIo::new(socket), service);
         tokio::time::timeout(EXCHANGE_WITHIN, served)
@@ -47,18 +81,21 @@ pub async fn serve(listener: TcpListener, proxies: Vec<Proxy>, stop: Cancellatio
     .await;
 }
 
-fn respond(path: &str, pools: &Arc<[Arc<Pool>]>) -> Response<String> {
+fn respond(path: &str, watched: &Watched) -> Response<String> {
     match path {
         "/livez" => own_response(StatusCode::OK, TEXT, "ok\n".into()),
-        "/readyz" => match pools.iter().find_map(not_ready) {
+        "/readyz" => match watched.pools.iter().find_map(not_ready) {
             Some(why) => own_response(StatusCode::SERVICE_UNAVAILABLE, TEXT, why + "\n"),
             None => own_response(StatusCode::OK, TEXT, "ok\n".into()),
         },
-        "/metrics" => own_response(
-            StatusCode::OK,
-            export::CONTENT_TYPE,
-            export::export(pools.clone()),
-        ),
+        "/metrics" => {
+            let mut registry = Registry::default();
+            registry.register_collector(Box::new(watched.clone()));
+            let mut out = String::new();
+            // Writing to a string cannot fail.
+            text::encode(&mut out, &registry).ok();
+            own_response(StatusCode::OK, METRICS, out)
+        }
         _ => own_response(
             StatusCode::NOT_FOUND,
             TEXT,
@@ -70,9 +107,7 @@ fn respond(path: &str, pools: &Arc<[Arc<Pool>]>) -> Response<String> {
 /// A pool with no members is ready: the application's pod is not to blame, and gets a clear 503.
 /// A fill listener always is, as its cache can do without it.
 fn not_ready(pool: &Arc<Pool>) -> Option<String> {
-    if pool.checks.is_some() {
-        None
-    } else if pool.is_draining.load(Relaxed) {
+    if pool.is_draining.load(Relaxed) {
         Some("draining".into())
     } else {
         pool.ready()

@@ -4,5 +4,4 @@ pub(crate) mod attempt;
 pub(crate) mod body;
 pub(crate) mod driver;
 pub(crate) mod meter;
-mod relay;
-mod resume;
+pub(crate) mod relay;

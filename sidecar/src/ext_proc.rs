@@ -29,6 +29,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::{Status, Streaming};
 
 use crate::{
+    follow::Subscriber,
     handlers::{envoy, picker::Pick},
     pool::state::Pool,
     proxy::Proxy,

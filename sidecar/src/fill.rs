@@ -1,11 +1,7 @@
-//! The fill listener: it runs beside a cache, and takes its misses to the members that a hint names.
-//!
-//! `listener` accepts, `steps` says what each request from the cache means, `search` asks other
-//! members, and `wire` speaks HTTP to the cache. `checks` finds out whether that is configured.
+//! Fill: the messages that pass through the caches, the listener beside a cache, and a filled body on its
+//! way to a client.
 
-mod checks;
+pub(crate) mod control;
 pub(crate) mod listener;
-mod search;
-mod state;
-mod steps;
-mod wire;
+pub(crate) mod message;
+pub(crate) mod resume;

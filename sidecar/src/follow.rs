@@ -1,51 +1,53 @@
-//! Keeps a proxy in step with the operator: tables in, reports and purges out.
+//! Keeps a proxy or a fill listener in step with the operator: tables in, and reports out.
 
 use std::sync::Arc;
 
-use hitlane_xds::{ClientConfig, PurgeClient, Subscription};
-use tokio::sync::Mutex;
+use hitlane_routing::{PoolName, Report, Table};
+use hitlane_upstream::TlsError;
+use hitlane_xds::{ClientConfig, State, Subscription};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::proxy::Proxy;
+/// One pool's proxy or fill listener.
+pub trait Subscriber: Send + Sync + 'static {
+    /// Its pool.
+    fn pool(&self) -> &PoolName;
 
-/// A proxy's subscription to its pool. Dropping it leaves the proxy with its last table.
+    /// Swaps in a table. Requests under way finish where they are, and on an error the last table stays.
+    fn set_table(&self, table: Arc<Table>) -> Result<(), TlsError>;
+
+    /// What it has to say since the last report.
+    fn take_report(&self) -> Report;
+
+    /// Takes in what is known of the operator.
+    fn note_operator(&self, _state: &State) {}
+}
+
+/// A subscription to a pool. Dropping it leaves the subscriber with its last table.
 pub struct Follower {
     subscription: Subscription,
     _applier: AbortOnDropHandle<()>,
 }
 
 impl Follower {
-    /// Sends a last report, and ends the subscription.
-    pub async fn close(self) {
-        self.subscription.close().await;
-    }
-}
-
-impl Proxy {
-    /// Subscribes to this proxy's pool.
-    pub fn follow(&self, config: ClientConfig) -> Follower {
-        let journal = Arc::new(Mutex::new(PurgeClient::new(config.clone(), self.pool())));
-        self.hand_purges_to(move |purges| {
-            let journal = journal.clone();
-            async move { journal.lock().await.hand_over(&purges).await }
-        });
-        let reporter = self.clone();
-        let subscription =
-            hitlane_xds::subscribe(config, self.pool().clone(), move || reporter.take_report());
-        let proxy = self.clone();
+    /// Subscribes.
+    pub fn start(subscriber: Arc<dyn Subscriber>, config: ClientConfig) -> Self {
+        let reporter = subscriber.clone();
+        let pool = subscriber.pool().clone();
+        let subscription = hitlane_xds::subscribe(config, pool, move || reporter.take_report());
         let mut updates = subscription.watch();
         let applier = tokio::spawn(async move {
             let mut offered = None;
             loop {
                 let state = updates.borrow_and_update().clone();
-                proxy.0.note_operator(&state);
-                if let Some(table) = state.table.filter(|table| {
+                subscriber.note_operator(&state);
+                let is_new = |table: &Arc<Table>| {
                     offered
                         .as_ref()
                         .is_none_or(|last| !Arc::ptr_eq(last, table))
-                }) {
-                    if let Err(error) = proxy.set_table(table.clone()) {
-                        tracing::warn!(pool = %proxy.pool(), %error, "refused a table");
+                };
+                if let Some(table) = state.table.filter(is_new) {
+                    if let Err(error) = subscriber.set_table(table.clone()) {
+                        tracing::warn!(pool = %subscriber.pool(), %error, "refused a table");
                     }
                     offered = Some(table);
                 }
@@ -54,9 +56,14 @@ impl Proxy {
                 }
             }
         });
-        Follower {
+        Self {
             subscription,
             _applier: AbortOnDropHandle::new(applier),
         }
+    }
+
+    /// Sends a last report, and ends the subscription.
+    pub async fn close(self) {
+        self.subscription.close().await;
     }
 }

@@ -15,13 +15,9 @@
 //! | Asks an HTTP/2 body for more only when the client has room | `in_flight` | `clients_that_send_half_a_head_or_read_nothing_are_cut_off` |
 
 pub(crate) mod capped;
-pub(crate) mod connection;
 pub(crate) mod in_flight;
 mod pipe;
-pub(crate) mod pooled;
 mod scanner;
 pub(crate) mod session;
-pub(crate) mod socket;
 pub(crate) mod splice;
 pub(crate) mod transport;
-pub(crate) mod upload;

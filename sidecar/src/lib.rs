@@ -1,18 +1,17 @@
 //! Hitlane's proxy. It holds no Kubernetes permissions, and connects only to its pools' members
 //! and declared origins.
 //!
-//! A request moves down this list, and imports point only down it.
+//! A request moves down this list. Members are spoken to through [`hitlane_upstream`].
 //!
 //! | Folder | Job |
 //! |---|---|
-//! | `fill` | The fill listener, which takes a cache's misses to other members |
+//! | `fill` | The listener that takes a cache's misses to other members, and its messages |
 //! | `downstream` | Clients' connections: limits, timeouts, draining |
 //! | `handlers` | A request's phases, tunnels, and Envoy's picker |
 //! | `purge` | Sends a purge to every member, and tells the client what came of it |
 //! | `stripes` | Reads a large object in stripes, and joins them |
 //! | `exchange` | Carries out routing's decisions for one request, and relays the body |
 //! | `pool` | The table, the router behind its lock, health checks and metrics |
-//! | `upstream` | The way to each member: dialling, sending, pings and probes |
 //! | `io` | Sockets, and all that leans on how hyper works inside |
 //! | `message` | Heads, and the proxy's own errors |
 //!
@@ -23,6 +22,7 @@ pub mod admin;
 pub mod args;
 mod downstream;
 mod exchange;
+mod export;
 pub mod ext_proc;
 mod fill;
 mod follow;
@@ -35,11 +35,9 @@ mod purge;
 pub mod run;
 pub mod signals;
 mod stripes;
-mod upstream;
 
-pub use fill::listener::FillListener;
-pub use follow::Follower;
+pub use fill::listener::{FillListener, Filler};
+pub use follow::{Follower, Subscriber};
 pub use message::gateway::Gateway;
 pub use pool::options::Options;
 pub use proxy::Proxy;
-pub use upstream::dial::TlsError;

@@ -1,7 +1,6 @@
 //! One pool's state, which all its requests share.
 
 pub(crate) mod export;
-pub(crate) mod forwarder;
 pub(crate) mod health_check;
 pub(crate) mod metrics;
 pub(crate) mod options;

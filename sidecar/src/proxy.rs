@@ -6,15 +6,15 @@ use std::{
 };
 
 use hitlane_routing::{PoolName, Report, Table, purge::PurgeRecord};
-use hitlane_xds::Handed;
-use tokio::net::TcpListener;
+use hitlane_upstream::TlsError;
+use hitlane_xds::{ClientConfig, Handed, PurgeClient, State};
+use tokio::{net::TcpListener, sync::Mutex};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
     downstream::listener,
-    fill::listener::FillListener,
+    follow::{Follower, Subscriber},
     pool::{options::Options, state::Pool},
-    upstream::dial::TlsError,
 };
 
 /// The proxy for one pool. Clones share everything.
@@ -27,33 +27,19 @@ impl Proxy {
         Self(Arc::new(Pool::new(pool, options)))
     }
 
-    /// The pool that it serves.
-    pub fn pool(&self) -> &PoolName {
-        &self.0.name
-    }
-
     /// The table in use.
     pub fn table(&self) -> Option<Arc<Table>> {
         Some(self.0.routing()?.router.table().clone())
     }
 
-    /// Swaps in a table. Requests under way finish where they are, and on an error the last table
-    /// stays.
-    pub fn set_table(&self, table: Arc<Table>) -> Result<(), TlsError> {
-        self.0.set_table(table)
-    }
-
-    /// The traffic since the last report.
-    pub fn take_report(&self) -> Report {
-        if let Some(checks) = &self.0.checks {
-            let mut report = Report::default();
-            report.fill.checks = Some(checks.lock().clone().into_iter().collect());
-            return report;
-        }
-        (self.0.routing()).map_or_else(Report::default, |mut it| Report {
-            copy_fetches: it.router.take_copy_fetches(self.0.clock(Instant::now())),
-            ..it.router.take_report()
-        })
+    /// Subscribes to its pool, and hands its purges to the operator.
+    pub fn follow(&self, config: ClientConfig) -> Follower {
+        let journal = Arc::new(Mutex::new(PurgeClient::new(config.clone(), self.pool())));
+        self.hand_purges_to(move |purges| {
+            let journal = journal.clone();
+            async move { journal.lock().await.hand_over(&purges).await }
+        });
+        Follower::start(Arc::new(self.clone()), config)
     }
 
     /// Gives it a way to the operator's journal, as [`Self::follow`] does. With none, no purge is queued.
@@ -79,9 +65,22 @@ impl Proxy {
     }
 }
 
-impl FillListener {
-    /// Adds a pool. The result is to be given its tables and asked for reports, and serves no clients.
-    pub fn add(&self, pool: PoolName) -> Proxy {
-        Proxy(self.add_pool(pool))
+impl Subscriber for Proxy {
+    fn pool(&self) -> &PoolName {
+        &self.0.name
+    }
+
+    fn set_table(&self, table: Arc<Table>) -> Result<(), TlsError> {
+        self.0.set_table(table)
+    }
+
+    fn take_report(&self) -> Report {
+        let now = self.0.clock(Instant::now());
+        let traffic = self.0.routing().map(|mut it| it.router.take_report(now));
+        traffic.unwrap_or_default().into()
+    }
+
+    fn note_operator(&self, state: &State) {
+        self.0.note_operator(state);
     }
 }

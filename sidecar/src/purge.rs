@@ -5,4 +5,5 @@
 
 pub(crate) mod fan_out;
 pub(crate) mod fences;
+pub(crate) mod forwarder;
 mod summary;

@@ -12,10 +12,9 @@ use tokio::{
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
-    admin,
+    FillListener, admin,
     args::Args,
     downstream::{self, unix::UnixSocket},
-    fill::listener::FillListener,
     follow::Follower,
     message::gateway::Gateway,
     pool::options::Options,
@@ -100,7 +99,7 @@ async fn serve(args: Args) -> Result<()> {
         tracing::info!(address = %listener.local_addr()?, "filling");
         let pools = BTreeSet::from_iter(args.fill_pool.iter().cloned());
         fillers.extend(pools.into_iter().map(|pool| fill.add(pool)));
-        listeners.spawn(fill.serve(listener, stop.clone()));
+        listeners.spawn(fill.clone().serve(listener, stop.clone()));
     }
     if let Some(address) = args.admin {
         let listener = bind(address, "--admin")?;
@@ -108,7 +107,8 @@ async fn serve(args: Args) -> Result<()> {
         // They are answered until the process ends.
         tokio::spawn(admin::serve(
             listener,
-            [&proxies[..], &fillers].concat(),
+            proxies.clone(),
+            fill,
             CancellationToken::new(),
         ));
     }
@@ -118,7 +118,11 @@ async fn serve(args: Args) -> Result<()> {
         ..config.clone()
     };
     let followers: Vec<_> = (proxies.iter().map(|proxy| proxy.follow(config.clone())))
-        .chain(fillers.iter().map(|it| it.follow(as_filler.clone())))
+        .chain(
+            fillers
+                .into_iter()
+                .map(|it| Follower::start(it, as_filler.clone())),
+        )
         .collect();
 
     terminated.await;

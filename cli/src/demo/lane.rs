@@ -1,7 +1,9 @@
 //! One pool of the demo: its own origin and caches, and a policy in front of them.
 
-use std::net::{Ipv4Addr, SocketAddr};
-use std::time::{Duration, Instant};
+use std::{
+    net::{Ipv4Addr, SocketAddr},
+    time::{Duration, Instant},
+};
 
 use anyhow::Context;
 use hitlane_routing::{Key, MemberSpec, PoolName, Settings, millis};
@@ -9,13 +11,14 @@ use hitlane_sidecar::FillListener;
 use hitlane_sim::replay::SlowStart;
 use hitlane_xds::ClientConfig;
 use serde::Serialize;
-use tokio::net::TcpListener;
-use tokio::task::JoinSet;
+use tokio::{net::TcpListener, task::JoinSet};
 use tokio_util::sync::CancellationToken;
 
-use super::{CACHES_AFTER, CACHES_BEFORE, SIDECARS, Setup};
-use crate::harness::{Cache, Client, Origin, Sidecar, Tally};
-use crate::local::{Plane, Pool};
+use super::setup::{CACHES_AFTER, CACHES_BEFORE, SIDECARS, Setup};
+use crate::{
+    harness::{Cache, Client, Origin, Sidecar, Tally},
+    local::{Plane, Pool},
+};
 
 /// Requests in flight to one pool. With more, one object would often be missed twice at once.
 const CONCURRENCY: usize = 4;
@@ -238,4 +241,13 @@ impl Hitlane {
         );
         Ok(())
     }
+}
+
+/// One second of a race: a sample for each of [`Policy::ALL`].
+pub(super) struct Second {
+    /// Seconds from the scale-out to its end.
+    pub(super) time: f64,
+    pub(super) samples: Vec<Sample>,
+    /// How much of Hitlane's handoff is done, in percent, while there is one.
+    pub(super) handoff: Option<u32>,
 }

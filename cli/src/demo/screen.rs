@@ -3,7 +3,10 @@
 use console::{Style, style};
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 
-use super::{CACHES_AFTER, CACHES_BEFORE, Policy, SIDECARS, Second, Setup};
+use super::{
+    lane::{Policy, Second},
+    setup::{CACHES_AFTER, CACHES_BEFORE, SIDECARS, Setup},
+};
 use crate::output::{self, percent};
 
 /// Five bars and their figures fit in 80 columns.

@@ -1,14 +1,16 @@
 //! The demo's result.
 
-use std::collections::BTreeMap;
-use std::fmt;
+use std::{collections::BTreeMap, fmt};
 
 use console::style;
 use hitlane_sim::plot::{Chart, sheet};
 use indicatif::HumanCount;
 use serde::Serialize;
 
-use super::{CACHES_AFTER, CACHES_BEFORE, Policy, STEADY_SECONDS, Sample, Second, Setup};
+use super::{
+    lane::{Policy, Sample, Second},
+    setup::{CACHES_AFTER, CACHES_BEFORE, STEADY_SECONDS, Setup},
+};
 use crate::output::{self, percent};
 
 /// Below this many requests a second, chance is a large part of the worst second.

@@ -1,49 +1,31 @@
 //! A read-through HTTP cache with an exact LRU.
 
-use std::convert::Infallible;
-use std::io;
-use std::net::SocketAddr;
-use std::num::{NonZeroU64, NonZeroUsize};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
-use std::time::Duration;
+use std::{
+    io,
+    net::SocketAddr,
+    num::NonZeroUsize,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use bytes::Bytes;
-use futures::{StreamExt, stream};
-use http::header::{CONTENT_LENGTH, HOST};
-use http::{HeaderValue, Request, Response, StatusCode};
-use http_body_util::combinators::UnsyncBoxBody;
-use http_body_util::{BodyExt, Full, StreamBody};
-use hyper::body::{Frame, Incoming};
+use http::{HeaderValue, Request, Response, StatusCode, header::HOST};
+use http_body_util::Full;
+use hyper::body::Incoming;
 use lru::LruCache;
-use tokio::time::{Instant, sleep, sleep_until};
+use parking_lot::Mutex;
+use tokio::time::sleep;
 
-use super::server::Server;
-use super::{Client, Origin};
+use super::{Client, Origin, server::Server};
 
 mod fill;
 
-/// Streams that share a limited link take turns of this many bytes.
-const CHUNK: usize = 16 * 1024;
-
-type Body = UnsyncBoxBody<Bytes, Infallible>;
+type Body = Full<Bytes>;
 
 /// Caches by path and query, says `X-Cache: HIT` or `MISS`, and takes `PURGE` (404 if not cached).
 pub struct Cache {
     server: Server,
     shared: Arc<Shared>,
-}
-
-/// What makes a cache slow. The default is no limit.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Limits {
-    /// Added to every answer, like distance.
-    pub delay: Duration,
-    /// How long a request holds one of the `workers`. Others queue, in order of arrival.
-    pub service_time: Duration,
-    /// How many requests are served at once. Zero counts as one.
-    pub workers: usize,
-    /// Bytes a second, shared by all answers.
-    pub bandwidth: Option<NonZeroU64>,
 }
 
 /// What a cache has served.
@@ -71,11 +53,7 @@ struct Shared {
 struct State {
     objects: LruCache<String, Bytes>,
     counts: Counts,
-    limits: Limits,
-    /// When each worker, and the link, is next free. Booking time ahead keeps the rates exact,
-    /// however coarse the timer.
-    workers: Vec<Instant>,
-    link: Instant,
+    delay: Duration,
 }
 
 impl Cache {
@@ -84,9 +62,7 @@ impl Cache {
         let state = Mutex::new(State {
             objects: LruCache::new(NonZeroUsize::new(capacity).unwrap_or(NonZeroUsize::MIN)),
             counts: Counts::default(),
-            limits: Limits::default(),
-            workers: Vec::new(),
-            link: Instant::now(),
+            delay: Duration::ZERO,
         });
         let shared = Arc::new(Shared {
             origin: origin.address(),
@@ -115,7 +91,7 @@ impl Cache {
 
     /// What it has served so far.
     pub fn counts(&self) -> Counts {
-        self.shared.state().counts
+        self.shared.state.lock().counts
     }
 
     /// Configures it for fill, once.
@@ -123,22 +99,18 @@ impl Cache {
         self.shared.fill_listener.set(listener).ok();
     }
 
-    /// Applies `limits` from the next request on.
-    pub fn set_limits(&self, limits: Limits) {
-        self.shared.state().limits = limits;
+    /// Has each response wait for this long.
+    pub fn set_delay(&self, delay: Duration) {
+        self.shared.state.lock().delay = delay;
     }
 
     /// Forgets every object, as a restart does.
     pub fn clear(&self) {
-        self.shared.state().objects.clear();
+        self.shared.state.lock().objects.clear();
     }
 }
 
 impl Shared {
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Response<Body> {
         let target = request
             .uri()
@@ -149,7 +121,7 @@ impl Shared {
             return empty(StatusCode::BAD_REQUEST);
         }
         if request.method() == "PURGE" {
-            let mut state = self.state();
+            let mut state = self.state.lock();
             state.counts.purges += 1;
             return empty(
                 state
@@ -161,11 +133,11 @@ impl Shared {
         if let Some(response) = self.answer_listener(target, request.headers()).await {
             return response;
         }
-        let wait = self.state().book_worker();
+        let cached = self.state.lock().look_up(target);
+        let wait = self.state.lock().delay;
         if !wait.is_zero() {
             sleep(wait).await;
         }
-        let cached = self.state().look_up(target);
         let cache_status = if cached.is_some() { "HIT" } else { "MISS" };
         let (object, outcome) = match cached {
             Some(object) => (Some(object), None),
@@ -186,37 +158,16 @@ impl Shared {
     /// Gets an object from the origin, and stores it.
     async fn fetch(&self, target: &str) -> Option<Bytes> {
         let object = self.client.get(self.origin, target).await.ok()?.body;
-        self.state().objects.put(target.to_owned(), object.clone());
+        self.state
+            .lock()
+            .objects
+            .put(target.to_owned(), object.clone());
         Some(object)
     }
 
     fn respond_with(self: Arc<Self>, object: Bytes) -> Response<Body> {
-        let length = object.len();
-        let mut response = Response::new(self.send(object));
-        response.headers_mut().insert(CONTENT_LENGTH, length.into());
-        response
-    }
-
-    fn send(self: Arc<Self>, object: Bytes) -> Body {
-        let bandwidth = {
-            let mut state = self.state();
-            state.counts.bytes += object.len() as u64;
-            state.limits.bandwidth
-        };
-        let Some(bandwidth) = bandwidth else {
-            return Full::new(object).boxed_unsync();
-        };
-        let frames = stream::iter((0..object.len()).step_by(CHUNK)).then(move |start| {
-            let chunk = object.slice(start..object.len().min(start + CHUNK));
-            let sent = self
-                .state()
-                .book_link(chunk.len() as f64 / bandwidth.get() as f64);
-            async move {
-                sleep_until(sent).await;
-                Ok(Frame::data(chunk))
-            }
-        });
-        StreamBody::new(frames).boxed_unsync()
+        self.state.lock().counts.bytes += object.len() as u64;
+        Response::new(object.into())
     }
 }
 
@@ -226,24 +177,6 @@ impl State {
         self.counts.requests += 1;
         self.counts.misses += u64::from(object.is_none());
         object
-    }
-
-    /// How long a request that arrives now waits for its answer.
-    fn book_worker(&mut self) -> Duration {
-        let now = Instant::now();
-        self.workers.resize(self.limits.workers.max(1), now);
-        let queued = self.workers.iter_mut().min().map(|free| {
-            *free = now.max(*free) + self.limits.service_time;
-            *free - now
-        });
-        self.limits.delay + queued.unwrap_or_default()
-    }
-
-    fn book_link(&mut self, seconds: f64) -> Instant {
-        // A timer fires up to two milliseconds late, which must not count as an idle link.
-        let idle_since = Instant::now() - Duration::from_millis(2);
-        self.link = self.link.max(idle_since) + Duration::from_secs_f64(seconds);
-        self.link
     }
 }
 

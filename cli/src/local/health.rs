@@ -2,13 +2,15 @@
 //!
 //! Proxies fail over by themselves. This is for those who cannot: DNS, and Envoy on xDS alone.
 
-use std::collections::{HashMap, HashSet};
-use std::time::Duration;
+use std::{
+    collections::{HashMap, HashSet},
+    time::Duration,
+};
 
 use futures::{StreamExt, stream};
-use hitlane_routing::address::forbidden;
+use hitlane_control::Reach;
 use hitlane_routing::{Address, MemberSpec, Millis, Plan};
-use tokio::net::{TcpStream, lookup_host};
+use hitlane_upstream::Upstream;
 
 use super::Pool;
 
@@ -44,8 +46,11 @@ impl Health {
     /// Whether each address accepted a connection.
     pub async fn probe(targets: HashSet<Address>) -> HashMap<Address, bool> {
         let probes = stream::iter(targets).map(|address| async move {
-            let accepted = tokio::time::timeout(TIMEOUT, connect(&address)).await;
-            (address, accepted.is_ok_and(|stream| stream.is_some()))
+            let accepted = match Upstream::at(&address, None, Reach::Machine) {
+                Ok(member) => member.is_listening(TIMEOUT).await,
+                Err(_) => false,
+            };
+            (address, accepted)
         });
         probes.buffer_unordered(AT_ONCE).collect().await
     }
@@ -123,14 +128,6 @@ impl Health {
         };
         members.iter().map(mark).collect()
     }
-}
-
-async fn connect(address: &Address) -> Option<TcpStream> {
-    let resolved = lookup_host((address.host(), address.port())).await.ok()?;
-    let allowed: Vec<_> = resolved
-        .filter(|address| forbidden(address.ip()).is_none())
-        .collect();
-    TcpStream::connect(allowed.as_slice()).await.ok()
 }
 
 #[cfg(test)]

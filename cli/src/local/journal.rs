@@ -1,58 +1,34 @@
 //! A pool's journal of purges, as files beside the state.
 
-use std::fs::{self, DirBuilder};
-use std::io::{self, ErrorKind, Write};
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::{
+    fs::{self, DirBuilder},
+    io::{self, ErrorKind, Write},
+    path::{Path, PathBuf},
+};
 
 use anyhow::Context;
 use atomic_write_file::AtomicWriteFile;
-use hitlane_operator::purge::{HEAD, Keeper, Reach, Storage, StorageError, Stored};
+use hitlane_control::purge::{HEAD, Keeper, Storage, StorageError, Stored};
 use hitlane_routing::PoolName;
-use tokio::sync::Notify;
-use tokio_util::task::AbortOnDropHandle;
-
-/// A keeper, and the task that stores and replays for it.
-pub(super) struct Journal {
-    pub keeper: Arc<Keeper>,
-    files: Files,
-    task: Option<AbortOnDropHandle<()>>,
-}
 
 /// With no folder, nothing outlasts the process.
 #[derive(Clone)]
-struct Files(Option<PathBuf>);
+pub(super) struct Files(Option<PathBuf>);
 
-impl Journal {
+impl Files {
     /// `root` holds the journals of all pools.
-    pub fn new(root: Option<&Path>, pool: &PoolName, planner: Arc<Notify>) -> Self {
-        Self {
-            keeper: Arc::new(Keeper::new(pool.clone(), Reach::Machine, planner)),
-            files: Files(root.map(|root| root.join(&pool.namespace).join(&pool.name))),
-            task: None,
-        }
+    pub fn of(root: Option<&Path>, pool: &PoolName) -> Self {
+        Self(root.map(|root| root.join(&pool.namespace).join(&pool.name)))
     }
 
-    /// Reads it, so that the first table holds back whoever owes purges.
-    pub fn open(&self) -> anyhow::Result<()> {
-        let stored = self.files.read().map_err(StorageError::from);
-        let folder = self.files.0.clone().unwrap_or_default();
-        (stored.and_then(|stored| self.keeper.open(stored)))
+    /// Reads them now, so that the first table holds back whoever owes purges.
+    pub fn open(&self, keeper: &Keeper) -> anyhow::Result<()> {
+        let stored = self.read().map_err(StorageError::from);
+        let folder = self.0.clone().unwrap_or_default();
+        (stored.and_then(|stored| keeper.open(stored)))
             .with_context(|| format!("cannot read the journal of purges in {}", folder.display()))
     }
 
-    /// Starts its task, unless that runs.
-    pub fn start(&mut self) {
-        self.task.get_or_insert_with(|| {
-            let keeper = self.keeper.clone();
-            let files = self.files.clone();
-            let task = tokio::spawn(async move { keeper.run(files).await });
-            AbortOnDropHandle::new(task)
-        });
-    }
-}
-
-impl Files {
     fn read(&self) -> io::Result<Stored> {
         let mut stored = Stored::default();
         let entries = match self.0.as_ref().map(fs::read_dir) {

@@ -3,12 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use anyhow::{Context, anyhow, bail, ensure};
-use hitlane_crds::{CacheServer, ContentPool, names::ADMIT_ANNOTATION};
-use hitlane_routing::address::is_dns_name;
-use hitlane_routing::table::MAX_MEMBERS;
-use hitlane_routing::{MemberSpec, PoolName, Settings};
-use kube::api::ObjectMeta;
-use kube::{Resource, ResourceExt};
+use hitlane_control::purge::ADMIT_ANNOTATION;
+use hitlane_crds::{CacheServer, ContentPool};
+use hitlane_routing::{MemberSpec, PoolName, Settings, address::is_dns_name, table::MAX_MEMBERS};
+use kube::{Resource, ResourceExt, api::ObjectMeta};
 use serde::Deserialize;
 use serde_json::Value;
 

@@ -1,31 +1,34 @@
 //! The operator's job without Kubernetes: members and reports in, tables out.
 
-use std::collections::BTreeMap;
-use std::path::PathBuf;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
-use std::time::{Duration, SystemTime};
-
-use hitlane_routing::control::Stats;
-use hitlane_routing::plan::Evidence;
-use hitlane_routing::purge::{Cache, PurgeRecord, Store};
-use hitlane_routing::{
-    Control, MemberSpec, Millis, Plan, PoolName, Report, Table, TableSpec, millis,
+use std::{
+    collections::BTreeMap,
+    path::PathBuf,
+    sync::{Arc, OnceLock},
+    time::Duration,
 };
-use hitlane_sidecar::{FillListener, Proxy};
+
+use hitlane_control::{Controller, Inputs, Planner, Reach, TICK, clock::now};
+use hitlane_routing::{
+    Plan, PoolName, Report, Table, TableSpec,
+    control::Stats,
+    plan::Evidence,
+    purge::{self, Cache, PurgeRecord, Store},
+};
+use hitlane_sidecar::{FillListener, Proxy, Subscriber};
 use hitlane_xds::{Denied, Grant, Handed, Host, Server, Undelivered};
+use parking_lot::Mutex;
 use tokio::sync::Notify;
-use tokio::time::{MissedTickBehavior, sleep};
+use tokio_util::task::AbortOnDropHandle;
 use tracing::{error, info, warn};
 
-use super::changes::{Misfits, log_changes, log_lacks, log_misfits};
-use super::health::Health;
-use super::journal::Journal;
-use super::{Pool, Pools};
+use super::{
+    Pool, Pools,
+    changes::{Misfits, log_changes, log_lacks, log_misfits},
+    health::Health,
+    journal::Files,
+};
 
-/// The shortest time between two tables that purges cause.
-const MIN_GAP: Duration = Duration::from_millis(50);
-
-/// Plans some pools with routing's [`Control`], and publishes their tables on an xDS server.
+/// Runs a [`Controller`] for each of some pools, and publishes their tables on an xDS server.
 #[derive(Clone)]
 pub struct Plane {
     live_pools: Arc<LivePools>,
@@ -33,8 +36,8 @@ pub struct Plane {
     fill: Arc<OnceLock<FillListener>>,
     /// The folder for the journals of purges.
     journals: Option<PathBuf>,
-    /// Signalled when a journal has news for a table.
-    wake: Arc<Notify>,
+    /// Signalled when the set of pools has changed.
+    changed: Arc<Notify>,
 }
 
 #[derive(Default)]
@@ -42,14 +45,14 @@ struct LivePools(Mutex<BTreeMap<PoolName, Live>>);
 
 struct Live {
     pool: Pool,
-    control: Control,
+    controller: Arc<Controller>,
     plan: Plan,
     health: Health,
     /// Those in this process, which need no wire.
-    proxies: Vec<Proxy>,
+    subscribers: Vec<Arc<dyn Subscriber>>,
     /// Set once the pool has been there with fill.
     fill_key: Option<String>,
-    journal: Journal,
+
     /// The pool's annotation for letting members in.
     tickets: String,
     /// The members that have been logged as not storing stripes.
@@ -59,25 +62,25 @@ struct Live {
 impl Plane {
     /// Plans `pools` from nothing. They serve at once.
     pub fn new(pools: Pools) -> Self {
-        Self::resume(pools, BTreeMap::new())
-    }
-
-    /// Carries on from the `plans` of an earlier run.
-    pub fn resume(pools: Pools, plans: BTreeMap<PoolName, Plan>) -> Self {
         let plane = Self::empty(None);
-        plane.start(pools, plans);
+        plane.apply(pools);
         plane
     }
 
-    /// Resumes from stored plans, with the journals of purges in the folder `journals`.
-    pub(super) fn resume_with(
+    /// Carries on from the `plans` of an earlier run, with the journals of purges in the folder `journals`.
+    pub(super) fn resume(
         pools: Pools,
-        plans: BTreeMap<PoolName, Plan>,
+        mut plans: BTreeMap<PoolName, Plan>,
         journals: Option<PathBuf>,
     ) -> anyhow::Result<Self> {
         let plane = Self::empty(journals);
-        (pools.keys()).try_for_each(|name| plane.journal(name).open())?;
-        plane.start(pools, plans);
+        for name in pools.keys() {
+            let mut live = plane.live(name);
+            plane.files(name).open(&live.controller.journal)?;
+            live.plan = plans.remove(name).unwrap_or_default();
+            plane.live_pools.0.lock().insert(name.clone(), live);
+        }
+        plane.apply(pools);
         Ok(plane)
     }
 
@@ -88,38 +91,23 @@ impl Plane {
             live_pools,
             fill: Arc::default(),
             journals,
-            wake: Arc::default(),
+            changed: Arc::default(),
         }
     }
 
-    fn start(&self, pools: Pools, plans: BTreeMap<PoolName, Plan>) {
-        for (name, plan) in plans {
-            let live = Live {
-                plan,
-                ..self.live(&name)
-            };
-            self.live_pools.lock().insert(name, live);
-        }
-        self.apply(pools);
-    }
-
-    fn journal(&self, name: &PoolName) -> Journal {
-        Journal::new(self.journals.as_deref(), name, self.wake.clone())
+    fn files(&self, name: &PoolName) -> Files {
+        Files::of(self.journals.as_deref(), name)
     }
 
     fn live(&self, name: &PoolName) -> Live {
-        let journal = self.journal(name);
-        if let Err(error) = journal.open() {
-            error!(pool = %name, "{error:#}");
-        }
+        let filler = self.fill.get().map(|fill| fill.add(name.clone()) as _);
         Live {
             pool: Pool::default(),
-            control: Control::default(),
+            controller: Arc::new(Controller::new(name.clone(), Reach::Machine)),
             plan: Plan::default(),
             health: Health::default(),
-            proxies: Vec::from_iter(self.fill.get().map(|fill| fill.add(name.clone()))),
+            subscribers: Vec::from_iter(filler),
             fill_key: None,
-            journal,
             tickets: String::new(),
             misfits: Misfits::new(),
         }
@@ -127,64 +115,86 @@ impl Plane {
 
     /// Takes in each pool's annotation for letting members in.
     pub(super) fn admit(&self, mut tickets: BTreeMap<PoolName, String>) {
-        for (name, live) in self.live_pools.lock().iter_mut() {
+        for (name, live) in self.live_pools.0.lock().iter_mut() {
             live.tickets = tickets.remove(name).unwrap_or_default();
+            live.controller.wake();
         }
-        self.wake.notify_one();
     }
 
     /// Replaces the pools. Members that stay keep their keys, and the rest are handed off.
     pub fn apply(&self, pools: Pools) {
-        let mut live_pools = self.live_pools.lock();
+        let mut live_pools = self.live_pools.0.lock();
         for (name, _) in live_pools.extract_if(.., |name, _| !pools.contains_key(name)) {
             self.server.withdraw(&name);
             self.fill.get().inspect(|fill| fill.remove(&name));
         }
         for (name, pool) in pools {
-            let live = (live_pools.entry(name.clone())).or_insert_with(|| self.live(&name));
+            let live = (live_pools.entry(name.clone())).or_insert_with(|| {
+                let live = self.live(&name);
+                if let Err(error) = self.files(&name).open(&live.controller.journal) {
+                    error!(pool = %name, "{error:#}");
+                }
+                live
+            });
             live.pool = pool;
             self.reconcile(&name, live);
         }
+        self.changed.notify_one();
     }
 
     /// Gives a proxy in this process its pool's tables, and takes its reports and purges, for as long as the pool exists.
     pub fn attach(&self, proxy: &Proxy) {
-        if let Some(live) = self.live_pools.lock().get_mut(proxy.pool()) {
-            live.proxies.push(proxy.clone());
-            let keeper = live.journal.keeper.clone();
+        if let Some(controller) = self.live_pools.controller(proxy.pool()) {
             proxy.hand_purges_to(move |purges| {
-                let keeper = keeper.clone();
-                async move { keeper.hand_over(purges).await }
+                let controller = controller.clone();
+                async move { controller.journal.hand_over(purges).await }
             });
-            self.server
-                .table(proxy.pool())
-                .inspect(|table| hand(table, proxy));
+        }
+        self.subscribe(Arc::new(proxy.clone()));
+    }
+
+    fn subscribe(&self, subscriber: Arc<dyn Subscriber>) {
+        if let Some(live) = self.live_pools.0.lock().get_mut(subscriber.pool()) {
+            let table = self.server.table(subscriber.pool());
+            table.inspect(|table| hand(table, &*subscriber));
+            live.subscribers.push(subscriber);
         }
     }
 
-    /// Has a fill listener in this process serve every pool. Gives its side of those that are there now.
-    pub fn attach_fill(&self, fill: FillListener) -> Vec<Proxy> {
+    /// Has a fill listener in this process serve every pool.
+    pub fn attach_fill(&self, fill: FillListener) {
         let fill = self.fill.get_or_init(|| fill);
-        let pools: Vec<_> = self.live_pools.lock().keys().cloned().collect();
-        let fillers: Vec<_> = pools.into_iter().map(|pool| fill.add(pool)).collect();
-        fillers.iter().for_each(|filler| self.attach(filler));
-        fillers
+        let pools: Vec<_> = self.live_pools.0.lock().keys().cloned().collect();
+        for pool in pools {
+            self.subscribe(fill.add(pool));
+        }
     }
 
-    /// Plans once a second, and keeps the journals of purges, for ever.
+    /// Runs each pool's loop, for ever.
     pub async fn run(self) {
-        let mut seconds = tokio::time::interval(Duration::from_secs(1));
-        seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut tasks = Vec::<(Arc<Controller>, AbortOnDropHandle<()>)>::new();
         loop {
-            tokio::select! {
-                _ = seconds.tick() => {}
-                () = self.wake.notified() => sleep(MIN_GAP).await,
+            let mut running = std::mem::take(&mut tasks);
+            for (name, live) in self.live_pools.0.lock().iter() {
+                let known = running
+                    .extract_if(.., |it| Arc::ptr_eq(&it.0, &live.controller))
+                    .next();
+                tasks.push(
+                    known.unwrap_or_else(|| (live.controller.clone(), self.start(name, live))),
+                );
             }
-            for (name, live) in self.live_pools.lock().iter_mut() {
-                live.journal.start();
-                self.reconcile(name, live);
-            }
+            drop(running);
+            self.changed.notified().await;
         }
+    }
+
+    fn start(&self, name: &PoolName, live: &Live) -> AbortOnDropHandle<()> {
+        let controller = live.controller.clone();
+        let planner = PoolPlanner(self.clone(), name.clone());
+        let files = self.files(name);
+        AbortOnDropHandle::new(tokio::spawn(
+            async move { controller.run(planner, files).await },
+        ))
     }
 
     /// The xDS server, which has every pool's table. It serves once it is given a listener.
@@ -194,24 +204,19 @@ impl Plane {
 
     /// Each pool's members and settings, with its plan.
     pub fn plans(&self) -> BTreeMap<PoolName, (Pool, Plan)> {
-        let live_pools = self.live_pools.lock();
+        let live_pools = self.live_pools.0.lock();
         live_pools
             .iter()
             .map(|(name, live)| (name.clone(), (live.pool.clone(), live.plan.clone())))
             .collect()
     }
 
-    /// A pool's recent traffic, as its clients have reported it.
-    pub fn stats(&self, pool: &PoolName) -> Option<Stats> {
-        Some(self.live_pools.lock().get(pool)?.control.stats(now()))
-    }
-
     /// Every pool's traffic.
     pub(super) fn all_stats(&self) -> BTreeMap<PoolName, Stats> {
-        let live_pools = self.live_pools.lock();
+        let live_pools = self.live_pools.0.lock();
         live_pools
             .iter()
-            .map(|(name, live)| (name.clone(), live.control.stats(now())))
+            .map(|(name, live)| (name.clone(), live.controller.stats(now())))
             .collect()
     }
 
@@ -219,20 +224,22 @@ impl Plane {
     pub(super) async fn check_health(&self) {
         let targets = self
             .live_pools
+            .0
             .lock()
             .values()
             .flat_map(|live| Health::targets(&live.pool))
             .collect();
         let answers = Health::probe(targets).await;
-        for live in self.live_pools.lock().values_mut() {
+        for live in self.live_pools.0.lock().values_mut() {
             live.health.record(&live.pool, &answers, now());
         }
     }
 
-    fn reconcile(&self, name: &PoolName, live: &mut Live) {
-        let reports: Vec<_> = live.proxies.iter().map(Proxy::take_report).collect();
-        for (number, report) in reports.iter().enumerate() {
-            record(live, name, &format!("hitlane-local-{number}"), report);
+    /// Plans a pool, and says whether its clients have the result.
+    fn reconcile(&self, name: &PoolName, live: &mut Live) -> bool {
+        for (number, subscriber) in live.subscribers.iter().enumerate() {
+            let client = format!("hitlane-local-{number}");
+            record(&live.controller, name, &client, &subscriber.take_report());
         }
         let members = &live.pool.members;
         let settings = &live.pool.settings;
@@ -243,25 +250,22 @@ impl Plane {
             spec,
             store: Store::Unknown,
         });
-        let caches = caches.collect();
-        let published = &live.plan.purges;
-        let holds =
-            (live.journal.keeper).follow(caches, |_| false, settings, &live.tickets, published);
-        let hold = |mut members: Vec<MemberSpec>| {
-            (members.iter_mut())
-                .for_each(|it| it.ready &= !holds.state.held.contains_key(&it.name));
-            members
-        };
         // With fill a member returns at once either way, and its stand-ins must be on record.
-        let planned = match settings.fill {
-            Some(_) => hold(live.health.for_table(members, &live.plan)),
+        let planned = |holds: &purge::State| match settings.fill {
+            Some(_) => holds.apply(live.health.for_table(members, &live.plan)),
             None => live.health.for_plan(members, now),
         };
-        let mut outcome = live.control.reconcile(&live.plan, &planned, settings, now);
-        outcome.steering.purges = holds.state.clone();
-        outcome.plan.purges = holds.state.clone();
+        let inputs = Inputs {
+            stored: &live.plan,
+            settings,
+            caches: caches.collect(),
+            survives: &|_| false,
+            tickets: &live.tickets,
+            planned: &planned,
+        };
+        let outcome = live.controller.plan(inputs, now);
         log_lacks(name, &live.plan, &outcome.plan);
-        let misfits = live.control.misfits(now).unwrap_or_default();
+        let misfits = outcome.misfits.unwrap_or_default();
         log_misfits(name, &live.misfits, &misfits);
         live.misfits = misfits;
         let mut settings = settings.clone();
@@ -276,7 +280,10 @@ impl Plane {
             info!(pool = %name, member = %step.member, "weight tuned from {from}% to {to}%: it has {misses}% of the pool's misses for its weight");
         }
         live.plan = outcome.plan;
-        let members = hold(live.health.for_table(members, &live.plan));
+        let members = live
+            .plan
+            .purges
+            .apply(live.health.for_table(members, &live.plan));
         let spec = TableSpec::assemble(
             name.clone(),
             &live.plan,
@@ -285,31 +292,17 @@ impl Plane {
             outcome.steering,
         );
         if last.as_ref().is_some_and(|last| *last.spec() == spec) {
-            return live.journal.keeper.published();
+            return true;
         }
-        match Table::new(spec) {
-            Ok(table) => {
-                log_changes(last.as_deref(), &table);
-                let table = Arc::new(table);
-                live.proxies.iter().for_each(|proxy| hand(&table, proxy));
-                self.server.publish(name, table);
-                live.journal.keeper.published();
-            }
-            Err(error) => error!(pool = %name, "keeping the last good table: {error}"),
-        }
-    }
-}
-
-fn record(live: &mut Live, pool: &PoolName, client: &str, report: &Report) {
-    match live.control.record(client, report, now()) {
-        Ok(()) => live.journal.keeper.note_copies(&report.copy_fetches),
-        Err(error) => warn!(%pool, client, "ignoring a report: {error}"),
-    }
-}
-
-fn hand(table: &Arc<Table>, proxy: &Proxy) {
-    if let Err(error) = proxy.set_table(table.clone()) {
-        error!(pool = %proxy.pool(), "the proxy keeps its last good table: {error}");
+        let table = Table::new(spec)
+            .inspect_err(|error| error!(pool = %name, "keeping the last good table: {error}"));
+        let Ok(table) = table.map(Arc::new) else {
+            return false;
+        };
+        log_changes(last.as_deref(), &table);
+        (live.subscribers.iter()).for_each(|it| hand(&table, &**it));
+        self.server.publish(name, table);
+        true
     }
 }
 
@@ -318,9 +311,35 @@ pub(super) fn settled(plan: &Plan, pool: &Pool) -> Plan {
     plan.next(&pool.members, &pool.settings, Evidence::Finish, now())
 }
 
+struct PoolPlanner(Plane, PoolName);
+
+impl Planner for PoolPlanner {
+    const MIN_GAP: Duration = Duration::from_millis(50);
+
+    async fn round(&mut self) -> Option<Duration> {
+        let Self(plane, name) = self;
+        let mut live_pools = plane.live_pools.0.lock();
+        plane
+            .reconcile(name, live_pools.get_mut(name)?)
+            .then_some(TICK)
+    }
+}
+
+fn record(controller: &Controller, pool: &PoolName, client: &str, report: &Report) {
+    if let Err(error) = controller.record(client, report, now()) {
+        warn!(%pool, client, "ignoring a report: {error}");
+    }
+}
+
+fn hand(table: &Arc<Table>, subscriber: &dyn Subscriber) {
+    if let Err(error) = subscriber.set_table(table.clone()) {
+        error!(pool = %subscriber.pool(), "the proxy keeps its last good table: {error}");
+    }
+}
+
 impl LivePools {
-    fn lock(&self) -> MutexGuard<'_, BTreeMap<PoolName, Live>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    fn controller(&self, pool: &PoolName) -> Option<Arc<Controller>> {
+        Some(self.0.lock().get(pool)?.controller.clone())
     }
 }
 
@@ -331,27 +350,18 @@ impl Host for LivePools {
     }
 
     async fn hand_over(&self, pool: &PoolName, purges: Vec<PurgeRecord>) -> Handed {
-        let keeper = self
-            .lock()
-            .get(pool)
-            .map(|live| live.journal.keeper.clone());
-        let keeper = keeper.ok_or_else(|| Undelivered::Away(format!("there is no pool {pool}")))?;
-        keeper.hand_over(purges).await
+        let away = || Undelivered::Away(format!("there is no pool {pool}"));
+        let controller = self.controller(pool).ok_or_else(away)?;
+        controller.journal.hand_over(purges).await
     }
 
     fn report(&self, pool: &PoolName, client: &str, report: Report) {
-        if let Some(live) = self.lock().get_mut(pool) {
-            record(live, pool, client, &report);
+        if let Some(controller) = self.controller(pool) {
+            record(&controller, pool, client, &report);
         }
     }
 
     fn disconnected(&self, pool: &PoolName, client: &str) {
-        if let Some(live) = self.lock().get_mut(pool) {
-            live.control.disconnect(client);
-        }
+        self.controller(pool).inspect(|it| it.disconnect(client));
     }
-}
-
-fn now() -> Millis {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, millis)
 }

@@ -1,16 +1,16 @@
 //! `hitlane route`: where a request goes, worked out by a real router on the pool's real table.
 
-use std::fmt;
-use std::sync::Arc;
+use std::{fmt, sync::Arc};
 
 use anyhow::{Context, ensure};
-use hitlane_routing::settings::{HotMode, LocalityMode, Trials};
-use hitlane_routing::{Key, Phase, RequestKind, Route, Router, Table};
-use http::header::HOST;
-use http::{HeaderMap, HeaderName, HeaderValue, Uri};
+use hitlane_routing::{
+    Phase, Request, Route, Router, Table,
+    settings::{HotMode, LocalityMode, Trials},
+};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, header::HOST};
 use serde::Serialize;
 
-use super::{Connection, Output, Scope, View, printable};
+use super::{Output, Scope, View, connect::Connection, printable};
 use crate::output;
 
 /// Later candidates matter only when this many members are down at once.
@@ -131,7 +131,8 @@ impl Explanation {
     ) -> Self {
         let key = table.key_rule().key(host, target, headers);
         let mut router = Router::new(table.clone(), zone, 0);
-        let route = router.route(key, RequestKind::of(&http::Method::GET, headers, false), 0);
+        let request = Request::new(table.key_rule(), &Method::GET, host, target, headers, false);
+        let route = router.decide(&request, 0);
         let candidates = route
             .as_ref()
             .map(|route| candidates(&router, route))
@@ -143,7 +144,7 @@ impl Explanation {
             owner: candidates.first().map(|first| first.name.clone()),
             notes: route.map_or_else(
                 || vec![no_member(&table)],
-                |route| notes(&mut router, &route, key),
+                |route| notes(&mut router, &route, &request),
             ),
             candidates,
         }
@@ -194,7 +195,7 @@ fn no_member(table: &Table) -> String {
 }
 
 /// What can send the request elsewhere. Each sidecar decides most of it from its own traffic.
-fn notes(router: &mut Router, route: &Route, key: Key) -> Vec<String> {
+fn notes(router: &mut Router, route: &Route, request: &Request<'_>) -> Vec<String> {
     let table = router.table().clone();
     let settings = table.settings();
     let name = |id| table.member(id).map_or("", |member| member.name.as_str());
@@ -213,7 +214,7 @@ fn notes(router: &mut Router, route: &Route, key: Key) -> Vec<String> {
         (LocalityMode::Popular, Some(zone)) => {
             let zone = zone.to_owned();
             let again = router
-                .route(key, route.kind, 0)
+                .decide(request, 0)
                 .map_or("", |route| name(route.member));
             notes.push(format!(
                 "This is the key's home. Once a client in {zone} has seen it, it goes to {again}."
@@ -348,13 +349,13 @@ mod tests {
         let before = growing(&Settings::default());
         let candidates = explain(&before, 0, None).candidates;
         let mut spec = before.spec().clone();
-        let proposal = hitlane_routing::moves::Proposal {
+        let proposal = hitlane_routing::table::moves::Proposal {
             key: (before.key_rule().key(b"shop", "/0", &HeaderMap::new())).content,
             after: 0,
             from: candidates[0].name.clone(),
             to: Some(candidates[2].name.clone()),
         };
-        spec.steering.moves.accept(proposal, 1);
+        spec.records.moves.accept(proposal, 1);
         let after = explain(&Arc::new(Table::new(spec).unwrap()), 0, None);
         assert_eq!(after.owner.as_ref(), Some(&candidates[2].name));
         assert_eq!(after.candidates[1].name, candidates[1].name);

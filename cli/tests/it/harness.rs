@@ -1,8 +1,6 @@
 //! The test harness itself: every live measurement rests on its counts.
 
-use std::time::{Duration, Instant};
-
-use hitlane::harness::{Cache, Client, Limits, Origin};
+use hitlane::harness::{Cache, Client, Origin};
 
 #[tokio::test]
 async fn a_cache_is_an_exact_lru_over_a_counting_origin() {
@@ -35,28 +33,4 @@ async fn a_cache_is_an_exact_lru_over_a_counting_origin() {
         client.get(cache.address(), "/a").await.unwrap().text(),
         "/a v1"
     );
-}
-
-#[tokio::test]
-async fn limits_are_shared_by_concurrent_requests() {
-    let origin = Origin::start().await.unwrap();
-    let cache = Cache::start(&origin, 2).await.unwrap();
-    let queue = Limits {
-        service_time: Duration::from_millis(25),
-        ..Limits::default()
-    };
-    let link = Limits {
-        bandwidth: 2_000_000.try_into().ok(),
-        ..Limits::default()
-    };
-    for limits in [queue, link] {
-        cache.set_limits(limits);
-        let start = Instant::now();
-        let tally = Client::new()
-            .load(4, vec![(cache.address(), "/a?size=50000".to_owned()); 4])
-            .await;
-        assert_eq!(tally.failures, 0);
-        assert!(start.elapsed() > Duration::from_millis(95), "{limits:?}");
-    }
-    assert_eq!(cache.counts().bytes, 400_000);
 }

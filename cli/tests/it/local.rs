@@ -5,23 +5,19 @@ mod manifests;
 mod reload;
 mod serving;
 
-use std::fs;
-use std::net::SocketAddr;
-use std::path::PathBuf;
-use std::process::Stdio;
-use std::time::{Duration, Instant};
+use std::{fs, net::SocketAddr, path::PathBuf, process::Stdio, time::Duration};
 
 use hitlane::harness::{Cache, Client, Origin, Sidecar};
+use hitlane_testkit::{PATIENCE, eventually};
 use hitlane_xds::ClientConfig;
 use tempfile::TempDir;
-use tokio::io::{AsyncBufReadExt, BufReader};
-use tokio::process::{Child, Command};
-use tokio::sync::watch;
+use tokio::{
+    io::{AsyncBufReadExt, BufReader},
+    process::{Child, Command},
+    sync::watch,
+};
 
 use crate::hitlane;
-
-/// Generous, for a machine that is busy with other tests.
-const PATIENCE: Duration = Duration::from_secs(120);
 
 /// A spec under which a key goes to its owner and nowhere else, and changes apply at once.
 const PLAIN: &str = "{hot: {mode: Disabled}, selection: {trials: Never}, handoff: {duration: 0s}}";
@@ -64,14 +60,6 @@ async fn owners(proxy: SocketAddr) -> Vec<String> {
         owners.push(answer.server().unwrap().to_owned());
     }
     owners
-}
-
-async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
-    let start = Instant::now();
-    while !holds().await {
-        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
-        tokio::time::sleep(Duration::from_millis(20)).await;
-    }
 }
 
 /// A running `hitlane local` with a proxy and xDS, and its folder.

@@ -4,13 +4,13 @@
 #![cfg(test)]
 
 mod cache_config;
+mod commands;
 mod connect;
 mod demo;
 mod harness;
 mod help;
 mod local;
 mod manual;
-mod papers;
 mod replay;
 
 use std::process::{Command, Output};

@@ -1,10 +1,8 @@
 //! Finding the URL, host, method, size and status among the named fields of a table or of JSON lines.
 
-use std::collections::BTreeSet;
-use std::net::IpAddr;
+use std::{collections::BTreeSet, net::IpAddr};
 
-use super::entry::Parts;
-use super::{Error, Field, Options, UrlFields, excerpt};
+use crate::{Error, Field, Options, UrlFields, entry::Parts, error::excerpt};
 
 /// Bounds the work of detection on a very wide table, and on objects whose keys are data.
 pub(super) const MAX_FIELDS: usize = 512;

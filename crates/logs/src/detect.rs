@@ -2,11 +2,14 @@
 
 use std::collections::HashSet;
 
-use super::entry::{Parts, Reject, is_key, is_url};
-use super::json::{self, Json};
-use super::lines::Line;
-use super::table::{Header, SEPARATORS, Table, cells};
-use super::{Error, Field, Format, Options, UrlFields, access, excerpt};
+use crate::{
+    Error, Field, Format, Options, UrlFields, access,
+    entry::{Parts, Reject, is_key, is_url},
+    error::excerpt,
+    json::{self, Json},
+    lines::Line,
+    table::{Header, SEPARATORS, Table, cells},
+};
 
 /// A format, with what was learnt of its fields.
 pub(super) enum Parser {

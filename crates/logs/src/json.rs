@@ -1,18 +1,17 @@
 //! JSON lines. Nested objects are flattened, so that Caddy's `request.uri` is a field like any other.
 
-use std::borrow::Cow;
-use std::collections::HashMap;
-use std::fmt;
+use std::{borrow::Cow, collections::HashMap, fmt};
 
 use serde::de::{DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
 
-use super::columns::{
-    Cells, Column, MAX_FIELDS, ROLES, Roles, normalise, normalise_into, wanted_names,
+use crate::{
+    Error, Options, UrlFields,
+    columns::{Cells, Column, MAX_FIELDS, ROLES, Roles, normalise, normalise_into, wanted_names},
+    entry::{Parts, Reject},
+    error::excerpt,
+    lines::Line,
 };
-use super::entry::{Parts, Reject};
-use super::lines::Line;
-use super::{Error, Options, UrlFields, excerpt};
 
 /// A field with a longer dotted name is passed over.
 const MAX_NAME: usize = 256;

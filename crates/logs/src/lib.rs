@@ -9,136 +9,40 @@ mod columns;
 mod container;
 mod detect;
 mod entry;
+mod error;
 mod json;
 mod layouts;
 mod lines;
+mod options;
 mod table;
 #[cfg(test)]
 mod tests;
 pub mod text;
 mod time;
 
-use std::collections::VecDeque;
-use std::io::{self, Read};
+use container::Wrapping;
+use detect::{Detected, Parser};
+use entry::Reject;
+use error::excerpt;
+use lines::{Line, Lines};
+use time::Times;
+
+use std::{
+    collections::VecDeque,
+    io::{self, Read},
+};
 
 use serde::Serialize;
 
-use self::container::Wrapping;
-use self::detect::{Detected, Parser};
-use self::entry::Reject;
 pub use self::entry::{Body, Entry, Facts, Logged};
-use self::lines::{Line, Lines};
-use self::time::Times;
+pub use error::{Error, Skipped};
+pub use options::{Field, Format, Options, UrlFields};
 
 /// How many lines decide the format.
 const SAMPLE: usize = 200;
 
 /// How many lines of a server's own may come before its first request.
 const MAX_NOISE: usize = 20_000;
-
-/// The formats that are read.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Format {
-    /// The common and combined formats of Apache, nginx and varnishncsa, and the default ones of Envoy,
-    /// HAProxy, Squid, Traffic Server, S3 and AWS's load balancers.
-    Common,
-    /// One JSON object a line.
-    Json,
-    /// A table with a header, separated by commas, tabs, semicolons or bars.
-    Csv,
-    /// One key or URL a line.
-    Keys,
-}
-
-/// What the user says of a log. The rest is detected.
-#[derive(Clone, Debug, Default)]
-pub struct Options {
-    /// The log's format.
-    pub format: Option<Format>,
-    /// The column or JSON field that holds the URL or key.
-    pub key_field: Option<String>,
-    /// The column or JSON field that holds the size in bytes.
-    pub size_field: Option<String>,
-}
-
-/// Where a log has the parts of a URL that its key field lacks.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct UrlFields {
-    /// The host. An absolute URL keeps its own.
-    pub host: Field,
-    /// The query. A URL that has one keeps its own.
-    pub query: Field,
-}
-
-/// The choice of a column or JSON field that a log may lack.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub enum Field {
-    /// One with a usual name, if there is one.
-    #[default]
-    Detected,
-    /// The one with this name.
-    Named(String),
-    /// None, whatever the log has.
-    Unused,
-}
-
-/// Why a log cannot be read. Messages name the flags of `hitlane replay` that settle the matter.
-#[derive(Debug, thiserror::Error)]
-#[expect(missing_docs, reason = "each message says what its variant means")]
-pub enum Error {
-    #[error(transparent)]
-    Io(#[from] io::Error),
-    #[error("it is empty")]
-    Empty,
-    #[error("it is binary data, UTF-32, or UTF-16 with no byte-order mark; save it as UTF-8")]
-    Binary,
-    #[error(
-        "it mixes the common log format (line {common}) with JSON (line {json}); choose one with --format"
-    )]
-    Mixed { common: u64, json: u64 },
-    #[error("it is one JSON document, not one object a line; convert an array with `jq -c '.[]'`")]
-    JsonDocument,
-    #[error("line {line} is not valid JSON in UTF-8, at column {column}: {text}")]
-    InvalidJson {
-        line: u64,
-        column: usize,
-        text: String,
-    },
-    #[error(
-        "its format is not recognised: line {line} is not a common or combined log line, a JSON object, \
-         a table's header or a single key: {text}\nIf each whole line is a key, pass --format keys"
-    )]
-    Unknown { line: u64, text: String },
-    #[error(
-        "its format is not recognised: line {line} is not a known access log line, a JSON object, \
-         a table's header or a single key: {text}\nCut out each line's URL, as with awk, and replay those"
-    )]
-    UnknownLayout { line: u64, text: String },
-    #[error(
-        "it is ambiguous: it looks like a table, but no header names a column {wanted}; line {line} is: {text}\n\
-         Name the column with --key-field, add a header, or cut out each line's URL and replay those"
-    )]
-    NoHeader {
-        wanted: String,
-        line: u64,
-        text: String,
-    },
-    #[error("it has no field named {wanted} (it has: {found}); name one with {flag}")]
-    NoField {
-        wanted: String,
-        found: String,
-        flag: &'static str,
-    },
-    #[error(
-        "it is ambiguous: \"{0}\" and \"{1}\" could each be the key, and they differ; choose one with --key-field"
-    )]
-    TwoKeys(String, String),
-    #[error("{0} is for CSV and JSON, and this log has no named fields")]
-    NoNamedFields(&'static str),
-    #[error("it has no GET or HEAD request{}", .0.as_ref().map(|first| format!("; {first}")).unwrap_or_default())]
-    NoRequests(Option<Skipped>),
-}
 
 /// What was read, and what was left out.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -154,27 +58,6 @@ pub struct Summary {
     pub skipped_lines: u64,
     /// The first of them.
     pub first_skipped: Option<Skipped>,
-}
-
-/// A line that could not be read.
-#[derive(Clone, Debug, Serialize)]
-pub struct Skipped {
-    /// Its number, from 1.
-    pub line: u64,
-    /// What is wrong with it.
-    pub reason: &'static str,
-    /// Its start, with control characters escaped.
-    pub text: String,
-}
-
-impl std::fmt::Display for Skipped {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(
-            f,
-            "line {} was skipped because {}: {}",
-            self.line, self.reason, self.text
-        )
-    }
 }
 
 /// A log being read.
@@ -331,21 +214,4 @@ impl Summary {
             text: excerpt(&line.text),
         });
     }
-}
-
-/// The start of a line, safe for a terminal: a log holds whatever clients sent.
-fn excerpt(text: &str) -> String {
-    const LENGTH: usize = 160;
-    let mut shown = String::new();
-    for c in text.trim().chars().take(LENGTH) {
-        if c.is_control() {
-            shown.extend(c.escape_default());
-        } else {
-            shown.push(c);
-        }
-    }
-    if text.trim().chars().nth(LENGTH).is_some() {
-        shown.push('…');
-    }
-    shown
 }

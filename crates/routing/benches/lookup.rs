@@ -8,10 +8,8 @@
 use std::{hint::black_box, net::SocketAddr, sync::Arc, time::Duration};
 
 use criterion::{BenchmarkId, Criterion, criterion_group, criterion_main};
-use hitlane_routing::{
-    CacheStatus, Key, MemberSpec, Plan, RequestKind, Router, Settings, Steering, Table, TableSpec,
-    plan::Evidence, router::Role,
-};
+use hitlane_routing::{CacheStatus, Key, RequestKind, Router, Settings, Table};
+use hitlane_testkit::*;
 use maglev::{ConsistentHasher, Maglev};
 use pingora_ketama::{Bucket, Continuum};
 use rand::{
@@ -27,25 +25,8 @@ fn addresses(count: u16) -> impl Iterator<Item = SocketAddr> {
 }
 
 fn table(count: u16) -> Arc<Table> {
-    let member = |address: SocketAddr| {
-        MemberSpec::new(
-            format!("cache-{}", address.port()),
-            address.try_into().unwrap(),
-        )
-    };
-    let (members, settings): (Vec<_>, _) =
-        (addresses(count).map(member).collect(), Settings::default());
-    let plan = Plan::default().next(&members, &settings, Evidence::Finish, 0);
-    Arc::new(
-        Table::new(TableSpec::assemble(
-            "pool".parse().unwrap(),
-            &plan,
-            &members,
-            settings,
-            Steering::default(),
-        ))
-        .unwrap(),
-    )
+    let addresses: Vec<_> = addresses(count).collect();
+    new_table(&members_at(&addresses), Settings::default())
 }
 
 /// Zipf 0.8 over 200,000 objects. There are too many for the branch predictor to learn them.
@@ -102,15 +83,10 @@ fn whole_decision(criterion: &mut Criterion) {
                     black_box(paths.next().unwrap()),
                     &headers,
                 );
-                let route = router.route(key, RequestKind::Copyable, 0).unwrap();
-                router.answered(
-                    &route,
-                    route.member,
-                    Role::Delivered,
-                    CacheStatus::Hit,
-                    Duration::ZERO,
-                    0,
-                );
+                let route = decide(&mut router, key, RequestKind::Copyable, 0).unwrap();
+                let response = response(&headers, CacheStatus::Hit);
+                router.inspect(&route, &headers, route.member, &response, 0);
+                router.answered(&route, delivered(route.member, CacheStatus::Hit), 0);
                 route.member
             })
         });

@@ -5,34 +5,25 @@
 use std::collections::BTreeMap;
 
 use crate::{
-    MemberSpec, Millis, Plan, Report, Settings, Steering,
-    moves::{MAX_MOVES, Proposal},
-    plan::Tuned,
-    steering::Advisor,
-    stripes,
+    MemberSpec, Millis, Plan, Report, Settings, Steering, TrafficReport, fill, stripes,
+    table::moves::{MAX_MOVES, Proposal},
 };
 
+mod advisor;
 mod clients;
 mod demand;
-mod fill;
 mod ledger;
+mod lyapunov;
+mod meter;
 mod origin_load;
 mod pacer;
+mod serving;
 mod tuner;
 
+use advisor::Advisor;
 pub use clients::ReportError;
 pub use ledger::{Stats, Traffic};
-
-/// A step of weight tuning, to be explained to the user.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Adjustment {
-    /// The member.
-    pub member: String,
-    /// Its weight before, in percent of the given one.
-    pub from_percent: u32,
-    /// Its weight now, and why.
-    pub to: Tuned,
-}
+pub use tuner::Adjustment;
 
 /// The result of [`Control::reconcile`].
 #[derive(Clone, Debug)]
@@ -50,7 +41,7 @@ pub struct Reconciled {
 pub struct Control {
     clients: clients::Clients,
     demand: demand::Demand,
-    fill: fill::Fill,
+    fill: fill::Readiness,
     ledger: ledger::Ledger,
     layouts: stripes::Layouts,
     pacer: pacer::Pacer,
@@ -61,21 +52,28 @@ pub struct Control {
 }
 
 impl Control {
-    /// Takes in a client's report, unless it cannot be true.
+    /// Takes in a report, unless it cannot be true.
     pub fn record(
         &mut self,
         client: &str,
         report: &Report,
         now: Millis,
     ) -> Result<(), ReportError> {
-        if report.stands_for_silent_clients {
-            self.pacer.note_silent_clients(now);
-            return Ok(());
+        match report {
+            Report::Traffic(traffic) => self.record_traffic(client, traffic, now)?,
+            Report::Fill(checks) => self.fill.record_checks(checks, now),
+            Report::SilentClients => self.pacer.note_silent_clients(now),
         }
-        if let Some(checks) = &report.fill.checks {
-            self.fill.record_checks(checks, now);
-            return Ok(());
-        }
+        Ok(())
+    }
+
+    /// Takes in a client's report, unless it cannot be true.
+    pub fn record_traffic(
+        &mut self,
+        client: &str,
+        report: &TrafficReport,
+        now: Millis,
+    ) -> Result<(), ReportError> {
         let group = self.clients.admit(client, report, now)?;
         self.ledger.record(report, now);
         self.demand.record(client, report, self.clients.len(), now);
@@ -112,14 +110,14 @@ impl Control {
         let adjustments = self.tuner.adjust(&mut tuned, settings.tuning.as_ref(), now);
         match settings.fill {
             Some(_) => self.fill.update(&mut tuned, members, now),
-            None => self.fill = fill::Fill::default(),
+            None => self.fill = fill::Readiness::default(),
         }
         let has_fill = settings.fill.is_some()
             && !self.pacer.has_silent_clients()
             && self.fill.covers(&tuned, members, now);
         let moves_at_once =
             |name: &str| (has_fill && self.fill.is_able(name)) || self.pacer.is_warm(name);
-        let mut plan = tuned.next_with(members, settings, (evidence, &moves_at_once), now);
+        let mut plan = tuned.next_with(members, settings, evidence, &moves_at_once, now);
         self.pacer.follow(&plan);
         for proposal in std::mem::take(&mut self.proposals) {
             let is_member = |name: &String| plan.member(name).is_some();
@@ -133,8 +131,7 @@ impl Control {
         self.demand.update(&settings.hot, self.clients.len(), now);
         steering.hot_shares = self.demand.hot_shares();
         steering.request_rate = self.demand.request_rate();
-        steering.moves = plan.moves.clone();
-        steering.fill = plan.fill.clone();
+
         Reconciled {
             plan,
             steering,

@@ -11,56 +11,26 @@
 use std::time::Duration;
 
 use http::{HeaderMap, StatusCode};
-use smallvec::SmallVec;
 
 use crate::{
     CacheStatus, Inspection, MemberId, Millis, RequestKind, Response, Route, Router,
-    fill::Outcome,
-    health::{HealthCheck, patience},
+    fill::{Hint, Hinting, Sequel},
+    health::{Cause, Fault},
     millis,
     response::is_event_stream,
-    router::Role,
+    route::{Answer, Peer, Role},
     settings::Strategy,
+    signal::Heads,
 };
 
 mod action;
-mod failover;
-mod fill;
+mod attempts;
 
-pub use action::{Action, AttemptId, Fault, Mode, Peer};
-use failover::Tried;
-use fill::Hinting;
+pub use action::{Action, Assessment, AttemptId, Mode};
+use attempts::{Attempts, Due, Purpose, origin};
 
 /// How long the incumbent's miss waits for a rival's hit. A hit that is coming is about as quick.
 const GRACE: Millis = 5;
-
-/// Why an attempt is made.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Purpose {
-    /// The client waits for it.
-    Client,
-    /// It is in a trial, and the client gets it if it ends that.
-    Rival,
-    /// It only refreshes its member, or has been overtaken.
-    Copy,
-}
-
-#[derive(Debug)]
-struct Attempt {
-    peer: Peer,
-    /// `None` once it has ended.
-    purpose: Option<Purpose>,
-    /// Tells its member from the same one at a later address.
-    health: Option<u64>,
-    sent: Millis,
-    /// When its member's health is next looked at, and when it times out.
-    next_look: Millis,
-    expires: Millis,
-    hinting: Hinting,
-    outcome: Option<Outcome>,
-    /// Whether it asks for the object that the attempt before it has filled.
-    follows_fill: bool,
-}
 
 /// A response that has begun, and is neither delivered nor discarded yet.
 #[derive(Clone, Copy, Debug)]
@@ -76,12 +46,7 @@ struct Received {
 /// One request, from its routing until its last copy has a response.
 #[derive(Debug)]
 pub struct Exchange {
-    /// `None` if no member was usable, and the request goes to the origin.
-    route: Option<Route>,
-    mode: Mode,
-    attempts: SmallVec<[Attempt; 1]>,
-    actions: SmallVec<[Action; 2]>,
-    tried: Tried,
+    attempts: Attempts,
     /// The incumbent's miss, and until when it waits for a rival's hit.
     in_grace: Option<(Received, Millis)>,
     /// A response with a status in `retry.on`. The client gets it if no other comes.
@@ -94,33 +59,33 @@ impl Exchange {
     /// Begins the request that `route` is for. `None` means that it has nowhere to go.
     #[inline]
     pub fn new(router: &mut Router, route: Option<Route>, mode: Mode, now: Millis) -> Option<Self> {
-        router.retries.earn();
-        router.fill.gives_hints &= mode != Mode::Delegated;
+        router.members.earn_retry();
+        if mode == Mode::Delegated {
+            router.fill.note_unhinted_read();
+        }
         let first = match &route {
             Some(route) => Peer::Member(route.member),
-            None => router.origin()?,
+            None => origin(router)?,
         };
         let rivals = route.as_ref().map(|route| route.rivals.clone());
         let mut exchange = Self {
-            route,
-            mode,
-            attempts: SmallVec::new(),
-            actions: SmallVec::new(),
-            tried: Tried::default(),
+            attempts: Attempts::new(route, mode),
             in_grace: None,
             retried: None,
             awaits_upload: false,
         };
-        exchange.send(router, first, Purpose::Client, now);
+        exchange.attempts.send(router, first, Purpose::Client, now);
         for rival in rivals.into_iter().flatten() {
-            exchange.send(router, Peer::Member(rival), Purpose::Rival, now);
+            exchange
+                .attempts
+                .send(router, Peer::Member(rival), Purpose::Rival, now);
         }
         Some(exchange)
     }
 
     /// Where it was routed, unless that was to the origin.
     pub fn route(&self) -> Option<&Route> {
-        self.route.as_ref()
+        self.attempts.route()
     }
 
     /// Whether the client may see 1xx responses. One that may yet be dropped must not show itself.
@@ -139,34 +104,51 @@ impl Exchange {
     /// What to do now. Take them all after each event.
     #[inline]
     pub fn next_action(&mut self) -> Option<Action> {
-        (!self.actions.is_empty()).then(|| self.actions.remove(0))
+        self.attempts.next_action()
+    }
+
+    /// The hint to send an attempt with. A request that cannot be sent again gets none.
+    #[inline]
+    pub fn hint(&self, router: &Router, id: AttemptId) -> Option<Hint> {
+        let (route, member) = self.attempts.routed(id)?;
+        let may_hint = self.attempts.is_replayable() && self.attempts.hinting(id).is_open();
+        may_hint.then(|| Hint::for_read(router, route, member, self.attempts.tried()))?
+    }
+
+    /// Notes that an attempt has gone out with its hint.
+    pub fn hinted(&mut self, id: AttemptId, hint: &Hint) {
+        self.attempts.hinting_mut(id).sent(hint);
+    }
+
+    /// Whether an attempt's body comes by way of a fill listener. It may then break off through no fault
+    /// of its member's, and is worth asking for again.
+    #[inline]
+    pub fn is_relayed(&self, id: AttemptId) -> bool {
+        self.attempts.hinting(id).outcome().is_some()
     }
 
     /// When to call [`Self::tick`]. `None` means that no attempt is under way.
     #[inline]
     pub fn deadline(&self) -> Option<Millis> {
-        let open = self.attempts.iter().filter(|it| it.purpose.is_some());
-        open.map(|attempt| attempt.next_look.min(attempt.expires))
-            .chain(self.in_grace.map(|(_, until)| until))
-            .min()
+        let grace = self.in_grace.map(|(_, until)| until);
+        self.attempts.deadline().into_iter().chain(grace).min()
     }
 
-    /// Whether an attempt's response was a hit. `asked` are the request's headers.
+    /// What an attempt's member says of its response.
     #[inline]
     pub fn cache_status(
         &self,
         router: &mut Router,
         id: AttemptId,
-        asked: &HeaderMap,
-        (status, headers): (StatusCode, &HeaderMap),
+        heads: Heads<'_>,
     ) -> CacheStatus {
-        let Some((route, member)) = self.routed(id) else {
+        let Some((route, member)) = self.attempts.routed(id) else {
             return CacheStatus::Unknown;
         };
-        router.cache_status(route, asked, member, status, headers)
+        router.cache_status(route, member, heads)
     }
 
-    /// Takes in the start of a response. Says whether it is of another version than the owner's.
+    /// Takes in the start of a response. `None` means that nobody is to get it.
     #[inline]
     pub fn responded(
         &mut self,
@@ -175,22 +157,25 @@ impl Exchange {
         asked: &HeaderMap,
         response: &Response<'_>,
         now: Millis,
-    ) -> bool {
-        let Some(purpose) = self.end(id) else {
-            return false;
-        };
-        if !self.has_hint(id) {
-            self.note_unhinted(router, id, response);
-        } else if self.follow_hint(router, (id, purpose), response, now) {
-            return false;
+    ) -> Option<Assessment> {
+        let purpose = self.attempts.end(id)?;
+        let mut response = *response;
+        let may_fill = router.table().settings().fill.is_some() && self.attempts.is_replayable();
+        if may_fill || self.attempts.hinting(id).has_hint() {
+            match (self.attempts.hinting_mut(id)).responded(&response, &mut router.fill) {
+                Sequel::Stands(cache_status) => response.cache_status = cache_status,
+                Sequel::AskAgain(hinting) => {
+                    self.attempts.push(Action::Cancel(id));
+                    self.attempts.repeat(router, id, purpose, hinting, now);
+                    return None;
+                }
+            }
         }
-        let is_fill = self.note_fill(id, response);
-        let inspection = (self.routed(id))
-            .map(|(route, member)| {
-                router.inspect_fill(route, asked, member, (response, is_fill), now)
-            })
+        let response = &response;
+        let inspection = (self.attempts.routed(id))
+            .map(|(route, member)| router.inspect(route, asked, member, response, now))
             .unwrap_or_default();
-        self.note_response(router, id, response, now);
+        self.attempts.note_response(router, id, response, now);
         let strategy = &router.table().settings().selection.strategy;
         let goes_by_hits = matches!(strategy, Strategy::GoWithTheWinner);
         let received = Received {
@@ -206,12 +191,11 @@ impl Exchange {
         };
         match purpose {
             Purpose::Client => {
-                self.cancel_hedges();
-                let missed = matches!(
-                    received.cache_status,
-                    CacheStatus::Miss | CacheStatus::Expired
-                );
-                if goes_by_hits && missed && self.has_open(Purpose::Rival) {
+                self.attempts.cancel_hedges();
+                if goes_by_hits
+                    && received.cache_status.is_miss()
+                    && self.attempts.has_open(Purpose::Rival)
+                {
                     self.in_grace = Some((received, now.saturating_add(GRACE)));
                 } else {
                     self.choose(router, received, now);
@@ -220,17 +204,84 @@ impl Exchange {
             Purpose::Rival if inspection.ends_trial => self.choose(router, received, now),
             Purpose::Rival | Purpose::Copy => self.discard(router, received, now),
         }
-        if purpose == Purpose::Client && self.needs_refresh(router, id, response, now) {
-            self.send_unhinted(router, id, Purpose::Copy, now);
+        if purpose == Purpose::Client
+            && let Some((route, member)) = self.attempts.routed(id)
+        {
+            let copy = route.url ^ member.tag;
+            if (self.attempts.hinting(id)).needs_refresh(copy, response, &mut router.fill, now) {
+                (self.attempts).repeat(router, id, Purpose::Copy, Hinting::BARRED, now);
+            }
         }
         self.end_grace_if_due(router, now);
-        inspection.disagrees
+        Some(Assessment {
+            cache_status: response.cache_status,
+            disagrees: inspection.disagrees,
+        })
+    }
+
+    /// Takes in an attempt that got no response.
+    pub fn failed(&mut self, router: &mut Router, id: AttemptId, fault: Fault, now: Millis) {
+        let Some(purpose) = self.attempts.end(id) else {
+            return;
+        };
+        // It may be the member filled from that broke off.
+        if fault == Fault::Broken && self.attempts.hinting(id).has_hint() {
+            return (self.attempts).repeat(router, id, purpose, Hinting::BARRED, now);
+        }
+        self.attempts.blame(router, id, fault, now);
+        if purpose != Purpose::Client {
+            return self.end_grace_if_due(router, now);
+        }
+        let was_sent = !matches!(fault, Fault::Unreachable(_));
+        // A member that times out was not found to hang, so it may still be at work.
+        let is_final = matches!(fault, Fault::TimedOut | Fault::HeadTooLarge);
+        let is_hedged = (self.attempts.ids().skip(id.0)).any(|it| self.attempts.is_for_client(it));
+        if !is_final && !is_hedged && (!was_sent || self.attempts.is_replayable()) {
+            self.attempts.fail_over(router, id, was_sent, now);
+        }
+        if !self.attempts.has_open(Purpose::Client) {
+            self.end_trial(router, now);
+            match self.retried.take() {
+                Some(earlier) => self.deliver(router, earlier, now),
+                None => self.attempts.push(Action::Fail(id, fault)),
+            }
+        }
+    }
+
+    /// A request with credentials is never raced, and is taken from a member only when that is sure
+    /// not to be working on it. A cache that is shutting down refuses connections, and finishes what
+    /// it has.
+    fn rescue(&mut self, router: &mut Router, id: AttemptId, cause: Cause, now: Millis) {
+        if !self.attempts.is_replayable() || !self.attempts.is_for_client(id) {
+            return;
+        }
+        match (self.route().map(|route| route.kind), cause) {
+            (Some(RequestKind::Copyable), _) => _ = self.attempts.fail_over(router, id, true, now),
+            (Some(RequestKind::Read), Cause::Silent | Cause::Stuck)
+                if self.attempts.successor(router, id).is_some() =>
+            {
+                self.cancel(router, id, Fault::Hung, now);
+            }
+            _ => {}
+        }
+    }
+
+    fn cancel(&mut self, router: &mut Router, id: AttemptId, fault: Fault, now: Millis) {
+        self.attempts.push(Action::Cancel(id));
+        self.failed(router, id, fault, now);
     }
 
     /// Acts on the time: ends a grace, times attempts out, and rescues them from members that hang.
     pub fn tick(&mut self, router: &mut Router, now: Millis) {
-        for id in (0..self.attempts.len()).map(AttemptId) {
-            self.look_at(router, id, now);
+        for id in self.attempts.ids() {
+            match self.attempts.look_at(router, id, now) {
+                Some(Due::Timeout) if self.awaits_upload => {
+                    self.cancel(router, id, Fault::Upload, now)
+                }
+                Some(Due::Timeout) => self.cancel(router, id, Fault::TimedOut, now),
+                Some(Due::Rescue(cause)) => self.rescue(router, id, cause, now),
+                None => {}
+            }
         }
         self.end_grace_if_due(router, now);
     }
@@ -238,59 +289,31 @@ impl Exchange {
     /// Notes when the request's body last `moved`. A long upload keeps the timeout off.
     pub fn note_upload(&mut self, router: &Router, moved: Millis, awaits_client: bool) {
         let limit = millis(router.table().settings().timeouts.response);
-        for attempt in &mut self.attempts {
-            attempt.expires = attempt.expires.max(moved.saturating_add(limit));
-        }
+        self.attempts.prolong(moved.saturating_add(limit));
         self.awaits_upload = awaits_client;
     }
 
     /// Under [`Mode::Delegated`], notes which member the other proxy has used in the end.
     pub fn went_to(&mut self, router: &mut Router, member: MemberId) {
-        let first = &mut self.attempts[AttemptId::FIRST.0];
-        (first.peer, first.health) = (Peer::Member(member), router.health_id(member));
+        self.attempts.went_to(router, member);
     }
 
     /// Gives an attempt up that could not be sent, through no fault of its member's.
     pub fn abandon(&mut self, router: &mut Router, id: AttemptId, now: Millis) {
-        self.attempts[id.0].health = None;
+        self.attempts.excuse(id);
         self.failed(router, id, Fault::Unreachable(None), now);
     }
 
     /// Notes that the client waits no longer. Only copies go on.
     #[inline]
     pub fn abandon_client(&mut self) {
-        self.cancel_hedges();
+        self.attempts.cancel_hedges();
     }
 
     /// Whether nothing is left to do.
     #[inline]
     pub fn is_over(&self) -> bool {
-        self.actions.is_empty() && self.deadline().is_none()
-    }
-
-    #[inline]
-    fn send(&mut self, router: &mut Router, to: Peer, purpose: Purpose, now: Millis) {
-        let id = AttemptId(self.attempts.len());
-        let health = to.member().and_then(|member| router.health_id(member));
-        let timeouts = &router.table().settings().timeouts;
-        let (purpose, expires) = match (self.mode, purpose) {
-            (Mode::Delegated, Purpose::Client) => (purpose, Millis::MAX),
-            (Mode::Delegated, _) => (Purpose::Copy, now.saturating_add(millis(timeouts.response))),
-            _ => (purpose, now.saturating_add(millis(timeouts.response))),
-        };
-        self.attempts.push(Attempt {
-            peer: to,
-            purpose: Some(purpose),
-            health,
-            sent: now,
-            next_look: now.saturating_add(millis(patience(timeouts))),
-            expires,
-            hinting: Hinting::Open,
-            outcome: None,
-            follows_fill: false,
-        });
-        let is_copy = purpose != Purpose::Client;
-        self.actions.push(Action::Send { id, to, is_copy });
+        !self.attempts.has_actions() && self.deadline().is_none()
     }
 
     /// Takes `received` for the client, unless it has to be replaced.
@@ -306,13 +329,13 @@ impl Exchange {
                 ..received
             };
             self.discard(router, refused, now);
-            return self.send(router, owner, Purpose::Client, now);
+            return self.attempts.send(router, owner, Purpose::Client, now);
         }
         if let Some(earlier) = self.retried.take() {
             self.discard(router, earlier, now);
         }
-        if self.calls_for_retry(router, received.status)
-            && self.fail_over(router, received.id, true, now)
+        if self.attempts.calls_for_retry(router, received.status)
+            && self.attempts.fail_over(router, received.id, true, now)
         {
             self.retried = Some(received);
         } else {
@@ -323,18 +346,16 @@ impl Exchange {
     /// Who must be asked in place of a copy: the owner, or once that has failed its stand-in.
     #[inline]
     fn replacement(&self, router: &Router, received: &Received) -> Option<Peer> {
-        (received.inspection.ask_instead).filter(|_| self.mode == Mode::Replayable)?;
-        let (route, copy) = self.routed(received.id)?;
-        let owner = router.authority(route, &self.tried.members)?;
+        (received.inspection.ask_instead).filter(|_| self.attempts.is_replayable())?;
+        let (route, copy) = self.attempts.routed(received.id)?;
+        let owner = router.authority(route, self.attempts.tried())?;
         (owner != copy).then_some(Peer::Member(owner))
     }
 
     /// No attempt that is under way now is for the client any more.
     #[inline]
     fn end_trial(&mut self, router: &mut Router, now: Millis) {
-        for purpose in self.attempts.iter_mut().flat_map(|it| &mut it.purpose) {
-            *purpose = Purpose::Copy;
-        }
+        self.attempts.make_copies();
         if let Some((miss, _)) = self.in_grace.take() {
             self.discard(router, miss, now);
         }
@@ -343,7 +364,7 @@ impl Exchange {
     #[inline]
     fn end_grace_if_due(&mut self, router: &mut Router, now: Millis) {
         if let Some((miss, until)) = self.in_grace
-            && (now >= until || !self.has_open(Purpose::Rival))
+            && (now >= until || !self.attempts.has_open(Purpose::Rival))
         {
             self.in_grace = None;
             self.choose(router, miss, now);
@@ -353,12 +374,12 @@ impl Exchange {
     #[inline]
     fn deliver(&mut self, router: &mut Router, received: Received, now: Millis) {
         self.count(router, &received, Role::Delivered, now);
-        self.actions.push(Action::Deliver(received.id));
+        self.attempts.push(Action::Deliver(received.id));
     }
 
     fn discard(&mut self, router: &mut Router, received: Received, now: Millis) {
         self.count(router, &received, Role::Copy, now);
-        self.actions.push(Action::Discard {
+        self.attempts.push(Action::Discard {
             id: received.id,
             read_out: received.is_worth_reading,
         });
@@ -366,41 +387,15 @@ impl Exchange {
 
     #[inline]
     fn count(&self, router: &mut Router, received: &Received, role: Role, now: Millis) {
-        let Some((route, member)) = self.routed(received.id) else {
+        let Some((route, member)) = self.attempts.routed(received.id) else {
             return;
         };
-        if self.outcome(received.id) == Some(Outcome::Filled) {
-            router.filled(route, member, role, received.latency, now);
-        } else {
-            router.answered(
-                route,
-                member,
-                role,
-                received.cache_status,
-                received.latency,
-                now,
-            );
-        }
-    }
-
-    fn check(&mut self, health_check: Option<HealthCheck>) {
-        self.actions
-            .extend(health_check.map(|health_check| Action::Check(Box::new(health_check))));
-    }
-
-    /// Says what the attempt was for, if it was under way.
-    #[inline]
-    fn end(&mut self, id: AttemptId) -> Option<Purpose> {
-        self.attempts.get_mut(id.0)?.purpose.take()
-    }
-
-    #[inline]
-    fn has_open(&self, purpose: Purpose) -> bool {
-        self.attempts.iter().any(|it| it.purpose == Some(purpose))
-    }
-
-    #[inline]
-    fn routed(&self, id: AttemptId) -> Option<(&Route, MemberId)> {
-        self.route().zip(self.attempts.get(id.0)?.peer.member())
+        let answer = Answer {
+            member,
+            role,
+            cache_status: received.cache_status,
+            latency: received.latency,
+        };
+        router.answered(route, answer, now);
     }
 }

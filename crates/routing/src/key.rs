@@ -1,12 +1,12 @@
 //! From a request to the key that it is routed by.
 
 use http::{HeaderMap, header};
-use regex::{Regex, RegexBuilder};
+use regex::Regex;
 use smallvec::SmallVec;
 
 use crate::{
     hash,
-    settings::{Group, KeySettings, Query, SettingsError},
+    settings::{Group, KeySettings, Query, SettingsError, compile},
 };
 
 /// The seed of keys that are a bare name: a header's value or a host label.
@@ -47,18 +47,6 @@ pub struct KeyRule {
     settings: KeySettings,
     regex: Option<Regex>,
     classes: Vec<String>,
-}
-
-pub(crate) fn compile(pattern: &str) -> Result<Regex, SettingsError> {
-    const MAX_COMPILED_BYTES: usize = 256 << 10;
-    let regex = RegexBuilder::new(pattern)
-        .size_limit(MAX_COMPILED_BYTES)
-        .dfa_size_limit(MAX_COMPILED_BYTES)
-        .build();
-    regex.map_err(|error| SettingsError {
-        field: "key.group.regex",
-        problem: error.to_string(),
-    })
 }
 
 impl KeyRule {

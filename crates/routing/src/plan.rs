@@ -3,141 +3,22 @@
 //! Planning has two parts. `reserve` decides which cells are each member's own, which depends on
 //! weights alone. `handoff` moves the cells that a member answers for towards those, in steps.
 
-use std::collections::HashMap;
-
 use serde::{Deserialize, Serialize};
 
-use crate::{Address, Intervals, Millis, Settings, fill, moves::Moves, purge, table::MAX_MEMBERS};
+use crate::{
+    Intervals, Millis, Settings, fill, purge,
+    table::{MAX_MEMBERS, moves::Moves},
+};
 
+mod allocation;
 mod handoff;
+mod member;
 mod reserve;
 
-pub use handoff::{Evidence, Pace};
-
-/// The cells that one unit of weight is worth. It leaves room for small steps at weight 1.
-pub const CELLS_PER_WEIGHT: u64 = 1000;
-
-/// The weight of a member that is given none.
-pub const DEFAULT_WEIGHT: u32 = 100;
-
-/// The highest weight.
-pub const MAX_WEIGHT: u32 = 1_000_000;
-
-/// A member as its resources describe it now.
-#[derive(Clone, Debug, PartialEq)]
-pub struct MemberSpec {
-    /// Its identity, which outlives its address: a DNS name, unique in the pool.
-    pub name: String,
-    /// Where it listens, if anywhere yet.
-    pub address: Option<Address>,
-    /// Its topology zone.
-    pub zone: Option<String>,
-    /// Its capacity relative to the others, up to [`MAX_WEIGHT`]. Zero takes it out of service.
-    pub weight: u32,
-    /// The requests a second that it can carry, if not the pool's. Only Lyapunov routing reads it.
-    pub capacity: Option<u32>,
-    /// Whether it can answer requests. A terminating pod can, until it stops.
-    pub ready: bool,
-    /// Whether its owner wants it emptied.
-    pub drain: bool,
-    /// When it will stop serving, if it is terminating.
-    pub leave_by: Option<Millis>,
-    /// Whether its name dies with it, as a Deployment's pod's does. A replaceable newcomer
-    /// inherits the cells of a replaceable member that is terminating or gone.
-    pub replaceable: bool,
-    /// Cells that it is known to have had. They are used if the plan has lost track of it.
-    pub remembered: Intervals,
-}
-
-impl MemberSpec {
-    /// A ready member of the default weight.
-    pub fn new(name: impl Into<String>, address: Address) -> Self {
-        Self {
-            name: name.into(),
-            address: Some(address),
-            zone: None,
-            weight: DEFAULT_WEIGHT,
-            capacity: None,
-            ready: true,
-            drain: false,
-            leave_by: None,
-            replaceable: false,
-            remembered: Intervals::default(),
-        }
-    }
-
-    /// Whether requests can be sent to it.
-    pub fn is_up(&self) -> bool {
-        self.ready && self.address.is_some()
-    }
-
-    fn is_leaving(&self) -> bool {
-        self.drain || self.leave_by.is_some() || self.weight == 0
-    }
-}
-
-/// Where a member is in its life.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Phase {
-    /// It is taking over its cells.
-    Warming,
-    /// It answers for all its cells.
-    Active,
-    /// It is giving up its cells, or has done so.
-    Draining,
-    /// It cannot answer.
-    Down,
-}
-
-/// What weight tuning has made of a member.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Tuned {
-    /// Its weight, in percent of the given one.
-    pub percent: u32,
-    /// The reason for the last step: its misses for its weight, in percent of the pool's.
-    pub misses_percent: u32,
-}
-
-/// One member's part of the line.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default, rename_all = "camelCase")]
-pub struct Allocation {
-    /// The member.
-    pub name: String,
-    /// Its own cells. It keeps them while it is down, drained or briefly absent.
-    pub reserved: Intervals,
-    /// The cells that it answers for.
-    pub serving: Intervals,
-    /// The schedule of its handoff, while it has one.
-    pub pace: Option<Pace>,
-    /// What weight tuning has made of it.
-    pub tuned: Option<Tuned>,
-    /// When it vanished, if it has.
-    pub absent_since: Option<Millis>,
-    /// See [`MemberSpec::replaceable`].
-    pub replaceable: bool,
-}
-
-impl Allocation {
-    /// The phase of the member that `spec` describes.
-    pub fn phase(&self, spec: &MemberSpec) -> Phase {
-        if !spec.is_up() {
-            Phase::Down
-        } else if spec.is_leaving() {
-            Phase::Draining
-        } else if self.reserved.minus(&self.serving).is_empty() {
-            Phase::Active
-        } else {
-            Phase::Warming
-        }
-    }
-
-    /// How much of its handoff's schedule has passed, in percent, while it has one.
-    pub fn progress_percent(&self) -> Option<u32> {
-        self.pace.as_ref().map(Pace::percent)
-    }
-}
+pub use allocation::{Allocation, Pace, Tuned};
+pub use handoff::Evidence;
+use member::Specs;
+pub use member::{CELLS_PER_WEIGHT, DEFAULT_WEIGHT, MAX_WEIGHT, MemberSpec, Phase};
 
 /// The interval table: the one thing about a pool that must be stored.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -167,7 +48,7 @@ impl Plan {
         evidence: Evidence,
         now: Millis,
     ) -> Self {
-        self.next_with(members, settings, (evidence, &|_| false), now)
+        self.next_with(members, settings, evidence, &|_| false, now)
     }
 
     /// The next plan, where fill spares some members a handoff.
@@ -175,7 +56,8 @@ impl Plan {
         &self,
         members: &[MemberSpec],
         settings: &Settings,
-        pacing: Pacing<'_>,
+        evidence: Evidence,
+        moves_at_once: &dyn Fn(&str) -> bool,
         now: Millis,
     ) -> Self {
         let specs: Specs<'_> = members
@@ -189,7 +71,8 @@ impl Plan {
             &mut plan.members,
             &specs,
             settings.handoff.duration,
-            pacing,
+            evidence,
+            moves_at_once,
             now,
         );
         if settings.fill.is_some() {
@@ -232,8 +115,3 @@ impl Plan {
         self.members.iter().any(|member| member.pace.is_some())
     }
 }
-
-/// What reports say of the origin's load, and which members move at once.
-pub(crate) type Pacing<'a> = (Evidence, &'a dyn Fn(&str) -> bool);
-
-type Specs<'a> = HashMap<&'a str, &'a MemberSpec>;

@@ -1,20 +1,9 @@
 //! What a client tells the operator about its traffic.
 
-use std::time::Duration;
-
-use crate::{fill, moves::Proposal, signal::Source};
+use crate::{fill, signal::Source, table::moves::Proposal};
 
 /// The most contents in one report.
 pub const MAX_REPORTED_CONTENTS: usize = 32;
-
-/// The longest that a client is asked to wait between reports.
-pub const MAX_REPORT_INTERVAL: Duration = Duration::from_secs(10);
-
-/// How often each of a pool's clients should report: together about 200 times a second at most.
-pub fn report_interval(clients: usize) -> Duration {
-    Duration::from_millis((clients as u64).saturating_mul(5))
-        .clamp(Duration::from_secs(1), MAX_REPORT_INTERVAL)
-}
 
 /// Counts of one client's traffic to one member.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -91,7 +80,7 @@ impl Counts {
     }
 }
 
-/// One member's part of a [`Report`].
+/// One member's part of a [`TrafficReport`].
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct MemberReport {
     /// The member's name.
@@ -130,9 +119,26 @@ pub struct Flow {
     pub misses: u64,
 }
 
+/// What the operator hears of a pool.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Report {
+    /// From a client.
+    Traffic(Box<TrafficReport>),
+    /// From a fill listener.
+    Fill(fill::Checks),
+    /// From a server, whose pool has clients that send no reports: Envoy, or users of DNS.
+    SilentClients,
+}
+
+impl From<TrafficReport> for Report {
+    fn from(report: TrafficReport) -> Self {
+        Self::Traffic(Box::new(report))
+    }
+}
+
 /// One client's traffic to one pool since its last report.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Report {
+pub struct TrafficReport {
     /// The client's zone.
     pub zone: Option<String>,
     /// The members that had any traffic.
@@ -148,11 +154,9 @@ pub struct Report {
     pub flows: Vec<Flow>,
     /// Its busiest contents, from which the operator finds their rates in the whole pool.
     pub contents: Vec<ContentReport>,
-    /// Set if this is no client's report, but a server's word that the pool has clients which send
-    /// none: Envoy, or users of DNS.
-    pub stands_for_silent_clients: bool,
+
     /// Empty unless the pool has fill.
-    pub fill: fill::Report,
+    pub fill: fill::Searches,
     /// When members were fetching copies for it.
     pub copy_fetches: Vec<crate::purge::CopyFetch>,
     /// What stripes have shown of how members store them.

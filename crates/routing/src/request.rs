@@ -38,8 +38,6 @@ pub(crate) enum MismatchPolicy {
     AskOwner,
     /// Nothing: the response goes to the client as it comes.
     None,
-    /// The caller never shows responses, so objects are taken not to change.
-    NotNeeded,
 }
 
 /// What a request has to do with stripes.

@@ -9,13 +9,15 @@ use serde::{Deserialize, Serialize};
 
 use crate::Address;
 
+mod error;
 mod steered;
 mod stripes;
 mod validate;
 
+pub use error::SettingsError;
+pub(crate) use error::compile;
 pub use steered::{Fuzzy, Lyapunov, MAX_CLASSES};
 pub use stripes::Stripes;
-pub use validate::SettingsError;
 
 /// The most candidates in one trial.
 pub const MAX_SPREAD: usize = 6;
@@ -444,4 +446,19 @@ pub struct Tls {
     pub server_name: Option<String>,
     /// The certificates to trust, in PEM. By default, the public web's.
     pub ca_pem: Option<String>,
+}
+
+impl Strategy {
+    /// Whether it routes by usable fractions, and holds no trials.
+    pub fn is_steered(&self) -> bool {
+        matches!(self, Self::Fuzzy(_) | Self::Lyapunov(_))
+    }
+
+    /// The path prefixes of the content classes, if it has any.
+    pub fn classes(&self) -> &[String] {
+        match self {
+            Self::Lyapunov(lyapunov) => &lyapunov.classes,
+            _ => &[],
+        }
+    }
 }

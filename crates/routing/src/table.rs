@@ -3,88 +3,27 @@
 use std::collections::HashMap;
 
 use crate::{
-    Address, Intervals, MemberId, MemberSpec, Phase, Plan, PoolName, Settings, Steering,
-    address::is_dns_name,
-    fill::MAX_FORMER_LINES,
-    hash,
-    key::KeyRule,
-    line::{Line, Overlap},
-    order::Moved,
+    Phase, Settings, address::is_dns_name, fill::MAX_FORMER_LINES, hash, key::KeyRule,
     settings::SettingsError,
 };
 
-/// The most members in one pool.
-pub const MAX_MEMBERS: usize = 10_000;
+pub mod intervals;
+pub mod line;
+mod member;
+pub mod moves;
+pub(crate) mod order;
+mod records;
+mod spec;
+pub mod steering;
+
+use line::{Line, Overlap};
+pub use member::{MAX_MEMBERS, Member, MemberId};
+use order::Moved;
+pub use records::{Annex, Records};
+pub use spec::TableSpec;
 
 /// The most intervals in one table.
 pub const MAX_INTERVALS: usize = 200_000;
-
-/// A member, as clients see it.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Member {
-    /// Its identity: a DNS name, unique in the pool.
-    pub name: String,
-    /// Where it listens.
-    pub address: Address,
-    /// Its topology zone.
-    pub zone: Option<String>,
-    /// Its state. A member that is down holds no cells, but still gets purges.
-    pub phase: Phase,
-    /// The cells that it answers for.
-    pub intervals: Intervals,
-}
-
-/// The contents of a table, not yet checked.
-#[derive(Clone, Debug, PartialEq)]
-pub struct TableSpec {
-    /// The pool.
-    pub pool: PoolName,
-    /// See [`Plan::step`].
-    pub step: u64,
-    /// The pool's settings.
-    pub settings: Settings,
-    /// Every member that has an address.
-    pub members: Vec<Member>,
-    /// The operator's advice on load.
-    pub steering: Steering,
-}
-
-impl TableSpec {
-    /// Joins a plan with what is known of the members now. The plan may lag: a member that has
-    /// just gone down is taken out of service all the same.
-    pub fn assemble(
-        pool: PoolName,
-        plan: &Plan,
-        members: &[MemberSpec],
-        settings: Settings,
-        steering: Steering,
-    ) -> Self {
-        let specs: HashMap<_, _> = members
-            .iter()
-            .map(|member| (member.name.as_str(), member))
-            .collect();
-        let members = plan.members.iter().filter_map(|allocation| {
-            let spec = specs.get(allocation.name.as_str())?;
-            Some(Member {
-                name: spec.name.clone(),
-                address: spec.address.clone()?,
-                zone: spec.zone.clone(),
-                phase: allocation.phase(spec),
-                intervals: match spec.is_up() {
-                    true => allocation.serving.clone(),
-                    false => Intervals::default(),
-                },
-            })
-        });
-        Self {
-            pool,
-            step: plan.step,
-            settings,
-            members: members.collect(),
-            steering,
-        }
-    }
-}
 
 /// Why a table cannot be used.
 #[derive(Debug, thiserror::Error, PartialEq, Eq)]
@@ -147,8 +86,7 @@ impl Table {
             TableError::Overlap(name(a), name(b))
         })?;
         let place = |name: &String| by_tag.get(&hash::bytes(name.as_bytes(), 0)).copied();
-        let moves =
-            (spec.steering.moves.iter()).map(|(key, moved)| (key, Moved::new(moved, place)));
+        let moves = (spec.records.moves.iter()).map(|(key, moved)| (key, Moved::new(moved, place)));
         let moves = moves.collect();
         let former_lines = former_lines(&spec, &tags);
         let key_rule = KeyRule::new(&spec.settings.key)?
@@ -228,7 +166,7 @@ impl Table {
     /// Whether the member at `index` is up, and not known to lack what fill needs.
     pub fn may_fill(&self, index: u32) -> bool {
         let member = &self.spec.members[index as usize];
-        member.phase != Phase::Down && !self.spec.steering.fill.lacks.contains_key(&member.name)
+        member.phase != Phase::Down && !self.spec.records.fill.lacks.contains_key(&member.name)
     }
 
     /// The id of the member of this name.
@@ -259,7 +197,7 @@ impl Table {
 
 /// A former line that cannot be built costs only hints, so it is no reason to refuse a table.
 fn former_lines(spec: &TableSpec, tags: &[u64]) -> Vec<Line> {
-    let stored = spec.steering.fill.former_lines.iter();
+    let stored = spec.records.fill.former_lines.iter();
     let lines = stored.take(MAX_FORMER_LINES).filter_map(|former| {
         let members = (0..).zip(spec.members.iter().zip(tags));
         let up = members.filter(|(_, (member, _))| member.phase != Phase::Down);

@@ -3,5 +3,7 @@ pub mod experiments;
 pub mod lru;
 pub mod plot;
 pub mod replay;
+pub mod sizing;
+pub mod train;
 pub mod workload;
 pub mod world;

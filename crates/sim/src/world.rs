@@ -2,11 +2,16 @@
 //!
 //! It stands in for the network only: responses take no time, and reports and tables arrive at once.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, LazyLock},
+    time::Duration,
+};
 
 use hitlane_routing::{
     Control, Key, MemberSpec, Millis, Plan, Router, Settings, Steering, Table, TableSpec,
-    address::AddressError, table::TableError,
+    address::AddressError,
+    health::{HealthCheck, Step},
+    table::TableError,
 };
 use http::{HeaderMap, HeaderValue, header};
 
@@ -15,6 +20,15 @@ use crate::lru::Lru;
 mod exchange;
 mod fill;
 mod health_checks;
+
+/// The headers of every response: objects never change.
+pub(crate) static HEADERS: LazyLock<HeaderMap> = LazyLock::new(|| {
+    let lines = [
+        (header::ETAG, "\"1\""),
+        (header::CACHE_CONTROL, "max-age=31536000"),
+    ];
+    HeaderMap::from_iter(lines.map(|(name, value)| (name, HeaderValue::from_static(value))))
+});
 
 /// Why a world cannot be set up.
 #[derive(Debug, thiserror::Error)]
@@ -84,11 +98,10 @@ pub struct World {
     table: Arc<Table>,
     /// For each member of the table, its position in `caches`.
     places: Vec<usize>,
-    /// Those of every response: objects never change.
-    headers: HeaderMap,
+
     /// The time since it began.
     age: Duration,
-    health_checks: Vec<health_checks::Running>,
+    health_checks: Vec<Running>,
 }
 
 impl World {
@@ -111,13 +124,6 @@ impl World {
             settings,
             table,
             places: Vec::new(),
-            headers: HeaderMap::from_iter([
-                (header::ETAG, HeaderValue::from_static("\"1\"")),
-                (
-                    header::CACHE_CONTROL,
-                    HeaderValue::from_static("max-age=31536000"),
-                ),
-            ]),
             age: Duration::ZERO,
             health_checks: Vec::new(),
         })
@@ -189,9 +195,11 @@ impl World {
         let now = self.now();
         for (client, router) in self.routers.iter_mut().enumerate() {
             // The operator ignores a report of more traffic than a proxy can carry, and so does this.
-            self.control
-                .record(&client.to_string(), &router.take_report(), now)
-                .ok();
+            let report = router.take_report(now);
+            (self
+                .control
+                .record_traffic(&client.to_string(), &report, now))
+            .ok();
         }
         self.report_checks();
         let members: Vec<_> = self.caches.iter().map(|cache| cache.spec.clone()).collect();
@@ -228,4 +236,13 @@ impl World {
     pub fn request(&mut self, client: usize, key: Key, cost: u64) -> Option<Served> {
         self.request_stored_as(client, key, key.object, cost)
     }
+}
+
+/// A health check that waits until `due`.
+struct Running {
+    client: usize,
+    health_check: HealthCheck,
+    due: Millis,
+    /// The ping or the probe that times out then.
+    unanswered: Option<Step>,
 }

@@ -2,35 +2,18 @@
 
 mod config;
 pub(crate) mod connection;
-mod purge;
 mod session;
+mod state;
 
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use hitlane_routing::{PoolName, Report, Table};
+use hitlane_routing::{PoolName, Report};
 use tokio::sync::watch;
-use tokio_util::sync::CancellationToken;
-use tokio_util::task::AbortOnDropHandle;
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 pub use config::{Ca, ClientConfig, ConfigError, OperatorUrl};
-pub use purge::{Handed, PurgeClient, Undelivered};
 
-/// What a client knows of its pool.
-#[derive(Clone, Default)]
-pub struct State {
-    /// The last good table. It is never taken away, and is the same `Arc` until it changes.
-    pub table: Option<Arc<Table>>,
-    /// The client's zone, if the operator knows it.
-    pub zone: Option<String>,
-    /// Why the table is missing or may be out of date.
-    pub problem: Option<String>,
-    /// When the operator last confirmed the table: by sending it, or by a heartbeat while there
-    /// was no problem.
-    pub last_heard: Option<Instant>,
-    /// How many malformed tables were refused.
-    pub refused: u64,
-}
+pub use state::State;
 
 /// A running subscription. Dropping it ends it.
 pub struct Subscription {

@@ -13,19 +13,15 @@
 
 mod client;
 mod grpc;
+mod purge;
 mod server;
+mod timing;
 pub mod wire;
 
-use std::time::Duration;
-
-pub use client::{
-    Ca, ClientConfig, ConfigError, Handed, OperatorUrl, PurgeClient, State, Subscription,
-    Undelivered, subscribe,
+pub use client::{Ca, ClientConfig, ConfigError, OperatorUrl, State, Subscription, subscribe};
+pub use purge::{
+    client::{Handed, PurgeClient, Undelivered},
+    wire::batch_length,
 };
 pub use server::{Denied, Grant, Host, Server, ServerStats};
-
-/// The longest that a server leaves one of Hitlane's own clients without a message.
-pub const HEARTBEAT: Duration = Duration::from_secs(5);
-
-/// How long a peer may be silent before its stream is replaced: three missed heartbeats.
-pub const STALL: Duration = Duration::from_secs(15);
+pub use timing::{HEARTBEAT, STALL};

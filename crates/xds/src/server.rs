@@ -1,83 +1,46 @@
 //! The server: gives each pool's table to its clients, and hands their reports to a [`Host`].
 
-mod access;
+pub(crate) mod access;
 mod ads;
 mod connection;
-mod host;
+pub(crate) mod host;
 mod lrs;
-mod purge;
 mod relay;
+pub(crate) mod rpc;
+pub(crate) mod shared;
 mod tables;
 
-use std::collections::HashMap;
-use std::pin::pin;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use shared::{MAX_CONNECTIONS, Shared};
+
+use std::{
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use futures::{Stream, StreamExt};
-use hitlane_routing::{PoolName, Report, Table};
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
+use hitlane_routing::{PoolName, Table};
+use parking_lot::Mutex;
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::TcpListener,
+    sync::Semaphore,
+};
 use tokio_util::sync::CancellationToken;
 
 use crate::ClientConfig;
-use access::Census;
-pub use host::{Denied, Grant, Host};
 
-/// The most connections that one server holds. A sidecar makes one for each of its pools.
-/// At about 53 kB each they take 1 GiB, and the chart's memory limit for the operator allows for that.
-const MAX_CONNECTIONS: usize = 20_000;
+pub use host::{Denied, Grant, Host};
 
 /// How long a token is trusted unchecked, and so how long a revoked one goes on working.
 const RECHECK: Duration = Duration::from_secs(300);
 
-/// The shortest time between two notes that one table has clients which send no reports.
-const NOTE_SILENT_CLIENTS_EVERY: Duration = Duration::from_secs(1);
-
 /// An xDS server. Clones share everything.
 #[derive(Clone)]
 pub struct Server(Arc<Shared>);
-
-struct Shared {
-    host: Arc<dyn host::DynHost>,
-    recheck: Duration,
-    tables: tables::Tables,
-    relay: Mutex<Option<relay::Relay>>,
-    /// Streams, by the identity that their tokens prove.
-    identities: Mutex<Census>,
-    /// Streams of reports, by pool and client.
-    reporters: Mutex<HashMap<PoolName, Census>>,
-    connections: Semaphore,
-    closed: CancellationToken,
-    streams: AtomicU64,
-    pushes: AtomicU64,
-    nacks: AtomicU64,
-    denied: AtomicU64,
-    relay_dropped: AtomicU64,
-    refused_connections: AtomicU64,
-}
-
-impl Shared {
-    fn note_silent_client(&self, pool: &PoolName) {
-        let Some(published) = self.tables.get(pool) else {
-            return;
-        };
-        let mut noted = lock(&published.silent_client_noted);
-        if noted.is_some_and(|noted| noted.elapsed() < NOTE_SILENT_CLIENTS_EVERY) {
-            return;
-        }
-        *noted = Some(tokio::time::Instant::now());
-        drop(noted);
-        let report = Report {
-            stands_for_silent_clients: true,
-            ..Report::default()
-        };
-        self.deliver(pool, "silent-clients", Some(report));
-    }
-}
 
 /// A server's gauges and counters.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -119,7 +82,7 @@ impl Server {
             pushes: AtomicU64::new(0),
             nacks: AtomicU64::new(0),
             denied: AtomicU64::new(0),
-            relay_dropped: AtomicU64::new(0),
+            relay_dropped: Arc::default(),
             refused_connections: AtomicU64::new(0),
         }))
     }
@@ -159,9 +122,9 @@ impl Server {
     ///
     /// Must be called inside a tokio runtime.
     pub fn relay_to(&self, leader: Option<ClientConfig>) {
-        let mut relay = lock(&self.0.relay);
+        let mut relay = self.0.relay.lock();
         if relay.as_ref().map(relay::Relay::leader) != leader.as_ref() {
-            *relay = leader.map(|leader| relay::Relay::start(leader, Arc::downgrade(&self.0)));
+            *relay = leader.map(|leader| relay::Relay::start(leader, self.0.relay_dropped.clone()));
         }
     }
 
@@ -232,9 +195,4 @@ impl Server {
     pub fn close(&self) {
         self.0.closed.cancel();
     }
-}
-
-/// Nothing here is left half-changed while a lock is held, so a poisoned one is still good.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -4,7 +4,10 @@ use hitlane_routing::settings;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Fuzzy, Lyapunov, transport::TOKEN};
+use super::{
+    steered::{Fuzzy, Lyapunov},
+    transport::TOKEN,
+};
 use crate::Span;
 
 /// What counts as one key.

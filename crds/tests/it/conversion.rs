@@ -244,11 +244,12 @@ fn a_table_in_mid_handoff_survives_storage() {
         steering: Some("{\"purges\": 7}".into()),
         ..stored
     };
-    let error = damaged.read_steering().unwrap_err().to_string();
+    let error = damaged.read_annex().unwrap_err().to_string();
     assert!(error.contains("status.table.steering"), "{error}");
     let down = &members[1].name;
     let held = damaged
-        .steering()
+        .annex()
+        .records
         .purges
         .without_journal(members.iter())
         .held;

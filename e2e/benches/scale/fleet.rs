@@ -1,18 +1,22 @@
 //! Many xDS clients in one process. Each decodes and checks every table, as a sidecar does.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, mpsc};
-use std::time::{Duration, Instant};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+        mpsc,
+    },
+    time::{Duration, Instant},
+};
 
 use anyhow::{Context, Result};
 use hitlane_e2e::{api, release, until};
-use hitlane_routing::report::MemberReport;
 use hitlane_routing::{Counts, Report};
+use hitlane_testkit::counts;
 use hitlane_xds::{Ca, ClientConfig, subscribe};
 use http::Method;
 use serde_json::{Value, json};
-use tokio::runtime::Runtime;
-use tokio::sync::Semaphore;
+use tokio::{runtime::Runtime, sync::Semaphore};
 
 /// What a busy client sends to each member, in requests a second.
 const RATE: f64 = 10.0;
@@ -124,22 +128,13 @@ fn reports(members: usize, busy: Arc<AtomicBool>) -> impl FnMut() -> Report {
             let bytes = requests * 8192;
             let latency_micros = requests * 900;
             let counts = Counts {
-                requests,
-                hits,
-                misses,
                 bytes,
                 latency_micros,
-                ..Counts::default()
+                ..counts(hits, misses)
             };
-            MemberReport {
-                name: member(n),
-                counts,
-            }
+            (member(n), counts)
         });
-        Report {
-            members: traffic.collect(),
-            ..Report::default()
-        }
+        hitlane_testkit::traffic(traffic).into()
     }
 }
 

@@ -12,7 +12,7 @@ use std::{process::Command, time::Instant};
 
 use anyhow::{Context, Result, ensure};
 use hitlane_e2e::{Scenario, Stack, api, command, release, until};
-use hitlane_routing::{PoolName, Report};
+use hitlane_routing::{PoolName, TrafficReport};
 use hitlane_xds::{Ca, ClientConfig, PurgeClient, State, Subscription};
 use http::Method;
 use serde_json::{Value, json};
@@ -114,7 +114,7 @@ struct Probe {
 }
 
 impl Probe {
-    fn start(s: &Scenario, replica: &Value, token: &str, report: Report) -> Result<Self> {
+    fn start(s: &Scenario, replica: &Value, token: &str, report: TrafficReport) -> Result<Self> {
         let file = NamedTempFile::new()?;
         std::fs::write(&file, token)?;
         let url = format!("https://{}", api::address(replica, 18000)?);
@@ -134,8 +134,9 @@ impl Probe {
             .enable_all()
             .build()?;
         let journal = PurgeClient::new(config.clone(), &pool);
-        let subscription = runtime
-            .block_on(async { hitlane_xds::subscribe(config, pool, move || report.clone()) });
+        let subscription = runtime.block_on(async {
+            hitlane_xds::subscribe(config, pool, move || report.clone().into())
+        });
         Ok(Self {
             subscription,
             journal,

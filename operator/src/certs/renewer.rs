@@ -5,6 +5,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
+use hitlane_daemon::Backoff;
 use k8s_openapi::{
     ByteString,
     api::{
@@ -25,7 +26,6 @@ use super::{
 };
 use crate::{
     api,
-    backoff::Backoff,
     config::{Config, NAME},
     counters::Counters,
     lease::Role,

@@ -1,10 +1,11 @@
 //! A pool's conditions, and the Events that follow from a change of status.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
+use hitlane_control::purge::{JournalStatus, explain};
 use hitlane_crds::{ContentPoolStatus, FieldError, Phase, conditions::*};
 use hitlane_routing::{
-    Control, MemberSpec, Millis, Plan, control::Stats, fill::Unavailable, purge::Backlog,
+    MemberSpec, Millis, Plan, control::Stats, fill::Unavailable, purge::Backlog,
     stripes::SliceMismatch,
 };
 use k8s_openapi::{
@@ -13,10 +14,7 @@ use k8s_openapi::{
 };
 
 use super::{listing::listing, membership::Membership};
-use crate::{
-    events::Notice,
-    purge::{Holds, explain},
-};
+use crate::events::Notice;
 
 /// A condition without its bookkeeping.
 pub struct Finding {
@@ -102,7 +100,7 @@ pub fn settled(plan: &Plan) -> Finding {
 }
 
 /// A member that has left does no harm, so it is only mentioned.
-pub fn purged(holds: &Holds) -> Finding {
+pub fn purged(holds: &JournalStatus) -> Finding {
     let (absent, present): (Vec<_>, Vec<_>) = holds.backlogs.iter().partition(|it| it.1.is_absent);
     let tell = |members: &[(&String, &Backlog)]| {
         let texts = members
@@ -140,7 +138,7 @@ pub fn purged(holds: &Holds) -> Finding {
 pub fn fill(
     plan: &Plan,
     members: &[MemberSpec],
-    control: &Control,
+    able: &HashSet<String>,
     old: &ContentPoolStatus,
 ) -> Finding {
     let kinds = [
@@ -168,7 +166,7 @@ pub fn fill(
     }
     let mut up = members.iter().filter(|member| member.is_up()).peekable();
     let was_true = old.condition(FILL).is_some_and(|old| old.status == "True");
-    if up.peek().is_some() && (was_true || up.all(|member| control.can_fill(&member.name))) {
+    if up.peek().is_some() && (was_true || up.all(|member| able.contains(&member.name))) {
         return finding(FILL, true, "Configured", "Every member can fill.");
     }
     Finding {
@@ -225,11 +223,8 @@ pub fn hit_signal(
     }
     if stats.pool.hit_ratio().is_some() {
         let headers = (stats.members.values()).filter_map(|traffic| traffic.header(signal));
-        let message = match listing(headers.collect::<std::collections::BTreeSet<_>>(), ", ") {
-            // Sidecars of format version 1 do not say which header they read.
-            headers if headers.is_empty() => "Responses say hit or miss.".into(),
-            headers => format!("Responses say hit or miss in {headers}."),
-        };
+        let headers = listing(headers.collect::<BTreeSet<_>>(), ", ");
+        let message = format!("Responses say hit or miss in {headers}.");
         return finding(HIT_SIGNAL, true, "Detected", message);
     }
     as_before(

@@ -2,32 +2,24 @@
 
 use std::sync::Arc;
 
-use hitlane_routing::{Control, PoolName};
-use parking_lot::Mutex;
-use tokio::sync::{Notify, watch};
+use hitlane_control::{Controller, Reach};
+use hitlane_routing::PoolName;
+use tokio::sync::watch;
 
 use super::round::Summary;
-use crate::purge::{Keeper, Reach};
 
 /// What others may touch of a pool that is being planned.
 pub struct Handle {
-    /// Signalled when something that the plan depends on has changed.
-    pub wake: Arc<Notify>,
-    /// Where reports go.
-    pub control: Mutex<Control>,
-    /// Where purges go.
-    pub purges: Keeper,
+    /// Where reports and purges go.
+    pub controller: Controller,
     /// The result of the last round that is in status.
     pub summary: watch::Sender<Option<Arc<Summary>>>,
 }
 
 impl Handle {
     pub fn new(pool: PoolName) -> Self {
-        let wake = Arc::<Notify>::default();
         Self {
-            purges: Keeper::new(pool, Reach::Network, wake.clone()),
-            wake,
-            control: Mutex::default(),
+            controller: Controller::new(pool, Reach::Network),
             summary: watch::Sender::default(),
         }
     }

@@ -7,7 +7,7 @@ use kube::ResourceExt;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{context::Context, handle::Handle, worker, writer};
+use super::{context::Context, handle::Handle, worker::Worker, writer};
 use crate::{
     lease::Role,
     purge::secrets::{self, Secrets},
@@ -60,9 +60,8 @@ fn start(context: &Context, key: &Key) -> (Arc<Handle>, AbortOnDropHandle<()>) {
     let shared = handle.clone();
     let task = tokio::spawn(async move {
         tokio::join!(
-            worker::run(&context, &key, &shared),
-            writer::run(&context, &key, &shared),
-            shared.purges.run(storage)
+            (shared.controller).run(Worker::new(&context, &key, &shared), storage),
+            writer::run(&context, &key, &shared)
         );
     });
     (handle, AbortOnDropHandle::new(task))

@@ -6,6 +6,7 @@ use std::{
     net::SocketAddr,
 };
 
+use hitlane_control::{clock::since_epoch, purge::JournalStatus};
 use hitlane_crds::{CacheServer, ContentPoolSpec, Port, names, pool::IpFamily};
 use hitlane_routing::{
     Address, MemberSpec, Millis,
@@ -17,11 +18,7 @@ use hitlane_routing::{
 use kube::ResourceExt;
 
 use super::{listing::listing, overrides, size::MAX_MEMBERS};
-use crate::{
-    clock::since_epoch,
-    pod::{PodFacts, Workload},
-    purge::Holds,
-};
+use crate::pod::{PodFacts, Workload};
 
 /// What a membership is made from.
 pub struct Sources<'a> {
@@ -54,7 +51,7 @@ pub struct Membership {
     /// The reason and message of a `Resolved` condition that is false.
     pub problem: Option<(&'static str, String)>,
     /// Who owes purges.
-    pub holds: Holds,
+    pub holds: JournalStatus,
 }
 
 impl Membership {
@@ -97,7 +94,7 @@ impl Membership {
         Self {
             entries,
             problem,
-            holds: Holds::default(),
+            holds: JournalStatus::default(),
         }
     }
 
@@ -111,7 +108,7 @@ impl Membership {
     }
 
     /// Takes the members that owe purges out of service.
-    pub fn hold(&mut self, holds: Holds) {
+    pub fn hold(&mut self, holds: JournalStatus) {
         for name in holds.state.held.keys() {
             if let Some(entry) = self.entries.get_mut(name) {
                 entry.spec.ready = false;

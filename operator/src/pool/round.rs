@@ -2,19 +2,24 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
+use hitlane_control::{
+    Controller, Inputs,
+    purge::{ADMIT_ANNOTATION, explain},
+};
 use hitlane_crds::{
     CacheServerStatus, ContentPool, ContentPoolSpec, ContentPoolStatus, FieldError, Figures,
     StoredTable,
 };
 use hitlane_routing::{
-    Control, Millis, Plan, Settings,
+    Millis, Plan, Settings,
     control::{Adjustment, Stats, Traffic},
     purge::Backlog,
     settings::Signal,
 };
+use kube::ResourceExt;
 
 use super::{backup, conditions, listing::listing, membership::Membership};
-use crate::{events::Notice, purge::explain};
+use crate::events::Notice;
 
 /// The spec that a pool is run by.
 pub struct InForce {
@@ -101,34 +106,45 @@ impl Round {
     pub fn new(
         pool: &ContentPool,
         in_force: &InForce,
-        membership: &Membership,
-        control: &mut Control,
+        membership: &mut Membership,
+        controller: &Controller,
+        survives: &dyn Fn(&str) -> bool,
         now: Millis,
     ) -> Self {
         let never = ContentPoolStatus::default();
         let old = pool.status.as_ref().unwrap_or(&never);
         let generation = pool.metadata.generation.unwrap_or_default();
         let mut notices = Vec::new();
-        if let Some(Err(error)) = old.table.as_ref().map(StoredTable::read_steering) {
+        if let Some(Err(error)) = old.table.as_ref().map(StoredTable::read_annex) {
             notices.push(Notice::warning("TableDamaged", error.to_string()));
         }
-        let stored = old
-            .table
-            .as_ref()
-            .and_then(|table| table.plan().ok())
-            .or_else(|| {
-                let plan = backup::restore(pool)?;
-                let note = format!("Restored the intervals of {} members.", plan.members.len());
-                notices.push(Notice::normal("TableRestored", note));
-                Some(plan)
-            });
+        let stored = old.table.as_ref().and_then(|table| table.plan().ok());
+        // Who owes purges stands even where the intervals cannot be read.
+        let stored = stored.unwrap_or_else(|| Plan {
+            purges: old
+                .table
+                .as_ref()
+                .map(|it| it.annex().records.purges)
+                .unwrap_or_default(),
+            ..restore(pool, &mut notices)
+        });
+        let inputs = Inputs {
+            stored: &stored,
+            settings: &in_force.settings,
+            caches: membership.caches(),
+            survives,
+            tickets: pool
+                .annotations()
+                .get(ADMIT_ANNOTATION)
+                .map_or("", String::as_str),
+            planned: &|holds| holds.apply(membership.specs()),
+        };
+        let outcome = controller.plan(inputs, now);
+        membership.hold(outcome.journal);
         let specs = membership.specs();
-        let mut outcome =
-            control.reconcile(&stored.unwrap_or_default(), &specs, &in_force.settings, now);
-        outcome.steering.purges = membership.holds.state.clone();
         let plan = &outcome.plan;
-        let stats = control.stats(now);
-        let unanswered = control.is_unanswered(now);
+        let stats = outcome.stats;
+        let unanswered = outcome.is_unanswered;
         let mut findings = vec![
             conditions::ready(membership, plan, unanswered),
             conditions::resolved(membership, unanswered),
@@ -138,10 +154,10 @@ impl Round {
             conditions::purged(&membership.holds),
         ];
         if in_force.settings.fill.is_some() {
-            findings.push(conditions::fill(plan, &specs, control, old));
+            findings.push(conditions::fill(plan, &specs, &outcome.able_to_fill, old));
         }
         if in_force.settings.stripes.is_some() {
-            findings.push(conditions::stripes(control.misfits(now), old));
+            findings.push(conditions::stripes(outcome.misfits, old));
         }
         let mut status = ContentPoolStatus {
             observed_generation: generation,
@@ -174,6 +190,16 @@ impl Round {
             notices,
         }
     }
+}
+
+/// The plan in the backup annotation, or else none at all.
+fn restore(pool: &ContentPool, notices: &mut Vec<Notice>) -> Plan {
+    let Some(plan) = backup::restore(pool) else {
+        return Plan::default();
+    };
+    let note = format!("Restored the intervals of {} members.", plan.members.len());
+    notices.push(Notice::normal("TableRestored", note));
+    plan
 }
 
 /// Whether `new` differs from `old` in more than traffic, which can wait.

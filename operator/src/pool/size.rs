@@ -1,7 +1,7 @@
 //! Keeps a pool within what etcd stores in one object, which is 1.5 MiB by default.
 
 use hitlane_crds::StoredTable;
-use hitlane_routing::Steering;
+use hitlane_routing::table::Annex;
 
 /// The most members of a pool. With the longest name, address and zone, and in a handoff, each
 /// takes over a kilobyte. Sidecars and `hitlane local` take more, since they store nothing in etcd.
@@ -13,14 +13,14 @@ pub const MAX_TABLE_BYTES: usize = 1250 << 10;
 /// Drops what a table can do without, the least useful first, until it fits. Only the last step moves keys.
 pub fn shed(table: &mut StoredTable) {
     let steps: [fn(&mut StoredTable); 4] = [
-        |table| edit_steering(table, |it| it.fill.former_lines.clear()),
+        |table| edit_annex(table, |it| it.records.fill.former_lines.clear()),
         |table| table.members.retain(|it| it.absent_since.is_none()),
         |table| {
-            edit_steering(table, |it| {
-                (it.load, it.as_of, it.flows) = Default::default();
+            edit_annex(table, |Annex { steering, .. }| {
+                (steering.load, steering.as_of, steering.flows) = Default::default();
             });
         },
-        |table| edit_steering(table, |it| it.moves = Default::default()),
+        |table| edit_annex(table, |it| it.records.moves = Default::default()),
     ];
     for step in steps {
         if bytes(table) <= MAX_TABLE_BYTES {
@@ -34,8 +34,8 @@ pub fn bytes(table: &StoredTable) -> usize {
     serde_json::to_vec(table).map_or(0, |json| json.len())
 }
 
-fn edit_steering(table: &mut StoredTable, edit: fn(&mut Steering)) {
-    let mut steering = table.steering();
-    edit(&mut steering);
-    table.set_steering(&steering);
+fn edit_annex(table: &mut StoredTable, edit: fn(&mut Annex)) {
+    let mut annex = table.annex();
+    edit(&mut annex);
+    table.set_annex(&annex);
 }

@@ -6,8 +6,10 @@ mod membership;
 mod size;
 mod status;
 
+use hitlane_control::{Controller, Reach};
 use hitlane_crds::{CacheServer, CacheServerStatus, ContentPool, ContentPoolStatus, names};
-use hitlane_routing::{Control, Counts, Millis, Report, report::MemberReport};
+use hitlane_routing::{Counts, Millis, Report};
+use hitlane_testkit::traffic;
 use k8s_openapi::api::core::v1::Pod;
 use kube::ResourceExt;
 use serde_json::{Value, json};
@@ -25,9 +27,13 @@ struct World {
     pool: ContentPool,
     pods: Vec<Value>,
     servers: Vec<CacheServer>,
-    control: Control,
+    control: Controller,
     now: Millis,
     notices: Vec<Notice>,
+}
+
+fn controller() -> Controller {
+    Controller::new("pool".parse().unwrap(), Reach::Network)
 }
 
 /// A ready pod of a workload of `kind`, on the node `n{number}`.
@@ -56,7 +62,7 @@ impl World {
                 .map(|n| pod(kind, &format!("cache-{n}"), n + 1))
                 .collect(),
             servers: Vec::new(),
-            control: Control::default(),
+            control: controller(),
             now: 100_000,
             notices: Vec::new(),
         };
@@ -91,12 +97,13 @@ impl World {
         };
         let round = match InForce::of(&self.pool) {
             Ok(in_force) => {
-                let membership = Membership::new(&in_force.spec, &sources, self.now);
+                let mut membership = Membership::new(&in_force.spec, &sources, self.now);
                 Round::new(
                     &self.pool,
                     &in_force,
-                    &membership,
-                    &mut self.control,
+                    &mut membership,
+                    &self.control,
+                    &|_| false,
                     self.now,
                 )
             }
@@ -133,14 +140,7 @@ impl World {
     /// Runs with traffic, so that a handoff takes its time.
     fn run_busy(&mut self, seconds: u64, counts: Counts) {
         for _ in 0..seconds {
-            let members = vec![MemberReport {
-                name: "cache-0".into(),
-                counts,
-            }];
-            let report = Report {
-                members,
-                ..Report::default()
-            };
+            let report = traffic([("cache-0", counts)]).into();
             self.control.record("client", &report, self.now).unwrap();
             self.second();
         }

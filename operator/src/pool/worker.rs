@@ -2,11 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use hitlane_crds::{
-    CacheServer, ContentPool, ContentPoolStatus,
-    names::{ADMIT_ANNOTATION, BACKUP_ANNOTATION},
-};
-use hitlane_routing::{purge::Store, report::MAX_REPORT_INTERVAL};
+use hitlane_control::{Planner, TICK, clock::now};
+use hitlane_crds::{CacheServer, ContentPool, ContentPoolStatus, names::BACKUP_ANNOTATION};
+use hitlane_daemon::Backoff;
+use hitlane_routing::{MAX_REPORT_INTERVAL, purge::Store};
 use kube::{Api, ResourceExt, api::Patch};
 use serde_json::json;
 use tokio::time::Instant;
@@ -19,15 +18,8 @@ use super::{
     round::{InForce, Round, is_urgent},
     size,
 };
-use crate::{
-    api, backoff::Backoff, clock::now, pod::store, purge::Holds, rate_limiter::RateLimiter,
-    store::Key,
-};
+use crate::{api, pod::store, rate_limiter::RateLimiter, store::Key};
 
-/// Handoffs, tuning and steering advance with time, so a round runs at least this often.
-const TICK: Duration = Duration::from_secs(1);
-/// Changes within this time share one round, which bounds the rate of writes and of pushes.
-const MIN_GAP: Duration = Duration::from_millis(200);
 /// How often traffic figures and the backup annotation may be written.
 pub const SLOW_PERIOD: Duration = Duration::from_secs(5);
 
@@ -35,8 +27,10 @@ pub const SLOW_PERIOD: Duration = Duration::from_secs(5);
 const EVENT_BURST: u32 = 50;
 const EVENT_GAP: Duration = Duration::from_secs(5);
 
-struct Worker<'a> {
+pub struct Worker<'a> {
     context: &'a Context,
+    key: &'a Key,
+    backoff: Backoff,
     handle: &'a Handle,
     api: Api<ContentPool>,
     started: Instant,
@@ -47,47 +41,48 @@ struct Worker<'a> {
     superseded: Option<String>,
 }
 
-/// Plans the pool for ever.
-pub async fn run(context: &Context, (namespace, name): &Key, handle: &Handle) {
-    let started = Instant::now();
-    let mut worker = Worker {
-        context,
-        handle,
-        api: Api::namespaced(context.client.clone(), namespace),
-        started,
-        figures_due: started,
-        backup_due: started,
-        events: RateLimiter::new(EVENT_BURST, EVENT_GAP),
-        superseded: None,
-    };
-    let mut backoff = Backoff::for_writes();
-    loop {
-        let started = Instant::now();
-        let mut next = TICK;
-        let stored = context.cluster.pools.get(namespace, name);
-        let pool = stored.as_deref().and_then(Option::as_ref);
-        let pool = pool.filter(|_| !handle.purges.is_reading());
-        if let Some(pool) = pool.filter(|pool| pool.resource_version() != worker.superseded) {
-            let round;
-            (round, next) = worker.plan(pool, namespace);
-            if let Err(error) = worker.store(pool, round).await {
-                if api::is_stale(&error) {
-                    worker.superseded = pool.resource_version();
-                } else {
-                    let pool = pool.pool_name();
-                    let error = api::describe(&error);
-                    tracing::warn!(%pool, error, "cannot write the pool; will retry");
-                    backoff.wait().await;
-                }
+impl Planner for Worker<'_> {
+    /// It bounds the rate of writes and of pushes.
+    const MIN_GAP: Duration = Duration::from_millis(200);
+
+    async fn round(&mut self) -> Option<Duration> {
+        let (namespace, name) = self.key;
+        let stored = self.context.cluster.pools.get(namespace, name)?;
+        let pool = (*stored)
+            .as_ref()
+            .filter(|pool| pool.resource_version() != self.superseded)?;
+        let (round, next) = self.plan(pool, namespace);
+        match self.store(pool, round).await {
+            Ok(()) => return Some(next),
+            Err(error) if api::is_stale(&error) => self.superseded = pool.resource_version(),
+            Err(error) => {
+                let pool = pool.pool_name();
+                let error = api::describe(&error);
+                tracing::warn!(%pool, error, "cannot write the pool; will retry");
+                self.backoff.wait().await;
             }
         }
-        drop(stored);
-        let _ = tokio::time::timeout_at(started + next, handle.wake.notified()).await;
-        tokio::time::sleep_until(started + MIN_GAP).await;
+        None
     }
 }
 
-impl Worker<'_> {
+impl<'a> Worker<'a> {
+    pub fn new(context: &'a Context, key: &'a Key, handle: &'a Handle) -> Self {
+        let started = Instant::now();
+        Self {
+            context,
+            key,
+            backoff: Backoff::for_writes(),
+            handle,
+            api: Api::namespaced(context.client.clone(), &key.0),
+            started,
+            figures_due: started,
+            backup_due: started,
+            events: RateLimiter::new(EVENT_BURST, EVENT_GAP),
+            superseded: None,
+        }
+    }
+
     /// A round, and how soon the next is due.
     fn plan(&self, pool: &ContentPool, namespace: &str) -> (Round, Duration) {
         let cluster = &self.context.cluster;
@@ -113,14 +108,12 @@ impl Worker<'_> {
             zone_of_node: &|node| cluster.zone_of_node(node),
         };
         let mut membership = Membership::new(&in_force.spec, &sources, now);
-        membership.hold(self.holds(pool, &membership, &in_force));
-        let mut round = Round::new(
-            pool,
-            &in_force,
-            &membership,
-            &mut self.handle.control.lock(),
-            now,
-        );
+        let survives = |life: &str| {
+            let pod = cluster.pods.get(namespace, store::pod_name(life));
+            pod.is_some_and(|it| !it.finished && it.store == Store::Transient(life.into()))
+        };
+        let controller = &self.handle.controller;
+        let mut round = Round::new(pool, &in_force, &mut membership, controller, &survives, now);
         round.status.table.iter_mut().for_each(size::shed);
         let leaving = membership
             .entries
@@ -129,28 +122,6 @@ impl Worker<'_> {
         (
             round,
             leaving.map(Duration::from_millis).fold(TICK, Duration::min),
-        )
-    }
-
-    fn holds(&self, pool: &ContentPool, membership: &Membership, in_force: &InForce) -> Holds {
-        let namespace = pool.namespace().unwrap_or_default();
-        let survives = |life: &str| {
-            let pod = self
-                .context
-                .cluster
-                .pods
-                .get(&namespace, store::pod_name(life));
-            pod.is_some_and(|it| !it.finished && it.store == Store::Transient(life.into()))
-        };
-        let table = pool.status.as_ref().and_then(|it| it.table.as_ref());
-        self.handle.purges.follow(
-            membership.caches(),
-            survives,
-            &in_force.settings,
-            pool.annotations()
-                .get(ADMIT_ANNOTATION)
-                .map_or("", String::as_str),
-            &table.map(|it| it.steering().purges).unwrap_or_default(),
         )
     }
 
@@ -178,7 +149,7 @@ impl Worker<'_> {
             self.backup_due = now + SLOW_PERIOD;
             self.write_backup(pool, backup).await?;
         }
-        self.handle.purges.published();
+
         self.handle
             .summary
             .send_replace(round.summary.map(Arc::new));

@@ -2,7 +2,9 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
+use hitlane_control::clock::now;
 use hitlane_crds::CacheServer;
+use hitlane_daemon::Backoff;
 use kube::{
     Api, ResourceExt,
     api::{DeleteParams, Patch, Preconditions},
@@ -16,7 +18,7 @@ use super::{
     servers::{Change, changes},
     worker::SLOW_PERIOD,
 };
-use crate::{api, backoff::Backoff, clock::now, rate_limiter::RateLimiter, store::Key};
+use crate::{api, rate_limiter::RateLimiter, store::Key};
 
 /// After each write, so a pool makes at most 50 a second.
 const PAUSE: Duration = Duration::from_millis(20);

@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use hitlane_control::purge::{HEAD, Storage, StorageError, Stored};
 use hitlane_routing::PoolName;
 use k8s_openapi::{ByteString, api::core::v1::Secret};
 use kube::{
@@ -10,7 +11,6 @@ use kube::{
 };
 use ring::digest::{SHA256, digest};
 
-use super::archive::{HEAD, Storage, StorageError, Stored};
 use crate::{api, counters::Counters};
 
 /// Its value is a digest of the pool's name, which may be too long for a label.

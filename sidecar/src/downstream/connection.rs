@@ -13,6 +13,7 @@ use std::{
 };
 
 use futures::{FutureExt, future};
+use hitlane_upstream::MAX_HEAD_BYTES;
 use http::Response;
 use hyper::{
     server::conn::{http1, http2},
@@ -32,7 +33,7 @@ use crate::{
     exchange::body::Body,
     handlers::{local_replies, request, tunnel},
     io::{in_flight::InFlight, session::Session, transport::Transport},
-    message::{MAX_HEAD_BYTES, error::LocalReply},
+    message::error::LocalReply,
     pool::state::Pool,
 };
 

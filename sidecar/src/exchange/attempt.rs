@@ -7,30 +7,25 @@ use std::{
 
 use bytes::Bytes;
 use hitlane_routing::{Table, exchange::Mode, response::is_event_stream};
+use hitlane_upstream::{
+    Failure, Gathered, Outgoing, PooledConnection, ResponseHead, Upload, Upstream,
+};
 use http::{HeaderMap, Method, StatusCode, header};
 
 use crate::{
-    io::{
-        connection::Outgoing,
-        pooled::{Gathered, PooledConnection},
-        session::{Session, Upgraded},
-        upload::Upload,
-    },
+    io::session::{Session, Upgraded},
     message::{
-        error::Failure,
         head::Head,
         hop_by_hop::{grants_offer, remove_hop_by_hop, upgrade_to},
-        response::ResponseHead,
     },
-    upstream::peer::Upstream,
 };
 
 /// A request as all its attempts share it.
 pub(crate) struct Outbound {
     pub(crate) table: Arc<Table>,
     pub(crate) head: Head,
-    pub(super) mode: Mode,
-    pub(super) outgoing: Outgoing,
+    pub(crate) mode: Mode,
+    pub(crate) outgoing: Outgoing,
 }
 
 impl Outbound {
@@ -55,18 +50,18 @@ impl Outbound {
 }
 
 /// The start of a response, with the connection that its body comes over.
-pub(super) struct Started {
-    pub(super) head: ResponseHead,
+pub(crate) struct Started {
+    pub(crate) head: ResponseHead,
     /// The part of the body that has been read.
-    pub(super) start: Gathered,
-    pub(super) member: PooledConnection,
-    pub(super) arrived: Instant,
-    pub(super) latency: Duration,
+    pub(crate) start: Gathered,
+    pub(crate) member: PooledConnection,
+    pub(crate) arrived: Instant,
+    pub(crate) latency: Duration,
 }
 
 /// `hinted` is sent in place of the request's own bytes. 1xx responses go to `interims`.
 /// With `wants_digest`, a short body is gathered even if it has no length.
-pub(super) async fn send(
+pub(crate) async fn send(
     request: Arc<Outbound>,
     hinted: Option<Bytes>,
     upstream: Arc<Upstream>,
@@ -82,11 +77,7 @@ pub(super) async fn send(
     };
     // An exchange that is delegated sends only copies.
     let is_replayable = request.mode != Mode::Once;
-    let hinted = hinted.map(|bytes| Outgoing {
-        bytes,
-        upload: None,
-        is_head: request.outgoing.is_head,
-    });
+    let hinted = hinted.map(Outgoing::whole);
     let outgoing = hinted.as_ref().unwrap_or(&request.outgoing);
     let (head, mut member) = upstream
         .send(outgoing, on_interim, is_replayable, connect)
@@ -113,7 +104,7 @@ pub(super) async fn send(
 
 impl Started {
     /// The head of a 101 as the client gets it, and the member's end of the tunnel.
-    pub(super) fn into_tunnel(self) -> (ResponseHead, Box<Upgraded>) {
+    pub(crate) fn into_tunnel(self) -> (ResponseHead, Box<Upgraded>) {
         let mut head = self.head;
         let (stream, unread) = self.member.connection.into_tunnel();
         let headers = &mut head.parts.headers;

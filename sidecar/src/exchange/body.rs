@@ -10,8 +10,11 @@ use bytes::Bytes;
 use futures::{StreamExt, stream::BoxStream};
 use http_body::{Frame, SizeHint};
 
-use super::{relay::Relay, resume::Resumable};
-use crate::io::{in_flight::InFlight, session::Session};
+use super::relay::Relay;
+use crate::{
+    fill::resume::Resumable,
+    io::{in_flight::InFlight, session::Session},
+};
 
 /// The body of a response to a client.
 pub(crate) struct Body {

@@ -11,10 +11,12 @@ use std::{
 use futures::future::BoxFuture;
 use hitlane_routing::{
     CacheStatus, Exchange, MemberId, RequestKind, Route,
-    exchange::{Action, AttemptId, Fault, Mode, Peer},
-    fill::Outcome,
-    router::Role,
+    exchange::{Action, AttemptId, Mode},
+    health::Fault,
+    route::{Peer, Role},
+    signal::Heads,
 };
+use hitlane_upstream::{Failure, HeaderCaseMap, ResponseHead};
 use http::{HeaderMap, Response, StatusCode, response::Parts};
 use tokio::sync::OwnedSemaphorePermit;
 
@@ -23,18 +25,12 @@ use super::{
     body::Body,
     meter::Meter,
     relay::Relay,
-    resume::Resumable,
 };
 use crate::{
+    fill::resume::Resumable,
     io::session::{Session, Upgraded},
-    message::{
-        error::{Failure, LocalReply},
-        head::HITLANE_SERVER,
-        header_case::HeaderCaseMap,
-        hop_by_hop::remove_hop_by_hop,
-        response::ResponseHead,
-    },
-    pool::{health_check, metrics::CacheResult, routing::Target, state::Pool},
+    message::{error::LocalReply, head::HITLANE_SERVER, hop_by_hop::remove_hop_by_hop},
+    pool::{health_check, routing::Target, state::Pool},
 };
 
 /// What the client gets.
@@ -43,7 +39,7 @@ pub(crate) struct Delivery {
     pub(crate) header_case: HeaderCaseMap,
     /// Set for a member's response to a read.
     pub(crate) cache_status: Option<CacheStatus>,
-    pub(crate) result: CacheResult,
+
     pub(crate) server: Option<Target>,
     /// Set for a 101.
     pub(crate) upgraded: Option<Box<Upgraded>>,
@@ -162,13 +158,14 @@ impl Driver {
     pub(crate) fn observe(
         &mut self,
         member: MemberId,
-        head: (StatusCode, &HeaderMap),
+        status: StatusCode,
+        headers: &HeaderMap,
         latency: Duration,
         arrived: Instant,
     ) -> Option<CacheStatus> {
         self.exchange
             .went_to(&mut self.pool.routing()?.router, member);
-        self.responded(AttemptId::FIRST, head, None, latency, arrived)
+        self.responded(AttemptId::FIRST, status, headers, None, latency, arrived)
     }
 
     /// Takes the actions that are due.
@@ -214,8 +211,9 @@ impl Driver {
         });
         drop(routing);
         let hinted = hint.and_then(|(hint, cipher, table)| {
-            let asker = (target.upstream.name.as_str(), self.route()?.url());
-            let bytes = cipher.add_hint(&self.request.outgoing.bytes, asker, &hint, &table)?;
+            let url = self.route()?.url();
+            let asker = &target.upstream.name;
+            let bytes = cipher.add_hint(&self.request.outgoing.bytes, asker, url, &hint, &table)?;
             self.exchange.hinted(id, &hint);
             Some(bytes)
         });
@@ -247,7 +245,8 @@ impl Driver {
                 let body = start.is_whole.then_some(&*start.bytes);
                 let cache_status = self.responded(
                     id,
-                    (head.parts.status, &head.parts.headers),
+                    head.parts.status,
+                    &head.parts.headers,
                     body,
                     started.latency,
                     started.arrived,
@@ -269,16 +268,20 @@ impl Driver {
     fn responded(
         &mut self,
         id: AttemptId,
-        (status, headers): (StatusCode, &HeaderMap),
+        status: StatusCode,
+        headers: &HeaderMap,
         body: Option<&[u8]>,
         latency: Duration,
         arrived: Instant,
     ) -> Option<CacheStatus> {
         let router = &mut self.pool.routing()?.router;
         let asked = &self.request.head.headers;
-        let cache_status = self
-            .exchange
-            .cache_status(router, id, asked, (status, headers));
+        let heads = Heads {
+            asked,
+            status,
+            headers,
+        };
+        let cache_status = self.exchange.cache_status(router, id, heads);
         let response = hitlane_routing::Response {
             status,
             headers,
@@ -286,13 +289,14 @@ impl Driver {
             cache_status,
             latency,
         };
-        if self
-            .exchange
-            .responded(router, id, asked, &response, self.pool.clock(arrived))
-        {
+        let now = self.pool.clock(arrived);
+        let Some(assessment) = self.exchange.responded(router, id, asked, &response, now) else {
+            return Some(cache_status);
+        };
+        if assessment.disagrees {
             self.pool.metrics.disagreements.inc();
         }
-        Some(cache_status)
+        Some(assessment.cache_status)
     }
 
     fn tick(&mut self) -> Option<()> {
@@ -330,17 +334,16 @@ impl Driver {
         else {
             return None;
         };
-        let (mut head, body, upgraded) = if started.head.parts.status
-            == StatusCode::SWITCHING_PROTOCOLS
-        {
-            self.pool.metrics.count_exchange(&target, Role::Delivered);
-            let (head, upgraded) = started.into_tunnel();
-            (head, Body::text(String::new()), Some(upgraded))
-        } else {
-            let (head, relay) = self.open(id, &target, (started, cache_status), Role::Delivered);
-            let body = self.body(id, &target, (&head.parts, relay));
-            (head, body, None)
-        };
+        let (mut head, body, upgraded) =
+            if started.head.parts.status == StatusCode::SWITCHING_PROTOCOLS {
+                self.pool.metrics.count_exchange(&target, Role::Delivered);
+                let (head, upgraded) = started.into_tunnel();
+                (head, Body::text(String::new()), Some(upgraded))
+            } else {
+                let (head, relay) = self.open(id, &target, started, cache_status, Role::Delivered);
+                let body = self.body(id, &target, &head.parts, relay);
+                (head, body, None)
+            };
         if self.request.table.settings().server_header {
             head.parts
                 .headers
@@ -355,26 +358,18 @@ impl Driver {
             header_case: head.header_case,
             upgraded,
             cache_status,
-            result: match self.exchange.outcome(id) {
-                Some(Outcome::Filled) => CacheResult::Fill,
-                _ => cache_status.into(),
-            },
+
             server: Some(target),
         })
     }
 
-    fn body(&self, id: AttemptId, target: &Target, (head, relay): (&Parts, Relay)) -> Body {
-        if self.exchange.outcome(id).is_none() || relay.is_whole() {
+    fn body(&self, id: AttemptId, target: &Target, head: &Parts, relay: Relay) -> Body {
+        if !self.exchange.is_relayed(id) || relay.is_whole() {
             return Body::relay(relay);
         }
         let length = relay.size_hint().exact();
         let member = target.upstream.clone();
-        let body = Resumable::new(
-            self.pool.clone(),
-            self.request.clone(),
-            member,
-            (head, relay),
-        );
+        let body = Resumable::new(self.pool.clone(), self.request.clone(), member, head, relay);
         Body::resumable(body, length)
     }
 
@@ -387,7 +382,7 @@ impl Driver {
         else {
             return None;
         };
-        let (_, mut relay) = self.open(id, &target, (started, cache_status), Role::Copy);
+        let (_, mut relay) = self.open(id, &target, started, cache_status, Role::Copy);
         if relay.take_whole().is_none() && read_out {
             let permit = permit.or_else(|| self.copy_permit());
             // An incumbent's own fetch is never dropped. The rival that beat it had a permit.
@@ -405,13 +400,13 @@ impl Driver {
         &self,
         id: AttemptId,
         target: &Target,
-        (mut started, cache_status): (Started, CacheStatus),
+        mut started: Started,
+        cache_status: CacheStatus,
         role: Role,
     ) -> (ResponseHead, Relay) {
         self.pool.metrics.count_exchange(target, role);
         remove_hop_by_hop(&mut started.head.parts.headers);
-        let is_fetch = matches!(cache_status, CacheStatus::Miss | CacheStatus::Expired)
-            && self.exchange.outcome(id).is_none();
+        let is_fetch = cache_status.is_miss() && !self.exchange.is_relayed(id);
         let meter = Meter {
             pool: self.pool.clone(),
             member: self.route().cloned().zip(target.member),

@@ -34,13 +34,10 @@ impl Drop for Meter {
             let router = &mut routing.router;
             let now = self.pool.clock(self.arrived);
             if let Some(sent) = self.missed {
-                router.fetched(route, *member, self.pool.clock(sent), now);
+                (router.copy_fetches).note(route, *member, self.pool.clock(sent), now);
             }
-            if self.is_cut_short {
-                router.cut_short(route, *member, self.bytes, now);
-            } else {
-                router.finished(route, *member, self.bytes, self.waited, now);
-            }
+            let waited = (!self.is_cut_short).then_some(self.waited);
+            router.finished(route, *member, self.bytes, waited, now);
         }
     }
 }

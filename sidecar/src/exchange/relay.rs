@@ -10,13 +10,13 @@ use std::{
 
 use bytes::Bytes;
 use hitlane_routing::settings::Timeouts;
+use hitlane_upstream::{Gathered, PooledConnection};
 use http_body::{Frame, SizeHint};
 use tokio::time::{Sleep, sleep};
 
 use super::meter::Meter;
 use crate::io::{
     capped::READ_BYTES,
-    pooled::{Gathered, PooledConnection},
     session::Session,
     splice::{Splice, Step},
 };

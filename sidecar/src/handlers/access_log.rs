@@ -6,7 +6,7 @@ use hitlane_routing::{CacheStatus, PoolName};
 use http::{HeaderValue, Request, header};
 use hyper::body::Incoming;
 
-use crate::{exchange::driver::Delivery, message::head::AsSent, pool::metrics::CacheResult};
+use crate::{exchange::driver::Delivery, message::head::AsSent};
 
 /// What the access log needs of a request.
 pub(super) struct Logged {
@@ -51,11 +51,7 @@ impl Logged {
             target = self.target,
             status = delivery.response.status().as_u16(),
             server = delivery.server.as_ref().map(|server| &server.upstream.name),
-            result = match delivery.result {
-                CacheResult::Fill => Some("fill"),
-                // The log tells an expired object from other misses.
-                _ => delivery.cache_status.map(CacheStatus::as_str),
-            },
+            result = delivery.cache_status.map(CacheStatus::as_str),
             millis = took.as_micros() as f64 / 1000.0,
             "request",
         );

@@ -11,17 +11,18 @@ use std::{
 use envoy_types::pb::envoy::service::ext_proc::v3::HttpHeaders;
 use hitlane_routing::{
     Address, Exchange, MemberId, RequestKind, Table,
-    exchange::{Mode, Peer},
+    exchange::Mode,
     health::HealthCheck,
-    router::Role,
+    route::{Peer, Role},
 };
+use hitlane_upstream::Failure;
 use http::{HeaderMap, Method, StatusCode, header};
 
 use super::envoy;
 use crate::{
     exchange::{attempt::Outbound, driver::Driver, meter::Meter},
     message::{
-        error::{Failure, LocalReply},
+        error::LocalReply,
         head::{Framing, Head},
     },
     pool::{health_check, routing::Target, state::Pool},
@@ -74,7 +75,10 @@ impl Pick {
                 Err(error) => {
                     let failure = Failure::Connect(error);
                     let now = pool.clock(Instant::now());
-                    let blame = |member| pool.routing()?.router.blame(member, failure.fault(), now);
+                    let blame = |member| {
+                        let members = &mut pool.routing()?.router.members;
+                        HealthCheck::blame(members, member, failure.fault(), now)
+                    };
                     if let Some(ejected) = target.member.and_then(blame) {
                         health_check::start(
                             pool,
@@ -146,7 +150,7 @@ impl Pick {
         self.choices.truncate(position.unwrap_or(CHOICES));
 
         let driver = self.driver.as_mut()?;
-        let cache_status = driver.observe(member, (status, headers), latency, arrived)?;
+        let cache_status = driver.observe(member, status, headers, latency, arrived)?;
         let route = driver.route()?.clone();
         metrics.count_exchange(&target, Role::Delivered);
         metrics.count_response(
@@ -213,7 +217,7 @@ impl Drop for Pick {
         let now = self.pool.clock(Instant::now());
         for member in self.choices.iter().filter_map(|(target, _)| target.member) {
             let ping = (self.pool.routing())
-                .and_then(|mut it| HealthCheck::ping(&mut it.router, member, now));
+                .and_then(|mut it| HealthCheck::ping(&mut it.router.members, member, now));
             if let Some(ping) = ping {
                 health_check::start(&self.pool, ping, HeaderMap::new(), None);
             }

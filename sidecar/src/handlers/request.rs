@@ -9,6 +9,7 @@ use std::{
 use hitlane_routing::{
     Exchange, Table, exchange::Mode, fill::Hint, signal::outlives_client, stripes::Read,
 };
+use hitlane_upstream::Upload;
 use http::{HeaderValue, Request, Response, Version, header};
 use hyper::body::Incoming;
 
@@ -19,13 +20,13 @@ use crate::{
         body::Body,
         driver::{Delivery, Driver},
     },
-    io::{in_flight::InFlight, session::Session, upload::Upload},
+    io::{in_flight::InFlight, session::Session},
     message::{
         error::LocalReply,
         gateway::Gateway,
         head::{AsSent, Framing, Head},
     },
-    pool::{metrics::CacheResult, state::Pool},
+    pool::state::Pool,
     purge::{fan_out, fences},
     stripes::serve,
 };
@@ -65,8 +66,11 @@ pub(crate) fn handle(
 
         // 4. Count it, and hand the response to the client's connection.
         let took = started.elapsed();
-        pool.metrics
-            .count_response(delivery.response.status(), delivery.result, took);
+        pool.metrics.count_response(
+            delivery.response.status(),
+            delivery.cache_status.into(),
+            took,
+        );
         if let Some(logged) = logged {
             logged.write(&pool.name, session.peer(), &delivery, took);
         }
@@ -117,7 +121,7 @@ async fn forward(
     let mut may_stripe = mode == Mode::Replayable;
     let mut now = started;
     let (table, exchange, outdated) = loop {
-        match route(pool, (&head, body.is_some()), (mode, may_stripe), now)? {
+        match route(pool, &head, body.is_some(), mode, may_stripe, now)? {
             Way::Whole(table, exchange, outdated) => break (table, exchange, outdated),
             Way::Purge => {
                 return Box::pin(fan_out::everywhere(pool, head, body))
@@ -164,8 +168,10 @@ enum Way {
 #[inline]
 fn route(
     pool: &Pool,
-    (head, has_body): (&Head, bool),
-    (mode, may_stripe): (Mode, bool),
+    head: &Head,
+    has_body: bool,
+    mode: Mode,
+    may_stripe: bool,
     now: Instant,
 ) -> Result<Way, LocalReply> {
     let mut routing = pool.ready()?;
@@ -180,14 +186,14 @@ fn route(
     if let Some(stripes) = settings.stripes.as_ref().filter(|_| may_stripe)
         && let Some(read) = Read::of(stripes, &head.method, head.target(), &head.headers)
     {
-        match (read, router.fallback(&request, head.target(), now)) {
+        match (read, router.stripes.fallback(&request, head.target(), now)) {
             (Ok(read), None) => return Ok(Way::Stripes(read)),
             (Ok(_), Some(why)) => serve::count_fallback(pool, why),
             (Err(why), _) => serve::count_fallback(pool, Some(why)),
         }
     }
     let route = router.decide(&request, now);
-    let outdated = (route.as_ref()).and_then(|it| router.outdated_by(it).map(Box::new));
+    let outdated = (route.as_ref()).and_then(|it| Hint::for_write(router, it).map(Box::new));
     let exchange = Exchange::new(router, route, mode, now).ok_or_else(|| routing.no_member())?;
     Ok(Way::Whole(table, exchange, outdated))
 }
@@ -197,7 +203,7 @@ fn own(response: Response<String>) -> Delivery {
         response: response.map(Body::text),
         header_case: Default::default(),
         cache_status: None,
-        result: CacheResult::Other,
+
         server: None,
         upgraded: None,
     }

@@ -5,11 +5,11 @@
 //! says how the body is delimited. If the two ever disagree on where a head ends, the connection
 //! is given up.
 
+use hitlane_upstream::HeaderCaseMap;
 use memchr::memchr;
 
 use crate::message::{
     head::{AsSent, Framing},
-    header_case::HeaderCaseMap,
     target::Masked,
 };
 

@@ -14,6 +14,7 @@ use std::{
 };
 
 use bytes::{Bytes, BytesMut};
+use hitlane_upstream::{HeaderCaseMap, MAX_HEAD_BYTES, ResponseHead, Socket, Stream};
 use parking_lot::Mutex;
 use rustix::{
     io::Errno,
@@ -21,14 +22,11 @@ use rustix::{
 };
 use tokio::{net::TcpStream, sync::OwnedSemaphorePermit};
 
-use super::{connection::Stream, scanner::Scanner, socket::Socket};
+use super::scanner::Scanner;
 use crate::message::{
-    MAX_HEAD_BYTES,
     error::LocalReply,
     head::{AsSent, Framing},
-    header_case::HeaderCaseMap,
     hop_by_hop::remove_hop_by_hop,
-    response::ResponseHead,
 };
 
 /// What a connection is waiting for.

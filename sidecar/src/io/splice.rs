@@ -12,10 +12,11 @@ use std::{
 };
 
 use bytes::Bytes;
+use hitlane_upstream::PooledConnection;
 use http_body::Frame;
 use tokio::io::Interest;
 
-use super::{pipe::Chunk, pooled::PooledConnection, session::Session};
+use super::{pipe::Chunk, session::Session};
 
 /// Below this size, copying costs less than setting up.
 const WORTH_IT: u64 = 64 << 10;

@@ -2,11 +2,11 @@
 
 use bytes::Bytes;
 use hitlane_routing::{PoolName, Request, Table, response::elements};
+use hitlane_upstream::{HeaderCaseMap, encode};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, Version, header, request::Parts};
 
 use super::{
     error::LocalReply,
-    header_case::HeaderCaseMap,
     hop_by_hop::{may_tunnel, remove_from_client, upgrade_to},
     target::{Masked, RawTarget},
 };
@@ -208,25 +208,6 @@ impl Head {
         bytes.extend_from_slice(body);
         bytes.into()
     }
-}
-
-pub(crate) fn encode(
-    method: &Method,
-    target: &[u8],
-    headers: &HeaderMap,
-    header_case: &HeaderCaseMap,
-) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(target.len() + 32 + 48 * headers.len());
-    let slash: &[u8] = if target.starts_with(b"?") {
-        b" /"
-    } else {
-        b" "
-    };
-    for part in [method.as_str().as_bytes(), slash, target, b" HTTP/1.1\r\n"] {
-        bytes.extend_from_slice(part);
-    }
-    header_case.write(headers, &mut bytes);
-    bytes
 }
 
 /// Makes the headers say exactly how the body will be sent, whatever the client's said.

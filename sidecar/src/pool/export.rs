@@ -1,65 +1,28 @@
-//! The metrics' names, and their text form.
+//! The names of a proxy's metrics.
 
 use std::{fmt, sync::Arc};
 
 use hitlane_routing::{
     Counts,
-    router::FailoverTotals,
+    members::FailoverTotals,
     stripes::{Fallback, Trouble},
 };
 use prometheus_client::{
-    collector::Collector,
-    encoding::{DescriptorEncoder, EncodeMetric, text},
+    encoding::DescriptorEncoder,
     metrics::{
-        TypedMetric,
         counter::{ConstCounter, Counter},
         gauge::ConstGauge,
     },
-    registry::Registry,
 };
 
 use super::{
-    metrics::{FILL_RESULTS, Metrics, RESULTS, TUNNEL_ENDS},
+    metrics::{Metrics, RESULTS, TUNNEL_ENDS},
     state::Pool,
 };
-use crate::message::error::REASONS;
-
-pub(crate) const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-
-/// The metrics of `pools`, as they are now.
-pub(crate) fn export(pools: Arc<[Arc<Pool>]>) -> String {
-    let mut registry = Registry::default();
-    registry.register_collector(Box::new(Pools(pools)));
-    let mut out = String::new();
-    // Writing to a string cannot fail.
-    text::encode(&mut out, &registry).ok();
-    out
-}
-
-struct Pools(Arc<[Arc<Pool>]>);
-
-impl fmt::Debug for Pools {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_list()
-            .entries(self.0.iter().map(|pool| &pool.name))
-            .finish()
-    }
-}
-
-/// A pool's series of one metric, each with its labels beside `pool`.
-type Series<M> = Vec<(Vec<(&'static str, String)>, M)>;
-
-fn one<M>(metric: M) -> Series<M> {
-    vec![(Vec::new(), metric)]
-}
-
-fn by<M>(label: &'static str, values: &[&str], metrics: impl IntoIterator<Item = M>) -> Series<M> {
-    values
-        .iter()
-        .zip(metrics)
-        .map(|(value, metric)| (vec![(label, (*value).to_owned())], metric))
-        .collect()
-}
+use crate::{
+    export::{Series, Writer, by, one},
+    message::error::REASONS,
+};
 
 /// Members with no traffic are left out, which keeps a quiet client of a large pool small.
 fn by_member(pool: &Pool, count: fn(&Counts) -> u64) -> Series<ConstCounter> {
@@ -71,7 +34,7 @@ fn by_member(pool: &Pool, count: fn(&Counts) -> u64) -> Series<ConstCounter> {
         .table()
         .members()
         .iter()
-        .zip(routing.router.totals());
+        .zip(routing.router.members.totals());
     let busy = members.filter(|(_, counts)| **counts != Counts::default());
     busy.map(|(member, counts)| {
         (
@@ -104,31 +67,20 @@ fn usable_ratios(pool: &Pool) -> Series<ConstGauge<f64>> {
 }
 
 fn failover(pool: &Pool) -> FailoverTotals {
-    (pool.routing()).map_or_else(Default::default, |it| it.router.failover_totals())
+    (pool.routing()).map_or_else(Default::default, |it| it.router.members.failovers())
 }
 
-struct Writer<'a, 'b> {
-    pools: &'a [Arc<Pool>],
-    encoder: DescriptorEncoder<'b>,
+pub(crate) fn export(pools: &[Arc<Pool>], encoder: &mut DescriptorEncoder<'_>) -> fmt::Result {
+    let pools = pools.iter().map(|pool| (&pool.name, &**pool)).collect();
+    let mut writer = Writer { pools, encoder };
+    writer.requests()?;
+    writer.tunnels()?;
+    writer.upstreams()?;
+    writer.stripes()?;
+    writer.operator()
 }
 
-impl Writer<'_, '_> {
-    fn family<M: EncodeMetric + TypedMetric>(
-        &mut self,
-        name: &str,
-        help: &str,
-        series: impl Fn(&Pool) -> Series<M>,
-    ) -> fmt::Result {
-        let mut family = self.encoder.encode_descriptor(name, help, None, M::TYPE)?;
-        for pool in self.pools {
-            for (mut labels, metric) in series(pool) {
-                labels.insert(0, ("pool", pool.name.to_string()));
-                metric.encode(family.encode_family(&labels)?)?;
-            }
-        }
-        Ok(())
-    }
-
+impl Writer<'_, '_, Pool> {
     fn counter(
         &mut self,
         name: &str,
@@ -281,7 +233,7 @@ impl Writer<'_, '_> {
             |pool| {
                 let (serving, ejected) = pool
                     .routing()
-                    .map_or((0, 0), |routing| routing.router.census());
+                    .map_or((0, 0), |routing| routing.router.members.census());
                 by(
                     "state",
                     &["usable", "ejected"],
@@ -331,19 +283,6 @@ impl Writer<'_, '_> {
         )
     }
 
-    fn fills(&mut self) -> fmt::Result {
-        self.family(
-            "hitlane_sidecar_fills",
-            "Misses that a cache brought to this fill listener, by what came of them.",
-            |pool| by("result", &FILL_RESULTS, pool.metrics.fills.clone()),
-        )?;
-        self.counter(
-            "hitlane_sidecar_fill_bytes",
-            "Body bytes that this fill listener got from other members.",
-            |m| &m.fill_bytes,
-        )
-    }
-
     fn operator(&mut self) -> fmt::Result {
         self.family(
             "hitlane_sidecar_table_age_seconds",
@@ -374,26 +313,5 @@ impl Writer<'_, '_> {
                 one(ConstCounter::new(operator.malformed + operator.unusable))
             },
         )
-    }
-}
-
-impl Collector for Pools {
-    fn encode(&self, encoder: DescriptorEncoder<'_>) -> fmt::Result {
-        let (listeners, proxies): (Vec<_>, Vec<_>) = self
-            .0
-            .iter()
-            .cloned()
-            .partition(|pool| pool.checks.is_some());
-        let mut writer = Writer {
-            pools: &proxies,
-            encoder,
-        };
-        writer.requests()?;
-        writer.tunnels()?;
-        writer.upstreams()?;
-        writer.stripes()?;
-        writer.operator()?;
-        writer.pools = &listeners;
-        writer.fills()
     }
 }

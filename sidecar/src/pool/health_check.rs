@@ -3,8 +3,8 @@
 use std::{sync::Arc, time::Instant};
 
 use hitlane_routing::{
-    exchange::Peer,
     health::{Cause, HealthCheck, Probed, Step},
+    route::Peer,
 };
 use http::HeaderMap;
 
@@ -32,7 +32,7 @@ async fn run(
     loop {
         let (step, member, probed) = {
             let mut routing = pool.routing()?;
-            let step = health_check.next_step(&mut routing.router, now())?;
+            let step = health_check.next_step(&mut routing.router.members, now())?;
             let member = routing
                 .target(Peer::Member(health_check.member()))?
                 .upstream;
@@ -46,7 +46,7 @@ async fn run(
             Step::Wait(time) => tokio::time::sleep(time).await,
             Step::Ping(limit) => {
                 let result = member.ping(limit).await;
-                health_check.pinged(&mut pool.routing()?.router, result, now());
+                health_check.pinged(&mut pool.routing()?.router.members, result, now());
                 failure = None;
             }
             Step::Probe(_, limit) => {
@@ -54,10 +54,10 @@ async fn run(
                     Some(target) => target.upstream.probe(&headers, limit).await,
                     None => Probed::Failed,
                 };
-                health_check.probed(&mut pool.routing()?.router, result);
+                health_check.probed(&mut pool.routing()?.router.members, result);
             }
             Step::Ejected(cause) => {
-                member.idle.close();
+                member.close_idle();
                 let why = match cause {
                     Cause::Failing => "it fails probes that another member serves",
                     Cause::Stuck | Cause::Lagging => {

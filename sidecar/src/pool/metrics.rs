@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use hitlane_routing::{
     CacheStatus,
-    router::Role,
+    route::Role,
     stripes::{Fallback, Trouble},
 };
 use http::StatusCode;
@@ -34,22 +34,11 @@ impl From<Option<CacheStatus>> for CacheResult {
             Some(CacheStatus::Miss | CacheStatus::Expired) => Self::Miss,
             Some(CacheStatus::Uncacheable) => Self::Uncacheable,
             Some(CacheStatus::Unknown) => Self::Unknown,
+            Some(CacheStatus::Fill) => Self::Fill,
             None => Self::Other,
         }
     }
 }
-
-/// What a fill listener made of a miss, in the order of [`FILL_RESULTS`].
-#[derive(Clone, Copy)]
-pub(crate) enum FillResult {
-    Filled,
-    Fetched,
-    Missed,
-    Failed,
-    Refused,
-}
-
-pub(super) const FILL_RESULTS: [&str; 5] = ["filled", "fetched", "missed", "failed", "refused"];
 
 /// Why a tunnel ended, in the order of [`TUNNEL_ENDS`].
 #[derive(Clone, Copy)]
@@ -88,8 +77,7 @@ pub(crate) struct Metrics {
     /// Failures, then successes.
     pub(crate) purges: [Counter; 2],
     pub(crate) queued_purges: Counter,
-    pub(super) fills: [Counter; FILL_RESULTS.len()],
-    pub(crate) fill_bytes: Counter,
+
     pub(crate) stripes: StripeMetrics,
 }
 
@@ -116,10 +104,6 @@ impl Metrics {
         self.results[result as usize].inc();
         self.statuses[usize::from(status.as_u16() / 100).clamp(2, 5) - 2].inc();
         self.latency.0.observe(took.as_secs_f64());
-    }
-
-    pub(crate) fn count_fill(&self, result: FillResult) {
-        self.fills[result as usize].inc();
     }
 
     pub(crate) fn count_local_reply(&self, reason: &str) {

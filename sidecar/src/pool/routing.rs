@@ -2,12 +2,10 @@
 
 use std::sync::Arc;
 
-use hitlane_routing::{MemberId, Router, exchange::Peer};
+use hitlane_routing::{MemberId, Router, route::Peer};
+use hitlane_upstream::{Upstream, Upstreams};
 
-use crate::{
-    message::{error::LocalReply, fill::Cipher},
-    upstream::{peer::Upstream, set::Upstreams},
-};
+use crate::{fill::message::Cipher, message::error::LocalReply};
 
 /// All that changes with a table, under one lock so that it changes as one.
 pub(crate) struct Routing {
@@ -53,7 +51,7 @@ impl Routing {
     /// Why no request can be routed.
     pub(crate) fn no_member(&self) -> LocalReply {
         let table = self.router.table();
-        let why = match (table.members().len(), self.router.census().0) {
+        let why = match (table.members().len(), self.router.members.census().0) {
             (0, _) => "has no members".into(),
             (members, 0) => format!("has no member in service: all {members} are down or drained"),
             (_, serving) => {

@@ -1,7 +1,6 @@
 //! What one pool's requests share.
 
 use std::{
-    collections::BTreeMap,
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU64},
@@ -10,18 +9,13 @@ use std::{
 };
 
 use hitlane_routing::{Millis, PoolName, Router, Table};
+use hitlane_upstream::{Dialing, TlsError, Upstreams};
 use http::HeaderValue;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use tokio::sync::Semaphore;
 
-use super::{
-    forwarder::PurgeForwarder, metrics::Metrics, options::Options, routing::Routing,
-    waiting::Waiting,
-};
-use crate::{
-    message::{error::LocalReply, fill::Cipher},
-    upstream::{dial::TlsError, set::Upstreams},
-};
+use super::{metrics::Metrics, options::Options, routing::Routing, waiting::Waiting};
+use crate::{fill::message::Cipher, message::error::LocalReply, purge::forwarder::PurgeForwarder};
 
 /// The most copies under way.
 const MAX_COPIES: usize = 128;
@@ -45,8 +39,7 @@ pub(crate) struct Pool {
     /// When a bad request may next be logged.
     pub(crate) next_local_reply_log: AtomicU64,
     pub(crate) operator: Mutex<OperatorState>,
-    /// Set for a fill listener: the members beside it, and whether each is configured.
-    pub(crate) checks: Option<Mutex<BTreeMap<String, bool>>>,
+
     routing: Mutex<Option<Routing>>,
     started: Instant,
 }
@@ -81,7 +74,7 @@ impl Pool {
             purges: Arc::new(Semaphore::new(MAX_PURGES)),
             forwarder: Arc::default(),
             operator: Mutex::default(),
-            checks: None,
+
             routing: Mutex::new(None),
             started: Instant::now(),
         }
@@ -100,7 +93,11 @@ impl Pool {
         let cipher = Cipher::of(&table).map(Arc::new);
         let mut routing = self.routing.lock();
         let old = (routing.as_ref()).map(|old| (&old.upstreams, &**old.router.table()));
-        let upstreams = Upstreams::new(&table, old, !self.options.plain_io)?;
+        let dialing = Dialing {
+            may_batch: !self.options.plain_io,
+            ..Dialing::default()
+        };
+        let upstreams = Upstreams::new(&table, old, dialing)?;
         if let Some(routing) = &mut *routing {
             routing.router.set_table(table);
             (routing.upstreams, routing.cipher) = (upstreams, cipher);

@@ -6,28 +6,27 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use futures::{StreamExt, stream};
 use hitlane_routing::{
-    Settings, Table,
+    Table,
     purge::{self, MAX_BODY, PurgeRecord, Reply},
     stripes,
 };
-use http::{Method, Response, StatusCode, header};
+use hitlane_upstream::{Failure, Upstream};
+use http::{Response, header};
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::Incoming;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::Instant;
 
 use super::{
     fences::{AT_ONCE, Fence},
     summary::{Asked, Summary},
 };
 use crate::{
-    io::connection::Outgoing,
     message::{
-        error::{Failure, LocalReply},
+        error::LocalReply,
         head::{Framing, Head, frame},
     },
     pool::state::Pool,
     stripes::serve::to_purge,
-    upstream::peer::Upstream,
 };
 
 /// Sends the request to every member, whatever its phase, and lists their results.
@@ -67,16 +66,13 @@ async fn carry_out(
         let table = routing.router.table().clone();
         (routing.upstreams.members.clone(), table)
     };
-    let request = Outgoing {
-        bytes: head.encode(&body),
-        upload: None,
-        is_head: head.method == Method::HEAD,
-    };
+    let request = head.encode(&body);
     let mut fence = Fence::raise(
         pool,
         &table,
         &members,
-        (head.host(), stripes::purge::count(&request.bytes)),
+        head.host(),
+        stripes::purge::count(&request),
     )
     .await;
     let sent = Instant::now().into_std();
@@ -112,44 +108,38 @@ async fn carry_out(
     Ok(summary.response())
 }
 
-fn record(asked: &[Asked], request: &Outgoing) -> Option<PurgeRecord> {
+fn record(asked: &[Asked], request: &[u8]) -> Option<PurgeRecord> {
     let is_authorized = purge::record(asked.iter().map(|it| it.reply))?;
     let settled = asked.iter().filter(|it| !it.reply.is_missed());
     let settled = settled.map(|it| purge::mark(&it.member.name, it.member.address()));
     let mut settled: Vec<_> = settled.collect();
     settled.sort_unstable();
     Some(PurgeRecord {
-        request: request.bytes[..].into(),
+        request: request.into(),
         is_authorized,
         settled,
         age: 0,
     })
 }
 
-async fn ask_all(table: &Table, members: Vec<Arc<Upstream>>, request: &Outgoing) -> Vec<Asked> {
+async fn ask_all(table: &Table, members: Vec<Arc<Upstream>>, request: &[u8]) -> Vec<Asked> {
     let deadline = Instant::now() + table.settings().purge.timeout;
     let asked = stream::iter(members).map(|member| ask(table, member, request, deadline));
     asked.buffer_unordered(AT_ONCE).collect().await
 }
 
-async fn ask(table: &Table, member: Arc<Upstream>, request: &Outgoing, deadline: Instant) -> Asked {
+async fn ask(table: &Table, member: Arc<Upstream>, request: &[u8], deadline: Instant) -> Asked {
     let settings = table.settings();
-    let (reply, result) = if table.spec().steering.purges.skips(&member.name) {
+    let (reply, result) = if table.spec().records.purges.skips(&member.name) {
         (
             Reply::Away,
             Err("it is held back, and does not respond".into()),
         )
     } else {
-        match send(&member, request, settings, deadline).await {
+        match member.purge(request, settings, deadline).await {
             Ok(status) => (Reply::of(status, &settings.purge), Ok(status)),
             Err(failure @ Failure::Connect(_)) => (Reply::Away, Err(failure.to_string())),
-            Err(Failure::Timeout(_)) => {
-                let why = format!(
-                    "no response within purge.timeout ({:?})",
-                    settings.purge.timeout
-                );
-                (Reply::Troubled, Err(why))
-            }
+
             Err(failure) => (Reply::Troubled, Err(failure.to_string())),
         }
     };
@@ -158,37 +148,6 @@ async fn ask(table: &Table, member: Arc<Upstream>, request: &Outgoing, deadline:
         reply,
         result,
     }
-}
-
-/// Sends each request that a purge stands for, up to the first that is not done. A member that held
-/// any of them has held the object. The `deadline` is for the first.
-async fn send(
-    member: &Upstream,
-    purge: &Outgoing,
-    settings: &Settings,
-    mut deadline: Instant,
-) -> Result<StatusCode, Failure> {
-    let mut status = StatusCode::NOT_FOUND;
-    for bytes in stripes::purge::expand(&purge.bytes) {
-        let request = Outgoing {
-            bytes: bytes.into_owned().into(),
-            upload: None,
-            is_head: purge.is_head,
-        };
-        // Purging twice does no harm.
-        let sent = member.send(&request, drop, true, settings.timeouts.connect);
-        let sent = timeout_at(deadline, sent).await;
-        let (response, connection) =
-            sent.map_err(|_| Failure::Timeout(settings.purge.timeout))??;
-        deadline = Instant::now() + settings.purge.timeout;
-        connection.drain_and_reuse();
-        if Reply::of(response.parts.status, &settings.purge) != Reply::Done {
-            return Ok(response.parts.status);
-        } else if !status.is_success() {
-            status = response.parts.status;
-        }
-    }
-    Ok(status)
 }
 
 async fn keep(body: Incoming, head: &mut Head, limit: Duration) -> Result<Bytes, LocalReply> {

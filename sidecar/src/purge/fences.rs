@@ -9,21 +9,22 @@ use futures::{
 };
 use hitlane_routing::{
     Route, Table,
-    exchange::Peer,
     fill::{Hint, gate::PEER_WAIT},
     millis,
+    route::Peer,
 };
+use hitlane_upstream::{Outgoing, Upstream, encode};
 use http::{HeaderName, HeaderValue, Method};
 use tokio::time::timeout;
 
+use super::forwarder::RECEIPT_WAIT;
 use crate::{
-    io::connection::Outgoing,
-    message::{
-        fill::{Cipher, ControlMessage, MODE, TOKEN},
-        head::{Head, encode},
+    fill::{
+        control::Reply,
+        message::{Cipher, ControlMessage, MODE, TOKEN},
     },
-    pool::{forwarder::RECEIPT_WAIT, state::Pool},
-    upstream::{control::Reply, peer::Upstream},
+    message::head::Head,
+    pool::state::Pool,
 };
 
 /// The most members asked at once.
@@ -53,7 +54,8 @@ impl Fence {
         pool: &Pool,
         table: &Table,
         members: &[Arc<Upstream>],
-        (host, stripes): (&[u8], u64),
+        host: &[u8],
+        stripes: u64,
     ) -> Option<Self> {
         let cipher = pool.cipher()?;
         let filling = (0..)
@@ -99,7 +101,7 @@ async fn tell(
     control: &ControlMessage,
 ) -> Vec<String> {
     let tell_one = |member: Arc<Upstream>| async move {
-        let reply = member.control(cipher, host, control).await;
+        let reply = control.send(&member, cipher, host).await;
         (reply == Reply::Unanswered).then(|| member.name.clone())
     };
     let silent = stream::iter(members)
@@ -129,28 +131,17 @@ pub(crate) async fn announce_write(
         HeaderName::try_from(MODE).ok()?,
         HeaderValue::from_static("drop"),
     );
-    let request = &Outgoing {
-        bytes: encode(
-            &Method::HEAD,
-            head.target_bytes(),
-            &headers,
-            &Default::default(),
-        )
-        .into(),
-        upload: None,
-        is_head: true,
-    };
+    let request = &Outgoing::whole(encode(
+        &Method::HEAD,
+        head.target_bytes(),
+        &headers,
+        &Default::default(),
+    ));
     let drops = outdated
         .former_owners
         .iter()
         .filter_map(find)
-        .map(|former| async move {
-            if let Ok(Ok((_, connection))) =
-                timeout(PEER_WAIT, former.send(request, drop, true, PEER_WAIT)).await
-            {
-                connection.drain_and_reuse();
-            }
-        });
+        .map(|former| async move { timeout(PEER_WAIT, former.ask(request, PEER_WAIT)).await });
     let names = outdated
         .former_owners
         .iter()
@@ -159,10 +150,6 @@ pub(crate) async fn announce_write(
         url: route.url(),
         former_owners: names.map(|it| it.name.clone()).collect(),
     };
-    join(
-        join_all(drops),
-        owner.control(&cipher, head.host(), &control),
-    )
-    .await;
+    join(join_all(drops), control.send(&owner, &cipher, head.host())).await;
     Some(())
 }

@@ -6,11 +6,12 @@ use hitlane_routing::{
     Table,
     purge::{self, Delivery, DeliveryStatus, Outcome, Receipt, Reply},
 };
+use hitlane_upstream::Upstream;
 use hitlane_xds::Undelivered;
 use http::{Response, StatusCode};
 use serde::Serialize;
 
-use crate::{message::error::own_response, upstream::peer::Upstream};
+use crate::message::error::own_response;
 
 /// A member that this sidecar sent the purge to.
 pub(super) struct Asked {

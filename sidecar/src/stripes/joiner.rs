@@ -29,11 +29,12 @@ pub(crate) fn join(
     source: Arc<Source>,
     window: Window,
     download: Download,
-    (first, opened): (Piece, Opened),
+    first: Piece,
+    opened: Opened,
 ) -> Body {
     let length = download.bytes.end - download.bytes.start;
     let is_last = first.bytes.end == download.bytes.end;
-    let current = Stream::start((&source, &download), first, Some(opened), None);
+    let current = Stream::start(&source, &download, first, Some(opened), None);
     let joiner = Arc::new(Mutex::new(Joiner {
         unwatched: download.is_striped().then_some(0),
         source,
@@ -174,7 +175,7 @@ impl Joiner {
     }
 
     fn start(&self, piece: Piece, lease: Option<Lease>) -> Stream {
-        Stream::start((&self.source, &self.download), piece, None, lease)
+        Stream::start(&self.source, &self.download, piece, None, lease)
     }
 
     fn watch_current(&mut self) -> Option<()> {
@@ -183,7 +184,7 @@ impl Joiner {
         let response = (delivery.cache_status(), delivery.response.headers());
         let member = delivery.member()?;
         let observation = (self.watch).note(member, place, response, self.source.size)?;
-        (self.source.pool.routing()?.router).note_observation(member, observation);
+        (self.source.pool.routing()?.router.stripes).note_observation(member, observation);
         Some(())
     }
 

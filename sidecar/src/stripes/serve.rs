@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use hitlane_routing::stripes::{self, Download, Fallback, Opening, Read, Retries};
+use hitlane_upstream::Failure;
 use http::{HeaderValue, Method, StatusCode};
 
 use super::{
@@ -12,10 +13,7 @@ use super::{
 use crate::{
     exchange::{body::Body, driver::Delivery},
     io::session::Session,
-    message::{
-        error::{Failure, LocalReply},
-        head::Head,
-    },
+    message::{error::LocalReply, head::Head},
     pool::state::Pool,
 };
 
@@ -83,7 +81,7 @@ pub(crate) async fn read(
         };
         (pool.metrics.stripes.downloads).inc_by(download.is_striped().into());
         let mut delivery = respond(&download, opened.delivery.without_body());
-        *delivery.response.body_mut() = join(source, read.window(), download, (piece, opened));
+        *delivery.response.body_mut() = join(source, read.window(), download, piece, opened);
         return Ok(Some(delivery));
     }
     unstriped(pool, &source, Some(Fallback::Unsteady))

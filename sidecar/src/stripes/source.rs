@@ -104,7 +104,7 @@ impl Source {
             let cache_status = delivery.cache_status();
             let headers = delivery.response.headers();
             let is_superseded = self.with_router(|router, request, _| {
-                router.is_superseded(request, cache_status, headers)
+                router.stripes.is_superseded(request, cache_status, headers)
             })?;
             if !is_superseded || !self.retry(&mut retries, Trouble::OtherVersion, &delivery) {
                 return Ok(delivery);
@@ -142,12 +142,16 @@ impl Source {
             let began = self.pool.clock(self.began);
             let noted = self.with_router(|router, request, now| {
                 if download.is_spent(status) {
-                    router.note_single_use(self.head.target());
+                    router.stripes.note_single_use(self.head.target());
                 } else if retries.is_superseded() {
-                    router.note_superseded(request, download, began, now);
+                    router
+                        .stripes
+                        .note_superseded(request, download, began, now);
                 // An error may pass. A success that is no stripe would come again.
                 } else if status.is_success() {
-                    router.note_fallback(request, Some(Fallback::Unsteady), now);
+                    router
+                        .stripes
+                        .note_fallback(request, Some(Fallback::Unsteady), now);
                 }
             });
             noted.map_err(Lost::Refused)?;
@@ -167,7 +171,7 @@ impl Source {
 
     /// Has the URL read unstriped for a while.
     pub(crate) fn fall_back(&self, why: Option<Fallback>) -> Result<(), LocalReply> {
-        self.with_router(|router, request, now| router.note_fallback(request, why, now))
+        self.with_router(|router, request, now| router.stripes.note_fallback(request, why, now))
     }
 
     /// Says whether to ask again.
@@ -210,7 +214,7 @@ impl Source {
         head.headers.entry(stripes::STEP).or_insert(stripes::PLAIN);
         let is_head = head.method == Method::HEAD;
         let decide = |router: &mut Router, request: &Request<'_>, now| {
-            router.decide_stripe(&request.for_stripe(index, is_head), next, now)
+            stripes::decide(router, &request.for_stripe(index, is_head), next, now)
         };
         self.send(head, client, decide).await
     }

@@ -58,7 +58,8 @@ pub(super) enum Failure {
 impl Stream {
     /// With a `lease`, it can be read ahead.
     pub(super) fn start(
-        (source, download): (&Arc<Source>, &Download),
+        source: &Arc<Source>,
+        download: &Download,
         piece: Piece,
         opened: Option<Opened>,
         lease: Option<Lease>,

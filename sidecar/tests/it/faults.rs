@@ -336,11 +336,9 @@ fn with_no_member_the_answer_is_a_503_that_says_why() {
     says("no table for pool default/assets yet");
     rig.proxy.set_table(table(&[], &plain())).unwrap();
     says("pool default/assets has no members");
-    let mut members = specs(&[dead.address]);
+    let mut members = members_at(&[dead.address]);
     members[0].ready = false;
-    rig.proxy
-        .set_table(table_of(&settled(&members, &plain()), &members, &plain()))
-        .unwrap();
+    rig.proxy.set_table(new_table(&members, plain())).unwrap();
     says("all 1 are down or drained");
     rig.proxy
         .set_table(table(&[dead.address], &plain()))
@@ -385,15 +383,13 @@ fn a_member_with_a_new_address_or_a_name_is_used_at_once() {
     let rig = Rig::new(&[dead.address, other.address], &plain());
     let path = rig.path_of("m0");
     assert_eq!(rig.connect().get(&path).server(), "m1");
-    let mut members = specs(&[moved.address, other.address]);
+    let mut members = members_at(&[moved.address, other.address]);
     members[0].address = Some(
         format!("localhost:{}", moved.address.port())
             .parse()
             .unwrap(),
     );
-    rig.proxy
-        .set_table(table_of(&settled(&members, &plain()), &members, &plain()))
-        .unwrap();
+    rig.proxy.set_table(new_table(&members, plain())).unwrap();
     assert_eq!(rig.connect().get(&path).server(), "m0");
 }
 

@@ -28,10 +28,9 @@ impl Host for Tally {
     }
 
     fn report(&self, _: &PoolName, _: &str, report: Report) {
-        report
-            .members
-            .iter()
-            .for_each(|member| self.0.lock().unwrap().add(&member.counts));
+        if let Report::Traffic(report) = report {
+            (report.members.iter()).for_each(|it| self.0.lock().unwrap().add(&it.counts));
+        }
     }
 
     fn disconnected(&self, _: &PoolName, _: &str) {}

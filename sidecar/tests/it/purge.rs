@@ -5,7 +5,8 @@ use std::{
     time::Duration,
 };
 
-use hitlane_routing::{Phase, plan::Evidence};
+use hitlane_routing::{Phase, Plan, plan::Evidence};
+use hitlane_testkit::{settle, table_with};
 use hitlane_xds::Undelivered;
 use serde_json::{Value, json};
 
@@ -20,15 +21,12 @@ fn it_reaches_members_in_every_phase_and_takes_404_for_success() {
     let mut members = Member::many(3, Member::ok);
     members.push(Member::new(|_, wire| wire.reply("404 Not Found", "", "")));
     let mut settings = plain();
-    let mut specs = specs(&addresses(&members));
+    let mut specs = members_at(&addresses(&members));
     settings.purge.methods = vec!["REFRESH".into()];
-    let before = settled(&specs[..3], &settings);
+    let before = settle(&Plan::default(), &specs[..3]);
     (specs[1].drain, specs[2].ready) = (true, false);
-    let table = table_of(
-        &before.next(&specs, &settings, Evidence::Wait, 0),
-        &specs,
-        &settings,
-    );
+    let plan = before.next(&specs, &settings, Evidence::Wait, 0);
+    let table = table_with(&plan, &specs, settings.clone());
     let phases: Vec<_> = table.members().iter().map(|member| member.phase).collect();
     assert_eq!(
         phases,

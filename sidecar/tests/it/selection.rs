@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, sync::Mutex, time::Duration};
 
-use hitlane_routing::{Control, Settings, Table, TableSpec, settings::Trials};
+use hitlane_routing::{Settings, settings::Trials};
 
 use crate::support::*;
 
@@ -20,23 +20,18 @@ fn worst_client(settings: &Settings) -> usize {
         .map(|_| Rig::new(&addresses(&members), settings))
         .collect();
     let mut clients: Vec<_> = rigs.iter().map(|rig| (rig.connect(), 0)).collect();
-    let specs = specs(&addresses(&members));
-    let mut control = Control::default();
-    let mut plan = settled(&specs, settings);
+    let specs = members_at(&addresses(&members));
+    let mut operator = hitlane_testkit::Operator::new(settings.clone());
+    operator.round(&specs, 0);
     for round in 0..300 {
         // The operator's part, at ten rounds a second.
         if round % 10 == 9 {
             for (index, rig) in rigs.iter().enumerate() {
-                (control.record(&index.to_string(), &rig.proxy.take_report(), round * 100))
-                    .unwrap();
+                let report = rig.proxy.take_report();
+                let control = &mut operator.control;
+                (control.record(&index.to_string(), &report, round * 100)).unwrap();
             }
-            let next = control.reconcile(&plan, &specs, settings, round * 100);
-            plan = next.plan;
-            let spec = TableSpec {
-                steering: next.steering,
-                ..table_of(&plan, &specs, settings).spec().clone()
-            };
-            let table = std::sync::Arc::new(Table::new(spec).unwrap());
+            let table = operator.round(&specs, round * 100);
             (rigs.iter()).for_each(|rig| rig.proxy.set_table(table.clone()).unwrap());
         }
         for (index, (client, hits)) in clients.iter_mut().enumerate() {
@@ -51,43 +46,6 @@ fn worst_client(settings: &Settings) -> usize {
 fn the_default_brings_every_client_to_all_hits_where_spoca_alone_thrashes() {
     assert_eq!(worst_client(&with_trials(Trials::Never)), 0);
     assert_eq!(worst_client(&patient(Settings::default())), 20);
-}
-
-#[test]
-fn the_default_costs_a_long_tail_little_origin_load() {
-    use rand::{SeedableRng, distr::Distribution, rngs::StdRng};
-    const REQUESTS: usize = 12_000;
-    let origin_load = |trials: Trials| {
-        let mut settings = patient(Settings::default());
-        settings.selection.trials = trials;
-        let members = Member::many(4, || Member::cache(30));
-        let rig = Rig::new(&addresses(&members), &settings);
-        let mut client = rig.connect();
-        let popularity = rand::distr::weighted::WeightedIndex::new(
-            (1..5000).map(|rank| f64::from(rank).powf(-0.8)),
-        )
-        .unwrap();
-        for object in popularity
-            .sample_iter(StdRng::seed_from_u64(1))
-            .take(REQUESTS)
-        {
-            client.get(&format!("/{object}"));
-        }
-        let report = rig.proxy.take_report();
-        let fetches: u64 = report
-            .members
-            .iter()
-            .map(|member| member.counts.misses + member.counts.copy_misses)
-            .sum();
-        (
-            fetches as f64 / REQUESTS as f64,
-            rig.metric(&["copies_total"]),
-        )
-    };
-    let (never, no_copies) = origin_load(Trials::Never);
-    let (default, copies) = origin_load(Trials::WhenNeeded);
-    assert!(no_copies == 0.0 && copies > 0.0);
-    assert!(default <= never + 0.015, "{default} against {never}");
 }
 
 /// A pool of `owner`, `rival` and a stand-in, and a path that they have those parts in.
@@ -126,7 +84,7 @@ fn in_a_trial_the_client_gets_the_first_hit_and_the_winner_is_proposed_as_the_ow
             .collect::<Vec<_>>()
             .contains(&"m1".into())
     );
-    let proposals = rig.proxy.take_report().proposals;
+    let proposals = rig.traffic().proposals;
     assert_eq!(
         (&*proposals[0].from, proposals[0].to.as_deref()),
         ("m0", Some("m1"))

@@ -1,13 +1,9 @@
 //! A proxy in this process, with a table that the test controls.
 
-use std::{
-    net::SocketAddr,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use hitlane_routing::{MemberSpec, Plan, Settings, Steering, Table, TableSpec, plan::Evidence};
+use hitlane_routing::{Report, Settings, Table, TrafficReport};
 use hitlane_sidecar::{Options, Proxy};
 use http_body_util::Full;
 use hyper::{
@@ -24,6 +20,8 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 mod member;
 mod wire;
 
+pub use hitlane_sidecar::Subscriber;
+pub use hitlane_testkit::{members_at, new_table, until};
 pub use member::{Dead, Member};
 pub use wire::{Message, Wire};
 
@@ -42,32 +40,8 @@ pub fn patient(mut settings: Settings) -> Settings {
     settings
 }
 
-/// Members named `m0`, `m1` and so on.
-pub fn specs(addresses: &[SocketAddr]) -> Vec<MemberSpec> {
-    let spec = |(index, address): (usize, &SocketAddr)| {
-        MemberSpec::new(format!("m{index}"), (*address).try_into().unwrap())
-    };
-    addresses.iter().enumerate().map(spec).collect()
-}
-
-pub fn table_of(plan: &Plan, members: &[MemberSpec], settings: &Settings) -> Arc<Table> {
-    let spec = TableSpec::assemble(
-        "assets".parse().unwrap(),
-        plan,
-        members,
-        settings.clone(),
-        Steering::default(),
-    );
-    Arc::new(Table::new(spec).unwrap())
-}
-
-pub fn settled(members: &[MemberSpec], settings: &Settings) -> Plan {
-    Plan::default().next(members, settings, Evidence::Finish, 0)
-}
-
 pub fn table(addresses: &[SocketAddr], settings: &Settings) -> Arc<Table> {
-    let members = specs(addresses);
-    table_of(&settled(&members, settings), &members, settings)
+    new_table(&members_at(addresses), settings.clone())
 }
 
 pub fn addresses(members: &[Member]) -> Vec<SocketAddr> {
@@ -83,17 +57,6 @@ pub fn candidates(table: &Table, path: &str) -> Vec<String> {
         .candidates(key.content)
         .map(|member| member.name.clone())
         .collect()
-}
-
-pub fn until(what: &str, mut condition: impl FnMut() -> bool) {
-    let start = Instant::now();
-    while !condition() {
-        assert!(
-            start.elapsed() < Duration::from_secs(60),
-            "gave up waiting until {what}"
-        );
-        std::thread::sleep(Duration::from_millis(10));
-    }
 }
 
 /// The value of the first series whose name and labels contain every one of `parts`.
@@ -156,6 +119,7 @@ impl Rig {
         runtime.spawn(hitlane_sidecar::admin::serve(
             admin_listener,
             vec![proxy.clone()],
+            Default::default(),
             CancellationToken::new(),
         ));
         Self {
@@ -224,6 +188,14 @@ impl Rig {
         (self.paths_of(owner))
             .find(|path| candidates(&table, path)[1] == stand_in)
             .unwrap()
+    }
+
+    /// Its traffic since the last report.
+    pub fn traffic(&self) -> TrafficReport {
+        match self.proxy.take_report() {
+            Report::Traffic(traffic) => *traffic,
+            other => panic!("{other:?}"),
+        }
     }
 
     pub fn metric(&self, parts: &[&str]) -> f64 {

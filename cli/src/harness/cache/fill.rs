@@ -41,7 +41,7 @@ impl Shared {
         }
         let goes_through = asked.get("hitlane-fill-mode")? == "through";
         let held = {
-            let mut state = self.state();
+            let mut state = self.state.lock();
             state.counts.raw_requests += 1;
             state.objects.get(target).cloned()
         };
@@ -83,7 +83,8 @@ impl Shared {
                 .ok()?;
             let word = answer.headers.remove(HEADER)?;
             if answer.headers.contains_key(ACK) {
-                self.state()
+                self.state
+                    .lock()
                     .objects
                     .put(target.to_owned(), answer.body.clone());
                 return Some((answer.body, word));

@@ -80,19 +80,19 @@ async fn hand_off(start: &str, edit: &str, objects: &[u64], done: &str) -> (u64,
         tally.requests - tally.hits
     };
     // So does one that has reported no traffic.
-    until("the sidecars have reported", async || {
+    eventually("the sidecars have reported", async || {
         round().await == 0 && local.has_said("clients 3")
     })
     .await;
     let mut misses = 0;
     let mut shares = Vec::new();
-    let load = until("the handoff ends", async || {
+    let load = eventually("the handoff ends", async || {
         misses += round().await;
         shares.push(share(&sidecars[0], 9));
         local.has_said(done) && [0.0, 0.1].contains(&share(&sidecars[0], 9))
     });
     tokio::join!(local.edit(edit, "reloaded"), load);
-    until("both sidecars have the last table", async || {
+    eventually("both sidecars have the last table", async || {
         share(&sidecars[0], 9) == share(&sidecars[1], 9)
     })
     .await;
@@ -159,7 +159,7 @@ async fn tuning_shrinks_a_small_cache_and_says_why() {
     let client = Client::new();
     let sidecars = local.sidecars(1).await;
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
-    until(
+    eventually(
         "the small cache has lost a fifth of its share",
         async || {
             read(

@@ -1,6 +1,5 @@
 //! What a running pool does for its clients.
 
-use hitlane::harness::Limits;
 use hitlane_routing::Phase;
 
 use super::*;
@@ -111,7 +110,7 @@ async fn a_member_that_stops_listening_leaves_the_table() {
     let sidecar = local.sidecars(1).await.remove(0);
     let before = owners(sidecar.address()).await;
     caches.pop();
-    until("c2 is down", async || {
+    eventually("c2 is down", async || {
         sidecar.proxy().table().unwrap().members()[2].phase == Phase::Down
     })
     .await;
@@ -127,16 +126,13 @@ async fn a_member_that_stops_listening_leaves_the_table() {
 #[tokio::test]
 async fn a_request_under_way_outlives_sigterm() {
     let (_origin, caches) = caches(1, 1000).await;
-    caches[0].set_limits(Limits {
-        bandwidth: 1_000_000.try_into().ok(),
-        ..Limits::default()
-    });
+    caches[0].set_delay(Duration::from_secs(1));
     let local = Local::start(&manifest("{}", &caches, 0..1), &[]).await;
     let client = Client::new();
     let proxy = local.proxy().await;
     let stop = async {
-        until("the answer has begun", async || {
-            caches[0].counts().bytes > 0
+        eventually("the cache has the request", async || {
+            caches[0].counts().requests > 0
         })
         .await;
         local.stop().await

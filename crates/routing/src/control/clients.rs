@@ -3,11 +3,10 @@
 use std::collections::HashMap;
 
 use crate::{
-    Counts, Millis, Report, millis,
-    moves::MAX_PROPOSALS,
-    report::{MAX_REPORT_INTERVAL, MAX_REPORTED_CONTENTS},
+    Counts, MAX_REPORT_INTERVAL, Millis, TrafficReport, millis,
+    report::MAX_REPORTED_CONTENTS,
     settings::MAX_CLASSES,
-    table::MAX_MEMBERS,
+    table::{MAX_MEMBERS, moves::MAX_PROPOSALS},
 };
 
 const MAX_CLIENTS: usize = 50_000;
@@ -71,7 +70,7 @@ impl Clients {
     pub(super) fn admit(
         &mut self,
         id: &str,
-        report: &Report,
+        report: &TrafficReport,
         now: Millis,
     ) -> Result<usize, ReportError> {
         let claim = claim(report)?;
@@ -136,7 +135,7 @@ struct Claim {
     bytes: u64,
 }
 
-fn claim(report: &Report) -> Result<Claim, ReportError> {
+fn claim(report: &TrafficReport) -> Result<Claim, ReportError> {
     let mut total = Counts::default();
     for counts in report.members.iter().map(|member| &member.counts) {
         // Misses are left out, as a client may have learnt only now that earlier responses were some.
@@ -189,7 +188,7 @@ mod tests {
         let mut clients = Clients::default();
         for now in 0..=MAX_DEPARTED as Millis {
             let id = now.to_string();
-            clients.admit(&id, &Report::default(), now).unwrap();
+            clients.admit(&id, &TrafficReport::default(), now).unwrap();
             clients.remove(&id);
         }
         assert_eq!(

@@ -3,8 +3,9 @@
 use std::collections::{BTreeMap, HashMap};
 
 use crate::{
-    Millis, Report, millis,
-    report::{ContentReport, report_interval},
+    Millis, TrafficReport, millis,
+    report::ContentReport,
+    report_interval,
     settings::{Hot, HotMode, MinRate},
 };
 
@@ -72,7 +73,13 @@ pub(super) struct Demand {
 }
 
 impl Demand {
-    pub(super) fn record(&mut self, client: &str, report: &Report, clients: usize, now: Millis) {
+    pub(super) fn record(
+        &mut self,
+        client: &str,
+        report: &TrafficReport,
+        clients: usize,
+        now: Millis,
+    ) {
         let last = self.samples.remove_entry(client);
         let requests = report.members.iter().map(|member| member.counts.requests);
         let requests = requests.fold(0, u64::saturating_add);

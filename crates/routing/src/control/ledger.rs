@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
-use crate::{Counts, MemberSpec, Millis, Report, settings::Signal, signal::Source};
+use crate::{Counts, MemberSpec, Millis, TrafficReport, settings::Signal, signal::Source};
 
 const PERIOD: Millis = 5_000;
 
@@ -114,7 +114,7 @@ impl Ledger {
         }
     }
 
-    pub(super) fn record(&mut self, report: &Report, now: Millis) {
+    pub(super) fn record(&mut self, report: &TrafficReport, now: Millis) {
         self.first_report.get_or_insert(now);
         let any = |test: fn(&Counts) -> bool| report.members.iter().any(|m| test(&m.counts));
         if any(|counts| counts.errors > 0) {

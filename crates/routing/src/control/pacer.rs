@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::origin_load::OriginLoad;
-use crate::{Counts, Millis, Plan, Report, millis, plan::Evidence, report::report_interval};
+use crate::{Counts, Millis, Plan, TrafficReport, millis, plan::Evidence, report_interval};
 
 /// The requests that one judgement of the origin's load needs, and that of one member.
 const POOL_SAMPLE: u64 = 500;
@@ -47,7 +47,7 @@ enum Standing {
 }
 
 impl Pacer {
-    pub(super) fn record(&mut self, report: &Report, now: Millis) {
+    pub(super) fn record(&mut self, report: &TrafficReport, now: Millis) {
         let mut total = Counts::default();
         for member in &report.members {
             total.add(&member.counts);

@@ -5,9 +5,9 @@
 
 use std::collections::HashMap;
 
-use super::{Adjustment, clients::GROUPS};
+use super::clients::GROUPS;
 use crate::{
-    Millis, Plan, Report, millis,
+    Millis, Plan, TrafficReport, millis,
     plan::{Allocation, Tuned},
     settings::Tuning,
 };
@@ -39,7 +39,7 @@ pub(super) struct Tuner {
 }
 
 impl Tuner {
-    pub(super) fn record(&mut self, group: usize, report: &Report) {
+    pub(super) fn record(&mut self, group: usize, report: &TrafficReport) {
         for member in &report.members {
             if let Some(record) = self.records.get_mut(&member.name) {
                 record.misses[group] = record.misses[group].saturating_add(member.counts.misses);
@@ -161,4 +161,15 @@ fn cautious_median(mut ratios: Vec<f64>) -> f64 {
     ratios.sort_by(f64::total_cmp);
     1f64.max(ratios[(ratios.len() - 1) / 2])
         .min(ratios[ratios.len() / 2])
+}
+
+/// A step of weight tuning, to be explained to the user.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Adjustment {
+    /// The member.
+    pub member: String,
+    /// Its weight before, in percent of the given one.
+    pub from_percent: u32,
+    /// Its weight now, and why.
+    pub to: Tuned,
 }

@@ -3,28 +3,10 @@
 use http::Method;
 
 use crate::{
-    MemberId,
-    health::{Cause, HealthCheck},
+    CacheStatus,
+    health::{Fault, HealthCheck},
+    route::Peer,
 };
-
-/// What a request is sent to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Peer {
-    /// One of the pool's caches.
-    Member(MemberId),
-    /// The pool's `origin`.
-    Origin,
-}
-
-impl Peer {
-    /// The member, if it is one.
-    pub fn member(self) -> Option<MemberId> {
-        match self {
-            Self::Member(member) => Some(member),
-            Self::Origin => None,
-        }
-    }
-}
 
 /// Whether a request can be sent again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,25 +38,6 @@ impl AttemptId {
     pub const FIRST: Self = Self(0);
 }
 
-/// Why an attempt got no response.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fault {
-    /// Nothing was sent. With no cause, it was the client's own process that ran out of something.
-    Unreachable(Option<Cause>),
-    /// The connection broke, or carried nonsense.
-    Broken,
-    /// An idle connection was closed as the request went out. Its member is not to blame.
-    Stale,
-    /// Nothing came within `timeouts.response`.
-    TimedOut,
-    /// The request was taken from a member that will not respond to it.
-    Hung,
-    /// The response's head is too large. That is the object's fault, so every member would give it.
-    HeadTooLarge,
-    /// The request's body broke off or stalled.
-    Upload,
-}
-
 /// A step for the caller to take.
 #[derive(Debug)]
 pub enum Action {
@@ -102,4 +65,13 @@ pub enum Action {
     Fail(AttemptId, Fault),
     /// Carry this out in the background.
     Check(Box<HealthCheck>),
+}
+
+/// What an exchange has made of a response.
+#[derive(Clone, Copy, Debug)]
+pub struct Assessment {
+    /// What its member says, or else that it is a fill.
+    pub cache_status: CacheStatus,
+    /// Whether it is of another version than the owner's.
+    pub disagrees: bool,
 }

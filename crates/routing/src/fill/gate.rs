@@ -139,7 +139,7 @@ impl Gate {
 
     /// Whether a fill from this member could bring back what was purged.
     pub fn is_suspect(&self, member: MemberId, table: &Table, now: Millis) -> bool {
-        let is_held = |it: &crate::Member| table.spec().steering.purges.held.contains_key(&it.name);
+        let is_held = |it: &crate::Member| table.spec().records.purges.held.contains_key(&it.name);
         (self.suspects.get(&member.tag)).is_some_and(|&until| now < until)
             || table.member(member).is_some_and(is_held)
     }

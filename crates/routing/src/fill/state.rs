@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, HashMap};
 
 use serde::{Deserialize, Serialize};
 
-use super::Unavailable;
 use crate::{Allocation, Intervals};
 
 /// The most former lines. Each costs every read one more lookup.
@@ -75,4 +74,13 @@ impl State {
 fn serving(members: &[Allocation]) -> HashMap<&str, &Intervals> {
     let cells = members.iter().map(|it| (it.name.as_str(), &it.serving));
     cells.collect()
+}
+
+/// Why a member can neither fill nor be filled from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Unavailable {
+    /// No fill listener reports on it.
+    Listener,
+    /// Its listener runs, and the cache does not pass checks on to that, or cannot name its keys.
+    Configuration,
 }

@@ -19,9 +19,12 @@ pub struct InvalidRules(String);
 /// A linguistic term of an input, such as "very close", with a Gaussian membership.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Term {
+pub struct Term {
+    /// What rules call it.
     pub name: String,
+    /// Where its membership is 1.
     pub centre: f64,
+    /// How far from there that has fallen to 1/e.
     pub width: f64,
 }
 
@@ -37,10 +40,14 @@ impl Term {
 /// set, a centre average needs only the centre. A term is a name in the file, an index in memory.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Rule<T> {
+pub struct Rule<T> {
+    /// A term of the round-trip time.
     pub rtt: T,
+    /// A term of the load.
     pub load: T,
+    /// The centre of its output.
     pub likelihood: f64,
+    /// How much it counts.
     pub degree: f64,
 }
 
@@ -59,9 +66,12 @@ struct File {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "File", into = "File")]
 pub struct RuleBase {
-    pub(super) rtt: Vec<Term>,
-    pub(super) load: Vec<Term>,
-    pub(super) rules: Vec<Rule<usize>>,
+    /// The terms of the round-trip time.
+    pub rtt: Vec<Term>,
+    /// The terms of the load.
+    pub load: Vec<Term>,
+    /// They name terms by their places in those lists.
+    pub rules: Vec<Rule<usize>>,
 }
 
 impl RuleBase {
@@ -92,7 +102,8 @@ impl RuleBase {
     }
 }
 
-pub(super) fn fuzzify(terms: &[Term], value: Option<f64>) -> [f64; MAX_TERMS] {
+/// How far `value` belongs to each term.
+pub fn fuzzify(terms: &[Term], value: Option<f64>) -> [f64; MAX_TERMS] {
     let mut degrees = [1.0; MAX_TERMS];
     if let Some(value) = value.filter(|value| !value.is_nan()) {
         for (degree, term) in degrees.iter_mut().zip(terms) {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{Reading, fractions};
-use crate::{Millis, Table, settings::Fuzzy, steering::keep_measured};
+use crate::{Millis, Table, settings::Fuzzy, table::steering::keep_measured};
 
 /// How often fractions are inferred anew.
 const TICK: Millis = 250;

@@ -3,8 +3,8 @@
 
 use std::time::Duration;
 
-use super::{Cause, Comparison, Next, Party, Probed};
-use crate::{MemberId, Millis, Router, exchange::Peer};
+use super::{Cause, Comparison, Fault, Next, Party, Probed, member::ping_limit};
+use crate::{MemberId, Millis, members::Members, route::Peer};
 
 /// A step for the caller to take, before it asks for the next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,22 +54,22 @@ pub struct HealthCheck {
 
 impl HealthCheck {
     /// A ping, unless one is under way or has only just ended.
-    pub fn ping(router: &mut Router, member: MemberId, now: Millis) -> Option<Self> {
-        let table = router.table().clone();
-        let health = router.health(member)?;
+    pub fn ping(members: &mut Members, member: MemberId, now: Millis) -> Option<Self> {
+        let table = members.table().clone();
+        let health = members.health(member)?;
         let is_due = health.begin_ping(&table.settings().timeouts, now);
         is_due.then(|| Self::new(member, health.id, Stage::Pinging { since: now }))
     }
 
     /// Probes of the member and of `reference` in turn, unless the last were too recent.
     pub(crate) fn examine(
-        router: &mut Router,
+        members: &mut Members,
         member: MemberId,
         reference: Peer,
         now: Millis,
     ) -> Option<Self> {
-        let table = router.table().clone();
-        let health = router.health(member)?;
+        let table = members.table().clone();
+        let health = members.health(member)?;
         let stage = Stage::Comparing {
             comparison: health.begin_comparison(&table.settings().timeouts, now)?,
             reference,
@@ -77,11 +77,27 @@ impl HealthCheck {
         Some(Self::new(member, health.id, stage))
     }
 
-    /// Ejects a member that cannot be connected to, unless it is out of use already.
-    pub(crate) fn unreachable(router: &mut Router, member: MemberId, cause: Cause) -> Option<Self> {
-        let mut health_check = Self::new(member, router.health_id(member)?, Stage::Over);
-        health_check.eject(router, cause, false);
-        health_check.news.is_some().then_some(health_check)
+    /// Takes in an attempt that got no response, and ejects its member if it cannot be connected to.
+    pub fn blame(
+        members: &mut Members,
+        member: MemberId,
+        fault: Fault,
+        now: Millis,
+    ) -> Option<Self> {
+        match fault {
+            Fault::Upload | Fault::Stale | Fault::HeadTooLarge => None,
+            Fault::Unreachable(cause) => {
+                members.failed(member, now);
+                let mut check = Self::new(member, members.health_id(member)?, Stage::Over);
+                check.eject(members, cause?, false);
+                check.news.is_some().then_some(check)
+            }
+            Fault::Broken | Fault::TimedOut | Fault::Hung => {
+                members.failed(member, now);
+                members.health(member)?.failed(now);
+                None
+            }
+        }
     }
 
     fn new(member: MemberId, health: u64, stage: Stage) -> Self {
@@ -99,19 +115,19 @@ impl HealthCheck {
     }
 
     /// What to do now. `None` means that it is over.
-    pub fn next_step(&mut self, router: &mut Router, now: Millis) -> Option<Step> {
+    pub fn next_step(&mut self, members: &mut Members, now: Millis) -> Option<Step> {
         if let Some(news) = self.news.take() {
             return Some(news);
         }
-        let table = router.table().clone();
+        let table = members.table().clone();
         let timeouts = &table.settings().timeouts;
-        let health = router
+        let health = members
             .health(self.member)
             .filter(|it| it.id == self.health)?;
         let own = Peer::Member(self.member);
         match &mut self.stage {
             Stage::Over => None,
-            Stage::Pinging { .. } => Some(Step::Ping(super::ping_limit(timeouts))),
+            Stage::Pinging { .. } => Some(Step::Ping(ping_limit(timeouts))),
             Stage::Comparing {
                 comparison,
                 reference,
@@ -121,7 +137,7 @@ impl HealthCheck {
                 Next::Done(finding) => {
                     health.end_comparison(finding, now);
                     self.stage = Stage::Over;
-                    self.eject(router, finding?, true);
+                    self.eject(members, finding?, true);
                     self.news.take()
                 }
             },
@@ -144,28 +160,31 @@ impl HealthCheck {
     }
 
     /// Takes in the result of [`Step::Ping`].
-    pub fn pinged(&mut self, router: &mut Router, result: Result<(), Cause>, now: Millis) {
+    pub fn pinged(&mut self, members: &mut Members, result: Result<(), Cause>, now: Millis) {
         let Stage::Pinging { since } = self.stage else {
-            return self.tried(router, result.is_ok());
+            return self.tried(members, result.is_ok());
         };
         self.stage = Stage::Over;
-        if let Some(health) = router.health(self.member).filter(|it| it.id == self.health) {
+        if let Some(health) = members
+            .health(self.member)
+            .filter(|it| it.id == self.health)
+        {
             health.end_ping(now);
             if let (Err(cause), false) = (result, health.responded_since(since)) {
-                self.eject(router, cause, true);
+                self.eject(members, cause, true);
             }
         }
     }
 
     /// Takes in the result of [`Step::Probe`].
-    pub fn probed(&mut self, router: &mut Router, result: Probed) {
+    pub fn probed(&mut self, members: &mut Members, result: Probed) {
         match &mut self.stage {
             Stage::Comparing { comparison, .. } => comparison.record(result),
-            _ => self.tried(router, matches!(result, Probed::Served(_))),
+            _ => self.tried(members, matches!(result, Probed::Served(_))),
         }
     }
 
-    fn tried(&mut self, router: &mut Router, is_well: bool) {
+    fn tried(&mut self, members: &mut Members, is_well: bool) {
         if let Stage::Recovering {
             cause,
             wait,
@@ -174,16 +193,16 @@ impl HealthCheck {
         } = &mut self.stage
         {
             (*wait, *has_waited) = (cause.wait_after(*wait), false);
-            let health = router.health(self.member);
+            let health = members.health(self.member);
             if is_well && health.is_some_and(|it| (it.id, it.ejections) == (self.health, *ejection))
             {
-                router.restore(self.member);
+                members.restore(self.member);
             }
         }
     }
 
-    fn eject(&mut self, router: &mut Router, cause: Cause, can_connect: bool) {
-        if let Some((wait, ejection)) = router.eject(self.member, cause, can_connect) {
+    fn eject(&mut self, members: &mut Members, cause: Cause, can_connect: bool) {
+        if let Some((wait, ejection)) = members.eject(self.member, cause, can_connect) {
             self.news = Some(Step::Ejected(cause));
             self.stage = Stage::Recovering {
                 cause,

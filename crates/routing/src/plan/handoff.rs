@@ -9,16 +9,11 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
-use super::{Allocation, Pacing, Specs};
+use super::{Allocation, Pace, member::Specs};
 use crate::{Intervals, Millis, millis};
 
 /// One step moves about this fraction of all keys. Each is a new table for every client.
 const STEPS_FOR_ALL_KEYS: u64 = 100;
-
-/// No step is scheduled to be shorter: clients report once a second.
-const SHORTEST_STEP: Millis = 1000;
 
 /// What clients' reports say about the origin's load.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,44 +26,12 @@ pub enum Evidence {
     Finish,
 }
 
-/// The schedule of one member's handoff.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default, rename_all = "camelCase")]
-pub struct Pace {
-    /// How many cells it is to end with. A new goal starts a new schedule.
-    pub goal: u64,
-    /// The steps made.
-    pub steps_done: u32,
-    /// The steps to go, with the present one.
-    pub steps_left: u32,
-    /// When the present step ends at the latest.
-    pub step_ends: Millis,
-    /// When the last one does.
-    pub deadline: Millis,
-}
-
-impl Pace {
-    pub(super) fn percent(&self) -> u32 {
-        let done = u64::from(self.steps_done);
-        let left = u64::from(self.steps_left);
-        (100 * done / (done + left).max(1)) as u32
-    }
-
-    /// Fits the remaining steps into the time before `deadline`, and leaves the last one time to settle.
-    fn fit(&mut self, deadline: Millis, now: Millis) {
-        self.deadline = self.deadline.min(deadline);
-        let time = self.deadline.saturating_sub(now);
-        let steps = u64::from(self.steps_left).min(time / SHORTEST_STEP).max(1);
-        self.steps_left = steps as u32;
-        self.step_ends = self.step_ends.min(now.saturating_add(time / (steps + 1)));
-    }
-}
-
 pub(super) fn advance(
     members: &mut [Allocation],
     specs: &Specs<'_>,
     duration: Duration,
-    (evidence, moves_at_once): Pacing<'_>,
+    evidence: Evidence,
+    moves_at_once: &dyn Fn(&str) -> bool,
     now: Millis,
 ) {
     let up = |member: &Allocation| {

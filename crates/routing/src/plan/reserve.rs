@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::{Allocation, CELLS_PER_WEIGHT, MAX_WEIGHT, MemberSpec, Specs};
+use super::{Allocation, CELLS_PER_WEIGHT, MAX_WEIGHT, MemberSpec, member::Specs};
 use crate::{Intervals, Millis};
 
 /// How long an absent member keeps its cells: enough for a pod to move to a new node.

@@ -12,7 +12,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 
 use super::PurgeRecord;
-use crate::{MemberId, Millis, Table};
+use crate::{MemberId, Millis, RequestKind, Route, Table};
 
 /// Past this many in one report, those of a member are joined into one.
 const REPORTED: usize = 64;
@@ -33,12 +33,16 @@ pub struct CopyFetch {
     pub ended: Millis,
 }
 
-/// A client's, since its last report.
+/// A client's fetches of copies since its last report.
 #[derive(Default)]
-pub(crate) struct CopyFetches(Vec<(MemberId, Millis, Millis)>);
+pub struct CopyFetches(Vec<(MemberId, Millis, Millis)>);
 
 impl CopyFetches {
-    pub(crate) fn note(&mut self, member: MemberId, began: Millis, ended: Millis) {
+    /// Takes in a miss that `member` took this time to fetch and send. Only one that made a copy counts.
+    pub fn note(&mut self, route: &Route, member: MemberId, began: Millis, ended: Millis) {
+        if member == route.home || route.kind == RequestKind::Write {
+            return;
+        }
         let is_full = self.0.len() >= REPORTED;
         match self.0.iter_mut().rev().find(|it| it.0 == member) {
             Some(last) if is_full || began <= last.2 => {

@@ -5,22 +5,20 @@
 
 use std::{collections::BTreeMap, ops::Range};
 
-use serde::{Deserialize, Serialize};
-
 use super::{
     DeliveryStatus, PurgeRecord, Receipt,
+    holds::member_of,
     log::{Entry, Log},
-    mark, member_of,
+    mark,
 };
 use crate::{Address, Millis, settings::Purge};
 
-mod holds;
-mod replay;
-mod roster;
+pub(super) mod backlog;
+pub(super) mod ledger;
+pub(super) mod replay;
+pub(super) mod roster;
 
-pub use holds::Backlog;
-pub use replay::{Batch, ReplayError};
-pub use roster::{Cache, Store};
+use ledger::{Ledger, PendingPurges, Present};
 
 /// One pool's journal.
 #[derive(Default)]
@@ -29,71 +27,6 @@ pub struct Journal {
     ledger: Ledger,
     /// The members that have an address.
     present: BTreeMap<String, Present>,
-}
-
-/// All that must be stored beside the purges.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default, rename_all = "camelCase")]
-pub struct Ledger {
-    /// The members that can come back with their contents, whether or not they are here now.
-    keepers: BTreeMap<String, Persistent>,
-    debts: BTreeMap<String, PendingPurges>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct Persistent {
-    store: Store,
-    is_replaceable: bool,
-    absent_since: Option<Millis>,
-    /// Where it last listened, if that is all that is known of its store.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    address: Option<Address>,
-}
-
-struct Present {
-    address: Address,
-    mark: u64,
-    store: Store,
-    is_replaceable: bool,
-    /// Since when it has been ready.
-    up_since: Option<Millis>,
-    /// Whether it can have served clients from this store.
-    has_served: bool,
-    /// Covers the purges that it has lately refused, and that were dropped.
-    refused: Range<u64>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct PendingPurges {
-    /// The numbers of the purges that it is yet to get. `None` once some have been lost.
-    owed: Option<Range<u64>>,
-    /// When it missed the first.
-    since: Millis,
-    /// The store that it had served from when it missed the last.
-    stale_in: Option<Store>,
-    /// Set while it serves because no other member can. A new leader must not take the pool out again.
-    #[serde(default)]
-    is_last_resort: bool,
-    /// Set if every purge that it owes has failed for its client. Only then can it be a last resort.
-    #[serde(default)]
-    is_unpromised: bool,
-    /// Set while it stays in service, because its replay should take only a moment.
-    #[serde(skip)]
-    is_spared: bool,
-    /// The purges before this number may be on their way to it.
-    #[serde(skip)]
-    sent: u64,
-    /// Why the last replay failed, and when it began.
-    #[serde(skip)]
-    obstacle: Option<(ReplayError, Millis)>,
-}
-
-impl PendingPurges {
-    fn owes(&self, number: u64) -> bool {
-        (self.owed.as_ref()).is_none_or(|owed| owed.contains(&number))
-    }
 }
 
 impl Journal {

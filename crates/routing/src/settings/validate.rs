@@ -5,23 +5,13 @@ use std::{fmt::Debug, ops::RangeInclusive, time::Duration};
 use http::{HeaderName, Method};
 
 use super::{
-    Group, MAX_MIN_BYTES, MAX_MIN_REQUESTS, MAX_SPREAD, Query, Settings, Signal, Strategy, Stripes,
+    Group, LocalityMode, MAX_CLASSES, MAX_MIN_BYTES, MAX_MIN_REQUESTS, MAX_SPREAD, Query, Settings,
+    SettingsError, Signal, Strategy, Stripes, Trials, compile,
 };
-use crate::key;
 
 const MAX_LIST: usize = 64;
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 const SOME_TIME: RangeInclusive<Duration> = Duration::from_millis(1)..=DAY;
-
-/// A setting that is out of bounds.
-#[derive(Debug, thiserror::Error, PartialEq, Eq)]
-#[error("{field}: {problem}")]
-pub struct SettingsError {
-    /// The setting's path, such as `selection.spread`.
-    pub field: &'static str,
-    /// What is wrong with it.
-    pub problem: String,
-}
 
 pub(crate) fn within<T: PartialOrd + Debug>(
     field: &'static str,
@@ -109,7 +99,7 @@ impl Settings {
         }
         match &self.key.group {
             Some(Group::PathSegments(count)) => within("key.group.pathSegments", *count, 1..=32),
-            Some(Group::Regex(pattern)) => key::compile(pattern).map(drop),
+            Some(Group::Regex(pattern)) => compile(pattern).map(drop),
             Some(Group::Header(name)) => header_name("key.group.header", name),
             Some(Group::HostLabel) | None => Ok(()),
         }
@@ -160,4 +150,60 @@ fn is_plain_prefix(path: &str) -> bool {
     };
     let names = path.strip_suffix('/').unwrap_or(path).strip_prefix('/');
     path.len() <= 256 && names.is_some_and(|names| names.split('/').all(is_name))
+}
+
+fn refuse_if(wrong: bool, field: &'static str, problem: &str) -> Result<(), SettingsError> {
+    if wrong {
+        Err(SettingsError {
+            field,
+            problem: problem.into(),
+        })
+    } else {
+        Ok(())
+    }
+}
+
+impl Settings {
+    pub(super) fn validate_steering(&self) -> Result<(), SettingsError> {
+        let delays = || Duration::from_millis(1)..=Duration::from_secs(60);
+        match &self.selection.strategy {
+            Strategy::GoWithTheWinner | Strategy::MaxBitRate { .. } => return Ok(()),
+            Strategy::Fuzzy(fuzzy) => {
+                within("selection.fuzzy.farRtt", fuzzy.far_rtt, delays())?;
+                within("selection.fuzzy.queueLimit", fuzzy.queue_limit, 1..=100_000)?;
+            }
+            Strategy::Lyapunov(lyapunov) => {
+                within(
+                    "selection.lyapunov.capacity",
+                    lyapunov.capacity,
+                    1..=10_000_000,
+                )?;
+                within(
+                    "selection.lyapunov.delayBound",
+                    lyapunov.delay_bound,
+                    delays(),
+                )?;
+                within("selection.lyapunov.v", lyapunov.v, 0.0..=2.0)?;
+                let field = "selection.lyapunov.classes";
+                let classes = &lyapunov.classes;
+                within(field, classes.len(), 0..=MAX_CLASSES)?;
+                let is_prefix = |class: &String| class.starts_with('/') && class.len() <= 256;
+                refuse_if(
+                    !classes.iter().all(is_prefix),
+                    field,
+                    "a class is a path prefix: it starts with / and has at most 256 bytes",
+                )?;
+                refuse_if(
+                    self.locality.mode != LocalityMode::Disabled,
+                    "locality.mode",
+                    "Lyapunov routing chooses zones itself, so this must be Disabled",
+                )?;
+            }
+        }
+        refuse_if(
+            self.selection.trials == Trials::Always,
+            "selection.trials",
+            "Fuzzy and Lyapunov hold no trials, so this cannot be Always",
+        )
+    }
 }

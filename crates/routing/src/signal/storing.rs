@@ -5,7 +5,10 @@
 
 use http::{HeaderMap, HeaderName, StatusCode, header};
 
-use super::{CacheStatus, X_VARNISH, X_VINYL, last};
+use super::{
+    CacheStatus,
+    headers::{X_VARNISH, X_VINYL, last},
+};
 use crate::{
     MemberId,
     response::{elements, has_directive, max_age},

@@ -9,11 +9,8 @@ use std::collections::{BTreeMap, HashMap};
 use http::HeaderMap;
 use serde::{Deserialize, Serialize};
 
-use super::{
-    HEADER,
-    range::{Part, Wanted},
-};
-use crate::{CacheStatus, MemberId, MemberSpec, Millis, Table, report::MAX_REPORT_INTERVAL};
+use super::headers::Ack;
+use crate::{CacheStatus, MAX_REPORT_INTERVAL, MemberId, MemberSpec, Millis, Table};
 
 /// The most members that one download watches, and that one report has evidence on.
 const MAX_WATCHED: usize = 64;
@@ -26,53 +23,6 @@ const MISS_LASTS: Millis = 3_600_000;
 
 /// A cache that mixes stripes still gives the first rightly, so that does not clear it.
 const MIXING_LASTS: Millis = 600_000;
-
-/// What a cache says that it stores.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Ack {
-    /// Whatever range it is asked for.
-    Stripes,
-    /// Slices of this size. nginx with no `slice` has 0.
-    Slices(u64),
-    /// The whole object, as the origin has ignored the range.
-    Whole,
-    /// Another stripe in this one's place.
-    Mixed,
-}
-
-impl Ack {
-    pub(super) fn of(headers: &HeaderMap) -> Option<Self> {
-        let ack = headers.get(HEADER)?;
-        let mut words = ack.as_bytes().split(|&byte| byte == b' ');
-        match (words.next()?, words.next().and_then(Wanted::parse)) {
-            _ if ack == "varnish mixed" => Some(Self::Mixed),
-            (b"varnish", _) => Some(Self::Stripes),
-            (b"nginx", Some(Wanted::Span(first, last))) => Some(match words.next() {
-                Some(b"bytes") => Self::Slices((last - first).saturating_add(1)),
-                _ => Self::Whole,
-            }),
-            (b"nginx", _) => Some(Self::Slices(0)),
-            _ => None,
-        }
-    }
-
-    /// The part of the object that the cache has fetched for a response, if that was a range.
-    pub(super) fn slice(headers: &HeaderMap) -> Option<Part> {
-        Part::parse(Self::content_range(headers)?)
-    }
-
-    /// Whether the cache has fetched a range that is not known to be the whole object.
-    pub(super) fn is_of_a_part(headers: &HeaderMap) -> bool {
-        let is_whole = |part: Part| part.bytes == (0..part.length);
-        Self::content_range(headers).is_some_and(|it| !Part::parse(it).is_some_and(is_whole))
-    }
-
-    fn content_range(headers: &HeaderMap) -> Option<&[u8]> {
-        let ack = headers.get(HEADER)?.as_bytes();
-        let rest = ack.splitn(3, |&byte| byte == b' ').nth(2)?;
-        (!rest.is_empty()).then_some(rest)
-    }
-}
 
 /// What one stripe shows of its member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -6,7 +6,7 @@ use percent_encoding::percent_decode_str;
 use super::{
     Download, Fallback, HEADER, Window,
     download::{is_encoded, version_of},
-    layout::Ack,
+    headers::Ack,
     range::{Part, Wanted, content_length, text},
 };
 use crate::{CacheStatus, response::elements, settings::Stripes};

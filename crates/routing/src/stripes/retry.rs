@@ -59,7 +59,7 @@ impl Retries {
     ) -> bool {
         // An error is most likely the origin's, so one other member is enough to ask.
         self.tries += if trouble == Trouble::Unusable { 2 } else { 1 };
-        let is_stored = matches!(cache_status, CacheStatus::Hit | CacheStatus::Unknown);
+        let is_stored = cache_status.is_stored() || cache_status == CacheStatus::Unknown;
         let is_refresh = matches!(self.next, Next::Refresh(_));
         self.is_superseded = trouble == Trouble::OtherVersion
             && (!is_stored || (cache_status == CacheStatus::Unknown && self.tries >= MAX_TRIES));

@@ -1,28 +1,22 @@
 //! What the operator makes of reports, true and false.
 
 use hitlane_routing::{
-    Control, Counts, Report,
-    control::ReportError,
-    report::{ContentReport, MemberReport},
-    settings::Tuning,
+    Control, TrafficReport, control::ReportError, report::ContentReport, settings::Tuning,
 };
 
 use crate::*;
 
-fn report(misses: &[u64]) -> Report {
-    let member = |(index, &misses): (usize, &u64)| MemberReport {
-        name: format!("m{index}"),
-        counts: Counts {
-            requests: 4 * misses,
-            hits: 3 * misses,
-            misses,
-            ..Counts::default()
-        },
-    };
-    Report {
-        members: misses.iter().enumerate().map(member).collect(),
-        ..Report::default()
-    }
+fn report(misses: &[u64]) -> TrafficReport {
+    let member = |(index, &misses)| (format!("m{index}"), counts(3 * misses, misses));
+    traffic(misses.iter().enumerate().map(member))
+}
+
+fn tuning(tuning: Tuning) -> Operator {
+    Operator::new(settings(|it| it.tuning = Some(tuning)))
+}
+
+fn hear(operator: &mut Operator, client: &str, report: &TrafficReport, now: u64) {
+    (operator.control.record_traffic(client, report, now)).unwrap();
 }
 
 #[test]
@@ -32,7 +26,7 @@ fn reports_add_up_and_an_idle_pool_keeps_its_ratio() {
     for second in 1..=30 {
         for client in ["a", "b"] {
             control
-                .record(client, &report(&[10, 15, 25]), second * 1000)
+                .record_traffic(client, &report(&[10, 15, 25]), second * 1000)
                 .unwrap();
         }
     }
@@ -59,20 +53,20 @@ fn reports_add_up_and_an_idle_pool_keeps_its_ratio() {
 fn reports_that_cannot_be_true_are_ignored() {
     let mut control = Control::default();
     assert_eq!(
-        control.record("a", &report(&[u64::MAX / 4]), 0),
+        control.record_traffic("a", &report(&[u64::MAX / 4]), 0),
         Err(ReportError::Implausible)
     );
     let mut contradictory = report(&[10]);
     contradictory.members[0].counts.hits = u64::MAX;
     assert_eq!(
-        control.record("a", &contradictory, 0),
+        control.record_traffic("a", &contradictory, 0),
         Err(ReportError::Inconsistent)
     );
     assert_eq!(control.stats(0).pool.hit_ratio(), None);
     // Reporting more often buys nothing.
     assert_eq!(
         (0..1000)
-            .filter(|_| control.record("a", &report(&[25_000]), 0).is_ok())
+            .filter(|_| control.record_traffic("a", &report(&[25_000]), 0).is_ok())
             .count(),
         5
     );
@@ -81,12 +75,7 @@ fn reports_that_cannot_be_true_are_ignored() {
 #[test]
 fn one_client_cannot_move_a_weight_but_most_clients_can() {
     let tuned = |liars: usize, honest: usize| {
-        let settings = Settings {
-            tuning: Some(Tuning::default()),
-            ..Settings::default()
-        };
-        let mut control = Control::default();
-        let mut plan = Plan::default();
+        let mut operator = tuning(Tuning::default());
         for now in (0..100).map(|second| second * 1000) {
             for client in 0..liars + honest {
                 let misses = if client < liars {
@@ -94,13 +83,11 @@ fn one_client_cannot_move_a_weight_but_most_clients_can() {
                 } else {
                     [100; 3]
                 };
-                control
-                    .record(&client.to_string(), &report(&misses), now)
-                    .unwrap();
+                hear(&mut operator, &client.to_string(), &report(&misses), now);
             }
-            plan = control.reconcile(&plan, &members(3), &settings, now).plan;
+            operator.round(&members(3), now);
         }
-        plan.members[0].tuned.map(|tuned| tuned.percent)
+        operator.plan.members[0].tuned.map(|tuned| tuned.percent)
     };
     assert_eq!(
         [tuned(1, 1), tuned(1, 2), tuned(1, 20), tuned(2, 1)],
@@ -110,22 +97,15 @@ fn one_client_cannot_move_a_weight_but_most_clients_can() {
 
 #[test]
 fn a_liar_is_not_the_only_witness_where_the_others_only_hit() {
-    let settings = Settings {
-        tuning: Some(Tuning::default()),
-        ..Settings::default()
-    };
+    let mut operator = tuning(Tuning::default());
     let mut hits = report(&[100; 3]);
     hits.members.iter_mut().for_each(|m| m.counts.misses = 0);
-    let mut control = Control::default();
-    let mut plan = Plan::default();
     for now in (0..100).map(|second| second * 1000) {
-        control.record("honest", &hits, now).unwrap();
-        control
-            .record("liar", &report(&[50_000, 0, 0]), now)
-            .unwrap();
-        plan = control.reconcile(&plan, &members(3), &settings, now).plan;
+        hear(&mut operator, "honest", &hits, now);
+        hear(&mut operator, "liar", &report(&[50_000, 0, 0]), now);
+        operator.round(&members(3), now);
     }
-    assert_eq!(plan.members[0].tuned, None);
+    assert_eq!(operator.plan.members[0].tuned, None);
 }
 
 #[test]
@@ -133,38 +113,33 @@ fn the_leeway_for_long_downloads_is_spent_once() {
     let mut control = Control::default();
     let mut download = report(&[1]);
     download.members[0].counts.bytes = 700_000_000_000;
-    let accepted = [0, 1_000, 2_000, 60_000].map(|now| control.record("a", &download, now).is_ok());
+    let accepted =
+        [0, 1_000, 2_000, 60_000].map(|now| control.record_traffic("a", &download, now).is_ok());
     assert_eq!(accepted, [true, false, false, true]);
 }
 
 #[test]
 fn a_liar_gains_no_jury_by_reconnecting_or_by_falling_silent() {
     for (disconnects, period) in [(true, 1), (false, 31)] {
-        let settings = Settings {
-            tuning: Some(Tuning {
-                interval: std::time::Duration::from_secs(200),
-                ..Tuning::default()
-            }),
-            ..Settings::default()
-        };
-        let mut control = Control::default();
-        let mut plan = Plan::default();
+        let interval = std::time::Duration::from_secs(200);
+        let mut operator = tuning(Tuning {
+            interval,
+            ..Tuning::default()
+        });
         for second in 0..250 {
             let now = second * 1000;
             for honest in ["a", "b", "c", "d"] {
-                control.record(honest, &report(&[100; 3]), now).unwrap();
+                hear(&mut operator, honest, &report(&[100; 3]), now);
             }
             if second % period == 0 {
-                control
-                    .record("liar", &report(&[50_000, 0, 0]), now)
-                    .unwrap();
+                hear(&mut operator, "liar", &report(&[50_000, 0, 0]), now);
             }
             if disconnects {
-                control.disconnect("liar");
+                operator.control.disconnect("liar");
             }
-            plan = control.reconcile(&plan, &members(3), &settings, now).plan;
+            operator.round(&members(3), now);
         }
-        assert_eq!(plan.members[0].tuned, None);
+        assert_eq!(operator.plan.members[0].tuned, None);
     }
 }
 
@@ -173,58 +148,42 @@ fn reconnecting_earns_no_allowance() {
     let mut control = Control::default();
     let accepted = (0..100).filter(|_| {
         control.disconnect("a");
-        control.record("a", &report(&[25_000]), 0).is_ok()
+        control.record_traffic("a", &report(&[25_000]), 0).is_ok()
     });
     assert_eq!(accepted.count(), 5);
 }
 
 #[test]
 fn an_idle_pool_switches_at_once_but_a_new_operator_first_waits_for_its_clients() {
-    let settings = Settings::default();
-    let mut control = Control::default();
-    let first = control
-        .reconcile(&Plan::default(), &members(2), &settings, 0)
-        .plan;
-    assert!(
-        !control
-            .reconcile(&first, &members(3), &settings, 1)
-            .plan
-            .is_moving()
-    );
-    control.record("a", &report(&[1]), 2).unwrap();
-    let moving = control.reconcile(&first, &members(3), &settings, 3).plan;
+    let next = |control: &mut Control, plan: &Plan, count, now| {
+        let next = control.reconcile(plan, &members(count), &Settings::default(), now);
+        next.plan
+    };
+    let control = &mut Control::default();
+    let first = next(control, &Plan::default(), 2, 0);
+    assert!(!next(control, &first, 3, 1).is_moving());
+    control.record_traffic("a", &report(&[1]), 2).unwrap();
+    let moving = next(control, &first, 3, 3);
     assert!(moving.is_moving());
 
-    let mut restarted = Control::default();
-    assert_eq!(
-        restarted
-            .reconcile(&moving, &members(3), &settings, 5_000)
-            .plan,
-        moving
-    );
-    assert!(
-        !restarted
-            .reconcile(&moving, &members(3), &settings, 30_000)
-            .plan
-            .is_moving()
-    );
+    let restarted = &mut Control::default();
+    assert_eq!(next(restarted, &moving, 3, 5_000), moving);
+    assert!(!next(restarted, &moving, 3, 30_000).is_moving());
 }
 
 #[test]
 fn members_that_are_seconds_late_for_a_first_start_join_at_once() {
     let moves = |hits: u64, now: u64| {
-        let mut control = Control::default();
-        let settings = Settings::default();
-        let first = control
-            .reconcile(&Plan::default(), &members(1), &settings, 0)
-            .plan;
-        let mut traffic = report(&[10]);
-        traffic.members[0].counts.hits = hits;
-        control.record("a", &traffic, now).unwrap();
-        control
-            .reconcile(&first, &members(3), &settings, now)
-            .plan
-            .is_moving()
+        let mut operator = Operator::default();
+        operator.round(&members(1), 0);
+        hear(
+            &mut operator,
+            "a",
+            &traffic([("m0", counts(hits, 10))]),
+            now,
+        );
+        operator.round(&members(3), now);
+        operator.plan.is_moving()
     };
     assert_eq!(
         [moves(1, 2_000), moves(30, 2_000), moves(1, 20_000)],
@@ -242,12 +201,16 @@ fn steerings(clients: usize, readers: impl Fn(u64) -> u64) -> Vec<Steering> {
             readers: readers(second),
             bytes: 0,
         }];
-        let report = Report {
+        let report = TrafficReport {
             contents,
             ..report(&[100])
         };
         let now = second * 1000;
-        (0..clients).for_each(|client| control.record(&client.to_string(), &report, now).unwrap());
+        (0..clients).for_each(|client| {
+            control
+                .record_traffic(&client.to_string(), &report, now)
+                .unwrap()
+        });
         let next = control.reconcile(&Plan::default(), &members(2), &Settings::default(), now);
         next.steering
     };
@@ -284,10 +247,7 @@ fn a_share_that_wavers_causes_no_new_tables() {
 
 #[test]
 fn a_pool_with_only_silent_clients_is_handed_over_in_steps() {
-    let silent = Report {
-        stands_for_silent_clients: true,
-        ..Report::default()
-    };
+    let silent = hitlane_routing::Report::SilentClients;
     // The second of the first sign of such a client, that of the scale-out, and whether it is paced.
     for (noticed, joins, is_paced) in [
         (3, 5, true),

@@ -6,14 +6,14 @@ use std::{
 };
 
 use hitlane_routing::{
-    CacheStatus, Control, Exchange, Millis, Request, RequestKind, Response, Router,
-    exchange::{Action, AttemptId, Fault, Mode},
-    health::Cause,
-    moves::{MAX_MOVES, Moves, Proposal},
-    router::Reason,
+    Exchange, Millis, Request, RequestKind, Response, Router,
+    exchange::{Action, AttemptId, Mode},
+    health::{Cause, Fault},
+    route::Reason,
     settings::Trials,
+    table::moves::{MAX_MOVES, Moves, Proposal},
 };
-use http::{HeaderMap, StatusCode};
+use http::HeaderMap;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use crate::*;
@@ -41,10 +41,8 @@ impl Cache {
 }
 
 struct Pool {
-    settings: Settings,
+    operator: Operator,
     specs: Vec<MemberSpec>,
-    control: Control,
-    plan: Plan,
     routers: Vec<Router>,
     caches: Vec<Cache>,
     /// The member that refuses connections, unknown to the operator.
@@ -67,17 +65,18 @@ impl Pool {
         let held = VecDeque::new();
         let plan = settle(&Plan::default(), &specs);
         let table = table_with(&plan, &specs, settings.clone());
+        let mut operator = Operator::new(settings);
+        operator.plan = plan;
         let router = |seed| Router::new(table.clone(), None, seed);
         Self {
             routers: (0..clients).map(router).collect(),
             caches: vec![Cache { capacity, held }; count],
-            control: Control::default(),
+
             origin: HashMap::new(),
             dead: None,
             now: 1000,
-            settings,
+            operator,
             specs,
-            plan,
         }
     }
 
@@ -88,16 +87,13 @@ impl Pool {
             return;
         }
         for (client, router) in self.routers.iter_mut().enumerate() {
-            (self.control)
-                .record(&client.to_string(), &router.take_report(), self.now)
-                .unwrap();
+            let report = router.take_report(self.now);
+            let control = &mut self.operator.control;
+            (control.record_traffic(&client.to_string(), &report, self.now)).unwrap();
         }
-        let next = (self.control).reconcile(&self.plan, &self.specs, &self.settings, self.now);
-        self.plan = serde_json::from_value(serde_json::to_value(next.plan).unwrap()).unwrap();
-        let name = "pool".parse().unwrap();
-        let settings = self.settings.clone();
-        let spec = TableSpec::assemble(name, &self.plan, &self.specs, settings, next.steering);
-        let table = Arc::new(Table::new(spec).unwrap());
+        let table = self.operator.round(&self.specs, self.now);
+        let stored = serde_json::to_value(&self.operator.plan).unwrap();
+        self.operator.plan = serde_json::from_value(stored).unwrap();
         (self.routers.iter_mut()).for_each(|router| router.set_table(table.clone()));
     }
 
@@ -152,16 +148,11 @@ impl Pool {
                 self.caches[member].remove(object);
             }
             let etag = format!("\"{version}\"");
+            let headers = headers(&[("etag", &etag), ("cache-control", "max-age=86400")]);
+            let response = response(&headers, hit_if(is_hit));
             let response = Response {
-                status: StatusCode::OK,
-                headers: &headers(&[("etag", &etag), ("cache-control", "max-age=86400")]),
                 body: None,
-                cache_status: if is_hit {
-                    CacheStatus::Hit
-                } else {
-                    CacheStatus::Miss
-                },
-                latency: Duration::ZERO,
+                ..response
             };
             let read = Read {
                 member,
@@ -232,14 +223,9 @@ fn a_newcomer_holds_no_copy_of_a_hot_object_that_it_comes_to_own() {
         settings.handoff.duration = Duration::from_secs(30);
         let mut pool = Pool::new(settings, 4, 100, 2);
         pool.heat(0, object, 3);
-        let held = VecDeque::new();
-        pool.caches.resize(
-            8,
-            Cache {
-                capacity: 100,
-                held,
-            },
-        );
+        let mut empty = pool.caches[0].clone();
+        empty.held.clear();
+        pool.caches.resize(8, empty);
         pool.specs = members(8);
         for _ in 0..12 {
             pool.put(1, object);
@@ -265,7 +251,7 @@ fn a_hot_object_leaves_a_member_that_comes_to_own_it_with_an_old_copy() {
         pool.heat(0, object, 2);
         pool.specs[3].weight *= 3;
         pool.heat(0, object, 3);
-        moved += usize::from(!pool.routers[0].table().spec().steering.moves.is_empty());
+        moved += usize::from(!pool.routers[0].table().spec().records.moves.is_empty());
         for client in [1, 0].into_iter().cycle().take(400) {
             assert_eq!(pool.get(client, object).version, 1, "object {object}");
             pool.wait(10);
@@ -294,8 +280,8 @@ fn a_winner_becomes_the_owner_for_every_client_and_gets_their_writes() {
         let mut pool = Pool::new(Settings::default(), count, 2, 4);
         let objects = pool.crowd();
         // One of two members cannot take all three.
-        pool.read_until(&objects, |pool| !pool.plan.moves.is_empty());
-        let (moved, _) = pool.plan.moves.iter().next().unwrap();
+        pool.read_until(&objects, |pool| !pool.operator.plan.moves.is_empty());
+        let (moved, _) = pool.operator.plan.moves.iter().next().unwrap();
         let object = *(objects.iter().find(|it| key(**it).content == moved)).unwrap();
         let owner = pool.get(3, object).member;
         assert_ne!(owner, 0);
@@ -313,11 +299,11 @@ fn a_write_that_a_winner_has_missed_is_not_lost() {
     let objects = pool.crowd();
     let has_won = |pool: &mut Pool| pool.get(2, objects[2]).reason == Reason::Winner;
     pool.read_until(&objects[..2], has_won);
-    assert!(pool.plan.moves.is_empty());
+    assert!(pool.operator.plan.moves.is_empty());
     pool.put(3, objects[2]);
     // Nobody reads it, so only the writer can know.
     (0..2).for_each(|_| pool.wait(1000));
-    assert!(!pool.plan.moves.is_empty());
+    assert!(!pool.operator.plan.moves.is_empty());
     assert!((0..4).all(|client| pool.get(client, objects[2]).version == 1));
 }
 
@@ -358,7 +344,7 @@ fn no_read_is_older_than_behind_plain_hashing() {
             spread += usize::from(object == 0 && read.is_hit && read.member != pool.owner(0));
             pool.wait(3);
         }
-        moves += pool.plan.moves.iter().count();
+        moves += pool.operator.plan.moves.iter().count();
     }
     assert!(
         moves > 20 && spread > 10_000,

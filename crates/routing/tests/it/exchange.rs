@@ -1,29 +1,18 @@
 //! The order of an exchange's actions, where the simulator's requests are all of one kind.
 
-use std::time::Duration;
-
 use hitlane_routing::{
-    CacheStatus, Exchange, Request, RequestKind, Response, Router,
-    exchange::{Action, AttemptId, Fault, Mode},
-    fill::{Hint, Outcome},
-    health::{Cause, Step},
+    CacheStatus, Exchange, Request, RequestKind, Router,
+    exchange::{Action, AttemptId, Mode},
+    fill::Hint,
+    health::{Cause, Fault, Step},
     settings::Trials,
 };
-use http::{HeaderMap, StatusCode};
+use http::HeaderMap;
 
 use crate::*;
 
 fn begin(kind: RequestKind, mode: Mode, settings: Settings) -> (Router, Exchange) {
-    let specs = members(4);
-    let plan = settle(&Plan::default(), &specs);
-    let spec = TableSpec::assemble(
-        "a".parse().unwrap(),
-        &plan,
-        &specs,
-        settings,
-        Steering::default(),
-    );
-    let mut router = Router::new(Arc::new(Table::new(spec).unwrap()), None, 1);
+    let mut router = new_router(4, settings);
     let route = router.decide(&Request::of_key(key(1), kind), 0);
     let exchange = Exchange::new(&mut router, route, mode, 0).unwrap();
     (router, exchange)
@@ -40,8 +29,8 @@ fn actions(router: &mut Router, exchange: &mut Exchange, ping: Cause, now: u64) 
             Action::Discard { id, .. } => format!("discard {}", id.0),
             Action::Fail(_, fault) => format!("{fault:?}"),
             Action::Check(mut health_check) => {
-                if let Some(Step::Ping(_)) = health_check.next_step(router, now) {
-                    health_check.pinged(router, Err(ping), now);
+                if let Some(Step::Ping(_)) = health_check.next_step(&mut router.members, now) {
+                    health_check.pinged(&mut router.members, Err(ping), now);
                 }
                 continue;
             }
@@ -66,13 +55,7 @@ fn respond_with(
     cache_status: CacheStatus,
     headers: &HeaderMap,
 ) -> String {
-    let response = Response {
-        status: StatusCode::OK,
-        headers,
-        body: Some(b""),
-        cache_status,
-        latency: Duration::ZERO,
-    };
+    let response = response(headers, cache_status);
     exchange.responded(router, AttemptId(id), &HeaderMap::new(), &response, 0);
     actions(router, exchange, Cause::Silent, 0)
 }
@@ -148,8 +131,7 @@ fn the_incumbents_miss_waits_briefly_for_a_rival() {
 #[test]
 fn a_crowd_that_misses_together_is_then_spread_evenly_with_no_copy() {
     // One of them is the stand-in.
-    let specs = members(9);
-    let mut router = Router::new(table(&settle(&Plan::default(), &specs), &specs), None, 1);
+    let mut router = new_router(9, Settings::default());
     let mut loads = [0; 9];
     for round in 0..25 {
         let begin = |_| {
@@ -159,11 +141,7 @@ fn a_crowd_that_misses_together_is_then_spread_evenly_with_no_copy() {
             loads[router.table().position(route.member).unwrap()] += 1;
             Exchange::new(&mut router, Some(route), Mode::Replayable, 0).unwrap()
         };
-        let cache_status = if round == 0 {
-            CacheStatus::Miss
-        } else {
-            CacheStatus::Hit
-        };
+        let cache_status = hit_if(round > 0);
         for mut exchange in (0..64).map(begin).collect::<Vec<_>>() {
             assert_eq!(
                 respond(&mut router, &mut exchange, 0, cache_status),
@@ -195,8 +173,8 @@ fn a_fill_that_could_show_another_visitors_headers_is_followed_by_a_hit() {
             );
             if is_kept {
                 assert_eq!(respond(1, CacheStatus::Hit, &HeaderMap::new()), "deliver 1");
-                assert_eq!(exchange.outcome(AttemptId(1)), Some(Outcome::Filled));
-                let report = router.take_report();
+                assert!(exchange.is_relayed(AttemptId(1)));
+                let report = router.take_report(0);
                 let counts = report.members[0].counts;
                 assert_eq!([counts.requests, counts.fills, report.fill.finds], [1; 3]);
             } else {
@@ -209,7 +187,7 @@ fn a_fill_that_could_show_another_visitors_headers_is_followed_by_a_hit() {
                     CacheStatus::Miss,
                     &HeaderMap::new(),
                 );
-                assert_eq!(router.take_report().members[0].counts.misses, 1);
+                assert_eq!(router.take_report(0).members[0].counts.misses, 1);
             }
         }
     }

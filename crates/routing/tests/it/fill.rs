@@ -3,18 +3,17 @@
 use std::time::{Duration, SystemTime};
 
 use hitlane_routing::{
-    Control, Plan, RequestKind, Router, Settings, Table, TableSpec,
+    RequestKind, Router, Settings, Table,
     fill::{
-        Outcome,
+        Hint, Outcome,
         gate::{Gate, Standing},
         raw::{ACK, Asker, NginxKey, Unusable, adopt},
         visitor,
     },
 };
+use hitlane_testkit::*;
 use http::{HeaderMap, StatusCode};
 use proptest::prelude::*;
-
-use crate::{headers, key, member, members, seeded, settle, table};
 
 proptest! {
     #![proptest_config(seeded(64))]
@@ -24,22 +23,17 @@ proptest! {
     fn the_last_owner_is_named_first_and_an_owner_never_goes_through(
         history in prop::collection::vec(prop::collection::vec(0..4_u32, 6), 2..14),
     ) {
-        let mut settings = Settings { fill: Some(Default::default()), ..Settings::default() };
-        settings.handoff.duration = Duration::ZERO;
-let mut control = Control::default();
-let mut plan = Plan::default();
+        let mut operator = with_fill();
+
         let mut before: Option<std::sync::Arc<Table>> = None;
         for weights in history {
             let members: Vec<_> = weights.iter().enumerate().map(|(n, &it)| member(n, it * 50)).collect();
-            let next = control.reconcile(&plan, &members, &settings, 0);
-            plan = next.plan;
-            let spec = TableSpec::assemble("pool".parse().unwrap(), &plan, &members, settings.clone(), next.steering);
-            let table = std::sync::Arc::new(Table::new(spec).unwrap());
+            let table = operator.round(&members, 0);
             prop_assert!(table.former_lines().len() <= 8);
             let mut router = Router::new(table.clone(), None, 1);
             for key in (0..200).map(key) {
-                let Some(route) = router.route(key, RequestKind::Copyable, 0) else { break };
-                let hint = router.hint(&route, route.member, &[]).unwrap_or_default();
+                let Some(route) = decide(&mut router, key, RequestKind::Copyable, 0) else { break };
+                let hint = Hint::for_read(&router, &route, route.member, &[]).unwrap_or_default();
                 prop_assert!(hint.owner.is_none());
                 prop_assert!(!hint.former_owners.contains(&route.member));
                 let last = before.as_ref().and_then(|it| table.find(&it.owner(key.content)?.name));
@@ -61,6 +55,13 @@ let mut plan = Plan::default();
 
 const NOW: &str = "Thu, 01 Jan 1970 00:16:40 GMT";
 const EARLIER: &str = "Thu, 01 Jan 1970 00:15:00 GMT";
+
+fn with_fill() -> Operator {
+    Operator::new(settings(|it| {
+        it.fill = Some(Default::default());
+        it.handoff.duration = Duration::ZERO;
+    }))
+}
 
 fn nginx() -> Asker<'static> {
     Asker::Nginx(NginxKey::new(b"7 /page 7").unwrap())
@@ -180,7 +181,7 @@ fn the_gate_fails_safe_when_it_is_full_and_opens_by_itself() {
     (0..5000).for_each(|purge| gate.lift(purge));
     assert!(gate.is_fenced(99) && !gate.is_fenced(100));
 
-    let table = table(&settle(&Plan::default(), &members(2)), &members(2));
+    let table = new_table(&members(2), Settings::default());
     let peer = table.id(0);
     let other = table.id(1);
     let allows =
@@ -211,26 +212,11 @@ fn a_miss_waits_for_one_purge_and_not_for_a_burst() {
 
 #[test]
 fn only_a_method_that_can_change_an_object_outdates_its_former_owner() {
-    let mut settings = Settings {
-        fill: Some(Default::default()),
-        ..Settings::default()
-    };
-    settings.handoff.duration = Duration::ZERO;
-    let mut control = Control::default();
+    let mut operator = with_fill();
     let mut specs = members(2);
-    let plan = control
-        .reconcile(&Plan::default(), &specs[..1], &settings, 0)
-        .plan;
+    operator.round(&specs[..1], 0);
     specs[0].drain = true;
-    let next = control.reconcile(&plan, &specs, &settings, 0);
-    let spec = TableSpec::assemble(
-        "a".parse().unwrap(),
-        &next.plan,
-        &specs,
-        settings,
-        next.steering,
-    );
-    let table = std::sync::Arc::new(Table::new(spec).unwrap());
+    let table = operator.round(&specs, 0);
     let mut router = Router::new(table.clone(), None, 1);
     let asked = HeaderMap::new();
     let outdates = ["OPTIONS", "TRACE", "PUT", "POST", "DELETE"].map(|method| {
@@ -238,7 +224,7 @@ fn only_a_method_that_can_change_an_object_outdates_its_former_owner() {
         let request =
             hitlane_routing::Request::new(table.key_rule(), &method, b"a", "/", &asked, false);
         let route = router.decide(&request, 0).unwrap();
-        router.outdated_by(&route).is_some()
+        Hint::for_write(&router, &route).is_some()
     });
     assert_eq!(outdates, [false, false, true, true, true]);
 }

@@ -7,10 +7,9 @@ use hitlane_routing::{
     purge::{Cache, DeliveryStatus, Journal, MAX_PURGES, PurgeRecord, State, Store, mark},
     settings::Purge,
 };
+use hitlane_testkit::*;
 use http::StatusCode;
 use proptest::prelude::*;
-
-use crate::{members, seeded};
 
 struct World {
     journal: Journal,

@@ -28,55 +28,10 @@ use std::sync::Arc;
 use hitlane_routing::{
     Key, MemberSpec, Plan, Settings, Steering, Table, TableSpec, plan::Evidence,
 };
-use proptest::test_runner::{Config, RngSeed};
-
-fn seeded(cases: u32) -> Config {
-    Config {
-        cases,
-        rng_seed: RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..Config::default()
-    }
-}
-
-fn member(number: usize, weight: u32) -> MemberSpec {
-    MemberSpec {
-        weight,
-        ..MemberSpec::new(
-            format!("m{number}"),
-            format!("m{number}:80").parse().unwrap(),
-        )
-    }
-}
-
-fn members(count: usize) -> Vec<MemberSpec> {
-    (0..count).map(|number| member(number, 100)).collect()
-}
-
-/// The plan after `plan`, with any handoff done.
-fn settle(plan: &Plan, members: &[MemberSpec]) -> Plan {
-    plan.next(members, &Settings::default(), Evidence::Finish, 0)
-}
-
-fn table_with(plan: &Plan, members: &[MemberSpec], settings: Settings) -> Arc<Table> {
-    Arc::new(
-        Table::new(TableSpec::assemble(
-            "pool".parse().unwrap(),
-            plan,
-            members,
-            settings,
-            Steering::default(),
-        ))
-        .unwrap(),
-    )
-}
+use hitlane_testkit::*;
 
 fn table(plan: &Plan, members: &[MemberSpec]) -> Arc<Table> {
     table_with(plan, members, Settings::default())
-}
-
-fn key(number: u32) -> Key {
-    Key::of_name(&number.to_le_bytes())
 }
 
 /// The owners of the first `keys` keys, by the numbers in their names.
@@ -88,9 +43,4 @@ fn owners(table: &Table, keys: u32) -> Vec<Option<usize>> {
                 .map(|owner| owner.name[1..].parse().unwrap())
         })
         .collect()
-}
-
-fn headers(lines: &[(&str, &str)]) -> http::HeaderMap {
-    let line = |(name, value): &(&str, &str)| (name.parse().unwrap(), value.parse().unwrap());
-    lines.iter().map(line).collect()
 }

@@ -3,10 +3,9 @@
 use std::time::Duration;
 
 use hitlane_routing::{
-    CacheStatus, MemberId, RequestKind, Route, Router,
-    router::{Reason, Role},
-    settings::HotMode,
+    CacheStatus, MemberId, RequestKind, Route, Router, route::Reason, settings::HotMode,
 };
+use http::HeaderMap;
 
 use crate::*;
 
@@ -16,54 +15,35 @@ fn without_spreading() -> Settings {
     settings
 }
 
+fn answer(router: &mut Router, route: &Route, member: MemberId, cache_status: CacheStatus) {
+    let none = HeaderMap::new();
+    router.inspect(route, &none, member, &response(&none, cache_status), 0);
+    router.answered(route, delivered(member, cache_status), 0);
+    router.finished(route, member, 1, Some(Duration::ZERO), 0);
+}
+
 fn request(router: &mut Router, key: Key, cache_status: impl Fn(MemberId) -> CacheStatus) -> Route {
-    let route = router.route(key, RequestKind::Copyable, 0).unwrap();
+    let route = decide(router, key, RequestKind::Copyable, 0).unwrap();
     for &member in [route.member].iter().chain(&route.rivals) {
-        let role = if member == route.member {
-            Role::Delivered
-        } else {
-            Role::Copy
-        };
-        router.answered(
-            &route,
-            member,
-            role,
-            cache_status(member),
-            Duration::ZERO,
-            0,
-        );
-        router.finished(&route, member, 1, Duration::ZERO, 0);
+        answer(router, &route, member, cache_status(member));
     }
     route
 }
 
-fn router(count: usize, settings: Settings) -> (Router, Plan) {
-    let plan = settle(&Plan::default(), &members(count));
-    (
-        Router::new(table_with(&plan, &members(count), settings), None, 1),
-        plan,
-    )
-}
-
 #[test]
 fn requests_that_find_no_member_are_reported_as_errors() {
-    let (mut router, _) = router(1, Settings::default());
-    router.set_ejected(router.table().id(0), true);
-    assert!((0..3).all(|n| router.route(key(n), RequestKind::Read, 0).is_none()));
-    assert_eq!(router.take_report().members[0].counts.errors, 3);
+    let mut router = new_router(1, Settings::default());
+    router.members.set_ejected(router.table().id(0), true);
+    assert!((0..3).all(|n| decide(&mut router, key(n), RequestKind::Read, 0).is_none()));
+    assert_eq!(router.take_report(0).members[0].counts.errors, 3);
 }
 
 #[test]
 fn two_repeat_misses_open_a_trial_whose_decision_lasts_until_its_member_goes() {
-    let (mut router, plan) = router(4, without_spreading());
+    let plan = settle(&Plan::default(), &members(4));
+    let mut router = new_router(4, without_spreading());
     let owner = request(&mut router, key(1), |_| CacheStatus::Miss).member;
-    let thrashing = |member| {
-        if member == owner {
-            CacheStatus::Miss
-        } else {
-            CacheStatus::Hit
-        }
-    };
+    let thrashing = |member| hit_if(member != owner);
     let reasons: Vec<_> = (0..14)
         .map(|_| request(&mut router, key(1), thrashing).reason)
         .collect();
@@ -88,7 +68,9 @@ fn two_repeat_misses_open_a_trial_whose_decision_lasts_until_its_member_goes() {
     ));
     assert_eq!(request(&mut router, key(1), thrashing).member, winner);
     assert_eq!(
-        router.route(key(1), RequestKind::Write, 0).unwrap().reason,
+        decide(&mut router, key(1), RequestKind::Write, 0)
+            .unwrap()
+            .reason,
         Reason::Owner
     );
 
@@ -108,7 +90,7 @@ fn two_repeat_misses_open_a_trial_whose_decision_lasts_until_its_member_goes() {
 
 #[test]
 fn first_misses_expiries_and_unknown_answers_open_no_trial() {
-    let (mut router, _) = router(4, without_spreading());
+    let mut router = new_router(4, without_spreading());
     for cache_status in [
         CacheStatus::Expired,
         CacheStatus::Uncacheable,
@@ -134,19 +116,17 @@ fn first_misses_expiries_and_unknown_answers_open_no_trial() {
 /// Routes 64 requests for one object before any is answered.
 fn burst(router: &mut Router, cache_status: CacheStatus) -> Vec<Route> {
     let routes: Vec<_> = (0..64)
-        .map(|_| router.route(key(1), RequestKind::Copyable, 0).unwrap())
+        .map(|_| decide(router, key(1), RequestKind::Copyable, 0).unwrap())
         .collect();
     for route in &routes {
-        let member = route.member;
-        let role = Role::Delivered;
-        router.answered(route, member, role, cache_status, Duration::ZERO, 0);
+        answer(router, route, route.member, cache_status);
     }
     routes
 }
 
 #[test]
 fn misses_that_were_under_way_together_count_as_one() {
-    let (mut router, _) = router(4, without_spreading());
+    let mut router = new_router(4, without_spreading());
     let reasons = [(); 4].map(|()| burst(&mut router, CacheStatus::Miss)[0].reason);
     // A first miss, and then the two repeat misses that a trial takes.
     assert_eq!(
@@ -157,7 +137,7 @@ fn misses_that_were_under_way_together_count_as_one() {
 
 #[test]
 fn a_crowd_that_misses_together_does_not_stop_the_spreading() {
-    let (mut router, _) = router(8, Settings::default());
+    let mut router = new_router(8, Settings::default());
     // Cold, then warm, then purged.
     for cache_status in [
         CacheStatus::Miss,
@@ -173,7 +153,7 @@ fn a_crowd_that_misses_together_does_not_stop_the_spreading() {
 
 #[test]
 fn copies_stay_within_the_budget_when_nothing_ever_hits() {
-    let (mut router, _) = router(4, without_spreading());
+    let mut router = new_router(4, without_spreading());
     let copies: usize = (0..100_000)
         .map(|number| {
             request(&mut router, key(number % 5), |_| CacheStatus::Miss)
@@ -188,25 +168,25 @@ fn copies_stay_within_the_budget_when_nothing_ever_hits() {
 fn the_popularity_window_moves_on_with_each_repeat_until_it_closes() {
     let mut settings = Settings::default();
     settings.hot.mode = HotMode::PopularityWindow;
-    let (mut router, _) = router(3, settings);
+    let mut router = new_router(3, settings);
     let table = router.table().clone();
     let order: Vec<_> = table
         .line()
         .candidates(key(1).content)
         .map(|index| table.id(index))
         .collect();
-    let asked = [0, 1, 2, 3, 150_000].map(|now| {
-        router
-            .route(key(1), RequestKind::Copyable, now)
-            .unwrap()
-            .member
+    // A copy is used only once its owner is known to hold the object.
+    let asked = [0, 1, 2, 3, 4, 150_000].map(|now| {
+        let route = decide(&mut router, key(1), RequestKind::Copyable, now).unwrap();
+        answer(&mut router, &route, route.member, CacheStatus::Hit);
+        route.member
     });
-    assert_eq!(asked, [0, 1, 2, 0, 0].map(|rank| order[rank]));
+    assert_eq!(asked, [0, 0, 2, 0, 1, 0].map(|rank| order[rank]));
 }
 
 #[test]
 fn a_hot_content_cools_with_time_alone() {
-    let (mut router, _) = router(8, Settings::default());
+    let mut router = new_router(8, Settings::default());
     assert_eq!(
         (0..100)
             .map(|_| request(&mut router, key(1), |_| CacheStatus::Hit).reason)
@@ -214,8 +194,7 @@ fn a_hot_content_cools_with_time_alone() {
         Some(Reason::Hot)
     );
     assert_eq!(
-        router
-            .route(key(1), RequestKind::Copyable, 150_000)
+        decide(&mut router, key(1), RequestKind::Copyable, 150_000)
             .unwrap()
             .reason,
         Reason::Owner
@@ -230,7 +209,7 @@ fn deciding_and_learning_allocate_nothing() {
 }
 
 fn allocations(count: usize) -> u64 {
-    let (mut router, _) = router(count, Settings::default());
+    let mut router = new_router(count, Settings::default());
     let table = router.table().clone();
     let headers = http::HeaderMap::new();
     let targets: Vec<_> = (0..50_000)
@@ -238,11 +217,7 @@ fn allocations(count: usize) -> u64 {
         .collect();
     let mut run = || {
         for target in &targets {
-            let cache_status = if target.len() > 7 {
-                CacheStatus::Miss
-            } else {
-                CacheStatus::Hit
-            };
+            let cache_status = hit_if(target.len() <= 7);
             request(
                 &mut router,
                 table.key_rule().key(b"Example.com", target, &headers),

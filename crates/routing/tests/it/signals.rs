@@ -1,7 +1,11 @@
 //! The cache status of each cache's way of saying hit or miss. The cases are model-labelled, from the
 //! caches' own documentation.
 
-use hitlane_routing::{CacheStatus, RequestKind, Router, settings::Signal, signal};
+use hitlane_routing::{
+    CacheStatus, RequestKind, Route, Router,
+    settings::Signal,
+    signal::{self, Heads},
+};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use proptest::prelude::*;
 
@@ -88,28 +92,23 @@ proptest! {
     }
 }
 
+fn read_status(router: &mut Router, route: &Route, asked: &str, lines: &str) -> CacheStatus {
+    let heads = Heads {
+        asked: &headers(asked),
+        status: StatusCode::OK,
+        headers: &headers(lines),
+    };
+    router.cache_status(route, route.member, heads)
+}
+
 /// What a client makes of one member's responses for one object, and the header that it settles on.
 fn learnt(responses: &[&str]) -> (String, Option<&'static str>) {
-    let mut router = Router::new(
-        table(&settle(&Plan::default(), &members(1)), &members(1)),
-        None,
-        1,
-    );
-    let route = router.route(key(1), RequestKind::Read, 0).unwrap();
-    let read = |lines: &&str| {
-        router
-            .cache_status(
-                &route,
-                &HeaderMap::new(),
-                route.member,
-                StatusCode::OK,
-                &headers(lines),
-            )
-            .as_str()
-    };
+    let mut router = new_router(1, Settings::default());
+    let route = decide(&mut router, key(1), RequestKind::Read, 0).unwrap();
+    let read = |lines: &&str| read_status(&mut router, &route, "Accept: */*", lines).as_str();
     let verdicts = responses.iter().map(read).collect::<Vec<_>>().join(" ");
-    router.failed(route.member);
-    let source = router.take_report().signals.pop().flatten();
+    router.members.failed(route.member, 0);
+    let source = router.take_report(0).signals.pop().flatten();
     (verdicts, source.map(signal::Source::header))
 }
 
@@ -157,23 +156,14 @@ fn a_lone_signal_needs_no_learning() {
 
 /// The hit ratio that a client reports of these requests: an object, its headers and the response's.
 fn reported(exchanges: impl Iterator<Item = (u32, &'static str, String)>) -> f64 {
-    let plan = settle(&Plan::default(), &members(3));
-    let mut router = Router::new(table(&plan, &members(3)), None, 1);
+    let mut router = new_router(3, Settings::default());
     for (object, asked, lines) in exchanges {
-        let route = router.route(key(object), RequestKind::Read, 0).unwrap();
-        let member = route.member;
-        let role = hitlane_routing::router::Role::Delivered;
-        let cache_status = router.cache_status(
-            &route,
-            &headers(asked),
-            member,
-            StatusCode::OK,
-            &headers(&lines),
-        );
-        router.answered(&route, member, role, cache_status, Default::default(), 0);
+        let route = decide(&mut router, key(object), RequestKind::Read, 0).unwrap();
+        let cache_status = read_status(&mut router, &route, asked, &lines);
+        router.answered(&route, delivered(route.member, cache_status), 0);
     }
     let mut total = hitlane_routing::Counts::default();
-    (router.take_report().members.iter()).for_each(|member| total.add(&member.counts));
+    (router.take_report(0).members.iter()).for_each(|member| total.add(&member.counts));
     total.hit_ratio().unwrap()
 }
 

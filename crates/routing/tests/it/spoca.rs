@@ -130,7 +130,7 @@ fn lookups_end_and_stay_fair_on_a_line_that_is_all_but_empty() {
     );
 
     let many = members(10_000);
-    let many = table(&settle(&Plan::default(), &many), &many);
+    let many = new_table(&many, Settings::default());
     assert!(
         (0..100)
             .all(|number| many.line().first(key(number).content, |index| index == 7) == Some(7))
@@ -141,9 +141,7 @@ fn lookups_end_and_stay_fair_on_a_line_that_is_all_but_empty() {
 #[test]
 fn a_malformed_table_is_refused() {
     let specs = members(2);
-    let good = table(&settle(&Plan::default(), &specs), &specs)
-        .spec()
-        .clone();
+    let good = new_table(&specs, Settings::default()).spec().clone();
     let refusal = |change: fn(&mut TableSpec)| {
         let mut spec = good.clone();
         change(&mut spec);

@@ -3,15 +3,14 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use hitlane_routing::{
-    CacheStatus, Plan, Request, Response, Router,
+    CacheStatus, Request, Response, Router, Settings,
     key::KeyRule,
     settings::Stripes,
     stripes::{self, Download, Fallback, Next, Opening, Read, Retries, Trouble},
 };
+use hitlane_testkit::*;
 use http::{HeaderMap, Method, StatusCode};
 use proptest::prelude::*;
-
-use crate::{headers, members, seeded, settle, table};
 
 mod layouts;
 
@@ -67,7 +66,7 @@ fn request(asked: &HeaderMap) -> Request<'_> {
 
 fn router(count: usize) -> Router {
     let specs = members(count);
-    Router::new(table(&settle(&Plan::default(), &specs), &specs), None, 1)
+    Router::new(new_table(&specs, Settings::default()), None, 1)
 }
 
 #[test]
@@ -283,8 +282,7 @@ fn a_stale_stripe_is_refreshed_and_then_asked_of_others_until_the_origin_has_spo
     let request = request(&asked).for_stripe(3, false);
     let mut members = Vec::new();
     for cache_status in [CacheStatus::Hit, CacheStatus::Hit, CacheStatus::Miss] {
-        let member = router
-            .decide_stripe(&request, &retries.next, 0)
+        let member = hitlane_routing::stripes::decide(&mut router, &request, &retries.next, 0)
             .unwrap()
             .member;
         members.push((member, matches!(retries.next, Next::Refresh(_))));
@@ -330,7 +328,7 @@ fn a_crowd_that_passes_a_stripe_leaves_it_with_its_owner_and_lasting_demand_spre
                 latency: Duration::ZERO,
             };
             router.inspect(&route, &asked, route.member, &response, 0);
-            router.finished(&route, route.member, 8 << 20, Duration::ZERO, 0);
+            router.finished(&route, route.member, 8 << 20, Some(Duration::ZERO), 0);
             router.table().position(route.member)
         };
         (0..readers).map(serve).collect::<BTreeSet<_>>().len()

@@ -4,8 +4,8 @@ use std::{collections::HashMap, time::Duration};
 
 use hitlane_routing::{
     CacheStatus, Inspection, MemberId, Millis, Request, Response, Route, Router,
-    router::Role,
     settings::{HotMode, Trials},
+    signal::Heads,
 };
 use http::{HeaderMap, Method, StatusCode};
 use proptest::prelude::*;
@@ -39,13 +39,8 @@ impl Pool {
     }
 
     fn with(headers: &'static str, settings: Settings) -> Self {
-        let table = table_with(
-            &settle(&Plan::default(), &members(5)),
-            &members(5),
-            settings,
-        );
         Self {
-            router: Router::new(table, None, 1),
+            router: new_router(5, settings),
             now: 0,
             headers,
             is_short: true,
@@ -100,11 +95,7 @@ impl Pool {
             status,
             headers: &headers(&lines),
             body: self.is_short.then_some(&body[..]),
-            cache_status: if is_hit {
-                CacheStatus::Hit
-            } else {
-                CacheStatus::Miss
-            },
+            cache_status: hit_if(is_hit),
             latency: Duration::ZERO,
         };
         let inspection = self
@@ -130,12 +121,9 @@ impl Pool {
             (member, version) = (instead, self.ask(&route, &asked, instead).0);
         }
         let (member, version) = first_hit.unwrap_or((member, version));
-        let role = Role::Delivered;
-        let zero = Duration::ZERO;
-        self.router
-            .answered(&route, member, role, CacheStatus::Hit, zero, self.now);
-        self.router
-            .finished(&route, member, 100_000, zero, self.now);
+        let router = &mut self.router;
+        router.answered(&route, delivered(member, CacheStatus::Hit), self.now);
+        router.finished(&route, member, 100_000, Some(Duration::ZERO), self.now);
         (self.name(member), version)
     }
 
@@ -264,7 +252,7 @@ fn a_stale_rival_neither_serves_nor_wins_a_trial_and_a_write_unseats_a_winner() 
         let reads: Vec<_> = (0..30).map(|_| read(&mut pool)).collect();
         assert!(reads.iter().all(|(_, version)| *version == pool.origin));
         assert_eq!(reads[29].0 == owner, is_stale);
-        assert_eq!(pool.router.take_report().proposals.is_empty(), is_stale);
+        assert_eq!(pool.router.take_report(0).proposals.is_empty(), is_stale);
         pool.write();
         assert_eq!(read(&mut pool), (owner.clone(), pool.origin));
         assert!((0..30).all(|_| read(&mut pool).1 == pool.origin));
@@ -301,19 +289,12 @@ fn checking_a_spread_request_allocates_nothing() {
             let router = &mut pool.router;
             let request = Request::new(table.key_rule(), &Method::GET, b"a", "/", &asked, false);
             let route = router.decide(&request, 0).unwrap();
-            let response = Response {
+            let heads = Heads {
+                asked: &asked,
                 status: StatusCode::OK,
                 headers: &lines,
-                body: Some(b"body"),
-                cache_status: router.cache_status(
-                    &route,
-                    &asked,
-                    route.member,
-                    StatusCode::OK,
-                    &lines,
-                ),
-                latency: Duration::ZERO,
             };
+            let response = response(&lines, router.cache_status(&route, route.member, heads));
             router.inspect(&route, &asked, route.member, &response, 0);
             table.position(route.member).unwrap()
         };

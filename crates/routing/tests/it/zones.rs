@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use hitlane_routing::{
-    Control, Counts, Report, RequestKind, Router,
+    Control, Counts, RequestKind, Router, TrafficReport,
     report::{Flow, MemberReport},
     settings::{Fuzzy, HotMode, LocalityMode, Lyapunov, Strategy, Trials},
 };
@@ -19,10 +19,10 @@ fn zebra_remembers_for_its_window_in_fixed_memory() {
     settings.hot.mode = HotMode::Disabled;
     (settings.locality.mode, settings.locality.home_zone) =
         (LocalityMode::Popular, Some("home".into()));
-    let table = table_with(&settle(&Plan::default(), &specs), &specs, settings);
+    let table = new_table(&specs, settings);
     let mut router = Router::new(table.clone(), Some("here".into()), 1);
     let mut is_local = |number, minute: u64| {
-        let route = router.route(key(number), RequestKind::Read, minute * 60_000);
+        let route = decide(&mut router, key(number), RequestKind::Read, minute * 60_000);
         route.unwrap().member == table.id(1)
     };
     assert_eq!(
@@ -43,7 +43,7 @@ fn zebra_remembers_for_its_window_in_fixed_memory() {
 
 #[test]
 fn trimming_a_member_moves_only_its_own_keys_and_in_proportion() {
-    let table = table(&settle(&Plan::default(), &members(4)), &members(4));
+    let table = new_table(&members(4), Settings::default());
     let owners = |fraction: f64| {
         let line = table
             .line()
@@ -133,10 +133,10 @@ fn what_cannot_be_combined_is_refused() {
 }
 
 /// A report on members that may not exist, with counts of any size.
-fn report(zone: u8, rows: &[(u8, u8, [u8; 3])]) -> Report {
-    let mut report = Report {
+fn report(zone: u8, rows: &[(u8, u8, [u8; 3])]) -> TrafficReport {
+    let mut report = TrafficReport {
         zone: Some(format!("zone-{}", zone % 20)),
-        ..Report::default()
+        ..TrafficReport::default()
     };
     for &(member, class, [sent, answered, latency]) in rows {
         let name = format!("m{}", member % 7);
@@ -178,7 +178,7 @@ let mut control = Control::default();
 let mut plan = Plan::default();
             for (now, (count, reports)) in (1000..).step_by(1000).zip(&slots) {
                 for (zone, rows) in reports {
-                    control.record(&zone.to_string(), &report(*zone, rows), now).ok();
+                    control.record_traffic(&zone.to_string(), &report(*zone, rows), now).ok();
                 }
                 let outcome = control.reconcile(&plan, &members(*count), &settings, now);
                 plan = outcome.plan;

@@ -2,10 +2,15 @@
 
 use std::{sync::Arc, time::Duration};
 
-use hitlane_routing::{RequestKind, Route, Table, router::Reason, settings::Strategy};
+use hitlane_routing::{RequestKind, Route, Table, route::Reason, settings::Strategy};
 use rand::{Rng, RngExt};
 
-use super::{Findings, Run, Unit, lowest, mean, share, winner::Routers};
+use super::{
+    Findings, Run, Unit,
+    measures::{lowest, mean, share},
+    pool::Call,
+    winner::Routers,
+};
 use crate::{plot::Chart, workload::key_of, world::Error};
 
 const STREAMS_PER_SERVER: f64 = 2.0;
@@ -24,8 +29,12 @@ fn stream(table: &Arc<Table>, rng: &mut impl Rng) -> (usize, Vec<f64>) {
     };
     let mut rounds = 0;
     loop {
-        let route =
-            |(user, key)| Some((user, routers.of(user).route(key, RequestKind::Copyable, 0)?));
+        let route = |(user, key)| {
+            let router = routers.of(user);
+            let mut call = Call::start(router, key, RequestKind::Copyable, 0)?;
+            call.finish(router, 0, |_| true);
+            Some((user, call.route()?.clone()))
+        };
         let routes: Vec<_> = keys.iter().copied().enumerate().filter_map(route).collect();
         let mut streams = vec![0.0; users];
         routes
@@ -50,7 +59,7 @@ fn stream(table: &Arc<Table>, rng: &mut impl Rng) -> (usize, Vec<f64>) {
                 let took = Duration::from_secs_f64(1.0 / rate(server));
                 routers
                     .of(*user)
-                    .finished(route, member, SEGMENT_BYTES, took, 0);
+                    .finished(route, member, SEGMENT_BYTES, Some(took), 0);
             }
         }
         rounds += 1;

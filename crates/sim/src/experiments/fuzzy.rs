@@ -5,14 +5,14 @@
 use std::{array, collections::VecDeque, time::Duration};
 
 use hitlane_routing::{
-    fuzzy::{self, Reading, paper_rtt},
+    fuzzy::{self, Reading},
     settings::Fuzzy,
 };
 use rand::{Rng, RngExt};
 use rand_distr::Exp1;
 
 use super::{Findings, Run, Unit};
-use crate::{plot::Chart, world::Error};
+use crate::{plot::Chart, train::paper_rtt, world::Error};
 
 const ZONES: usize = 4;
 const SERVERS: usize = 12;

@@ -7,7 +7,8 @@ use hitlane_routing::{
 };
 
 use super::{
-    Findings, Run, Unit, highest, mean,
+    Findings, Run, Unit,
+    measures::{highest, mean},
     network::{Network, Second},
 };
 use crate::{

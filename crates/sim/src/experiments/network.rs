@@ -3,10 +3,11 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use hitlane_routing::{CacheStatus, Key, RequestKind, Route, router::Role};
+use hitlane_routing::{Key, RequestKind, exchange::AttemptId};
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus, seq::SliceRandom};
 use rand_distr::Exp1;
 
+use super::pool::Call;
 use crate::world::{Error, World};
 
 /// What it takes to get an answer from one member, in seconds.
@@ -32,6 +33,16 @@ pub struct Second {
     pub delay: f64,
 }
 
+/// An attempt whose response is on its way.
+struct Pending {
+    client: usize,
+    key: Key,
+    call: Call,
+    id: AttemptId,
+    hit: bool,
+    delay: f64,
+}
+
 /// The world, and the time that things take in it.
 pub struct Network {
     /// The pool, its operator and its clients.
@@ -43,7 +54,7 @@ pub struct Network {
     /// The seconds added to a miss.
     pub origin_time: f64,
     /// The answers on their way, by the microsecond that they arrive in and a serial number.
-    pending: BTreeMap<(u64, u64), (usize, Route, CacheStatus, f64)>,
+    pending: BTreeMap<(u64, u64), Pending>,
     serial: u64,
     now: f64,
     rng: Xoshiro256PlusPlus,
@@ -92,7 +103,10 @@ impl Network {
         let part = 1.0 / requests.len() as f64;
         for ((client, key), time) in requests.into_iter().zip(times) {
             self.deliver(time);
-            if let Some((cache, hit, crosses, delay)) = self.send(client, key, time) {
+            let router = &mut self.world.routers[client];
+            let call = Call::start(router, key, RequestKind::Read, (time * 1e3) as u64);
+            let sent = call.and_then(|call| self.send(client, key, call, time));
+            if let Some((cache, hit, crosses, delay)) = sent {
                 second.sent[cache] += 1.0;
                 second.hit_ratio += part * f64::from(hit);
                 second.cross_zone += part * f64::from(crosses);
@@ -104,10 +118,17 @@ impl Network {
         Ok(second)
     }
 
-    fn send(&mut self, client: usize, key: Key, time: f64) -> Option<(usize, bool, bool, f64)> {
-        let router = self.world.routers.get_mut(client)?;
-        let route = router.route(key, RequestKind::Read, (time * 1e3) as u64)?;
-        let member = router.table().member(route.member)?;
+    /// Makes a call's next attempt, if it has one.
+    fn send(
+        &mut self,
+        client: usize,
+        key: Key,
+        mut call: Call,
+        time: f64,
+    ) -> Option<(usize, bool, bool, f64)> {
+        let router = &self.world.routers[client];
+        let (id, position) = call.next_attempt(router.table())?;
+        let member = &router.table().members()[position];
         let place = self
             .world
             .caches
@@ -121,15 +142,17 @@ impl Network {
             station.free_at.max(time) + station.service_time * self.rng.sample::<f64, _>(Exp1);
         let travel = self.cross_zone_rtt * f64::from(crosses) + self.origin_time * f64::from(!hit);
         let delay = station.free_at - time + station.delay + travel;
-        let cache_status = if hit {
-            CacheStatus::Hit
-        } else {
-            CacheStatus::Miss
-        };
         self.serial += 1;
         self.pending.insert(
             (((time + delay) * 1e6) as u64, self.serial),
-            (client, route, cache_status, delay),
+            Pending {
+                client,
+                key,
+                call,
+                id,
+                hit,
+                delay,
+            },
         );
         Some((place, hit, crosses, delay))
     }
@@ -140,16 +163,12 @@ impl Network {
             .first_entry()
             .filter(|next| next.key().0 as f64 <= until * 1e6)
         {
-            let ((micros, _), (client, route, cache_status, delay)) = next.remove_entry();
-            let delay = Duration::from_secs_f64(delay);
-            self.world.routers[client].answered(
-                &route,
-                route.member,
-                Role::Delivered,
-                cache_status,
-                delay,
-                micros / 1000,
-            );
+            let ((micros, _), mut due) = next.remove_entry();
+            let router = &mut self.world.routers[due.client];
+            let delay = Duration::from_secs_f64(due.delay);
+            (due.call).respond(router, due.id, due.hit, delay, micros / 1000);
+            // A copy that cannot be vouched for is asked of its owner.
+            self.send(due.client, due.key, due.call, micros as f64 / 1e6);
         }
     }
 }

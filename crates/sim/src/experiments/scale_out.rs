@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use hitlane_routing::Settings;
 
-use super::{Findings, Run, Unit, highest, lowest, mean};
+use super::{
+    Findings, Run, Unit,
+    measures::{highest, lowest, mean},
+};
 use crate::{
     lru::Lru,
     plot::Chart,

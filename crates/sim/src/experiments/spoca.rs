@@ -3,12 +3,15 @@
 use std::{ops::Range, time::Duration};
 
 use hitlane_routing::{
-    CacheStatus, Plan, RequestKind, Router, Settings,
-    router::Role,
+    Plan, RequestKind, Router, Settings,
     settings::{Hot, HotMode},
 };
 
-use super::{Findings, Run, Unit, grown_table, highest, mean, share, table};
+use super::{
+    Findings, Run, Unit,
+    measures::{highest, mean, share},
+    pool::{Call, grown_table, table},
+};
 use crate::{
     lru::Lru,
     plot::Chart,
@@ -95,21 +98,22 @@ impl Library {
         let requests = 0..days.end * self.daily_requests;
         for (turn, video) in requests.zip(Zipf::new(self.videos, self.skew, self.seed)) {
             let now = turn * DAY / self.daily_requests;
-            let routed = router.as_mut().and_then(|router| {
-                let route = router.route(key_of(video), RequestKind::Read, now)?;
-                // A video is spread only once its owner has been seen to hold it.
-                let role = Role::Delivered;
-                let latency = Duration::ZERO;
-                router.answered(&route, route.member, role, CacheStatus::Hit, latency, now);
-                router.table().position(route.member)
-            });
-            let server = routed.unwrap_or(turn as usize % servers);
-            let (memory, disk) = &mut caches[server];
-            let on_disk = disk.request(video, 1);
-            if now >= days.start * DAY {
-                misses += f64::from(!on_disk);
-                memory_hits += f64::from(memory.request(video, 1));
-                loads[server] += 1.0;
+            let mut holds = |server: usize| {
+                let (memory, disk) = &mut caches[server];
+                let on_disk = disk.request(video, 1);
+                if now >= days.start * DAY {
+                    misses += f64::from(!on_disk);
+                    memory_hits += f64::from(memory.request(video, 1));
+                    loads[server] += 1.0;
+                }
+                on_disk
+            };
+            let Some(router) = &mut router else {
+                holds(turn as usize % servers);
+                continue;
+            };
+            if let Some(mut call) = Call::start(router, key_of(video), RequestKind::Read, now) {
+                call.finish(router, now, holds);
             }
         }
         let requests: f64 = loads.iter().sum();

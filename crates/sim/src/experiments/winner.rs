@@ -1,6 +1,9 @@
 //! Figures 2 to 7 of "Go-With-The-Winner: Client-Side Server Selection for Content Delivery".
 
-use super::{Findings, Run, Unit, mean, share};
+use super::{
+    Findings, Run, Unit,
+    measures::{mean, share},
+};
 use crate::{plot::Chart, world::Error};
 
 mod crowd;

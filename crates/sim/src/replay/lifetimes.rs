@@ -7,12 +7,11 @@
 
 use std::collections::HashMap;
 
+use hitlane_logs::Logged;
 use hitlane_routing::Millis;
 use lru::LruCache;
 
-use hitlane_logs::Logged;
-
-use super::Request;
+use super::request::Request;
 
 /// URLs are alike if they fall in the same of so many classes.
 pub(super) const CLASSES: usize = 256;

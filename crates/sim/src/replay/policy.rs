@@ -7,12 +7,15 @@ use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 use serde::Serialize;
 
 use super::{
-    Capacity, Ketama, Request, Setup,
+    Capacity, Ketama, Setup,
     balancer::{Balancer, MaglevTable, RoundRobin},
     careful::Careful,
+    request::Request,
 };
-use crate::lru::{Lru, Object};
-use crate::world::{Error, World};
+use crate::{
+    lru::{Lru, Object},
+    world::{Error, World},
+};
 
 /// A way of spreading requests over caches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]

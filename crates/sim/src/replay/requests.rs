@@ -1,19 +1,18 @@
 //! From a log's entries to what the simulated pools are asked.
 
-use std::collections::VecDeque;
-use std::sync::Arc;
+use std::{collections::VecDeque, sync::Arc};
 
-use hitlane_routing::key::KeyRule;
-use hitlane_routing::settings::KeySettings;
-use hitlane_routing::{Key, Millis, millis};
+use hitlane_routing::{Key, Millis, key::KeyRule, millis, settings::KeySettings};
 
-use super::evidence::{Clock, Hits, Keys};
-use super::lifetimes::{CLASSES, Lifetimes};
-use super::merge::Merge;
-use super::sizes::Sizes;
-use super::{Capacity, Caveat, Error, Expiry, Model, Setup, Timing};
+use super::{
+    Capacity, Caveat, Error, Expiry, Model, Setup, Timing,
+    evidence::{Clock, Hits, Keys},
+    lifetimes::{CLASSES, Lifetimes},
+    merge::Merge,
+    request::Request,
+    sizes::Sizes,
+};
 use crate::lru::Object;
-use hitlane_logs::Logged;
 
 /// Requests handed to the threads at a time.
 const BATCH: usize = 8192;
@@ -23,19 +22,6 @@ const SAMPLE: usize = 400_000;
 
 /// Fewer hits than these say nothing of lifetimes.
 const LEAST_HITS: u64 = 50;
-
-#[derive(Clone, Copy)]
-pub(super) struct Request {
-    pub key: Key,
-    /// Caches ignore what the pool's key does, but know nothing of groups.
-    pub object: Object,
-    pub bytes: u64,
-    /// Since the first request.
-    pub at: Millis,
-    pub logged: Option<Logged>,
-    /// URLs that are alike have one class.
-    pub class: u8,
-}
 
 pub(super) struct Requests<'a> {
     logs: Merge<'a>,
@@ -201,7 +187,7 @@ impl<'a> Requests<'a> {
 }
 
 /// By a URL's first folder, its extension and whether it has a query, which is what caching rules go by.
-fn class(target: &str) -> u8 {
+pub(super) fn class(target: &str) -> u8 {
     let (path, query) = target.split_once('?').unwrap_or((target, ""));
     let folder = path[1..].split_once('/').map_or("", |(folder, _)| folder);
     let extension = path.rsplit_once('.').map_or("", |(_, extension)| extension);

@@ -4,8 +4,11 @@ use std::collections::VecDeque;
 
 use serde::Serialize;
 
-use super::policy::{self, Policy, Pool};
-use super::{Caveat, Request, Scale, Setup};
+use super::{
+    Caveat, Scale, Setup,
+    policy::{self, Policy, Pool},
+    request::Request,
+};
 use crate::world::Error;
 
 /// A timeline has from half this many windows to this many, however long the log.

@@ -1,4 +1,9 @@
-use hitlane_routing::settings::{Group, Query};
+use std::time::Duration;
+
+use hitlane_routing::{
+    Settings,
+    settings::{Group, Query},
+};
 
 use super::*;
 use crate::workload::Zipf;

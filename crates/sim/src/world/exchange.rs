@@ -4,14 +4,15 @@ use std::time::Duration;
 
 use hitlane_routing::{
     CacheStatus, Exchange, Key, MemberId, Request, RequestKind, Response,
-    exchange::{Action, AttemptId, Fault, Mode, Peer},
+    exchange::{Action, AttemptId, Mode},
     fill::{self, Outcome},
-    health::Cause,
+    health::{Cause, Fault},
+    route::Peer,
 };
 use http::{HeaderMap, HeaderValue, StatusCode};
 use smallvec::SmallVec;
 
-use super::{Outage, Served, World};
+use super::{HEADERS, Outage, Served, World};
 use crate::lru::Object;
 
 /// A cache's reply to one attempt.
@@ -73,7 +74,7 @@ impl World {
                             route,
                             reply.member,
                             object.cost,
-                            Duration::ZERO,
+                            Some(Duration::ZERO),
                             now,
                         );
                         delivered =
@@ -93,14 +94,14 @@ impl World {
                 match reply.result {
                     Ok((status, cache_status)) => {
                         let with_outcome = reply.outcome.map(|outcome| {
-                            let mut headers = self.headers.clone();
+                            let mut headers = HEADERS.clone();
                             headers
                                 .insert(fill::HEADER, HeaderValue::from_static(outcome.as_str()));
                             headers
                         });
                         let response = Response {
                             status,
-                            headers: with_outcome.as_ref().unwrap_or(&self.headers),
+                            headers: with_outcome.as_ref().unwrap_or(&HEADERS),
                             body: None,
                             cache_status,
                             latency: Duration::ZERO,

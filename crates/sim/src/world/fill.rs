@@ -14,8 +14,7 @@ impl World {
         if self.settings.fill.is_some() {
             let checks =
                 (self.caches.iter()).map(|cache| (cache.spec.name.clone(), cache.can_fill));
-            let mut report = Report::default();
-            report.fill.checks = Some(checks.collect());
+            let report = Report::Fill(checks.collect());
             self.control.record("fill", &report, self.now()).ok();
         }
     }

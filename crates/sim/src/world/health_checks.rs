@@ -3,21 +3,12 @@
 use std::time::Duration;
 
 use hitlane_routing::{
-    MemberId, Millis,
+    MemberId,
     health::{Cause, HealthCheck, Probed, Step},
     millis,
 };
 
-use super::{Outage, World};
-
-/// A health check that waits until `due`.
-pub(super) struct Running {
-    client: usize,
-    health_check: HealthCheck,
-    due: Millis,
-    /// The ping or the probe that times out then.
-    unanswered: Option<Step>,
-}
+use super::{Outage, Running, World};
 
 impl World {
     pub(super) fn start_health_check(&mut self, client: usize, health_check: HealthCheck) {
@@ -46,18 +37,18 @@ impl World {
             unanswered,
         } = running;
         while *due <= self.now() {
-            let router = self.routers.get_mut(*client)?;
+            let members = &mut self.routers.get_mut(*client)?.members;
             match unanswered.take() {
-                Some(Step::Ping(_)) => health_check.pinged(router, Err(Cause::Silent), *due),
-                Some(_) => health_check.probed(router, Probed::Unanswered),
+                Some(Step::Ping(_)) => health_check.pinged(members, Err(Cause::Silent), *due),
+                Some(_) => health_check.probed(members, Probed::Unanswered),
                 None => {}
             }
-            let step = health_check.next_step(router, *due)?;
+            let step = health_check.next_step(members, *due)?;
             let outage = match step {
                 Step::Probe(peer, _) => peer.member().and_then(|member| self.outage(member)),
                 _ => self.outage(health_check.member()),
             };
-            let router = &mut self.routers[*client];
+            let members = &mut self.routers[*client].members;
             match (step, outage) {
                 (Step::Wait(time), _) => *due += millis(time),
                 (Step::Ping(limit), Some(Outage::Frozen))
@@ -65,12 +56,12 @@ impl World {
                     (*due, *unanswered) = (*due + millis(limit), Some(step));
                 }
                 (Step::Ping(_), Some(Outage::Refusing)) => {
-                    health_check.pinged(router, Err(Cause::Refusing), *due)
+                    health_check.pinged(members, Err(Cause::Refusing), *due)
                 }
-                (Step::Ping(_), _) => health_check.pinged(router, Ok(()), *due),
-                (Step::Probe(..), Some(_)) => health_check.probed(router, Probed::Failed),
+                (Step::Ping(_), _) => health_check.pinged(members, Ok(()), *due),
+                (Step::Probe(..), Some(_)) => health_check.probed(members, Probed::Failed),
                 (Step::Probe(..), None) => {
-                    health_check.probed(router, Probed::Served(Duration::ZERO))
+                    health_check.probed(members, Probed::Served(Duration::ZERO))
                 }
                 (Step::Ejected(_) | Step::Restored, _) => {}
             }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hitlane_routing::{Control, Report, Settings};
+use hitlane_routing::{Control, Settings};
 use hitlane_sim::{
     lru::Lru,
     workload::{Zipf, key_of},
@@ -119,16 +119,16 @@ fn a_handoff_is_paced_wherever_a_moved_key_could_not_be_filled() {
     assert!(is_paced(|world| world.caches[4].can_fill = false));
     assert!(is_paced(|world| world.caches[0].can_fill = false));
     assert!(is_paced(|world| {
-        let envoy = Report {
-            stands_for_silent_clients: true,
-            ..Report::default()
-        };
+        let envoy = hitlane_routing::Report::SilentClients;
         world.control.record("envoy", &envoy, world.now()).unwrap();
     }));
     assert!(is_paced(|world| {
-        let mut old = world.routers[0].take_report();
+        let mut old = world.routers[0].take_report(0);
         old.fill = Default::default();
-        world.control.record("old", &old, world.now()).unwrap();
+        world
+            .control
+            .record_traffic("old", &old, world.now())
+            .unwrap();
     }));
 }
 
@@ -136,10 +136,7 @@ fn a_handoff_is_paced_wherever_a_moved_key_could_not_be_filled() {
 fn a_paced_handoff_fills_its_keys_and_status_counts_fills_apart() {
     let mut world = warm_pool(4);
     world.add_cache(10_000).unwrap();
-    let envoy = Report {
-        stands_for_silent_clients: true,
-        ..Report::default()
-    };
+    let envoy = hitlane_routing::Report::SilentClients;
     world.control.record("envoy", &envoy, world.now()).unwrap();
     let (fetches, fills): (Vec<_>, Vec<_>) = (0..40).map(|_| second(&mut world, 0..1000)).unzip();
     assert_eq!(fetches.iter().sum::<u64>(), 0);
@@ -160,6 +157,10 @@ fn a_trial_costs_the_origin_nothing() {
     settings.selection.trials = hitlane_routing::settings::Trials::Always;
     let mut world = World::uniform(settings, 4, 10_000, 2, 1).unwrap();
     let fetches: u64 = (0..30).map(|_| second(&mut world, 0..100).0).sum();
-    let copies: u64 = world.routers[0].totals().map(|counts| counts.copies).sum();
+    let copies: u64 = world.routers[0]
+        .members
+        .totals()
+        .map(|counts| counts.copies)
+        .sum();
     assert!(fetches == 100 && copies > 100, "{fetches}, {copies}");
 }

@@ -40,7 +40,7 @@ fn a_member_with_any_outage_is_ejected_once_in_the_stated_time_and_restored() {
         world.caches[0].outage = None;
         world.wait(Duration::from_secs(13));
         assert_eq!(traffic(&mut world, 1000), (0, 0, share), "{outage:?}");
-        assert_eq!(world.routers[0].failover_totals().ejections, 1);
+        assert_eq!(world.routers[0].members.failovers().ejections, 1);
     }
 }
 
@@ -52,7 +52,7 @@ fn an_outage_of_the_origin_ejects_nobody_and_sends_nothing_twice() {
         assert_eq!(traffic(&mut world, 500).0, 500);
         let asked: u64 = world.caches.iter().map(|cache| cache.load).sum();
         assert_eq!(
-            (asked, world.routers[0].failover_totals()),
+            (asked, world.routers[0].members.failovers()),
             (500, Default::default())
         );
     }

@@ -11,6 +11,7 @@ use hitlane_sim::{
     workload::{Zipf, key_of},
     world::World,
 };
+use hitlane_testkit::settings;
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -42,12 +43,6 @@ fn run(world: &mut World, objects: &mut impl Iterator<Item = u64>, requests: usi
         origin: fetches as f64 / requests as f64,
         peak: loads().fold(0.0, f64::max) / loads().sum::<f64>() * world.caches.len() as f64,
     }
-}
-
-fn with(change: impl FnOnce(&mut Settings)) -> Settings {
-    let mut settings = Settings::default();
-    change(&mut settings);
-    settings
 }
 
 /// The steady state of a pool under Zipf traffic over 200,000 objects.
@@ -88,8 +83,10 @@ fn add_four(world: &mut World) {
 #[test]
 fn a_scale_out_keeps_the_hit_ratio_where_switching_at_once_loses_it() {
     for seconds in [60, 300] {
-        let (before, worst, world) =
-            through(with(|s| s.handoff.duration = seconds * SECOND), add_four);
+        let (before, worst, world) = through(
+            settings(|s| s.handoff.duration = seconds * SECOND),
+            add_four,
+        );
         assert!(worst.hit >= before.hit - 0.02);
         assert!(worst.origin <= before.origin + 0.06);
         assert!(
@@ -100,7 +97,7 @@ fn a_scale_out_keeps_the_hit_ratio_where_switching_at_once_loses_it() {
                 .all(|member| member.phase == Phase::Active)
         );
     }
-    let (before, worst, _) = through(with(|s| s.handoff.duration = Duration::ZERO), add_four);
+    let (before, worst, _) = through(settings(|s| s.handoff.duration = Duration::ZERO), add_four);
     assert!(worst.hit <= before.hit - 0.15);
 }
 
@@ -137,10 +134,10 @@ fn a_member_that_comes_back_warm_is_restored_at_once() {
 
 #[test]
 fn spreading_by_share_evens_the_load_for_next_to_nothing() {
-    let plain = steady(with(|s| s.hot.mode = HotMode::Disabled), 16, 5_000, 1.1);
+    let plain = steady(settings(|s| s.hot.mode = HotMode::Disabled), 16, 5_000, 1.1);
     let spread = steady(Settings::default(), 16, 5_000, 1.1);
     let window = steady(
-        with(|s| s.hot.mode = HotMode::PopularityWindow),
+        settings(|s| s.hot.mode = HotMode::PopularityWindow),
         16,
         5_000,
         1.1,
@@ -154,7 +151,7 @@ fn spreading_by_share_evens_the_load_for_next_to_nothing() {
 
 #[test]
 fn a_large_pool_is_evened_out_by_samples_of_the_candidates() {
-    let plain = steady(with(|s| s.hot.mode = HotMode::Disabled), 64, 1_250, 1.1);
+    let plain = steady(settings(|s| s.hot.mode = HotMode::Disabled), 64, 1_250, 1.1);
     let spread = steady(Settings::default(), 64, 1_250, 1.1);
     println!("{plain:?} {spread:?}");
     assert!(plain.peak > 5.0 && spread.peak <= 1.1);
@@ -218,14 +215,14 @@ fn a_hot_object_that_expires_stays_spread() {
 fn trials_cost_a_long_tail_little_origin_load() {
     for capacity in [100, 5_000] {
         let never = steady(
-            with(|s| s.selection.trials = Trials::Never),
+            settings(|s| s.selection.trials = Trials::Never),
             16,
             capacity,
             0.8,
         );
         let default = steady(Settings::default(), 16, capacity, 0.8);
         let always = steady(
-            with(|s| s.selection.trials = Trials::Always),
+            settings(|s| s.selection.trials = Trials::Always),
             16,
             capacity,
             0.8,
@@ -259,7 +256,7 @@ fn worst_client(settings: Settings, size: usize, seed: u64) -> f64 {
 
 #[test]
 fn the_default_rescues_every_client_that_spoca_alone_leaves_thrashing() {
-    let spoca = with(|s| (s.selection.trials, s.hot.mode) = (Trials::Never, HotMode::Disabled));
+    let spoca = settings(|s| (s.selection.trials, s.hot.mode) = (Trials::Never, HotMode::Disabled));
     for size in [8, 16, 32] {
         let thrashing: Vec<_> = (0..40)
             .filter(|&seed| worst_client(spoca.clone(), size, seed) < 0.5)
@@ -282,7 +279,7 @@ fn uneven(small: usize, tuned: bool, prepare: impl FnOnce(&mut World)) -> (Windo
         ..Tuning::default()
     });
     let mut world = World::uniform(
-        with(|s| (s.tuning, s.handoff.duration) = (tuning, 5 * SECOND)),
+        settings(|s| (s.tuning, s.handoff.duration) = (tuning, 5 * SECOND)),
         0,
         0,
         4,

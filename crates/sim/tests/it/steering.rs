@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use hitlane_routing::{
     CacheStatus, Key, RequestKind, Settings,
-    router::Role,
     settings::{Fuzzy, LocalityMode, Lyapunov, Strategy},
 };
 use hitlane_sim::{
@@ -12,6 +11,7 @@ use hitlane_sim::{
     workload::{Zipf, key_of},
     world::World,
 };
+use hitlane_testkit::{decide, delivered};
 
 const ZONES: [&str; 2] = ["a", "b"];
 
@@ -154,7 +154,7 @@ fn a_newcomer_gets_keys_by_handoff_and_a_crashed_member_is_passed_over() {
 
         let router = &mut pool.network.world.routers[0];
         let routes: Vec<_> = (0..5000)
-            .filter_map(|object| router.route(key_of(object), RequestKind::Copyable, 43_000))
+            .filter_map(|object| decide(router, key_of(object), RequestKind::Copyable, 43_000))
             .collect();
         let newcomer = router.table().id(6);
         assert!(routes.iter().any(|route| route.member == newcomer));
@@ -219,15 +219,10 @@ fn a_client_stops_believing_the_load_when_the_operator_is_gone() {
     let router = &mut pool.network.world.routers[0];
     let mut fraction_after = |from: u64, to: u64| {
         for now in (from * 1000..to * 1000).step_by(100) {
-            let route = router.route(key_of(now), RequestKind::Read, now).unwrap();
-            router.answered(
-                &route,
-                route.member,
-                Role::Delivered,
-                CacheStatus::Hit,
-                Duration::from_millis(1),
-                now,
-            );
+            let route = decide(router, key_of(now), RequestKind::Read, now).unwrap();
+            let mut answer = delivered(route.member, CacheStatus::Hit);
+            answer.latency = Duration::from_millis(1);
+            router.answered(&route, answer, now);
         }
         router.usable_fraction(0, 0)
     };
@@ -336,5 +331,22 @@ fn a_crowd_is_within_capacity_after_3_s_and_within_the_delay_bound_after_6_s() {
         }
         assert!(crowd[0].sent[0] > 40.0, "it was never overloaded");
         assert!(crowd[6..].iter().all(|second| second.delay < 0.6), "{seed}");
+    }
+}
+
+#[test]
+fn fuzzy_selection_goes_by_either_of_its_inputs_alone() {
+    for (far_rtt, queue_limit) in [(200, 100_000), (60_000, 20)] {
+        let far_rtt = Duration::from_millis(far_rtt);
+        let fuzzy = Fuzzy {
+            far_rtt,
+            queue_limit,
+            rules: None,
+        };
+        let mut pool = Pool::new(Strategy::Fuzzy(fuzzy), |_| ());
+        pool.serve(10);
+        pool.network.stations[0].delay = 2.0;
+        let slow = rates(&pool.serve(60), 0);
+        assert!(slow[4..].iter().all(|rate| *rate < 100.0), "{slow:?}");
     }
 }

@@ -1,14 +1,10 @@
 //! Where the operator is, and how the two sides know each other.
 
-use std::fmt;
-use std::net::IpAddr;
-use std::path::PathBuf;
-use std::str::FromStr;
-use std::sync::Arc;
+use std::{fmt, net::IpAddr, path::PathBuf, str::FromStr, sync::Arc};
 
+use envoy_types::pb::envoy::config::core::v3::{Locality, Node};
 use hitlane_daemon::tls;
-use http::uri::Authority;
-use http::{HeaderValue, Uri};
+use http::{HeaderValue, Uri, uri::Authority};
 use rustls::pki_types::ServerName;
 use tokio_rustls::TlsConnector;
 
@@ -71,6 +67,20 @@ impl ClientConfig {
                 refuse("would carry the token in plain text: use https")
             }
             _ => Ok(()),
+        }
+    }
+
+    /// How it names itself to the server.
+    pub(crate) fn node(&self, cluster: String) -> Node {
+        Node {
+            id: self.client_id.clone(),
+            cluster,
+            locality: self.zone.clone().map(|zone| Locality {
+                zone,
+                ..Locality::default()
+            }),
+            user_agent_name: crate::wire::USER_AGENT.into(),
+            ..Node::default()
         }
     }
 

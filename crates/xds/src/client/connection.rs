@@ -1,29 +1,33 @@
 //! One HTTP/2 connection to the operator, the calls on it, and the pause between two of them.
 
-use std::convert::Infallible;
-use std::time::Duration;
+use std::{convert::Infallible, time::Duration};
 
 use bytes::Bytes;
-use futures::StreamExt;
-use futures::stream::BoxStream;
-use hitlane_daemon::causes;
-use http::header::{AUTHORIZATION, CONTENT_TYPE, TE};
-use http::{HeaderValue, Request};
+use futures::{StreamExt, stream::BoxStream};
+use hitlane_daemon::{Backoff, causes};
+use http::{
+    HeaderValue, Request,
+    header::{AUTHORIZATION, CONTENT_TYPE, TE},
+};
 use http_body::Frame;
 use http_body_util::StreamBody;
-use hyper::body::Incoming;
-use hyper::client::conn::http2;
+use hyper::{body::Incoming, client::conn::http2};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use prost::Message;
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
-use tokio::sync::mpsc;
-use tokio::time::{Instant, timeout};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::TcpStream,
+    sync::mpsc,
+    time::timeout,
+};
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::{ClientConfig, ConfigError, OperatorUrl};
-use crate::grpc::{self, Inbox};
-use crate::{HEARTBEAT, STALL, wire};
+use crate::{
+    HEARTBEAT, STALL,
+    grpc::{self, Inbox},
+    wire,
+};
 
 /// Short, because a Service may still send a connection to a replica that is gone, and the next
 /// attempt will likely reach another.
@@ -48,6 +52,19 @@ pub enum Broken {
     Stalled(#[from] tokio::time::error::Elapsed),
     #[error("the stream was closed")]
     Closed,
+}
+
+impl Broken {
+    /// Waits before a reconnect, at random, so that the clients of a replica that has gone do not all arrive
+    /// at the next one together. A server that accepts a connection and then says nothing may be overloaded,
+    /// so stalls in a row back off much further.
+    pub async fn pause(&self, backoff: &mut Backoff) {
+        let ceiling = match self {
+            Self::Stalled(_) => backoff.grow(8, STALL),
+            _ => backoff.failed(),
+        };
+        tokio::time::sleep(ceiling.mul_f64(rand::random_range(0.25..1.0))).await;
+    }
 }
 
 pub struct Connection {
@@ -156,42 +173,5 @@ impl RpcStream {
     /// As [`Self::receive`], for a caller that keeps the deadline. Safe to cancel.
     pub async fn wait<M: Message + Default>(&mut self) -> Result<M, Broken> {
         self.inbox.next().await?.ok_or(Broken::Closed)
-    }
-}
-
-/// The pause before a reconnect: short at first, and random, so that the clients of a replica
-/// that has gone do not all arrive at the next one together.
-pub struct Backoff {
-    ceiling: Duration,
-    last_attempt: Instant,
-}
-
-impl Backoff {
-    const FIRST: Duration = Duration::from_millis(100);
-    const LONGEST: Duration = Duration::from_secs(3);
-    /// An attempt that lasted this long was a working connection, and not a run of timeouts.
-    const PROVEN: Duration = Duration::from_secs(60);
-
-    pub fn new() -> Self {
-        Self {
-            ceiling: Self::FIRST,
-            last_attempt: Instant::now(),
-        }
-    }
-
-    /// A server that accepts a connection and then says nothing may be overloaded, and coming back
-    /// soon would only add a handshake to its work. So stalls in a row back off much further.
-    pub async fn pause(&mut self, after: &Broken) {
-        if self.last_attempt.elapsed() > Self::PROVEN {
-            self.ceiling = Self::FIRST;
-        }
-        let (growth, longest) = match after {
-            Broken::Stalled(_) => (8, STALL),
-            _ => (2, Self::LONGEST),
-        };
-        let ceiling = self.ceiling.min(longest);
-        tokio::time::sleep(ceiling.mul_f64(rand::random_range(0.25..1.0))).await;
-        self.ceiling = ceiling * growth;
-        self.last_attempt = Instant::now();
     }
 }

@@ -1,21 +1,34 @@
 //! What a client does on each connection: one stream of tables and one of reports.
 
-use std::convert::Infallible;
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::{
+    convert::Infallible,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
-use envoy_types::pb::envoy::config::core::v3::Node;
-use envoy_types::pb::envoy::service::discovery::v3::{DiscoveryRequest, DiscoveryResponse};
-use envoy_types::pb::envoy::service::load_stats::v3::{LoadStatsRequest, LoadStatsResponse};
-use envoy_types::pb::google::rpc;
+use envoy_types::pb::{
+    envoy::{
+        config::core::v3::Node,
+        service::{
+            discovery::v3::{DiscoveryRequest, DiscoveryResponse},
+            load_stats::v3::{LoadStatsRequest, LoadStatsResponse},
+        },
+    },
+    google::rpc,
+};
+use hitlane_daemon::Backoff;
 use hitlane_routing::{PoolName, Report};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use super::connection::{Backoff, Broken, Connection};
-use super::{ClientConfig, State};
-use crate::grpc;
-use crate::wire::{self, Update};
+use super::{
+    ClientConfig, State,
+    connection::{Broken, Connection},
+};
+use crate::{
+    grpc,
+    wire::{self, Update},
+};
 
 type TakeReport = Box<dyn FnMut() -> Report + Send>;
 
@@ -32,13 +45,13 @@ pub async fn run(
     mut take_report: TakeReport,
     closing: CancellationToken,
 ) {
-    let node = wire::node(&config, pool.to_string());
+    let node = config.node(pool.to_string());
     let mut tables = Tables {
         pool: &pool,
         state,
         version: String::new(),
     };
-    let mut backoff = Backoff::new();
+    let mut backoff = Backoff::for_connections();
     loop {
         let session = async {
             let Some(connection) = closing.run_until_cancelled(Connection::open(&config)).await
@@ -65,7 +78,7 @@ pub async fn run(
             config.operator
         )));
         if closing
-            .run_until_cancelled(backoff.pause(&broken))
+            .run_until_cancelled(broken.pause(&mut backoff))
             .await
             .is_none()
         {
@@ -199,7 +212,7 @@ async fn report(
 fn interval(response: &LoadStatsResponse) -> Duration {
     let asked = response
         .load_reporting_interval
-        .map(wire::from_proto_duration);
+        .map(crate::wire::values::from_proto_duration);
     asked
         .unwrap_or(crate::HEARTBEAT)
         .clamp(Duration::from_millis(100), Duration::from_secs(300))

@@ -1,14 +1,17 @@
 //! Which pools a stream may read. That is checked when it asks for one, and again as the stream ages.
 
-use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use tokio::time::{Instant, timeout};
 use tonic::Status;
 
-use super::host::{Denied, Grant, Scope};
-use super::{Shared, lock};
+use super::{
+    host::{Denied, Grant, Scope},
+    shared::{MAX_CONNECTIONS, Shared},
+};
 
 /// A host that takes longer than this is treated as unavailable. Less than the time after which
 /// the client would give the stream up as stalled.
@@ -19,7 +22,7 @@ const PATIENCE: Duration = Duration::from_secs(8);
 const STREAMS_PER_IDENTITY: usize = 256;
 
 /// For an identity that many clients share: at most a quarter of the server's connections.
-const STREAMS_PER_GROUP: usize = super::MAX_CONNECTIONS / 4;
+const STREAMS_PER_GROUP: usize = MAX_CONNECTIONS / 4;
 
 pub struct Access {
     pub shared: Arc<Shared>,
@@ -113,7 +116,7 @@ impl Access {
             } else {
                 STREAMS_PER_IDENTITY
             };
-            let mut identities = lock(&self.shared.identities);
+            let mut identities = self.shared.identities.lock();
             if identities.count(identity) >= limit {
                 return Err(Status::resource_exhausted(format!(
                     "{identity} already has {limit} streams"
@@ -134,7 +137,7 @@ impl Drop for Access {
             self.shared.streams.fetch_sub(1, Relaxed);
         }
         if let Some(identity) = &self.grant.identity {
-            lock(&self.shared.identities).remove(identity);
+            self.shared.identities.lock().remove(identity);
         }
     }
 }
@@ -142,35 +145,6 @@ impl Drop for Access {
 /// Spread out, so that clients that connected together do not reach the API server together.
 fn next_check(shared: &Shared) -> Instant {
     Instant::now() + shared.recheck.mul_f64(rand::random_range(0.7..1.0))
-}
-
-/// How many streams each name has open.
-#[derive(Default)]
-pub struct Census(std::collections::HashMap<String, usize>);
-
-impl Census {
-    pub fn names(&self) -> usize {
-        self.0.len()
-    }
-
-    fn count(&self, name: &str) -> usize {
-        self.0.get(name).copied().unwrap_or(0)
-    }
-
-    pub fn add(&mut self, name: &str) {
-        *self.0.entry(name.to_owned()).or_default() += 1;
-    }
-
-    /// Returns whether that was the name's last stream.
-    pub fn remove(&mut self, name: &str) -> bool {
-        match self.0.get_mut(name) {
-            Some(count @ 2..) => {
-                *count -= 1;
-                false
-            }
-            _ => self.0.remove(name).is_some(),
-        }
-    }
 }
 
 #[cfg(test)]

@@ -1,27 +1,25 @@
 //! One client's HTTP/2 connection, and the calls on it.
 
-use std::convert::Infallible;
-use std::future::ready;
-use std::sync::Arc;
+use std::{convert::Infallible, future::ready, sync::Arc};
 
 use bytes::Bytes;
-use futures::StreamExt;
-use futures::stream::{self, BoxStream};
-use http::header::{AUTHORIZATION, CONTENT_TYPE};
-use http::{HeaderMap, HeaderValue, Request, Response};
+use futures::{
+    StreamExt,
+    stream::{self, BoxStream},
+};
+use http::{
+    HeaderMap, HeaderValue, Request, Response,
+    header::{AUTHORIZATION, CONTENT_TYPE},
+};
 use http_body::Frame;
 use http_body_util::StreamBody;
-use hyper::body::Incoming;
-use hyper::server::conn::http2;
-use hyper::service::service_fn;
+use hyper::{body::Incoming, server::conn::http2, service::service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tonic::Status;
 
-use super::Shared;
-use super::access::Access;
-use super::{ads, lrs, purge};
-use crate::{STALL, grpc};
+use super::{access::Access, ads, lrs, rpc::Rpc, shared::Shared};
+use crate::{STALL, grpc, purge::server::Purges};
 
 /// Two are needed. The rest is room for Envoy, which may open a new one before the old has closed.
 const STREAMS_PER_CONNECTION: u32 = 8;
@@ -29,17 +27,7 @@ const STREAMS_PER_CONNECTION: u32 = 8;
 /// Bounds what is buffered in each direction for a peer that is slow, or that is sending too much.
 const WINDOW: u32 = 64 << 10;
 
-/// A call's next message, in pieces. An error ends the call, with `Code::Ok` if all went well.
-pub type Reply = Result<Vec<Bytes>, Status>;
-
 type Frames = BoxStream<'static, Result<Frame<Bytes>, Infallible>>;
-
-/// The server's half of a streaming call.
-pub trait Rpc: Send + 'static {
-    /// Called only when the client has room for a message, so that nothing queues up for one that
-    /// has stopped reading.
-    fn next(&mut self) -> impl Future<Output = Reply> + Send;
-}
 
 pub async fn serve(shared: &Arc<Shared>, io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
     let admitted = Arc::new(());
@@ -90,7 +78,7 @@ fn respond(request: Request<Incoming>, access: Access) -> Response<StreamBody<Fr
     let frames = match head.uri.path() {
         grpc::ADS => frames(ads::Discovery::new(access, body)),
         grpc::LRS => frames(lrs::Reports::new(access, body)),
-        grpc::PURGES => frames(purge::Purges::new(access, body)),
+        grpc::PURGES => frames(Purges::new(access, body)),
         _ => stream::iter([Ok(trailers(&Status::unimplemented(
             "this server has state-of-the-world ADS (api_type: GRPC) and LRS only",
         )))])

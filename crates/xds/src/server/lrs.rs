@@ -1,23 +1,27 @@
 //! The load reporting service: a sidecar's own reports, or a follower's on behalf of its clients.
 
-use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use envoy_types::pb::envoy::service::load_stats::v3::{LoadStatsRequest, LoadStatsResponse};
-use hitlane_routing::PoolName;
-use hitlane_routing::report::report_interval;
+use hitlane_routing::{PoolName, TrafficReport, report_interval};
 use hyper::body::Incoming;
 use tokio::time::{Instant, sleep_until};
 use tonic::Status;
 
-use super::access::Access;
-use super::connection::{Reply, Rpc};
-use super::host::Scope;
-use super::{Shared, lock};
-use crate::HEARTBEAT;
-use crate::grpc::{self, Inbox};
-use crate::wire::{self, ReceivedReport};
+use super::{
+    access::Access,
+    host::Scope,
+    rpc::{Reply, Rpc},
+    shared::Shared,
+};
+use crate::{
+    HEARTBEAT,
+    grpc::{self, Inbox},
+    wire::{self, ReceivedReport},
+};
 
 /// The first message only says who is calling, and is read before the token has been checked.
 const MAX_HELLO_BYTES: usize = 4 << 10;
@@ -51,7 +55,8 @@ impl Rpc for Reports {
         let mut answer = LoadStatsResponse::default();
         if let Some(Caller::Sidecar(reporter)) = &self.caller {
             answer.clusters = vec![reporter.pool.to_string()];
-            answer.load_reporting_interval = Some(wire::to_proto_duration(reporter.interval()));
+            answer.load_reporting_interval =
+                Some(crate::wire::values::to_proto_duration(reporter.interval()));
         }
         Ok(vec![grpc::frame(&answer)])
     }
@@ -111,7 +116,8 @@ impl Reports {
         };
         if let Some(Caller::Sidecar(reporter)) = &self.caller {
             // The pool is the one that was authorised, whatever the report calls itself.
-            let report = request.report().map_err(invalid)?.unwrap_or_default();
+            let report = request.report().map_err(invalid)?;
+            let report = report.unwrap_or_else(|| TrafficReport::default().into());
             reporter
                 .shared
                 .deliver(&reporter.pool, &reporter.client, Some(report));
@@ -158,7 +164,9 @@ struct Reporter {
 
 impl Reporter {
     fn new(shared: Arc<Shared>, pool: PoolName, client: String) -> Self {
-        lock(&shared.reporters)
+        shared
+            .reporters
+            .lock()
             .entry(pool.clone())
             .or_default()
             .add(&client);
@@ -171,7 +179,9 @@ impl Reporter {
 
     fn interval(&self) -> Duration {
         report_interval(
-            lock(&self.shared.reporters)
+            self.shared
+                .reporters
+                .lock()
                 .get(&self.pool)
                 .map_or(1, |all| all.names()),
         )
@@ -180,7 +190,7 @@ impl Reporter {
 
 impl Drop for Reporter {
     fn drop(&mut self) {
-        let mut reporters = lock(&self.shared.reporters);
+        let mut reporters = self.shared.reporters.lock();
         let Some(clients) = reporters.get_mut(&self.pool) else {
             return;
         };

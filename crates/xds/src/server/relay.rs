@@ -1,36 +1,30 @@
 //! A follower's stream to the leader, which carries the reports of the follower's clients.
 
-use std::pin::pin;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Weak};
+use std::{
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
 
 use bytes::Bytes;
 use envoy_types::pb::envoy::service::load_stats::v3::{LoadStatsRequest, LoadStatsResponse};
-use hitlane_routing::{PoolName, Report};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
-use tokio::time::{Instant, timeout_at};
+use hitlane_daemon::Backoff;
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore, mpsc},
+    time::{Instant, timeout_at},
+};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Shared, lock};
-use crate::client::connection::{Backoff, Broken, Connection};
-use crate::{ClientConfig, HEARTBEAT, STALL, grpc, wire};
+use crate::{
+    ClientConfig, HEARTBEAT, STALL,
+    client::connection::{Broken, Connection},
+    grpc, wire,
+};
 
 /// The most that waits for the leader. Reports are samples: losing some is better than growing.
 const QUEUE_BYTES: usize = 8 << 20;
-
-impl Shared {
-    /// Passes on a report, or with `None` the news that a client has left.
-    pub(super) fn deliver(&self, pool: &PoolName, client: &str, report: Option<Report>) {
-        let queue = lock(&self.relay).as_ref().map(|relay| relay.queue.clone());
-        let Some(queue) = queue else {
-            return self.host.report(pool, client, report);
-        };
-        let framed = grpc::frame(&wire::encode_report(pool, Some(client), report.as_ref()));
-        if queue.push(framed).is_none() {
-            self.relay_dropped.fetch_add(1, Relaxed);
-        }
-    }
-}
 
 pub struct Relay {
     leader: ClientConfig,
@@ -39,7 +33,7 @@ pub struct Relay {
 }
 
 #[derive(Clone)]
-struct Queue {
+pub struct Queue {
     sender: mpsc::UnboundedSender<Queued>,
     room: Arc<Semaphore>,
 }
@@ -51,7 +45,7 @@ struct Queued {
 }
 
 impl Queue {
-    fn push(&self, framed: Bytes) -> Option<()> {
+    pub fn push(&self, framed: Bytes) -> Option<()> {
         // The leader would end the stream, and lose the reports of every other client.
         if framed.len() > wire::MAX_RELAYED_BYTES {
             return None;
@@ -69,18 +63,22 @@ impl Queue {
 }
 
 impl Relay {
-    pub fn start(leader: ClientConfig, shared: Weak<Shared>) -> Self {
+    pub fn start(leader: ClientConfig, dropped: Arc<AtomicU64>) -> Self {
         let (sender, queued) = mpsc::unbounded_channel();
         let queue = Queue {
             sender,
             room: Arc::new(Semaphore::new(QUEUE_BYTES)),
         };
-        let task = tokio::spawn(run(leader.clone(), queued, shared));
+        let task = tokio::spawn(run(leader.clone(), queued, dropped));
         Self {
             leader,
             queue,
             _task: AbortOnDropHandle::new(task),
         }
+    }
+
+    pub fn queue(&self) -> Queue {
+        self.queue.clone()
     }
 
     pub fn leader(&self) -> &ClientConfig {
@@ -91,12 +89,12 @@ impl Relay {
 async fn run(
     leader: ClientConfig,
     mut queued: mpsc::UnboundedReceiver<Queued>,
-    shared: Weak<Shared>,
+    dropped: Arc<AtomicU64>,
 ) {
-    let mut backoff = Backoff::new();
+    let mut backoff = Backoff::for_connections();
     let mut logged = None;
     loop {
-        let Err(broken) = forward(&leader, &mut queued, &shared, &mut logged).await else {
+        let Err(broken) = forward(&leader, &mut queued, &dropped, &mut logged).await else {
             continue;
         };
         let problem = Some(broken.to_string());
@@ -104,7 +102,7 @@ async fn run(
             tracing::warn!(leader = %leader.operator, problem, "cannot relay reports");
             logged = problem;
         }
-        backoff.pause(&broken).await;
+        broken.pause(&mut backoff).await;
     }
 }
 
@@ -112,11 +110,11 @@ async fn run(
 async fn forward(
     leader: &ClientConfig,
     queued: &mut mpsc::UnboundedReceiver<Queued>,
-    shared: &Weak<Shared>,
+    dropped: &AtomicU64,
     logged: &mut Option<String>,
 ) -> Result<(), Broken> {
     let connection = Connection::open(leader).await?;
-    let node = Some(wire::node(leader, wire::RELAY.into()));
+    let node = Some(leader.node(wire::RELAY.into()));
     let hello = LoadStatsRequest {
         node,
         cluster_stats: Vec::new(),
@@ -138,8 +136,7 @@ async fn forward(
                 // A backlog that arrived all at once would read as a burst of traffic.
                 if next.at.elapsed() < HEARTBEAT {
                     call.send(next.framed).await?;
-                } else if let Some(shared) = shared.upgrade() {
-                    shared.relay_dropped.fetch_add(1, Relaxed);
+                } else { dropped.fetch_add(1, Relaxed);
                 }
             }
         }

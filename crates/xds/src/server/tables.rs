@@ -1,16 +1,17 @@
 //! The published tables, each encoded once for all of the streams that want it.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::{
+    collections::HashMap,
+    sync::{Arc, OnceLock},
+};
 
 use bytes::Bytes;
-use envoy_types::pb::envoy::service::discovery::v3::DiscoveryResponse;
-use envoy_types::util::pack_any;
+use envoy_types::{pb::envoy::service::discovery::v3::DiscoveryResponse, util::pack_any};
 use hitlane_routing::{PoolName, Table};
+use parking_lot::Mutex;
 use prost::{Message, Name};
 use tokio::{sync::watch, time::Instant};
 
-use super::lock;
 use crate::wire::{self, Balancer};
 
 pub type Slot = Option<Arc<Published>>;
@@ -28,14 +29,15 @@ impl Tables {
             return;
         }
         let published = Arc::new(Published::new(table));
-        lock(&self.0)
+        self.0
+            .lock()
             .entry(pool.clone())
             .or_default()
             .send_replace(Some(published));
     }
 
     pub fn withdraw(&self, pool: &PoolName) {
-        let mut pools = lock(&self.0);
+        let mut pools = self.0.lock();
         if let Some(slot) = pools.get(pool) {
             slot.send_if_modified(|slot| slot.take().is_some());
             if slot.is_closed() {
@@ -45,18 +47,18 @@ impl Tables {
     }
 
     pub fn get(&self, pool: &PoolName) -> Slot {
-        lock(&self.0).get(pool)?.borrow().clone()
+        self.0.lock().get(pool)?.borrow().clone()
     }
 
     pub fn has_namespace(&self, namespace: &str) -> bool {
-        let pools = lock(&self.0);
+        let pools = self.0.lock();
         pools
             .iter()
             .any(|(pool, slot)| pool.namespace == namespace && slot.borrow().is_some())
     }
 
     pub fn watch(&self, pool: &PoolName) -> watch::Receiver<Slot> {
-        let mut pools = lock(&self.0);
+        let mut pools = self.0.lock();
         if !pools.contains_key(pool) {
             pools.retain(|_, slot| !slot.is_closed() || slot.borrow().is_some());
         }

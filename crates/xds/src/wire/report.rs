@@ -5,20 +5,24 @@
 //! `{"zone":"a","step":7,"members":[["varnish-0",[12,9,3]]]}`. A list of counts
 //! leaves out its trailing zeros, and a reader ignores entries past those that it knows.
 
-use envoy_types::pb::envoy::config::core::v3::{Locality, Node};
-use envoy_types::pb::envoy::config::endpoint::v3::{
-    ClusterStats, UpstreamEndpointStats, UpstreamLocalityStats,
+use envoy_types::pb::envoy::{
+    config::{
+        core::v3::{Locality, Node},
+        endpoint::v3::{ClusterStats, UpstreamEndpointStats, UpstreamLocalityStats},
+    },
+    service::load_stats::v3::LoadStatsRequest,
 };
-use envoy_types::pb::envoy::service::load_stats::v3::LoadStatsRequest;
-use hitlane_routing::moves::Proposal;
-use hitlane_routing::purge::CopyFetch;
-use hitlane_routing::report::{ContentReport, Flow, MemberReport};
-use hitlane_routing::signal::Source;
-use hitlane_routing::table::MAX_MEMBERS;
-use hitlane_routing::{Counts, PoolName, Report, fill, stripes};
+use hitlane_routing::{
+    Counts, PoolName, Report, TrafficReport, fill,
+    purge::CopyFetch,
+    report::{ContentReport, Flow, MemberReport},
+    signal::Source,
+    stripes,
+    table::{MAX_MEMBERS, moves::Proposal},
+};
 use serde::{Deserialize, Serialize};
 
-use super::{HITLANE, WireError, values};
+use super::{CLIENT_ID_RULE, HITLANE, WireError, is_client_id, values};
 
 /// A report can name members that have just left, beside the present ones.
 const MAX_REPORTED_MEMBERS: usize = 2 * MAX_MEMBERS;
@@ -49,11 +53,20 @@ struct Detail {
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     silent: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
-    fill: Option<fill::Report>,
+    fill: Option<FillDetail>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     copies: Vec<CopyFetch>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     stripes: Vec<stripes::Evidence>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct FillDetail {
+    #[serde(flatten)]
+    searches: fill::Searches,
+    /// Set by a fill listener.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    checks: Option<fill::Checks>,
 }
 
 /// The order on the wire. New counts go at the end.
@@ -130,8 +143,8 @@ pub fn encode_report(
     }
 }
 
-fn locality_stats(report: &Report) -> UpstreamLocalityStats {
-    let Report {
+fn traffic_detail(report: &TrafficReport) -> Detail {
+    let TrafficReport {
         zone,
         members,
         step,
@@ -139,15 +152,12 @@ fn locality_stats(report: &Report) -> UpstreamLocalityStats {
         flows,
         contents,
         signals,
-        stands_for_silent_clients,
         fill,
         copy_fetches,
         stripes,
     } = report;
     let digit = |source: &Option<Source>| source.map_or('-', |source| (b'0' + source as u8).into());
-    let mut total = Counts::default();
-    members.iter().for_each(|member| total.add(&member.counts));
-    let detail = Detail {
+    Detail {
         zone: zone.clone(),
         step: *step,
         signals: signals.iter().map(digit).collect(),
@@ -157,8 +167,11 @@ fn locality_stats(report: &Report) -> UpstreamLocalityStats {
             .collect(),
         copies: copy_fetches.clone(),
         stripes: stripes.clone(),
-        silent: *stands_for_silent_clients,
-        fill: (*fill != fill::Report::default()).then(|| fill.clone()),
+        silent: false,
+        fill: (*fill != fill::Searches::default()).then_some(FillDetail {
+            searches: *fill,
+            checks: None,
+        }),
         requests: match contents.iter().all(|of| of.requests == of.readers) {
             true => Vec::new(),
             false => contents.iter().map(|of| of.requests).collect(),
@@ -178,10 +191,23 @@ fn locality_stats(report: &Report) -> UpstreamLocalityStats {
                 )
             })
             .collect(),
-    };
-    let detail = serde_json::to_string(&detail).unwrap_or_default();
+    }
+}
+
+fn locality_stats(report: &Report) -> UpstreamLocalityStats {
+    let mut total = Counts::default();
+    let mut detail = Detail::default();
+    match report {
+        Report::Traffic(traffic) => {
+            traffic.members.iter().for_each(|it| total.add(&it.counts));
+            detail = traffic_detail(traffic);
+        }
+        Report::Fill(checks) => detail.fill.get_or_insert_default().checks = Some(checks.clone()),
+        Report::SilentClients => detail.silent = true,
+    }
+    let json = serde_json::to_string(&detail).unwrap_or_default();
     UpstreamLocalityStats {
-        locality: zone.clone().map(|zone| Locality {
+        locality: detail.zone.map(|zone| Locality {
             zone,
             ..Locality::default()
         }),
@@ -189,7 +215,7 @@ fn locality_stats(report: &Report) -> UpstreamLocalityStats {
         total_error_requests: total.errors,
         total_issued_requests: total.requests.saturating_add(total.errors),
         upstream_endpoint_stats: vec![UpstreamEndpointStats {
-            metadata: Some(values::fields([(HITLANE, detail)])),
+            metadata: Some(values::fields([(HITLANE, json)])),
             ..UpstreamEndpointStats::default()
         }],
         ..UpstreamLocalityStats::default()
@@ -263,8 +289,8 @@ impl ReceivedReport {
             .parse()
             .map_err(|why| WireError::field("cluster_name", why))?;
         match &self.node {
-            Some(node) if super::is_client_id(&node.id) => Ok((pool, &node.id)),
-            _ => Err(WireError::field("node.id", super::CLIENT_ID_RULE)),
+            Some(node) if is_client_id(&node.id) => Ok((pool, &node.id)),
+            _ => Err(WireError::field("node.id", CLIENT_ID_RULE)),
         }
     }
 
@@ -307,6 +333,12 @@ impl ReceivedReport {
             let problem = format!("a zone or a member's name is over {MAX_NAME_BYTES} bytes");
             return Err(WireError::field("report", problem));
         }
+        let fill = fill.unwrap_or_default();
+        if silent {
+            return Ok(Some(Report::SilentClients));
+        } else if let Some(checks) = fill.checks {
+            return Ok(Some(Report::Fill(checks)));
+        }
         let source = |digit: char| Source::ALL.get(digit.to_digit(10)? as usize).copied();
         let signals = signals.chars().take(members.len()).map(source).collect();
         let members = members.into_iter().map(|(name, counts)| {
@@ -326,7 +358,7 @@ impl ReceivedReport {
             unpack(&counts, flow_slots(&mut flow));
             flow
         });
-        let report = Report {
+        let report = TrafficReport {
             zone,
             step,
             members: members.collect(),
@@ -341,12 +373,11 @@ impl ReceivedReport {
                     bytes,
                 })
                 .collect(),
-            stands_for_silent_clients: silent,
-            fill: fill.unwrap_or_default(),
+            fill: fill.searches,
             copy_fetches: copies,
             stripes,
         };
-        Ok(Some(report))
+        Ok(Some(report.into()))
     }
 
     fn detail(&self) -> Option<&str> {

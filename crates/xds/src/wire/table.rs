@@ -13,88 +13,41 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use envoy_types::pb::envoy::config::core::v3 as core;
-use envoy_types::pb::envoy::config::core::v3::socket_address::PortSpecifier;
-use envoy_types::pb::envoy::config::endpoint::v3::lb_endpoint::HostIdentifier;
-use envoy_types::pb::envoy::config::endpoint::v3::{
-    ClusterLoadAssignment, Endpoint, LbEndpoint, LocalityLbEndpoints,
+use envoy_types::pb::{
+    envoy::config::{
+        core::{v3 as core, v3::socket_address::PortSpecifier},
+        endpoint::v3::{
+            ClusterLoadAssignment, Endpoint, LbEndpoint, LocalityLbEndpoints,
+            lb_endpoint::HostIdentifier,
+        },
+    },
+    google::protobuf::{Struct, UInt32Value},
 };
-use envoy_types::pb::google::protobuf::{Struct, UInt32Value};
-use hitlane_routing::plan::CELLS_PER_WEIGHT;
-use hitlane_routing::{Address, Intervals, Member, Phase, TableSpec};
-use serde::{Deserialize, Serialize};
+use hitlane_routing::{Address, Member, Phase, TableSpec, plan::CELLS_PER_WEIGHT, table::Annex};
+use serde::Serialize;
 
 use super::{ENVOY_LB, HITLANE, values};
 
 mod lean;
 mod read;
+mod unlisted;
 
-pub use read::{decode_table, read_table};
-
-#[derive(Serialize, Deserialize)]
-struct Unlisted {
-    position: usize,
-    name: String,
-    address: Address,
-    zone: Option<String>,
-    phase: Phase,
-    intervals: Intervals,
-    /// A copy of the cells that it serves. Sidecars of format 2 refuse a table without it.
-    next: Intervals,
-}
-
-impl Unlisted {
-    fn new((position, member): Placed<'_>) -> Self {
-        let Member {
-            name,
-            address,
-            zone,
-            phase,
-            intervals,
-        } = member.clone();
-        Self {
-            position,
-            name,
-            address,
-            zone,
-            phase,
-            next: intervals.clone(),
-            intervals,
-        }
-    }
-
-    fn into_placed(self) -> (usize, Member) {
-        let Self {
-            position,
-            name,
-            address,
-            zone,
-            phase,
-            intervals,
-            ..
-        } = self;
-        (
-            position,
-            Member {
-                name,
-                address,
-                zone,
-                phase,
-                intervals,
-            },
-        )
-    }
-}
+pub use read::read_table;
+use unlisted::{Placed, Unlisted};
 
 /// The resource that both sidecars and Envoy get for a pool.
 pub fn encode_table(spec: &TableSpec) -> ClusterLoadAssignment {
     let (mut listed, mut unlisted) = split_by_address(spec);
     unlisted.extend(listed.extract_if(.., |(_, member)| member.address.ip().is_none()));
     let unlisted: Vec<_> = unlisted.into_iter().map(Unlisted::new).collect();
+    let annex = Annex {
+        steering: spec.steering.clone(),
+        records: spec.records.clone(),
+    };
     let pool_wide = values::fields([
         ("step", spec.step.to_string()),
         ("settings", json(&spec.settings)),
-        ("steering", json(&spec.steering)),
+        ("steering", json(&annex)),
         ("members", spec.members.len().to_string()),
         ("unlisted", json(&unlisted)),
     ]);
@@ -117,8 +70,6 @@ pub fn encode_table(spec: &TableSpec) -> ClusterLoadAssignment {
     assignment.endpoints.insert(0, head);
     assignment
 }
-
-type Placed<'a> = (usize, &'a Member);
 
 /// One member for each address, and the rest. A pod's address can pass to another pod while the
 /// first is still listed as down, so a member that serves comes before one that does not.

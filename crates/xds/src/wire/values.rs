@@ -1,8 +1,11 @@
 //! Building and reading the untyped structures that Envoy's metadata is made of.
 
-use envoy_types::pb::envoy::config::core::v3::Metadata;
-use envoy_types::pb::google::protobuf::value::Kind;
-use envoy_types::pb::google::protobuf::{Struct, Value};
+use std::time::Duration;
+
+use envoy_types::pb::{
+    envoy::config::core::v3::Metadata,
+    google::protobuf::{self, Struct, Value, value::Kind},
+};
 
 /// A structure whose values are all text.
 pub fn fields<'a>(entries: impl IntoIterator<Item = (&'a str, impl Into<String>)>) -> Struct {
@@ -44,4 +47,16 @@ pub fn as_text(value: &Value) -> Option<&str> {
         Some(Kind::StringValue(text)) => Some(text),
         _ => None,
     }
+}
+
+pub(crate) fn to_proto_duration(duration: Duration) -> protobuf::Duration {
+    protobuf::Duration {
+        seconds: duration.as_secs().try_into().unwrap_or(i64::MAX),
+        nanos: duration.subsec_nanos().cast_signed(),
+    }
+}
+
+pub(crate) fn from_proto_duration(duration: protobuf::Duration) -> Duration {
+    Duration::from_secs(duration.seconds.try_into().unwrap_or(0))
+        .saturating_add(Duration::from_nanos(duration.nanos.try_into().unwrap_or(0)))
 }

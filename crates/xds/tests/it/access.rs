@@ -85,7 +85,7 @@ async fn one_identity_cannot_take_all_the_streams() {
     });
     let address = serve(&server).await;
     let admitted = Vec::from_iter((0..128).map(|_| idle(config(address, "c"))));
-    eventually(|| server.stats().streams == 256).await;
+    eventually("it comes about", async || server.stats().streams == 256).await;
     let extra = idle(config(address, "c"));
     until_problem(&extra, "shop/greedy already has 256 streams").await;
     drop(admitted);

@@ -61,7 +61,7 @@ async fn a_stalled_connection_is_replaced_and_a_quiet_one_is_not() {
     let _quiet = idle(config(direct, "quiet"));
     let stalled = idle(config(through_proxy, "stalled"));
     until_members(&stalled, 1).await;
-    eventually(|| server.stats().streams == 4).await;
+    eventually("it comes about", async || server.stats().streams == 4).await;
 
     freeze.cancel();
     server.publish(&pool(), table(2));

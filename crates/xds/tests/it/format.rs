@@ -2,18 +2,22 @@
 
 use std::collections::HashSet;
 
-use envoy_types::pb::envoy::config::endpoint::v3::ClusterLoadAssignment;
-use envoy_types::pb::envoy::service::load_stats::v3::LoadStatsRequest;
-use hitlane_routing::moves::Proposal;
-use hitlane_routing::report::{Flow, MemberReport};
-use hitlane_routing::settings::Group;
-use hitlane_routing::{Counts, Intervals, Member, Phase, Report, Table, TableSpec, fill};
-use hitlane_routing::{report::ContentReport, signal::Source};
-use hitlane_xds::wire::{self, HITLANE, ReceivedReport, decode_table, encode_report, encode_table};
-use proptest::collection::vec;
-use proptest::prelude::*;
-use proptest::sample::{Index, select};
-use proptest::test_runner::RngSeed;
+use envoy_types::pb::envoy::{
+    config::endpoint::v3::ClusterLoadAssignment, service::load_stats::v3::LoadStatsRequest,
+};
+use hitlane_routing::{
+    Counts, Intervals, Member, Phase, Report, Table, TableSpec, TrafficReport, fill,
+    report::{ContentReport, Flow, MemberReport},
+    settings::Group,
+    signal::Source,
+    table::moves::Proposal,
+};
+use hitlane_xds::wire::{self, HITLANE, ReceivedReport, encode_report, encode_table};
+use proptest::{
+    collection::vec,
+    prelude::*,
+    sample::{Index, select},
+};
 use prost::Message;
 
 use crate::support::{pool, spec};
@@ -91,6 +95,14 @@ fn counts(n: [u64; 9]) -> Counts {
 }
 
 fn any_report() -> impl Strategy<Value = Report> {
+    prop_oneof![
+        any_traffic().prop_map(Report::from),
+        vec(any::<(String, bool)>(), 0..3).prop_map(Report::Fill),
+        Just(Report::SilentClients)
+    ]
+}
+
+fn any_traffic() -> impl Strategy<Value = TrafficReport> {
     let count = || prop_oneof![Just(0), any::<u64>()];
     let member =
         (any::<String>(), prop::array::uniform9(count())).prop_map(|(name, n)| MemberReport {
@@ -116,58 +128,60 @@ fn any_report() -> impl Strategy<Value = Report> {
         vec(flow, 0..3),
         vec(prop::array::uniform3(count()), 0..3),
         prop::array::uniform4(count()),
-        any::<bool>(),
     )
-        .prop_map(
-            |(zone, members, flows, contents, counts, stands_for_silent_clients)| {
-                let [step, requests, far, after] = counts;
-                let with_source =
-                    |(member, place)| (member, Source::ALL.get::<usize>(place).copied());
-                let (members, signals) = members.into_iter().map(with_source).unzip();
-                let content = |[content, readers, bytes]: [u64; 3]| ContentReport {
-                    content,
-                    requests: readers | (content % 2),
-                    readers,
-                    bytes,
-                };
-                Report {
-                    copy_fetches: Vec::new(),
-                    stripes: Vec::from_iter((step % 4 == 0).then(|| {
-                        hitlane_routing::stripes::Evidence {
-                            member: "a".into(),
-                            size: Some(step),
-                            near: (requests, 1),
-                            reversed: 2,
-                            far: (2, far),
-                            mixes: step % 8 == 0,
-                        }
-                    })),
-                    fill: fill::Report {
-                        gives_hints: step % 2 == 0,
-                        searches: step / 2,
-                        finds: step / 3,
-                        checks: (step % 3 == 0).then(|| vec![("a".into(), step % 5 == 0)]),
-                    },
-                    zone,
-                    members,
-                    signals,
-                    step,
-                    proposals: Vec::from_iter((step % 3 == 0).then(|| Proposal {
-                        key: far,
-                        after,
-                        from: "a".into(),
-                        to: (after % 2 == 0).then(|| "b".into()),
-                    })),
-                    flows,
-                    contents: contents.into_iter().map(content).collect(),
-                    stands_for_silent_clients,
-                }
-            },
-        )
+        .prop_map(|(zone, members, flows, contents, counts)| {
+            let [step, requests, far, after] = counts;
+            let with_source = |(member, place)| (member, Source::ALL.get::<usize>(place).copied());
+            let (members, signals) = members.into_iter().map(with_source).unzip();
+            let content = |[content, readers, bytes]: [u64; 3]| ContentReport {
+                content,
+                requests: readers | (content % 2),
+                readers,
+                bytes,
+            };
+            TrafficReport {
+                copy_fetches: Vec::new(),
+                stripes: Vec::from_iter((step % 4 == 0).then(|| {
+                    hitlane_routing::stripes::Evidence {
+                        member: "a".into(),
+                        size: Some(step),
+                        near: (requests, 1),
+                        reversed: 2,
+                        far: (2, far),
+                        mixes: step % 8 == 0,
+                    }
+                })),
+                fill: fill::Searches {
+                    gives_hints: step % 2 == 0,
+                    searches: step / 2,
+                    finds: step / 3,
+                },
+                zone,
+                members,
+                signals,
+                step,
+                proposals: Vec::from_iter((step % 3 == 0).then(|| Proposal {
+                    key: far,
+                    after,
+                    from: "a".into(),
+                    to: (after % 2 == 0).then(|| "b".into()),
+                })),
+                flows,
+                contents: contents.into_iter().map(content).collect(),
+            }
+        })
 }
 
 fn read_table(bytes: &[u8]) -> Result<TableSpec, wire::WireError> {
     wire::read_table(bytes.to_vec().into())
+}
+
+fn decode_table(assignment: &ClusterLoadAssignment) -> Result<TableSpec, wire::WireError> {
+    read_table(&assignment.encode_to_vec())
+}
+
+fn written(report: TrafficReport) -> LoadStatsRequest {
+    encode_report(&pool(), None, Some(&report.into()))
 }
 
 fn read_report(bytes: &[u8]) -> Result<Option<Report>, wire::WireError> {
@@ -175,11 +189,7 @@ fn read_report(bytes: &[u8]) -> Result<Option<Report>, wire::WireError> {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig {
-        rng_seed: RngSeed::Fixed(7),
-        failure_persistence: None,
-        ..ProptestConfig::default()
-    })]
+    #![proptest_config(hitlane_testkit::seeded(256))]
 
     #[test]
     fn a_table_comes_back_as_it_went(spec in any_spec()) {
@@ -262,11 +272,11 @@ fn a_malformed_endpoint_is_refused_with_the_cause() {
 
 #[test]
 fn a_report_of_absurdly_many_members_is_refused() {
-    let report = Report {
+    let report = TrafficReport {
         members: vec![MemberReport::default(); 100_000],
-        ..Report::default()
+        ..TrafficReport::default()
     };
-    let bytes = encode_report(&pool(), None, Some(&report)).encode_to_vec();
+    let bytes = written(report).encode_to_vec();
     assert!(
         read_report(&bytes)
             .unwrap_err()
@@ -277,7 +287,7 @@ fn a_report_of_absurdly_many_members_is_refused() {
 
 #[test]
 fn a_report_with_overlong_text_is_refused() {
-    let edits: [fn(&mut Report, String); 3] = [
+    let edits: [fn(&mut TrafficReport, String); 3] = [
         |report, text| report.zone = Some(text),
         |report, text| report.members[0].name = text,
         |report, text| report.flows[0].member = text,
@@ -286,7 +296,7 @@ fn a_report_with_overlong_text_is_refused() {
         let is_read = [512, 513].map(|length| {
             let mut report = recorded_report();
             edit(&mut report, "x".repeat(length));
-            read_report(&encode_report(&pool(), None, Some(&report)).encode_to_vec()).is_ok()
+            read_report(&written(report).encode_to_vec()).is_ok()
         });
         assert_eq!(is_read, [true, false]);
     }
@@ -326,11 +336,11 @@ fn recorded_table() -> TableSpec {
     spec
 }
 
-fn recorded_report() -> Report {
-    let mut report = Report {
+fn recorded_report() -> TrafficReport {
+    let mut report = TrafficReport {
         zone: Some("west".into()),
         step: 7,
-        ..Report::default()
+        ..TrafficReport::default()
     };
     report.members = vec![MemberReport {
         name: "a".into(),
@@ -350,7 +360,7 @@ fn recorded_report() -> Report {
 #[test]
 fn recorded_messages_are_still_read() {
     assert_eq!(read_table(TABLE).unwrap(), recorded_table());
-    assert_eq!(read_report(REPORT).unwrap(), Some(recorded_report()));
+    assert_eq!(read_report(REPORT).unwrap(), Some(recorded_report().into()));
 }
 
 #[test]
@@ -368,10 +378,7 @@ fn recorded_messages_are_still_what_is_written() {
     );
     let recorded = format!("{:?}", LoadStatsRequest::decode(REPORT).unwrap());
     assert_eq!(
-        format!(
-            "{:?}",
-            encode_report(&pool(), None, Some(&recorded_report()))
-        ),
+        format!("{:?}", written(recorded_report())),
         recorded.replace(r#"\"band\":[9,8,7],"#, "")
     );
 }

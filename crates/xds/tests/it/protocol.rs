@@ -1,16 +1,21 @@
 //! The server as any xDS client sees it.
 
-use std::convert::Infallible;
-use std::time::Duration;
+use std::{convert::Infallible, time::Duration};
 
 use bytes::Bytes;
-use envoy_types::pb::envoy::config::cluster::v3::Cluster;
-use envoy_types::pb::envoy::config::core::v3::Node;
-use envoy_types::pb::envoy::service::discovery::v3::{DiscoveryRequest, DiscoveryResponse};
-use envoy_types::pb::envoy::service::load_stats::v3::LoadStatsRequest;
+use envoy_types::pb::envoy::{
+    config::{cluster::v3::Cluster, core::v3::Node},
+    service::{
+        discovery::v3::{DiscoveryRequest, DiscoveryResponse},
+        load_stats::v3::LoadStatsRequest,
+    },
+};
 use futures::channel::mpsc;
-use hitlane_xds::wire::{CLUSTERS, ENDPOINTS, NODE_CLUSTERS, USER_AGENT, encode_report, values};
-use hitlane_xds::{Denied, Server};
+use hitlane_routing::TrafficReport;
+use hitlane_xds::{
+    Denied, Server,
+    wire::{CLUSTERS, ENDPOINTS, NODE_CLUSTERS, USER_AGENT, encode_report, values},
+};
 use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
 use hyper_util::rt::{TokioExecutor, TokioIo};
@@ -164,7 +169,7 @@ async fn a_long_stream_outlasts_an_outage_but_not_its_token() {
     stream.next().await.unwrap();
 
     host.decide(|_| Err(Denied::Unavailable("the API server is away".into())));
-    eventually(|| server.stats().denied >= 3).await;
+    eventually("it comes about", async || server.stats().denied >= 3).await;
     assert!(stream.stays_silent().await);
     host.decide(|_| Err(Denied::Unauthenticated("the pod is gone".into())));
     assert_eq!(stream.next().await, Err(Code::Unauthenticated));
@@ -202,8 +207,8 @@ async fn a_connection_that_proves_nothing_is_closed() {
     let (server, _) = server();
     let _mute = connect(&server);
     let _anonymous = Stream::open(&server).await;
-    eventually(|| server.stats().connections == 2).await;
-    eventually(|| server.stats().connections == 0).await;
+    eventually("it comes about", async || server.stats().connections == 2).await;
+    eventually("it comes about", async || server.stats().connections == 0).await;
 }
 
 #[tokio::test]
@@ -264,8 +269,12 @@ async fn a_bad_report_does_not_end_a_followers_stream() {
         }),
         cluster_stats: Vec::new(),
     });
-    let mut bad = report(1);
-    bad.zone = Some("x".repeat(1000));
+    let zone = Some("x".repeat(1000));
+    let bad = TrafficReport {
+        zone,
+        ..TrafficReport::default()
+    }
+    .into();
     for (client, report) in [("bad", bad), ("", report(1)), ("good", report(1))] {
         stream.send(&encode_report(&pool(), Some(client), Some(&report)));
     }
@@ -281,6 +290,9 @@ async fn handshakes_count_against_the_limit_on_connections() {
         let never = std::future::pending::<Option<tokio::io::Empty>>();
         tokio::spawn(async move { server.serve_after(never).await });
     }
-    eventually(|| server.stats().refused_connections == 3).await;
+    eventually("it comes about", async || {
+        server.stats().refused_connections == 3
+    })
+    .await;
     assert_eq!(server.stats().connections, 20_000);
 }

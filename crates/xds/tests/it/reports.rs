@@ -18,7 +18,10 @@ async fn an_idle_client_keeps_reporting_until_it_leaves() {
     assert!(host.heard.borrow().left.is_empty());
     drop(client);
     host.until(|heard| heard.left == ["c"]).await;
-    eventually(|| (server.stats().streams, server.stats().connections) == (0, 0)).await;
+    eventually("it comes about", async || {
+        (server.stats().streams, server.stats().connections) == (0, 0)
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -46,9 +49,9 @@ async fn one_identity_is_one_client_whatever_it_calls_itself() {
     let address = serve(&server).await;
     let first = idle(config(address, "a"));
     let second = idle(config(address, "b"));
-    eventually(|| server.stats().streams == 4).await;
+    eventually("it comes about", async || server.stats().streams == 4).await;
     drop(first);
-    eventually(|| server.stats().streams == 2).await;
+    eventually("it comes about", async || server.stats().streams == 2).await;
     assert!(host.heard.borrow().left.is_empty(), "it still has a stream");
     host.until(|heard| !heard.reports.is_empty()).await;
     drop(second);
@@ -69,7 +72,7 @@ async fn a_follower_relays_to_the_leader_until_it_leads() {
     }));
     let address = serve(&follower).await;
     let client = subscribe(config(address, "c"), pool(), || report(5));
-    eventually(|| leader.stats().denied > 0).await;
+    eventually("it comes about", async || leader.stats().denied > 0).await;
     assert!(
         at_leader.heard.borrow().reports.is_empty(),
         "only a replica may relay"

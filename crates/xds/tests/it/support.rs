@@ -1,32 +1,32 @@
 //! Tables, a host that records what it is told, and ways to wait.
 
-use std::collections::BTreeMap;
-use std::net::SocketAddr;
-use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::{
+    collections::BTreeMap,
+    net::SocketAddr,
+    sync::{Arc, Mutex},
+};
 
-use hitlane_routing::plan::Evidence;
-use hitlane_routing::report::MemberReport;
-use hitlane_routing::{Counts, MemberSpec, Plan, PoolName, Report, Settings, Table, TableSpec};
+use hitlane_routing::{PoolName, Report, Settings, Table, TableSpec, TrafficReport};
+use hitlane_testkit::{counts, members_at, new_table, traffic};
 use hitlane_xds::{ClientConfig, Denied, Grant, Host, Server, State, Subscription};
-use tokio::net::TcpListener;
-use tokio::sync::watch;
+use tokio::{net::TcpListener, sync::watch};
 use tokio_util::sync::CancellationToken;
 
-/// Reached only when a test is about to fail.
-pub const DEADLINE: Duration = Duration::from_secs(90);
+pub use hitlane_testkit::{PATIENCE, eventually};
 
 pub fn pool() -> PoolName {
     "shop/assets".parse().unwrap()
 }
 
 pub fn spec(members: u16) -> TableSpec {
-    let members: Vec<_> = (1..=members)
-        .map(|n| MemberSpec::new(format!("m{n}"), format!("127.0.0.1:{n}").parse().unwrap()))
+    let addresses: Vec<_> = (1..=members)
+        .map(|port| ([127, 0, 0, 1], port).into())
         .collect();
-    let settings = Settings::default();
-    let plan = Plan::default().next(&members, &settings, Evidence::Finish, 0);
-    TableSpec::assemble(pool(), &plan, &members, settings, Default::default())
+    let mut spec = new_table(&members_at(&addresses), Settings::default())
+        .spec()
+        .clone();
+    spec.pool = pool();
+    spec
 }
 
 pub fn table(members: u16) -> Arc<Table> {
@@ -34,17 +34,7 @@ pub fn table(members: u16) -> Arc<Table> {
 }
 
 pub fn report(requests: u64) -> Report {
-    let counts = Counts {
-        requests,
-        ..Counts::default()
-    };
-    Report {
-        members: vec![MemberReport {
-            name: "m1".into(),
-            counts,
-        }],
-        ..Report::default()
-    }
+    traffic([("m0", counts(requests, 0))]).into()
 }
 
 /// What a host has been told.
@@ -69,7 +59,7 @@ impl Recorder {
 
     pub async fn until(&self, condition: impl FnMut(&Heard) -> bool) {
         let mut heard = self.heard.subscribe();
-        tokio::time::timeout(DEADLINE, heard.wait_for(condition))
+        tokio::time::timeout(PATIENCE, heard.wait_for(condition))
             .await
             .unwrap()
             .unwrap();
@@ -129,12 +119,12 @@ pub async fn serve(server: &Server) -> SocketAddr {
 }
 
 pub fn idle(config: ClientConfig) -> Subscription {
-    hitlane_xds::subscribe(config, pool(), Report::default)
+    hitlane_xds::subscribe(config, pool(), || TrafficReport::default().into())
 }
 
 pub async fn until(client: &Subscription, condition: impl FnMut(&State) -> bool) -> State {
     let mut state = client.watch();
-    let reached = tokio::time::timeout(DEADLINE, state.wait_for(condition)).await;
+    let reached = tokio::time::timeout(PATIENCE, state.wait_for(condition)).await;
     let problem = client.watch().borrow().problem.clone();
     assert!(reached.is_ok(), "the client's problem: {problem:?}");
     reached.unwrap().unwrap().clone()
@@ -158,13 +148,4 @@ pub async fn until_problem(client: &Subscription, text: &str) -> State {
             .is_some_and(|problem| problem.contains(text))
     })
     .await
-}
-
-pub async fn eventually(mut condition: impl FnMut() -> bool) {
-    let polled = async {
-        while !condition() {
-            tokio::time::sleep(Duration::from_millis(20)).await;
-        }
-    };
-    tokio::time::timeout(DEADLINE, polled).await.unwrap();
 }

@@ -1,7 +1,7 @@
 //! Who gets a table, and whose reports count.
 
 use hitlane_e2e::{manifests, scenario};
-use hitlane_routing::{Counts, report::MemberReport};
+use hitlane_testkit::{counts, traffic};
 
 use super::*;
 
@@ -25,7 +25,8 @@ fn own_node_a_table_needs_a_token_for_hitlane_from_a_namespace_that_the_pool_all
         let stranger = token("default", &[AUDIENCE])?;
         let for_api_server = token(s.namespace(), &[])?;
         let replicas = replicas()?;
-        let probe = |replica, token: &str| Probe::start(s, replica, token, Report::default());
+        let probe =
+            |replica, token: &str| Probe::start(s, replica, token, TrafficReport::default());
         for replica in &replicas {
             probe(replica, &token(s.namespace(), &[AUDIENCE])?)?.await_table()?;
             probe(replica, "")?.await_refusal("send a service account token")?;
@@ -50,21 +51,7 @@ fn own_node_status_counts_the_clients_of_every_replica_and_no_absurd_report() ->
         apply_pool(s)?;
         let replicas = replicas()?;
         let token = token(s.namespace(), &[AUDIENCE])?;
-        let report = |hits, misses| {
-            let counts = Counts {
-                requests: hits + misses,
-                hits,
-                misses,
-                ..Counts::default()
-            };
-            Report {
-                members: vec![MemberReport {
-                    name: "a".into(),
-                    counts,
-                }],
-                ..Report::default()
-            }
-        };
+        let report = |hits, misses| traffic([("a", counts(hits, misses))]);
         let ignored = || {
             metric(
                 &replicas[0],
@@ -111,7 +98,7 @@ fn exclusive_own_node_members_and_clients_take_their_zone_from_their_node() -> R
             let member = s.get("cacheservers", &pod)?;
             ensure!(member["status"]["zone"] == "east", "{}", member["status"]);
             let token = bound.as_ref().map_err(|error| anyhow::anyhow!("{error}"))?;
-            let zone = Probe::start(s, &replicas()?[1], token, Report::default())?
+            let zone = Probe::start(s, &replicas()?[1], token, TrafficReport::default())?
                 .await_table()?
                 .zone;
             ensure!(zone.as_deref() == Some("east"), "the client is in {zone:?}");

@@ -75,7 +75,7 @@ fn exclusive_own_node_no_loss_of_the_control_plane_fails_a_get_or_moves_a_key() 
             s,
             &frozen,
             &token(s.namespace(), &["--audience=hitlane.dev"])?,
-            Report::default(),
+            TrafficReport::default(),
         )?;
         probe.await_table()?;
         signal(&frozen, "SIGSTOP")?;

@@ -221,7 +221,7 @@ fn rotate(s: &Scenario) -> Result<()> {
         })
     };
     // At the follower, so that its reports cross the relay, which has to trust the new authority.
-    let early = Probe::start(s, &before[1], &token, Report::default())?;
+    let early = Probe::start(s, &before[1], &token, TrafficReport::default())?;
     await_members(&early, 1)?;
     admitting(s, "outliving the first authority", || {
         until("it has left the bundle", || {
@@ -232,7 +232,7 @@ fn rotate(s: &Scenario) -> Result<()> {
         std::thread::sleep(Duration::from_secs(2));
         Ok(())
     })?;
-    let late = Probe::start(s, &before[0], &token, Report::default())?;
+    let late = Probe::start(s, &before[0], &token, TrafficReport::default())?;
     s.apply(&[member(2)])?;
     await_members(&early, 2)?;
     await_members(&late, 2)?;

@@ -119,8 +119,9 @@ fn slow_own_node_the_previous_versions_state_file_gives_the_same_table() -> Resu
         let mut local = Daemon(local.spawn()?);
         let config = ClientConfig::new("http://127.0.0.1:18019".parse()?, "probe".to_owned());
         let pool = "default/varnish".parse()?;
-        let subscription =
-            runtime.block_on(async { hitlane_xds::subscribe(config, pool, Report::default) });
+        let subscription = runtime.block_on(async {
+            hitlane_xds::subscribe(config, pool, || TrafficReport::default().into())
+        });
         let last = history.iter().try_fold(Vec::new(), |_, members| {
             write(members)?;
             until("it serves the members", || {

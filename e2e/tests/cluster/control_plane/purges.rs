@@ -121,7 +121,7 @@ fn own_node_a_member_that_was_gone_or_not_ready_is_held_back_until_it_is_purged(
         for replica in &replicas {
             let hand_over = |namespace| {
                 let token = token(namespace, &["--audience=hitlane.dev"])?;
-                let mut probe = Probe::start(s, replica, &token, Report::default())?;
+                let mut probe = Probe::start(s, replica, &token, TrafficReport::default())?;
                 anyhow::Ok(probe.runtime.block_on(probe.journal.hand_over(&forged)))
             };
             let stranger = hand_over("default")?;

@@ -31,7 +31,7 @@ fn exclusive_own_node_silent_connections_to_the_api_server_are_replaced() -> Res
         s.settled("varnish", 1)?;
         let replicas = replicas()?;
         let token = token(s.namespace(), &["--audience=hitlane.dev"])?;
-        let probe = |replica| Probe::start(s, replica, &token, Report::default());
+        let probe = |replica| Probe::start(s, replica, &token, TrafficReport::default());
         let probes = [probe(&replicas[0])?, probe(&replicas[1])?];
         for probe in &probes {
             probe.await_table()?;

@@ -2,12 +2,18 @@
 
 use anyhow::{Result, ensure};
 
-use super::{Files, SPEC, STRIPE, ask, download, nginx, nginx_by_hand, start, varnish_by_hand};
-use crate::fill::link::{Fault, Link};
-use crate::fill::on_both_caches;
-use crate::hitlane::Sidecar;
-use crate::pool::{Pool, Start, address};
-use crate::sandbox::{sandbox, until};
+use super::{
+    SPEC, STRIPE, ask, download, files::Files, nginx, nginx_by_hand, start, varnish_by_hand,
+};
+use crate::{
+    fill::{
+        link::{Fault, Link},
+        on_both_caches,
+    },
+    hitlane::Sidecar,
+    pool::{Pool, Start, address},
+    sandbox::{sandbox, until},
+};
 
 on_both_caches!(in stripes:
     a_member_that_fails_in_mid_stripe_costs_the_client_nothing,

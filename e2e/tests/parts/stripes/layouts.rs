@@ -3,13 +3,15 @@
 use anyhow::{Result, ensure};
 
 use super::{
-    FLAGS, Files, NGINX, SPEC, STRIPE, download, nginx, nginx_by_hand, nginx_for, nginx_with,
-    varnish, varnish_by_hand, varnish_that_does, varnish_with,
+    FLAGS, NGINX, SPEC, STRIPE, download, files::Files, nginx, nginx_by_hand, nginx_for,
+    nginx_with, varnish, varnish_by_hand, varnish_that_does, varnish_with,
 };
-use crate::copies::together;
-use crate::hitlane::Sidecar;
-use crate::pool::{Pool, Start};
-use crate::sandbox::{path, sandbox};
+use crate::{
+    copies::together,
+    hitlane::Sidecar,
+    pool::{Pool, Start},
+    sandbox::{path, sandbox},
+};
 
 #[test]
 #[ignore = "run by e2e/run"]

@@ -3,10 +3,12 @@
 use anyhow::{Result, ensure};
 
 use super::{
-    FLAGS, Files, NGINX, STRIPE, ask, nginx_by_hand_with, nginx_with, start, varnish_with,
+    FLAGS, NGINX, STRIPE, ask, files::Files, nginx_by_hand_with, nginx_with, start, varnish_with,
 };
-use crate::pool::{Pool, Start, address};
-use crate::sandbox::{Process, edit, output, sandbox, write};
+use crate::{
+    pool::{Pool, Start, address},
+    sandbox::{Process, edit, output, sandbox, write},
+};
 
 const VCL: &str = r#"
     sub vcl_backend_response {

@@ -2,12 +2,14 @@
 
 use anyhow::{Result, ensure};
 
-use super::{Files, STRIPE, ask, download, start};
-use crate::copies::together;
-use crate::fill::on_both_caches;
-use crate::hitlane::Sidecar;
-use crate::pool::{LISTENER, Pool, Start};
-use crate::sandbox::until;
+use super::{STRIPE, ask, download, files::Files, start};
+use crate::{
+    copies::together,
+    fill::on_both_caches,
+    hitlane::Sidecar,
+    pool::{LISTENER, Pool, Start},
+    sandbox::until,
+};
 
 on_both_caches!(in stripes:
     twenty_cold_readers_share_one_copy,

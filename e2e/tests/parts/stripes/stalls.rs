@@ -1,14 +1,18 @@
 //! Clients that stop reading.
 
-use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::{
+    io::{Read, Write},
+    net::TcpStream,
+};
 
 use anyhow::{Result, ensure};
 
-use super::{Files, STRIPE, nginx, nginx_for};
-use crate::pool::Pool;
-use crate::sandbox::{sandbox, until};
-use crate::web::HOST;
+use super::{STRIPE, files::Files, nginx, nginx_for};
+use crate::{
+    pool::Pool,
+    sandbox::{sandbox, until},
+    web::HOST,
+};
 
 /// Otherwise the sockets of the test's own network would take most of the file.
 fn shrink_sockets() -> Result<()> {

@@ -4,8 +4,7 @@ use super::*;
 
 impl World {
     fn run_checked(&mut self, seconds: u64, checks: &[(&str, bool)]) -> usize {
-        let mut report = Report::default();
-        report.fill.checks = Some(checks.iter().map(|&(name, is)| (name.into(), is)).collect());
+        let report = Report::Fill(checks.iter().map(|&(name, is)| (name.into(), is)).collect());
         let second = |_| {
             self.control.record("listener", &report, self.now).unwrap();
             self.run(1)
@@ -34,7 +33,7 @@ fn the_condition_names_each_member_and_what_it_lacks() {
     assert_eq!(world.status().clients, 0);
 
     // A new leader changes nothing while it waits for the listeners.
-    world.control = Control::default();
+    world.control = controller();
     assert_eq!(world.run(5) + world.run_checked(30, &some), 0);
     world.run_checked(
         2,
@@ -49,7 +48,7 @@ fn former_owners_are_stored_for_the_next_leader_and_the_key_is_not() {
     world.edit(json!({"fill": {}}));
     world.pods.push(pod("StatefulSet", "cache-2", 3));
     world.run(2);
-    world.control = Control::default();
+    world.control = controller();
     world.run(5);
     let table = world.pool.table().unwrap().unwrap();
     assert_eq!(table.former_lines()[0].holders().len(), 2);

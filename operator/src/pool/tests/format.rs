@@ -13,7 +13,7 @@ fn reopened() -> World {
     World {
         pool: serde_json::from_str(STORED).unwrap(),
         servers: Vec::new(),
-        control: Control::default(),
+        control: controller(),
         now: STORED_AT,
         ..World::new("StatefulSet", 4)
     }

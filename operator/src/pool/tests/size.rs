@@ -59,7 +59,7 @@ fn the_most_members_fit_at_the_longest_names_after_long_churn() {
         }
         let steering = Steering {
             load: members.iter().map(|it| (it.name.clone(), 1000)).collect(),
-            fill: plan.fill.clone(),
+
             ..Steering::default()
         };
         let mut table = StoredTable::new(&ContentPoolSpec::default(), &plan, &members, &steering);

@@ -10,7 +10,7 @@ fn an_idle_pool_causes_no_writes_under_any_leader() {
     assert_eq!(world.member("cache-0").figures.hit_ratio, Some(0.9));
     world.run(40);
     assert_eq!(world.run(600), 0);
-    world.control = Control::default();
+    world.control = controller();
     assert_eq!(world.run(60), 0);
 }
 
@@ -74,15 +74,9 @@ fn a_silent_cache_is_told_which_line_to_add() {
     world.run_busy(1, answers(1, 1, 0));
     assert!(world.condition("HitSignal").starts_with("True"));
 
-    let report = Report {
-        members: vec![MemberReport {
-            name: "cache-0".into(),
-            counts: answers(1, 1, 0),
-        }],
-        signals: vec![Some(hitlane_routing::signal::Source::XCache)],
-        ..Report::default()
-    };
-    world.control.record("client", &report, world.now).unwrap();
+    let mut report = traffic([("cache-0", answers(1, 1, 0))]);
+    report.signals = vec![Some(hitlane_routing::signal::Source::XCache)];
+    (world.control.record("client", &report.into(), world.now)).unwrap();
     for (signal, header) in [
         (json!({}), "X-Cache"),
         (json!({"header": "X-Own"}), "X-Own"),
@@ -108,7 +102,7 @@ fn an_invalid_spec_leaves_the_last_valid_one_in_force() {
             .condition("Accepted")
             .starts_with("False InvalidSpec: spec.key.group.regex")
     );
-    world.control = Control::default();
+    world.control = controller();
     world.pods.push(pod("StatefulSet", "cache-1", 2));
     world.run(30);
     assert_eq!(world.status().ready_servers, 2);
@@ -141,7 +135,7 @@ fn a_restored_pool_keeps_its_owners_if_anything_remembers_them() {
         let members = |world: &World| world.status().table.clone().unwrap().members;
         let before = members(&world);
         (world.pool.status, world.pool.metadata.uid) = (None, Some("second".into()));
-        world.control = Control::default();
+        world.control = controller();
         world.pool.annotations_mut().retain(|_, _| annotation);
         world.servers.retain(|_| servers);
         world.run(1);
@@ -193,14 +187,8 @@ fn a_table_that_outgrows_its_backup_leaves_no_old_one() {
 fn a_tuned_weight_is_explained_in_an_event_and_in_status() {
     let mut world = World::new("StatefulSet", 2);
     world.edit(json!({"weights": {"tuning": {"interval": "10s"}}}));
-    let members = [("cache-0", 300), ("cache-1", 100)].map(|(name, misses)| MemberReport {
-        name: name.into(),
-        counts: answers(1000, misses, 0),
-    });
-    let report = Report {
-        members: members.into(),
-        ..Report::default()
-    };
+    let members = [("cache-0", 300), ("cache-1", 100)];
+    let report = traffic(members.map(|(name, misses)| (name, answers(1000, misses, 0)))).into();
     world.notices.clear();
     for _ in 0..12 {
         world.control.record("client", &report, world.now).unwrap();

@@ -2,22 +2,15 @@
 
 use http::StatusCode;
 
-use super::{Entry, Journal, Present};
-use crate::{Address, Millis, purge::Reply, settings::Purge};
+use super::{Journal, ledger::Present};
+use crate::{
+    Address, Millis,
+    purge::{Entry, ReplayError, Reply},
+    settings::Purge,
+};
 
 /// The most purges in one turn. Progress is stored between turns.
 const BATCH: usize = 512;
-
-/// Why a replay failed. It is shown to readers of the pool, so it holds nothing of the request.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum ReplayError {
-    /// With the cause.
-    #[error("the replay gets no response: {0}")]
-    Unanswered(String),
-    /// It responded, and did not purge.
-    #[error("it responds to the replay with {0}")]
-    Status(StatusCode),
-}
 
 /// Purges to send to a member now.
 pub struct Batch {

@@ -1,27 +1,20 @@
 //! Who is here, who has left with its contents, and who has started empty.
 
-use serde::{Deserialize, Serialize};
-
-use super::{Journal, Ledger, PendingPurges, Persistent, Present};
+use super::{
+    Journal,
+    ledger::{PendingPurges, Persistent, Present},
+};
 use crate::{
     MemberSpec, Millis,
-    purge::{State, former_address, mark, name_at},
+    purge::{
+        Ledger, State, Store,
+        holds::{former_address, name_at},
+        mark,
+    },
 };
 
 /// The most absent members that are remembered. Each is named in the table.
 const MAX_ABSENT: usize = 512;
-
-/// Where a member keeps its objects.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub enum Store {
-    /// Nobody knows, as for a cache outside the cluster. It is taken to last.
-    Unknown,
-    /// Volumes that outlast its pod, by name.
-    Volumes(String),
-    /// Its pod or its container. With any other value, it has started empty.
-    Transient(String),
-}
 
 /// A member, as the journal needs it.
 pub struct Cache<'a> {

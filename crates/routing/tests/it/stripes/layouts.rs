@@ -1,13 +1,13 @@
 //! What hits and misses show of how a cache stores stripes.
 
 use hitlane_routing::{
-    CacheStatus, Control, Plan, Report, Settings,
+    CacheStatus, Control, Plan, Settings, TrafficReport,
     stripes::{Evidence, SliceMismatch, Watch},
 };
+use hitlane_testkit::*;
 use http::HeaderMap;
 
 use super::{SIZE, request, router, settings};
-use crate::members;
 
 fn control(count: usize) -> Control {
     let settings = Settings {
@@ -36,11 +36,13 @@ fn found(downloads: &[&str], ahead: u64) -> Option<SliceMismatch> {
             };
             let place = (index, index.saturating_sub(ahead));
             if let Some(observation) = watch.note(member, place, (cache_status, &headers), SIZE) {
-                router.note_observation(member, observation);
+                router.stripes.note_observation(member, observation);
             }
         }
-        let report = router.take_report();
-        control.record(&client.to_string(), &report, 0).unwrap();
+        let report = router.take_report(0);
+        control
+            .record_traffic(&client.to_string(), &report, 0)
+            .unwrap();
     }
     control.misfits(11_000).unwrap().remove("m0")
 }
@@ -87,11 +89,11 @@ fn hits_convict_a_member_only_if_no_reader_has_had_a_miss() {
             size,
             ..Evidence::default()
         };
-        let report = Report {
+        let report = TrafficReport {
             stripes: vec![evidence],
-            ..Report::default()
+            ..TrafficReport::default()
         };
-        control.record(client, &report, 0).unwrap();
+        control.record_traffic(client, &report, 0).unwrap();
     }
     assert_eq!(control.misfits(1000), Some([].into()));
     assert_eq!(

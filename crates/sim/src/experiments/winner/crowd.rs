@@ -1,17 +1,21 @@
 //! The paper's model: users who each ask for one content, again and again, of servers of their own.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use hitlane_routing::{
-    CacheStatus, Key, RequestKind, Route, Router, Settings, Table,
-    router::{Reason, Role},
+    Key, Request, RequestKind, Route, Router, Settings, Table,
+    route::Reason,
     settings::{HotMode, Strategy, Trials},
 };
 use rand::{RngExt, rngs::Xoshiro256PlusPlus};
 use rand_distr::Exp1;
 
 use crate::{
-    experiments::{Run, lowest, share, table},
+    experiments::{
+        Run,
+        measures::{lowest, share},
+        pool::{Call, table},
+    },
     lru::Lru,
     workload::{Zipf, key_of},
     world::Error,
@@ -86,6 +90,8 @@ pub(super) struct History {
 
 struct User {
     key: Key,
+    /// What caches know its content by.
+    object: u64,
     /// Its servers, and a bit for each of their latest answers: set for a hit.
     servers: Vec<(usize, u64)>,
     is_single: bool,
@@ -114,10 +120,8 @@ impl Setting {
             .collect();
         let mut routers = Routers::new(table, USERS);
         let user = |(index, object): (usize, u64)| User {
-            key: Key {
-                object,
-                ..key_of(rng.random())
-            },
+            key: key_of(rng.random()),
+            object,
             servers: Vec::new(),
             is_single: (index as f64) < self.single * USERS as f64,
             decided: false,
@@ -161,7 +165,7 @@ impl Setting {
         let booking = |(index, user): (usize, &User)| {
             Some((
                 table.position(user.route(routers.of(index))?.member)?,
-                user.key.object,
+                user.object,
             ))
         };
         let mut bookings: Vec<_> = users.iter().enumerate().filter_map(booking).collect();
@@ -180,46 +184,34 @@ impl Setting {
 }
 
 impl User {
+    fn kind(&self) -> RequestKind {
+        match self.is_single {
+            true => RequestKind::Read,
+            false => RequestKind::Copyable,
+        }
+    }
+
     fn route(&self, router: &mut Router) -> Option<Route> {
-        let kind = if self.is_single {
-            RequestKind::Read
-        } else {
-            RequestKind::Copyable
-        };
-        router.route(self.key, kind, 0)
+        router.decide(&Request::of_key(self.key, self.kind()), 0)
     }
 
     /// Asks every server on the route, and says whether any had the content.
     fn request(&mut self, router: &mut Router, caches: &mut [Lru]) -> bool {
-        let Some(route) = self.route(router) else {
+        let Some(mut call) = Call::start(router, self.key, self.kind(), 0) else {
             return false;
         };
+        let has_rivals = call.route().is_some_and(|route| !route.rivals.is_empty());
         let mut any_hit = false;
-        for &member in std::iter::once(&route.member).chain(&route.rivals) {
-            let Some(server) = router.table().position(member) else {
-                continue;
-            };
-            let hit = caches[server].request(self.key.object, 1);
-            let cache_status = if hit {
-                CacheStatus::Hit
-            } else {
-                CacheStatus::Miss
-            };
-            let role = if member == route.member {
-                Role::Delivered
-            } else {
-                Role::Copy
-            };
-            router.answered(&route, member, role, cache_status, Duration::ZERO, 0);
+        call.finish(router, 0, |server| {
+            let hit = caches[server].request(self.object, 1);
             match self.servers.iter_mut().find(|known| known.0 == server) {
                 Some((_, answers)) => *answers = *answers << 1 | u64::from(hit),
                 None => self.servers.push((server, u64::from(hit))),
             }
-            if route.rivals.is_empty() {
-                self.servers.retain(|known| known.0 == server);
-            }
+            self.servers.retain(|known| has_rivals || known.0 == server);
             any_hit |= hit;
-        }
+            hit
+        });
         any_hit
     }
 

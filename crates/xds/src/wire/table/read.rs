@@ -1,27 +1,25 @@
 //! Reads a table from the resource that [`super::encode_table`] makes.
 
-use std::fmt::Display;
-use std::net::SocketAddr;
-use std::str::FromStr;
+use std::{fmt::Display, net::SocketAddr, str::FromStr};
 
 use bytes::Bytes;
-use envoy_types::pb::envoy::config::endpoint::v3::ClusterLoadAssignment;
-use hitlane_routing::{Intervals, Member, Phase, TableSpec, table::MAX_MEMBERS};
+use hitlane_routing::{
+    Intervals, Member, Phase, TableSpec,
+    table::{Annex, MAX_MEMBERS},
+};
 use prost::Message;
-use serde::Deserialize;
-use serde::de::DeserializeOwned;
-use serde::de::value::StrDeserializer;
+use serde::{
+    Deserialize,
+    de::{DeserializeOwned, value::StrDeserializer},
+};
 
-use super::Unlisted;
-use super::lean::{Assignment, LbEndpoint, Struct};
+use super::{
+    lean::{Assignment, LbEndpoint, Struct},
+    unlisted::Unlisted,
+};
 use crate::wire::{ENVOY_LB, HITLANE, WireError};
 
 /// Reads a table back. Whether it makes sense is for [`hitlane_routing::Table::new`] to say.
-pub fn decode_table(assignment: &ClusterLoadAssignment) -> Result<TableSpec, WireError> {
-    read_table(assignment.encode_to_vec().into())
-}
-
-/// As [`decode_table`], from the resource's bytes.
 pub fn read_table(encoded: Bytes) -> Result<TableSpec, WireError> {
     let assignment = Assignment::decode(encoded)?;
     let pool_wide = assignment
@@ -56,6 +54,8 @@ pub fn read_table(encoded: Bytes) -> Result<TableSpec, WireError> {
             format!("expected each of {expected} once"),
         ));
     }
+    let annex = Annex::read(text(pool_wide, "steering")?)
+        .map_err(|why| WireError::field("steering", why))?;
     Ok(TableSpec {
         pool: assignment
             .cluster_name
@@ -63,7 +63,8 @@ pub fn read_table(encoded: Bytes) -> Result<TableSpec, WireError> {
             .map_err(|why| WireError::field("cluster_name", why))?,
         step: parse(pool_wide, "step")?,
         settings: from_json(pool_wide, "settings")?,
-        steering: from_json(pool_wide, "steering")?,
+        steering: annex.steering,
+        records: annex.records,
         members: members.into_iter().map(|(_, member)| member).collect(),
     })
 }

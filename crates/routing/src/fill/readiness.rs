@@ -1,0 +1,121 @@
+//! Which members can fill, and for how long former owners are worth asking.
+
+use std::collections::HashMap;
+
+use super::{MAX_LISTED_LACKS, Unavailable};
+use crate::{Address, MemberSpec, Millis, Plan, TrafficReport};
+
+/// A listener's word lasts for this long, and a member gets as long to have one. It is more than the
+/// longest wait between reports.
+const CHECK_LASTS: Millis = 15_000;
+
+/// Former owners are judged over at least this time, and this many searches.
+const PERIOD: Millis = 60_000;
+const SAMPLE: u64 = 100;
+
+/// They are dropped once they have less than one in this many of the objects asked of them.
+const WORTHWHILE: u64 = 200;
+
+/// A quiet pool is judged after this long, on whatever searches it had.
+const LONGEST_PERIOD: Millis = 3_600_000;
+
+#[derive(Debug)]
+struct Member {
+    address: Option<Address>,
+    /// When it was last seen down, or first seen at this address.
+    since: Millis,
+    /// Whether it is configured, and when a listener said so.
+    checked: Option<(bool, Millis)>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Readiness {
+    /// Empty while the pool has no fill.
+    members: HashMap<String, Member>,
+    /// Until when the pool is taken to have clients that give no hints.
+    unhinted_until: Millis,
+    /// The step of the plan that is being judged, and since when.
+    period: Option<(u64, Millis)>,
+    searches: u64,
+    finds: u64,
+}
+
+impl Readiness {
+    pub(crate) fn record_checks(&mut self, checks: &[(String, bool)], now: Millis) {
+        for (name, is_configured) in checks {
+            if let Some(member) = self.members.get_mut(name) {
+                member.checked = Some((*is_configured, now));
+            }
+        }
+    }
+
+    pub(crate) fn record(&mut self, report: &TrafficReport, now: Millis) {
+        let has_traffic = report.members.iter().any(|it| it.counts.requests > 0);
+        if has_traffic && !report.fill.gives_hints && !self.members.is_empty() {
+            self.unhinted_until = now.saturating_add(CHECK_LASTS);
+        }
+        self.searches = self.searches.saturating_add(report.fill.searches);
+        self.finds = self.finds.saturating_add(report.fill.finds);
+    }
+
+    /// Brings the stored plan's list of lacks up to date, and drops its former lines once they are spent.
+    pub(crate) fn update(&mut self, plan: &mut Plan, specs: &[MemberSpec], now: Millis) {
+        let mut before = std::mem::take(&mut self.members);
+        let listed = std::mem::take(&mut plan.fill.lacks);
+        for spec in specs {
+            let known = before.remove(&spec.name);
+            // What an earlier leader found stands until there is news.
+            let inherited = listed.get(&spec.name).copied();
+            let is_elsewhere = known.as_ref().is_some_and(|it| it.address != spec.address);
+            let mut member = known.filter(|_| !is_elsewhere).unwrap_or(Member {
+                address: spec.address.clone(),
+                since: now,
+                checked: None,
+            });
+            (member.checked).take_if(|(_, at)| now.saturating_sub(*at) > CHECK_LASTS);
+            let lack = match member.checked {
+                _ if !spec.is_up() => {
+                    member.since = now;
+                    None
+                }
+                Some((is_configured, _)) => (!is_configured).then_some(Unavailable::Configuration),
+                None if now.saturating_sub(member.since) > CHECK_LASTS => {
+                    Some(Unavailable::Listener)
+                }
+                None => inherited.filter(|_| !is_elsewhere),
+            };
+            if let Some(lack) = lack.filter(|_| plan.fill.lacks.len() < MAX_LISTED_LACKS) {
+                plan.fill.lacks.insert(spec.name.clone(), lack);
+            }
+            self.members.insert(spec.name.clone(), member);
+        }
+        if self.are_former_owners_spent(plan.step, now) {
+            plan.fill.former_lines.clear();
+        }
+    }
+
+    fn are_former_owners_spent(&mut self, step: u64, now: Millis) -> bool {
+        let age = (self.period.filter(|&(judged, _)| judged == step))
+            .map(|(_, since)| now.saturating_sub(since));
+        let is_due = |age| age >= LONGEST_PERIOD || (age >= PERIOD && self.searches >= SAMPLE);
+        if age.is_some_and(|age| !is_due(age)) {
+            return false;
+        }
+        let are_spent = age.is_some() && self.finds.saturating_mul(WORTHWHILE) <= self.searches;
+        (self.period, self.searches, self.finds) = (Some((step, now)), 0, 0);
+        are_spent
+    }
+
+    /// Whether a member's listener has said that it is configured.
+    pub(crate) fn is_able(&self, name: &str) -> bool {
+        (self.members.get(name)).is_some_and(|member| matches!(member.checked, Some((true, _))))
+    }
+
+    /// Whether a key that moves can be filled, whoever asks for it and whoever in service has it.
+    pub(crate) fn covers(&self, plan: &Plan, specs: &[MemberSpec], now: Millis) -> bool {
+        let unable = (specs.iter()).filter(|spec| spec.is_up() && !self.is_able(&spec.name));
+        let unable: std::collections::HashSet<_> = unable.map(|spec| &spec.name).collect();
+        now >= self.unhinted_until
+            && (plan.members.iter()).all(|it| it.serving.is_empty() || !unable.contains(&it.name))
+    }
+}

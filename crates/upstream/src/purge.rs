@@ -1,0 +1,37 @@
+//! Sends a purge to one member, the same way from a sidecar and from the operator.
+
+use hitlane_routing::{Settings, purge::Reply, stripes};
+use http::StatusCode;
+use tokio::time::{Instant, timeout_at};
+
+use crate::{Failure, Outgoing, Upstream};
+
+impl Upstream {
+    /// Sends each request that a purge stands for, up to the first that is not done. A member that held
+    /// any of them has held the object. The `deadline` is for the first.
+    pub async fn purge(
+        &self,
+        purge: &[u8],
+        settings: &Settings,
+        mut deadline: Instant,
+    ) -> Result<StatusCode, Failure> {
+        let limit = settings.purge.timeout;
+        let mut status = StatusCode::NOT_FOUND;
+        for bytes in stripes::purge::expand(purge) {
+            let request = Outgoing::whole(bytes.into_owned());
+            // Purging twice does no harm.
+            let sent = timeout_at(deadline, self.ask(&request, settings.timeouts.connect)).await;
+            let said = sent
+                .map_err(|_| Failure::PurgeTimeout(limit))??
+                .parts
+                .status;
+            deadline = Instant::now() + limit;
+            if Reply::of(said, &settings.purge) != Reply::Done {
+                return Ok(said);
+            } else if !status.is_success() {
+                status = said;
+            }
+        }
+        Ok(status)
+    }
+}

@@ -1,0 +1,21 @@
+//! What a client knows of its pool.
+
+use std::{sync::Arc, time::Instant};
+
+use hitlane_routing::Table;
+
+/// What a client knows of its pool.
+#[derive(Clone, Default)]
+pub struct State {
+    /// The last good table. It is never taken away, and is the same `Arc` until it changes.
+    pub table: Option<Arc<Table>>,
+    /// The client's zone, if the operator knows it.
+    pub zone: Option<String>,
+    /// Why the table is missing or may be out of date.
+    pub problem: Option<String>,
+    /// When the operator last confirmed the table: by sending it, or by a heartbeat while there
+    /// was no problem.
+    pub last_heard: Option<Instant>,
+    /// How many malformed tables were refused.
+    pub refused: u64,
+}
