@@ -37,7 +37,7 @@ pub(crate) use self::listen::address;
 use self::listen::{Listen, bind};
 pub use self::manifests::{Manifests, Pool, Pools};
 pub use self::plane::Plane;
-use self::state::State;
+use self::state::StateFile;
 use crate::output;
 
 /// As long as a sidecar waits.
@@ -126,9 +126,9 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let path = args
         .state
         .clone()
-        .or_else(|| State::default_path(&args.files).filter(|_| !from_stdin));
+        .or_else(|| StateFile::default_path(&args.files).filter(|_| !from_stdin));
     let journals = path.as_ref().map(|it| it.with_added_extension("purges"));
-    let state = path.map(State::open).transpose()?;
+    let state = path.map(StateFile::open).transpose()?;
     let plans = state
         .as_ref()
         .map(|state| state.plans(&pools))
@@ -297,7 +297,7 @@ async fn log_traffic(plane: Plane) {
 }
 
 /// Stores the plans as they change, and once more at the `end`.
-async fn keep(state: Option<State>, plane: &Plane, end: impl Future<Output = ()>) {
+async fn keep(state: Option<StateFile>, plane: &Plane, end: impl Future<Output = ()>) {
     let Some(mut state) = state else {
         return end.await;
     };

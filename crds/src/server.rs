@@ -1,10 +1,8 @@
 //! The CacheServer resource.
 
-use hitlane_routing::{
-    MemberSpec,
-    address::is_dns_name,
-    plan::{DEFAULT_WEIGHT, MAX_WEIGHT},
-};
+use hitlane_routing::MemberSpec;
+use hitlane_routing::address::is_dns_name;
+use hitlane_routing::plan::{DEFAULT_WEIGHT, MAX_WEIGHT};
 use kube::{CustomResource, ResourceExt};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};

@@ -5,10 +5,10 @@
 
 use std::collections::HashMap;
 
+use hitlane_routing::settings::Fill;
+use hitlane_routing::table::{Annex, Records};
 use hitlane_routing::{
     Allocation, Intervals, Member, MemberSpec, Plan, PoolName, Steering, Table, TableSpec,
-    settings::Fill,
-    table::{Annex, Records},
 };
 use serde::Serialize;
 use serde_json::Value;

@@ -67,36 +67,38 @@ pub fn collection(namespace: &str, kind: &str) -> Result<String> {
     Ok(format!("/{group}/namespaces/{namespace}/{kind}"))
 }
 
+/// The JSON at a path.
+pub fn read(path: &str) -> Result<Value> {
+    let text = request(Method::GET, path, Vec::new())?;
+    Ok(serde_json::from_str(&text)?)
+}
+
+/// Posts an object to a collection, and gives it as it was admitted.
+pub fn create(path: &str, object: &Value) -> Result<Value> {
+    let text = request(Method::POST, path, serde_json::to_vec(object)?)?;
+    Ok(serde_json::from_str(&text)?)
+}
+
 /// One object.
 pub fn get(namespace: &str, kind: &str, name: &str) -> Result<Value> {
-    let path = format!("{}/{name}", collection(namespace, kind)?);
-    Ok(serde_json::from_str(&request(
-        Method::GET,
-        &path,
-        Vec::new(),
-    )?)?)
+    read(&format!("{}/{name}", collection(namespace, kind)?))
 }
 
 /// The objects that match a label selector, which may be empty, in order of name.
 pub fn list(namespace: &str, kind: &str, selector: &str) -> Result<Vec<Value>> {
     let path = format!("{}?labelSelector={selector}", collection(namespace, kind)?);
-    let mut list: Value = serde_json::from_str(&request(Method::GET, &path, Vec::new())?)?;
-    Ok(serde_json::from_value(list["items"].take())?)
+    Ok(serde_json::from_value(read(&path)?["items"].take())?)
 }
 
-/// Sends a request to a pod's port, through the API server.
-pub fn pod_request(
-    namespace: &str,
-    (pod, port): (&str, u16),
-    method: Method,
-    path: &str,
-    body: Vec<u8>,
-) -> Result<String> {
-    request(
-        method,
-        &format!("/api/v1/namespaces/{namespace}/pods/{pod}:{port}/proxy{path}"),
-        body,
-    )
+/// The path that leads through the API server to a pod's port.
+pub fn pod_proxy(namespace: &str, pod: &str, port: u16) -> String {
+    format!("/api/v1/namespaces/{namespace}/pods/{pod}:{port}/proxy")
+}
+
+/// A pod's metrics.
+pub fn scrape(namespace: &str, pod: &str, port: u16) -> Result<String> {
+    let path = pod_proxy(namespace, pod, port) + "/metrics";
+    request(Method::GET, &path, Vec::new())
 }
 
 /// An object's name.

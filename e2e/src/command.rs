@@ -86,3 +86,16 @@ impl Drop for Daemon {
         let _ = self.0.wait();
     }
 }
+
+/// Runs a program to its end. The words of `line` are split at spaces.
+pub fn output(line: &str) -> Result<String> {
+    run(&mut command(line), "")
+}
+
+/// A command that runs from the root of the checkout. The words of `line` are split at spaces.
+pub fn command(line: &str) -> Command {
+    let mut words = line.split_whitespace();
+    let mut command = Command::new(words.next().unwrap_or_default());
+    command.args(words).current_dir(checkout(""));
+    command
+}

@@ -10,7 +10,7 @@
 //! same test runs on any cluster. It is the one that `e2e/run` names in `HITLANE_E2E_CONTEXT`: the
 //! current kubectl context is never used.
 //!
-//! Everything blocks. Start from [`scenario`] and [`Stack`].
+//! Everything blocks. Start from [`Scenario`] and [`Stack`].
 
 pub mod api;
 pub mod command;
@@ -23,10 +23,12 @@ mod scenario;
 mod stack;
 pub mod testbed;
 mod traffic;
+pub mod usage;
 mod wait;
 
 pub use files::write_at_once;
-pub use scenario::{Scenario, exclusive_scenario, scenario};
+pub use hitlane_e2e_macros::{sandboxed, scenario};
+pub use scenario::Scenario;
 pub use stack::{Layout, Stack};
 pub use traffic::{Client, Origin};
-pub use wait::{holds_for, until, until_within};
+pub use wait::{holds_for, until, until_true, until_within};

@@ -20,24 +20,28 @@ pub fn example(file: &str) -> Result<Vec<Value>> {
     parse(&std::fs::read_to_string(&path).with_context(|| format!("reading {}", path.display()))?)
 }
 
+/// An object with only a name and a spec.
+pub fn object(api_version: &str, kind: &str, name: &str, spec: &Value) -> Value {
+    json!({"apiVersion": api_version, "kind": kind, "metadata": {"name": name}, "spec": spec})
+}
+
 /// A ContentPool.
 pub fn pool(name: &str, spec: &Value) -> Value {
-    json!({
-        "apiVersion": "hitlane.dev/v1alpha1",
-        "kind": "ContentPool",
-        "metadata": {"name": name},
-        "spec": spec,
-    })
+    object("hitlane.dev/v1alpha1", "ContentPool", name, spec)
 }
 
 /// A user-written CacheServer.
 pub fn server(name: &str, pool: &str, address: &str) -> Value {
-    json!({
-        "apiVersion": "hitlane.dev/v1alpha1",
-        "kind": "CacheServer",
-        "metadata": {"name": name},
-        "spec": {"pool": pool, "address": address},
-    })
+    let spec = json!({"pool": pool, "address": address});
+    object("hitlane.dev/v1alpha1", "CacheServer", name, &spec)
+}
+
+/// A Pod of a pod template.
+pub fn pod(name: &str, mut template: Value) -> Value {
+    template["apiVersion"] = json!("v1");
+    template["kind"] = json!("Pod");
+    template["metadata"]["name"] = json!(name);
+    template
 }
 
 /// A pool of the pods labelled `app: APP`, on their port `http`, with short handoffs.
@@ -83,12 +87,8 @@ pub fn inject(mut template: Value, pools: &str) -> Value {
 /// A Deployment of a pod template, which it selects by its label `app`.
 pub fn deployment(name: &str, replicas: usize, template: &Value) -> Value {
     let selector = json!({"matchLabels": {"app": template["metadata"]["labels"]["app"]}});
-    json!({
-        "apiVersion": "apps/v1",
-        "kind": "Deployment",
-        "metadata": {"name": name},
-        "spec": {"replicas": replicas, "selector": selector, "template": template},
-    })
+    let spec = json!({"replicas": replicas, "selector": selector, "template": template});
+    object("apps/v1", "Deployment", name, &spec)
 }
 
 /// A Deployment of clients labelled `app: NAME`, with sidecars for `pools`.
@@ -102,16 +102,10 @@ pub fn clients(name: &str, replicas: usize, pools: &str) -> Value {
 
 /// The counting origin and its Service, both named `origin`, where the examples' caches look.
 pub fn origin() -> [Value; 2] {
-    let service = json!({
-        "apiVersion": "v1",
-        "kind": "Service",
-        "metadata": {"name": "origin"},
-        "spec": {"selector": {"app": "origin"}, "ports": [{"port": 80, "targetPort": "http"}]},
-    });
-    [
-        service,
-        deployment("origin", 1, &testbed_pod("origin", &["origin"])),
-    ]
+    let spec =
+        json!({"selector": {"app": "origin"}, "ports": [{"port": 80, "targetPort": "http"}]});
+    let pods = deployment("origin", 1, &testbed_pod("origin", &["origin"]));
+    [object("v1", "Service", "origin", &spec), pods]
 }
 
 /// The example's ConfigMap, Service and StatefulSet, all named `varnish`, with `mebibytes` of cache

@@ -10,10 +10,10 @@ pub const QUEUED_WITHIN: Duration = Duration::from_secs(1);
 
 /// The promises of one history.
 #[derive(Default)]
-pub struct Promises(Mutex<State>);
+pub struct Promises(Mutex<History>);
 
 #[derive(Default)]
-struct State {
+struct History {
     /// An object, a version, and from when no read may give an older one.
     floors: Vec<(usize, u64, Instant)>,
     /// Until when some sidecar may have no operator.
@@ -35,7 +35,7 @@ pub struct Counts {
 }
 
 impl Promises {
-    fn state(&self) -> MutexGuard<'_, State> {
+    fn state(&self) -> MutexGuard<'_, History> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 

@@ -1,9 +1,9 @@
 //! The one Helm release that all tests share.
 
 use anyhow::{Result, ensure};
+use serde_json::Value;
 
-use crate::command::{helm, kubectl};
-use crate::{api, until};
+use crate::{api, command, until};
 
 /// The release's name.
 pub const NAME: &str = "hitlane";
@@ -34,27 +34,39 @@ pub fn install(chart: &str, args: &[&str]) -> Result<()> {
         "--force-conflicts",
         &image,
     ];
-    helm(
-        NAMESPACE,
-        &[&["upgrade", NAME, chart], &flags[..], args].concat(),
-    )
-    .map(drop)
+    helm(&[&["upgrade", NAME, chart], &flags[..], args].concat()).map(drop)
+}
+
+/// Runs kubectl in the release's namespace.
+pub fn kubectl(args: &[&str]) -> Result<String> {
+    command::kubectl(NAMESPACE, args, "")
+}
+
+/// Runs Helm in the release's namespace.
+pub fn helm(args: &[&str]) -> Result<String> {
+    command::helm(NAMESPACE, args)
+}
+
+/// The operator's pods.
+pub fn operators() -> Result<Vec<Value>> {
+    api::list(NAMESPACE, "pods", OPERATOR_PODS)
+}
+
+/// Removes the release, and waits until its pods are gone.
+pub fn uninstall() -> Result<()> {
+    helm(&["uninstall", NAME, "--ignore-not-found"])?;
+    await_no_operator()
 }
 
 /// Scales the operator to nothing, and waits until its pods are gone. [`restore`] brings it back.
 pub fn stop_operator() -> Result<()> {
-    kubectl(
-        NAMESPACE,
-        &["scale", "deployment/hitlane-operator", "--replicas=0"],
-        "",
-    )?;
+    kubectl(&["scale", "deployment/hitlane-operator", "--replicas=0"])?;
     await_no_operator()
 }
 
-/// Waits until the operator has no pod.
-pub fn await_no_operator() -> Result<()> {
+fn await_no_operator() -> Result<()> {
     until("the operator is gone", || {
-        let pods = api::list(NAMESPACE, "pods", OPERATOR_PODS)?;
+        let pods = operators()?;
         ensure!(pods.is_empty(), "{} pods are left", pods.len());
         Ok(())
     })

@@ -4,30 +4,11 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::OnceLock;
 use std::time::Instant;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, bail, ensure};
 use http::Method;
 use serde_json::{Value, json};
 
 use crate::{api, command, release, until};
-
-/// Runs a test beside others, in a new namespace that enforces the `restricted` Pod Security
-/// level, with Hitlane installed. The test must leave the operator and the API server alone.
-pub fn scenario(name: &str, test: impl FnOnce(&Scenario) -> Result<()>) -> Result<()> {
-    static INSTALLED: OnceLock<Result<()>> = OnceLock::new();
-    INSTALLED
-        .get_or_init(release::restore)
-        .as_ref()
-        .map_err(|error| anyhow!("{error:#}"))?;
-    Scenario::create(name)?.run(test)
-}
-
-/// As [`scenario`], for a test that disturbs the operator, the release or the API server. It needs
-/// `exclusive` in its name or its module's, by which `e2e/run` knows to run it alone. It starts
-/// from a ready release with default values, and may leave it in any state.
-pub fn exclusive_scenario(name: &str, test: impl FnOnce(&Scenario) -> Result<()>) -> Result<()> {
-    release::restore()?;
-    Scenario::create(name)?.run(test)
-}
 
 /// A test's namespace. Kinds are named in the plural, as in `pods` and `contentpools`.
 #[derive(Debug)]
@@ -36,16 +17,26 @@ pub struct Scenario {
 }
 
 impl Scenario {
+    /// Runs `test` with Hitlane installed, in a new namespace that enforces the `restricted` Pod
+    /// Security level. Only a test with `exclusive` in its path may disturb the operator, the release
+    /// or the API server. It runs alone, and starts from a ready release with default values.
+    pub fn run(name: &str, test: impl FnOnce(&Self) -> Result<()>) -> Result<()> {
+        static INSTALLED: OnceLock<Result<()>> = OnceLock::new();
+        let thread = std::thread::current();
+        if thread.name().is_some_and(|test| test.contains("exclusive")) {
+            release::restore()?;
+        } else if let Err(error) = INSTALLED.get_or_init(release::restore) {
+            bail!("{error:#}");
+        }
+        Self::create(name)?.run_and_remove(test)
+    }
+
     fn create(name: &str) -> Result<Self> {
         // An earlier run's namespace may still be terminating.
         let namespace = format!("e2e-{name}-{:04x}", rand::random::<u16>());
         let labels = json!({"pod-security.kubernetes.io/enforce": "restricted"});
         let object = json!({"metadata": {"name": namespace, "labels": labels}});
-        api::request(
-            Method::POST,
-            "/api/v1/namespaces",
-            serde_json::to_vec(&object)?,
-        )?;
+        api::create("/api/v1/namespaces", &object)?;
         let scenario = Self { namespace };
         until("the namespace admits pods", || {
             scenario.get("serviceaccounts", "default")
@@ -53,7 +44,7 @@ impl Scenario {
         Ok(scenario)
     }
 
-    fn run(self, test: impl FnOnce(&Self) -> Result<()>) -> Result<()> {
+    fn run_and_remove(self, test: impl FnOnce(&Self) -> Result<()>) -> Result<()> {
         let start = Instant::now();
         let outcome = catch_unwind(AssertUnwindSafe(|| test(&self)));
         println!("took {:.0?}", start.elapsed());
@@ -140,6 +131,41 @@ impl Scenario {
     pub fn patch(&self, kind: &str, name: &str, patch: &Value) -> Result<()> {
         let path = format!("{}/{name}", api::collection(&self.namespace, kind)?);
         api::request(Method::PATCH, &path, serde_json::to_vec(patch)?).map(drop)
+    }
+
+    /// Merges `spec` into a ContentPool's.
+    pub fn patch_pool(&self, name: &str, spec: Value) -> Result<()> {
+        self.patch("contentpools", name, &json!({ "spec": spec }))
+    }
+
+    /// Merges `spec` into a CacheServer's.
+    pub fn patch_member(&self, name: &str, spec: Value) -> Result<()> {
+        self.patch("cacheservers", name, &json!({ "spec": spec }))
+    }
+
+    /// The pod as the API server would store it.
+    pub fn dry_run(&self, pod: &Value) -> Result<Value> {
+        api::create(
+            &(api::collection(&self.namespace, "pods")? + "?dryRun=All"),
+            pod,
+        )
+    }
+
+    /// Waits until a pool's condition is of its current spec, has `state` as its status or its reason,
+    /// and has `words` in its message.
+    pub fn await_condition(&self, pool: &str, kind: &str, state: &str, words: &str) -> Result<()> {
+        until(&format!("{kind} is {state}, and says {words:?}"), || {
+            let pool = self.get("contentpools", pool)?;
+            let condition = api::condition(&pool, kind);
+            let message = condition["message"].as_str().unwrap_or_default();
+            let has_state = condition["status"] == state || condition["reason"] == state;
+            let is_current = condition["observedGeneration"] == pool["metadata"]["generation"];
+            ensure!(
+                has_state && is_current && message.contains(words),
+                "{condition}"
+            );
+            Ok(())
+        })
     }
 
     /// Starts to delete an object.

@@ -1,13 +1,14 @@
 //! The usual set-up: an origin, real Varnish pods, their pool and clients with sidecars.
 
 use anyhow::{Result, ensure};
+use derive_setters::Setters;
 use serde_json::{Value, json};
 
 use crate::testbed::{Load, Summary};
 use crate::{Client, Origin, Scenario, manifests, until};
 
 /// What a [`Stack`] is made of.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Setters)]
 pub struct Layout {
     /// Pods in the StatefulSet `varnish`.
     pub caches: usize,
@@ -119,12 +120,7 @@ impl Stack {
     /// Starts the load in every client, each with a seed of its own.
     pub fn start_load(&self, load: &Load) -> Result<()> {
         let mut seeds = self.clients.iter().zip(load.seed..);
-        seeds.try_for_each(|(client, seed)| {
-            client.start(&Load {
-                seed,
-                ..load.clone()
-            })
-        })
+        seeds.try_for_each(|(client, seed)| client.start(&load.clone().seed(seed)))
     }
 
     /// The sum of the clients' loads so far.

@@ -1,8 +1,8 @@
 //! The messages between a test and `hitlane-testbed`, the program in its origin and client pods.
 
-use std::collections::BTreeMap;
-use std::iter::Sum;
+use std::{collections::BTreeMap, iter::Sum};
 
+use derive_setters::Setters;
 use serde::{Deserialize, Serialize};
 
 /// The port that the program listens on.
@@ -74,8 +74,6 @@ pub struct Answer {
     pub headers: BTreeMap<String, String>,
     /// The body without the origin's padding, or the error.
     pub body: String,
-    /// How long it took.
-    pub millis: u64,
 }
 
 impl Answer {
@@ -84,7 +82,7 @@ impl Answer {
         self.headers.get("hitlane-server").map(String::as_str)
     }
 
-    /// Whether Varnish or nginx called it a hit. This is on purpose not Hitlane's own verdict.
+    /// Whether Varnish or nginx called it a hit. This is on purpose not Hitlane's own cache status.
     pub fn hit(&self) -> bool {
         self.headers
             .get("x-varnish")
@@ -97,7 +95,7 @@ impl Answer {
 }
 
 /// A steady stream of GETs of the origin's objects. Anything but the right object is a failure.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, Setters)]
 pub struct Load {
     /// The scheme and authority to connect to.
     pub via: String,
@@ -134,8 +132,6 @@ pub struct Summary {
     pub failures: Vec<String>,
     /// How many each member answered.
     pub servers: BTreeMap<String, u64>,
-    /// For each answer in turn, `h` for a hit or `m` for a miss. A sum joins its parts end to end.
-    pub verdicts: String,
 }
 
 impl Sum for Summary {
@@ -144,7 +140,7 @@ impl Sum for Summary {
             sum.requests += part.requests;
             sum.failed += part.failed;
             sum.failures.extend(part.failures);
-            sum.verdicts += &part.verdicts;
+
             for (server, count) in part.servers {
                 *sum.servers.entry(server).or_default() += count;
             }

@@ -5,7 +5,7 @@ use http::Method;
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::testbed::{Answer, Fetch, Load, PORT, Summary};
-use crate::{Scenario, api};
+use crate::{Scenario, api, until_true};
 
 #[derive(Debug, Clone)]
 struct Pod {
@@ -33,13 +33,8 @@ impl Pod {
             serde_json::Value::Null => Vec::new(),
             argument => serde_json::to_vec(&argument)?,
         };
-        let answer = api::pod_request(
-            &self.namespace,
-            (&self.name, PORT),
-            Method::POST,
-            path,
-            body,
-        )?;
+        let path = api::pod_proxy(&self.namespace, &self.name, PORT) + path;
+        let answer = api::request(Method::POST, &path, body)?;
         Ok(serde_json::from_str(&answer)?)
     }
 }
@@ -97,6 +92,13 @@ impl Client {
     /// Makes one request.
     pub fn fetch(&self, request: Fetch) -> Result<Answer> {
         self.fetch_all([request])?.pop().context("no answer")
+    }
+
+    /// Waits until it gets an object through its sidecar.
+    pub fn await_service(&self) -> Result<()> {
+        until_true("the client is served", || {
+            Ok(self.fetch(Fetch::object(1))?.status == 200)
+        })
     }
 
     /// The member that answers each of `count` keys. They are not cacheable, so that asking changes

@@ -14,6 +14,11 @@ pub fn until<T>(what: &str, check: impl FnMut() -> Result<T>) -> Result<T> {
     until_within(PATIENCE, what, check)
 }
 
+/// Repeats `holds` until it is true. An error counts as false.
+pub fn until_true(what: &str, mut holds: impl FnMut() -> Result<bool>) -> Result<()> {
+    until(what, || holds()?.then_some(()).context("it is not so"))
+}
+
 /// As [`until`], with a deadline of the test's own.
 pub fn until_within<T>(
     limit: Duration,

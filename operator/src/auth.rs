@@ -7,10 +7,8 @@ use hitlane_xds::Denied;
 use k8s_openapi::api::authentication::v1::{TokenReview, TokenReviewSpec, TokenReviewStatus};
 use kube::{Api, Client};
 use parking_lot::Mutex;
-use tokio::{
-    sync::{OnceCell, Semaphore},
-    time::Instant,
-};
+use tokio::sync::{OnceCell, Semaphore};
+use tokio::time::Instant;
 
 use crate::api;
 

@@ -9,15 +9,13 @@ use kube::{Api, Client, ResourceExt, core::DeserializeGuard, runtime::watcher::C
 use parking_lot::RwLock;
 use tokio::sync::Notify;
 
-use crate::{
-    certs::{Certificates, Credentials},
-    counters::Counters,
-    node::NodeFacts,
-    pod::PodFacts,
-    pool::handle::Handle,
-    rollout::{self, Image, Replica},
-    store::{Key, Store},
-};
+use crate::certs::{Certificates, Credentials};
+use crate::counters::Counters;
+use crate::node::NodeFacts;
+use crate::pod::PodFacts;
+use crate::pool::handle::Handle;
+use crate::rollout::{self, Image, Replica};
+use crate::store::{Key, Store};
 
 /// The watched objects. A resource that this release cannot read is stored as `None`, so that it
 /// holds up no other.

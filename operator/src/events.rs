@@ -3,11 +3,9 @@
 use std::time::Duration;
 
 use hitlane_crds::ContentPool;
-use k8s_openapi::{
-    api::core::v1::{Event, EventSource, ObjectReference},
-    apimachinery::pkg::apis::meta::v1::Time,
-    jiff::Timestamp,
-};
+use k8s_openapi::api::core::v1::{Event, EventSource, ObjectReference};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use k8s_openapi::jiff::Timestamp;
 use kube::{Api, Client, Resource, api::ObjectMeta};
 use tokio::{sync::mpsc, time::Instant};
 

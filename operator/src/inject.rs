@@ -15,13 +15,9 @@ use annotations::{ADMIN_PORT, SidecarOptions};
 use hitlane_crds::names;
 use hitlane_daemon::LogFormat;
 use k8s_openapi::api::core::v1::{LimitRangeItem, Pod, PodSpec, ResourceRequirements};
-use kube::{
-    ResourceExt,
-    core::{
-        DynamicObject,
-        admission::{AdmissionRequest, AdmissionResponse, AdmissionReview, Operation},
-    },
-};
+use kube::ResourceExt;
+use kube::core::DynamicObject;
+use kube::core::admission::{AdmissionRequest, AdmissionResponse, AdmissionReview, Operation};
 use resources::Qos;
 use serde_json::{Value, json};
 

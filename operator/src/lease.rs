@@ -8,9 +8,9 @@
 use std::{net::SocketAddr, time::Duration};
 
 use hitlane_daemon::Backoff;
-use k8s_openapi::{
-    api::coordination::v1::Lease, apimachinery::pkg::apis::meta::v1::MicroTime, jiff::Timestamp,
-};
+use k8s_openapi::api::coordination::v1::Lease;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::MicroTime;
+use k8s_openapi::jiff::Timestamp;
 use kube::{Api, ResourceExt};
 use tokio::{sync::watch, time::Instant};
 use tokio_util::sync::CancellationToken;

@@ -1,9 +1,7 @@
 //! Accepting connections, in plain text or TLS, up to a limit.
 
-use std::{
-    net::{Ipv4Addr, Ipv6Addr},
-    time::Duration,
-};
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::time::Duration;
 
 use anyhow::Context;
 use hitlane_daemon::{ConnectionLimit, accept};

@@ -8,15 +8,11 @@ use std::{fmt, sync::atomic::AtomicU64};
 use hitlane_control::clock::now;
 use hitlane_crds::{CacheServerStatus, ContentPoolStatus, Figures, Phase};
 use hitlane_routing::purge::Backlog;
-use prometheus_client::{
-    encoding::text::encode,
-    metrics::{
-        counter::ConstCounter,
-        family::Family,
-        gauge::{ConstGauge, Gauge},
-    },
-    registry::Registry,
-};
+use prometheus_client::encoding::text::encode;
+use prometheus_client::metrics::counter::ConstCounter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
+use prometheus_client::registry::Registry;
 
 use crate::{lease::Role, operator::Operator, pool::round::Summary};
 

@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use tokio::sync::watch;
 
-use crate::{
-    certs::Certificates, cluster::Cluster, config::Config, counters::Counters, lease::Role,
-};
+use crate::certs::Certificates;
+use crate::cluster::Cluster;
+use crate::config::Config;
+use crate::counters::Counters;
+use crate::lease::Role;
 
 /// One replica.
 pub struct Operator {

@@ -1,10 +1,8 @@
 //! The few facts about a pod that membership needs.
 
-use std::{
-    collections::BTreeMap,
-    net::IpAddr,
-    time::{Duration, SystemTime},
-};
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::{Duration, SystemTime};
 
 use hitlane_crds::{Port, names};
 use hitlane_routing::purge::Store;

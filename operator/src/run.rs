@@ -6,28 +6,22 @@ use anyhow::{Context, bail};
 use hitlane_daemon::raise_file_limit;
 use hitlane_xds::{Ca, ClientConfig};
 use kube::Api;
-use tokio::{
-    signal::unix::{SignalKind, signal},
-    sync::watch,
-    task::JoinSet,
-};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use crate::{
-    api,
-    auth::Authenticator,
-    certs::{Certificates, Renewer},
-    cluster::Cluster,
-    config::{Config, NAME},
-    counters::Counters,
-    dns::Dns,
-    events::Events,
-    host::Host,
-    lease::{Election, Role},
-    listen,
-    operator::Operator,
-    pool, web,
-};
+use crate::auth::Authenticator;
+use crate::certs::{Certificates, Renewer};
+use crate::cluster::Cluster;
+use crate::config::{Config, NAME};
+use crate::counters::Counters;
+use crate::dns::Dns;
+use crate::events::Events;
+use crate::host::Host;
+use crate::lease::{Election, Role};
+use crate::operator::Operator;
+use crate::{api, listen, pool, web};
 
 const MAX_HTTP_CONNECTIONS: usize = 512;
 /// How long requests in flight get once the listeners have closed.

@@ -8,10 +8,8 @@ use std::{collections::BTreeMap, fmt::Debug, pin::pin, sync::Arc};
 
 use futures::StreamExt;
 use hitlane_daemon::Backoff;
-use kube::{
-    Api, Resource, ResourceExt,
-    runtime::watcher::{self, Event},
-};
+use kube::runtime::watcher::{self, Event};
+use kube::{Api, Resource, ResourceExt};
 use parking_lot::RwLock;
 use serde::de::DeserializeOwned;
 use tokio::sync::watch;

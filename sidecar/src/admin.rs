@@ -1,30 +1,26 @@
 //! The admin port: `/readyz`, `/livez` and `/metrics`.
 
-use std::{
-    convert::Infallible,
-    fmt,
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
-};
+use std::convert::Infallible;
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use hitlane_daemon::{ConnectionLimit, accept};
 use http::{Response, StatusCode};
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use prometheus_client::{
-    collector::Collector,
-    encoding::{DescriptorEncoder, text},
-    registry::Registry,
-};
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, text};
+use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
-use crate::{
-    FillListener,
-    message::error::own_response,
-    pool::{export::export, state::Pool},
-    proxy::Proxy,
-};
+use crate::FillListener;
+use crate::message::error::own_response;
+use crate::pool::export::export;
+use crate::pool::state::Pool;
+use crate::proxy::Proxy;
 
 const MAX_CONNECTIONS: usize = 64;
 

@@ -3,10 +3,8 @@
 use std::fmt;
 
 use hitlane_routing::PoolName;
-use prometheus_client::{
-    encoding::{DescriptorEncoder, EncodeMetric},
-    metrics::TypedMetric,
-};
+use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
+use prometheus_client::metrics::TypedMetric;
 
 /// A pool's series of one metric, each with its labels beside `pool`.
 pub(crate) type Series<M> = Vec<(Vec<(&'static str, String)>, M)>;

@@ -11,29 +11,26 @@
 
 use std::sync::Arc;
 
-use envoy_types::pb::envoy::service::ext_proc::v3::{
-    ProcessingRequest, ProcessingResponse,
-    external_processor_server::{ExternalProcessor, ExternalProcessorServer},
-    processing_request::Request as Event,
+use envoy_types::pb::envoy::service::ext_proc::v3::external_processor_server::{
+    ExternalProcessor, ExternalProcessorServer,
 };
+use envoy_types::pb::envoy::service::ext_proc::v3::processing_request::Request as Event;
+use envoy_types::pb::envoy::service::ext_proc::v3::{ProcessingRequest, ProcessingResponse};
 use futures::{StreamExt, stream::BoxStream};
 use hitlane_routing::PoolName;
 use hyper::server::conn::http2;
-use hyper_util::{
-    rt::{TokioExecutor, TokioIo},
-    server::graceful::GracefulShutdown,
-    service::TowerToHyperService,
-};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::server::graceful::GracefulShutdown;
+use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tonic::{Status, Streaming};
 
-use crate::{
-    follow::Subscriber,
-    handlers::{envoy, picker::Pick},
-    pool::state::Pool,
-    proxy::Proxy,
-};
+use crate::follow::Subscriber;
+use crate::handlers::envoy;
+use crate::handlers::picker::Pick;
+use crate::pool::state::Pool;
+use crate::proxy::Proxy;
 
 /// The gRPC metadata by which Envoy names a pool, when the sidecar has several.
 const POOL: &str = "hitlane-pool";

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use hitlane_routing::{PoolName, Report, Table};
 use hitlane_upstream::TlsError;
-use hitlane_xds::{ClientConfig, State, Subscription};
+use hitlane_xds::{ClientConfig, ClientState, Subscription};
 use tokio_util::task::AbortOnDropHandle;
 
 /// One pool's proxy or fill listener.
@@ -19,7 +19,7 @@ pub trait Subscriber: Send + Sync + 'static {
     fn take_report(&self) -> Report;
 
     /// Takes in what is known of the operator.
-    fn note_operator(&self, _state: &State) {}
+    fn note_operator(&self, _state: &ClientState) {}
 }
 
 /// A subscription to a pool. Dropping it leaves the subscriber with its last table.

@@ -1,21 +1,19 @@
 //! The public face of one pool's proxy.
 
-use std::{
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Instant,
-};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use hitlane_routing::{PoolName, Report, Table, purge::PurgeRecord};
 use hitlane_upstream::TlsError;
-use hitlane_xds::{ClientConfig, Handed, PurgeClient, State};
+use hitlane_xds::{ClientConfig, ClientState, Handed, PurgeClient};
 use tokio::{net::TcpListener, sync::Mutex};
 use tokio_util::sync::CancellationToken;
 
-use crate::{
-    downstream::listener,
-    follow::{Follower, Subscriber},
-    pool::{options::Options, state::Pool},
-};
+use crate::downstream::listener;
+use crate::follow::{Follower, Subscriber};
+use crate::pool::options::Options;
+use crate::pool::state::Pool;
 
 /// The proxy for one pool. Clones share everything.
 #[derive(Clone)]
@@ -80,7 +78,7 @@ impl Subscriber for Proxy {
         traffic.unwrap_or_default().into()
     }
 
-    fn note_operator(&self, state: &State) {
+    fn note_operator(&self, state: &ClientState) {
         self.0.note_operator(state);
     }
 }

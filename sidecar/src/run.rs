@@ -5,22 +5,17 @@ use std::{collections::BTreeSet, net::SocketAddr, path::Path};
 use anyhow::{Context, Result, ensure};
 use hitlane_daemon::raise_file_limit;
 use hitlane_xds::{Ca, ClientConfig};
-use tokio::{
-    net::{TcpListener, TcpSocket},
-    runtime,
-};
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::runtime;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use crate::{
-    FillListener, admin,
-    args::Args,
-    downstream::{self, unix::UnixSocket},
-    follow::Follower,
-    message::gateway::Gateway,
-    pool::options::Options,
-    proxy::Proxy,
-    signals,
-};
+use crate::args::Args;
+use crate::downstream::unix::UnixSocket;
+use crate::follow::Follower;
+use crate::message::gateway::Gateway;
+use crate::pool::options::Options;
+use crate::proxy::Proxy;
+use crate::{FillListener, admin, downstream, signals};
 
 /// Runs the sidecar until it is told to stop and has drained.
 pub fn main(args: Args) -> Result<()> {

@@ -1,9 +1,7 @@
 //! One pool of the demo: its own origin and caches, and a policy in front of them.
 
-use std::{
-    net::{Ipv4Addr, SocketAddr},
-    time::{Duration, Instant},
-};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use hitlane_routing::{Key, MemberSpec, PoolName, Settings, millis};
@@ -15,10 +13,8 @@ use tokio::{net::TcpListener, task::JoinSet};
 use tokio_util::sync::CancellationToken;
 
 use super::setup::{CACHES_AFTER, CACHES_BEFORE, SIDECARS, Setup};
-use crate::{
-    harness::{Cache, Client, Origin, Sidecar, Tally},
-    local::{Plane, Pool},
-};
+use crate::harness::{Cache, Client, Origin, Sidecar, Tally};
+use crate::local::{Plane, Pool};
 
 /// Requests in flight to one pool. With more, one object would often be missed twice at once.
 const CONCURRENCY: usize = 4;

@@ -3,10 +3,8 @@
 use console::{Style, style};
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 
-use super::{
-    lane::{Policy, Second},
-    setup::{CACHES_AFTER, CACHES_BEFORE, SIDECARS, Setup},
-};
+use super::lane::{Policy, Second};
+use super::setup::{CACHES_AFTER, CACHES_BEFORE, SIDECARS, Setup};
 use crate::output::{self, percent};
 
 /// Five bars and their figures fit in 80 columns.

@@ -7,10 +7,8 @@ use hitlane_sim::plot::{Chart, sheet};
 use indicatif::HumanCount;
 use serde::Serialize;
 
-use super::{
-    lane::{Policy, Sample, Second},
-    setup::{CACHES_AFTER, CACHES_BEFORE, STEADY_SECONDS, Setup},
-};
+use super::lane::{Policy, Sample, Second};
+use super::setup::{CACHES_AFTER, CACHES_BEFORE, STEADY_SECONDS, Setup};
 use crate::output::{self, percent};
 
 /// Below this many requests a second, chance is a large part of the worst second.

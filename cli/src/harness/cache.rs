@@ -1,12 +1,10 @@
 //! A read-through HTTP cache with an exact LRU.
 
-use std::{
-    io,
-    net::SocketAddr,
-    num::NonZeroUsize,
-    sync::{Arc, OnceLock},
-    time::Duration,
-};
+use std::io;
+use std::net::SocketAddr;
+use std::num::NonZeroUsize;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::{HeaderValue, Request, Response, StatusCode, header::HOST};
@@ -35,10 +33,7 @@ pub struct Counts {
     pub requests: u64,
     /// Requests for what it did not hold.
     pub misses: u64,
-    /// Bytes of the bodies that it began to send.
-    pub bytes: u64,
-    /// `PURGE` requests.
-    pub purges: u64,
+
     /// Other members' requests for raw objects, which are not among `requests`.
     pub raw_requests: u64,
 }
@@ -47,10 +42,10 @@ struct Shared {
     origin: SocketAddr,
     client: Client,
     fill_listener: OnceLock<SocketAddr>,
-    state: Mutex<State>,
+    state: Mutex<CacheState>,
 }
 
-struct State {
+struct CacheState {
     objects: LruCache<String, Bytes>,
     counts: Counts,
     delay: Duration,
@@ -59,7 +54,7 @@ struct State {
 impl Cache {
     /// Listens on a free loopback port, with room for `capacity` objects (at least one).
     pub async fn start(origin: &Origin, capacity: usize) -> io::Result<Self> {
-        let state = Mutex::new(State {
+        let state = Mutex::new(CacheState {
             objects: LruCache::new(NonZeroUsize::new(capacity).unwrap_or(NonZeroUsize::MIN)),
             counts: Counts::default(),
             delay: Duration::ZERO,
@@ -103,11 +98,6 @@ impl Cache {
     pub fn set_delay(&self, delay: Duration) {
         self.shared.state.lock().delay = delay;
     }
-
-    /// Forgets every object, as a restart does.
-    pub fn clear(&self) {
-        self.shared.state.lock().objects.clear();
-    }
 }
 
 impl Shared {
@@ -121,14 +111,8 @@ impl Shared {
             return empty(StatusCode::BAD_REQUEST);
         }
         if request.method() == "PURGE" {
-            let mut state = self.state.lock();
-            state.counts.purges += 1;
-            return empty(
-                state
-                    .objects
-                    .pop(target)
-                    .map_or(StatusCode::NOT_FOUND, |_| StatusCode::OK),
-            );
+            let held = self.state.lock().objects.pop(target);
+            return empty(held.map_or(StatusCode::NOT_FOUND, |_| StatusCode::OK));
         }
         if let Some(response) = self.answer_listener(target, request.headers()).await {
             return response;
@@ -146,7 +130,7 @@ impl Shared {
                 None => (self.fetch(target).await, None),
             },
         };
-        let Some(mut response) = object.map(|object| self.respond_with(object)) else {
+        let Some(mut response) = object.map(|object| Response::new(object.into())) else {
             return empty(StatusCode::BAD_GATEWAY);
         };
         let headers = response.headers_mut();
@@ -164,14 +148,9 @@ impl Shared {
             .put(target.to_owned(), object.clone());
         Some(object)
     }
-
-    fn respond_with(self: Arc<Self>, object: Bytes) -> Response<Body> {
-        self.state.lock().counts.bytes += object.len() as u64;
-        Response::new(object.into())
-    }
 }
 
-impl State {
+impl CacheState {
     fn look_up(&mut self, target: &str) -> Option<Bytes> {
         let object = self.objects.get(target).cloned();
         self.counts.requests += 1;

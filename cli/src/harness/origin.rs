@@ -17,11 +17,11 @@ const MAX_SIZE: usize = 64 << 20;
 /// Answers any path with `PATH vVERSION`, padded with spaces to the query's `size=BYTES` if it has one.
 pub struct Origin {
     server: Server,
-    state: Arc<State>,
+    state: Arc<OriginState>,
 }
 
 #[derive(Default)]
-struct State {
+struct OriginState {
     fetches: AtomicU64,
     version: AtomicU64,
 }
@@ -29,7 +29,7 @@ struct State {
 impl Origin {
     /// Listens on a free loopback port.
     pub async fn start() -> io::Result<Self> {
-        let state = Arc::new(State::default());
+        let state = Arc::new(OriginState::default());
         let shared = state.clone();
         let server = Server::start(move |request| {
             shared.fetches.fetch_add(1, Relaxed);

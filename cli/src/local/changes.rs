@@ -8,21 +8,27 @@ use hitlane_routing::stripes::SliceMismatch;
 use hitlane_routing::{Phase, Plan, PoolName, Table};
 use tracing::{info, warn};
 
-pub(super) fn log_lacks(pool: &PoolName, before: &Plan, after: &Plan) {
-    let lacks = after.fill.lacks.iter();
-    for (member, lack) in lacks.filter(|(name, lack)| before.fill.lacks.get(*name) != Some(lack)) {
+pub(super) fn log_unavailable(pool: &PoolName, before: &Plan, after: &Plan) {
+    let unavailable = after.fill.unavailable.iter();
+    for (member, reason) in
+        unavailable.filter(|(name, reason)| before.fill.unavailable.get(*name) != Some(reason))
+    {
         // A listener names the members that lack their configuration itself.
-        if *lack == Unavailable::Listener {
+        if *reason == Unavailable::Listener {
             warn!(%pool, "member {member} cannot fill: no fill listener runs on its machine");
         }
     }
 }
 
-pub(super) type Misfits = BTreeMap<String, SliceMismatch>;
+pub(super) type SliceMismatches = BTreeMap<String, SliceMismatch>;
 
-pub(super) fn log_misfits(pool: &PoolName, before: &Misfits, after: &Misfits) {
-    for (member, misfit) in (after.iter()).filter(|(name, it)| before.get(*name) != Some(it)) {
-        warn!(%pool, "member {member} {misfit}. {STRIPES_ADVICE}");
+pub(super) fn log_slice_mismatches(
+    pool: &PoolName,
+    before: &SliceMismatches,
+    after: &SliceMismatches,
+) {
+    for (member, mismatch) in (after.iter()).filter(|(name, it)| before.get(*name) != Some(it)) {
+        warn!(%pool, "member {member} {mismatch}. {STRIPES_ADVICE}");
     }
 }
 

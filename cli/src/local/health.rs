@@ -2,10 +2,8 @@
 //!
 //! Proxies fail over by themselves. This is for those who cannot: DNS, and Envoy on xDS alone.
 
-use std::{
-    collections::{HashMap, HashSet},
-    time::Duration,
-};
+use std::collections::{HashMap, HashSet};
+use std::time::Duration;
 
 use futures::{StreamExt, stream};
 use hitlane_control::Reach;

@@ -1,10 +1,8 @@
 //! A pool's journal of purges, as files beside the state.
 
-use std::{
-    fs::{self, DirBuilder},
-    io::{self, ErrorKind, Write},
-    path::{Path, PathBuf},
-};
+use std::fs::{self, DirBuilder};
+use std::io::{self, ErrorKind, Write};
+use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use atomic_write_file::AtomicWriteFile;

@@ -1,19 +1,15 @@
 //! The operator's job without Kubernetes: members and reports in, tables out.
 
-use std::{
-    collections::BTreeMap,
-    path::PathBuf,
-    sync::{Arc, OnceLock},
-    time::Duration,
-};
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use hitlane_control::{Controller, Inputs, Planner, Reach, TICK, clock::now};
-use hitlane_routing::{
-    Plan, PoolName, Report, Table, TableSpec,
-    control::Stats,
-    plan::Evidence,
-    purge::{self, Cache, PurgeRecord, Store},
-};
+use hitlane_routing::control::Stats;
+use hitlane_routing::plan::Headroom;
+use hitlane_routing::purge::{self, Cache, PurgeRecord, Store};
+use hitlane_routing::{Plan, PoolName, Report, Table, TableSpec};
 use hitlane_sidecar::{FillListener, Proxy, Subscriber};
 use hitlane_xds::{Denied, Grant, Handed, Host, Server, Undelivered};
 use parking_lot::Mutex;
@@ -21,12 +17,10 @@ use tokio::sync::Notify;
 use tokio_util::task::AbortOnDropHandle;
 use tracing::{error, info, warn};
 
-use super::{
-    Pool, Pools,
-    changes::{Misfits, log_changes, log_lacks, log_misfits},
-    health::Health,
-    journal::Files,
-};
+use super::changes::{SliceMismatches, log_changes, log_slice_mismatches, log_unavailable};
+use super::health::Health;
+use super::journal::Files;
+use super::{Pool, Pools};
 
 /// Runs a [`Controller`] for each of some pools, and publishes their tables on an xDS server.
 #[derive(Clone)]
@@ -56,7 +50,7 @@ struct Live {
     /// The pool's annotation for letting members in.
     tickets: String,
     /// The members that have been logged as not storing stripes.
-    misfits: Misfits,
+    slice_mismatches: SliceMismatches,
 }
 
 impl Plane {
@@ -109,7 +103,7 @@ impl Plane {
             subscribers: Vec::from_iter(filler),
             fill_key: None,
             tickets: String::new(),
-            misfits: Misfits::new(),
+            slice_mismatches: SliceMismatches::new(),
         }
     }
 
@@ -251,7 +245,7 @@ impl Plane {
             store: Store::Unknown,
         });
         // With fill a member returns at once either way, and its stand-ins must be on record.
-        let planned = |holds: &purge::State| match settings.fill {
+        let planned = |holds: &purge::Holds| match settings.fill {
             Some(_) => holds.apply(live.health.for_table(members, &live.plan)),
             None => live.health.for_plan(members, now),
         };
@@ -264,10 +258,10 @@ impl Plane {
             planned: &planned,
         };
         let outcome = live.controller.plan(inputs, now);
-        log_lacks(name, &live.plan, &outcome.plan);
-        let misfits = outcome.misfits.unwrap_or_default();
-        log_misfits(name, &live.misfits, &misfits);
-        live.misfits = misfits;
+        log_unavailable(name, &live.plan, &outcome.plan);
+        let slice_mismatches = outcome.slice_mismatches.unwrap_or_default();
+        log_slice_mismatches(name, &live.slice_mismatches, &slice_mismatches);
+        live.slice_mismatches = slice_mismatches;
         let mut settings = settings.clone();
         if let Some(fill) = &mut settings.fill {
             let new_key = || format!("{:032x}", rand::random::<u128>());
@@ -308,7 +302,7 @@ impl Plane {
 
 /// The plan that `pool` gets from `plan` with no handoff.
 pub(super) fn settled(plan: &Plan, pool: &Pool) -> Plan {
-    plan.next(&pool.members, &pool.settings, Evidence::Finish, now())
+    plan.next(&pool.members, &pool.settings, Headroom::Finish, now())
 }
 
 struct PoolPlanner(Plane, PoolName);

@@ -17,7 +17,7 @@ use super::plane::settled;
 use super::{Pool, Pools};
 
 /// The file that holds the plans.
-pub(super) struct State {
+pub(super) struct StateFile {
     path: PathBuf,
     written: Stored,
 }
@@ -31,7 +31,7 @@ struct StoredPool {
     plan: Plan,
 }
 
-impl State {
+impl StateFile {
     /// A file in the user's state folder, named after the manifests' paths.
     pub fn default_path(manifests: &[PathBuf]) -> Option<PathBuf> {
         let folder = env::var_os("XDG_STATE_HOME")

@@ -146,7 +146,7 @@ fn of_condition(pool: &ContentPool, condition: &Condition, pods: &[&Pod]) -> Fin
     Finding::error(pool, &condition.reason, problem, fix)
 }
 
-/// The message has each lack with its advice. The pool still works, with paced handoffs.
+/// The message has each reason with its advice. The pool still works, with paced handoffs.
 fn of_fill(pool: &ContentPool, condition: &Condition) -> Finding {
     let advice = [FILL_LISTENER_ADVICE, FILL_CONFIGURATION_ADVICE];
     let given: Vec<_> = advice

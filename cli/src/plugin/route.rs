@@ -3,10 +3,8 @@
 use std::{fmt, sync::Arc};
 
 use anyhow::{Context, ensure};
-use hitlane_routing::{
-    Phase, Request, Route, Router, Table,
-    settings::{HotMode, LocalityMode, Trials},
-};
+use hitlane_routing::settings::{HotMode, LocalityMode, Trials};
+use hitlane_routing::{Phase, Request, Route, Router, Table};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, header::HOST};
 use serde::Serialize;
 
@@ -291,8 +289,9 @@ impl fmt::Display for Explanation {
 
 #[cfg(test)]
 mod tests {
-    use hitlane_routing::plan::Evidence;
-    use hitlane_routing::{MemberSpec, Plan, Settings, Steering, TableSpec};
+    use hitlane_routing::plan::Headroom;
+    use hitlane_routing::{MemberSpec, Plan, Settings};
+    use hitlane_testkit::{settle, table_with};
 
     use super::*;
 
@@ -303,17 +302,9 @@ mod tests {
             ..MemberSpec::new(format!("m{n}"), "cache:80".parse().unwrap())
         };
         let members: Vec<_> = (0..5).map(member).collect();
-        let plan = Plan::default()
-            .next(&members[..4], settings, Evidence::Wait, 0)
-            .next(&members, settings, Evidence::Wait, 0);
-        let spec = TableSpec::assemble(
-            "p".parse().unwrap(),
-            &plan,
-            &members,
-            settings.clone(),
-            Steering::default(),
-        );
-        Arc::new(Table::new(spec).unwrap())
+        let plan =
+            settle(&Plan::default(), &members[..4]).next(&members, settings, Headroom::Wait, 0);
+        table_with(&plan, &members, settings.clone())
     }
 
     fn explain(table: &Arc<Table>, n: u32, zone: Option<&str>) -> Explanation {

@@ -13,7 +13,7 @@ fn run(args: &str) -> Result<String, String> {
     }
 }
 
-fn check_example(example: &str, (feature, args): (&str, &str), files: &[(&str, &str)]) {
+fn check_example(example: &str, feature: &str, args: &str, files: &[(&str, &str)]) {
     let mut manifest = format!(
         "# What `hitlane cache-config {args}` prints, unchanged.\n\
          apiVersion: v1\nkind: ConfigMap\nmetadata:\n  name: {example}-{feature}\ndata:\n"
@@ -39,14 +39,14 @@ fn check_example(example: &str, (feature, args): (&str, &str), files: &[(&str, &
 
 #[test]
 fn the_examples_have_what_it_prints() {
-    check_example("varnish", ("fill", "varnish"), &[("hitlane.vcl", "")]);
+    check_example("varnish", "fill", "varnish", &[("hitlane.vcl", "")]);
     let parts = [
         ("hitlane-http.conf", " --part http"),
         ("hitlane-server.conf", " --part server"),
         ("hitlane-location.conf", " --part location"),
     ];
-    check_example("nginx", ("fill", "nginx --key '$host$request_uri'"), &parts);
-    check_example("models", ("stripes", "nginx --stripes 8Mi"), &parts);
+    check_example("nginx", "fill", "nginx --key '$host$request_uri'", &parts);
+    check_example("models", "stripes", "nginx --stripes 8Mi", &parts);
 }
 
 #[test]

@@ -1,40 +1,42 @@
-//! `hitlane demo`. A busy machine stretches its seconds, so only wide margins are asserted.
+//! `hitlane demo`.
 
 use crate::{hitlane, stdout};
 
+fn figures(line: &str) -> Vec<f64> {
+    let figure = |word: &str| word.replace(['%', ','], "").parse().ok();
+    line.split_whitespace().filter_map(figure).collect()
+}
+
+fn row(text: &str, title: &str) -> Vec<f64> {
+    figures(text.lines().find(|line| line.contains(title)).unwrap())
+}
+
 #[test]
-fn hitlane_beats_round_robin_and_dips_less_than_hashing() {
+fn it_fails_no_request_fits_a_terminal_and_draws_its_run() {
     let folder = tempfile::tempdir().unwrap();
-    let args = [
-        "demo",
-        "--rate",
-        "500",
-        "--handoff",
-        "10s",
-        "--svg",
-        "run.svg",
-    ];
-    let text = stdout(hitlane(&args).current_dir(&folder));
+    let args = "demo --rate 100 --handoff 5s --svg run.svg".split(' ');
+    let text = stdout(hitlane(&[]).args(args).current_dir(&folder));
+    assert_eq!(row(&text, "Failed requests"), [0.0; 5]);
+    assert!(text.contains("done") && text.lines().all(|line| line.chars().count() <= 80));
+    let plot = std::fs::read_to_string(folder.path().join("run.svg")).unwrap();
+    assert!(plot.contains("Plain hashing"));
+}
+
+#[test]
+#[ignore = "run by e2e/run timed"]
+fn timed_hitlane_beats_round_robin_and_dips_less_than_hashing() {
+    let text = stdout(&mut hitlane(&["demo", "--rate", "500", "--handoff", "10s"]));
     println!("{text}");
-    let figures = |line: &str| -> Vec<f64> {
-        let words = line.split_whitespace();
-        words
-            .filter_map(|word| word.replace(['%', ','], "").parse().ok())
-            .collect()
-    };
-    let row = |title| figures(text.lines().find(|line| line.contains(title)).unwrap());
-    let [turns, ring, slow_start, hitlane, with_fill] = row("  before")[..] else {
+
+    let [turns, ring, slow_start, hitlane, with_fill] = row(&text, "  before")[..] else {
         panic!()
     };
     assert!(hitlane > turns + 20.0 && (hitlane - ring).abs() < 5.0);
     assert!((with_fill - hitlane).abs() < 5.0 && (slow_start - ring).abs() < 1.0);
-    assert_eq!(row("Failed requests"), [0.0; 5]);
-    let [_, ring, slow_start, _, with_fill] = row("Origin fetches")[..] else {
+    let [_, ring, slow_start, _, with_fill] = row(&text, "Origin fetches")[..] else {
         panic!()
     };
     assert!(with_fill < ring && ring < slow_start);
-    assert!(text.lines().all(|line| line.chars().count() <= 80));
-
     let first_second = text
         .lines()
         .skip_while(|line| !line.contains("8 become 12"))
@@ -44,10 +46,4 @@ fn hitlane_beats_round_robin_and_dips_less_than_hashing() {
         panic!()
     };
     assert!(hitlane < ring - 3.0 && with_fill < ring - 3.0);
-    assert!(text.contains("done"));
-    assert!(
-        std::fs::read_to_string(folder.path().join("run.svg"))
-            .unwrap()
-            .contains("Plain hashing")
-    );
 }

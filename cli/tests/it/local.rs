@@ -11,11 +11,9 @@ use hitlane::harness::{Cache, Client, Origin, Sidecar};
 use hitlane_testkit::{PATIENCE, eventually};
 use hitlane_xds::ClientConfig;
 use tempfile::TempDir;
-use tokio::{
-    io::{AsyncBufReadExt, BufReader},
-    process::{Child, Command},
-    sync::watch,
-};
+use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::process::{Child, Command};
+use tokio::sync::watch;
 
 use crate::hitlane;
 

@@ -1,23 +1,17 @@
 //! The loop, and what each of its rounds decides.
 
-use std::{
-    collections::{BTreeMap, HashSet},
-    sync::Arc,
-    time::Duration,
-};
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
 
-use hitlane_routing::{
-    Control, MemberSpec, Millis, Plan, PoolName, Report, Settings, Steering,
-    control::{Adjustment, ReportError, Stats},
-    purge::{self, Cache},
-    stripes::SliceMismatch,
-};
+use hitlane_routing::control::{Adjustment, ReportError, Stats};
+use hitlane_routing::purge::{self, Cache};
+use hitlane_routing::stripes::SliceMismatch;
+use hitlane_routing::{Control, MemberSpec, Millis, Plan, PoolName, Report, Settings, Steering};
 use hitlane_upstream::Reach;
 use parking_lot::Mutex;
-use tokio::{
-    sync::Notify,
-    time::{Instant, sleep_until, timeout_at},
-};
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep_until, timeout_at};
 
 use crate::purge::{JournalStatus, Keeper, Storage};
 
@@ -47,7 +41,7 @@ pub struct Inputs<'a> {
     /// The value of [`crate::purge::ADMIT_ANNOTATION`].
     pub tickets: &'a str,
     /// The members to plan for, once it is known who is held back.
-    pub planned: &'a dyn Fn(&purge::State) -> Vec<MemberSpec>,
+    pub planned: &'a dyn Fn(&purge::Holds) -> Vec<MemberSpec>,
 }
 
 /// What a round has decided and found.
@@ -66,8 +60,8 @@ pub struct Round {
     pub is_unanswered: bool,
     /// The members whose fill listeners have lately said that they are configured.
     pub able_to_fill: HashSet<String>,
-    /// See [`Control::misfits`].
-    pub misfits: Option<BTreeMap<String, SliceMismatch>>,
+    /// See [`Control::slice_mismatches`].
+    pub slice_mismatches: Option<BTreeMap<String, SliceMismatch>>,
 }
 
 /// All that one pool's planning keeps in memory.
@@ -138,7 +132,7 @@ impl Controller {
             stats: control.stats(now),
             is_unanswered: control.is_unanswered(now),
             able_to_fill: names.filter(|name| control.can_fill(name)).collect(),
-            misfits: control.misfits(now),
+            slice_mismatches: control.slice_mismatches(now),
         }
     }
 

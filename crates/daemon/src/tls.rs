@@ -2,12 +2,11 @@
 
 use std::sync::Arc;
 
-use rustls::{
-    ClientConfig, Error, RootCertStore, ServerConfig,
-    crypto::CryptoProvider,
-    pki_types::{CertificateDer, pem::PemObject},
-    server::ResolvesServerCert,
-};
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use rustls::server::ResolvesServerCert;
+use rustls::{ClientConfig, Error, RootCertStore, ServerConfig};
 use tokio_rustls::TlsAcceptor;
 
 /// The cryptography behind them.

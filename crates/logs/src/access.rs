@@ -38,7 +38,7 @@ pub(super) fn split(line: &str, hosts: bool) -> Result<Parts<'_>, Reject> {
         size: Some(fields.figures.size),
         status: fields.figures.status,
         time: fields.figures.time,
-        verdict: verdict(fields.after).unwrap_or_default(),
+        cache_status: cache_status(fields.after).unwrap_or_default(),
         ..Parts::default()
     })
 }
@@ -117,7 +117,7 @@ fn common<'a>(head: &'a str, request: &'a str, after: &'a str) -> Option<Fields<
 }
 
 /// What a cache has added to the format: `HIT`, `"miss"` or `cache=PASS`, but no word of a longer text in quotes.
-fn verdict(after: &str) -> Option<&str> {
+fn cache_status(after: &str) -> Option<&str> {
     let words = after.split('"').enumerate().flat_map(|(place, piece)| {
         let is_quoted = place % 2 == 1;
         piece.split(move |c| !is_quoted && matches!(c, ' ' | '\t' | '=' | '[' | ']'))

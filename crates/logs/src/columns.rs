@@ -107,7 +107,7 @@ const TIME: &[&str] = &[
     "ts",
     "datetime",
 ];
-const VERDICT: &[&str] = &[
+const CACHE_STATUS: &[&str] = &[
     "upstreamcachestatus",
     "cachestatus",
     "cachecachestatus",
@@ -151,7 +151,17 @@ pub(super) fn normalise(name: &str) -> String {
 
 /// Every normalised name that [`Roles::choose`] looks for.
 pub(super) fn wanted_names(options: &Options, url: &UrlFields) -> BTreeSet<String> {
-    let usual = [TARGET, QUERY, HOST, METHOD, SIZE, STATUS, TIME, VERDICT].concat();
+    let usual = [
+        TARGET,
+        QUERY,
+        HOST,
+        METHOD,
+        SIZE,
+        STATUS,
+        TIME,
+        CACHE_STATUS,
+    ]
+    .concat();
     let of_url = [&url.host, &url.query].map(|field| match field {
         Field::Named(name) => Some(name.as_str()),
         Field::Detected | Field::Unused => None,
@@ -247,13 +257,13 @@ impl Roles {
             other(STATUS).next(),
             other(&["date"]).next(),
             other(TIME).find(|&i| !holds_durations(&columns[i])),
-            other(VERDICT).next(),
+            other(CACHE_STATUS).next(),
         ]))
     }
 
     /// The cells that a row must have. It does without its status, and those after that.
     pub fn needed(&self) -> impl Iterator<Item = usize> {
-        let [needed @ .., _status, _date, _time, _verdict] = self.0;
+        let [needed @ .., _status, _date, _time, _cache_status] = self.0;
         needed.into_iter().flatten()
     }
 
@@ -277,7 +287,7 @@ impl Roles {
             status,
             date,
             time,
-            verdict,
+            cache_status,
         ]: &'a Cells,
     ) -> Parts<'a> {
         Parts {
@@ -289,7 +299,7 @@ impl Roles {
             status,
             date,
             time,
-            verdict,
+            cache_status,
         }
     }
 }

@@ -2,14 +2,12 @@
 
 use std::collections::HashSet;
 
-use crate::{
-    Error, Field, Format, Options, UrlFields, access,
-    entry::{Parts, Reject, is_key, is_url},
-    error::excerpt,
-    json::{self, Json},
-    lines::Line,
-    table::{Header, SEPARATORS, Table, cells},
-};
+use crate::entry::{Parts, Reject, is_key, is_url};
+use crate::error::excerpt;
+use crate::json::{self, Json};
+use crate::lines::Line;
+use crate::table::{Header, SEPARATORS, Table, cells};
+use crate::{Error, Field, Format, Options, UrlFields, access};
 
 /// A format, with what was learnt of its fields.
 pub(super) enum Parser {

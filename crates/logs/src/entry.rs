@@ -93,7 +93,7 @@ pub(super) struct Parts<'a> {
     pub date: &'a str,
     pub time: &'a str,
     /// Whether it was a hit.
-    pub verdict: &'a str,
+    pub cache_status: &'a str,
 }
 
 impl Entry {
@@ -140,7 +140,7 @@ impl Entry {
         // Such as `200`, `200 OK` or a spreadsheet's `2.00E+02`.
         let status = bytes(parts.status.split_whitespace().next().unwrap_or_default());
         let partial = is_head || matches!(status, Some(304 | 206));
-        let logged = Logged::of(parts.verdict.trim());
+        let logged = Logged::of(parts.cache_status.trim());
         // Those that RFC 9110 lets a cache store unasked, and a 304.
         let is_stored = |status| {
             matches!(

@@ -5,13 +5,13 @@ use std::{borrow::Cow, collections::HashMap, fmt};
 use serde::de::{DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
 
-use crate::{
-    Error, Options, UrlFields,
-    columns::{Cells, Column, MAX_FIELDS, ROLES, Roles, normalise, normalise_into, wanted_names},
-    entry::{Parts, Reject},
-    error::excerpt,
-    lines::Line,
+use crate::columns::{
+    Cells, Column, MAX_FIELDS, ROLES, Roles, normalise, normalise_into, wanted_names,
 };
+use crate::entry::{Parts, Reject};
+use crate::error::excerpt;
+use crate::lines::Line;
+use crate::{Error, Options, UrlFields};
 
 /// A field with a longer dotted name is passed over.
 const MAX_NAME: usize = 256;

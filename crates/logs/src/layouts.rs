@@ -79,9 +79,9 @@ pub(super) fn squid(line: &str) -> Option<Parts<'_>> {
     let mut last = [""; 3];
     loop {
         let word = words.next()?;
-        if let Some((verdict, status)) = word.split_once('/')
-            && (status.len() == 3 && is_number(status) && !verdict.is_empty())
-            && verdict
+        if let Some((cache_status, status)) = word.split_once('/')
+            && (status.len() == 3 && is_number(status) && !cache_status.is_empty())
+            && cache_status
                 .bytes()
                 .all(|byte| byte.is_ascii_uppercase() || byte == b'_')
             && last[0].parse::<f64>().is_ok()
@@ -93,7 +93,7 @@ pub(super) fn squid(line: &str) -> Option<Parts<'_>> {
                 target,
                 method,
                 status,
-                verdict,
+                cache_status,
                 time: last[0],
                 size: Some(size),
                 ..Parts::default()

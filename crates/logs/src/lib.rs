@@ -27,10 +27,8 @@ use error::excerpt;
 use lines::{Line, Lines};
 use time::Times;
 
-use std::{
-    collections::VecDeque,
-    io::{self, Read},
-};
+use std::collections::VecDeque;
+use std::io::{self, Read};
 
 use serde::Serialize;
 

@@ -156,10 +156,8 @@ fn skipped_lines_are_counted_and_the_first_is_shown() {
     ));
     assert_eq!((entries.len(), summary.skipped_lines), (4, 2));
     let first = summary.first_skipped.unwrap();
-    assert_eq!(
-        (first.line, first.text.as_str()),
-        (5, "\\u{1b}[2Jnot a request")
-    );
+    assert_eq!(first.line, 5);
+    assert_eq!(first.text.as_str(), "\\u{1b}[2Jnot a request");
 
     let (entries, summary) = read(format!(
         "{CSV}4,GET\n5,GET,/a,b,1\n6,GET,/c,big\n{CSV}Total,,x,9\n"
@@ -208,10 +206,8 @@ fn options_settle_what_is_ambiguous() {
         format: None,
     };
     let (entries, _) = read_with(b"n;what\n7;/a\n", &fields).unwrap();
-    assert_eq!(
-        (entries[0].target.as_str(), entries[0].size),
-        ("/a", Some(7))
-    );
+    assert_eq!(entries[0].target.as_str(), "/a");
+    assert_eq!(entries[0].size, Some(7));
     assert!(matches!(
         read_with(COMBINED.as_bytes(), &fields),
         Err(Error::NoNamedFields(_))

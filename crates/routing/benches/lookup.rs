@@ -12,11 +12,10 @@ use hitlane_routing::{CacheStatus, Key, RequestKind, Router, Settings, Table};
 use hitlane_testkit::*;
 use maglev::{ConsistentHasher, Maglev};
 use pingora_ketama::{Bucket, Continuum};
-use rand::{
-    SeedableRng,
-    distr::{Distribution, weighted::WeightedIndex},
-    rngs::StdRng,
-};
+use rand::SeedableRng;
+use rand::distr::Distribution;
+use rand::distr::weighted::WeightedIndex;
+use rand::rngs::StdRng;
 
 const SIZES: [u16; 4] = [10, 100, 1_000, 10_000];
 

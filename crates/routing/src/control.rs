@@ -4,15 +4,13 @@
 
 use std::collections::BTreeMap;
 
-use crate::{
-    MemberSpec, Millis, Plan, Report, Settings, Steering, TrafficReport, fill, stripes,
-    table::moves::{MAX_MOVES, Proposal},
-};
+use crate::table::moves::{MAX_MOVES, Proposal};
+use crate::{MemberSpec, Millis, Plan, Report, Settings, Steering, TrafficReport, fill, stripes};
 
 mod advisor;
 mod clients;
+mod counters;
 mod demand;
-mod ledger;
 mod lyapunov;
 mod meter;
 mod origin_load;
@@ -22,7 +20,7 @@ mod tuner;
 
 use advisor::Advisor;
 pub use clients::ReportError;
-pub use ledger::{Stats, Traffic};
+pub use counters::{Stats, Traffic};
 pub use tuner::Adjustment;
 
 /// The result of [`Control::reconcile`].
@@ -42,7 +40,7 @@ pub struct Control {
     clients: clients::Clients,
     demand: demand::Demand,
     fill: fill::Readiness,
-    ledger: ledger::Ledger,
+    counters: counters::TrafficStats,
     layouts: stripes::Layouts,
     pacer: pacer::Pacer,
     /// Those since the last plan.
@@ -75,7 +73,7 @@ impl Control {
         now: Millis,
     ) -> Result<(), ReportError> {
         let group = self.clients.admit(client, report, now)?;
-        self.ledger.record(report, now);
+        self.counters.record(report, now);
         self.demand.record(client, report, self.clients.len(), now);
         self.fill.record(report, now);
         self.layouts.record(&report.stripes, now);
@@ -103,9 +101,9 @@ impl Control {
         now: Millis,
     ) -> Reconciled {
         self.clients.expire(now);
-        self.ledger.track(members);
+        self.counters.track(members);
         (self.layouts).track(members, settings.stripes.as_ref().map(|it| it.size));
-        let evidence = self.pacer.evidence(stored, self.clients.len(), now);
+        let headroom = self.pacer.headroom(stored, self.clients.len(), now);
         let mut tuned = stored.clone();
         let adjustments = self.tuner.adjust(&mut tuned, settings.tuning.as_ref(), now);
         match settings.fill {
@@ -117,7 +115,7 @@ impl Control {
             && self.fill.covers(&tuned, members, now);
         let moves_at_once =
             |name: &str| (has_fill && self.fill.is_able(name)) || self.pacer.is_warm(name);
-        let mut plan = tuned.next_with(members, settings, evidence, &moves_at_once, now);
+        let mut plan = tuned.next_with(members, settings, headroom, &moves_at_once, now);
         self.pacer.follow(&plan);
         for proposal in std::mem::take(&mut self.proposals) {
             let is_member = |name: &String| plan.member(name).is_some();
@@ -145,17 +143,20 @@ impl Control {
     }
 
     /// The members that store anything but the pool's stripes. `None` until a stripe has shown something.
-    pub fn misfits(&self, now: Millis) -> Option<BTreeMap<String, stripes::SliceMismatch>> {
-        self.layouts.misfits(now)
+    pub fn slice_mismatches(
+        &self,
+        now: Millis,
+    ) -> Option<BTreeMap<String, stripes::SliceMismatch>> {
+        self.layouts.slice_mismatches(now)
     }
 
     /// Whether clients have asked in the last 20 seconds, and no member has answered any of them.
     pub fn is_unanswered(&self, now: Millis) -> bool {
-        self.ledger.is_unanswered(now)
+        self.counters.is_unanswered(now)
     }
 
     /// The pool's recent traffic. With no new traffic it soon stops changing.
     pub fn stats(&self, now: Millis) -> Stats {
-        self.ledger.stats(self.clients.len(), now)
+        self.counters.stats(self.clients.len(), now)
     }
 }

@@ -12,15 +12,14 @@ use std::time::Duration;
 
 use http::{HeaderMap, StatusCode};
 
+use crate::fill::{Hint, Hinting, Sequel};
+use crate::health::{Cause, Fault};
+use crate::response::is_event_stream;
+use crate::route::{Answer, Peer, Role};
+use crate::settings::Strategy;
+use crate::signal::Heads;
 use crate::{
-    CacheStatus, Inspection, MemberId, Millis, RequestKind, Response, Route, Router,
-    fill::{Hint, Hinting, Sequel},
-    health::{Cause, Fault},
-    millis,
-    response::is_event_stream,
-    route::{Answer, Peer, Role},
-    settings::Strategy,
-    signal::Heads,
+    CacheStatus, Inspection, MemberId, Millis, RequestKind, Response, Route, Router, millis,
 };
 
 mod action;

@@ -4,10 +4,8 @@ use http::{HeaderMap, header};
 use regex::Regex;
 use smallvec::SmallVec;
 
-use crate::{
-    hash,
-    settings::{Group, KeySettings, Query, SettingsError, compile},
-};
+use crate::hash;
+use crate::settings::{Group, KeySettings, Query, SettingsError, compile};
 
 /// The seed of keys that are a bare name: a header's value or a host label.
 const NAME_SEED: u64 = 1;

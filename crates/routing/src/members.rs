@@ -2,15 +2,14 @@
 
 use std::{mem::replace, sync::Arc, time::Duration};
 
+use crate::budget::Budget;
+use crate::health::{Cause, Health};
+use crate::report::MemberReport;
+use crate::route::{Answer, Role};
+use crate::signal::Votes;
+use crate::table::MAX_MEMBERS;
 use crate::{
-    CacheStatus, Counts, MemberId, Millis, RequestKind, Response, Route, Table, TrafficReport,
-    budget::Budget,
-    hash,
-    health::{Cause, Health},
-    report::MemberReport,
-    route::{Answer, Role},
-    signal::Votes,
-    table::MAX_MEMBERS,
+    CacheStatus, Counts, MemberId, Millis, RequestKind, Response, Route, Table, TrafficReport, hash,
 };
 
 /// A member that errs or lags gets no spread request for this long, and then one to see if it is

@@ -5,10 +5,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    Intervals, Millis, Settings, fill, purge,
-    table::{MAX_MEMBERS, moves::Moves},
-};
+use crate::table::MAX_MEMBERS;
+use crate::table::moves::Moves;
+use crate::{Intervals, Millis, Settings, fill, purge};
 
 mod allocation;
 mod handoff;
@@ -16,7 +15,7 @@ mod member;
 mod reserve;
 
 pub use allocation::{Allocation, Pace, Tuned};
-pub use handoff::Evidence;
+pub use handoff::Headroom;
 use member::Specs;
 pub use member::{CELLS_PER_WEIGHT, DEFAULT_WEIGHT, MAX_WEIGHT, MemberSpec, Phase};
 
@@ -29,14 +28,14 @@ pub struct Plan {
     /// The members, present or briefly absent, in the natural order of their names.
     pub members: Vec<Allocation>,
     /// Empty unless the pool has fill.
-    #[serde(skip_serializing_if = "fill::State::is_empty")]
-    pub fill: fill::State,
+    #[serde(skip_serializing_if = "fill::History::is_empty")]
+    pub fill: fill::History,
     /// The keys that trials have moved.
     #[serde(skip_serializing_if = "Moves::is_empty")]
     pub moves: Moves,
     /// Who owes purges, by the last table. It keeps them out if the journal is lost.
-    #[serde(skip_serializing_if = "purge::State::is_empty")]
-    pub purges: purge::State,
+    #[serde(skip_serializing_if = "purge::Holds::is_empty")]
+    pub purges: purge::Holds,
 }
 
 impl Plan {
@@ -45,10 +44,10 @@ impl Plan {
         &self,
         members: &[MemberSpec],
         settings: &Settings,
-        evidence: Evidence,
+        headroom: Headroom,
         now: Millis,
     ) -> Self {
-        self.next_with(members, settings, evidence, &|_| false, now)
+        self.next_with(members, settings, headroom, &|_| false, now)
     }
 
     /// The next plan, where fill spares some members a handoff.
@@ -56,7 +55,7 @@ impl Plan {
         &self,
         members: &[MemberSpec],
         settings: &Settings,
-        evidence: Evidence,
+        headroom: Headroom,
         moves_at_once: &dyn Fn(&str) -> bool,
         now: Millis,
     ) -> Self {
@@ -71,7 +70,7 @@ impl Plan {
             &mut plan.members,
             &specs,
             settings.handoff.duration,
-            evidence,
+            headroom,
             moves_at_once,
             now,
         );
@@ -79,7 +78,7 @@ impl Plan {
             let is_up = |name: &str| specs.get(name).is_some_and(|spec| spec.is_up());
             plan.fill.follow(&self.members, &plan.members, is_up);
         } else {
-            plan.fill = fill::State::default();
+            plan.fill = fill::History::default();
         }
         if !plan.in_service().eq(self.in_service()) {
             plan.step = plan.step.wrapping_add(1);

@@ -3,7 +3,7 @@
 //! ```text
 //! client ─► sidecar ─► every member in its table
 //!              └─ PurgeRecord ─► operator: Journal ─► replay to those that missed it
-//!                   Receipt ◄─┘            └─ State, in the table: who is held back
+//!                   Receipt ◄─┘            └─ Holds, in the table: who is held back
 //! ```
 //!
 //! Every purge is handed over, since only the operator knows whether a sidecar's table has every member.
@@ -18,16 +18,14 @@ mod record;
 mod request;
 
 pub use copies::{CopyFetch, CopyFetches, Repeats};
-pub use holds::State;
-pub use journal::{
-    Journal,
-    backlog::Backlog,
-    ledger::{Ledger, ReplayError, Store},
-    replay::Batch,
-    roster::Cache,
-};
+pub use holds::Holds;
+pub use journal::Journal;
+pub use journal::backlog::Backlog;
+pub use journal::ledger::{Ledger, ReplayError, Store};
+pub use journal::replay::Batch;
+pub use journal::roster::Cache;
 pub use log::{Entry, MAX_BYTES, MAX_PURGES};
-pub use outcome::{Delivery, Outcome, Reply, record, status};
+pub use outcome::{PurgeResult, PurgedMember, Reply, record, status};
 pub(crate) use path::has_prefix;
 pub use record::{DeliveryStatus, PurgeRecord, Receipt, mark};
 pub use request::{MAX_BODY, MAX_REQUEST, is_purge};

@@ -108,7 +108,7 @@ impl<'a> Request<'a> {
         }
     }
 
-    /// The same request, from a caller that cannot take a response back. It leaves its owner only
+    /// Marks the request as from a caller that cannot take a response back. It leaves its owner only
     /// for an object that never changes.
     pub fn without_version_check(self) -> Self {
         Self {
@@ -117,7 +117,7 @@ impl<'a> Request<'a> {
         }
     }
 
-    /// The same request, if it asks to switch protocols. It goes to the owner alone.
+    /// Marks a request that asks to switch protocols, which goes to the owner alone.
     pub fn for_upgrade(self) -> Self {
         Self {
             kind: RequestKind::Write,

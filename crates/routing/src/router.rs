@@ -13,16 +13,15 @@ use std::{sync::Arc, time::Duration};
 use arrayvec::ArrayVec;
 use http::HeaderMap;
 
+use crate::members::Members;
+use crate::purge::CopyFetches;
+use crate::request::Part;
+use crate::route::{Answer, Reason, Role};
+use crate::select::{Scopes, Selector};
+use crate::signal::{self, Heads};
 use crate::{
     CacheStatus, Inspection, MemberId, Millis, Request, RequestKind, Response, Route, Table,
-    TrafficReport, fill,
-    members::Members,
-    purge::CopyFetches,
-    request::Part,
-    route::{Answer, Reason, Role},
-    select::{Scopes, Selector},
-    signal::{self, Heads},
-    stripes,
+    TrafficReport, fill, stripes,
 };
 
 /// One client's routing state for one pool. Each part changes only through its own methods.

@@ -2,10 +2,11 @@
 
 use std::collections::HashMap;
 
-use crate::{
-    Phase, Settings, address::is_dns_name, fill::MAX_FORMER_LINES, hash, key::KeyRule,
-    settings::SettingsError,
-};
+use crate::address::is_dns_name;
+use crate::fill::MAX_FORMER_LINES;
+use crate::key::KeyRule;
+use crate::settings::SettingsError;
+use crate::{Phase, Settings, hash};
 
 pub mod intervals;
 pub mod line;
@@ -166,7 +167,13 @@ impl Table {
     /// Whether the member at `index` is up, and not known to lack what fill needs.
     pub fn may_fill(&self, index: u32) -> bool {
         let member = &self.spec.members[index as usize];
-        member.phase != Phase::Down && !self.spec.records.fill.lacks.contains_key(&member.name)
+        member.phase != Phase::Down
+            && !self
+                .spec
+                .records
+                .fill
+                .unavailable
+                .contains_key(&member.name)
     }
 
     /// The id of the member of this name.

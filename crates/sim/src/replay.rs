@@ -23,11 +23,9 @@ use request::Request;
 use requests::Requests;
 use run::Run;
 
-use std::{
-    collections::BTreeMap,
-    sync::{Arc, mpsc},
-    thread,
-};
+use std::collections::BTreeMap;
+use std::sync::{Arc, mpsc};
+use std::thread;
 
 use hitlane_logs::Log;
 use serde::Serialize;

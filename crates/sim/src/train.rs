@@ -1,10 +1,7 @@
 //! Making a rule base: rules by table lookup, then gradient descent on their terms and outputs.
 
-use std::time::Duration;
-
 use hitlane_routing::fuzzy::{Rule, RuleBase, Term, fuzzify};
 use rand::{SeedableRng, rngs::Xoshiro256PlusPlus};
-
 
 mod examples;
 mod options;
@@ -217,6 +214,8 @@ fn round(base: &mut RuleBase) {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
 
     #[test]
@@ -239,7 +238,7 @@ mod tests {
             likelihood: 1.0,
         };
         let base = (*RuleBase::shipped()).clone();
-        let loss = |base: &RuleBase| error(&base, std::slice::from_ref(&example)).powi(2) / 2.0;
+        let loss = |base: &RuleBase| error(base, std::slice::from_ref(&example)).powi(2) / 2.0;
         let mut stepped = base.clone();
         descend(&mut stepped, &example, 1e-4);
         type Parameter = fn(&mut RuleBase) -> &mut f64;

@@ -2,16 +2,14 @@
 //!
 //! It stands in for the network only: responses take no time, and reports and tables arrive at once.
 
-use std::{
-    sync::{Arc, LazyLock},
-    time::Duration,
-};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
+use hitlane_routing::address::AddressError;
+use hitlane_routing::health::{HealthCheck, Step};
+use hitlane_routing::table::TableError;
 use hitlane_routing::{
     Control, Key, MemberSpec, Millis, Plan, Router, Settings, Steering, Table, TableSpec,
-    address::AddressError,
-    health::{HealthCheck, Step},
-    table::TableError,
 };
 use http::{HeaderMap, HeaderValue, header};
 

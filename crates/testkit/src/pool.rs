@@ -2,8 +2,9 @@
 
 use std::{net::SocketAddr, sync::Arc};
 
+use hitlane_routing::plan::Headroom;
 use hitlane_routing::{
-    Control, MemberSpec, Millis, Plan, Router, Settings, Steering, Table, TableSpec, plan::Evidence,
+    Control, MemberSpec, Millis, Plan, Router, Settings, Steering, Table, TableSpec, TrafficReport,
 };
 
 /// The default settings, but for `change`.
@@ -37,7 +38,7 @@ pub fn members_at(addresses: &[SocketAddr]) -> Vec<MemberSpec> {
 
 /// The plan after `plan`, with any handoff done.
 pub fn settle(plan: &Plan, members: &[MemberSpec]) -> Plan {
-    plan.next(members, &Settings::default(), Evidence::Finish, 0)
+    plan.next(members, &Settings::default(), Headroom::Finish, 0)
 }
 
 /// The table of the pool `default/assets` under `plan`.
@@ -83,6 +84,11 @@ impl Operator {
             settings,
             ..Self::default()
         }
+    }
+
+    /// Takes in a client's report, which must be plausible.
+    pub fn hear(&mut self, client: &str, report: &TrafficReport, now: Millis) {
+        self.control.record_traffic(client, report, now).unwrap();
     }
 
     /// Plans for `members`, and gives their table.

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
+use hitlane_routing::report::MemberReport;
+use hitlane_routing::route::{Answer, Role};
 use hitlane_routing::{
     CacheStatus, Counts, Key, MemberId, Millis, Request, RequestKind, Response, Route, Router,
     TrafficReport,
-    report::MemberReport,
-    route::{Answer, Role},
 };
 use http::{HeaderMap, StatusCode};
 use proptest::test_runner::{Config, RngSeed};

@@ -3,21 +3,17 @@
 //! This is not hyper's client, which cannot write every target, takes only so many header lines
 //! cheaply, and would have to be got out of the way to splice.
 
-use std::{
-    cell::Cell,
-    future::poll_fn,
-    io,
-    pin::{Pin, pin},
-    task::{Context, Poll, Waker, ready},
-};
+use std::cell::Cell;
+use std::future::poll_fn;
+use std::io;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, Waker, ready};
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use http::StatusCode;
 use http_body::Frame;
-use tokio::{
-    io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf},
-    net::TcpStream,
-};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
 use tokio_rustls::client::TlsStream;
 use tokio_util::either::Either;
 

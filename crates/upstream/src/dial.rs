@@ -1,11 +1,9 @@
 //! Opens connections: name lookup, TCP and TLS.
 
-use std::{
-    io,
-    net::SocketAddr,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use hitlane_routing::{Address, address::forbidden, settings::Tls};
 use rustls::pki_types::ServerName;

@@ -5,10 +5,10 @@ use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 use hitlane_routing::{Address, settings::Tls};
 use http::HeaderValue;
 
+use crate::dial::{Dialer, Trust};
+use crate::pooled::IdleConnections;
 use crate::{
     Connection, Dialing, Failure, Outgoing, PooledConnection, Reach, ResponseHead, TlsError,
-    dial::{Dialer, Trust},
-    pooled::IdleConnections,
 };
 
 /// A member, or the origin.

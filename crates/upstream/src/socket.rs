@@ -6,21 +6,17 @@
 //! Such a write is accepted at once, and a flush does not wait for it. If the kernel then takes only
 //! a part, or fails, the socket's owner is woken, and its next write, flush or shutdown sees to it.
 
-use std::{
-    cell::RefCell,
-    io::{self, IoSlice},
-    mem,
-    pin::Pin,
-    sync::Arc,
-    task::{Context, Poll, Waker, ready},
-};
+use std::cell::RefCell;
+use std::io::{self, IoSlice};
+use std::mem;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
 
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
-use tokio::{
-    io::{AsyncRead, AsyncWrite, Interest, ReadBuf},
-    net::TcpStream,
-    runtime::{Handle, RuntimeFlavor},
-};
+use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
+use tokio::net::TcpStream;
+use tokio::runtime::{Handle, RuntimeFlavor};
 
 /// A longer write costs more to copy than waiting saves.
 const MAX_DEFERRED: usize = 4 << 10;
@@ -35,7 +31,7 @@ thread_local! {
 #[derive(Default)]
 struct Batch {
     /// The sockets that have a write to make.
-    sockets: Vec<Arc<Mutex<State>>>,
+    sockets: Vec<Arc<Mutex<SocketState>>>,
     /// Whether a task is going to make them.
     has_writer: bool,
     /// The last batch's buffers. They are still in the CPU's cache, as a socket's own would not be.
@@ -43,9 +39,9 @@ struct Batch {
 }
 
 /// A TCP socket whose short writes may wait.
-pub struct Socket(Arc<Mutex<State>>);
+pub struct Socket(Arc<Mutex<SocketState>>);
 
-struct State {
+struct SocketState {
     stream: TcpStream,
     may_defer: bool,
     /// Accepted, and not yet written.
@@ -60,7 +56,7 @@ impl Socket {
     pub fn new(stream: TcpStream, may_defer: bool) -> Self {
         // With more threads a new task runs at once, and there would be no batch.
         let has_one_thread = Handle::current().runtime_flavor() == RuntimeFlavor::CurrentThread;
-        Self(Arc::new(Mutex::new(State {
+        Self(Arc::new(Mutex::new(SocketState {
             stream,
             may_defer: may_defer && has_one_thread,
             unsent: Vec::new(),
@@ -185,7 +181,7 @@ fn poll_room<T>(
     }
 }
 
-impl State {
+impl SocketState {
     /// Gives the buffer back, if all of it went.
     fn write_for_batch(&mut self) -> Option<Vec<u8>> {
         self.in_batch = false;
@@ -261,12 +257,10 @@ mod tests {
     use std::{future::poll_fn, time::Duration};
 
     use futures::FutureExt;
-    use tokio::{
-        io::{AsyncReadExt, AsyncWriteExt},
-        net::TcpListener,
-        task::yield_now,
-        time::timeout,
-    };
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use tokio::net::TcpListener;
+    use tokio::task::yield_now;
+    use tokio::time::timeout;
 
     use super::*;
 

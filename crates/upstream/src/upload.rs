@@ -1,12 +1,10 @@
 //! A request's body on its way to a member.
 
-use std::{
-    io,
-    pin::Pin,
-    sync::Arc,
-    task::{Context, Poll, Waker, ready},
-    time::{Duration, Instant},
-};
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use hitlane_routing::response::elements;
@@ -23,9 +21,9 @@ const CONTINUE_WITHIN: Duration = Duration::from_secs(1);
 
 /// A client's body. It can be offered to several members, as long as only one reads from it.
 #[derive(Clone)]
-pub struct Upload(Arc<Mutex<State>>);
+pub struct Upload(Arc<Mutex<UploadState>>);
 
-struct State {
+struct UploadState {
     body: Incoming,
     is_chunked: bool,
     /// The trailers that its head has announced. No others are passed on.
@@ -50,7 +48,7 @@ impl Upload {
             .is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
         let announced = elements(headers, &header::TRAILER)
             .filter_map(|name| HeaderName::from_bytes(name).ok());
-        let state = State {
+        let state = UploadState {
             is_chunked: body.size_hint().exact().is_none(),
             announced: announced.filter(may_be_trailer).collect(),
             body,
@@ -107,7 +105,7 @@ impl Upload {
     }
 }
 
-impl State {
+impl UploadState {
     fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
         if let Some(gate) = &mut self.gate {
             gate.reader = Some(cx.waker().clone());

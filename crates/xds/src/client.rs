@@ -13,11 +13,11 @@ use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 pub use config::{Ca, ClientConfig, ConfigError, OperatorUrl};
 
-pub use state::State;
+pub use state::ClientState;
 
 /// A running subscription. Dropping it ends it.
 pub struct Subscription {
-    state: watch::Receiver<State>,
+    state: watch::Receiver<ClientState>,
     closing: CancellationToken,
     task: AbortOnDropHandle<()>,
 }
@@ -35,9 +35,9 @@ pub fn subscribe(
         "no response yet from the operator at {}",
         config.operator
     ));
-    let (sender, state) = watch::channel(State {
+    let (sender, state) = watch::channel(ClientState {
         problem,
-        ..State::default()
+        ..ClientState::default()
     });
     let closing = CancellationToken::new();
     let task = session::run(config, pool, sender, Box::new(take_report), closing.clone());
@@ -50,7 +50,7 @@ pub fn subscribe(
 
 impl Subscription {
     /// The pool's state. It also changes at each heartbeat, so compare tables with [`Arc::ptr_eq`].
-    pub fn watch(&self) -> watch::Receiver<State> {
+    pub fn watch(&self) -> watch::Receiver<ClientState> {
         self.state.clone()
     }
 

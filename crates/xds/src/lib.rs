@@ -18,10 +18,10 @@ mod server;
 mod timing;
 pub mod wire;
 
-pub use client::{Ca, ClientConfig, ConfigError, OperatorUrl, State, Subscription, subscribe};
-pub use purge::{
-    client::{Handed, PurgeClient, Undelivered},
-    wire::batch_length,
+pub use client::{
+    Ca, ClientConfig, ClientState, ConfigError, OperatorUrl, Subscription, subscribe,
 };
+pub use purge::client::{Handed, PurgeClient, Undelivered};
+pub use purge::wire::batch_length;
 pub use server::{Denied, Grant, Host, Server, ServerStats};
 pub use timing::{HEARTBEAT, STALL};

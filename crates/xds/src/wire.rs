@@ -12,16 +12,11 @@ pub mod values;
 
 use names::WRAPPER;
 
-use envoy_types::{
-    pb::{
-        envoy::{
-            config::core::v3::Node,
-            service::discovery::v3::{DiscoveryResponse, Resource},
-        },
-        google::protobuf::{self, value::Kind},
-    },
-    util::pack_any,
-};
+use envoy_types::pb::envoy::config::core::v3::Node;
+use envoy_types::pb::envoy::service::discovery::v3::{DiscoveryResponse, Resource};
+use envoy_types::pb::google::protobuf;
+use envoy_types::pb::google::protobuf::value::Kind;
+use envoy_types::util::pack_any;
 use hitlane_routing::{PoolName, Table};
 use prost::Message;
 

@@ -64,8 +64,9 @@ impl ContentPoolSpec {
                 .transpose()?,
             server_header: self.server_header,
         };
-        let verdict = settings.validate();
-        verdict.map_err(|error| FieldError::new(format!("spec.{}", error.field), error.problem))?;
+        let validated = settings.validate();
+        validated
+            .map_err(|error| FieldError::new(format!("spec.{}", error.field), error.problem))?;
         Ok(settings)
     }
 

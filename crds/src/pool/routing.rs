@@ -4,10 +4,8 @@ use hitlane_routing::settings;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{
-    steered::{Fuzzy, Lyapunov},
-    transport::TOKEN,
-};
+use super::steered::{Fuzzy, Lyapunov};
+use super::transport::TOKEN;
 use crate::Span;
 
 /// What counts as one key.

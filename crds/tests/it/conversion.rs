@@ -3,9 +3,8 @@
 use std::time::Duration;
 
 use hitlane_crds::{CacheServer, ContentPool, FieldError, StoredTable, parse, parse_pools};
-use hitlane_routing::{
-    Control, MemberSpec, Plan, Settings, TableSpec, plan::Evidence, settings as routing,
-};
+use hitlane_routing::plan::Headroom;
+use hitlane_routing::{Control, MemberSpec, Plan, Settings, TableSpec, settings as routing};
 
 fn manifest(kind: &str, spec: &str) -> serde_json::Value {
     let head = format!("apiVersion: hitlane.dev/v1alpha1\nkind: {kind}\nmetadata: {{name: a}}");
@@ -225,7 +224,7 @@ fn a_table_in_mid_handoff_survives_storage() {
         },
         spec(5),
     ];
-    let plan = before.plan.next(&members, &settings, Evidence::Wait, 1000);
+    let plan = before.plan.next(&members, &settings, Headroom::Wait, 1000);
     assert!(plan.is_moving());
 
     let json = serde_json::to_string(&StoredTable::new(

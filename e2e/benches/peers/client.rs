@@ -1,21 +1,17 @@
 //! A client for 1 KiB responses. Unlike wrk, it also speaks over Unix sockets.
 
-use std::{
-    cell::Cell,
-    io,
-    net::SocketAddr,
-    path::PathBuf,
-    time::{Duration, Instant},
-};
+use std::cell::Cell;
+use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use futures::future::try_join_all;
-use tokio::{
-    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
-    net::{TcpStream, UnixStream},
-    runtime::{Builder, Runtime},
-    time::timeout,
-};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpStream, UnixStream};
+use tokio::runtime::{Builder, Runtime};
+use tokio::time::timeout;
 
 use crate::wrk::TURN;
 
@@ -50,7 +46,8 @@ pub fn runtime() -> io::Result<Runtime> {
 /// Sends one request, and reads its response into `buffer`.
 pub async fn get(
     socket: &mut (impl AsyncRead + AsyncWrite + Unpin),
-    (path, number): (&str, u32),
+    path: &str,
+    number: u32,
     buffer: &mut Vec<u8>,
 ) -> Result<()> {
     let request = format!("GET {path}{number}.jpg HTTP/1.1\r\nHost: shop.example\r\n\r\n");
@@ -86,7 +83,7 @@ pub fn in_turns(
                     let mut buffer = Vec::new();
                     while Instant::now() < end {
                         let number = sent.replace(sent.get() + 1) % urls;
-                        get(socket, (path, number), &mut buffer).await?;
+                        get(socket, path, number, &mut buffer).await?;
                     }
                     anyhow::Ok(())
                 }))

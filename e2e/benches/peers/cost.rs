@@ -4,12 +4,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use crate::{
-    latency,
-    members::Members,
-    proxy::{Kind, Proxy},
-    table, wrk,
-};
+use crate::members::Members;
+use crate::proxy::{Kind, Proxy};
+use crate::{latency, table, wrk};
 
 const KINDS: [Kind; 4] = [
     Kind::Hitlane { fill: true },

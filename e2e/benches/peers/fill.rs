@@ -1,20 +1,15 @@
 //! What a hint and a fill add to a request, on two real Varnishes with an origin that takes no time.
 
-use std::{
-    net::SocketAddr,
-    time::{Duration, Instant},
-};
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use hitlane::harness::Client;
 use tempfile::TempDir;
 
-use crate::{
-    members::Members,
-    process,
-    proxy::{Kind, Member, Proxy},
-    table, varnish,
-};
+use crate::members::Members;
+use crate::proxy::{Kind, Member, Proxy};
+use crate::{process, table, varnish};
 
 const ROUNDS: usize = 7;
 

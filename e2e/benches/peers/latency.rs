@@ -5,10 +5,8 @@ use std::{iter::once, net::SocketAddr, time::Duration};
 use anyhow::{Context, Result};
 use tokio::time::{Instant, sleep_until};
 
-use crate::{
-    client::{self, Address, CONNECTIONS},
-    wrk::URLS,
-};
+use crate::client::{self, Address, CONNECTIONS};
+use crate::wrk::URLS;
 
 /// The timer is exact to within this. A request that goes out later still was held up by the one
 /// before it, and that time counts: otherwise a stall would hide the requests that it delays.
@@ -52,7 +50,7 @@ async fn pace(
     for (turn, due) in once((0, Instant::now())).chain(turns) {
         sleep_until(due).await;
         let sent = Instant::now().min(due + TIMER_GRAIN);
-        client::get(&mut socket, ("/small/", turn % URLS), &mut buffer).await?;
+        client::get(&mut socket, "/small/", turn % URLS, &mut buffer).await?;
         times.push(sent.elapsed());
     }
     Ok(times.split_off(1))

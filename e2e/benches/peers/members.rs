@@ -5,10 +5,8 @@ use std::{fs, net::SocketAddr};
 use anyhow::Result;
 use tempfile::TempDir;
 
-use crate::{
-    process::{self, LOAD_CORE, Process},
-    proxy::Member,
-};
+use crate::process::{self, LOAD_CORE, Process};
+use crate::proxy::Member;
 
 pub const HUGE: u64 = 5_000_000_000;
 
@@ -40,7 +38,7 @@ impl Members {
                 .replace("@BODY@", &"x".repeat(1 << 10))
                 .replace("@SERVERS@", &listens.join("\n")),
         )?;
-        let nginx = Process::start(LOAD_CORE, "nginx", &["-c", &config])?;
+        let nginx = Process::start(LOAD_CORE, &format!("nginx -c {config}"))?;
         process::wait("the members", || process::serves(addresses[0]))?;
         let list = addresses
             .into_iter()

@@ -1,20 +1,16 @@
 //! The sidecar's memory under what would make it grow, if anything did.
 
-use std::{
-    io::{Read, Write},
-    net::{SocketAddr, TcpStream},
-    process::Command,
-    time::Duration,
-};
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use hitlane_e2e::command::output;
 
-use crate::{
-    members::{HUGE, Members},
-    process::{request, serves},
-    proxy::{Kind, Proxy},
-    table, wrk,
-};
+use crate::members::{HUGE, Members};
+use crate::process::{request, serves};
+use crate::proxy::{Kind, Proxy};
+use crate::{table, wrk};
 
 const URLS: f64 = 10_000_000.0;
 const STALLED: usize = 1000;
@@ -111,23 +107,9 @@ fn distinct(address: SocketAddr, urls: f64) -> Result<()> {
 }
 
 fn download(address: SocketAddr, path: &str, size: u64) -> Result<()> {
-    let url = format!("http://{address}{path}");
-    let output = Command::new("curl")
-        .args([
-            "-sSf",
-            "--max-time",
-            "300",
-            "-o",
-            "/dev/null",
-            "-w",
-            "%{size_download}",
-            &url,
-        ])
-        .output()?;
-    ensure!(
-        output.status.success() && output.stdout == size.to_string().as_bytes(),
-        "{output:?}"
-    );
+    let curl = "curl -sSf --max-time 300 -o /dev/null -w %{size_download}";
+    let got = output(&format!("{curl} http://{address}{path}"))?;
+    ensure!(got == size.to_string(), "{path} had {got} bytes");
     Ok(())
 }
 

@@ -1,14 +1,13 @@
 //! Programs under test, and what the kernel says that they use.
 
-use std::{
-    fs,
-    io::{Read, Write},
-    net::{SocketAddr, TcpListener, TcpStream},
-    process::{Child, Command, Stdio},
-    time::{Duration, Instant},
-};
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use hitlane_e2e::command::{command, output};
+use hitlane_e2e::usage;
 
 /// The proxy has a core to itself. The load and the members share the other.
 pub const PROXY_CORE: &str = "1";
@@ -18,13 +17,14 @@ pub const LOAD_CORE: &str = "0";
 pub struct Process(Child);
 
 impl Process {
-    pub fn start(core: &str, program: &str, arguments: &[&str]) -> Result<Self> {
-        Self::spawn(core, program, arguments, Stdio::null())
+    /// The words of `line` are split at spaces.
+    pub fn start(core: &str, line: &str) -> Result<Self> {
+        Self::spawn(core, line, Stdio::null())
     }
 
     /// Keeps what it prints, for [`Self::output`].
-    pub fn start_piped(core: &str, program: &str, arguments: &[&str]) -> Result<Self> {
-        Self::spawn(core, program, arguments, Stdio::piped())
+    pub fn start_piped(core: &str, line: &str) -> Result<Self> {
+        Self::spawn(core, line, Stdio::piped())
     }
 
     /// All that it prints until it ends.
@@ -33,30 +33,15 @@ impl Process {
         Ok(std::io::read_to_string(pipe)?)
     }
 
-    fn spawn(core: &str, program: &str, arguments: &[&str], output: Stdio) -> Result<Self> {
-        let mut command = Command::new("taskset");
-        command
-            .args(["-c", core, program])
-            .args(arguments)
-            .stdin(Stdio::null())
-            .stdout(output)
-            .stderr(Stdio::null());
-        Ok(Self(
-            command
-                .spawn()
-                .with_context(|| format!("cannot start {program}"))?,
-        ))
+    fn spawn(core: &str, line: &str, stdout: Stdio) -> Result<Self> {
+        let mut pinned = command(&format!("taskset -c {core} {line}"));
+        pinned.stdin(Stdio::null()).stderr(Stdio::null());
+        let child = pinned.stdout(stdout).spawn();
+        Ok(Self(child.with_context(|| format!("cannot start {line}"))?))
     }
 
     pub fn signal(&self, name: &str) -> Result<()> {
-        ensure!(
-            Command::new("kill")
-                .args(["-s", name, &self.0.id().to_string()])
-                .status()?
-                .success(),
-            "kill failed"
-        );
-        Ok(())
+        output(&format!("kill -s {name} {}", self.0.id())).map(drop)
     }
 
     /// The program, and its workers if it has any.
@@ -71,26 +56,12 @@ impl Process {
 
     /// The time that all its threads have run, in user and kernel mode.
     pub fn cpu(&self) -> Result<Duration> {
-        let mut nanos = 0;
-        for id in self.ids()? {
-            for thread in fs::read_dir(format!("/proc/{id}/task"))? {
-                let stat = fs::read_to_string(thread?.path().join("schedstat"))?;
-                nanos += stat.split(' ').next().unwrap_or_default().parse::<u64>()?;
-            }
-        }
-        Ok(Duration::from_nanos(nanos))
+        self.ids()?.iter().map(|id| usage::cpu(id)).sum()
     }
 
     /// A field of its status, such as `VmRSS`, in MB. Of nginx, it is the worker's.
     pub fn megabytes(&self, field: &str) -> Result<f64> {
-        let status = fs::read_to_string(format!(
-            "/proc/{}/status",
-            self.ids()?.pop().unwrap_or_default()
-        ))?;
-        let value = status
-            .lines()
-            .find_map(|line| line.strip_prefix(field)?.split_whitespace().nth(1));
-        Ok(value.context("no such field")?.parse::<f64>()? * 1024.0 / 1e6)
+        usage::megabytes(&self.ids()?.pop().unwrap_or_default(), field)
     }
 }
 

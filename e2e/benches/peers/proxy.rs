@@ -1,16 +1,14 @@
 //! Starts each proxy, and changes its members in the gentlest way that it offers.
 
-use std::{
-    fmt, fs,
-    io::{Read, Write},
-    net::{SocketAddr, TcpStream},
-    os::unix::net::UnixStream,
-    path::PathBuf,
-    time::{Duration, Instant},
-};
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+use std::{fmt, fs};
 
 use anyhow::Result;
-use hitlane_e2e::write_at_once;
+use hitlane_e2e::{manifests, write_at_once};
 use serde_json::json;
 use tempfile::TempDir;
 
@@ -93,40 +91,23 @@ impl Proxy {
         )
         .then(|| operator(&dir, &config, xds, listener))
         .transpose()?;
-        let url = format!("http://{xds}");
-        let listen = address.to_string();
-        let admin = process::free_address()?.to_string();
-        let sockets = dir.path().display().to_string();
-        let (program, arguments) = match kind {
-            Kind::Hitlane { .. } | Kind::Unguided | Kind::Striped(_) => (
-                if kind == Kind::Unguided {
-                    "hitlane-sidecar-plain"
-                } else {
-                    "hitlane-sidecar"
-                },
-                vec![
-                    "--operator",
-                    &url,
-                    "--pool",
-                    "bench",
-                    "--listen",
-                    &listen,
-                    "--admin",
-                    &admin,
-                    "--socket-dir",
-                    &sockets,
-                ],
-            ),
-            Kind::Haproxy { .. } => ("haproxy", vec!["-f", &config]),
-            Kind::Nginx => ("nginx", vec!["-c", &config]),
-            Kind::Envoy { .. } => (
-                "envoy",
-                vec!["-c", &config, "--concurrency", "1", "--disable-hot-restart"],
-            ),
+        let sidecar = format!(
+            "--operator http://{xds} --pool bench --listen {address} --admin {} --socket-dir {}",
+            process::free_address()?,
+            dir.path().display()
+        );
+        let line = match kind {
+            Kind::Hitlane { .. } | Kind::Striped(_) => format!("hitlane-sidecar {sidecar}"),
+            Kind::Unguided => format!("hitlane-sidecar-plain {sidecar}"),
+            Kind::Haproxy { .. } => format!("haproxy -f {config}"),
+            Kind::Nginx => format!("nginx -c {config}"),
+            Kind::Envoy { .. } => {
+                format!("envoy -c {config} --concurrency 1 --disable-hot-restart")
+            }
         };
         let started = Instant::now();
-        let process = Process::start(PROXY_CORE, program, &arguments)?;
-        process::wait(program, || process::serves(address))?;
+        let process = Process::start(PROXY_CORE, &line)?;
+        process::wait(&line, || process::serves(address))?;
         Ok(Self {
             address,
             process,
@@ -179,21 +160,8 @@ fn operator(
     listener: SocketAddr,
 ) -> Result<Process> {
     let state = dir.path().join("state").display().to_string();
-    let process = Process::start(
-        LOAD_CORE,
-        "hitlane",
-        &[
-            "local",
-            "-f",
-            manifest,
-            "--xds",
-            &xds.to_string(),
-            "--fill",
-            &listener.to_string(),
-            "--state",
-            &state,
-        ],
-    )?;
+    let line = format!("hitlane local -f {manifest} --xds {xds} --fill {listener} --state {state}");
+    let process = Process::start(LOAD_CORE, &line)?;
     process::wait("hitlane local", || TcpStream::connect(xds).is_ok())?;
     Ok(process)
 }
@@ -227,22 +195,15 @@ fn configure(kind: Kind, dir: &TempDir, listen: SocketAddr, members: &[Member]) 
                 Kind::Striped(size) => json!({"size": format!("{size}Mi")}),
                 _ => json!(null),
             };
-            let object = |kind: &str, name: &str, spec| {
-                format!(
-                    "---\n{}\n",
-                    json!({"apiVersion": "hitlane.dev/v1alpha1", "kind": kind, "metadata": {"name": name}, "spec": spec})
-                )
-            };
-            let pool = object(
-                "ContentPool",
-                "bench",
-                json!({"handoff": {"duration": format!("{RAMP}s")}, "fill": fill.then(|| json!({})), "stripes": stripes}),
-            );
-            let spec = |member: &Member| json!({"pool": "bench", "address": member.address, "drain": !member.in_service});
-            replace(
-                "pool.yaml",
-                pool + &lines(&|id, member| object("CacheServer", &format!("m{id}"), spec(member))),
-            )?
+            let spec = json!({"handoff": {"duration": format!("{RAMP}s")}, "fill": fill.then(|| json!({})), "stripes": stripes});
+            let servers = lines(&|id, member| {
+                let address = member.address.to_string();
+                let mut server = manifests::server(&format!("m{id}"), "bench", &address);
+                server["spec"]["drain"] = json!(!member.in_service);
+                format!("\n---\n{server}")
+            });
+            let pool = manifests::pool("bench", &spec);
+            replace("pool.yaml", format!("{pool}{servers}"))?
         }
         Kind::Haproxy { bounded } => {
             let servers = lines(&|id, member| {

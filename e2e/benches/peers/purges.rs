@@ -1,13 +1,10 @@
 //! Bursts of purges over eight real Varnishes, and what they do to reads.
 
-use std::{
-    net::SocketAddr,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::SeqCst},
-    },
-    time::{Duration, Instant},
-};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
@@ -15,13 +12,9 @@ use hitlane::harness::Client;
 use tempfile::TempDir;
 use tokio::time::sleep;
 
-use crate::{
-    latency,
-    members::Members,
-    process,
-    proxy::{Kind, Member, Proxy},
-    table, varnish,
-};
+use crate::members::Members;
+use crate::proxy::{Kind, Member, Proxy};
+use crate::{latency, process, table, varnish};
 
 const MEMBERS: usize = 8;
 const READS_A_SECOND: f64 = 1000.0;
@@ -56,7 +49,8 @@ pub async fn run() -> Result<()> {
     Ok(())
 }
 
-async fn measure(origin: SocketAddr, (count, at_once, is_down, fill): Case) -> Result<[String; 5]> {
+async fn measure(origin: SocketAddr, case: Case) -> Result<[String; 5]> {
+    let (count, at_once, is_down, fill) = case;
     let files = TempDir::new()?;
     let client = &Client::new();
     let mut members = Vec::new();

@@ -5,15 +5,11 @@ use std::{net::SocketAddr, time::Duration};
 use anyhow::{Result, ensure};
 use hitlane::harness::{Cache, Client, Origin};
 use hitlane_sim::workload::Zipf;
-use tokio::{
-    net::{TcpListener, TcpStream},
-    time::{Instant, sleep_until},
-};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::{Instant, sleep_until};
 
-use crate::{
-    proxy::{FILL_LISTENER, Kind, Member, Proxy, RAMP},
-    table,
-};
+use crate::proxy::{FILL_LISTENER, Kind, Member, Proxy, RAMP};
+use crate::table;
 
 const KINDS: [Kind; 7] = [
     Kind::Hitlane { fill: true },

@@ -1,30 +1,15 @@
 //! Real nginx caches, each behind a link of its own, and an origin of large files.
 
-use std::{fs, net::SocketAddr, process::Command, time::Duration};
+use std::{fs, net::SocketAddr, time::Duration};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
+use hitlane_e2e::command::output;
 use tempfile::TempDir;
 
-use crate::{
-    process::{self, LOAD_CORE, Process},
-    proxy::Member,
-};
+use crate::process::{self, LOAD_CORE, Process};
+use crate::proxy::Member;
 
 pub const MEMBERS: usize = 4;
-
-/// Runs a command to its end, and gives what it has printed. Its words are split at spaces.
-pub fn run(line: &str) -> Result<String> {
-    let mut words = line.split(' ');
-    let output = Command::new(words.next().unwrap_or_default())
-        .args(words)
-        .output()?;
-    ensure!(
-        output.status.success(),
-        "{line}: {}",
-        String::from_utf8_lossy(&output.stderr)
-    );
-    Ok(String::from_utf8(output.stdout)?)
-}
 
 /// Makes a network namespace for each member.
 pub fn make_links() -> Result<()> {
@@ -37,7 +22,7 @@ pub fn make_links() -> Result<()> {
             format!("ip -n m{n} address add 10.9.{n}.2/24 dev eth0"),
             format!("ip -n m{n} link set dev eth0 up"),
         ] {
-            run(&line)?;
+            output(&line)?;
         }
     }
     Ok(())
@@ -48,8 +33,9 @@ pub fn shape(rate: Option<u32>) -> Result<()> {
     let queue = rate.map_or("pfifo".into(), |rate| {
         format!("tbf rate {rate}mbit burst 256k latency 50ms")
     });
-    (0..MEMBERS)
-        .try_for_each(|n| run(&format!("tc -n m{n} qdisc replace dev eth0 root {queue}")).map(drop))
+    (0..MEMBERS).try_for_each(|n| {
+        output(&format!("tc -n m{n} qdisc replace dev eth0 root {queue}")).map(drop)
+    })
 }
 
 pub struct Caches {
@@ -70,7 +56,7 @@ impl Caches {
             &config,
             include_str!("conf/files.conf").replace("@DIR@", &dir),
         )?;
-        let mut processes = vec![Process::start(LOAD_CORE, "nginx", &["-c", &config])?];
+        let mut processes = vec![Process::start(LOAD_CORE, &format!("nginx -c {config}"))?];
         process::wait("the origin", || {
             process::serves(([127, 0, 0, 1], 8000).into())
         })?;
@@ -78,7 +64,7 @@ impl Caches {
         let mut template =
             include_str!("conf/striped.conf").replace("@CAPACITY@", &format!("{capacity}m"));
         for part in ["http", "server", "location"] {
-            let printed = run(&format!(
+            let printed = output(&format!(
                 "hitlane cache-config nginx --stripes {stripe}Mi --part {part}"
             ))?;
             template = template.replace(&format!("@{part}@"), &printed);
@@ -94,11 +80,8 @@ impl Caches {
                 &config,
                 template.replace("@DIR@", &dir).replace("@ORIGIN@", &origin),
             )?;
-            processes.push(Process::start(
-                LOAD_CORE,
-                "ip",
-                &["netns", "exec", &name, "nginx", "-c", &config],
-            )?);
+            let line = format!("ip netns exec {name} nginx -c {config}");
+            processes.push(Process::start(LOAD_CORE, &line)?);
             let address = SocketAddr::from(([10, 9, n as u8, 2], 8080));
             process::wait(&name, || process::serves(address))?;
             list.push(Member {

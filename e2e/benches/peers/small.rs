@@ -3,12 +3,9 @@
 
 use anyhow::Result;
 
-use crate::{
-    client,
-    members::Members,
-    proxy::{Kind, Proxy},
-    table, wrk,
-};
+use crate::members::Members;
+use crate::proxy::{Kind, Proxy};
+use crate::{client, table, wrk};
 
 /// The sidecar's two builds, and then the peers.
 const KINDS: [Kind; 4] = [

@@ -1,20 +1,16 @@
 //! Large files through four caches with links of one speed: in stripes, whole, and by nginx's `hash`.
 
-use std::{
-    io::Read,
-    net::SocketAddr,
-    thread,
-    time::{Duration, Instant},
-};
+use std::io::Read;
+use std::net::SocketAddr;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use hitlane_e2e::command::output;
 
-use crate::{
-    process,
-    proxy::{Kind, Proxy},
-    shaped::{self, Caches},
-    table,
-};
+use crate::proxy::{Kind, Proxy};
+use crate::shaped::{self, Caches};
+use crate::{process, table};
 
 const MIB: u64 = 1 << 20;
 
@@ -81,7 +77,7 @@ fn speed(link: Option<u32>) -> Result<()> {
             shaped::shape(None)?;
             download(proxy.address, &name, FILE)?;
             // The disk's writing would be in the way.
-            shaped::run("sync")?;
+            output("sync")?;
             shaped::shape(link)?;
             let began = Instant::now();
             let before = proxy.process.cpu()?;

@@ -3,12 +3,11 @@
 use std::{fs, net::SocketAddr, path::PathBuf};
 
 use anyhow::{Context, Result};
+use hitlane_e2e::command::output;
 use tempfile::TempDir;
 
-use crate::{
-    process::{self, LOAD_CORE, Process},
-    proxy::FILL_LISTENER,
-};
+use crate::process::{self, LOAD_CORE, Process};
+use crate::proxy::FILL_LISTENER;
 
 const PURGING: &str = r#"sub vcl_recv { if (req.method == "PURGE") { return (purge); } }"#;
 
@@ -19,8 +18,7 @@ fn folder(files: &TempDir, address: SocketAddr) -> PathBuf {
 /// How many purges it has carried out since it started.
 pub fn purges(files: &TempDir, address: SocketAddr) -> Result<usize> {
     let work = folder(files, address).display().to_string();
-    let arguments = ["-1", "-n", &work, "-f", "MAIN.n_purges"];
-    let line = Process::start_piped(LOAD_CORE, "varnishstat", &arguments)?.output()?;
+    let line = output(&format!("varnishstat -1 -n {work} -f MAIN.n_purges"))?;
     Ok(line
         .split_whitespace()
         .nth(1)
@@ -29,8 +27,9 @@ pub fn purges(files: &TempDir, address: SocketAddr) -> Result<usize> {
 }
 
 pub fn start(files: &TempDir, address: SocketAddr, origin: SocketAddr) -> Result<Process> {
-    let arguments = ["cache-config", "varnish", "--fill", FILL_LISTENER];
-    let fill = Process::start_piped(LOAD_CORE, "hitlane", &arguments)?.output()?;
+    let fill = output(&format!(
+        "hitlane cache-config varnish --fill {FILL_LISTENER}"
+    ))?;
     let ip = origin.ip();
     let port = origin.port();
     let work = folder(files, address);
@@ -41,12 +40,12 @@ pub fn start(files: &TempDir, address: SocketAddr, origin: SocketAddr) -> Result
             "vcl 4.1; backend origin {{ .host = \"{ip}\"; .port = \"{port}\"; }}\n{fill}\n{PURGING}"
         ),
     )?;
-    let arguments = format!(
-        "-F -j none -T none -s malloc,512m -a {address} -f {} -n {}",
+    let line = format!(
+        "varnishd -F -j none -T none -s malloc,512m -a {address} -f {} -n {}",
         vcl.display(),
         work.display()
     );
-    let process = Process::start(LOAD_CORE, "varnishd", &Vec::from_iter(arguments.split(' ')))?;
+    let process = Process::start(LOAD_CORE, &line)?;
     process::wait("Varnish", || process::serves(address))?;
     Ok(process)
 }

@@ -1,10 +1,8 @@
 //! Full load, from wrk.
 
-use std::{
-    net::SocketAddr,
-    thread::sleep,
-    time::{Duration, Instant},
-};
+use std::net::SocketAddr;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 
@@ -55,20 +53,10 @@ pub fn in_turns(
 }
 
 fn start(address: SocketAddr, path: &str, seconds: u32, mode: &str) -> Result<Process> {
-    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/benches/peers/conf/paths.lua");
-    let duration = format!("-d{seconds}s");
-    let url = format!("http://{address}{path}");
-    let arguments = [
-        "-t1",
-        "-c64",
-        "--timeout=10s",
-        &duration,
-        "-s",
-        script,
-        &url,
-        mode,
-    ];
-    Process::start_piped(LOAD_CORE, "wrk", &arguments)
+    let script = "e2e/benches/peers/conf/paths.lua";
+    let flags = format!("-t1 -c64 --timeout=10s -d{seconds}s -s {script}");
+    let line = format!("wrk {flags} http://{address}{path} {mode}");
+    Process::start_piped(LOAD_CORE, &line)
 }
 
 fn finish(mut run: Process) -> Result<Load> {

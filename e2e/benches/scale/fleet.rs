@@ -1,21 +1,16 @@
 //! Many xDS clients in one process. Each decodes and checks every table, as a sidecar does.
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-        mpsc,
-    },
-    time::{Duration, Instant},
-};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use hitlane_e2e::{api, release, until};
 use hitlane_routing::{Counts, Report};
 use hitlane_testkit::counts;
 use hitlane_xds::{Ca, ClientConfig, subscribe};
-use http::Method;
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio::{runtime::Runtime, sync::Semaphore};
 
 /// What a busy client sends to each member, in requests a second.
@@ -159,12 +154,8 @@ fn operator() -> Result<ClientConfig> {
 }
 
 fn token(namespace: &str) -> Result<String> {
-    let path = format!(
-        "{}/default/token",
-        api::collection(namespace, "serviceaccounts")?
-    );
-    let request = serde_json::to_vec(&json!({"spec": {"audiences": ["hitlane.dev"]}}))?;
-    let answer: Value = serde_json::from_str(&api::request(Method::POST, &path, request)?)?;
+    let path = api::collection(namespace, "serviceaccounts")? + "/default/token";
+    let answer = api::create(&path, &json!({"spec": {"audiences": ["hitlane.dev"]}}))?;
     Ok(answer["status"]["token"]
         .as_str()
         .context("a token")?

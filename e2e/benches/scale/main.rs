@@ -6,16 +6,16 @@
 mod fleet;
 mod meters;
 
+use fleet::Fleet;
+use meters::Operator;
+
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use hitlane_e2e::{api, release, until_within};
+use hitlane_e2e::{api, manifests, release, until_within};
 use http::Method;
-use serde_json::{Value, json};
-
-use fleet::Fleet;
-use meters::Operator;
+use serde_json::json;
 
 /// Each large size follows the one that is a tenth of it.
 const SIZES: [&str; 4] = ["100x10", "1000x10", "100x200", "100x2000"];
@@ -240,24 +240,16 @@ fn address(member: usize, port: u16) -> String {
 }
 
 fn create_pool(namespace: &str, members: usize) -> Result<()> {
-    let post =
-        |path: &str, object: Value| api::request(Method::POST, path, serde_json::to_vec(&object)?);
-    let object = |kind: &str, name: &str, spec: Value| json!({"apiVersion": "hitlane.dev/v1alpha1", "kind": kind, "metadata": {"name": name}, "spec": spec});
-    post(
+    api::create(
         "/api/v1/namespaces",
-        json!({"metadata": {"name": namespace}}),
+        &json!({"metadata": {"name": namespace}}),
     )?;
-    post(
-        &api::collection(namespace, "contentpools")?,
-        object("ContentPool", POOL, json!({})),
-    )?;
+    let pools = api::collection(namespace, "contentpools")?;
+    api::create(&pools, &manifests::pool(POOL, &json!({})))?;
     for n in 0..members {
-        let spec =
-            json!({"pool": POOL, "address": address(n, 80), "zone": format!("zone-{}", n % 3)});
-        post(
-            &api::collection(namespace, "cacheservers")?,
-            object("CacheServer", &fleet::member(n), spec),
-        )?;
+        let mut server = manifests::server(&fleet::member(n), POOL, &address(n, 80));
+        server["spec"]["zone"] = json!(format!("zone-{}", n % 3));
+        api::create(&api::collection(namespace, "cacheservers")?, &server)?;
     }
     Ok(())
 }

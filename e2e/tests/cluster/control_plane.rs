@@ -13,8 +13,7 @@ use std::{process::Command, time::Instant};
 use anyhow::{Context, Result, ensure};
 use hitlane_e2e::{Scenario, Stack, api, command, release, until};
 use hitlane_routing::{PoolName, TrafficReport};
-use hitlane_xds::{Ca, ClientConfig, PurgeClient, State, Subscription};
-use http::Method;
+use hitlane_xds::{Ca, ClientConfig, ClientState, PurgeClient, Subscription};
 use serde_json::{Value, json};
 use tempfile::NamedTempFile;
 use tokio::runtime::{Builder, Runtime};
@@ -26,7 +25,7 @@ fn replicas() -> Result<Vec<Value>> {
     until("two replicas are ready and one leads", || {
         let lease = api::get(release::NAMESPACE, "leases", OPERATOR)?;
         let leads = |pod: &Value| lease["spec"]["holderIdentity"] == api::name(pod);
-        let mut pods = api::list(release::NAMESPACE, "pods", release::OPERATOR_PODS)?;
+        let mut pods = release::operators()?;
         pods.retain(api::is_ready);
         pods.sort_by_key(|pod| !leads(pod));
         ensure!(
@@ -40,14 +39,7 @@ fn replicas() -> Result<Vec<Value>> {
 
 /// The sum of a replica's samples that start with `series`.
 fn metric(replica: &Value, series: &str) -> Result<f64> {
-    let target = (api::name(replica), 9090);
-    let page = api::pod_request(
-        release::NAMESPACE,
-        target,
-        Method::GET,
-        "/metrics",
-        Vec::new(),
-    )?;
+    let page = api::scrape(release::NAMESPACE, api::name(replica), 9090)?;
     let samples = page.lines().filter(|line| line.starts_with(series));
     samples
         .map(|line| {
@@ -151,11 +143,11 @@ impl Probe {
         Ok(std::fs::write(&self.ca, bundle()?)?)
     }
 
-    fn state(&self) -> State {
+    fn state(&self) -> ClientState {
         self.subscription.watch().borrow().clone()
     }
 
-    fn await_table(&self) -> Result<State> {
+    fn await_table(&self) -> Result<ClientState> {
         until("the probe has a table", || {
             let state = self.state();
             ensure!(
@@ -191,11 +183,7 @@ fn await_clients(s: &Scenario, count: usize) -> Result<()> {
 fn await_recovery(s: &Scenario, stack: &Stack, what: &str) -> Result<()> {
     let show_server = |show: bool| {
         until("every sidecar follows a change", || {
-            s.patch(
-                "contentpools",
-                "varnish",
-                &json!({"spec": {"serverHeader": show}}),
-            )?;
+            s.patch_pool("varnish", json!({"serverHeader": show}))?;
             for client in &stack.clients {
                 let answer = client.fetch(hitlane_e2e::testbed::Fetch::object(1))?;
                 ensure!(

@@ -1,30 +1,16 @@
 //! Fill in the Varnish example, with injected listeners.
 
-use std::collections::HashSet;
-use std::time::Duration;
+use std::{collections::HashSet, time::Duration};
 
-use anyhow::{Context, Result, ensure};
-use hitlane_e2e::{Scenario, api, exclusive_scenario, release, scenario, until, until_within};
+use anyhow::{Result, ensure};
+use hitlane_e2e::{Scenario, release, scenario, until, until_true, until_within};
 use serde_json::json;
 
 fn start_example(s: &Scenario) -> Result<()> {
     s.kubectl(&["apply", "-f", "examples/varnish/"])?;
     s.settled("varnish", 4)?;
     s.ready_pods("app=client", 2)?;
-    await_condition(s, "True", "Every member can fill")
-}
-
-fn await_condition(s: &Scenario, status: &str, words: &str) -> Result<()> {
-    until("the condition Fill has changed", || {
-        let pool = s.get("contentpools", "varnish")?;
-        let fill = api::condition(&pool, "Fill");
-        let message = fill["message"].as_str().context("no condition")?;
-        ensure!(
-            fill["status"] == status && message.contains(words),
-            "{fill}"
-        );
-        Ok(())
-    })
+    s.await_condition("varnish", "Fill", "True", "Every member can fill")
 }
 
 /// The objects that the origin has sent, in order.
@@ -51,106 +37,106 @@ fn read_all(s: &Scenario) -> Result<()> {
     .map(drop)
 }
 
-#[test]
-#[ignore = "needs a cluster"]
-fn a_scale_out_fetches_nothing_again_and_a_pod_that_cannot_fill_is_named() -> Result<()> {
-    scenario("fill", |s| {
-        start_example(s)?;
-        until("the origin serves", || read_all(s))?;
-        let before = fetches(s)?.len();
-        s.scale("statefulsets", "varnish", 6)?;
-        s.settled("varnish", 6)?;
-        read_all(s)?;
-        let again = fetches(s)?.len() - before;
-        ensure!(again <= 5, "{again} objects were fetched again");
-        until("status shows the fills", || {
-            let status = s.get("contentpools", "varnish")?["status"].take();
-            let shows = |field: &str| status[field].as_f64() > Some(0.0);
-            ensure!(
-                shows("fillRatio") && status["originRatio"].is_number() && status["clients"] == 2
-            );
-            Ok(())
-        })?;
+#[scenario("fill")]
+fn a_scale_out_fetches_nothing_again_and_a_pod_that_cannot_fill_is_named(
+    s: &Scenario,
+) -> Result<()> {
+    start_example(s)?;
+    until("the origin serves", || read_all(s))?;
+    let before = fetches(s)?.len();
+    s.scale("statefulsets", "varnish", 6)?;
+    s.settled("varnish", 6)?;
+    read_all(s)?;
+    let again = fetches(s)?.len() - before;
+    ensure!(again <= 5, "{again} objects were fetched again");
+    until_true("status shows the fills", || {
+        let status = s.get("contentpools", "varnish")?["status"].take();
+        let shows = |field: &str| status[field].as_f64() > Some(0.0);
+        Ok(shows("fillRatio") && status["originRatio"].is_number() && status["clients"] == 2)
+    })?;
 
-        // Only the next new pod gets this template.
-        let template =
-            json!({"metadata": {"labels": {"hitlane.dev/inject": null}, "annotations": null}});
-        let strategy = json!({"type": "OnDelete", "rollingUpdate": null});
-        let spec = json!({"replicas": 7, "updateStrategy": strategy, "template": template});
-        s.patch("statefulsets", "varnish", &json!({ "spec": spec }))?;
-        await_condition(s, "False", "No fill listener reports on varnish-6.")?;
-        let report = crate::plugin::text(s, &["check"])?;
-        ensure!(
-            report.contains("varnish-6") && report.contains("hitlane.dev/fill"),
-            "{report}"
-        );
-        read_all(s)?;
+    // Only the next new pod gets this template.
+    let template =
+        json!({"metadata": {"labels": {"hitlane.dev/inject": null}, "annotations": null}});
+    let strategy = json!({"type": "OnDelete", "rollingUpdate": null});
+    let spec = json!({"replicas": 7, "updateStrategy": strategy, "template": template});
+    s.patch("statefulsets", "varnish", &json!({ "spec": spec }))?;
+    s.await_condition(
+        "varnish",
+        "Fill",
+        "False",
+        "No fill listener reports on varnish-6.",
+    )?;
+    let report = crate::plugin::text(s, &["check"])?;
+    ensure!(
+        report.contains("varnish-6") && report.contains("hitlane.dev/fill"),
+        "{report}"
+    );
+    read_all(s)?;
 
-        // And the one after it has a listener, and no configuration.
-        let vcl = json!({"hitlane.vcl": "import std;"});
-        s.patch("configmaps", "varnish-fill", &json!({ "data": vcl }))?;
-        let metadata = json!({"labels": {"hitlane.dev/inject": "true"}, "annotations": {"hitlane.dev/fill": "varnish"}});
-        let spec = json!({"replicas": 8, "template": {"metadata": metadata}});
-        s.patch("statefulsets", "varnish", &json!({ "spec": spec }))?;
-        await_condition(s, "False", "is incomplete or missing on varnish-7.")?;
-        let report = crate::plugin::text(s, &["check"])?;
-        ensure!(
-            report.contains("varnish-7") && report.contains("hitlane cache-config"),
-            "{report}"
-        );
-        read_all(s)
-    })
+    // And the one after it has a listener, and no configuration.
+    let vcl = json!({"hitlane.vcl": "import std;"});
+    s.patch("configmaps", "varnish-fill", &json!({ "data": vcl }))?;
+    let metadata = json!({"labels": {"hitlane.dev/inject": "true"}, "annotations": {"hitlane.dev/fill": "varnish"}});
+    let spec = json!({"replicas": 8, "template": {"metadata": metadata}});
+    s.patch("statefulsets", "varnish", &json!({ "spec": spec }))?;
+    s.await_condition(
+        "varnish",
+        "Fill",
+        "False",
+        "is incomplete or missing on varnish-7.",
+    )?;
+    let report = crate::plugin::text(s, &["check"])?;
+    ensure!(
+        report.contains("varnish-7") && report.contains("hitlane cache-config"),
+        "{report}"
+    );
+    read_all(s)
 }
 
-#[test]
-#[ignore = "needs a cluster"]
-fn slow_exclusive_hints_survive_a_restart_of_the_operator() -> Result<()> {
-    exclusive_scenario("hints", |s| {
-        start_example(s)?;
-        until("the origin serves", || read_all(s))?;
-        let before = fetches(s)?.len();
-        s.scale("statefulsets", "varnish", 6)?;
-        s.settled("varnish", 6)?;
-        release::stop_operator()?;
-        release::restore()?;
-        // These sidecars have had their table from the new operator alone.
-        s.roll("deployment/client")?;
-        s.ready_pods("app=client", 2)?;
-        read_all(s)?;
-        let again = fetches(s)?.len() - before;
-        ensure!(again <= 5, "{again} objects were fetched again");
-        Ok(())
-    })
+#[scenario("hints")]
+fn slow_exclusive_hints_survive_a_restart_of_the_operator(s: &Scenario) -> Result<()> {
+    start_example(s)?;
+    until("the origin serves", || read_all(s))?;
+    let before = fetches(s)?.len();
+    s.scale("statefulsets", "varnish", 6)?;
+    s.settled("varnish", 6)?;
+    release::stop_operator()?;
+    release::restore()?;
+    // These sidecars have had their table from the new operator alone.
+    s.roll("deployment/client")?;
+    s.ready_pods("app=client", 2)?;
+    read_all(s)?;
+    let again = fetches(s)?.len() - before;
+    ensure!(again <= 5, "{again} objects were fetched again");
+    Ok(())
 }
 
-#[test]
-#[ignore = "needs a cluster"]
-fn slow_a_rolling_restart_of_the_example_fetches_a_tenth_at_most() -> Result<()> {
-    scenario("rollout", |s| {
-        start_example(s)?;
-        until("the origin serves", || read_all(s))?;
-        let before = fetches(s)?;
-        ensure!(before.iter().collect::<HashSet<_>>().len() == 2000);
-        let failures = || s.kubectl(&["logs", "-l", "app=client", "-c", "client", "--tail=-1"]);
-        let failed = failures()?;
+#[scenario("rollout")]
+fn slow_a_rolling_restart_of_the_example_fetches_a_tenth_at_most(s: &Scenario) -> Result<()> {
+    start_example(s)?;
+    until("the origin serves", || read_all(s))?;
+    let before = fetches(s)?;
+    ensure!(before.iter().collect::<HashSet<_>>().len() == 2000);
+    let failures = || s.kubectl(&["logs", "-l", "app=client", "-c", "client", "--tail=-1"]);
+    let failed = failures()?;
 
-        s.kubectl(&["rollout", "restart", "statefulset/varnish"])?;
-        until_within(Duration::from_secs(600), "every pod is new", || {
-            let status = s.get("statefulsets", "varnish")?["status"].take();
-            let is_done = status["observedGeneration"] == 2
-                && status["currentRevision"] == status["updateRevision"];
-            ensure!(is_done && status["readyReplicas"] == 4, "{status}");
-            Ok(())
-        })?;
-        s.settled("varnish", 4)?;
-        read_all(s)?;
-        let again = fetches(s)?.len() - before.len();
-        println!("the restart cost the origin {again} fetches for 2000 objects");
-        ensure!(
-            again <= 200 && failures()? == failed,
-            "{again} fetches; {}",
-            failures()?
-        );
+    s.kubectl(&["rollout", "restart", "statefulset/varnish"])?;
+    until_within(Duration::from_secs(600), "every pod is new", || {
+        let status = s.get("statefulsets", "varnish")?["status"].take();
+        let is_done = status["observedGeneration"] == 2
+            && status["currentRevision"] == status["updateRevision"];
+        ensure!(is_done && status["readyReplicas"] == 4, "{status}");
         Ok(())
-    })
+    })?;
+    s.settled("varnish", 4)?;
+    read_all(s)?;
+    let again = fetches(s)?.len() - before.len();
+    println!("the restart cost the origin {again} fetches for 2000 objects");
+    ensure!(
+        again <= 200 && failures()? == failed,
+        "{again} fetches; {}",
+        failures()?
+    );
+    Ok(())
 }

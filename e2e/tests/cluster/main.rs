@@ -3,7 +3,7 @@
 //! Three words in a test's path mean something to `e2e/run`:
 //! - `exclusive`: it disturbs the operator or the API server, so it runs alone.
 //! - `own_node`: it needs the harness's own node, so `e2e/run --context` leaves it out.
-//! - `slow`: it takes many minutes, so only `e2e/run slow` runs it.
+//! - `slow_`: it takes many minutes, so only `e2e/run slow` runs it.
 
 mod bad_input;
 mod control_plane;

@@ -1,13 +1,11 @@
 //! The chart's alerts and dashboard use metrics that the programs really export.
 
-use std::collections::BTreeSet;
-use std::process::Command;
+use std::{collections::BTreeSet, process::Command};
 
 use anyhow::{Context, Result, ensure};
-use hitlane_e2e::command::{checkout, helm, run};
+use hitlane_e2e::command::{checkout, run};
 use hitlane_e2e::testbed::Load;
-use hitlane_e2e::{Layout, Stack, api, manifests, release, scenario, until};
-use http::Method;
+use hitlane_e2e::{Layout, Scenario, Stack, api, manifests, release, scenario, until};
 use serde_json::{Value, json};
 
 const ALERTS: &str = "charts/hitlane/files/alerts.yaml";
@@ -101,7 +99,7 @@ fn rendered(kind: &str) -> Result<Vec<Value>> {
     let all = "--set=monitoring.podMonitor.enabled=true,monitoring.rules.enabled=true,monitoring.dashboard.enabled=true";
     let gateway = "--values=examples/gateway/values.yaml";
     let args = ["template", release::NAME, release::CHART, all, gateway];
-    let mut objects = manifests::parse(&helm(release::NAMESPACE, &args)?)?;
+    let mut objects = manifests::parse(&release::helm(&args)?)?;
     objects.retain(|object| object["kind"] == kind);
     Ok(objects)
 }
@@ -128,84 +126,71 @@ fn scraped_ports(monitor: &Value, pod: &Value) -> Vec<u64> {
         .collect()
 }
 
-#[test]
-#[ignore = "needs a cluster"]
-fn the_charts_monitoring_finds_every_program_and_carries_its_files_whole() -> Result<()> {
-    scenario("monitors", |s| {
-        s.apply(&[manifests::clients("client", 1, "none")])?;
-        let client = until("the client has a pod", || {
-            s.list("pods", "app=client")?.pop().context("no pod")
-        })?;
-        let monitors = rendered("PodMonitor")?;
-        let deployments = rendered("Deployment")?;
-        let templates = deployments.iter().map(|object| &object["spec"]["template"]);
-        let mut ports: Vec<Vec<_>> = (templates.chain([&client]))
-            .map(|pod| {
-                monitors
-                    .iter()
-                    .flat_map(|m| scraped_ports(m, pod))
-                    .collect()
-            })
-            .collect();
-        ports.sort();
-        assert_eq!(ports, [[9090], [15079], [15079]]);
+#[scenario("monitors")]
+fn the_charts_monitoring_finds_every_program_and_carries_its_files_whole(
+    s: &Scenario,
+) -> Result<()> {
+    s.apply(&[manifests::clients("client", 1, "none")])?;
+    let client = until("the client has a pod", || {
+        s.list("pods", "app=client")?.pop().context("no pod")
+    })?;
+    let monitors = rendered("PodMonitor")?;
+    let deployments = rendered("Deployment")?;
+    let templates = deployments.iter().map(|object| &object["spec"]["template"]);
+    let mut ports: Vec<Vec<_>> = (templates.chain([&client]))
+        .map(|pod| {
+            monitors
+                .iter()
+                .flat_map(|m| scraped_ports(m, pod))
+                .collect()
+        })
+        .collect();
+    ports.sort();
+    assert_eq!(ports, [[9090], [15079], [15079]]);
 
-        let alerts: Value = serde_yaml::from_slice(&std::fs::read(checkout(ALERTS))?)?;
-        assert_eq!(rendered("PrometheusRule")?[0]["spec"], alerts);
-        let dashboard: Value = serde_json::from_slice(&std::fs::read(checkout(DASHBOARD))?)?;
-        let maps = rendered("ConfigMap")?;
-        let text = maps
-            .iter()
-            .find_map(|map| map["data"]["hitlane.json"].as_str());
-        assert_eq!(
-            serde_json::from_str::<Value>(text.context("no dashboard")?)?,
-            dashboard
-        );
-        Ok(())
-    })
+    let alerts: Value = serde_yaml::from_slice(&std::fs::read(checkout(ALERTS))?)?;
+    assert_eq!(rendered("PrometheusRule")?[0]["spec"], alerts);
+    let dashboard: Value = serde_json::from_slice(&std::fs::read(checkout(DASHBOARD))?)?;
+    let maps = rendered("ConfigMap")?;
+    let text = maps
+        .iter()
+        .find_map(|map| map["data"]["hitlane.json"].as_str());
+    assert_eq!(
+        serde_json::from_str::<Value>(text.context("no dashboard")?)?,
+        dashboard
+    );
+    Ok(())
 }
 
-#[test]
-#[ignore = "needs a cluster"]
-fn every_metric_that_the_chart_names_is_exported() -> Result<()> {
-    scenario("metrics", |s| {
-        let chart = [ALERTS, DASHBOARD].map(|file| std::fs::read_to_string(checkout(file)));
-        let chart = chart.into_iter().collect::<Result<String, _>>()?;
-        let named: BTreeSet<_> = metric_names(&chart).collect();
-        assert!(!named.is_empty());
+#[scenario("metrics")]
+fn every_metric_that_the_chart_names_is_exported(s: &Scenario) -> Result<()> {
+    let chart = [ALERTS, DASHBOARD].map(|file| std::fs::read_to_string(checkout(file)));
+    let chart = chart.into_iter().collect::<Result<String, _>>()?;
+    let named: BTreeSet<_> = metric_names(&chart).collect();
+    assert!(!named.is_empty());
 
-        let stack = Stack::start(
-            s,
-            &Layout {
-                caches: 2,
-                clients: 1,
-                ..Layout::default()
-            },
-        )?;
-        stack.start_load(&Load::default())?;
-        let scrape = |namespace: &str, pod: &str, port| {
-            api::pod_request(namespace, (pod, port), Method::GET, "/metrics", Vec::new())
-        };
-        let pages = until("every metric has a sample", || {
-            let mut pages = vec![scrape(s.namespace(), stack.clients[0].pod(), 15079)?];
-            for pod in api::list(release::NAMESPACE, "pods", release::OPERATOR_PODS)? {
-                pages.push(scrape(release::NAMESPACE, api::name(&pod), 9090)?);
-            }
-            let samples = pages
-                .iter()
-                .flat_map(|page| page.lines())
-                .filter(|line| !line.starts_with('#'));
-            let exported: BTreeSet<_> = samples
-                .filter_map(|line| metric_names(line).next())
-                .collect();
-            let missing: Vec<_> = named.difference(&exported).collect();
-            ensure!(missing.is_empty(), "not {missing:?}");
-            Ok(pages)
-        })?;
-        for page in pages {
-            promtool(&["check", "metrics"], &classic(&page))
-                .context("the metrics break Prometheus' conventions")?;
+    let stack = Stack::start(s, &Layout::default().caches(2).clients(1))?;
+    stack.start_load(&Load::default())?;
+
+    let pages = until("every metric has a sample", || {
+        let mut pages = vec![api::scrape(s.namespace(), stack.clients[0].pod(), 15079)?];
+        for pod in release::operators()? {
+            pages.push(api::scrape(release::NAMESPACE, api::name(&pod), 9090)?);
         }
-        stack.finish_load().map(drop)
-    })
+        let samples = pages
+            .iter()
+            .flat_map(|page| page.lines())
+            .filter(|line| !line.starts_with('#'));
+        let exported: BTreeSet<_> = samples
+            .filter_map(|line| metric_names(line).next())
+            .collect();
+        let missing: Vec<_> = named.difference(&exported).collect();
+        ensure!(missing.is_empty(), "not {missing:?}");
+        Ok(pages)
+    })?;
+    for page in pages {
+        promtool(&["check", "metrics"], &classic(&page))
+            .context("the metrics break Prometheus' conventions")?;
+    }
+    stack.finish_load().map(drop)
 }

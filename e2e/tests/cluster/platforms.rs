@@ -1,62 +1,45 @@
 //! What managed clusters, OpenShift and older kubelets ask for, as far as the test node can show it.
 
 use anyhow::{Context, Result, ensure};
-use hitlane_e2e::testbed::Fetch;
-use hitlane_e2e::{
-    Client, Scenario, api, command, exclusive_scenario, manifests, release, scenario, until,
-};
+use hitlane_e2e::manifests::{self, pod};
+use hitlane_e2e::{Client, Scenario, api, command, release, scenario, until, until_true};
 use http::Method;
-use serde_json::{Value, json};
+use serde_json::json;
 
-use crate::examples::await_hits;
-use crate::injection::{dry_run, has_startup_probe, pod};
+use crate::{examples::await_hits, injection::has_startup_probe};
 
-fn operators() -> Result<Vec<Value>> {
-    api::list(release::NAMESPACE, "pods", release::OPERATOR_PODS)
-}
+#[scenario("host")]
+fn exclusive_own_node_the_operator_and_a_client_work_on_the_hosts_network(
+    s: &Scenario,
+) -> Result<()> {
+    for operator in release::operators()? {
+        assert_eq!(
+            operator["spec"]["nodeSelector"]["kubernetes.io/os"],
+            "linux"
+        );
+        assert_eq!(
+            operator["metadata"]["labels"]["sidecar.istio.io/inject"],
+            "false"
+        );
+    }
+    // The second is an upgrade with no node to spare.
+    for port in [9444, 9445] {
+        let values =
+            format!("--set=hostNetwork=true,replicas=1,ports.webhook={port},ports.admin=9091");
+        release::install(release::CHART, &[&values, "--wait", "--timeout=2m"])?;
+    }
+    until_true("only the new replica is left", || {
+        Ok(release::operators()?.len() == 1)
+    })?;
+    std::net::TcpStream::connect(api::address(&release::operators()?[0], 9445)?)?;
 
-fn await_service(s: &Scenario) -> Result<()> {
-    let client = Client::find(s, "app=client", 1)?.remove(0);
-    until("the client is served", || {
-        ensure!(client.fetch(Fetch::object(1))?.status == 200);
-        Ok(())
-    })
-}
-
-#[test]
-#[ignore = "needs a cluster"]
-fn exclusive_own_node_the_operator_and_a_client_work_on_the_hosts_network() -> Result<()> {
-    exclusive_scenario("host", |s| {
-        for operator in operators()? {
-            assert_eq!(
-                operator["spec"]["nodeSelector"]["kubernetes.io/os"],
-                "linux"
-            );
-            assert_eq!(
-                operator["metadata"]["labels"]["sidecar.istio.io/inject"],
-                "false"
-            );
-        }
-        // The second is an upgrade with no node to spare.
-        for port in [9444, 9445] {
-            let values =
-                format!("--set=hostNetwork=true,replicas=1,ports.webhook={port},ports.admin=9091");
-            release::install(release::CHART, &[&values, "--wait", "--timeout=2m"])?;
-        }
-        until("only the new replica is left", || {
-            ensure!(operators()?.len() == 1);
-            Ok(())
-        })?;
-        std::net::TcpStream::connect(api::address(&operators()?[0], 9445)?)?;
-
-        let level = "pod-security.kubernetes.io/enforce=privileged";
-        s.kubectl(&["label", "--overwrite", "namespace", s.namespace(), level])?;
-        let mut clients = manifests::clients("client", 1, "origin");
-        clients["spec"]["template"]["spec"]["hostNetwork"] = json!(true);
-        s.apply(&manifests::origin())?;
-        s.apply(&[manifests::pool_of("origin"), clients])?;
-        await_service(s)
-    })
+    let level = "pod-security.kubernetes.io/enforce=privileged";
+    s.kubectl(&["label", "--overwrite", "namespace", s.namespace(), level])?;
+    let mut clients = manifests::clients("client", 1, "origin");
+    clients["spec"]["template"]["spec"]["hostNetwork"] = json!(true);
+    s.apply(&manifests::origin())?;
+    s.apply(&[manifests::pool_of("origin"), clients])?;
+    Client::find(s, "app=client", 1)?[0].await_service()
 }
 
 /// A Node object with no kubelet behind it, which is deleted however the test ends.
@@ -69,7 +52,7 @@ impl Phantom {
             "spec": {"unschedulable": true},
             "status": {"nodeInfo": {"kubeletVersion": version}},
         });
-        api::request(Method::POST, "/api/v1/nodes", serde_json::to_vec(&node)?).map(|_| Self)
+        api::create("/api/v1/nodes", &node).map(|_| Self)
     }
 }
 
@@ -81,57 +64,55 @@ impl Drop for Phantom {
     }
 }
 
-#[test]
-#[ignore = "needs a cluster"]
-fn exclusive_own_node_with_an_early_1_35_kubelet_pods_wait_with_no_startup_probe() -> Result<()> {
-    exclusive_scenario("kubelet", |s| {
-        let mut template = manifests::testbed_pod("once", &["get", "/objects/1"]);
-        template["spec"]["restartPolicy"] = json!("Never");
-        let once = pod("once", manifests::inject(template, "origin"));
-        let await_probe = |expected: bool| {
-            until("the operator has seen the nodes", || {
-                ensure!(has_startup_probe(&dry_run(s, &once)?) == expected);
-                Ok(())
-            })
-        };
-        s.apply(&manifests::origin())?;
-        s.ready_pods("app=origin", 1)?;
-        let phantom = Phantom::with_kubelet("v1.35.2-eks-1")?;
-        await_probe(false)?;
+#[scenario("kubelet")]
+fn exclusive_own_node_with_an_early_1_35_kubelet_pods_wait_with_no_startup_probe(
+    s: &Scenario,
+) -> Result<()> {
+    let mut template = manifests::testbed_pod("once", &["get", "/objects/1"]);
+    template["spec"]["restartPolicy"] = json!("Never");
+    let once = pod("once", manifests::inject(template, "origin"));
+    let await_probe = |expected: bool| {
+        until_true("the operator has seen the nodes", || {
+            Ok(has_startup_probe(&s.dry_run(&once)?) == expected)
+        })
+    };
+    s.apply(&manifests::origin())?;
+    s.ready_pods("app=origin", 1)?;
+    let phantom = Phantom::with_kubelet("v1.35.2-eks-1")?;
+    await_probe(false)?;
 
-        // Its one request fails unless it is held back until the pool exists.
-        s.apply(std::slice::from_ref(&once))?;
-        until("the pod waits", || {
-            let waiter = &s.get("pods", "once")?["status"]["initContainerStatuses"][1];
-            ensure!(waiter["state"]["running"].is_object(), "{waiter}");
-            Ok(())
-        })?;
-        let address = format!("origin.{}.svc:80", s.namespace());
-        s.apply(&[
-            manifests::server("member", "origin", &address),
-            manifests::pool("origin", &json!({})),
-        ])?;
-        let ended = until("the pod has ended", || {
-            let pod = s.get("pods", "once")?;
-            ensure!(pod["status"]["phase"] == "Succeeded" || pod["status"]["phase"] == "Failed");
-            Ok(pod)
-        })?;
-        assert!(ended["status"]["phase"] == "Succeeded" && !has_startup_probe(&ended));
+    // Its one request fails unless it is held back until the pool exists.
+    s.apply(std::slice::from_ref(&once))?;
+    until("the pod waits", || {
+        let waiter = &s.get("pods", "once")?["status"]["initContainerStatuses"][1];
+        ensure!(waiter["state"]["running"].is_object(), "{waiter}");
+        Ok(())
+    })?;
+    let address = format!("origin.{}.svc:80", s.namespace());
+    s.apply(&[
+        manifests::server("member", "origin", &address),
+        manifests::pool("origin", &json!({})),
+    ])?;
+    let ended = until("the pod has ended", || {
+        let pod = s.get("pods", "once")?;
+        ensure!(pod["status"]["phase"] == "Succeeded" || pod["status"]["phase"] == "Failed");
+        Ok(pod)
+    })?;
+    assert!(ended["status"]["phase"] == "Succeeded" && !has_startup_probe(&ended));
 
-        s.delete("pods", "once")?;
-        drop(phantom);
-        await_probe(true)
-    })
+    s.delete("pods", "once")?;
+    drop(phantom);
+    await_probe(true)
 }
 
 /// OpenShift gives each namespace a user of its own, which is in no image's /etc/passwd.
 #[test]
-#[ignore = "needs a cluster"]
+#[ignore = "run by e2e/run"]
 fn slow_the_examples_run_as_any_user_and_their_clients_stop_on_sigquit() -> Result<()> {
     for (example, members, client, clients) in
         [("varnish", 4, "client", 2), ("nginx", 3, "nginx-client", 1)]
     {
-        scenario("anyuser", |s| {
+        Scenario::run("anyuser", |s| {
             let folder = std::fs::read_dir(command::checkout("examples").join(example))?;
             let mut files: Vec<_> = folder.map(|it| Ok(it?.path())).collect::<Result<_>>()?;
             files.sort();
@@ -164,28 +145,25 @@ fn slow_the_examples_run_as_any_user_and_their_clients_stop_on_sigquit() -> Resu
     Ok(())
 }
 
-#[test]
-#[ignore = "needs a cluster"]
-fn cache_servers_that_a_quota_refuses_hold_up_no_other() -> Result<()> {
-    scenario("quota", |s| {
-        s.kubectl(&[
-            "create",
-            "quota",
-            "few",
-            "--hard=count/cacheservers.hitlane.dev=1",
-        ])?;
-        let [_, mut origin] = manifests::origin();
-        origin["spec"]["replicas"] = json!(4);
-        s.apply(&[origin])?;
-        s.ready_pods("app=origin", 4)?;
-        s.apply(&[manifests::pool_of("origin")])?;
-        until("the one CacheServer has its status", || {
-            let servers = s.list("cacheservers", "")?;
-            ensure!(
-                servers.len() == 1 && servers[0]["status"]["share"] == 0.25,
-                "{servers:?}"
-            );
-            Ok(())
-        })
+#[scenario("quota")]
+fn cache_servers_that_a_quota_refuses_hold_up_no_other(s: &Scenario) -> Result<()> {
+    s.kubectl(&[
+        "create",
+        "quota",
+        "few",
+        "--hard=count/cacheservers.hitlane.dev=1",
+    ])?;
+    let [_, mut origin] = manifests::origin();
+    origin["spec"]["replicas"] = json!(4);
+    s.apply(&[origin])?;
+    s.ready_pods("app=origin", 4)?;
+    s.apply(&[manifests::pool_of("origin")])?;
+    until("the one CacheServer has its status", || {
+        let servers = s.list("cacheservers", "")?;
+        ensure!(
+            servers.len() == 1 && servers[0]["status"]["share"] == 0.25,
+            "{servers:?}"
+        );
+        Ok(())
     })
 }

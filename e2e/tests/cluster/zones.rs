@@ -1,12 +1,11 @@
 //! Zones from the node's label, and the examples of the four strategies that go beyond hit ratio.
 
-use std::collections::BTreeSet;
-use std::process::Command;
+use std::{collections::BTreeSet, process::Command};
 
 use anyhow::{Result, ensure};
 use hitlane_e2e::command::run;
 use hitlane_e2e::testbed::{Fetch, Load};
-use hitlane_e2e::{Client, Layout, Scenario, Stack, api, exclusive_scenario, manifests, until};
+use hitlane_e2e::{Client, Layout, Scenario, Stack, manifests, scenario, until};
 use serde_json::json;
 
 pub const LABEL: &str = "topology.kubernetes.io/zone";
@@ -22,71 +21,57 @@ impl Drop for NodeZone<'_> {
     }
 }
 
-#[test]
-#[ignore = "needs a cluster"]
-fn exclusive_own_node_zones_come_from_the_node_and_every_strategy_routes() -> Result<()> {
-    exclusive_scenario("zones", |s| {
-        let _zone = NodeZone(s);
-        s.kubectl(&[
-            "label",
-            "nodes",
-            "--all",
-            "--overwrite",
-            &format!("{LABEL}=near"),
-        ])?;
-        let stack = Stack::start(
-            s,
-            &Layout {
-                clients: 1,
-                ..Layout::default()
-            },
-        )?;
-        let mut remote = manifests::clients("remote", 1, "varnish");
-        remote["spec"]["template"]["metadata"]["annotations"]["hitlane.dev/zone"] = json!("far");
-        s.apply(&[remote])?;
-        s.kubectl(&["annotate", "pod", "varnish-2", "hitlane.dev/zone=far"])?;
-        until("the members have their zones", || {
-            let members = s.list("cacheservers", "")?;
-            let zones: Vec<_> = members
-                .iter()
-                .map(|member| &member["status"]["zone"])
-                .collect();
-            ensure!(zones == ["near", "near", "far"], "they are {zones:?}");
-            Ok(())
-        })?;
-        let near = &stack.clients[0];
-        let far = &Client::find(s, "app=remote", 1)?[0];
+#[scenario("zones")]
+fn exclusive_own_node_zones_come_from_the_node_and_every_strategy_routes(
+    s: &Scenario,
+) -> Result<()> {
+    let _zone = NodeZone(s);
+    s.kubectl(&[
+        "label",
+        "nodes",
+        "--all",
+        "--overwrite",
+        &format!("{LABEL}=near"),
+    ])?;
+    let stack = Stack::start(s, &Layout::default().clients(1))?;
+    let mut remote = manifests::clients("remote", 1, "varnish");
+    remote["spec"]["template"]["metadata"]["annotations"]["hitlane.dev/zone"] = json!("far");
+    s.apply(&[remote])?;
+    s.kubectl(&["annotate", "pod", "varnish-2", "hitlane.dev/zone=far"])?;
+    until("the members have their zones", || {
+        let members = s.list("cacheservers", "")?;
+        let zones: Vec<_> = members
+            .iter()
+            .map(|member| &member["status"]["zone"])
+            .collect();
+        ensure!(zones == ["near", "near", "far"], "they are {zones:?}");
+        Ok(())
+    })?;
+    let near = &stack.clients[0];
+    let far = &Client::find(s, "app=remote", 1)?[0];
 
-        stack.start_load(&Load {
-            rate: 60,
-            ..Load::default()
-        })?;
-        cross_zone_traffic_shows(s)?;
-        s.patch(
-            "contentpools",
-            "varnish",
-            &json!({"spec": {"locality": {"mode": "Always"}}}),
-        )?;
-        await_servers(near, &["varnish-0", "varnish-1"])?;
-        await_servers(far, &["varnish-2"])?;
-        zebra_serves_repeats_locally(s, far)?;
-        for example in ["max-bit-rate", "fuzzy", "lyapunov"] {
-            apply(s, example)?;
-            await_servers(far, &["varnish-0", "varnish-1", "varnish-2"])?;
-            if example == "fuzzy" {
-                give_own_rules(s)?;
-            }
-            stack.await_requests(150)?;
+    stack.start_load(&Load::default().rate(60))?;
+    cross_zone_traffic_shows(s)?;
+    s.patch_pool("varnish", json!({"locality": {"mode": "Always"}}))?;
+    await_servers(near, &["varnish-0", "varnish-1"])?;
+    await_servers(far, &["varnish-2"])?;
+    zebra_serves_repeats_locally(s, far)?;
+    for example in ["max-bit-rate", "fuzzy", "lyapunov"] {
+        apply(s, example)?;
+        await_servers(far, &["varnish-0", "varnish-1", "varnish-2"])?;
+        if example == "fuzzy" {
+            give_own_rules(s)?;
         }
-        lyapunov_keeps_a_member_within_its_capacity(s, &stack)?;
-        stack.finish_load().map(drop)
-    })
+        stack.await_requests(150)?;
+    }
+    lyapunov_keeps_a_member_within_its_capacity(s, &stack)?;
+    stack.finish_load().map(drop)
 }
 
 /// Applies an example, and waits until the operator has accepted it.
 fn apply(s: &Scenario, example: &str) -> Result<()> {
     s.kubectl(&["apply", "-f", &format!("examples/{example}/")])?;
-    await_accepted(s)
+    s.await_condition("varnish", "Accepted", "True", "")
 }
 
 /// As docs/fuzzy.md has it.
@@ -107,17 +92,7 @@ fn give_own_rules(s: &Scenario) -> Result<()> {
         "-p",
         &patch,
     ])?;
-    await_accepted(s)
-}
-
-fn await_accepted(s: &Scenario) -> Result<()> {
-    until("the operator has accepted the spec", || {
-        let pool = s.get("contentpools", "varnish")?;
-        let accepted = api::condition(&pool, "Accepted");
-        let is_current = accepted["observedGeneration"] == pool["metadata"]["generation"];
-        ensure!(is_current && accepted["status"] == "True", "{accepted}");
-        Ok(())
-    })
+    s.await_condition("varnish", "Accepted", "True", "")
 }
 
 pub fn await_servers(client: &Client, expected: &[&str]) -> Result<()> {
@@ -175,11 +150,7 @@ fn zebra_serves_repeats_locally(s: &Scenario, far: &Client) -> Result<()> {
 
 /// The member's fair share of the load is 20 requests a second.
 fn lyapunov_keeps_a_member_within_its_capacity(s: &Scenario, stack: &Stack) -> Result<()> {
-    s.patch(
-        "cacheservers",
-        "varnish-0",
-        &json!({"spec": {"capacity": 4}}),
-    )?;
+    s.patch_member("varnish-0", json!({"capacity": 4}))?;
     until("varnish-0 gets under a tenth of the load", || {
         let count = || -> Result<(u64, u64)> {
             let summary = stack.progress()?;

@@ -2,9 +2,10 @@
 //! configuration in examples/.
 
 use anyhow::Result;
+use hitlane_e2e::command::{command, output};
 use serde::Deserialize;
 
-use crate::sandbox::{Process, command, edit, path, read, write};
+use crate::sandbox::{Process, edit, path, read, write, written};
 
 /// Where the first member of each example's pool listens.
 pub const FIRST: &str = "127.0.0.11:8080";
@@ -40,7 +41,7 @@ pub fn three_members() -> Result<[Process; 3]> {
 
 /// An nginx that signs its answers with `X-Member`, which no part of Hitlane can get wrong.
 pub fn member(name: &str, address: &str) -> Result<Process> {
-    nginx(name, address, &format!("listen {address};"))
+    nginx_with(name, address, &[])
 }
 
 /// As [`member`], with `listen` in place of the example's `listen` line.
@@ -52,7 +53,6 @@ pub fn nginx(name: &str, address: &str, listen: &str) -> Result<Process> {
 pub fn nginx_with_slices(name: &str, address: &str) -> Result<Process> {
     let slices = "slice 16k; proxy_set_header Range $slice_range; proxy_cache_lock";
     let edits = [
-        ("listen 8080;", &*format!("listen {address};")),
         ("$host$request_uri;", "$host$request_uri$slice_range;"),
         ("proxy_cache_lock", slices),
     ];
@@ -64,7 +64,6 @@ pub fn nginx_that_purges(name: &str, address: &str, more: &str) -> Result<Proces
     let purge = "location = /purge { internal; proxy_cache_purge objects $host$request_uri; }";
     let module = "load_module /usr/lib/nginx/modules/ngx_http_cache_purge_module.so; events {}";
     let edits = [
-        ("listen 8080;", &*format!("listen {address};")),
         ("events {}", module),
         ("return 501;", "rewrite ^ /purge last;"),
         ("location / {", &format!("{purge} location / {{ {more}")),
@@ -76,10 +75,7 @@ pub fn nginx_that_purges(name: &str, address: &str, more: &str) -> Result<Proces
 pub fn nginx_for_websockets(name: &str, address: &str) -> Result<Process> {
     let upgrade = "proxy_set_header Upgrade $http_upgrade; proxy_set_header Connection $http_connection; \
                    proxy_cache_bypass $http_upgrade;";
-    let edits = [
-        ("listen 8080;", &*format!("listen {address};")),
-        (r#"proxy_set_header Connection "";"#, upgrade),
-    ];
+    let edits = [(r#"proxy_set_header Connection "";"#, upgrade)];
     nginx_with(name, address, &edits)
 }
 
@@ -87,6 +83,7 @@ pub fn nginx_for_websockets(name: &str, address: &str) -> Result<Process> {
 pub fn nginx_with(name: &str, address: &str, edits: &[(&str, &str)]) -> Result<Process> {
     let text = configuration("examples/nginx/2-nginx.yaml", "nginx.conf")?;
     let text = (edits.iter()).try_fold(text, |text, (from, to)| edit(&text, from, to))?;
+    let text = text.replace("listen 8080;", &format!("listen {address};"));
     let text = edit(
         &text,
         "add_header X-Cache",
@@ -198,4 +195,29 @@ pub fn traffic_server_at(name: &str, address: &str) -> Result<Process> {
         server.env(format!("PROXY_CONFIG_{setting}"), &folder);
     }
     Process::start(name, &mut server, address)
+}
+
+/// A Varnish with no VCL but its backend and `rules`.
+pub fn varnish_that(name: &str, address: &str, rules: &str) -> Result<Process> {
+    let vcl = format!(r#"vcl 4.1; backend default {{ .host = "127.0.0.1"; }} {rules}"#);
+    varnish_with(name, address, &vcl, "-p thread_pool_min=20")
+}
+
+/// Makes a certificate for `cache.test` and for [`FIRST`], and gives it as a quoted string.
+pub fn certificate() -> Result<String> {
+    let folder = path("").display().to_string();
+    output(&format!(
+        "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=cache.test \
+         -addext subjectAltName=DNS:cache.test,IP:127.0.0.11 -addext basicConstraints=critical,CA:FALSE \
+         -keyout {folder}tls.key -out {folder}tls.crt"
+    ))?;
+    Ok(serde_json::to_string(&written("tls.crt")?)?)
+}
+
+/// nginx's directives to serve HTTPS with the [`certificate`].
+pub fn listen_with_tls(address: &str) -> String {
+    let folder = path("").display().to_string();
+    format!(
+        "listen {address} ssl; ssl_certificate {folder}tls.crt; ssl_certificate_key {folder}tls.key;"
+    )
 }

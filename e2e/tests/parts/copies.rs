@@ -5,22 +5,18 @@ mod retries;
 mod spreading;
 mod versions;
 
-use std::collections::BTreeSet;
-use std::thread;
+use std::{collections::BTreeSet, thread};
 
 use anyhow::{Result, ensure};
+use hitlane_e2e::until;
 
-use crate::sandbox::until;
 use crate::site::Object;
-use crate::web::{Answer, HOST, get, send};
+use crate::web::{Answer, ask, get};
 
 const MEBIBYTE: usize = 1 << 20;
 
 fn file() -> Object {
-    Object {
-        bytes: MEBIBYTE,
-        ..Object::default()
-    }
+    Object::default().bytes(MEBIBYTE)
 }
 
 /// Reads a [`file`] as so many ranges.
@@ -28,7 +24,7 @@ fn download(front: &str, path: &str, ranges: usize) -> Result<Vec<Answer>> {
     let size = MEBIBYTE / ranges;
     let piece = |n: usize| {
         let range = format!("bytes={}-{}", n * size, (n + 1) * size - 1);
-        let answer = send(front, "GET", path, &[("host", HOST), ("range", &range)])?;
+        let answer = ask(front, "GET", path, &[("range", &range)])?;
         ensure!(answer.status == 206, "{range}: {}", answer.status);
         Ok(answer)
     };

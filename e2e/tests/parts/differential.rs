@@ -6,20 +6,22 @@ mod failures;
 mod history;
 mod judge;
 
+use history::{PIECES, Read, Step};
+use judge::{Anomaly, Judge};
+
 use std::collections::BTreeSet;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use hitlane_e2e::{command::command, sandboxed, until};
 
 use crate::cache;
 use crate::copies::together;
 use crate::pool::{Pool, Start, address};
-use crate::sandbox::{Process, command, path, sandbox, until, write};
+use crate::sandbox::{Process, path, write};
 use crate::site::{Object, Site};
 use crate::web::send;
-use history::{PIECES, Read, Step};
-use judge::{Anomaly, Judge};
 
 const MEMBERS: usize = 4;
 const HASHING: &str = "127.0.0.1:8000";
@@ -87,7 +89,7 @@ impl<'a> Side<'a> {
             'e'
         };
         let has = self.judge.newest(front, path, language);
-        let condition = object.validator(has, if object.varies { language } else { '-' });
+        let condition = object.validation(has, if object.varies { language } else { '-' });
         let mut download = Vec::new();
         for range in &ranges {
             let language_text = language.to_string();
@@ -120,14 +122,14 @@ impl<'a> Side<'a> {
     fn take(&mut self, step: &Step, writes_drop: bool) -> Result<()> {
         let path = step.path.as_str();
         let front = step.front;
-        let ask = |method| send(self.fronts[front], method, path, &[("host", self.host)]);
+        let request = |method| send(self.fronts[front], method, path, &[("host", self.host)]);
         match &step.action {
             history::Action::Read(read, clients) => {
                 self.read(front, path, &step.object, read, *clients)?
             }
             history::Action::Change => self.site.change(self.host, path),
             history::Action::Write => {
-                ensure!(ask("PUT")?.status == 204);
+                ensure!(request("PUT")?.status == 204);
                 if writes_drop {
                     let version = self.site.version_at(self.host, path, Instant::now());
                     self.judge
@@ -136,7 +138,7 @@ impl<'a> Side<'a> {
             }
             history::Action::Purge => {
                 // The status is of no use: nginx says 412 of an object that it did not hold.
-                ask("PURGE")?;
+                request("PURGE")?;
                 // nginx's module purges one variant only.
                 if !step.object.varies || writes_drop {
                     let version = self.site.version_at(self.host, path, Instant::now());
@@ -147,6 +149,16 @@ impl<'a> Side<'a> {
         }
         Ok(())
     }
+}
+
+/// Fails if a long-lived object was fetched more often than behind hashing. When a short-lived one is
+/// fetched depends on the clock.
+fn ensure_no_more_fetches(site: &Site, objects: &[(String, Object)]) -> Result<()> {
+    for (path, _) in objects.iter().filter(|(_, object)| object.lifetime > 60) {
+        let [own, peer] = ["hitlane.test", "hashing.test"].map(|host| site.fetches(host, path));
+        ensure!(own <= peer, "{path}: {own} fetches, against {peer}");
+    }
+    Ok(())
 }
 
 /// The anomalies that only Hitlane shows. `writes_drop` says that a write invalidates its URL.
@@ -166,14 +178,7 @@ fn compare(member: Start, writes_drop: bool) -> Result<(Vec<(Anomaly, String)>, 
         hashing.take(&step, writes_drop)?;
         sleep(QUIET_PAUSE * step.requests());
     }
-    // When a short-lived object is fetched depends on the clock, so it is held to one member instead.
-    for (path, _) in objects.iter().filter(|(_, object)| object.lifetime > 60) {
-        let [own, peer] = [hitlane.host, hashing.host].map(|host| site.fetches(host, path));
-        ensure!(
-            own <= peer,
-            "{path} was fetched {own} times, against {peer}"
-        );
-    }
+    ensure_no_more_fetches(site, &objects)?;
     ensure!(hitlane.homes.len() == objects.len(), "{:?}", hitlane.homes);
     ensure!(
         pool.metric("copies_total", "")? == 0,
@@ -210,23 +215,19 @@ fn compare(member: Start, writes_drop: bool) -> Result<(Vec<(Anomaly, String)>, 
 }
 
 fn is_no_worse_than_hashing(member: Start, writes_drop: bool) -> Result<()> {
-    sandbox(|| {
-        let (anomalies, pool) = compare(member, writes_drop)?;
-        ensure!(anomalies.is_empty(), "only Hitlane shows {anomalies:#?}");
-        let disagreements = pool.metric("version_disagreements_total", "")?;
-        ensure!(disagreements > 0, "the history never put the check to work");
-        Ok(())
-    })
+    let (anomalies, pool) = compare(member, writes_drop)?;
+    ensure!(anomalies.is_empty(), "only Hitlane shows {anomalies:#?}");
+    let disagreements = pool.metric("version_disagreements_total", "")?;
+    ensure!(disagreements > 0, "the history never put the check to work");
+    Ok(())
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn varnish() -> Result<()> {
     is_no_worse_than_hashing(cache::varnish_for_writes, true)
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn nginx() -> Result<()> {
     is_no_worse_than_hashing(
         |name, address| cache::nginx_that_purges(name, address, ""),
@@ -236,17 +237,14 @@ fn nginx() -> Result<()> {
 
 /// The product has no switch for the check. These members defeat it, by giving every response the
 /// same ETag.
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn it_fails_with_the_version_check_out_of_action() -> Result<()> {
     const ONE_ETAG: &str = "proxy_hide_header ETag; add_header ETag '\"same\"' always;";
-    sandbox(|| {
-        let (anomalies, _) = compare(
-            |name, at| cache::nginx_that_purges(name, at, ONE_ETAG),
-            false,
-        )?;
-        println!("  with no check: {anomalies:?}");
-        ensure!(anomalies.iter().any(|(kind, _)| *kind == Anomaly::WentBack));
-        Ok(())
-    })
+    let (anomalies, _) = compare(
+        |name, at| cache::nginx_that_purges(name, at, ONE_ETAG),
+        false,
+    )?;
+    println!("  with no check: {anomalies:?}");
+    ensure!(anomalies.iter().any(|(kind, _)| *kind == Anomaly::WentBack));
+    Ok(())
 }

@@ -1,13 +1,12 @@
 //! Stock Envoy, run from an example, and what its admin port says.
 
-use std::collections::BTreeMap;
-use std::path::Path;
+use std::{collections::BTreeMap, path::Path};
 
 use anyhow::{Context, Result, ensure};
+use hitlane_e2e::{command::command, until};
 use serde_json::Value;
 
-use crate::sandbox::{Process, command, until};
-use crate::web::get;
+use crate::{sandbox::Process, web::get};
 
 /// Where the examples listen.
 pub const ENVOY: &str = "127.0.0.1:10000";

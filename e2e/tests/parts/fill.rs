@@ -7,7 +7,6 @@ mod habits;
 mod hints;
 mod keys;
 mod lifetimes;
-pub mod link;
 mod objects;
 mod oracle;
 mod privileges;
@@ -21,23 +20,20 @@ use crate::hitlane::Sidecar;
 use crate::pool::{LISTENER, Pool, Start};
 use crate::sandbox::Process;
 use crate::site::Object;
-use crate::web::{Answer, HOST, send};
 
 /// A test of each cache, from a function that takes its [`Start`].
 macro_rules! on_both_caches {
     ($($test:ident),+ $(,)?) => { crate::fill::on_both_caches!(in fill: $($test),+); };
     (in $caches:ident: $($test:ident),+ $(,)?) => {$(
         mod $test {
-            #[test]
-            #[ignore = "run by e2e/run"]
+            #[hitlane_e2e::sandboxed]
             fn varnish() -> anyhow::Result<()> {
-                crate::sandbox::sandbox(|| super::$test(crate::$caches::varnish))
+                super::$test(crate::$caches::varnish)
             }
 
-            #[test]
-            #[ignore = "run by e2e/run"]
+            #[hitlane_e2e::sandboxed]
             fn nginx() -> anyhow::Result<()> {
-                crate::sandbox::sandbox(|| super::$test(crate::$caches::nginx))
+                super::$test(crate::$caches::nginx)
             }
         }
     )+};
@@ -86,24 +82,15 @@ fn zones(member: Start, each: usize) -> Result<Pool> {
     Ok(pool)
 }
 
-/// A GET with more headers, which must succeed.
-fn get_with(front: &str, path: &str, more: &[(&str, &str)]) -> Result<Answer> {
-    let answer = send(front, "GET", path, &[&[("host", HOST)], more].concat())?;
-    ensure!(answer.status.is_success(), "{path}: {}", answer.status);
-    Ok(answer)
-}
-
 /// A page of HTML. `COOKIE` in it stands for the request's.
 pub fn page(text: &str, lifetime: u64) -> Object {
-    Object {
-        text: Some(text.into()),
-        headers: vec![
+    Object::default()
+        .text(Some(text.into()))
+        .headers(vec![
             ("content-type", "text/html".into()),
             ("xkey", "pages".into()),
-        ],
-        lifetime,
-        ..Object::default()
-    }
+        ])
+        .lifetime(lifetime)
 }
 
 fn ensure_fetches(pool: &Pool, start: &str, wanted: usize) -> Result<()> {

@@ -1,9 +1,11 @@
 //! `hitlane local` and `hitlane-sidecar`, as the examples start them.
 
 use anyhow::{Context, Result};
+use hitlane_e2e::{command::command, until};
 
 use crate::cache;
-use crate::sandbox::{Process, command, edit, until, write};
+use crate::link::Link;
+use crate::sandbox::{Process, edit, write};
 use crate::web::get;
 
 /// Where the sidecar's own proxy listens.
@@ -87,7 +89,14 @@ impl Sidecar {
         Self::with_operator("127.0.0.1:18000", number, pool, flags)
     }
 
-    pub fn with_operator(operator: &str, number: u16, pool: &str, flags: &str) -> Result<Self> {
+    /// Sidecar 1 of `assets`, with the link that it reaches `hitlane local` through.
+    pub fn behind_link(flags: &str) -> Result<(Self, Link)> {
+        let link = Link::start("127.0.0.1:18001", "127.0.0.1:18000")?;
+        let sidecar = Self::with_operator("127.0.0.1:18001", 1, "assets", flags)?;
+        Ok((sidecar, link))
+    }
+
+    fn with_operator(operator: &str, number: u16, pool: &str, flags: &str) -> Result<Self> {
         let [address, admin] =
             [15080, 15079].map(|port| format!("127.0.0.1:{}", port + 10 * number));
         let mut sidecar = command(&format!(
@@ -105,7 +114,7 @@ impl Sidecar {
 
     /// Sends it SIGTERM.
     pub fn terminate(&self) -> Result<()> {
-        crate::sandbox::output(&format!("kill -TERM {}", self.process.id())).map(drop)
+        hitlane_e2e::command::output(&format!("kill -TERM {}", self.process.id())).map(drop)
     }
 
     /// See [`metric`].

@@ -1,4 +1,6 @@
 //! Hitlane's binaries with real Envoy, `dig` and caches, and no cluster. `e2e/run parts` runs them.
+//!
+//! A test whose name begins with `timed_` asserts a real rate or delay, so only `e2e/bench timed` runs it.
 
 mod agreement;
 mod cache;
@@ -10,6 +12,7 @@ mod envoy;
 mod fill;
 mod hashing;
 mod hitlane;
+mod link;
 mod migration;
 mod picker;
 mod pool;

@@ -1,12 +1,13 @@
 //! The steps of docs/migrating.md, from a real nginx and a real HAProxy, and back.
 
 use anyhow::{Context, Result, ensure};
+use hitlane_e2e::{command::command, sandboxed};
 
 use crate::cache;
 use crate::hitlane::SIDECAR;
 use crate::pool::{Pool, address};
-use crate::sandbox::{Process, command, read, sandbox, write};
-use crate::web::{HOST, get, get_from, send};
+use crate::sandbox::{Process, read, write};
+use crate::web::{HOST, ask, get, get_from};
 
 const FRONT: &str = "127.0.0.1:8000";
 const MEMBERS: usize = 4;
@@ -79,7 +80,7 @@ fn read_all(pool: &Pool, version: usize) -> Result<[usize; 2]> {
 fn change_and_purge_all(pool: &Pool) -> Result<()> {
     for path in paths("/images/").chain(paths("/pages/")) {
         pool.site.change(HOST, &path);
-        let response = send(SIDECAR, "PURGE", &path, &[("host", HOST)])?;
+        let response = ask(SIDECAR, "PURGE", &path, &[])?;
         ensure!(response.status == 200, "{path}: {response:?}");
     }
     Ok(())
@@ -118,14 +119,12 @@ fn migrate(heading: &str, front: Front, alias: (&str, &str)) -> Result<()> {
     Ok(())
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn from_nginx_hash_one_prefix_at_a_time_and_back() -> Result<()> {
-    sandbox(|| migrate("## From nginx `hash`", nginx, ("other.example", "")))
+    migrate("## From nginx `hash`", nginx, ("other.example", ""))
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn from_haproxy_one_prefix_at_a_time_and_back() -> Result<()> {
-    sandbox(|| migrate("## From HAProxy", haproxy, ("other.example", "?a=1")))
+    migrate("## From HAProxy", haproxy, ("other.example", "?a=1"))
 }

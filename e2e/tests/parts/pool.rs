@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, ensure};
+use hitlane_e2e::{until, until_true};
 
 use crate::cache;
 use crate::hitlane::{Local, Sidecar, metric_at};
-use crate::sandbox::{Process, path, until};
+use crate::sandbox::{Process, written};
 use crate::site::Site;
 use crate::web::get;
 
@@ -148,14 +149,11 @@ impl Pool {
     }
 
     pub fn has_logged(&self, text: &str) -> Result<bool> {
-        Ok(std::fs::read_to_string(path("local.log"))?.contains(text))
+        Ok(written("local.log")?.contains(text))
     }
 
     pub fn await_log(&self, text: &str) -> Result<()> {
-        until(text, || {
-            ensure!(self.has_logged(text)?);
-            Ok(())
-        })
+        until_true(text, || self.has_logged(text))
     }
 
     /// Waits until every sidecar sends keys to just these members.

@@ -7,12 +7,13 @@ mod journal;
 mod races;
 
 use anyhow::{Context, Result, ensure};
+use hitlane_e2e::until;
 use serde_json::Value;
 
 use crate::cache;
 use crate::pool::{Pool, address};
-use crate::sandbox::{Process, path, until, write};
-use crate::web::{HOST, get, send};
+use crate::sandbox::{Process, path, write};
+use crate::web::{HOST, ask, get};
 
 const ACCEPTING: &str = "{purge: {acceptQueued: true}}";
 
@@ -43,7 +44,6 @@ fn nginx(name: &str, address: &str) -> Result<Process> {
     );
     let module = "load_module /usr/lib/nginx/modules/ngx_http_cache_purge_module.so; events {}";
     let edits = [
-        ("listen 8080;", &*format!("listen {address};")),
         ("events {}", module),
         ("return 501;", "rewrite ^ /by-method last;"),
         ("location / {", &locations),
@@ -74,7 +74,7 @@ impl Purged {
 }
 
 fn purge_with(front: &str, method: &str, path: &str, more: &[(&str, &str)]) -> Result<Purged> {
-    let answer = send(front, method, path, &[&[("host", HOST)], more].concat())?;
+    let answer = ask(front, method, path, more)?;
     Ok(Purged {
         status: answer.status.as_u16(),
         body: serde_json::from_str(&answer.body).with_context(|| format!("{answer:?}"))?,

@@ -6,11 +6,10 @@ use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use hitlane_e2e::command::{checkout, run};
-use hitlane_e2e::write_at_once;
+use hitlane_e2e::command::{checkout, output};
+use hitlane_e2e::{until, write_at_once};
 
 const INSIDE: &str = "HITLANE_E2E_SANDBOX";
 
@@ -88,6 +87,11 @@ pub fn write(name: &str, text: &str) -> Result<PathBuf> {
     Ok(write_at_once(&path(""), name, text)?)
 }
 
+/// The text of a file in the test's folder, such as a program's log.
+pub fn written(name: &str) -> Result<String> {
+    fs::read_to_string(path(name)).with_context(|| name.to_owned())
+}
+
 /// The text of a file in the checkout.
 pub fn read(file: &str) -> Result<String> {
     fs::read_to_string(checkout(file)).with_context(|| file.to_owned())
@@ -97,24 +101,6 @@ pub fn read(file: &str) -> Result<String> {
 pub fn edit(text: &str, from: &str, to: &str) -> Result<String> {
     ensure!(text.contains(from), "{from:?} is not in:\n{text}");
     Ok(text.replace(from, to))
-}
-
-/// Runs a program to its end. The words of `line` are split at spaces.
-pub fn output(line: &str) -> Result<String> {
-    run(&mut command(line), "")
-}
-
-/// A command that runs from the root of the checkout. The words of `line` are split at spaces.
-pub fn command(line: &str) -> Command {
-    let mut words = line.split_whitespace();
-    let mut command = Command::new(words.next().unwrap_or_default());
-    command.args(words).current_dir(checkout(""));
-    command
-}
-
-/// Repeats `check` until it succeeds.
-pub fn until<T>(what: &str, check: impl FnMut() -> Result<T>) -> Result<T> {
-    hitlane_e2e::until_within(Duration::from_secs(60), what, check)
 }
 
 /// A server, which crashes when this is dropped. Its log is shown if the test fails.

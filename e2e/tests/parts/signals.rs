@@ -1,17 +1,17 @@
 //! What real caches say of a hit, against what their origin saw.
 
-use std::thread::sleep;
-use std::time::Duration;
+use std::{thread::sleep, time::Duration};
 
 use anyhow::{Result, ensure};
+use hitlane_e2e::{sandboxed, until};
 use http::StatusCode;
 
-use crate::cache::{self, FIRST};
+use crate::cache::{self, FIRST, varnish_that};
 use crate::hitlane::{Local, SIDECAR, Sidecar, metric, sidecar};
 use crate::pool::{NGINX, Pool, Start};
-use crate::sandbox::{Process, sandbox, until};
+use crate::sandbox::Process;
 use crate::site::Object;
-use crate::web::{HOST, Origin, get, send};
+use crate::web::{Origin, ask, get, send};
 
 const RESULTS: [&str; 4] = ["hit", "miss", "uncacheable", "unknown"];
 
@@ -22,8 +22,8 @@ fn counts() -> Result<Vec<u64>> {
         .collect()
 }
 
-/// Fetches `target`, checks the sidecar's verdict against the origin's record, and returns it.
-fn verdict(origin: &Origin, target: &str) -> Result<&'static str> {
+/// Fetches `target`, checks the sidecar's cache status against the origin's record, and returns it.
+fn status(origin: &Origin, target: &str) -> Result<&'static str> {
     let before = counts()?;
     let answer = get(SIDECAR, target)?;
     let after = counts()?;
@@ -47,73 +47,68 @@ fn verdict(origin: &Origin, target: &str) -> Result<&'static str> {
     Ok(truth)
 }
 
-/// `after_expiry` is the verdict on an unchanged object: a hit if the cache revalidates.
+/// `after_expiry` is the cache status on an unchanged object: a hit if the cache revalidates.
 fn check(start: fn() -> Result<Process>, after_expiry: &str) -> Result<()> {
-    sandbox(|| {
-        let origin = Origin::start()?;
-        let _cache = start()?;
-        until("the cache serves", || get(FIRST, "/private/ready"))?;
-        let _local = Local::with_one_member("{}")?;
-        let _sidecar = sidecar("assets")?;
-        origin.take_answers();
+    let origin = Origin::start()?;
+    let _cache = start()?;
+    until("the cache serves", || get(FIRST, "/private/ready"))?;
+    let _local = Local::with_one_member("{}")?;
+    let _sidecar = sidecar("assets")?;
+    origin.take_answers();
 
-        for (target, first, second) in [
-            ("/objects/1", "miss", "hit"),
-            ("/private/1", "uncacheable", "uncacheable"),
-            ("/boastful/1", "miss", "hit"),
-        ] {
-            ensure!(verdict(&origin, target)? == first, "{target}, first");
-            // A cache may answer before it has finished storing.
-            until(&format!("{target} is a {second}"), || {
-                let verdict = verdict(&origin, target);
-                ensure!(!verdict.as_ref().is_ok_and(|verdict| *verdict != second));
-                Ok(verdict)
-            })??;
-        }
-        ensure!(
-            [
-                verdict(&origin, "/brief/1")?,
-                verdict(&origin, "/changing/1")?
-            ] == ["miss"; 2]
-        );
-        sleep(Duration::from_secs(4));
-        ensure!(verdict(&origin, "/brief/1")? == after_expiry);
-        ensure!(verdict(&origin, "/changing/1")? == "miss");
+    for (target, first, second) in [
+        ("/objects/1", "miss", "hit"),
+        ("/private/1", "uncacheable", "uncacheable"),
+        ("/boastful/1", "miss", "hit"),
+    ] {
+        ensure!(status(&origin, target)? == first, "{target}, first");
+        // A cache may answer before it has finished storing.
+        until(&format!("{target} is a {second}"), || {
+            let status = status(&origin, target);
+            ensure!(!status.as_ref().is_ok_and(|status| *status != second));
+            Ok(status)
+        })??;
+    }
+    ensure!(
+        [
+            status(&origin, "/brief/1")?,
+            status(&origin, "/changing/1")?
+        ] == ["miss"; 2]
+    );
+    sleep(Duration::from_secs(4));
+    ensure!(status(&origin, "/brief/1")? == after_expiry);
+    ensure!(status(&origin, "/changing/1")? == "miss");
 
-        let ping = send(
-            FIRST,
-            "OPTIONS",
-            "*",
-            &[("max-forwards", "0"), ("user-agent", "hitlane-ping")],
-        )?;
-        println!(
-            "  {} answers a ping with {}",
-            std::thread::current().name().unwrap_or_default(),
-            ping.status
-        );
-        ensure!(
-            origin.take_answers().is_empty(),
-            "the liveness ping reached the origin: {ping:?}"
-        );
-        Ok(())
-    })
+    let ping = send(
+        FIRST,
+        "OPTIONS",
+        "*",
+        &[("max-forwards", "0"), ("user-agent", "hitlane-ping")],
+    )?;
+    println!(
+        "  {} answers a ping with {}",
+        std::thread::current().name().unwrap_or_default(),
+        ping.status
+    );
+    ensure!(
+        origin.take_answers().is_empty(),
+        "the liveness ping reached the origin: {ping:?}"
+    );
+    Ok(())
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn varnish() -> Result<()> {
     // In grace Varnish has a hit while it fetches, and the origin's record cannot tell.
     check(|| cache::varnish("-p default_grace=0"), "miss")
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn nginx() -> Result<()> {
     check(|| cache::member("a", FIRST), "miss")
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn nginx_that_revalidates() -> Result<()> {
     check(
         || {
@@ -127,19 +122,17 @@ fn nginx_that_revalidates() -> Result<()> {
     )
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn traffic_server() -> Result<()> {
     check(cache::traffic_server, "hit")
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn squid() -> Result<()> {
     check(cache::squid, "hit")
 }
 
-/// The origin is behind another cache, whose verdict the member stores with the object.
+/// The origin is behind another cache, whose cache status the member stores with the object.
 fn stored_signals_are_not_read(member: Start) -> Result<()> {
     let stored = [
         ("cf-cache-status", "MISS"),
@@ -150,38 +143,28 @@ fn stored_signals_are_not_read(member: Start) -> Result<()> {
         ("x-varnish", "32770 3"),
         ("cache-status", "cdn; hit"),
     ];
-    sandbox(|| {
-        let pool = Pool::start(member, 1, 0)?;
-        until("the cache serves", || get(FIRST, "/ready"))?;
-        for (number, (name, value)) in (0..).zip(stored) {
-            let sidecar = Sidecar::start(number, "assets", "")?;
-            let path = format!("/{number}");
-            let headers = vec![(name, value.into())];
-            pool.site.define(
-                &path,
-                Object {
-                    headers,
-                    ..Object::default()
-                },
-            );
-            for _ in 0..301 {
-                get(&sidecar.address, &path)?;
-            }
-            let count = |result| sidecar.metric("requests_total", result);
-            assert_eq!((count("miss")?, count("hit")?), (1, 300), "{name}: {value}");
+    let pool = Pool::start(member, 1, 0)?;
+    until("the cache serves", || get(FIRST, "/ready"))?;
+    for (number, (name, value)) in (0..).zip(stored) {
+        let sidecar = Sidecar::start(number, "assets", "")?;
+        let path = format!("/{number}");
+        let headers = vec![(name, value.into())];
+        pool.site.define(&path, Object::default().headers(headers));
+        for _ in 0..301 {
+            get(&sidecar.address, &path)?;
         }
-        Ok(())
-    })
+        let count = |result| sidecar.metric("requests_total", result);
+        assert_eq!((count("miss")?, count("hit")?), (1, 300), "{name}: {value}");
+    }
+    Ok(())
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn nginx_behind_a_cdn() -> Result<()> {
     stored_signals_are_not_read(NGINX)
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn varnish_behind_a_cdn() -> Result<()> {
     stored_signals_are_not_read(cache::varnish_for_writes)
 }
@@ -191,86 +174,55 @@ fn read_twice(member: Start, object: &Object, more: &[(&str, &str)]) -> Result<(
     let pool = Pool::start(member, 2, 1)?;
     for path in (0..100).map(|n| format!("/objects/{}", n / 2)) {
         pool.site.define(&path, object.clone());
-        let response = send(
-            pool.front(),
-            "GET",
-            &path,
-            &[&[("host", HOST)], more].concat(),
-        )?;
+        let response = ask(pool.front(), "GET", &path, more)?;
         ensure!(response.status == 200);
     }
     Ok((pool.site.fetches_under("/objects/"), counts()?))
 }
 
-fn varnish_that(name: &str, address: &str, rules: &str) -> Result<Process> {
-    let vcl = format!(r#"vcl 4.1; backend default {{ .host = "127.0.0.1"; }} {rules}"#);
-    cache::varnish_with(name, address, &vcl, "-p thread_pool_min=20")
-}
-
 /// The first miss looks uncacheable until its object has a hit. Status then counts it as a miss too.
 const HALF_ARE_MISSES: [u64; 4] = [50, 49, 1, 0];
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn varnish_that_tells_browsers_not_to_store_what_it_stores() -> Result<()> {
     const RULES: &str = r#"sub vcl_deliver { set resp.http.Cache-Control = "no-store"; }"#;
-    sandbox(|| {
-        let member: Start = |name, at| varnish_that(name, at, RULES);
-        let found = read_twice(member, &Object::default(), &[])?;
-        assert_eq!(found, (50, HALF_ARE_MISSES.into()));
-        Ok(())
-    })
+    let member: Start = |name, at| varnish_that(name, at, RULES);
+    let found = read_twice(member, &Object::default(), &[])?;
+    assert_eq!(found, (50, HALF_ARE_MISSES.into()));
+    Ok(())
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn varnish_that_says_no_store_of_what_it_stores_and_of_what_it_passes() -> Result<()> {
     const RULES: &str = r#"sub vcl_recv { if (req.url ~ "^/cart") { return (pass); } }
         sub vcl_deliver { set resp.http.Cache-Control = "no-store"; }"#;
-    sandbox(|| {
-        let pool = Pool::start(|name, at| varnish_that(name, at, RULES), 2, 1)?;
-        let page = Object {
-            takes_ranges: false,
-            ..Object::default()
-        };
-        pool.site.define("/cart", page);
-        for path in (0..100).flat_map(|n| [format!("/objects/{}", n / 2), "/cart".into()]) {
-            get(pool.front(), &path)?;
-        }
-        assert_eq!(counts()?, [50, 49, 101, 0]);
-        Ok(())
-    })
+    let pool = Pool::start(|name, at| varnish_that(name, at, RULES), 2, 1)?;
+    let page = Object::default().takes_ranges(false);
+    pool.site.define("/cart", page);
+    for path in (0..100).flat_map(|n| [format!("/objects/{}", n / 2), "/cart".into()]) {
+        get(pool.front(), &path)?;
+    }
+    assert_eq!(counts()?, [50, 49, 101, 0]);
+    Ok(())
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn nginx_that_ignores_private() -> Result<()> {
     const RULES: &str = "proxy_ignore_headers Cache-Control; proxy_cache_valid 1h;";
-    sandbox(|| {
-        let private = Object {
-            lifetime: 0,
-            ..Object::default()
-        };
-        let member: Start = |name, at| cache::nginx_that_purges(name, at, RULES);
-        assert_eq!(
-            read_twice(member, &private, &[])?,
-            (50, HALF_ARE_MISSES.into())
-        );
-        Ok(())
-    })
+    let private = Object::default().lifetime(0);
+    let member: Start = |name, at| cache::nginx_that_purges(name, at, RULES);
+    assert_eq!(
+        read_twice(member, &private, &[])?,
+        (50, HALF_ARE_MISSES.into())
+    );
+    Ok(())
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn varnish_that_passes_a_cookie() -> Result<()> {
-    sandbox(|| {
-        let member: Start = |name, at| varnish_that(name, at, "");
-        let page = Object {
-            takes_ranges: false,
-            ..Object::default()
-        };
-        let found = read_twice(member, &page, &[("cookie", "a=1")])?;
-        assert_eq!(found, (100, vec![0, 0, 100, 0]));
-        Ok(())
-    })
+    let member: Start = |name, at| varnish_that(name, at, "");
+    let page = Object::default().takes_ranges(false);
+    let found = read_twice(member, &page, &[("cookie", "a=1")])?;
+    assert_eq!(found, (100, vec![0, 0, 100, 0]));
+    Ok(())
 }

@@ -1,18 +1,16 @@
 //! An origin whose objects change, and whose every byte says which version it is of.
 
 use std::collections::HashMap;
-use std::convert::Infallible;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
+use derive_setters::Setters;
 use http::{HeaderMap, Method, Request, Response, StatusCode, header};
 use http_body_util::Full;
-use hyper_util::rt::TokioIo;
-use tokio::net::TcpListener;
 
-use crate::web::{Answer, RUNTIME};
+use crate::web::{Answer, serve_origin};
 
 /// A body repeats one record of this length: six digits of version, a letter of language, a newline.
 pub const RECORD: usize = 8;
@@ -25,7 +23,7 @@ pub enum Validator {
 }
 
 /// How a path is served.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Setters)]
 pub struct Object {
     pub bytes: usize,
     /// In seconds. With 0 it is private.
@@ -66,7 +64,7 @@ impl Default for Object {
 }
 
 #[derive(Default)]
-struct State {
+struct Content {
     objects: HashMap<String, Object>,
     /// By host and path: when each version was replaced, and the GETs.
     changes: HashMap<(String, String), Vec<Instant>>,
@@ -79,33 +77,17 @@ struct State {
 /// The origin, at `origin:80`. Each host has its own copy of every object, and a PUT changes one. A
 /// path that has not been defined is a default [`Object`].
 #[derive(Clone, Default)]
-pub struct Site(Arc<Mutex<State>>);
+pub struct Site(Arc<Mutex<Content>>);
 
 impl Site {
     pub fn start() -> Result<Self> {
-        let listener = RUNTIME.block_on(TcpListener::bind("127.0.0.1:80"))?;
         let site = Self::default();
         let shared = site.clone();
-        RUNTIME.spawn(async move {
-            while let Ok((tcp, _)) = listener.accept().await {
-                let site = shared.clone();
-                let service = hyper::service::service_fn(move |request| {
-                    let (response, delay) = site.respond(&request);
-                    async move {
-                        if !delay.is_zero() {
-                            tokio::time::sleep(delay).await;
-                        }
-                        Ok::<_, Infallible>(response)
-                    }
-                });
-                let server = hyper::server::conn::http1::Builder::new();
-                tokio::spawn(server.serve_connection(TokioIo::new(tcp), service));
-            }
-        });
+        serve_origin(move |request| shared.respond(request))?;
         Ok(site)
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
+    fn state(&self) -> MutexGuard<'_, Content> {
         self.0.lock().expect("no panic while locked")
     }
 
@@ -187,7 +169,7 @@ fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
 
 impl Object {
     /// The header that validates a version, and the request header that carries it back.
-    pub fn validator(&self, version: usize, language: char) -> Option<[String; 3]> {
+    pub fn validation(&self, version: usize, language: char) -> Option<[String; 3]> {
         let minute = version / 60;
         let second = version % 60;
         let (name, condition, value) = match self.validator {
@@ -225,7 +207,7 @@ impl Object {
         if self.varies {
             response = response.header(header::VARY, "Accept-Language");
         }
-        if let Some([name, _, value]) = self.validator(version, language) {
+        if let Some([name, _, value]) = self.validation(version, language) {
             response = response.header(name, value);
         }
         let visitor = text(asked, "x-visitor").unwrap_or_default();

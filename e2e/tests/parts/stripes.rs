@@ -11,13 +11,15 @@ mod rules;
 mod sharing;
 mod stalls;
 
+use files::Files;
+
 use anyhow::{Result, ensure};
+use hitlane_e2e::command::output;
 
 use crate::cache;
 use crate::pool::{LISTENER, Pool, Start};
-use crate::sandbox::{Process, edit, output};
-use crate::web::{Answer, HOST, send};
-use files::Files;
+use crate::sandbox::{Process, edit};
+use crate::web::ask;
 
 /// Large enough to be spliced.
 const STRIPE: usize = 256 << 10;
@@ -112,10 +114,6 @@ fn varnish_with(name: &str, address: &str, more: &str) -> Result<Process> {
 fn start(member: Start) -> Result<(Files, Pool)> {
     let files = Files::start()?;
     Ok((files, Pool::new(SPEC, LISTENER)?.with(member, 4, 1)?))
-}
-
-fn ask(front: &str, method: &str, path: &str, more: &[(&str, &str)]) -> Result<Answer> {
-    send(front, method, path, &[&[("host", HOST)], more].concat())
 }
 
 /// A GET that must give `text`.

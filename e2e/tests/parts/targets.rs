@@ -4,10 +4,11 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 
 use anyhow::{Result, ensure};
+use hitlane_e2e::{command::command, sandboxed};
 
 use crate::cache;
 use crate::hitlane::{Local, SIDECAR, sidecar};
-use crate::sandbox::{Process, command, sandbox, write};
+use crate::sandbox::{Process, write};
 
 const NGINX: &str = "127.0.0.12:8080";
 const HAPROXY: &str = "127.0.0.13:8080";
@@ -40,37 +41,28 @@ fn passes(address: &str, target: &[u8]) -> Result<bool> {
     Ok(response.starts_with(b"HTTP/1.1 200") && response.ends_with(&line))
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn a_target_that_three_other_proxies_take_passes_byte_for_byte() -> Result<()> {
-    sandbox(|| {
-        origin()?;
-        let _varnish = cache::varnish("")?;
-        let _nginx = cache::member("nginx", NGINX)?;
-        let config =
-            format!("listen web\n mode http\n bind {HAPROXY}\n server origin 127.0.0.1:80\n");
-        let mut haproxy = command("haproxy -f");
-        let _haproxy = Process::start(
-            "haproxy",
-            haproxy.arg(write("haproxy.cfg", &config)?),
-            HAPROXY,
-        )?;
-        let _local = Local::with_one_member("{}")?;
-        let _sidecar = sidecar("assets")?;
-        let mut taken = 0;
-        for target in
-            (0..=255).flat_map(|byte| [[b'/', b'a', byte, b'z'], [b'/', b'?', byte, b'z']])
-        {
-            if passes(NGINX, &target)?
-                && passes(HAPROXY, &target)?
-                && passes(cache::FIRST, &target)?
-            {
-                ensure!(passes(SIDECAR, &target)?, "{}", target.escape_ascii());
-                taken += 1;
-            }
+    origin()?;
+    let _varnish = cache::varnish("")?;
+    let _nginx = cache::member("nginx", NGINX)?;
+    let config = format!("listen web\n mode http\n bind {HAPROXY}\n server origin 127.0.0.1:80\n");
+    let mut haproxy = command("haproxy -f");
+    let _haproxy = Process::start(
+        "haproxy",
+        haproxy.arg(write("haproxy.cfg", &config)?),
+        HAPROXY,
+    )?;
+    let _local = Local::with_one_member("{}")?;
+    let _sidecar = sidecar("assets")?;
+    let mut taken = 0;
+    for target in (0..=255).flat_map(|byte| [[b'/', b'a', byte, b'z'], [b'/', b'?', byte, b'z']]) {
+        if passes(NGINX, &target)? && passes(HAPROXY, &target)? && passes(cache::FIRST, &target)? {
+            ensure!(passes(SIDECAR, &target)?, "{}", target.escape_ascii());
+            taken += 1;
         }
-        println!("  {taken} of 512 targets pass all three, and the sidecar");
-        ensure!(taken >= 2 * 90, "the proxies did not run properly");
-        Ok(())
-    })
+    }
+    println!("  {taken} of 512 targets pass all three, and the sidecar");
+    ensure!(taken >= 2 * 90, "the proxies did not run properly");
+    Ok(())
 }

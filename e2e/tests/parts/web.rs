@@ -8,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use http::{HeaderMap, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Empty, Full};
+use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::{Builder, Runtime};
@@ -15,7 +16,7 @@ use tokio::runtime::{Builder, Runtime};
 /// The site that [`get`] asks for.
 pub const HOST: &str = "shop.example";
 
-pub static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
+static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
     Builder::new_multi_thread()
         .worker_threads(1)
         .enable_all()
@@ -74,6 +75,23 @@ pub fn send(address: &str, method: &str, target: &str, headers: &[(&str, &str)])
         .with_context(|| format!("{method} {address}{target}"))
 }
 
+/// A request for [`HOST`], with these headers too.
+pub fn ask(address: &str, method: &str, target: &str, more: &[(&str, &str)]) -> Result<Answer> {
+    send(address, method, target, &[&[("host", HOST)], more].concat())
+}
+
+/// A GET with more headers, which must succeed.
+pub fn get_with(address: &str, target: &str, more: &[(&str, &str)]) -> Result<Answer> {
+    let answer = ask(address, "GET", target, more)?;
+    ensure!(answer.status.is_success(), "{target}: {}", answer.status);
+    Ok(answer)
+}
+
+/// Reads each target. All must succeed.
+pub fn get_all(address: &str, targets: &[impl AsRef<str>]) -> Result<()> {
+    (targets.iter()).try_for_each(|target| get(address, target.as_ref()).map(drop))
+}
+
 /// A GET that must succeed.
 pub fn get_from(address: &str, host: &str, target: &str) -> Result<Answer> {
     let answer = send(address, "GET", target, &[("host", host)])?;
@@ -97,6 +115,29 @@ pub fn count(owners: &[String], member: &str) -> usize {
     owners.iter().filter(|owner| *owner == member).count()
 }
 
+/// Serves `origin:80`. `respond` gives each response, and how long to hold it back.
+pub fn serve_origin(
+    respond: impl Fn(&Request<Incoming>) -> (Response<Full<Bytes>>, Duration) + Clone + Send + 'static,
+) -> Result<()> {
+    let listener = RUNTIME.block_on(TcpListener::bind("127.0.0.1:80"))?;
+    let service = hyper::service::service_fn(move |request| {
+        let (response, delay) = respond(&request);
+        async move {
+            if !delay.is_zero() {
+                tokio::time::sleep(delay).await;
+            }
+            Ok::<_, Infallible>(response)
+        }
+    });
+    RUNTIME.spawn(async move {
+        while let Ok((tcp, _)) = listener.accept().await {
+            let server = hyper::server::conn::http1::Builder::new();
+            tokio::spawn(server.serve_connection(TokioIo::new(tcp), service.clone()));
+        }
+    });
+    Ok(())
+}
+
 /// The origin, at `origin:80`. The first segment of a path says how it may be cached:
 ///
 /// | Path | Answer |
@@ -112,19 +153,9 @@ pub struct Origin(Arc<Mutex<Vec<(String, StatusCode)>>>);
 
 impl Origin {
     pub fn start() -> Result<Self> {
-        let listener = RUNTIME.block_on(TcpListener::bind("127.0.0.1:80"))?;
         let origin = Self::default();
         let shared = origin.clone();
-        RUNTIME.spawn(async move {
-            while let Ok((tcp, _)) = listener.accept().await {
-                let origin = shared.clone();
-                let service = hyper::service::service_fn(move |request| {
-                    std::future::ready(Ok::<_, Infallible>(origin.answer(&request)))
-                });
-                let server = hyper::server::conn::http1::Builder::new();
-                tokio::spawn(server.serve_connection(TokioIo::new(tcp), service));
-            }
-        });
+        serve_origin(move |request| (shared.answer(request), Duration::ZERO))?;
         Ok(origin)
     }
 

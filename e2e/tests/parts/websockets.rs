@@ -5,12 +5,12 @@ use std::sync::mpsc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
-use tungstenite::protocol::frame::coding::CloseCode;
-use tungstenite::{Error, Message};
+use hitlane_e2e::sandboxed;
+use tungstenite::{Error, Message, protocol::frame::coding::CloseCode};
 
 use crate::cache::{self, FIRST};
 use crate::hitlane::{Local, Sidecar};
-use crate::sandbox::{Process, sandbox};
+use crate::sandbox::Process;
 
 /// An origin that echoes, and tells the code of each Close that it gets.
 fn origin() -> Result<mpsc::Receiver<Option<CloseCode>>> {
@@ -65,14 +65,12 @@ fn talk_through(cache: fn() -> Result<Process>) -> Result<()> {
     Ok(())
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn a_websocket_passes_through_varnish_and_closes_cleanly_on_drain() -> Result<()> {
-    sandbox(|| talk_through(|| cache::varnish("")))
+    talk_through(|| cache::varnish(""))
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn a_websocket_passes_through_nginx_and_closes_cleanly_on_drain() -> Result<()> {
-    sandbox(|| talk_through(|| cache::nginx_for_websockets("a", FIRST)))
+    talk_through(|| cache::nginx_for_websockets("a", FIRST))
 }

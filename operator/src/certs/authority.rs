@@ -150,11 +150,11 @@ pub fn seconds(time: SystemTime) -> u64 {
 mod tests {
     use std::sync::Arc;
 
-    use rustls::{
-        RootCertStore,
-        client::{WebPkiServerVerifier, danger::ServerCertVerifier},
-        pki_types::{CertificateDer, ServerName, UnixTime, pem::PemObject},
-    };
+    use rustls::RootCertStore;
+    use rustls::client::WebPkiServerVerifier;
+    use rustls::client::danger::ServerCertVerifier;
+    use rustls::pki_types::pem::PemObject;
+    use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 
     use super::*;
 
@@ -175,8 +175,8 @@ mod tests {
         let now = UnixTime::since_unix_epoch(Duration::from_secs(seconds(now)));
         let name = ServerName::try_from(NAME).unwrap();
         let verifier = verifier.build().unwrap();
-        let cache_status = verifier.verify_server_cert(&key.cert[0], &[], &name, &[], now);
-        cache_status.is_ok()
+        let verified = verifier.verify_server_cert(&key.cert[0], &[], &name, &[], now);
+        verified.is_ok()
     }
 
     #[test]

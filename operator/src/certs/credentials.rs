@@ -6,10 +6,8 @@ use hitlane_daemon::tls;
 use hitlane_routing::PoolName;
 use parking_lot::RwLock;
 use ring::hmac;
-use rustls::{
-    server::{ClientHello, ResolvesServerCert},
-    sign::CertifiedKey,
-};
+use rustls::server::{ClientHello, ResolvesServerCert};
+use rustls::sign::CertifiedKey;
 use tokio_rustls::TlsAcceptor;
 
 /// What this replica presents, and what its clients must trust.

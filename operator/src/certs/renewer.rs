@@ -1,36 +1,24 @@
 //! Keeps the Secret, the webhook's `caBundle`, the CA ConfigMaps and this replica's certificate.
 
-use std::{
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
 use hitlane_daemon::Backoff;
-use k8s_openapi::{
-    ByteString,
-    api::{
-        admissionregistration::v1::MutatingWebhookConfiguration,
-        core::v1::{ConfigMap, Secret},
-    },
-};
+use k8s_openapi::ByteString;
+use k8s_openapi::api::admissionregistration::v1::MutatingWebhookConfiguration;
+use k8s_openapi::api::core::v1::{ConfigMap, Secret};
 use kube::{Api, Client, api::Patch};
 use serde_json::json;
-use tokio::{
-    sync::{Notify, watch},
-    time::Instant,
-};
+use tokio::sync::{Notify, watch};
+use tokio::time::Instant;
 
-use super::{
-    authority::{Authorities, seconds},
-    credentials::{Certificates, Credentials},
-};
-use crate::{
-    api,
-    config::{Config, NAME},
-    counters::Counters,
-    lease::Role,
-    store::{Store, named},
-};
+use super::authority::{Authorities, seconds};
+use super::credentials::{Certificates, Credentials};
+use crate::api;
+use crate::config::{Config, NAME};
+use crate::counters::Counters;
+use crate::lease::Role;
+use crate::store::{Store, named};
 
 /// The Secret in the operator's namespace, and the ConfigMaps in any namespace, have this name.
 const CA: &str = "hitlane-ca";

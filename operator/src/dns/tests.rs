@@ -2,11 +2,13 @@ use std::net::IpAddr;
 
 use hickory_proto::op::{Edns, Message, OpCode, Query, ResponseCode};
 use hickory_proto::rr::{Name, RecordType};
-use hitlane_routing::plan::Evidence;
-use hitlane_routing::{Key, MemberSpec, Plan, PoolName, Report, Settings, Table, TableSpec};
+use hitlane_routing::{Key, MemberSpec, PoolName, Report, Settings, Table};
+use hitlane_testkit::new_table;
 use hitlane_xds::{Denied, Grant, Host, Server};
 
 use super::*;
+
+const CONTENT: &str = "x.assets.shop.hitlane.internal.";
 
 struct NoClients;
 
@@ -25,11 +27,8 @@ fn members(addresses: &[&str]) -> Vec<MemberSpec> {
 }
 
 fn publish(members: &[MemberSpec]) -> (Server, Arc<Table>) {
-    let pool: PoolName = "shop/assets".parse().unwrap();
-    let settings = Settings::default();
-    let plan = Plan::default().next(members, &settings, Evidence::Finish, 0);
-    let spec = TableSpec::assemble(pool.clone(), &plan, members, settings, Default::default());
-    let table = Arc::new(Table::new(spec).unwrap());
+    let table = new_table(members, Settings::default());
+    let pool = "shop/assets".parse().unwrap();
     let server = Server::new(Arc::new(NoClients));
     server.publish(&pool, table.clone());
     (server, table)
@@ -93,8 +92,8 @@ async fn negative_answers_tell_no_such_name_from_no_such_record() {
     use ResponseCode::{NXDomain, NoError, Refused};
     let zone = zone(&members(&["127.0.0.1:80"]));
     for (name, kind, code) in [
-        ("x.assets.shop.hitlane.internal.", RecordType::AAAA, NoError),
-        ("x.assets.shop.hitlane.internal.", RecordType::MX, NoError),
+        (CONTENT, RecordType::AAAA, NoError),
+        (CONTENT, RecordType::MX, NoError),
         ("assets.shop.hitlane.internal.", RecordType::A, NoError),
         ("shop.hitlane.internal.", RecordType::A, NoError),
         ("hitlane.internal.", RecordType::A, NoError),
@@ -124,22 +123,14 @@ async fn negative_answers_tell_no_such_name_from_no_such_record() {
 async fn a_pool_with_no_healthy_member_is_a_server_failure() {
     let mut members = members(&["127.0.0.1:80"]);
     members[0].ready = false;
-    let answer = send(
-        &zone(&members),
-        &query("x.assets.shop.hitlane.internal.", RecordType::A),
-    )
-    .await;
+    let answer = send(&zone(&members), &query(CONTENT, RecordType::A)).await;
     assert_eq!(answer.metadata.response_code, ResponseCode::ServFail);
 }
 
 #[tokio::test]
 async fn a_member_given_by_name_is_resolved() {
     let zone = zone(&members(&["localhost:80"]));
-    let answer = send(
-        &zone,
-        &query("x.assets.shop.hitlane.internal.", RecordType::A),
-    )
-    .await;
+    let answer = send(&zone, &query(CONTENT, RecordType::A)).await;
     assert_eq!(addresses(&answer), [IpAddr::from([127, 0, 0, 1])]);
 }
 
@@ -177,7 +168,7 @@ fn a_name_cannot_smuggle_in_a_forbidden_address() {
 #[tokio::test]
 async fn odd_messages_get_the_proper_error_or_nothing() {
     let zone = zone(&members(&["127.0.0.1:80"]));
-    let good = query("x.assets.shop.hitlane.internal.", RecordType::A);
+    let good = query(CONTENT, RecordType::A);
     let code = async |edit: fn(&mut Message)| {
         let mut message = good.clone();
         edit(&mut message);

@@ -4,14 +4,13 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use hitlane_control::purge::{JournalStatus, explain};
 use hitlane_crds::{ContentPoolStatus, FieldError, Phase, conditions::*};
-use hitlane_routing::{
-    MemberSpec, Millis, Plan, control::Stats, fill::Unavailable, purge::Backlog,
-    stripes::SliceMismatch,
-};
-use k8s_openapi::{
-    apimachinery::pkg::apis::meta::v1::{Condition, Time},
-    jiff::Timestamp,
-};
+use hitlane_routing::control::Stats;
+use hitlane_routing::fill::Unavailable;
+use hitlane_routing::purge::Backlog;
+use hitlane_routing::stripes::SliceMismatch;
+use hitlane_routing::{MemberSpec, Millis, Plan};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
+use k8s_openapi::jiff::Timestamp;
 
 use super::{listing::listing, membership::Membership};
 use crate::events::Notice;
@@ -155,12 +154,16 @@ pub fn fill(
             FILL_CONFIGURATION_ADVICE,
         ),
     ];
-    let lacks = kinds.map(|(kind, reason, what, advice)| {
-        let lacking = plan.fill.lacks.iter().filter(|(_, lack)| **lack == kind);
-        let names = listing(lacking.map(|(name, _)| name), ", ");
+    let unavailable = kinds.map(|(kind, reason, what, advice)| {
+        let members = plan
+            .fill
+            .unavailable
+            .iter()
+            .filter(|(_, reason)| **reason == kind);
+        let names = listing(members.map(|(name, _)| name), ", ");
         (!names.is_empty()).then(|| (reason, format!("{what} {names}. {advice}")))
     });
-    let (reasons, messages): (Vec<_>, Vec<_>) = lacks.into_iter().flatten().unzip();
+    let (reasons, messages): (Vec<_>, Vec<_>) = unavailable.into_iter().flatten().unzip();
     if let Some(reason) = reasons.first() {
         return finding(FILL, false, reason, messages.join(" "));
     }
@@ -180,20 +183,22 @@ pub fn fill(
     }
 }
 
-/// `misfits` is `None` with no evidence. What was known before then stands.
+/// `slice_mismatches` is `None` with no evidence. What was known before then stands.
 pub fn stripes(
-    misfits: Option<BTreeMap<String, SliceMismatch>>,
+    slice_mismatches: Option<BTreeMap<String, SliceMismatch>>,
     old: &ContentPoolStatus,
 ) -> Finding {
-    let Some(misfits) = misfits else {
+    let Some(slice_mismatches) = slice_mismatches else {
         return as_before(STRIPES, old, "No client has reported a large object.");
     };
-    let reason = match misfits.values().next() {
+    let reason = match slice_mismatches.values().next() {
         Some(SliceMismatch::WholeObjects) => "WholeObjects",
         Some(SliceMismatch::Mixed) => "MixedStripes",
         _ => "OtherSize",
     };
-    let texts = misfits.iter().map(|(name, it)| format!("{name} {it}"));
+    let texts = slice_mismatches
+        .iter()
+        .map(|(name, it)| format!("{name} {it}"));
     match listing(texts, ". ") {
         text if text.is_empty() => finding(
             STRIPES,

@@ -8,11 +8,9 @@ use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{context::Context, handle::Handle, worker::Worker, writer};
-use crate::{
-    lease::Role,
-    purge::secrets::{self, Secrets},
-    store::Key,
-};
+use crate::lease::Role;
+use crate::purge::secrets::{self, Secrets};
+use crate::store::Key;
 
 /// Keeps one task running for each pool while this replica leads, and none while it does not.
 pub async fn lead(context: Context, role: watch::Receiver<Role>) {

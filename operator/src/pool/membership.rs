@@ -1,20 +1,15 @@
 //! Who a pool's members are: its selected pods, and its CacheServers that have an address.
 
-use std::{
-    cmp::Reverse,
-    collections::{BTreeMap, HashMap},
-    net::SocketAddr,
-};
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, HashMap};
+use std::net::SocketAddr;
 
 use hitlane_control::{clock::since_epoch, purge::JournalStatus};
 use hitlane_crds::{CacheServer, ContentPoolSpec, Port, names, pool::IpFamily};
-use hitlane_routing::{
-    Address, MemberSpec, Millis,
-    address::is_dns_name,
-    plan::{DEFAULT_WEIGHT, MAX_WEIGHT},
-    purge::{Cache, Store},
-    table,
-};
+use hitlane_routing::address::is_dns_name;
+use hitlane_routing::plan::{DEFAULT_WEIGHT, MAX_WEIGHT};
+use hitlane_routing::purge::{Cache, Store};
+use hitlane_routing::{Address, MemberSpec, Millis, table};
 use kube::ResourceExt;
 
 use super::{listing::listing, overrides, size::MAX_MEMBERS};

@@ -2,20 +2,16 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use hitlane_control::{
-    Controller, Inputs,
-    purge::{ADMIT_ANNOTATION, explain},
-};
+use hitlane_control::purge::{ADMIT_ANNOTATION, explain};
+use hitlane_control::{Controller, Inputs};
 use hitlane_crds::{
     CacheServerStatus, ContentPool, ContentPoolSpec, ContentPoolStatus, FieldError, Figures,
     StoredTable,
 };
-use hitlane_routing::{
-    Millis, Plan, Settings,
-    control::{Adjustment, Stats, Traffic},
-    purge::Backlog,
-    settings::Signal,
-};
+use hitlane_routing::control::{Adjustment, Stats, Traffic};
+use hitlane_routing::purge::Backlog;
+use hitlane_routing::settings::Signal;
+use hitlane_routing::{Millis, Plan, Settings};
 use kube::ResourceExt;
 
 use super::{backup, conditions, listing::listing, membership::Membership};
@@ -157,7 +153,7 @@ impl Round {
             findings.push(conditions::fill(plan, &specs, &outcome.able_to_fill, old));
         }
         if in_force.settings.stripes.is_some() {
-            findings.push(conditions::stripes(outcome.misfits, old));
+            findings.push(conditions::stripes(outcome.slice_mismatches, old));
         }
         let mut status = ContentPoolStatus {
             observed_generation: generation,

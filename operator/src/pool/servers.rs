@@ -4,17 +4,14 @@
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
-use hitlane_crds::{
-    CacheServer, CacheServerSpec, CacheServerStatus, ContentPool, names::POOL_LABEL,
-};
+use hitlane_crds::names::POOL_LABEL;
+use hitlane_crds::{CacheServer, CacheServerSpec, CacheServerStatus, ContentPool};
 use hitlane_routing::{Millis, address::is_dns_name};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
 use kube::{Resource, ResourceExt};
 
-use super::{
-    overrides::{MANAGED_BY_LABEL, by_member, has_settings, is_made_here},
-    round::Summary,
-};
+use super::overrides::{MANAGED_BY_LABEL, by_member, has_settings, is_made_here};
+use super::round::Summary;
 use crate::api::MANAGER;
 
 /// Marks the CacheServer of a pod whose name will not be used again.

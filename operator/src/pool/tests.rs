@@ -9,17 +9,15 @@ mod status;
 use hitlane_control::{Controller, Reach};
 use hitlane_crds::{CacheServer, CacheServerStatus, ContentPool, ContentPoolStatus, names};
 use hitlane_routing::{Counts, Millis, Report};
-use hitlane_testkit::traffic;
+use hitlane_testkit::{counts, traffic};
 use k8s_openapi::api::core::v1::Pod;
 use kube::ResourceExt;
 use serde_json::{Value, json};
 
-use super::{
-    backup::Rewrite,
-    membership::{Membership, Sources},
-    round::{InForce, Round},
-    servers::{ARGO_ANNOTATION, Change, changes},
-};
+use super::backup::Rewrite;
+use super::membership::{Membership, Sources};
+use super::round::{InForce, Round};
+use super::servers::{ARGO_ANNOTATION, Change, changes};
 use crate::{events::Notice, pod::PodFacts};
 
 /// One pool with its pods and CacheServers. Time starts 100 s after the epoch.
@@ -182,14 +180,16 @@ impl World {
             condition.status, condition.reason, condition.message
         )
     }
+
+    #[track_caller]
+    fn assert_condition(&self, kind: &str, words: &str) {
+        let condition = self.condition(kind);
+        assert!(condition.contains(words), "{kind} is {condition}");
+    }
 }
 
 fn answers(hits: u64, misses: u64, unknown: u64) -> Counts {
-    Counts {
-        requests: hits + misses + unknown,
-        hits,
-        misses,
-        unknown,
-        ..Counts::default()
-    }
+    let mut counts = counts(hits, misses);
+    counts.requests += unknown;
+    Counts { unknown, ..counts }
 }

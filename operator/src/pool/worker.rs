@@ -10,14 +10,12 @@ use kube::{Api, ResourceExt, api::Patch};
 use serde_json::json;
 use tokio::time::Instant;
 
-use super::{
-    backup::Rewrite,
-    context::Context,
-    handle::Handle,
-    membership::{Membership, Sources},
-    round::{InForce, Round, is_urgent},
-    size,
-};
+use super::backup::Rewrite;
+use super::context::Context;
+use super::handle::Handle;
+use super::membership::{Membership, Sources};
+use super::round::{InForce, Round, is_urgent};
+use super::size;
 use crate::{api, pod::store, rate_limiter::RateLimiter, store::Key};
 
 /// How often traffic figures and the backup annotation may be written.

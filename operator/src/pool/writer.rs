@@ -5,19 +5,15 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use hitlane_control::clock::now;
 use hitlane_crds::CacheServer;
 use hitlane_daemon::Backoff;
-use kube::{
-    Api, ResourceExt,
-    api::{DeleteParams, Patch, Preconditions},
-};
+use kube::api::{DeleteParams, Patch, Preconditions};
+use kube::{Api, ResourceExt};
 use serde_json::json;
 use tokio::time::{Instant, sleep};
 
-use super::{
-    context::Context,
-    handle::Handle,
-    servers::{Change, changes},
-    worker::SLOW_PERIOD,
-};
+use super::context::Context;
+use super::handle::Handle;
+use super::servers::{Change, changes};
+use super::worker::SLOW_PERIOD;
 use crate::{api, rate_limiter::RateLimiter, store::Key};
 
 /// After each write, so a pool makes at most 50 a second.

@@ -5,10 +5,8 @@ use std::{sync::Arc, time::Duration};
 use hitlane_control::purge::{HEAD, Storage, StorageError, Stored};
 use hitlane_routing::PoolName;
 use k8s_openapi::{ByteString, api::core::v1::Secret};
-use kube::{
-    Api, ResourceExt,
-    api::{DeleteParams, ListParams, ObjectMeta},
-};
+use kube::api::{DeleteParams, ListParams, ObjectMeta};
+use kube::{Api, ResourceExt};
 use ring::digest::{SHA256, digest};
 
 use crate::{api, counters::Counters};

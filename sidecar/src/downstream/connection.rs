@@ -1,41 +1,33 @@
 //! Serves one client's connection, with HTTP/1 or h2c, until it ends or is given up.
 
-use std::{
-    future::poll_fn,
-    net::SocketAddr,
-    pin::{Pin, pin},
-    sync::{
-        Arc,
-        atomic::Ordering::{Acquire, Release},
-    },
-    task::Poll,
-    time::Duration,
-};
+use std::future::poll_fn;
+use std::net::SocketAddr;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::task::Poll;
+use std::time::Duration;
 
 use futures::{FutureExt, future};
 use hitlane_upstream::MAX_HEAD_BYTES;
 use http::Response;
-use hyper::{
-    server::conn::{http1, http2},
-    service::service_fn,
-};
+use hyper::server::conn::{http1, http2};
+use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
-use tokio::{
-    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
-    net::TcpStream,
-    sync::{Semaphore, oneshot},
-    time::{sleep, timeout},
-};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::sync::{Semaphore, oneshot};
+use tokio::time::{sleep, timeout};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 use super::{timeouts, unix};
-use crate::{
-    exchange::body::Body,
-    handlers::{local_replies, request, tunnel},
-    io::{in_flight::InFlight, session::Session, transport::Transport},
-    message::error::LocalReply,
-    pool::state::Pool,
-};
+use crate::exchange::body::Body;
+use crate::handlers::{local_replies, request, tunnel};
+use crate::io::in_flight::InFlight;
+use crate::io::session::Session;
+use crate::io::transport::Transport;
+use crate::message::error::LocalReply;
+use crate::pool::state::Pool;
 
 /// The most requests at once on one HTTP/2 connection.
 pub(super) const MAX_STREAMS: u32 = 256;

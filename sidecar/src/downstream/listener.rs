@@ -6,14 +6,12 @@ use futures::{FutureExt, future::OptionFuture};
 use tokio::{net::TcpListener, sync::Semaphore, time::sleep};
 use tokio_util::sync::CancellationToken;
 
-use super::{
-    connection::{self, MAX_STREAMS},
-    unix::UnixSocket,
-};
+use super::connection::{self, MAX_STREAMS};
+use super::unix::UnixSocket;
 use crate::{message::error::LocalReply, pool::state::Pool};
 
 /// The most connections that are being told, at one time, that there are too many.
-const MAX_REFUSALS: u32 = 256;
+const MAX_LOCAL_REPLIES: u32 = 256;
 
 /// Serves `listener` and `socket`, with one limit for both, until `stop`, and then until the requests under way have ended.
 pub(crate) async fn serve(
@@ -25,7 +23,7 @@ pub(crate) async fn serve(
     let limit = pool.options.max_connections;
     let semaphore = |permits: u32| Arc::new(Semaphore::new(permits as usize));
     let connections = semaphore(limit);
-    let local_replies = semaphore(MAX_REFUSALS);
+    let local_replies = semaphore(MAX_LOCAL_REPLIES);
     // A request costs a connection to a member, however few the clients' connections are.
     let streams = semaphore(limit.max(MAX_STREAMS));
     let admit = |socket, peer| {

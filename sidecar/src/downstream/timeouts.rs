@@ -84,12 +84,7 @@ mod tests {
         assert_eq!(seconds(Activity::ReadingHead, 0), Some(30));
         assert_eq!(seconds(Activity::Blocked, 0), Some(120));
         assert_eq!(seconds(Activity::Idle, 0), Some(900));
-        assert_eq!(
-            (
-                seconds(Activity::Responding, 0),
-                seconds(Activity::Blocked, 1)
-            ),
-            (None, None)
-        );
+        assert_eq!(seconds(Activity::Responding, 0), None);
+        assert_eq!(seconds(Activity::Blocked, 1), None);
     }
 }

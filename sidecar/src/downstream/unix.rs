@@ -1,15 +1,11 @@
 //! A Unix socket for clients, which spares each request two trips through the kernel's TCP stack.
 
-use std::{
-    fs::{self, Permissions},
-    io::{self, ErrorKind},
-    net::{Ipv4Addr, SocketAddr},
-    os::{
-        fd::OwnedFd,
-        unix::fs::{FileTypeExt, PermissionsExt},
-    },
-    path::{Path, PathBuf},
-};
+use std::fs::{self, Permissions};
+use std::io::{self, ErrorKind};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
 
 use hitlane_daemon::Listener;
 use tokio::net::{TcpStream, UnixListener};

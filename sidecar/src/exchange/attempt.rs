@@ -1,9 +1,7 @@
 //! One attempt: sends a request to one member, and reads the start of its response.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use hitlane_routing::{Table, exchange::Mode, response::is_event_stream};
@@ -12,13 +10,9 @@ use hitlane_upstream::{
 };
 use http::{HeaderMap, Method, StatusCode, header};
 
-use crate::{
-    io::session::{Session, Upgraded},
-    message::{
-        head::Head,
-        hop_by_hop::{grants_offer, remove_hop_by_hop, upgrade_to},
-    },
-};
+use crate::io::session::{Session, Upgraded};
+use crate::message::head::Head;
+use crate::message::hop_by_hop::{grants_offer, remove_hop_by_hop, upgrade_to};
 
 /// A request as all its attempts share it.
 pub(crate) struct Outbound {

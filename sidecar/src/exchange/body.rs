@@ -1,20 +1,17 @@
 //! The body that a client gets.
 
-use std::{
-    io,
-    pin::Pin,
-    task::{Context, Poll},
-};
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use futures::{StreamExt, stream::BoxStream};
 use http_body::{Frame, SizeHint};
 
 use super::relay::Relay;
-use crate::{
-    fill::resume::Resumable,
-    io::{in_flight::InFlight, session::Session},
-};
+use crate::fill::resume::Resumable;
+use crate::io::in_flight::InFlight;
+use crate::io::session::Session;
 
 /// The body of a response to a client.
 pub(crate) struct Body {

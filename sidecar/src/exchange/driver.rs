@@ -1,37 +1,33 @@
 //! Runs routing's [`Exchange`] on sockets: takes its actions, and tells it what came of them.
 
-use std::{
-    future::poll_fn,
-    pin::pin,
-    sync::Arc,
-    task::Poll,
-    time::{Duration, Instant},
-};
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::{Duration, Instant};
 
 use futures::future::BoxFuture;
-use hitlane_routing::{
-    CacheStatus, Exchange, MemberId, RequestKind, Route,
-    exchange::{Action, AttemptId, Mode},
-    health::Fault,
-    route::{Peer, Role},
-    signal::Heads,
-};
+use hitlane_routing::exchange::{Action, AttemptId, Mode};
+use hitlane_routing::health::Fault;
+use hitlane_routing::route::{Peer, Role};
+use hitlane_routing::signal::Heads;
+use hitlane_routing::{CacheStatus, Exchange, MemberId, RequestKind, Route};
 use hitlane_upstream::{Failure, HeaderCaseMap, ResponseHead};
 use http::{HeaderMap, Response, StatusCode, response::Parts};
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::{
-    attempt::{self, Outbound, Started},
-    body::Body,
-    meter::Meter,
-    relay::Relay,
-};
-use crate::{
-    fill::resume::Resumable,
-    io::session::{Session, Upgraded},
-    message::{error::LocalReply, head::HITLANE_SERVER, hop_by_hop::remove_hop_by_hop},
-    pool::{health_check, routing::Target, state::Pool},
-};
+use super::attempt::{self, Outbound, Started};
+use super::body::Body;
+use super::meter::Meter;
+use super::relay::Relay;
+use crate::fill::resume::Resumable;
+use crate::io::session::{Session, Upgraded};
+use crate::message::error::LocalReply;
+use crate::message::head::HITLANE_SERVER;
+use crate::message::hop_by_hop::remove_hop_by_hop;
+use crate::pool::health_check;
+use crate::pool::routing::Target;
+use crate::pool::state::Pool;
 
 /// What the client gets.
 pub(crate) struct Delivery {
@@ -72,12 +68,12 @@ pub(crate) struct Driver {
 
 struct Sent {
     target: Target,
-    state: State,
+    state: AttemptState,
     /// Counts a copy against the limit for as long as it is under way.
     permit: Option<OwnedSemaphorePermit>,
 }
 
-enum State {
+enum AttemptState {
     Waiting(BoxFuture<'static, Result<Started, Failure>>),
     Responded(Started, CacheStatus),
     Failed(Failure),
@@ -115,7 +111,7 @@ impl Driver {
             let ended = poll_fn(|cx| {
                 for (id, sent) in self.attempts.iter_mut().enumerate() {
                     if let Some(Sent {
-                        state: State::Waiting(attempt),
+                        state: AttemptState::Waiting(attempt),
                         ..
                     }) = sent
                         && let Poll::Ready(result) = attempt.as_mut().poll(cx)
@@ -226,7 +222,7 @@ impl Driver {
             interims,
             wants_digest,
         );
-        let state = State::Waiting(Box::pin(attempt));
+        let state = AttemptState::Waiting(Box::pin(attempt));
         Some(Sent {
             target,
             state,
@@ -251,14 +247,14 @@ impl Driver {
                     started.latency,
                     started.arrived,
                 )?;
-                State::Responded(started, cache_status)
+                AttemptState::Responded(started, cache_status)
             }
             Err(failure) => {
                 let mut routing = self.pool.routing()?;
                 let now = self.pool.clock(Instant::now());
                 self.exchange
                     .failed(&mut routing.router, id, failure.fault(), now);
-                State::Failed(failure)
+                AttemptState::Failed(failure)
             }
         };
         self.attempts[id.0].as_mut()?.state = state;
@@ -318,8 +314,8 @@ impl Driver {
     fn cancel(&mut self, id: AttemptId) {
         if let Some(sent) = &mut self.attempts[id.0] {
             sent.permit = None;
-            let state = std::mem::replace(&mut sent.state, State::Failed(Failure::Hung));
-            if let State::Responded(started, _) = state {
+            let state = std::mem::replace(&mut sent.state, AttemptState::Failed(Failure::Hung));
+            if let AttemptState::Responded(started, _) = state {
                 started.member.drain_and_reuse();
             }
         }
@@ -328,7 +324,7 @@ impl Driver {
     fn deliver(&mut self, id: AttemptId) -> Option<Delivery> {
         let Sent {
             target,
-            state: State::Responded(started, cache_status),
+            state: AttemptState::Responded(started, cache_status),
             ..
         } = self.attempts[id.0].take()?
         else {
@@ -376,7 +372,7 @@ impl Driver {
     fn discard(&mut self, id: AttemptId, read_out: bool) -> Option<()> {
         let Sent {
             target,
-            state: State::Responded(started, cache_status),
+            state: AttemptState::Responded(started, cache_status),
             permit,
         } = self.attempts[id.0].take()?
         else {
@@ -425,7 +421,7 @@ impl Driver {
     fn local_reply(&mut self, id: AttemptId, fault: Fault) -> Option<LocalReply> {
         let Some(Sent {
             target,
-            state: State::Failed(failure),
+            state: AttemptState::Failed(failure),
             ..
         }) = self.attempts[id.0].take()
         else {
@@ -447,7 +443,7 @@ impl Driver {
             .iter()
             .flatten()
             .find_map(|sent| match &sent.state {
-                State::Failed(failure) if sent.target.member == Some(member) => {
+                AttemptState::Failed(failure) if sent.target.member == Some(member) => {
                     Some(failure.to_string())
                 }
                 _ => None,

@@ -1,9 +1,7 @@
 //! Measures a body.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use hitlane_routing::{MemberId, Route};
 

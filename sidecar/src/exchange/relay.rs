@@ -1,12 +1,10 @@
 //! A member's body on its way to the client.
 
-use std::{
-    future::poll_fn,
-    io,
-    pin::Pin,
-    task::{Context, Poll, ready},
-    time::{Duration, Instant},
-};
+use std::future::poll_fn;
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use hitlane_routing::settings::Timeouts;
@@ -15,11 +13,9 @@ use http_body::{Frame, SizeHint};
 use tokio::time::{Sleep, sleep};
 
 use super::meter::Meter;
-use crate::io::{
-    capped::READ_BYTES,
-    session::Session,
-    splice::{Splice, Step},
-};
+use crate::io::capped::READ_BYTES;
+use crate::io::session::Session;
+use crate::io::splice::{Splice, Step};
 
 /// hyper would queue several reads' worth for a client that does not read. So once it has been
 /// given this much, it must write that out before it gets more.

@@ -5,16 +5,13 @@
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use bytes::Bytes;
-use hitlane_routing::{
-    MemberId, Millis, Table,
-    fill::{Hint, raw::Asker},
-};
+use hitlane_routing::fill::Hint;
+use hitlane_routing::fill::raw::Asker;
+use hitlane_routing::{MemberId, Millis, Table};
 use hitlane_upstream::{HeaderCaseMap, encode};
 use http::{HeaderMap, Method};
-use ring::{
-    aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey},
-    digest::{SHA256, digest},
-};
+use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
+use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
 
 use crate::message::hop_by_hop::remove_hop_by_hop;
@@ -192,7 +189,7 @@ impl Hinted {
         Some(line[name.len() + 1..].trim_ascii())
     }
 
-    /// The same hint for the request that a cache has made of the client's.
+    /// This hint, for the request that a cache has made of the client's.
     pub(crate) fn rewritten(&self, target: &[u8], headers: &HeaderMap) -> Self {
         let mut headers = headers.clone();
         remove_hop_by_hop(&mut headers);

@@ -13,14 +13,10 @@ use http::{HeaderValue, StatusCode, header, response::Parts};
 use http_body::Frame;
 use ring::digest::{Context, SHA256};
 
-use crate::{
-    exchange::{
-        attempt::{self, Outbound},
-        meter::Meter,
-        relay::Relay,
-    },
-    pool::state::Pool,
-};
+use crate::exchange::attempt::{self, Outbound};
+use crate::exchange::meter::Meter;
+use crate::exchange::relay::Relay;
+use crate::pool::state::Pool;
 
 pub(crate) struct Resumable {
     pool: Arc<Pool>,

@@ -1,31 +1,26 @@
 //! Between Envoy's messages and HTTP's types.
 
-use std::{
-    collections::{HashMap, HashSet},
-    net::SocketAddr,
-};
+use std::collections::{HashMap, HashSet};
+use std::net::SocketAddr;
 
-use envoy_types::pb::{
-    envoy::{
-        config::core::v3::{self as core, header_value_option::HeaderAppendAction},
-        service::ext_proc::v3::{
-            BodyResponse, CommonResponse, HeaderMutation, HeadersResponse, HttpHeaders,
-            ImmediateResponse, ProcessingResponse, TrailersResponse,
-            processing_request::Request as Event, processing_response::Response as Reply,
-        },
-        r#type::v3::HttpStatus,
-    },
-    google::protobuf::{Struct, Value, value::Kind},
+use envoy_types::pb::envoy::config::core::v3 as core;
+use envoy_types::pb::envoy::config::core::v3::header_value_option::HeaderAppendAction;
+use envoy_types::pb::envoy::service::ext_proc::v3::processing_request::Request as Event;
+use envoy_types::pb::envoy::service::ext_proc::v3::processing_response::Response as Reply;
+use envoy_types::pb::envoy::service::ext_proc::v3::{
+    BodyResponse, CommonResponse, HeaderMutation, HeadersResponse, HttpHeaders, ImmediateResponse,
+    ProcessingResponse, TrailersResponse,
 };
+use envoy_types::pb::envoy::r#type::v3::HttpStatus;
+use envoy_types::pb::google::protobuf::value::Kind;
+use envoy_types::pb::google::protobuf::{Struct, Value};
 use hitlane_routing::stripes;
 use hitlane_xds::wire::{DESTINATION, ENVOY_LB, SERVED, values};
 use http::{HeaderMap, HeaderName, HeaderValue, Request, StatusCode, header, request::Parts};
 
-use crate::message::{
-    error::LocalReply,
-    head::{AsSent, HITLANE_SERVER},
-    target::Masked,
-};
+use crate::message::error::LocalReply;
+use crate::message::head::{AsSent, HITLANE_SERVER};
+use crate::message::target::Masked;
 
 fn lines(headers: HttpHeaders) -> impl Iterator<Item = (String, Vec<u8>)> {
     let lines = headers.headers.into_iter().flat_map(|map| map.headers);

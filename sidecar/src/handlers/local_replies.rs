@@ -1,10 +1,8 @@
 //! Counts and logs the requests that get the proxy's own error.
 
-use std::{
-    net::IpAddr,
-    sync::atomic::Ordering::Relaxed,
-    time::{Duration, Instant},
-};
+use std::net::IpAddr;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use hitlane_routing::Millis;
 use http::Response;

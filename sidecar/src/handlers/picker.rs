@@ -1,32 +1,28 @@
 //! The choice of members for one request, and what its response teaches.
 
-use std::{
-    collections::HashSet,
-    convert::Infallible,
-    net::SocketAddr,
-    sync::{Arc, Once},
-    time::{Duration, Instant},
-};
+use std::collections::HashSet;
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::sync::{Arc, Once};
+use std::time::{Duration, Instant};
 
 use envoy_types::pb::envoy::service::ext_proc::v3::HttpHeaders;
-use hitlane_routing::{
-    Address, Exchange, MemberId, RequestKind, Table,
-    exchange::Mode,
-    health::HealthCheck,
-    route::{Peer, Role},
-};
+use hitlane_routing::exchange::Mode;
+use hitlane_routing::health::HealthCheck;
+use hitlane_routing::route::{Peer, Role};
+use hitlane_routing::{Address, Exchange, MemberId, RequestKind, Table};
 use hitlane_upstream::Failure;
 use http::{HeaderMap, Method, StatusCode, header};
 
 use super::envoy;
-use crate::{
-    exchange::{attempt::Outbound, driver::Driver, meter::Meter},
-    message::{
-        error::LocalReply,
-        head::{Framing, Head},
-    },
-    pool::{health_check, routing::Target, state::Pool},
-};
+use crate::exchange::attempt::Outbound;
+use crate::exchange::driver::Driver;
+use crate::exchange::meter::Meter;
+use crate::message::error::LocalReply;
+use crate::message::head::{Framing, Head};
+use crate::pool::health_check;
+use crate::pool::routing::Target;
+use crate::pool::state::Pool;
 
 /// The first choice, and one for each of two retries.
 const CHOICES: usize = 3;

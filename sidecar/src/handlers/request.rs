@@ -1,35 +1,31 @@
 //! A request's phases, in their order.
 
-use std::{
-    convert::Infallible,
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Instant,
-};
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
-use hitlane_routing::{
-    Exchange, Table, exchange::Mode, fill::Hint, signal::outlives_client, stripes::Read,
-};
+use hitlane_routing::exchange::Mode;
+use hitlane_routing::fill::Hint;
+use hitlane_routing::signal::outlives_client;
+use hitlane_routing::stripes::Read;
+use hitlane_routing::{Exchange, Table};
 use hitlane_upstream::Upload;
 use http::{HeaderValue, Request, Response, Version, header};
 use hyper::body::Incoming;
 
 use super::{access_log::Logged, local_replies, tunnel};
-use crate::{
-    exchange::{
-        attempt::Outbound,
-        body::Body,
-        driver::{Delivery, Driver},
-    },
-    io::{in_flight::InFlight, session::Session},
-    message::{
-        error::LocalReply,
-        gateway::Gateway,
-        head::{AsSent, Framing, Head},
-    },
-    pool::state::Pool,
-    purge::{fan_out, fences},
-    stripes::serve,
-};
+use crate::exchange::attempt::Outbound;
+use crate::exchange::body::Body;
+use crate::exchange::driver::{Delivery, Driver};
+use crate::io::in_flight::InFlight;
+use crate::io::session::Session;
+use crate::message::error::LocalReply;
+use crate::message::gateway::Gateway;
+use crate::message::head::{AsSent, Framing, Head};
+use crate::pool::state::Pool;
+use crate::purge::{fan_out, fences};
+use crate::stripes::serve;
 
 /// Takes a request from its arrival to the start of its response. [`Body`] relays the rest.
 pub(crate) fn handle(

@@ -1,24 +1,21 @@
 //! Carries bytes both ways between a client and a member that have agreed on an `Upgrade`.
 
-use std::{
-    io,
-    sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
-    time::{Duration, Instant},
-};
+use std::io;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::{Duration, Instant};
 
 use hitlane_routing::millis;
-use tokio::{
-    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
-    sync::OwnedSemaphorePermit,
-};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::{either::Either, sync::CancellationToken};
 
 use super::websocket::{Frames, GOING_AWAY};
-use crate::{
-    io::{session::Upgraded, transport::Transport},
-    message::error::LocalReply,
-    pool::{metrics::TunnelEnd, state::Pool},
-};
+use crate::io::session::Upgraded;
+use crate::io::transport::Transport;
+use crate::message::error::LocalReply;
+use crate::pool::metrics::TunnelEnd;
+use crate::pool::state::Pool;
 
 /// For each direction.
 const BUFFER_BYTES: usize = 8 << 10;

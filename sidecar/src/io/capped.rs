@@ -1,11 +1,9 @@
 //! Keeps reads small. hyper doubles a connection's buffer whenever a read fills it, and a peer that
 //! then stalls would hold all of that.
 
-use std::{
-    io,
-    pin::Pin,
-    task::{Context, Poll},
-};
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll};
 
 use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
 

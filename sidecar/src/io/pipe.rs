@@ -3,11 +3,10 @@
 //! Linux counts the size of all pipes against their user, across containers, and past 64 MiB gives
 //! that user only tiny ones. So a pipe is held only while bytes are in it, and there are few.
 
-use std::{
-    io,
-    os::fd::{AsFd, BorrowedFd, OwnedFd},
-    sync::atomic::{AtomicUsize, Ordering::Relaxed},
-};
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
@@ -133,10 +132,8 @@ impl Chunk {
 
 #[cfg(target_os = "linux")]
 mod sys {
-    use std::{
-        io,
-        os::fd::{BorrowedFd, OwnedFd},
-    };
+    use std::io;
+    use std::os::fd::{BorrowedFd, OwnedFd};
 
     use rustix::pipe::{self, PipeFlags, SpliceFlags};
 
@@ -166,10 +163,8 @@ mod sys {
 /// Only Linux can splice. Elsewhere there is never a pipe.
 #[cfg(not(target_os = "linux"))]
 mod sys {
-    use std::{
-        io,
-        os::fd::{BorrowedFd, OwnedFd},
-    };
+    use std::io;
+    use std::os::fd::{BorrowedFd, OwnedFd};
 
     pub(super) fn pipe(_: usize) -> io::Result<(OwnedFd, OwnedFd)> {
         Err(io::ErrorKind::Unsupported.into())
@@ -182,10 +177,8 @@ mod sys {
 
 #[cfg(all(test, target_os = "linux"))]
 mod tests {
-    use std::{
-        io::{Read, Write},
-        net::{TcpListener, TcpStream},
-    };
+    use std::io::{Read, Write};
+    use std::net::{TcpListener, TcpStream};
 
     use super::*;
 

@@ -8,10 +8,8 @@
 use hitlane_upstream::HeaderCaseMap;
 use memchr::memchr;
 
-use crate::message::{
-    head::{AsSent, Framing},
-    target::Masked,
-};
+use crate::message::head::{AsSent, Framing};
+use crate::message::target::Masked;
 
 /// The most room for a head that a connection keeps between requests.
 pub(super) const KEPT_BYTES: usize = 1 << 10;

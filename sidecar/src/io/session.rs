@@ -3,31 +3,24 @@
 //! Interim responses and splicing write past hyper, which is safe only when it has nothing buffered. hyper flushes its
 //! transport only after it has written out all that it holds, and that is how this is known.
 
-use std::{
-    io,
-    net::{IpAddr, Ipv4Addr},
-    sync::{
-        Arc,
-        atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
-    },
-    task::{Context, Poll, Waker, ready},
-};
+use std::io;
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::task::{Context, Poll, Waker, ready};
 
 use bytes::{Bytes, BytesMut};
 use hitlane_upstream::{HeaderCaseMap, MAX_HEAD_BYTES, ResponseHead, Socket, Stream};
 use parking_lot::Mutex;
-use rustix::{
-    io::Errno,
-    net::{RecvFlags, recv},
-};
+use rustix::io::Errno;
+use rustix::net::{RecvFlags, recv};
 use tokio::{net::TcpStream, sync::OwnedSemaphorePermit};
 
 use super::scanner::Scanner;
-use crate::message::{
-    error::LocalReply,
-    head::{AsSent, Framing},
-    hop_by_hop::remove_hop_by_hop,
-};
+use crate::message::error::LocalReply;
+use crate::message::head::{AsSent, Framing};
+use crate::message::hop_by_hop::remove_hop_by_hop;
 
 /// What a connection is waiting for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -63,10 +56,10 @@ pub(crate) struct Session {
     pub(crate) has_news: AtomicBool,
     /// Whether the request under way is closed upstream if its client leaves.
     is_disposable: AtomicBool,
-    pub(super) state: Mutex<State>,
+    pub(super) state: Mutex<SessionState>,
 }
 
-pub(super) struct State {
+pub(super) struct SessionState {
     pub(super) socket: Socket,
     /// Whether hyper has written all that it was given.
     pub(super) flushed: bool,
@@ -93,7 +86,7 @@ impl Session {
         is_http1: bool,
         may_batch: bool,
     ) -> Arc<Self> {
-        let mut state = State {
+        let mut state = SessionState {
             socket: Socket::new(socket, is_http1 && may_batch),
             flushed: true,
             on_flush: None,
@@ -259,7 +252,7 @@ impl Session {
     }
 }
 
-impl State {
+impl SessionState {
     /// Whether what hyper writes can only be its refusal of a head, which gives no reason.
     pub(super) fn is_muted(&self) -> bool {
         self.was_at_rest && self.scanner.is_in_head()

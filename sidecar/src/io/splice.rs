@@ -4,12 +4,10 @@
 //! the body goes through a [`Chunk`]. hyper is then handed filler of the same length, which the client's
 //! [`Session`] swallows, so that its count of the body comes out right.
 
-use std::{
-    io,
-    os::fd::AsFd,
-    task::{Context, Poll},
-    time::Instant,
-};
+use std::io;
+use std::os::fd::AsFd;
+use std::task::{Context, Poll};
+use std::time::Instant;
 
 use bytes::Bytes;
 use hitlane_upstream::PooledConnection;

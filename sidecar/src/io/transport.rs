@@ -1,19 +1,16 @@
 //! hyper's view of a client's socket.
 
-use std::{
-    io::{self, IoSlice},
-    pin::Pin,
-    sync::{Arc, atomic::Ordering::Relaxed},
-    task::{Context, Poll, Waker, ready},
-};
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll, Waker, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::{
-    capped::CappedReads,
-    scanner::KEPT_BYTES,
-    session::{Session, State},
-};
+use super::capped::CappedReads;
+use super::scanner::KEPT_BYTES;
+use super::session::{Session, SessionState};
 
 pub(crate) struct Transport {
     pub(crate) session: Arc<Session>,
@@ -105,12 +102,12 @@ impl AsyncWrite for Transport {
 
 /// The first slice is a head, or the rest of one. The body's first may go along with it.
 fn write_respelt(
-    state: &mut State,
+    state: &mut SessionState,
     cx: &mut Context<'_>,
     slices: &[IoSlice<'_>],
 ) -> Poll<io::Result<usize>> {
     let slice = |index: usize| slices.get(index).map_or(&[][..], |slice| slice);
-    let State {
+    let SessionState {
         socket,
         header_case,
         respelt,

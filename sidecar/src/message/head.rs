@@ -5,11 +5,9 @@ use hitlane_routing::{PoolName, Request, Table, response::elements};
 use hitlane_upstream::{HeaderCaseMap, encode};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, Version, header, request::Parts};
 
-use super::{
-    error::LocalReply,
-    hop_by_hop::{may_tunnel, remove_from_client, upgrade_to},
-    target::{Masked, RawTarget},
-};
+use super::error::LocalReply;
+use super::hop_by_hop::{may_tunnel, remove_from_client, upgrade_to};
+use super::target::{Masked, RawTarget};
 
 /// Names the member that answered.
 pub(crate) const HITLANE_SERVER: HeaderName = HeaderName::from_static("hitlane-server");

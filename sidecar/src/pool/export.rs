@@ -2,27 +2,17 @@
 
 use std::{fmt, sync::Arc};
 
-use hitlane_routing::{
-    Counts,
-    members::FailoverTotals,
-    stripes::{Fallback, Trouble},
-};
-use prometheus_client::{
-    encoding::DescriptorEncoder,
-    metrics::{
-        counter::{ConstCounter, Counter},
-        gauge::ConstGauge,
-    },
-};
+use hitlane_routing::Counts;
+use hitlane_routing::members::FailoverTotals;
+use hitlane_routing::stripes::{Fallback, Trouble};
+use prometheus_client::encoding::DescriptorEncoder;
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
+use prometheus_client::metrics::gauge::ConstGauge;
 
-use super::{
-    metrics::{Metrics, RESULTS, TUNNEL_ENDS},
-    state::Pool,
-};
-use crate::{
-    export::{Series, Writer, by, one},
-    message::error::REASONS,
-};
+use super::metrics::{Metrics, RESULTS, TUNNEL_ENDS};
+use super::state::Pool;
+use crate::export::{Series, Writer, by, one};
+use crate::message::error::REASONS;
 
 /// Members with no traffic are left out, which keeps a quiet client of a large pool small.
 fn by_member(pool: &Pool, count: fn(&Counts) -> u64) -> Series<ConstCounter> {

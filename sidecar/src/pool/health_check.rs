@@ -2,10 +2,8 @@
 
 use std::{sync::Arc, time::Instant};
 
-use hitlane_routing::{
-    health::{Cause, HealthCheck, Probed, Step},
-    route::Peer,
-};
+use hitlane_routing::health::{Cause, HealthCheck, Probed, Step};
+use hitlane_routing::route::Peer;
 use http::HeaderMap;
 
 use super::state::Pool;

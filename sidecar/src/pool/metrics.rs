@@ -2,11 +2,9 @@
 
 use std::time::Duration;
 
-use hitlane_routing::{
-    CacheStatus,
-    route::Role,
-    stripes::{Fallback, Trouble},
-};
+use hitlane_routing::CacheStatus;
+use hitlane_routing::route::Role;
+use hitlane_routing::stripes::{Fallback, Trouble};
 use http::StatusCode;
 use prometheus_client::metrics::{counter::Counter, gauge::Gauge, histogram::Histogram};
 

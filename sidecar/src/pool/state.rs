@@ -1,12 +1,8 @@
 //! What one pool's requests share.
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, AtomicU64},
-    },
-    time::{Duration, Instant},
-};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::{Duration, Instant};
 
 use hitlane_routing::{Millis, PoolName, Router, Table};
 use hitlane_upstream::{Dialing, TlsError, Upstreams};
@@ -113,7 +109,7 @@ impl Pool {
         Ok(())
     }
 
-    pub(crate) fn note_operator(&self, state: &hitlane_xds::State) {
+    pub(crate) fn note_operator(&self, state: &hitlane_xds::ClientState) {
         {
             let mut operator = self.operator.lock();
             (operator.zone, operator.problem) = (state.zone.clone(), state.problem.clone());

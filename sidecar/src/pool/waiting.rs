@@ -1,15 +1,12 @@
 //! The requests that wait for members. [`hitlane_routing::waiting`] says which of them are given up.
 
-use std::{
-    hash::{BuildHasher, RandomState},
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
-    time::{Duration, Instant},
-};
+use std::hash::{BuildHasher, RandomState};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
-use hitlane_routing::{
-    Millis, millis,
-    waiting::{LOOK_EVERY, Level, Room, Stalls},
-};
+use hitlane_routing::waiting::{LOOK_EVERY, Level, Room, Stalls};
+use hitlane_routing::{Millis, millis};
 use http::{Request, header};
 use parking_lot::Mutex;
 

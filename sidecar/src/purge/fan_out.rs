@@ -5,29 +5,20 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
-use hitlane_routing::{
-    Table,
-    purge::{self, MAX_BODY, PurgeRecord, Reply},
-    stripes,
-};
+use hitlane_routing::purge::{self, MAX_BODY, PurgeRecord, Reply};
+use hitlane_routing::{Table, stripes};
 use hitlane_upstream::{Failure, Upstream};
 use http::{Response, header};
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::Incoming;
 use tokio::time::Instant;
 
-use super::{
-    fences::{AT_ONCE, Fence},
-    summary::{Asked, Summary},
-};
-use crate::{
-    message::{
-        error::LocalReply,
-        head::{Framing, Head, frame},
-    },
-    pool::state::Pool,
-    stripes::serve::to_purge,
-};
+use super::fences::{AT_ONCE, Fence};
+use super::summary::{Asked, Summary};
+use crate::message::error::LocalReply;
+use crate::message::head::{Framing, Head, frame};
+use crate::pool::state::Pool;
+use crate::stripes::serve::to_purge;
 
 /// Sends the request to every member, whatever its phase, and lists their results.
 pub(crate) async fn everywhere(

@@ -2,30 +2,21 @@
 
 use std::sync::Arc;
 
-use futures::{
-    StreamExt,
-    future::{join, join_all},
-    stream,
-};
-use hitlane_routing::{
-    Route, Table,
-    fill::{Hint, gate::PEER_WAIT},
-    millis,
-    route::Peer,
-};
+use futures::future::{join, join_all};
+use futures::{StreamExt, stream};
+use hitlane_routing::fill::Hint;
+use hitlane_routing::fill::gate::PEER_WAIT;
+use hitlane_routing::route::Peer;
+use hitlane_routing::{Route, Table, millis};
 use hitlane_upstream::{Outgoing, Upstream, encode};
 use http::{HeaderName, HeaderValue, Method};
 use tokio::time::timeout;
 
 use super::forwarder::RECEIPT_WAIT;
-use crate::{
-    fill::{
-        control::Reply,
-        message::{Cipher, ControlMessage, MODE, TOKEN},
-    },
-    message::head::Head,
-    pool::state::Pool,
-};
+use crate::fill::control::Reply;
+use crate::fill::message::{Cipher, ControlMessage, MODE, TOKEN};
+use crate::message::head::Head;
+use crate::pool::state::Pool;
 
 /// The most members asked at once.
 pub(super) const AT_ONCE: usize = 512;

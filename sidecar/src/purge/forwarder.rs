@@ -1,22 +1,16 @@
 //! Takes purges to the operator in batches, and keeps them while it cannot.
 
-use std::{
-    collections::VecDeque,
-    sync::{Arc, Weak},
-    time::{Duration, Instant},
-};
+use std::collections::VecDeque;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
 
 use futures::future::BoxFuture;
-use hitlane_routing::{
-    millis,
-    purge::{PurgeRecord, Receipt},
-};
+use hitlane_routing::millis;
+use hitlane_routing::purge::{PurgeRecord, Receipt};
 use hitlane_xds::{Handed, Undelivered, batch_length};
 use parking_lot::Mutex;
-use tokio::{
-    sync::{Notify, oneshot},
-    time::timeout,
-};
+use tokio::sync::{Notify, oneshot};
+use tokio::time::timeout;
 
 const MAX_KEPT: usize = 16_384;
 const MAX_KEPT_BYTES: usize = 4 << 20;

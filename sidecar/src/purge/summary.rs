@@ -2,10 +2,8 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use hitlane_routing::{
-    Table,
-    purge::{self, Delivery, DeliveryStatus, Outcome, Receipt, Reply},
-};
+use hitlane_routing::Table;
+use hitlane_routing::purge::{self, DeliveryStatus, PurgeResult, PurgedMember, Receipt, Reply};
 use hitlane_upstream::Upstream;
 use hitlane_xds::Undelivered;
 use http::{Response, StatusCode};
@@ -42,30 +40,30 @@ struct MemberResult {
     status: Option<u16>,
     #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<String>,
-    result: Outcome,
+    result: PurgeResult,
 }
 
 impl MemberResult {
-    fn unasked(name: String, result: Outcome) -> Self {
+    fn unasked(name: String, result: PurgeResult) -> Self {
         Self {
             name,
-            ok: result == Outcome::Done,
+            ok: result == PurgeResult::Done,
             status: None,
             error: None,
             result,
         }
     }
 
-    fn delivery(&self) -> Delivery {
-        Delivery {
-            outcome: self.result,
+    fn delivery(&self) -> PurgedMember {
+        PurgedMember {
+            result: self.result,
             status: self.status.and_then(|it| StatusCode::from_u16(it).ok()),
         }
     }
 
-    fn take_delivery_status(&mut self, fate: DeliveryStatus) {
-        (self.result, self.ok) = (fate.into(), fate == DeliveryStatus::Replayed);
-        let why = match fate {
+    fn take_delivery_status(&mut self, delivery: DeliveryStatus) {
+        (self.result, self.ok) = (delivery.into(), delivery == DeliveryStatus::Replayed);
+        let why = match delivery {
             DeliveryStatus::Replayed => return (self.status, self.error) = (None, None),
             DeliveryStatus::Queued | DeliveryStatus::QueuedForReturn => return,
             DeliveryStatus::Refused => "it has refused the operator's replay",
@@ -82,8 +80,8 @@ impl MemberResult {
 impl From<Asked> for MemberResult {
     fn from(asked: Asked) -> Self {
         let result = match asked.reply {
-            Reply::Done => Outcome::Done,
-            _ => Outcome::Failed,
+            Reply::Done => PurgeResult::Done,
+            _ => PurgeResult::Failed,
         };
         Self {
             status: asked.result.as_ref().ok().map(StatusCode::as_u16),
@@ -103,22 +101,23 @@ impl Summary {
         let named = |asked: Asked| (asked.member.name.clone(), MemberResult::from(asked));
         let mut members: BTreeMap<_, _> = asked.into_iter().map(named).collect();
         let is_confirmed = matches!(receipt, Some(Ok(_)));
-        let (fates, unconfirmed) = match receipt.transpose() {
-            Ok(fates) => (fates.unwrap_or_default(), None),
+        let (deliveries, unconfirmed) = match receipt.transpose() {
+            Ok(deliveries) => (deliveries.unwrap_or_default(), None),
             Err(why) => (Vec::new(), Some(why)),
         };
         let mut absent = Vec::new();
-        for (name, fate) in fates {
+        for (name, delivery) in deliveries {
             // A member that has just left may still have been in this sidecar's table, and taken the purge.
-            if fate == DeliveryStatus::QueuedForReturn && members.get(&name).is_none_or(|it| it.ok)
+            if delivery == DeliveryStatus::QueuedForReturn
+                && members.get(&name).is_none_or(|it| it.ok)
             {
                 absent.push(name);
             } else {
-                let unasked = MemberResult::unasked(name.clone(), Outcome::Failed);
+                let unasked = MemberResult::unasked(name.clone(), PurgeResult::Failed);
                 members
                     .entry(name)
                     .or_insert(unasked)
-                    .take_delivery_status(fate);
+                    .take_delivery_status(delivery);
             }
         }
         let deliveries: Vec<_> = members.values().map(MemberResult::delivery).collect();
@@ -144,7 +143,7 @@ impl Summary {
     }
 
     pub(super) fn is_only_queued(&self) -> bool {
-        self.members.iter().map(|member| member.result).max() == Some(Outcome::Queued)
+        self.members.iter().map(|member| member.result).max() == Some(PurgeResult::Queued)
     }
 
     pub(super) fn response(&self) -> Response<String> {

@@ -1,12 +1,10 @@
 //! A download's body: its pieces in order, with the next ones under way.
 
-use std::{
-    collections::VecDeque,
-    io,
-    sync::{Arc, Weak},
-    task::{Context, Poll},
-    time::Instant,
-};
+use std::collections::VecDeque;
+use std::io;
+use std::sync::{Arc, Weak};
+use std::task::{Context, Poll};
+use std::time::Instant;
 
 use bytes::Bytes;
 use hitlane_routing::stripes::{Download, Piece, Watch, Window};
@@ -14,15 +12,11 @@ use parking_lot::Mutex;
 use smallvec::SmallVec;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{
-    buffer::Lease,
-    source::{Opened, Source},
-    stream::{Failure, Stream},
-};
-use crate::{
-    exchange::body::{Body, Joined},
-    io::session::Session,
-};
+use super::buffer::Lease;
+use super::source::{Opened, Source};
+use super::stream::{Failure, Stream};
+use crate::exchange::body::{Body, Joined};
+use crate::io::session::Session;
 
 /// The body of `download`, whose `first` piece is in `opened`.
 pub(crate) fn join(
@@ -180,10 +174,13 @@ impl Joiner {
 
     fn watch_current(&mut self) -> Option<()> {
         let delivery = self.current.delivery()?;
-        let place = (self.current.piece.index, self.unwatched.take()?);
-        let response = (delivery.cache_status(), delivery.response.headers());
+        let follows = self.unwatched.take()?;
         let member = delivery.member()?;
-        let observation = (self.watch).note(member, place, response, self.source.size)?;
+        let index = self.current.piece.index;
+        let status = delivery.cache_status();
+        let headers = delivery.response.headers();
+        let size = self.source.size;
+        let observation = (self.watch).note(member, index, follows, status, headers, size)?;
         (self.source.pool.routing()?.router.stripes).note_observation(member, observation);
         Some(())
     }

@@ -1,9 +1,7 @@
 //! Reads bytes from the body of one response.
 
-use std::{
-    io,
-    task::{Context, Poll, ready},
-};
+use std::io;
+use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, Bytes};
 

@@ -8,10 +8,8 @@ use std::future::poll_fn;
 use hitlane_routing::stripes::{Download, Fallback, Retries};
 use ring::digest::{Context, SHA256};
 
-use super::{
-    reader::{Reader, SKIP_BYTES},
-    source::{Opened, Source},
-};
+use super::reader::{Reader, SKIP_BYTES};
+use super::source::{Opened, Source};
 use crate::exchange::driver::Delivery;
 
 /// The object's bytes from number `sent` on.

@@ -6,16 +6,14 @@ use hitlane_routing::stripes::{self, Download, Fallback, Opening, Read, Retries}
 use hitlane_upstream::Failure;
 use http::{HeaderValue, Method, StatusCode};
 
-use super::{
-    joiner::join,
-    source::{Lost, Opened, Source},
-};
-use crate::{
-    exchange::{body::Body, driver::Delivery},
-    io::session::Session,
-    message::{error::LocalReply, head::Head},
-    pool::state::Pool,
-};
+use super::joiner::join;
+use super::source::{Lost, Opened, Source};
+use crate::exchange::body::Body;
+use crate::exchange::driver::Delivery;
+use crate::io::session::Session;
+use crate::message::error::LocalReply;
+use crate::message::head::Head;
+use crate::pool::state::Pool;
 
 /// How often a read begins, if its object changes before the client has been sent anything.
 const MAX_STARTS: usize = 3;
@@ -38,8 +36,9 @@ pub(crate) async fn read(
             first => first?,
         };
         let cache_status = first.cache_status();
-        let response = (first.response.status(), first.response.headers_mut());
-        let download = match read.open(&head.headers, is_head, cache_status, response) {
+        let status = first.response.status();
+        let headers = first.response.headers_mut();
+        let download = match read.open(&head.headers, is_head, cache_status, status, headers) {
             Opening::Serve(download) => download,
             Opening::Get => {
                 is_head = false;

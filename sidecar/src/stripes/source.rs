@@ -2,23 +2,18 @@
 
 use std::{ops::Range, sync::Arc, time::Instant};
 
-use hitlane_routing::{
-    CacheStatus, Exchange, MemberId, Millis, Request, Route, Router,
-    exchange::Mode,
-    stripes::{self, Download, Fallback, Next, Piece, Retries, Trouble},
-};
+use hitlane_routing::exchange::Mode;
+use hitlane_routing::stripes::{self, Download, Fallback, Next, Piece, Retries, Trouble};
+use hitlane_routing::{CacheStatus, Exchange, MemberId, Millis, Request, Route, Router};
 use http::{Method, StatusCode, header};
 use hyper::ext::ReasonPhrase;
 
-use crate::{
-    exchange::{
-        attempt::Outbound,
-        driver::{Delivery, Driver},
-    },
-    io::session::Session,
-    message::{error::LocalReply, head::Head},
-    pool::state::Pool,
-};
+use crate::exchange::attempt::Outbound;
+use crate::exchange::driver::{Delivery, Driver};
+use crate::io::session::Session;
+use crate::message::error::LocalReply;
+use crate::message::head::Head;
+use crate::pool::state::Pool;
 
 pub(crate) struct Source {
     pub(super) pool: Arc<Pool>,

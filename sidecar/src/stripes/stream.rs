@@ -1,27 +1,21 @@
 //! One piece of a download, from its request to its last byte. If its body breaks off, the rest is
 //! asked of another member.
 
-use std::{
-    collections::VecDeque,
-    io,
-    pin::Pin,
-    sync::Arc,
-    task::{Context, Poll, ready},
-};
+use std::collections::VecDeque;
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use hitlane_routing::{
-    CacheStatus, MemberId,
-    stripes::{Download, Piece, Retries, Trouble},
-};
+use hitlane_routing::stripes::{Download, Piece, Retries, Trouble};
+use hitlane_routing::{CacheStatus, MemberId};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{
-    buffer::{Block, Lease},
-    reader::Reader,
-    rest,
-    source::{Lost, Opened, Source},
-};
+use super::buffer::{Block, Lease};
+use super::reader::Reader;
+use super::rest;
+use super::source::{Lost, Opened, Source};
 use crate::{exchange::driver::Delivery, io::session::Session};
 
 /// A member that holds a stripe may send nothing for this many times `timeouts.silence`.
@@ -32,14 +26,14 @@ pub(super) struct Stream {
     download: Download,
     /// What has yet to be read from a member.
     pub(super) piece: Piece,
-    state: State,
+    state: StreamState,
     /// What has been read ahead, in order.
     full: VecDeque<Bytes>,
     filling: Option<Block>,
     lease: Option<Lease>,
 }
 
-enum State {
+enum StreamState {
     /// It has a task of its own, so that its timeouts run true while the client stalls.
     Asking(AbortOnDropHandle<(Result<Reader, Lost>, Retries)>),
     Reading(Box<Reader>, Retries),
@@ -65,8 +59,8 @@ impl Stream {
         lease: Option<Lease>,
     ) -> Self {
         let state = match opened {
-            Some(opened) => State::reading(source, Reader::new(opened), Retries::default()),
-            None => State::asking(source, download, &piece, Retries::default()),
+            Some(opened) => StreamState::reading(source, Reader::new(opened), Retries::default()),
+            None => StreamState::asking(source, download, &piece, Retries::default()),
         };
         Self {
             source: source.clone(),
@@ -89,13 +83,13 @@ impl Stream {
             let rest = rest::after(&source, &download, sent).await;
             (rest.ok_or(Lost::Superseded), Retries::default())
         };
-        self.state = State::Asking(AbortOnDropHandle::new(tokio::spawn(task)));
+        self.state = StreamState::Asking(AbortOnDropHandle::new(tokio::spawn(task)));
     }
 
     /// The response that it is read from, once there is one.
     pub(super) fn delivery(&self) -> Option<&Delivery> {
         match &self.state {
-            State::Reading(reader, _) => Some(&reader.delivery),
+            StreamState::Reading(reader, _) => Some(&reader.delivery),
             _ => None,
         }
     }
@@ -103,7 +97,7 @@ impl Stream {
     /// Whether it is a member, and not the client, that the last poll was waiting for.
     pub(super) fn awaits_member(&mut self) -> bool {
         match &mut self.state {
-            State::Reading(reader, _) => {
+            StreamState::Reading(reader, _) => {
                 let relay = reader.delivery.response.body_mut().as_relay();
                 relay.is_none_or(|relay| relay.awaits_member())
             }
@@ -171,7 +165,7 @@ impl Stream {
         let held: usize = self.full.drain(..).map(|block| block.len()).sum();
         if held > 0 {
             self.piece.bytes.start -= held as u64;
-            self.state = State::asking(
+            self.state = StreamState::asking(
                 &self.source,
                 &self.download,
                 &self.piece,
@@ -186,26 +180,28 @@ impl Stream {
 
     fn advance(&mut self, count: usize) {
         self.piece.bytes.start += count as u64;
-        if let (State::Reading(_, retries), 1..) = (&mut self.state, count) {
+        if let (StreamState::Reading(_, retries), 1..) = (&mut self.state, count) {
             retries.progressed();
         }
     }
 
     fn ask_again(&mut self, error: &io::Error) {
-        let failed = State::Failed(Failure::Other(error.to_string()));
-        if let State::Reading(mut reader, mut retries) = std::mem::replace(&mut self.state, failed)
+        let failed = StreamState::Failed(Failure::Other(error.to_string()));
+        if let StreamState::Reading(mut reader, mut retries) =
+            std::mem::replace(&mut self.state, failed)
         {
             let relay = reader.delivery.response.body_mut().as_relay();
             if relay.is_some_and(|relay| relay.has_lost_client()) {
-                self.state = State::Failed(Failure::ClientLeft);
+                self.state = StreamState::Failed(Failure::ClientLeft);
             } else if (self.source).retry(&mut retries, Trouble::Broken, &reader.delivery) {
-                self.state = State::asking(&self.source, &self.download, &self.piece, retries);
+                self.state =
+                    StreamState::asking(&self.source, &self.download, &self.piece, retries);
             }
         }
     }
 }
 
-impl State {
+impl StreamState {
     fn asking(
         source: &Arc<Source>,
         download: &Download,

@@ -1,14 +1,11 @@
 //! Bodies are streamed, arrive whole, and never look whole when they are not.
 
-use std::{
-    io::Write,
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::SeqCst},
-    },
-    thread::sleep,
-    time::Duration,
-};
+use std::io::Write;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
+use std::thread::sleep;
+use std::time::Duration;
 
 use http_body_util::BodyExt;
 use rand::{Rng, SeedableRng, rngs::StdRng};
@@ -117,7 +114,7 @@ fn a_long_download_outlasts_the_timeout_and_a_stalled_one_does_not() {
                     }
                 });
                 let rig = Rig::new(&[member.address], settings);
-                assert!(rig.connect().get("/long").body == noise(size));
+                assert!(rig.get("/long").body == noise(size));
                 let error = rig
                     .connect()
                     .start("GET", "/stall", "")
@@ -168,11 +165,7 @@ fn a_client_that_stops_reading_stops_the_member() {
         let rig = Rig::over(&member);
         let mut client = rig.connect();
         client.start("GET", "/", "").head().unwrap();
-        until("the member is held up", || {
-            let before = written.load(SeqCst);
-            sleep(Duration::from_millis(300));
-            written.load(SeqCst) == before
-        });
+        until_still("the member is held up", || written.load(SeqCst));
         // What got out is in the kernel's socket buffers.
         assert!(written.load(SeqCst) < SIZE / 8);
     }
@@ -186,11 +179,7 @@ fn pipelined_responses_wait_for_a_client_that_is_late_to_read() {
     let rig = Rig::over(&member);
     let mut client = rig.connect();
     client.send("GET / HTTP/1.1\r\nHost: a\r\n\r\n".repeat(COUNT));
-    until("the proxy is held up", || {
-        let before = member.count();
-        sleep(Duration::from_millis(300));
-        member.count() == before
-    });
+    until_still("the proxy is held up", || member.count());
     let body = noise(3000);
     assert!((0..COUNT).all(|_| client.answer().body == body));
 }

@@ -1,9 +1,7 @@
 //! The proxy reads a member's response as hyper's client would, whatever is wrong with it.
 
-use std::{
-    net::SocketAddr,
-    sync::{Arc, Mutex},
-};
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex};
 
 use http_body_util::{BodyExt, Empty};
 use hyper_util::rt::TokioIo;

@@ -1,6 +1,6 @@
 //! What becomes of a member's response when the client leaves.
 
-use std::{net::Shutdown, sync::mpsc, thread::sleep, time::Duration};
+use std::{sync::mpsc, thread::sleep, time::Duration};
 
 use crate::support::*;
 
@@ -28,7 +28,7 @@ fn an_endless_or_uncacheable_response_is_closed_upstream() {
     for (start, more) in [(EVENTS, ""), (private, ""), ("", "Cookie: long=poll\r\n")] {
         let (closed, was_closed) = mpsc::channel();
         let members = [stalling(start, &closed)];
-        let rig = Rig::new(&addresses(&members), &unhurried(&members));
+        let rig = Rig::pool(&members, &unhurried(&members));
         let mut client = rig.connect();
         client.start("GET", "/", more);
         until("the member has it", || members[0].count() == 1);
@@ -43,7 +43,7 @@ fn an_endless_or_uncacheable_response_is_closed_upstream() {
 fn a_rivals_stream_of_events_is_not_read_for_nobody() {
     let (closed, was_closed) = mpsc::channel();
     let members = Member::many(3, || stalling(EVENTS, &closed));
-    let rig = Rig::new(&addresses(&members), &unhurried(&members));
+    let rig = Rig::pool(&members, &unhurried(&members));
     let mut client = rig.connect();
     assert_eq!(client.start("GET", "/", "").head().unwrap().status(), 200);
     assert_eq!(was_closed.recv(), Ok(true));
@@ -62,12 +62,7 @@ fn a_client_that_has_only_closed_its_sending_side_gets_a_slow_cacheable_response
     });
     let rig = Rig::over(&member);
     let mut client = rig.connect();
-    client
-        .start("GET", "/", "")
-        .0
-        .get_ref()
-        .shutdown(Shutdown::Write)
-        .unwrap();
+    client.start("GET", "/", "").finish_sending();
     assert_eq!(client.answer().text(), "ok");
 }
 
@@ -85,11 +80,6 @@ fn a_purge_is_seen_through_whatever_came_before_it_on_the_connection() {
     let rig = Rig::new(&[member.address], &settings);
     let mut client = rig.connect();
     client.get("/");
-    client
-        .start("PURGE", "/", "")
-        .0
-        .get_ref()
-        .shutdown(Shutdown::Write)
-        .unwrap();
+    client.start("PURGE", "/", "").finish_sending();
     assert_eq!(client.answer().status(), 200);
 }

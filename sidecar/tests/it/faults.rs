@@ -1,11 +1,9 @@
 //! Members that refuse, reset, hang and vanish.
 
-use std::{
-    net::SocketAddr,
-    sync::atomic::{AtomicUsize, Ordering::SeqCst},
-    thread::sleep,
-    time::Duration,
-};
+use std::net::SocketAddr;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use hitlane_routing::{Settings, settings::Origin};
 
@@ -27,10 +25,7 @@ fn survives(faulty: SocketAddr) -> (Rig, Vec<Member>) {
             let mut client = rig.connect();
             scope.spawn(move || {
                 for n in 0..60 {
-                    assert_eq!(
-                        client.start(method, &format!("/{n}"), "").answer().status(),
-                        204
-                    );
+                    assert_eq!(client.ask(method, &format!("/{n}"), "").status(), 204);
                 }
             });
         }
@@ -44,15 +39,14 @@ fn a_member_that_refuses_costs_no_request_and_is_probed_back_in() {
     let dead = Dead::refusing();
     let (rig, _healthy) = survives(dead.address);
     let path = rig.path_of("m0");
-    let table = rig.proxy.table().unwrap();
     assert_eq!(
-        rig.connect().upload("POST", &path, "once").server(),
-        candidates(&table, &path)[1]
+        rig.upload("POST", &path, "once").server(),
+        rig.candidates(&path)[1]
     );
     let address = dead.address.to_string();
     drop(dead);
     let _back = Member::on(&address, true, |_, wire| wire.reply("200 OK", "", ""));
-    until("it is back", || rig.connect().get(&path).server() == "m0");
+    until("it is back", || rig.get(&path).server() == "m0");
 }
 
 #[test]
@@ -81,7 +75,7 @@ fn a_frozen_member_costs_no_request_and_is_probed_back_in() {
     let (rig, _healthy) = survives(member.address);
     member.freeze(false);
     until("it is back", || {
-        rig.connect().get(&rig.path_of("m0")).server() == "m0"
+        rig.get(&rig.path_of("m0")).server() == "m0"
     });
 }
 
@@ -95,7 +89,7 @@ fn a_member_that_answers_only_pings_costs_no_request() {
         settings.timeouts.silence = Duration::from_millis(silence);
         settings.timeouts.response = Duration::from_millis(response);
         let rig = Rig::new(&[stuck.address, healthy.address], &settings);
-        assert_eq!(rig.connect().get(&rig.path_of("m0")).server(), "m1");
+        assert_eq!(rig.get(&rig.path_of("m0")).server(), "m1");
         assert_eq!(rig.ejections(), 1.0);
     }
 }
@@ -118,10 +112,7 @@ fn a_stuck_member_is_found_by_probes_and_a_request_with_credentials_is_moved_and
     let mut settings = plain();
     settings.timeouts.silence = Duration::from_millis(500);
     let rig = Rig::new(&[stuck.address, healthy.address], &settings);
-    let answer = rig
-        .connect()
-        .start("GET", &rig.path_of("m0"), "Cookie: id=1\r\n")
-        .answer();
+    let answer = rig.ask("GET", &rig.path_of("m0"), "Cookie: id=1\r\n");
     assert_eq!((answer.server(), rig.ejections()), ("m1", 1.0));
 }
 
@@ -136,14 +127,13 @@ fn a_request_that_a_sound_member_holds_is_sent_once_even_when_it_times_out() {
     });
     let mut settings = plain();
     settings.timeouts.response = Duration::from_secs(6);
-    let rig = Rig::new(&addresses(&members), &settings);
-    assert_eq!(rig.connect().get("/poll").status(), 504);
+    let rig = Rig::pool(&members, &settings);
+    assert_eq!(rig.get("/poll").status(), 504);
     let asked = members.iter().flat_map(Member::requests);
     let (polls, probes): (Vec<_>, Vec<_>) = asked.partition(|request| request.word(1) == "/poll");
-    assert_eq!(
-        (polls.len(), probes.is_empty(), rig.ejections()),
-        (1, false, 0.0)
-    );
+    assert_eq!(polls.len(), 1);
+    assert_eq!(probes.is_empty(), false);
+    assert_eq!(rig.ejections(), 0.0);
 }
 
 #[test]
@@ -151,7 +141,7 @@ fn an_origin_that_hangs_ejects_nobody_though_nothing_else_is_asked() {
     let members = Member::many(3, || Member::new(|_, _| {}));
     let mut settings = alert();
     settings.timeouts.response = Duration::from_secs(3);
-    let rig = Rig::new(&addresses(&members), &settings);
+    let rig = Rig::pool(&members, &settings);
     let mut waiting: Vec<_> = (0..4).map(|_| rig.connect()).collect();
     for client in &mut waiting {
         client.start("GET", "/slow", "");
@@ -162,32 +152,23 @@ fn an_origin_that_hangs_ejects_nobody_though_nothing_else_is_asked() {
 
 #[test]
 fn a_member_is_not_ejected_for_losing_a_race_to_a_slow_origin() {
-    let slow = Member::new(|_, wire| {
-        sleep(Duration::from_millis(500));
-        wire.reply("200 OK", "", "");
-    });
+    let slow = Member::slow(500);
     let slower = Member::new(|_, _| {});
     let rig = Rig::new(&[slower.address, slow.address], &alert());
-    assert_eq!(rig.connect().get(&rig.path_of("m0")).server(), "m1");
+    assert_eq!(rig.get(&rig.path_of("m0")).server(), "m1");
     assert_eq!(rig.ejections(), 0.0);
 }
 
 #[test]
 fn a_slow_origin_ejects_nobody_and_is_asked_once() {
-    let members = Member::many(2, || {
-        Member::new(|_, wire| {
-            sleep(Duration::from_millis(1500));
-            wire.reply("200 OK", "", "");
-        })
-    });
+    let members = Member::many(2, || Member::slow(1500));
     let mut settings = plain();
     settings.timeouts.silence = Duration::from_millis(600);
-    let rig = Rig::new(&addresses(&members), &settings);
-    assert_eq!(rig.connect().get(&rig.path_of("m0")).server(), "m0");
-    assert_eq!(
-        (members[0].count(), members[1].count(), rig.ejections()),
-        (1, 0, 0.0)
-    );
+    let rig = Rig::pool(&members, &settings);
+    assert_eq!(rig.get(&rig.path_of("m0")).server(), "m0");
+    assert_eq!(members[0].count(), 1);
+    assert_eq!(members[1].count(), 0);
+    assert_eq!(rig.ejections(), 0.0);
     assert!(members[0].connections() > 1, "it was never pinged");
 }
 
@@ -202,14 +183,14 @@ fn an_origin_that_is_slower_than_the_timeout_is_asked_once_and_ejects_nobody() {
     });
     let mut settings = plain();
     settings.timeouts.response = Duration::from_secs(4);
-    let rig = Rig::new(&addresses(&members), &settings);
+    let rig = Rig::pool(&members, &settings);
     let path = rig.path_of("m0");
     let mut waiting: Vec<_> = (0..4).map(|_| rig.connect()).collect();
     for client in &mut waiting {
         client.start("GET", &path, "X-Slow: 1\r\n");
     }
     until("they have timed out", || {
-        assert_eq!(rig.connect().get(&path).server(), "m0");
+        assert_eq!(rig.get(&path).server(), "m0");
         rig.metric(&["errors_total", "timeout"]) == 4.0
     });
     assert!(
@@ -217,20 +198,19 @@ fn an_origin_that_is_slower_than_the_timeout_is_asked_once_and_ejects_nobody() {
             .iter_mut()
             .all(|client| client.answer().status() == 504)
     );
-    assert_eq!(
-        (members[1].count(), members[2].count(), rig.ejections()),
-        (0, 0, 0.0)
-    );
+    assert_eq!(members[1].count(), 0);
+    assert_eq!(members[2].count(), 0);
+    assert_eq!(rig.ejections(), 0.0);
 }
 
 #[test]
 fn a_5xx_is_passed_on_and_ejects_nobody() {
     let members = Member::many(2, || {
-        Member::new(|_, wire| wire.reply("503 Backend fetch failed", "", "guru"))
+        Member::replying("503 Backend fetch failed", "", "guru")
     });
-    let rig = Rig::new(&addresses(&members), &plain());
+    let rig = Rig::pool(&members, &plain());
     for path in rig.paths_of("m0").take(20) {
-        assert_eq!(rig.connect().get(&path).text(), "guru");
+        assert_eq!(rig.get(&path).text(), "guru");
     }
     assert_eq!((members[1].count(), rig.ejections()), (0, 0.0));
 }
@@ -252,7 +232,7 @@ fn a_reused_connection_that_closes_is_replaced_for_requests_that_can_be_sent_twi
     for _ in 0..10 {
         assert_eq!(client.get(&path).server(), "m0");
     }
-    assert_eq!(client.start("POST", &path, "").answer().status(), 502);
+    assert_eq!(client.ask("POST", &path, "").status(), 502);
     assert_eq!(
         closing
             .requests()
@@ -270,11 +250,9 @@ fn a_request_that_may_have_been_acted_on_is_not_replayed() {
     let other = Member::ok();
     let rig = Rig::new(&[breaking.address, other.address], &plain());
     for method in ["POST", "PUT"] {
-        let answer = rig.connect().upload(method, &rig.path_of("m0"), "once");
-        assert_eq!(
-            (answer.status(), answer.header("hitlane-error")),
-            (502, Some("broken"))
-        );
+        let answer = rig.upload(method, &rig.path_of("m0"), "once");
+        assert_eq!(answer.status(), 502);
+        assert_eq!(answer.header("hitlane-error"), Some("broken"));
     }
     assert_eq!((breaking.count(), other.count()), (2, 0));
 }
@@ -290,15 +268,13 @@ fn a_request_that_breaks_every_member_is_tried_on_three_and_within_a_budget() {
             }
         })
     });
-    let rig = Rig::new(&addresses(&members), &plain());
+    let rig = Rig::pool(&members, &plain());
     let mut client = rig.connect();
     assert_eq!(client.get("/poison").status(), 502);
     assert_eq!(members.iter().map(Member::count).sum::<usize>(), 3);
 
     // Answers between the failures keep the members from being ejected, and the retries coming.
-    let first_three = candidates(&rig.proxy.table().unwrap(), "/poison")
-        .into_iter()
-        .take(3);
+    let first_three = rig.candidates("/poison").into_iter().take(3);
     let healthy: Vec<_> = first_three.map(|name| rig.path_of(&name)).collect();
     for _ in 0..1000 {
         assert!(healthy.iter().all(|path| client.get(path).status() == 200));
@@ -312,7 +288,7 @@ fn the_last_member_times_out_with_a_504_that_names_the_setting() {
     let member = Member::new(|_, _| {});
     let mut settings = plain();
     settings.timeouts.response = Duration::from_millis(200);
-    let answer = Rig::new(&[member.address], &settings).connect().get("/");
+    let answer = Rig::new(&[member.address], &settings).get("/");
     assert_eq!(answer.status(), 504);
     assert!(
         answer
@@ -326,7 +302,7 @@ fn with_no_member_the_answer_is_a_503_that_says_why() {
     let rig = Rig::bare(Default::default());
     let dead = Dead::refusing();
     let says = |why: &str| {
-        let answer = rig.connect().get("/");
+        let answer = rig.get("/");
         assert!(
             answer.status() == 503 && answer.text().contains(why),
             "{}",
@@ -334,15 +310,13 @@ fn with_no_member_the_answer_is_a_503_that_says_why() {
         );
     };
     says("no table for pool default/assets yet");
-    rig.proxy.set_table(table(&[], &plain())).unwrap();
+    rig.set_table(table(&[], &plain()));
     says("pool default/assets has no members");
     let mut members = members_at(&[dead.address]);
     members[0].ready = false;
-    rig.proxy.set_table(new_table(&members, plain())).unwrap();
+    rig.set_table(new_table(&members, plain()));
     says("all 1 are down or drained");
-    rig.proxy
-        .set_table(table(&[dead.address], &plain()))
-        .unwrap();
+    rig.set_table(table(&[dead.address], &plain()));
     says("m0: cannot connect");
     says("has no reachable member");
 }
@@ -361,18 +335,13 @@ fn with_no_member_requests_go_to_the_origin_if_there_is_one() {
     };
     for members in [&[][..], &[dead.address]] {
         let rig = Rig::new(members, &settings);
-        assert_eq!(
-            rig.connect().upload("POST", "/a", "once").server(),
-            "origin"
-        );
-        assert_eq!(rig.connect().get("/b").server(), "origin");
+        assert_eq!(rig.upload("POST", "/a", "once").server(), "origin");
+        assert_eq!(rig.get("/b").server(), "origin");
     }
-    assert_eq!(
-        (origin.count(), origin.requests()[0].header("host")),
-        (4, Some(HOST))
-    );
+    assert_eq!(origin.count(), 4);
+    assert_eq!(origin.requests()[0].header("host"), Some(HOST));
     let rig = Rig::new(&[dead.address, member.address], &settings);
-    assert_eq!(rig.connect().get(&rig.path_of("m0")).server(), "m1");
+    assert_eq!(rig.get(&rig.path_of("m0")).server(), "m1");
 }
 
 #[test]
@@ -382,15 +351,15 @@ fn a_member_with_a_new_address_or_a_name_is_used_at_once() {
     let moved = Member::ok();
     let rig = Rig::new(&[dead.address, other.address], &plain());
     let path = rig.path_of("m0");
-    assert_eq!(rig.connect().get(&path).server(), "m1");
+    assert_eq!(rig.get(&path).server(), "m1");
     let mut members = members_at(&[moved.address, other.address]);
     members[0].address = Some(
         format!("localhost:{}", moved.address.port())
             .parse()
             .unwrap(),
     );
-    rig.proxy.set_table(new_table(&members, plain())).unwrap();
-    assert_eq!(rig.connect().get(&path).server(), "m0");
+    rig.set_table(new_table(&members, plain()));
+    assert_eq!(rig.get(&path).server(), "m0");
 }
 
 #[test]

@@ -17,15 +17,12 @@ fn header_names_keep_their_spelling_both_ways_and_through_a_failover() {
     ));
     let rig = Rig::new(&[broken.address, member.address], &plain());
     for owner in ["m1", "m0"] {
-        let response = rig
-            .connect()
-            .start("GET", &rig.path_of(owner), lines)
-            .answer();
+        let response = rig.ask("GET", &rig.path_of(owner), lines);
         assert!(
             has(&response, lines) && has(&response, "content-length: 0"),
             "{response:?}"
         );
-        assert!(has(&member.requests().pop().unwrap(), lines));
+        assert!(has(&member.last(), lines));
     }
 }
 
@@ -47,21 +44,21 @@ fn targets_that_other_proxies_take_arrive_as_they_were_sent() {
             client.send([b"GET ", scheme, target, b" HTTP/1.1\r\nHost: a\r\n\r\n"].concat());
             assert_eq!(client.answer().status(), 200);
             let line = [b"GET ", target, b" HTTP/1.1\r\n"].concat();
-            assert!(member.requests().pop().unwrap().raw.starts_with(&line));
+            assert!(member.last().raw.starts_with(&line));
         }
     }
     assert_eq!(member.connections(), 1);
-    assert_eq!(client.start("PURGE", "/a<b", "").answer().status(), 200);
-    assert_eq!(member.requests().pop().unwrap().word(1), "/a<b");
+    assert_eq!(client.ask("PURGE", "/a<b", "").status(), 200);
+    assert_eq!(member.last().word(1), "/a<b");
 }
 
 #[test]
 fn a_masked_target_has_the_owner_of_its_own_bytes() {
     let members = Member::many(8, Member::ok);
-    let rig = Rig::new(&addresses(&members), &plain());
+    let rig = Rig::pool(&members, &plain());
     for path in (0..20).flat_map(|n| [format!("/é{n}"), format!("/|\"{n}"), format!("/?<{n}>")]) {
-        let owner = candidates(&rig.proxy.table().unwrap(), &path).remove(0);
-        assert_eq!(rig.connect().get(&path).server(), owner);
+        let owner = rig.candidates(&path).remove(0);
+        assert_eq!(rig.get(&path).server(), owner);
     }
 }
 
@@ -164,20 +161,16 @@ fn a_head_that_cannot_be_parsed_gets_a_reason_and_is_counted() {
         ));
         assert_eq!(client.answer().text(), "ok");
         let refusal = client.answer();
-        assert_eq!(
-            (refusal.status(), refusal.header("hitlane-error")),
-            (status, Some("bad_request"))
-        );
+        assert_eq!(refusal.status(), status);
+        assert_eq!(refusal.header("hitlane-error"), Some("bad_request"));
         assert!(
             refusal.text().contains(reason) && client.is_closed(),
             "{}",
             refusal.text()
         );
     }
-    assert_eq!(
-        (member.count(), rig.metric(&["errors_total", "bad_request"])),
-        (5, 5.0)
-    );
+    assert_eq!(member.count(), 5);
+    assert_eq!(rig.metric(&["errors_total", "bad_request"]), 5.0);
 }
 
 #[test]
@@ -234,11 +227,9 @@ fn chunks_win_over_a_length_and_nothing_follows_them() {
             .start("POST", "/", framing)
             .send("1\r\nx\r\n0\r\n\r\nGET /smuggled HTTP/1.1\r\nHost: a\r\n\r\n");
         assert!(client.answer().status() == 200 && client.is_closed());
-        let seen = member.requests().pop().unwrap();
-        assert_eq!(
-            (seen.header("content-length"), seen.text().as_str()),
-            (None, "x")
-        );
+        let seen = member.last();
+        assert_eq!(seen.header("content-length"), None);
+        assert_eq!(seen.text().as_str(), "x");
     }
     assert_eq!(member.count(), 2);
 }
@@ -249,7 +240,7 @@ fn a_response_of_ambiguous_length_is_refused_or_framed_anew() {
         let member = Member::saying(format!(
             "HTTP/1.1 200 OK\r\n{framing}\r\n\r\n1\r\nx\r\n0\r\n\r\n"
         ));
-        Rig::over(&member).connect().get("/")
+        Rig::over(&member).get("/")
     };
     for framing in [
         "Content-Length: 1\r\nContent-Length: 2",
@@ -258,10 +249,8 @@ fn a_response_of_ambiguous_length_is_refused_or_framed_anew() {
         assert_eq!(get(framing).status(), 502);
     }
     let response = get("Content-Length: 3\r\nTransfer-Encoding: chunked");
-    assert_eq!(
-        (response.header("content-length"), response.text().as_str()),
-        (None, "x")
-    );
+    assert_eq!(response.header("content-length"), None);
+    assert_eq!(response.text().as_str(), "x");
 }
 
 #[test]
@@ -281,10 +270,8 @@ fn a_repeated_length_is_given_once_and_http_1_0_keeps_its_connection_if_it_says_
             .all("content-length"),
         ["2"]
     );
-    assert_eq!(
-        (client.get("/").text(), member.connections()),
-        ("ok".into(), 1)
-    );
+    assert_eq!(client.get("/").text(), "ok");
+    assert_eq!(member.connections(), 1);
 }
 
 /// The socket fills up, so some heads go out in parts.
@@ -305,11 +292,7 @@ fn respelt_heads_stay_in_step_with_their_bodies_for_a_client_that_is_late_to_rea
     let pair =
         "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 1\r\n\r\nxGET / HTTP/1.1\r\nHost: a\r\n\r\n";
     client.send(pair.repeat(COUNT));
-    until("the proxy is held up", || {
-        let before = member.count();
-        std::thread::sleep(std::time::Duration::from_millis(300));
-        member.count() == before
-    });
+    until_still("the proxy is held up", || member.count());
     for body in ["", "body"].repeat(COUNT) {
         let response = client.answer();
         assert!(has(&response, "\r\nETag: e") && response.text() == body);

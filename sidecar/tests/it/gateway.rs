@@ -25,8 +25,8 @@ fn it_sets_the_forwarding_headers_and_keeps_those_of_an_ingress() {
     let member = Member::ok();
     let rig = gateway(&member, &[]);
     let forwarded = |more: &str| {
-        rig.connect().start("GET", "/", more).answer();
-        let seen = member.requests().pop().unwrap();
+        rig.ask("GET", "/", more);
+        let seen = member.last();
         ["for", "host", "proto"].map(|name| seen.all(&format!("x-forwarded-{name}")).concat())
     };
     assert_eq!(forwarded(""), ["127.0.0.1", HOST, "http"]);
@@ -40,13 +40,8 @@ fn it_sets_the_forwarding_headers_and_keeps_those_of_an_ingress() {
 #[test]
 fn it_takes_purges_only_from_named_sources() {
     let member = Member::ok();
-    let status = |sources: &[&str], more: &str| {
-        gateway(&member, sources)
-            .connect()
-            .start("PURGE", "/", more)
-            .answer()
-            .status()
-    };
+    let status =
+        |sources: &[&str], more: &str| gateway(&member, sources).ask("PURGE", "/", more).status();
     assert_eq!(status(&[], ""), 403);
     assert_eq!(
         status(&["192.0.2.0/24"], "X-Forwarded-For: 192.0.2.1\r\n"),

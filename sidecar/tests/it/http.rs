@@ -1,7 +1,5 @@
 //! The proxy changes nothing that it does not have to.
 
-use std::net::Shutdown;
-
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
 
@@ -23,18 +21,14 @@ fn the_target_the_host_and_repeated_headers_arrive_as_they_were_sent() {
         let request = format!(
             "GET {target} HTTP/1.1\r\nHost: MiXed.Example:8080\r\nX-A: 1\r\ntraceparent: 00-1-2-01\r\nX-A: 2\r\n\r\n"
         );
-        let answer = rig.connect().send(request).answer();
+        let answer = rig.ask_raw(request);
         assert_eq!(answer.line, "HTTP/1.1 299 Quite Fine");
-        assert_eq!(
-            (answer.all("set-cookie"), answer.server()),
-            (vec!["a=1", "b=2"], "m0")
-        );
-        let seen = member.requests().pop().unwrap();
+        assert_eq!(answer.all("set-cookie"), vec!["a=1", "b=2"]);
+        assert_eq!(answer.server(), "m0");
+        let seen = member.last();
         assert_eq!(seen.line, format!("GET {target} HTTP/1.1"));
-        assert_eq!(
-            (seen.header("host"), seen.all("x-a")),
-            (Some("MiXed.Example:8080"), vec!["1", "2"])
-        );
+        assert_eq!(seen.header("host"), Some("MiXed.Example:8080"));
+        assert_eq!(seen.all("x-a"), vec!["1", "2"]);
         let names: Vec<_> = seen.headers.iter().map(|(name, _)| name.as_str()).collect();
         assert_eq!(names, ["host", "x-a", "x-a", "traceparent", "cdn-loop"]);
     }
@@ -45,9 +39,9 @@ fn key_settings_shape_the_key_and_not_the_request() {
     let members = Member::many(8, Member::ok);
     let mut settings = plain();
     settings.key.query = hitlane_routing::settings::Query::Ignore(vec!["utm_*".into()]);
-    let rig = Rig::new(&addresses(&members), &settings);
+    let rig = Rig::pool(&members, &settings);
     for n in 0..20 {
-        rig.connect().get(&format!("/page?utm_id={n}"));
+        rig.get(&format!("/page?utm_id={n}"));
     }
     let owner = members.iter().find(|member| member.count() == 20).unwrap();
     assert_eq!(owner.requests()[7].word(1), "/page?utm_id=7");
@@ -59,10 +53,7 @@ fn hop_by_hop_headers_go_no_further_in_either_direction() {
         "HTTP/1.1 200 OK\r\nConnection: X-Hop\r\nX-Hop: 1\r\nKeep-Alive: timeout=5\r\nX-End: 1\r\nContent-Length: 0\r\n\r\n",
     );
     let more = "Connection: x-hop, Upgrade, Host\r\nX-Hop: 1\r\nUpgrade: h2c\r\nProxy-Authorization: x\r\nProxy-Connection: x\r\nTE: gzip\r\nX-End: 1\r\n";
-    let answer = Rig::over(&member)
-        .connect()
-        .start("GET", "/", more)
-        .answer();
+    let answer = Rig::over(&member).ask("GET", "/", more);
     let names = |message: &Message| {
         let mut names: Vec<_> = message
             .headers
@@ -110,23 +101,15 @@ fn both_sides_keep_their_connections_through_answers_with_no_body() {
             .header("content-length"),
         Some("5000000")
     );
-    let part = client.start("GET", "/", "Range: bytes=2-3\r\n").answer();
+    let part = client.ask("GET", "/", "Range: bytes=2-3\r\n");
+    assert_eq!(part.status(), 206);
+    assert_eq!(part.header("content-range"), Some("bytes 2-3/6"));
+    assert_eq!(part.text().as_str(), "cd");
     assert_eq!(
-        (
-            part.status(),
-            part.header("content-range"),
-            part.text().as_str()
-        ),
-        (206, Some("bytes 2-3/6"), "cd")
-    );
-    assert_eq!(
-        client
-            .start("GET", "/", "If-None-Match: \"v1\"\r\n")
-            .answer()
-            .status(),
+        client.ask("GET", "/", "If-None-Match: \"v1\"\r\n").status(),
         304
     );
-    assert_eq!(client.start("DELETE", "/", "").answer().status(), 204);
+    assert_eq!(client.ask("DELETE", "/", "").status(), 204);
     assert_eq!(client.get("/").text(), "abcdef");
     assert_eq!(member.connections(), 1);
 }
@@ -134,7 +117,7 @@ fn both_sides_keep_their_connections_through_answers_with_no_body() {
 #[test]
 fn pipelined_requests_are_answered_in_order() {
     let members = Member::many(3, || Member::cache(1));
-    let rig = Rig::new(&addresses(&members), &plain());
+    let rig = Rig::pool(&members, &plain());
     let mut client = rig.connect();
     client.send(
         (0..20)
@@ -160,15 +143,11 @@ fn chunks_and_trailers_pass_both_ways() {
             "Transfer-Encoding: chunked\r\nTrailer: X-Own\r\nTE: trailers\r\n",
         );
         let answer = client.send("3\r\nxyz\r\n0\r\nX-Own: 1\r\n\r\n").answer();
-        assert_eq!(
-            (answer.text().as_str(), answer.trailers),
-            ("abc", vec![("x-sum".into(), "3".into())])
-        );
-        let seen = member.requests().pop().unwrap();
-        assert_eq!(
-            (seen.text().as_str(), seen.header("te")),
-            ("xyz", Some("trailers"))
-        );
+        assert_eq!(answer.text().as_str(), "abc");
+        assert_eq!(answer.trailers, vec![("x-sum".into(), "3".into())]);
+        let seen = member.last();
+        assert_eq!(seen.text().as_str(), "xyz");
+        assert_eq!(seen.header("te"), Some("trailers"));
         assert_eq!(seen.trailers, [("x-own".into(), "1".into())]);
     }
     assert_eq!(member.connections(), 1);
@@ -187,15 +166,11 @@ fn early_hints_reach_the_client_before_the_answer_is_ready() {
     let mut client = rig.connect();
     for _ in 0..2 {
         let hints = client.get("/");
-        assert_eq!(
-            (hints.status(), hints.header("link")),
-            (103, Some("</a.css>; rel=preload"))
-        );
+        assert_eq!(hints.status(), 103);
+        assert_eq!(hints.header("link"), Some("</a.css>; rel=preload"));
         release.send(()).unwrap();
-        assert_eq!(
-            (client.answer().status(), client.answer().status()),
-            (102, 200)
-        );
+        assert_eq!(client.answer().status(), 102);
+        assert_eq!(client.answer().status(), 200);
     }
     release.send(()).unwrap();
     assert_eq!(client.send("GET / HTTP/1.0\r\n\r\n").answer().status(), 200);
@@ -217,16 +192,10 @@ fn the_member_decides_whether_an_expected_body_is_sent() {
     });
     let rig = Rig::over(&member);
     let expect = "Expect: 100-continue\r\nContent-Length: 4\r\n";
-    assert_eq!(
-        rig.connect()
-            .start("PUT", "/refuse", expect)
-            .answer()
-            .status(),
-        413
-    );
+    assert_eq!(rig.ask("PUT", "/refuse", expect).status(), 413);
     for path in ["/invite", "/silent"] {
         let mut client = rig.connect();
-        assert_eq!(client.start("PUT", path, expect).answer().status(), 100);
+        assert_eq!(client.ask("PUT", path, expect).status(), 100);
         assert_eq!(client.send("body").answer().text(), "body");
     }
 }
@@ -242,21 +211,11 @@ fn http_1_0_works_on_either_side() {
     });
     let rig = Rig::over(&member);
     let mut old_client = rig.connect();
-    old_client
-        .send("GET / HTTP/1.0\r\n\r\n")
-        .0
-        .get_ref()
-        .shutdown(Shutdown::Write)
-        .unwrap();
+    old_client.send("GET / HTTP/1.0\r\n\r\n").finish_sending();
     let answer = old_client.answer();
-    assert_eq!(
-        (
-            answer.word(0),
-            answer.header("transfer-encoding"),
-            answer.text().as_str()
-        ),
-        ("HTTP/1.0", None, "ab")
-    );
+    assert_eq!(answer.word(0), "HTTP/1.0");
+    assert_eq!(answer.header("transfer-encoding"), None);
+    assert_eq!(answer.text().as_str(), "ab");
     assert_eq!(member.requests()[0].header("host"), Some("assets"));
     let mut client = rig.connect();
     for _ in 0..2 {
@@ -268,39 +227,29 @@ fn http_1_0_works_on_either_side() {
 fn it_serves_as_http_proxy_but_never_as_an_open_one() {
     let members = Member::many(4, Member::ok);
     let elsewhere = Member::ok();
-    let rig = Rig::new(&addresses(&members), &plain());
+    let rig = Rig::pool(&members, &plain());
     for n in 0..10 {
-        let proxied = rig
-            .connect()
-            .send(format!(
-                "GET http://{HOST}/{n}?q HTTP/1.1\r\nHost: ignored\r\n\r\n"
-            ))
-            .answer();
-        assert_eq!(
-            proxied.server(),
-            rig.connect().get(&format!("/{n}?q")).server()
-        );
+        let proxied = rig.ask_raw(format!(
+            "GET http://{HOST}/{n}?q HTTP/1.1\r\nHost: ignored\r\n\r\n"
+        ));
+        assert_eq!(proxied.server(), rig.get(&format!("/{n}?q")).server());
     }
     let seen: Vec<_> = members.iter().flat_map(Member::requests).collect();
     assert!(seen.iter().all(|request| request.word(1).starts_with('/') && request.header("host") == Some(HOST)));
 
     let target = elsewhere.address;
     assert!(
-        rig.connect()
-            .send(format!(
-                "GET http://{target} HTTP/1.1\r\nHost: {target}\r\n\r\n"
-            ))
-            .answer()
-            .server()
-            .starts_with('m')
+        rig.ask_raw(format!(
+            "GET http://{target} HTTP/1.1\r\nHost: {target}\r\n\r\n"
+        ))
+        .server()
+        .starts_with('m')
     );
     assert_eq!(
-        rig.connect()
-            .send(format!(
-                "CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n\r\n"
-            ))
-            .answer()
-            .status(),
+        rig.ask_raw(format!(
+            "CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n\r\n"
+        ))
+        .status(),
         501
     );
     assert_eq!(elsewhere.connections(), 0);
@@ -329,10 +278,9 @@ fn an_application_can_speak_h2c() {
     });
     assert!(body == "ping".repeat(50_000));
     let seen = &member.requests()[0];
-    assert_eq!(
-        (seen.line.as_str(), seen.header("host"), seen.all("cookie")),
-        ("POST /a?b HTTP/1.1", Some(HOST), vec!["a=1; b=2"])
-    );
+    assert_eq!(seen.line.as_str(), "POST /a?b HTTP/1.1");
+    assert_eq!(seen.header("host"), Some(HOST));
+    assert_eq!(seen.all("cookie"), vec!["a=1; b=2"]);
 }
 
 #[test]
@@ -340,24 +288,16 @@ fn a_member_that_points_back_gives_a_loop_error() {
     let a = Rig::bare(Default::default());
     let b = Rig::bare(Default::default());
     for ring in [[&a, &a], [&b, &a]] {
-        a.proxy
-            .set_table(table(&[ring[0].address], &plain()))
-            .unwrap();
-        b.proxy
-            .set_table(table(&[ring[1].address], &plain()))
-            .unwrap();
-        let answer = a.connect().get("/");
-        assert_eq!(
-            (answer.status(), answer.header("hitlane-error")),
-            (508, Some("loop"))
-        );
+        a.set_table(table(&[ring[0].address], &plain()));
+        b.set_table(table(&[ring[1].address], &plain()));
+        let answer = a.get("/");
+        assert_eq!(answer.status(), 508);
+        assert_eq!(answer.header("hitlane-error"), Some("loop"));
     }
     // One tier behind another is no loop.
     let member = Member::ok();
-    b.proxy
-        .set_table(table(&[member.address], &plain()))
-        .unwrap();
-    assert_eq!(a.connect().get("/").status(), 200);
+    b.set_table(table(&[member.address], &plain()));
+    assert_eq!(a.get("/").status(), 200);
 }
 
 #[test]
@@ -367,11 +307,9 @@ fn the_server_header_can_be_turned_off() {
         server_header: false,
         ..plain()
     };
-    let answer = Rig::new(&[member.address], &settings).connect().get("/");
-    assert_eq!(
-        (answer.status(), answer.header("hitlane-server")),
-        (200, None)
-    );
+    let answer = Rig::new(&[member.address], &settings).get("/");
+    assert_eq!(answer.status(), 200);
+    assert_eq!(answer.header("hitlane-server"), None);
 }
 
 #[test]
@@ -385,11 +323,7 @@ fn malformed_requests_reach_no_member() {
         "POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\nzz\r\n",
         "\u{16}\u{3}\u{1} not http\r\n\r\n",
     ] {
-        assert_eq!(
-            rig.connect().send(request).answer().status(),
-            400,
-            "{request:?}"
-        );
+        assert_eq!(rig.ask_raw(request).status(), 400, "{request:?}");
     }
     assert_eq!((member.count(), rig.ejections()), (0, 0.0));
 }

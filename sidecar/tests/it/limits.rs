@@ -1,10 +1,7 @@
 //! The stated limits, and the refusals past them.
 
-use std::{
-    io::{Read, Write},
-    thread::sleep,
-    time::Duration,
-};
+use std::io::{Read, Write};
+use std::time::Duration;
 
 use hitlane_sidecar::Options;
 
@@ -23,8 +20,7 @@ fn heads_are_limited_to_64_kib_and_100_lines() {
         )
     });
     let rig = Rig::over(&member);
-    let status =
-        |path: &str, more: String| rig.connect().start("GET", path, &more).answer().status();
+    let status = |path: &str, more: String| rig.ask("GET", path, &more).status();
     assert_eq!(
         status("/60000", format!("X-Big: {}\r\n", "a".repeat(60_000))),
         200
@@ -41,43 +37,26 @@ fn heads_are_limited_to_64_kib_and_100_lines() {
 #[test]
 fn a_connection_past_the_limit_is_refused_until_there_is_room() {
     let member = Member::ok();
-    let rig = Rig::with(
-        Options {
-            max_connections: 3,
-            ..Options::default()
-        },
-        table(&[member.address], &plain()),
-    );
+    let rig = Rig::limited(3, &member, &plain());
     let mut clients: Vec<_> = (0..3).map(|_| rig.connect()).collect();
     assert!(
         clients
             .iter_mut()
             .all(|client| client.get("/").status() == 200)
     );
-    let refusal = rig.connect().get("/");
-    assert_eq!(
-        (refusal.status(), refusal.text().as_str()),
-        (503, "hitlane: too many connections\n")
-    );
-    assert_eq!(
-        (
-            rig.metric(&["refused_connections_total"]),
-            rig.metric(&["sidecar_connections"])
-        ),
-        (1.0, 3.0)
-    );
+    let refusal = rig.get("/");
+    assert_eq!(refusal.status(), 503);
+    assert_eq!(refusal.text().as_str(), "hitlane: too many connections\n");
+    assert_eq!(rig.metric(&["refused_connections_total"]), 1.0);
+    assert_eq!(rig.metric(&["sidecar_connections"]), 3.0);
     clients.pop();
-    until("there is room", || rig.connect().get("/").status() == 200);
+    until("there is room", || rig.get("/").status() == 200);
 }
 
 #[test]
 fn http2_requests_past_the_limit_are_refused_until_there_is_room() {
     let member = Member::saying("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n");
-    let options = Options {
-        max_connections: 3,
-        ..Options::default()
-    };
-    let rig = Rig::with(options, table(&[member.address], &plain()));
+    let rig = Rig::limited(3, &member, &plain());
     let mut senders = [(); 2].map(|()| rig.connect_h2());
     let mut get = |turn: usize| rig.get_h2(&mut senders[turn % 2]).unwrap();
     let mut endless: Vec<_> = (0..256).map(&mut get).collect();
@@ -96,12 +75,12 @@ fn clients_that_gave_up_on_a_stuck_origin_make_room_and_those_that_wait_stay() {
         client.start("GET", "/stuck", "");
     }
     until("all are waiting", || member.count() == 8);
-    assert_eq!(rig.connect().get("/").status(), 503);
+    assert_eq!(rig.get("/").status(), 503);
     clients.truncate(5);
     until("there is room", || {
         rig.metric(&["sidecar_connections"]) == 5.0
     });
-    assert_eq!(rig.connect().get("/").status(), 200);
+    assert_eq!(rig.get("/").status(), 200);
 }
 
 /// A pool whose member never responds for `/stuck`.
@@ -111,13 +90,10 @@ fn stuck_pool(max_connections: u32) -> (Member, Rig) {
             wire.reply("200 OK", "", "");
         }
     });
-    let options = Options {
-        max_connections,
-        ..Options::default()
-    };
+
     let mut settings = plain();
     settings.timeouts.response = Duration::from_secs(600);
-    let rig = Rig::with(options, table(&[member.address], &settings));
+    let rig = Rig::limited(max_connections, &member, &settings);
     (member, rig)
 }
 
@@ -130,11 +106,11 @@ fn a_crowd_on_one_stuck_url_is_shed_and_leaves_room_for_other_requests() {
         rig.metric(&["errors_total", "too_many_requests"]) > 0.0
             && rig.metric(&["sidecar_connections"]) <= 224.0
     });
-    let refusal = rig.connect().get("/stuck");
+    let refusal = rig.get("/stuck");
     assert_eq!(refusal.header("hitlane-error"), Some("too_many_requests"));
     assert_eq!(refusal.header("connection"), Some("close"));
     for _ in 0..50 {
-        assert_eq!(rig.connect().get("/cached").status(), 200);
+        assert_eq!(rig.get("/cached").status(), 200);
     }
     assert_eq!(rig.metric(&["errors_total", "timeout"]), 0.0);
 }
@@ -149,7 +125,7 @@ fn long_heads_are_limited_by_their_bytes() {
     until("the others are refused", || {
         rig.metric(&["sidecar_connections"]) == 61.0
     });
-    let cached = rig.connect().start("GET", "/cached", &cookie).answer();
+    let cached = rig.ask("GET", "/cached", &cookie);
     assert_eq!(cached.status(), 200);
 }
 
@@ -160,7 +136,6 @@ fn silent_connections_do_not_crowd_out_probes() {
     assert_eq!(Wire::connect(rig.admin).get("/livez").status(), 200);
 }
 
-/// This waits out the real limits, which takes over two minutes.
 #[test]
 fn clients_that_send_half_a_head_or_read_nothing_are_cut_off() {
     let member = Member::new(|_, wire| {
@@ -176,10 +151,14 @@ fn clients_that_send_half_a_head_or_read_nothing_are_cut_off() {
     let open = || rig.metric(&["sidecar_connections"]);
     assert_eq!(open(), 3.0);
 
-    until("the half head is given up", || open() < 3.0);
+    let open_later = || {
+        rig.skip(Duration::from_secs(1));
+        open()
+    };
+    until("the half head is given up", || open_later() < 3.0);
     assert!(half.head().is_err());
-    sleep(Duration::from_secs(60));
+    rig.skip(Duration::from_secs(60));
     assert_eq!(open(), 2.0);
-    until("both readers are given up", || open() == 0.0);
+    until("both readers are given up", || open_later() == 0.0);
     assert!(deaf.0.read_to_end(&mut Vec::new()).is_err());
 }

@@ -1,9 +1,5 @@
 //! The proxy on real sockets. Members are scripted, to show faults that real caches cannot be made to.
-#![allow(
-    clippy::unwrap_used,
-    clippy::panic,
-    reason = "a test fails by panicking"
-)]
+#![cfg(test)]
 
 const PLAIN_IO: bool = false;
 
@@ -11,6 +7,7 @@ mod bodies;
 mod decoding;
 mod departures;
 mod faults;
+mod fill;
 mod framing;
 mod gateway;
 mod http;
@@ -19,6 +16,7 @@ mod outliers;
 mod process;
 mod purge;
 mod selection;
+mod stripes;
 mod support;
 mod tls;
 mod tunnels;

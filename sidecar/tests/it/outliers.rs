@@ -1,55 +1,35 @@
 //! Members that err or lag, and objects that are odd.
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
-    },
-    thread::sleep,
-    time::Duration,
-};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
-use hitlane_routing::{Settings, settings::Strategy};
+use hitlane_routing::settings::Strategy;
 
 use crate::support::*;
 
 fn hit() -> Member {
-    Member::new(|_, wire| wire.reply("200 OK", "X-Cache: HIT\r\n", "page"))
+    Member::replying("200 OK", "X-Cache: HIT\r\n", "page")
 }
 
-fn with_defaults(members: &[Member]) -> Rig {
-    Rig::new(&addresses(members), &patient(Settings::default()))
-}
-
+/// An even share of the 400 requests would be 100.
 #[test]
 fn a_member_that_lags_gets_few_spread_requests() {
     let lagging = Member::new(|_, wire| {
-        sleep(Duration::from_millis(400));
+        std::thread::sleep(Duration::from_millis(400));
         wire.reply("200 OK", "X-Cache: HIT\r\n", "page");
     });
     let members = [lagging, hit(), hit(), hit(), hit()];
-    let rig = with_defaults(&members);
-    let path = rig.path_with_stand_in("m1", "m2");
-    let left = AtomicUsize::new(400);
+    let rig = Rig::pool(&members, &defaults());
+    let path = &rig.path_with_stand_in("m1", "m2");
     std::thread::scope(|scope| {
         for mut client in (0..16).map(|_| rig.connect()) {
-            let path = &path;
-            let left = &left;
-            scope.spawn(move || {
-                while left
-                    .fetch_update(SeqCst, SeqCst, |n| n.checked_sub(1))
-                    .is_ok()
-                {
-                    client.get(path);
-                }
-            });
+            scope.spawn(move || (0..25).for_each(|_| _ = client.get(path)));
         }
     });
-    assert!(
-        (1..=40).contains(&members[0].count()),
-        "{}",
-        members[0].count()
-    );
+    let count = members[0].count();
+    assert!((1..=40).contains(&count), "{count}");
 }
 
 #[test]
@@ -68,27 +48,22 @@ fn a_member_that_gives_5xx_alone_is_ejected_until_it_serves_a_probe() {
         );
     });
     let members = [failing, hit()];
-    let rig = with_defaults(&members);
+    let rig = Rig::pool(&members, &defaults());
     let mut client = rig.connect();
     let path = rig.path_of("m0");
     until("it is ejected", || {
-        client
-            .start("GET", &path, "Cookie: id=1\r\n")
-            .answer()
-            .status()
-            == 200
+        client.ask("GET", &path, "Cookie: id=1\r\n").status() == 200
     });
     let asked = members[0].count();
     until("it has failed two more probes", || {
         assert_eq!(client.get(&path).server(), "m1");
         members[0].count() >= asked + 2
     });
-    let probe = members[0].requests().pop().unwrap();
+    let probe = members[0].last();
     assert!(probe.word(1).starts_with("/.well-known/hitlane-probe/"));
-    assert_eq!(
-        (probe.word(0), probe.header("host"), probe.header("cookie")),
-        ("HEAD", Some(HOST), None)
-    );
+    assert_eq!(probe.word(0), "HEAD");
+    assert_eq!(probe.header("host"), Some(HOST));
+    assert_eq!(probe.header("cookie"), None);
     is_well.store(true, SeqCst);
     until("it is back", || client.get(&path).server() == "m0");
 }
@@ -105,7 +80,7 @@ fn objects_that_fail_in_any_way_eject_nobody() {
         })
     });
     for odd in ["error", "garbled", "huge", "closed"] {
-        let rig = with_defaults(&members);
+        let rig = Rig::pool(&members, &defaults());
         let before = members[0].count();
         let is_probed = || {
             members[0].requests()[before..]
@@ -113,16 +88,16 @@ fn objects_that_fail_in_any_way_eject_nobody() {
                 .any(|r| r.word(0) == "HEAD")
         };
         let mut rounds = 0;
-        until("the member has been examined", || {
+        until("the member has been probed", || {
             for path in rig.paths_of("m0").take(5) {
                 let more = format!("X-Odd: {odd}\r\n");
-                assert!(rig.connect().start("GET", &path, &more).answer().status() >= 500);
+                assert!(rig.ask("GET", &path, &more).status() >= 500);
             }
-            rig.connect().get(&rig.path_of("m1"));
+            rig.get(&rig.path_of("m1"));
             rounds += 1;
             is_probed() || (odd == "huge" && rounds == 2)
         });
-        assert_eq!(rig.connect().get(&rig.path_of("m0")).server(), "m0");
+        assert_eq!(rig.get(&rig.path_of("m0")).server(), "m0");
         assert_eq!(rig.ejections(), 0.0, "{odd}");
     }
 }
@@ -130,11 +105,9 @@ fn objects_that_fail_in_any_way_eject_nobody() {
 #[test]
 fn a_head_of_32_kib_is_served_whatever_its_number_of_lines() {
     let member = Member::new(|_, wire| wire.reply("200 OK", &"A:\r\n".repeat(8180), "body"));
-    let answer = Rig::over(&member).connect().get("/");
-    assert_eq!(
-        (answer.all("a").len(), answer.text()),
-        (8180, "body".into())
-    );
+    let answer = Rig::over(&member).get("/");
+    assert_eq!(answer.all("a").len(), 8180);
+    assert_eq!(answer.text(), "body");
 }
 
 #[test]
@@ -152,32 +125,30 @@ fn a_head_of_many_lines_costs_no_second_request_and_no_connection() {
     let mut client = rig.connect();
     for (path, length) in [("/", 1), ("/too/long", 531_441), ("/a", 64)] {
         let answer = client.get(path);
-        assert_eq!(
-            (answer.all("link").len(), answer.text().len()),
-            (110, length)
-        );
+        assert_eq!(answer.all("link").len(), 110);
+        assert_eq!(answer.text().len(), length);
     }
     let head = client.start("HEAD", "/", "").head().unwrap();
     assert_eq!(head.header("content-length"), Some("9"));
-    assert_eq!(client.start("POST", "/", "").answer().text(), "x");
+    assert_eq!(client.ask("POST", "/", "").text(), "x");
     assert_eq!((member.count(), member.connections()), (5, 1));
 }
 
 #[test]
 fn retry_on_sends_only_safe_requests_on_and_keeps_the_last_response() {
-    let failing = || Member::new(|_, wire| wire.reply("503 Busy", "", "guru"));
+    let failing = || Member::replying("503 Busy", "", "guru");
     let mut settings = plain();
     settings.retry.on = vec![503];
     let members = [failing(), hit()];
-    let rig = Rig::new(&addresses(&members), &settings);
+    let rig = Rig::pool(&members, &settings);
     let mut client = rig.connect();
     let path = rig.path_of("m0");
-    assert_eq!(client.start("DELETE", &path, "").answer().status(), 503);
+    assert_eq!(client.ask("DELETE", &path, "").status(), 503);
     assert_eq!(client.get(&path).server(), "m1");
 
     let members = Member::many(5, failing);
-    let rig = Rig::new(&addresses(&members), &settings);
-    assert_eq!(rig.connect().get("/").text(), "guru");
+    let rig = Rig::pool(&members, &settings);
+    assert_eq!(rig.get("/").text(), "guru");
     assert_eq!(members.iter().map(Member::count).sum::<usize>(), 3);
 }
 
@@ -193,16 +164,12 @@ fn a_private_response_from_a_spread_request_is_not_fetched_again() {
             _ => wire.reply("200 OK", "X-Cache: HIT\r\n", "page"),
         })
     });
-    let rig = with_defaults(&members);
+    let rig = Rig::pool(&members, &defaults());
     let mut client = rig.connect();
     let path = rig.path_of("m0");
     until("another member has passed a user through", || {
-        (0..101).for_each(|_| _ = client.start("GET", &path, "Cookie: theme\r\n").answer());
-        client
-            .start("GET", &path, "Cookie: session\r\n")
-            .answer()
-            .server()
-            != "m0"
+        (0..101).for_each(|_| _ = client.ask("GET", &path, "Cookie: theme\r\n"));
+        client.ask("GET", &path, "Cookie: session\r\n").server() != "m0"
     });
     assert_eq!(rig.metric(&["copies_total"]), 0.0);
 }
@@ -215,7 +182,7 @@ fn a_chunked_body_with_no_validator_is_compared_by_its_digest() {
         ))
     };
     let members = ["new", "new", "old", "new"].map(chunked);
-    let rig = with_defaults(&members);
+    let rig = Rig::pool(&members, &defaults());
     let mut client = rig.connect();
     let path = rig.path_with_stand_in("m0", "m3");
     until("both copies have been asked", || {

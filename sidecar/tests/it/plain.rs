@@ -1,24 +1,14 @@
-//! The tests of `main.rs` again, with no splicing and no batching of writes.
+//! The tests of bodies and framing again, with no splicing and no batching of writes.
+#![cfg(test)]
 #![allow(
-    clippy::unwrap_used,
-    clippy::panic,
-    reason = "a test fails by panicking"
+    dead_code,
+    unused_imports,
+    reason = "these tests need only a part of `support`"
 )]
 
 const PLAIN_IO: bool = true;
 
 mod bodies;
-mod decoding;
-mod departures;
-mod faults;
 mod framing;
-mod gateway;
-mod http;
-mod limits;
-mod outliers;
-mod process;
-mod purge;
-mod selection;
 mod support;
-mod tls;
 mod tunnels;

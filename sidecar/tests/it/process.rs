@@ -2,12 +2,10 @@
 
 mod unix;
 
-use std::{
-    io::{BufRead, BufReader, Lines},
-    net::{SocketAddr, TcpStream},
-    process::{Child, ChildStdout, Command, Stdio},
-    sync::{Arc, Mutex, mpsc},
-};
+use std::io::{BufRead, BufReader, Lines};
+use std::net::{SocketAddr, TcpStream};
+use std::process::{Child, ChildStdout, Command, Stdio};
+use std::sync::{Arc, Mutex, mpsc};
 
 use hitlane_routing::{Counts, PoolName, Report};
 use hitlane_xds::{Denied, Grant, Host, Server};
@@ -58,19 +56,9 @@ impl Sidecar {
         let server = operator.clone();
         runtime.spawn(async move { server.serve_tcp(listener, Default::default()).await });
         let mut command = Command::new(PROGRAM);
-        command.args(crate::PLAIN_IO.then_some("--plain-io"));
-        command.args([
-            "--operator",
-            &url,
-            "--pool",
-            "assets",
-            "--listen",
-            "127.0.0.1:0",
-            "--admin",
-            "127.0.0.1:0",
-            "--log-format",
-            "json",
-        ]);
+
+        let usual = "--pool assets --listen 127.0.0.1:0 --admin 127.0.0.1:0 --log-format json";
+        command.args(["--operator", &url]).args(usual.split(' '));
         let mut child = command.args(flags).stdout(Stdio::piped()).spawn().unwrap();
         let mut log = BufReader::new(child.stdout.take().unwrap()).lines();
         let [listen, admin] = ["listening", "serving probes and metrics"].map(|message| {
@@ -125,10 +113,8 @@ fn entry(log: &mut Lines<BufReader<ChildStdout>>, message: &str) -> Value {
 fn it_is_ready_with_a_table_reports_and_outlives_the_operator() {
     let mut sidecar = Sidecar::start(&["--access-log", "--threads", "2"]);
     let member = Member::cache(9);
-    assert_eq!(
-        (sidecar.probe("/livez"), sidecar.probe("/readyz")),
-        (200, 503)
-    );
+    assert_eq!(sidecar.probe("/livez"), 200);
+    assert_eq!(sidecar.probe("/readyz"), 503);
     sidecar.serve(&member);
     for _ in 0..3 {
         Wire::connect(sidecar.listen).get("/a\"b");
@@ -157,13 +143,8 @@ fn it_is_ready_with_a_table_reports_and_outlives_the_operator() {
     let age = || metric(sidecar.admin, &["table_age_seconds"]);
     let first = age();
     until("the table is a second older", || age() > first + 1.0);
-    assert_eq!(
-        (
-            Wire::connect(sidecar.listen).get("/").status(),
-            sidecar.probe("/readyz")
-        ),
-        (200, 200)
-    );
+    assert_eq!(Wire::connect(sidecar.listen).get("/").status(), 200);
+    assert_eq!(sidecar.probe("/readyz"), 200);
 }
 
 #[test]
@@ -195,15 +176,13 @@ fn on_sigterm_it_finishes_what_is_under_way_and_takes_no_more() {
 
 #[test]
 fn during_the_drain_delay_it_serves_and_asks_clients_to_close() {
-    let sidecar = Sidecar::start(&["--drain-delay", "10m"]);
+    let sidecar = Sidecar::start(&["--drain-delay", "10m", "--plain-io"]);
     let member = Member::ok();
     sidecar.serve(&member);
     sidecar.terminate();
     let answer = Wire::connect(sidecar.listen).get("/");
-    assert_eq!(
-        (answer.status(), answer.header("connection")),
-        (200, Some("close"))
-    );
+    assert_eq!(answer.status(), 200);
+    assert_eq!(answer.header("connection"), Some("close"));
 }
 
 #[test]
@@ -245,35 +224,21 @@ fn bad_requests_are_logged_with_their_reason_but_not_every_one() {
 fn wrong_flags_are_named() {
     let taken = Member::ok();
     let url = format!("http://{}", taken.address);
-    let address = taken.address.to_string();
     for (flags, says) in [
         (
-            &["--pool", "a", "--pool", "b", "--listen", "127.0.0.1:0"][..],
+            "a --pool b --listen 127.0.0.1:0",
             "one --listen for each --pool",
         ),
+        ("Not/Valid --listen 127.0.0.1:0", "NAMESPACE/NAME"),
         (
-            &["--pool", "Not/Valid", "--listen", "127.0.0.1:0"],
-            "NAMESPACE/NAME",
-        ),
-        (
-            &["--pool", "a", "--listen", &address],
+            &format!("a --listen {}", taken.address),
             "--listen: cannot listen on",
         ),
-        (
-            &[
-                "--pool",
-                "a",
-                "--listen",
-                "127.0.0.1:0",
-                "--purge-from",
-                "127.0.0.1",
-            ],
-            "--gateway",
-        ),
+        ("a --listen 127.0.0.1:0 --purge-from 127.0.0.1", "--gateway"),
     ] {
         let output = Command::new(PROGRAM)
-            .args(["--operator", &url])
-            .args(flags)
+            .args(["--operator", &url, "--pool"])
+            .args(flags.split(' '))
             .output()
             .unwrap();
         let error = String::from_utf8_lossy(&output.stderr);

@@ -1,11 +1,9 @@
 //! A purge reaches every member, and never fails in silence.
 
-use std::{
-    sync::{Arc, Mutex},
-    time::Duration,
-};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
-use hitlane_routing::{Phase, Plan, plan::Evidence};
+use hitlane_routing::{Phase, Plan, plan::Headroom};
 use hitlane_testkit::{settle, table_with};
 use hitlane_xds::Undelivered;
 use serde_json::{Value, json};
@@ -19,13 +17,13 @@ fn results(answer: &Message) -> Value {
 #[test]
 fn it_reaches_members_in_every_phase_and_takes_404_for_success() {
     let mut members = Member::many(3, Member::ok);
-    members.push(Member::new(|_, wire| wire.reply("404 Not Found", "", "")));
+    members.push(Member::replying("404 Not Found", "", ""));
     let mut settings = plain();
     let mut specs = members_at(&addresses(&members));
     settings.purge.methods = vec!["REFRESH".into()];
     let before = settle(&Plan::default(), &specs[..3]);
     (specs[1].drain, specs[2].ready) = (true, false);
-    let plan = before.next(&specs, &settings, Evidence::Wait, 0);
+    let plan = before.next(&specs, &settings, Headroom::Wait, 0);
     let table = table_with(&plan, &specs, settings.clone());
     let phases: Vec<_> = table.members().iter().map(|member| member.phase).collect();
     assert_eq!(
@@ -44,23 +42,16 @@ fn it_reaches_members_in_every_phase_and_takes_404_for_success() {
             )
             .send("3\r\ntag\r\n0\r\n\r\n")
             .answer();
-        assert_eq!(
-            (answer.status(), &results(&answer)["ok"]),
-            (200, &json!(true))
-        );
+        assert_eq!(answer.status(), 200);
+        assert_eq!(&results(&answer)["ok"], &json!(true));
         assert_eq!(
             results(&answer)["members"][3],
             json!({"name": "m3", "ok": true, "status": 404, "result": "done"})
         );
-        for seen in members
-            .iter()
-            .map(|member| member.requests().pop().unwrap())
-        {
+        for seen in members.iter().map(|member| member.last()) {
             assert_eq!(seen.line, format!("{method} /a?b HTTP/1.1"));
-            assert_eq!(
-                (seen.header("x-ban"), seen.text().as_str()),
-                (Some("^/a"), "tag")
-            );
+            assert_eq!(seen.header("x-ban"), Some("^/a"));
+            assert_eq!(seen.text().as_str(), "tag");
         }
     }
 }
@@ -70,14 +61,14 @@ fn a_member_that_is_unreachable_hangs_or_refuses_makes_it_a_reported_failure() {
     let fine = Member::ok();
     let dead = Dead::refusing();
     let hung = Member::new(|_, _| {});
-    let refusing = Member::new(|_, wire| wire.reply("405 Not allowed", "", ""));
+    let refusing = Member::replying("405 Not allowed", "", "");
     let mut settings = plain();
     settings.purge.timeout = Duration::from_secs(2);
     let rig = Rig::new(
         &[hung.address, dead.address, refusing.address, fine.address],
         &settings,
     );
-    let answer = rig.connect().start("PURGE", "/", "").answer();
+    let answer = rig.ask("PURGE", "/", "");
     let results = results(&answer);
     assert_eq!((answer.status(), &results["ok"]), (502, &json!(false)));
     assert!(
@@ -105,18 +96,10 @@ fn a_member_that_is_unreachable_hangs_or_refuses_makes_it_a_reported_failure() {
 
 #[test]
 fn it_fails_on_an_empty_pool_and_with_a_large_body() {
-    assert_eq!(
-        Rig::new(&[], &plain())
-            .connect()
-            .start("PURGE", "/", "")
-            .answer()
-            .status(),
-        503
-    );
+    assert_eq!(Rig::new(&[], &plain()).ask("PURGE", "/", "").status(), 503);
     let member = Member::ok();
     assert_eq!(
         Rig::over(&member)
-            .connect()
             .upload("PURGE", "/", &"x".repeat(65_537))
             .status(),
         413
@@ -142,7 +125,7 @@ fn purges_that_the_operator_did_not_get_are_kept_and_handed_over_in_order() {
         std::future::ready(handed.ok_or(Undelivered::Away("no pod".into())))
     });
     for path in ["/a", "/b"] {
-        let results = results(&rig.connect().start("PURGE", path, "").answer());
+        let results = results(&rig.ask("PURGE", path, ""));
         assert_eq!(results["members"][1]["result"], "failed");
         assert_eq!(results["unconfirmed"], "the operator is away: no pod");
     }

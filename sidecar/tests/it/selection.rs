@@ -2,7 +2,8 @@
 
 use std::{collections::HashMap, sync::Mutex, time::Duration};
 
-use hitlane_routing::{Settings, settings::Trials};
+use hitlane_routing::Settings;
+use hitlane_routing::settings::{Strategy, Trials};
 
 use crate::support::*;
 
@@ -16,9 +17,7 @@ fn with_trials(trials: Trials) -> Settings {
 /// Gives the worst client's hits in the last 20 rounds.
 fn worst_client(settings: &Settings) -> usize {
     let members = Member::many(12, || Member::cache(2));
-    let rigs: Vec<_> = (0..12)
-        .map(|_| Rig::new(&addresses(&members), settings))
-        .collect();
+    let rigs: Vec<_> = (0..12).map(|_| Rig::pool(&members, settings)).collect();
     let mut clients: Vec<_> = rigs.iter().map(|rig| (rig.connect(), 0)).collect();
     let specs = members_at(&addresses(&members));
     let mut operator = hitlane_testkit::Operator::new(settings.clone());
@@ -45,7 +44,7 @@ fn worst_client(settings: &Settings) -> usize {
 #[test]
 fn the_default_brings_every_client_to_all_hits_where_spoca_alone_thrashes() {
     assert_eq!(worst_client(&with_trials(Trials::Never)), 0);
-    assert_eq!(worst_client(&patient(Settings::default())), 20);
+    assert_eq!(worst_client(&defaults()), 20);
 }
 
 /// A pool of `owner`, `rival` and a stand-in, and a path that they have those parts in.
@@ -53,8 +52,7 @@ fn on_trial(owner: &Member, rival: &Member) -> (Rig, String, Member) {
     let stand_in = Member::ok();
     let all = [owner.address, rival.address, stand_in.address];
     let rig = Rig::new(&all, &with_trials(Trials::Always));
-    let table = rig.proxy.table().unwrap();
-    let path = (rig.paths_of("m0")).find(|path| candidates(&table, path)[2] == "m1");
+    let path = (rig.paths_of("m0")).find(|path| rig.candidates(path)[2] == "m1");
     (rig, path.unwrap(), stand_in)
 }
 
@@ -68,7 +66,7 @@ fn in_a_trial_the_client_gets_the_first_hit_and_the_winner_is_proposed_as_the_ow
         }
         wire.reply("200 OK", "X-Cache: MISS\r\n", "");
     });
-    let holder = Member::new(|_, wire| wire.reply("200 OK", "X-Cache: HIT\r\n", ""));
+    let holder = Member::replying("200 OK", "X-Cache: HIT\r\n", "");
     let (rig, path, stand_in) = on_trial(&slow, &holder);
     let mut client = rig.connect();
     let mut request = |number: usize| {
@@ -85,20 +83,18 @@ fn in_a_trial_the_client_gets_the_first_hit_and_the_winner_is_proposed_as_the_ow
             .contains(&"m1".into())
     );
     let proposals = rig.traffic().proposals;
-    assert_eq!(
-        (&*proposals[0].from, proposals[0].to.as_deref()),
-        ("m0", Some("m1"))
-    );
+    assert_eq!(&*proposals[0].from, "m0");
+    assert_eq!(proposals[0].to.as_deref(), Some("m1"));
     assert_eq!((slow.count(), stand_in.count()), (11, 0));
 }
 
 #[test]
 fn with_no_hit_the_client_gets_the_incumbents_answer_and_the_copy_is_read_to_its_end() {
     const SIZE: usize = 20 << 20;
-    let incumbent = Member::new(|_, wire| wire.reply("200 OK", "X-Cache: MISS\r\n", ""));
+    let incumbent = Member::replying("200 OK", "X-Cache: MISS\r\n", "");
     let rival = Member::new(|_, wire| wire.reply("200 OK", "X-Cache: MISS\r\n", &"x".repeat(SIZE)));
     let (rig, path, _stand_in) = on_trial(&incumbent, &rival);
-    assert_eq!(rig.connect().get(&path).server(), "m0");
+    assert_eq!(rig.get(&path).server(), "m0");
     until("the copy is read", || {
         rig.metric(&["response_bytes_total"]) as usize == SIZE
     });
@@ -113,7 +109,7 @@ fn writes_and_requests_with_credentials_or_a_body_are_never_copied() {
         client.upload(method, &path, "body");
     }
     for more in ["Authorization: Basic eA==\r\n", "Cookie: id=1\r\n"] {
-        client.start("GET", &path, more).answer();
+        client.ask("GET", &path, more);
     }
     client.get(&path);
     until("the plain GET is copied", || {
@@ -135,13 +131,9 @@ fn a_copy_that_is_under_way_does_not_keep_a_cut_response_open() {
 
 #[test]
 fn one_url_that_is_half_the_traffic_of_twenty_proxies_is_spread_until_it_cools() {
-    let members = Member::many(8, || {
-        Member::new(|_, wire| wire.reply("200 OK", "X-Cache: HIT\r\n", ""))
-    });
+    let members = Member::many(8, || Member::replying("200 OK", "X-Cache: HIT\r\n", ""));
     // As the operator would, the table names what only all proxies together make hot.
-    let mut spec = table(&addresses(&members), &patient(Settings::default()))
-        .spec()
-        .clone();
+    let mut spec = table(&addresses(&members), &defaults()).spec().clone();
     let rule = hitlane_routing::key::KeyRule::new(&spec.settings.key).unwrap();
     let content = (rule.key(HOST.as_bytes(), "/hot", &Default::default())).content;
     spec.steering.hot_shares = [(content, 500_000)].into();
@@ -163,7 +155,7 @@ fn one_url_that_is_half_the_traffic_of_twenty_proxies_is_spread_until_it_cools()
     for n in 0..10_000 {
         clients[0].get(&format!("/{n}"));
     }
-    let owner = candidates(&rigs[0].proxy.table().unwrap(), "/hot").remove(0);
+    let owner = rigs[0].candidates("/hot").remove(0);
     assert!((0..8).all(|_| clients[0].get("/hot").server() == owner));
 }
 
@@ -183,7 +175,7 @@ fn a_url_that_turns_hot_on_many_connections_at_once_is_spread() {
             }
         })
     });
-    let rig = Rig::new(&addresses(&members), &patient(Settings::default()));
+    let rig = Rig::pool(&members, &defaults());
     let mut clients: Vec<_> = (0..CLIENTS).map(|_| rig.connect()).collect();
     // How evenly depends on the machine's speed, so routing's tests measure that.
     let mut more = "X-First: 1\r\n";
@@ -221,8 +213,7 @@ fn in_a_store_that_is_not_read_through_a_get_finds_an_earlier_put() {
         })
     };
     let members = Member::many(4, store);
-    let [writer, reader] =
-        [(); 2].map(|()| Rig::new(&addresses(&members), &patient(Settings::default())));
+    let [writer, reader] = [(); 2].map(|()| Rig::pool(&members, &defaults()));
     let mut writing = writer.connect();
     let mut reading = reader.connect();
     for n in 0..50 {
@@ -234,4 +225,40 @@ fn in_a_store_that_is_not_read_through_a_get_finds_an_earlier_put() {
         }
         reader.metric(&["version_disagreements_total"]) > 0.0
     });
+}
+
+#[test]
+fn under_max_bit_rate_a_slow_client_puts_no_member_on_trial() {
+    // Far more than socket buffers hold. At the target rate it takes five seconds.
+    const FILM: usize = 25_000_000;
+    let members = Member::many(3, || {
+        Member::new(|_, wire| wire.reply("200 OK", "", &"x".repeat(FILM)))
+    });
+    let mut settings = plain();
+    let bits_per_second = FILM as u64 * 8 / 5;
+    settings.selection.strategy = Strategy::MaxBitRate { bits_per_second };
+    let rig = Rig::pool(&members, &settings);
+    let path = rig.path_of("m0");
+    rig.get(&path);
+    // Two slow responses would open a trial, in which the next request is copied.
+    let mut viewers = [rig.connect(), rig.connect()];
+    (viewers.iter_mut()).for_each(|viewer| _ = viewer.start("GET", &path, ""));
+    std::thread::sleep(Duration::from_secs(6));
+    assert!(viewers.iter_mut().all(|it| it.answer().body.len() == FILM));
+    rig.get(&path);
+    assert_eq!(Vec::from_iter(members.iter().map(Member::count)), [4, 0, 0]);
+}
+
+#[test]
+fn under_fuzzy_selection_a_slow_member_loses_its_keys() {
+    let members = [Member::slow(300), Member::ok(), Member::ok(), Member::ok()];
+    let mut settings = plain();
+    settings.selection.strategy = Strategy::Fuzzy(Default::default());
+    let rig = Rig::pool(&members, &settings);
+    let mut paths = rig.paths_of("m0");
+    until("another member serves one of them", || {
+        rig.get(&rig.path_of("m1"));
+        rig.get(&paths.next().unwrap()).server() != "m0"
+    });
+    assert!(rig.metric(&["member_usable_ratio", "m0"]) < 1.0 && rig.ejections() == 0.0);
 }

@@ -6,15 +6,11 @@ use bytes::Bytes;
 use hitlane_routing::{Report, Settings, Table, TrafficReport};
 use hitlane_sidecar::{Options, Proxy};
 use http_body_util::Full;
-use hyper::{
-    body::Incoming,
-    client::conn::http2::{SendRequest, handshake},
-};
+use hyper::body::Incoming;
+use hyper::client::conn::http2::{SendRequest, handshake};
 use hyper_util::rt::{TokioExecutor, TokioIo};
-use tokio::{
-    net::{TcpListener, TcpStream},
-    runtime::Handle,
-};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::runtime::Handle;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 mod member;
@@ -23,18 +19,18 @@ mod wire;
 pub use hitlane_sidecar::Subscriber;
 pub use hitlane_testkit::{members_at, new_table, until};
 pub use member::{Dead, Member};
-pub use wire::{Message, Wire};
-
-pub const HOST: &str = "example.test";
+pub use wire::{HOST, Message, Wire};
 
 /// Settings under which a key always goes to its owner, and a loaded machine trips no timeout.
 pub fn plain() -> Settings {
-    let mut settings = Settings::default();
+    let mut settings = defaults();
     settings.hot.mode = hitlane_routing::settings::HotMode::Disabled;
-    patient(settings)
+    settings
 }
 
-pub fn patient(mut settings: Settings) -> Settings {
+/// The default settings, but that a loaded machine trips no timeout.
+pub fn defaults() -> Settings {
+    let mut settings = Settings::default();
     settings.timeouts.connect = Duration::from_secs(20);
     settings.timeouts.silence = Duration::from_secs(20);
     settings
@@ -46,17 +42,6 @@ pub fn table(addresses: &[SocketAddr], settings: &Settings) -> Arc<Table> {
 
 pub fn addresses(members: &[Member]) -> Vec<SocketAddr> {
     members.iter().map(|member| member.address).collect()
-}
-
-/// The names of a path's candidates, in order.
-pub fn candidates(table: &Table, path: &str) -> Vec<String> {
-    let key = table
-        .key_rule()
-        .key(HOST.as_bytes(), path, &http::HeaderMap::new());
-    table
-        .candidates(key.content)
-        .map(|member| member.name.clone())
-        .collect()
 }
 
 /// The value of the first series whose name and labels contain every one of `parts`.
@@ -71,6 +56,15 @@ pub fn metric(admin: SocketAddr, parts: &[&str]) -> f64 {
         .unwrap()
         .parse()
         .unwrap()
+}
+
+/// Waits until a count has stopped growing.
+pub fn until_still(what: &str, count: impl Fn() -> usize) {
+    until(what, || {
+        let before = count();
+        std::thread::sleep(Duration::from_millis(300));
+        count() == before
+    });
 }
 
 thread_local! {
@@ -146,6 +140,48 @@ impl Rig {
         Self::new(&[member.address], &plain())
     }
 
+    pub fn pool(members: &[Member], settings: &Settings) -> Self {
+        Self::new(&addresses(members), settings)
+    }
+
+    pub fn limited(max_connections: u32, member: &Member, settings: &Settings) -> Self {
+        let options = Options {
+            max_connections,
+            ..Options::default()
+        };
+        Self::with(options, table(&[member.address], settings))
+    }
+
+    pub fn set_table(&self, table: Arc<Table>) {
+        self.proxy.set_table(table).unwrap();
+    }
+
+    /// Lets this much time pass for the proxy's timers, at once.
+    pub fn skip(&self, time: Duration) {
+        let skipping = self.runtime.spawn(async move {
+            tokio::time::pause();
+            tokio::time::sleep(time).await;
+            tokio::time::resume();
+        });
+        self.runtime.block_on(skipping).unwrap();
+    }
+
+    pub fn get(&self, path: &str) -> Message {
+        self.connect().get(path)
+    }
+
+    pub fn ask(&self, method: &str, path: &str, more: &str) -> Message {
+        self.connect().ask(method, path, more)
+    }
+
+    pub fn ask_raw(&self, request: impl AsRef<[u8]>) -> Message {
+        self.connect().send(request).answer()
+    }
+
+    pub fn upload(&self, method: &str, path: &str, body: &str) -> Message {
+        self.connect().upload(method, path, body)
+    }
+
     pub fn connect(&self) -> Wire {
         Wire::connect(self.address)
     }
@@ -169,13 +205,18 @@ impl Rig {
         self.runtime.block_on(sender.send_request(request.unwrap()))
     }
 
-    /// Paths whose first candidate is `member`.
-    pub fn paths_of(&self, member: &str) -> impl Iterator<Item = String> + use<> {
+    /// The names of a path's candidates, in order.
+    pub fn candidates(&self, path: &str) -> Vec<String> {
         let table = self.proxy.table().unwrap();
-        let member = member.to_owned();
-        (0..100_000)
-            .map(|n| format!("/{n}"))
-            .filter(move |path| candidates(&table, path)[0] == member)
+        let key = (table.key_rule()).key(HOST.as_bytes(), path, &http::HeaderMap::new());
+        let candidates = table.candidates(key.content);
+        candidates.map(|member| member.name.clone()).collect()
+    }
+
+    /// Paths whose first candidate is `member`.
+    pub fn paths_of(&self, member: &str) -> impl Iterator<Item = String> {
+        let paths = (0..100_000).map(|n| format!("/{n}"));
+        paths.filter(move |path| self.candidates(path)[0] == member)
     }
 
     pub fn path_of(&self, member: &str) -> String {
@@ -184,10 +225,8 @@ impl Rig {
 
     /// A path whose copies stay off `stand_in`.
     pub fn path_with_stand_in(&self, owner: &str, stand_in: &str) -> String {
-        let table = self.proxy.table().unwrap();
-        (self.paths_of(owner))
-            .find(|path| candidates(&table, path)[1] == stand_in)
-            .unwrap()
+        let is_fit = |path: &String| self.candidates(path)[1] == stand_in;
+        self.paths_of(owner).find(is_fit).unwrap()
     }
 
     /// Its traffic since the last report.

@@ -2,10 +2,8 @@
 
 use std::{net::SocketAddr, sync::Arc};
 
-use hitlane_routing::{
-    Settings,
-    settings::{Origin, Tls},
-};
+use hitlane_routing::Settings;
+use hitlane_routing::settings::{Origin, Tls};
 use rustls::pki_types::PrivatePkcs8KeyDer;
 use tokio::net::{TcpListener, TcpStream};
 
@@ -51,6 +49,14 @@ fn trusting(name: &str, ca_pem: Option<&str>) -> Option<Tls> {
     })
 }
 
+fn over_tls(member: &Member) -> Rig {
+    let rig = Rig::bare(Default::default());
+    let (address, pem) = terminate(&rig, member);
+    let tls = trusting("cache.test", Some(&pem));
+    rig.set_table(table(&[address], &Settings { tls, ..plain() }));
+    rig
+}
+
 #[test]
 fn members_and_the_origin_are_verified() {
     let rig = Rig::bare(Default::default());
@@ -69,8 +75,8 @@ fn members_and_the_origin_are_verified() {
             table(&[address], &Settings { tls, ..plain() }),
             table(&[], &Settings { origin, ..plain() }),
         ] {
-            rig.proxy.set_table(table).unwrap();
-            let answer = rig.connect().get("/");
+            rig.set_table(table);
+            let answer = rig.get("/");
             assert_eq!(answer.status(), status);
             assert!(if status == 200 {
                 answer.body.len() == 300_000
@@ -89,11 +95,7 @@ fn a_body_that_an_https_member_cuts_short_is_never_delivered_as_complete() {
     ] {
         let member =
             Member::new(move |_, wire| wire.send(format!("HTTP/1.1 200 OK\r\n{start}")).hang_up());
-        let rig = Rig::bare(Default::default());
-        let (address, pem) = terminate(&rig, &member);
-        let tls = trusting("cache.test", Some(&pem));
-        let table = table(&[address], &Settings { tls, ..plain() });
-        rig.proxy.set_table(table).unwrap();
+        let rig = over_tls(&member);
         assert!(rig.connect().start("GET", "/", "").try_answer().is_err());
         assert_eq!(rig.metric(&["cut_bodies_total"]), 1.0);
     }
@@ -114,13 +116,8 @@ fn a_table_whose_certificate_is_unusable_leaves_the_last_one_serving() {
         rig.proxy.set_table(broken).unwrap_err().to_string(),
         "tls: caPem holds no valid certificate"
     );
-    assert_eq!(
-        (
-            rig.connect().get("/").status(),
-            rig.metric(&["refused_tables_total"])
-        ),
-        (200, 1.0)
-    );
+    assert_eq!(rig.get("/").status(), 200);
+    assert_eq!(rig.metric(&["refused_tables_total"]), 1.0);
 }
 
 #[test]
@@ -130,11 +127,7 @@ fn a_tunnel_and_a_masked_target_reach_an_https_member() {
         let said = wire.bytes(4).unwrap();
         wire.send(said).send(request.word(1));
     });
-    let rig = Rig::bare(Default::default());
-    let (address, pem) = terminate(&rig, &member);
-    let tls = trusting("cache.test", Some(&pem));
-    let table = table(&[address], &Settings { tls, ..plain() });
-    rig.proxy.set_table(table).unwrap();
+    let rig = over_tls(&member);
     let mut client = rig.connect();
     let granted = client.start("GET", "/<a>", "Connection: upgrade\r\nUpgrade: echo\r\n");
     assert_eq!(granted.answer().status(), 101);

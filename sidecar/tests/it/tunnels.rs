@@ -1,9 +1,6 @@
 //! WebSockets and other upgrades.
 
-use std::{io::Read, net::Shutdown, time::Duration};
-
-use hitlane_routing::Settings;
-use hitlane_sidecar::Options;
+use std::{io::Read, time::Duration};
 
 use crate::support::*;
 
@@ -25,7 +22,7 @@ fn echo() -> Member {
 
 fn open(rig: &Rig, more: &str) -> Wire {
     let mut client = rig.connect();
-    assert_eq!(client.start("GET", "/", more).answer().status(), 101);
+    assert_eq!(client.ask("GET", "/", more).status(), 101);
     assert_eq!(client.bytes(4).unwrap(), b"\x81\x02hi");
     client
 }
@@ -42,7 +39,7 @@ fn await_end(rig: &Rig, reason: &str) {
 #[test]
 fn an_upgrade_becomes_a_tunnel_to_the_owner() {
     let members = Member::many(4, echo);
-    let rig = Rig::new(&addresses(&members), &patient(Settings::default()));
+    let rig = Rig::pool(&members, &defaults());
     let mut client = rig.connect();
     let path = rig.path_of("m2");
     until("the URL is spread", || {
@@ -54,22 +51,17 @@ fn an_upgrade_becomes_a_tunnel_to_the_owner() {
     ));
     let granted = client.answer();
     assert_eq!((granted.status(), granted.server()), (101, "m2"));
-    assert_eq!(
-        (granted.header("connection"), granted.header("upgrade")),
-        (Some("Upgrade"), Some("websocket"))
-    );
+    assert_eq!(granted.header("connection"), Some("Upgrade"));
+    assert_eq!(granted.header("upgrade"), Some("websocket"));
     assert_eq!(client.bytes(17).unwrap(), b"\x81\x02hiGET /<early> ");
-    assert_eq!(
-        members[2].requests().pop().unwrap().header("connection"),
-        Some("Upgrade")
-    );
+    assert_eq!(members[2].last().header("connection"), Some("Upgrade"));
     assert_eq!(rig.metric(&["sidecar_tunnels{"]), 1.0);
 
     let sent: Vec<u8> = (0..3_000_000u32).map(|n| (n % 251) as u8).collect();
     let mut writer = Wire::over(client.0.get_ref().try_clone().unwrap());
     let mut echoed = Vec::new();
     std::thread::scope(|scope| {
-        scope.spawn(|| writer.send(&sent).0.get_ref().shutdown(Shutdown::Write));
+        scope.spawn(|| writer.send(&sent).finish_sending());
         client.0.read_to_end(&mut echoed).unwrap();
     });
     assert!(echoed == sent);
@@ -84,13 +76,7 @@ fn an_upgrade_fails_over_only_while_it_has_not_been_sent() {
     let member = echo();
     for (first, status) in [(dead.address, 101), (broken.address, 502)] {
         let rig = Rig::new(&[first, member.address], &plain());
-        assert_eq!(
-            rig.connect()
-                .start("GET", &rig.path_of("m0"), ASK)
-                .answer()
-                .status(),
-            status
-        );
+        assert_eq!(rig.ask("GET", &rig.path_of("m0"), ASK).status(), status);
     }
 }
 
@@ -106,18 +92,9 @@ fn an_upgrade_to_http_2_or_tls_is_an_ordinary_read() {
         "websocket\r\nUpgrade: H2C",
     ] {
         let more = format!("Connection: Upgrade\r\nUpgrade: {protocols}\r\n");
-        assert_eq!(
-            rig.connect().start("GET", "/", &more).answer().text(),
-            "page"
-        );
+        assert_eq!(rig.ask("GET", "/", &more).text(), "page");
     }
-    assert_eq!(
-        rig.connect()
-            .start("GET", "/", "Upgrade: websocket\r\n")
-            .answer()
-            .text(),
-        "page"
-    );
+    assert_eq!(rig.ask("GET", "/", "Upgrade: websocket\r\n").text(), "page");
 }
 
 #[test]
@@ -130,15 +107,12 @@ fn without_a_101_that_was_asked_for_there_is_no_tunnel() {
     });
     let rig = Rig::over(&member);
     let mut client = rig.connect();
-    assert_eq!(client.start("GET", "/", ASK).answer().text(), "no");
+    assert_eq!(client.ask("GET", "/", ASK).text(), "no");
     // The client's connection is still HTTP, and the member's, which may now be piped, is not reused.
     assert_eq!((client.get("/").status(), member.connections()), (403, 2));
     assert_eq!(client.get("/unasked").status(), 502);
     let another = "Connection: upgrade\r\nUpgrade: derp\r\n";
-    assert_eq!(
-        client.start("GET", "/unasked", another).answer().status(),
-        502
-    );
+    assert_eq!(client.ask("GET", "/unasked", another).status(), 502);
 }
 
 #[test]
@@ -160,22 +134,16 @@ fn a_tunnel_outlasts_the_response_timeout_and_ends_when_idle() {
 #[test]
 fn tunnels_take_at_most_half_of_the_connections() {
     let member = echo();
-    let options = Options {
-        max_connections: 8,
-        ..Options::default()
-    };
-    let rig = Rig::with(options, table(&[member.address], &plain()));
+    let rig = Rig::limited(8, &member, &plain());
     let mut tunnels: Vec<_> = (0..4).map(|_| open(&rig, ASK)).collect();
     let mut client = rig.connect();
-    let refusal = client.start("GET", "/", ASK).answer();
-    assert_eq!(
-        (refusal.status(), refusal.header("hitlane-error")),
-        (503, Some("too_many_tunnels"))
-    );
+    let refusal = client.ask("GET", "/", ASK);
+    assert_eq!(refusal.status(), 503);
+    assert_eq!(refusal.header("hitlane-error"), Some("too_many_tunnels"));
     assert_eq!(client.get("/").text(), "page");
     tunnels.pop();
     until("there is room", || {
-        client.start("GET", "/", ASK).answer().status() == 101
+        client.ask("GET", "/", ASK).status() == 101
     });
 }
 

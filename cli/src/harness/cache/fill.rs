@@ -2,12 +2,10 @@
 //! does, but gives raw objects to anyone, and turns to the origin by itself.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 
 use bytes::Bytes;
 use hitlane_routing::fill::{HEADER, raw::ACK};
-use http::header::HOST;
-use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header::HOST};
 
 use super::{Body, Shared, empty};
 
@@ -20,7 +18,7 @@ const FETCHED: &str = "varnish 0 3600 0 0 false false false same";
 impl Shared {
     /// Responds to another member's listener, or `None` if the request is a client's.
     pub(super) async fn answer_listener(
-        self: &Arc<Self>,
+        &self,
         target: &str,
         asked: &HeaderMap,
     ) -> Option<Response<Body>> {
@@ -51,7 +49,7 @@ impl Shared {
             None => (None, ""),
         };
         let (mut response, ack) = match object {
-            Some(object) => (self.clone().respond_with(object), ack),
+            Some(object) => (Response::new(object.into()), ack),
             None => (empty(StatusCode::NO_CONTENT), "miss"),
         };
         response

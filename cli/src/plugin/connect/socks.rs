@@ -2,10 +2,9 @@
 
 use http::Uri;
 use hyper_timeout::TimeoutConnector;
-use hyper_util::client::legacy::{
-    self,
-    connect::{HttpConnector, proxy::SocksV5},
-};
+use hyper_util::client::legacy;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::client::legacy::connect::proxy::SocksV5;
 use hyper_util::rt::TokioExecutor;
 use kube::{Client, Config, client::ConfigExt};
 use percent_encoding::percent_decode_str;

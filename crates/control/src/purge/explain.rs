@@ -15,7 +15,7 @@ pub fn explain(backlog: &Backlog) -> String {
         true => "serves though it has missed purges, since no other member can",
         false => "is held back until it has had the purges that it missed",
     };
-    match (backlog.purges, &backlog.obstacle) {
+    match (backlog.purges, &backlog.replay_error) {
         (None, _) => format!(
             "is held back, as it has missed purges that the journal has lost or had no room for; empty it, then {admit}"
         ),
@@ -25,6 +25,6 @@ pub fn explain(backlog: &Backlog) -> String {
             )
         }
         (_, None) => standing.into(),
-        (_, Some(obstacle)) => format!("{standing}: {obstacle}; if it is empty, {admit}"),
+        (_, Some(replay_error)) => format!("{standing}: {replay_error}; if it is empty, {admit}"),
     }
 }

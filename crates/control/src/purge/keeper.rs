@@ -3,26 +3,22 @@
 use std::{sync::Arc, time::Duration};
 
 use futures::future::join_all;
-use hitlane_routing::{
-    PoolName, Settings,
-    purge::{self, Cache, CopyFetch, DeliveryStatus, Journal, PurgeRecord, Receipt, State},
+use hitlane_routing::purge::{
+    self, Cache, CopyFetch, DeliveryStatus, Holds, Journal, PurgeRecord, Receipt,
 };
-use hitlane_upstream::Upstream;
+use hitlane_routing::{PoolName, Settings};
+use hitlane_upstream::{Reach, Upstream};
 use hitlane_xds::{Handed, Undelivered};
 use parking_lot::Mutex;
-use tokio::{
-    sync::{Notify, watch},
-    time::{Instant, timeout_at},
-};
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, timeout_at};
 
-use super::{
-    archive::{Storage, StorageError, Stored},
-    explain::explain,
-    replay::Replayer,
-    state::{JournalStatus, Shared},
-    store::Storer,
-};
-use crate::{Reach, clock::now};
+use super::archive::{Storage, StorageError, Stored};
+use super::explain::explain;
+use super::replay::Replayer;
+use super::state::{JournalStatus, Shared};
+use super::store::Storer;
+use crate::clock::now;
 
 /// How long a batch waits to be replayed or secured. Sidecars and followers wait for longer.
 const SECURE_WITHIN: Duration = Duration::from_millis(2500);
@@ -78,7 +74,7 @@ impl Keeper {
         survives: impl Fn(&str) -> bool,
         settings: &Settings,
         tickets: &str,
-        published: &State,
+        published: &Holds,
     ) -> JournalStatus {
         let shared = &mut *self.shared.lock();
         let now = now();
@@ -140,8 +136,9 @@ impl Keeper {
     pub async fn hand_over(&self, purges: Vec<PurgeRecord>) -> Handed {
         let mut progress = self.progress.subscribe();
         let deadline = Instant::now() + SECURE_WITHIN;
-        let takes_unvouched = purges.iter().all(|it| it.is_authorized) || self.is_all_away().await;
-        let (reading, batch, records) = self.record(&purges, takes_unvouched)?;
+        let takes_unauthorized =
+            purges.iter().all(|it| it.is_authorized) || self.is_all_away().await;
+        let (reading, batch, records) = self.record(&purges, takes_unauthorized)?;
         loop {
             let (receipts, is_final) = {
                 let shared = self.shared.lock();
@@ -157,8 +154,8 @@ impl Keeper {
                     receipt.unwrap_or_else(lost)
                 };
                 let receipts: Vec<_> = records.iter().map(|it| it.as_ref().map(receipt)).collect();
-                let is_open = |(name, fate): &(String, DeliveryStatus)| {
-                    *fate == DeliveryStatus::Unsecured && shared.may_secure(batch, name)
+                let is_open = |(name, delivery): &(String, DeliveryStatus)| {
+                    *delivery == DeliveryStatus::Unsecured && shared.may_secure(batch, name)
                 };
                 let is_final = !is_same || !receipts.iter().flatten().flatten().any(is_open);
                 (receipts, is_final)
@@ -196,7 +193,7 @@ impl Keeper {
     fn record(
         &self,
         purges: &[PurgeRecord],
-        takes_unvouched: bool,
+        takes_unauthorized: bool,
     ) -> Result<(u64, u64, Vec<Record>), Undelivered> {
         let shared = &mut *self.shared.lock();
         let now = now();
@@ -207,7 +204,7 @@ impl Keeper {
             return Err((shared.holds.problem.clone()).map_or_else(reading, Undelivered::Unreached));
         };
         let record = |purge: &PurgeRecord| {
-            (purge.is_authorized || takes_unvouched).then_some(())?;
+            (purge.is_authorized || takes_unauthorized).then_some(())?;
             purge::is_purge(&purge.request, &settings.purge).then_some(())?;
             if purge.is_authorized {
                 shared.repeats.note_purge(purge, now);

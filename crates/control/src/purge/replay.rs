@@ -3,20 +3,16 @@
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use futures::{StreamExt, future::join_all, stream::FuturesUnordered};
-use hitlane_routing::{
-    Address, PoolName, Settings,
-    purge::{Batch, Reply},
-};
-use hitlane_upstream::Upstream;
+use hitlane_routing::purge::{Batch, Reply};
+use hitlane_routing::{Address, PoolName, Settings};
+use hitlane_upstream::{Reach, Upstream};
 use http::StatusCode;
 use parking_lot::Mutex;
-use tokio::{
-    sync::{Notify, Semaphore, watch},
-    time::{Instant, sleep},
-};
+use tokio::sync::{Notify, Semaphore, watch};
+use tokio::time::{Instant, sleep};
 
 use super::state::Shared;
-use crate::{Reach, clock::now};
+use crate::clock::now;
 
 /// The connections to one member.
 const LANES: usize = 4;
@@ -45,7 +41,10 @@ impl Replayer<'_> {
             let mut tasks = FuturesUnordered::new();
             loop {
                 if let Some(journal) = &self.shared.lock().journal {
-                    for member in journal.debtors().filter(|it| busy.insert(it.to_string())) {
+                    for member in journal
+                        .members_behind()
+                        .filter(|it| busy.insert(it.to_string()))
+                    {
                         let member = member.clone();
                         let batches = &batches;
                         tasks

@@ -1,17 +1,12 @@
 //! What a keeper's tasks share.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
-};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
-use hitlane_routing::{
-    Settings,
-    purge::{Backlog, DeliveryStatus, Journal, Receipt, Repeats, State},
-};
+use hitlane_routing::Settings;
+use hitlane_routing::purge::{Backlog, DeliveryStatus, Holds, Journal, Receipt, Repeats};
 
 use super::archive::{Archive, HEAD, StorageError, Stored};
 
@@ -23,7 +18,7 @@ static TOTAL_BYTES: AtomicUsize = AtomicUsize::new(0);
 #[derive(Clone, Debug, Default)]
 pub struct JournalStatus {
     /// To publish with the table. Its members that are held must be down there.
-    pub state: State,
+    pub state: Holds,
     /// By member.
     pub backlogs: BTreeMap<String, Backlog>,
     /// Why the journal cannot be read or written.
@@ -76,10 +71,10 @@ impl Shared {
     /// The receipt for a purge of this batch, with [`DeliveryStatus::Unsecured`] for what is not safe yet.
     pub fn receipt(&self, batch: u64, number: u64, missed: &[String]) -> Option<Receipt> {
         let mut receipt = self.journal.as_ref()?.receipt(number, missed);
-        for (name, fate) in &mut receipt {
-            let is_out = *fate != DeliveryStatus::Queued || self.announced.contains(name);
-            if *fate != DeliveryStatus::Replayed && !(is_out && self.stored >= batch) {
-                *fate = DeliveryStatus::Unsecured;
+        for (name, delivery) in &mut receipt {
+            let is_out = *delivery != DeliveryStatus::Queued || self.announced.contains(name);
+            if *delivery != DeliveryStatus::Replayed && !(is_out && self.stored >= batch) {
+                *delivery = DeliveryStatus::Unsecured;
             }
         }
         Some(receipt)

@@ -5,15 +5,11 @@ use std::time::Duration;
 use hitlane_daemon::Backoff;
 use hitlane_routing::PoolName;
 use parking_lot::Mutex;
-use tokio::{
-    sync::{Notify, watch},
-    time::{sleep, timeout},
-};
+use tokio::sync::{Notify, watch};
+use tokio::time::{sleep, timeout};
 
-use super::{
-    archive::{Storage, StorageError},
-    state::Shared,
-};
+use super::archive::{Storage, StorageError};
+use super::state::Shared;
 
 /// A new purge ends the pause after a write that has failed, but no sooner than this.
 const LEAST_PAUSE: Duration = Duration::from_millis(50);

@@ -1,14 +1,12 @@
 //! A keeper over a storage that can fail, which the API server cannot be made to do on cue.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, Ordering::SeqCst},
-};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
-use hitlane_routing::{
-    MemberSpec, Settings,
-    purge::{Cache, DeliveryStatus, Journal, PurgeRecord, State, Store},
-};
+use hitlane_routing::purge::{Cache, DeliveryStatus, Holds, Journal, PurgeRecord, Store};
+use hitlane_routing::{MemberSpec, Settings};
+use hitlane_testkit::eventually;
 use hitlane_xds::Undelivered;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -78,7 +76,7 @@ fn purge(number: usize, padding: usize) -> PurgeRecord {
     }
 }
 
-fn follow(keeper: &Keeper, published: &State) -> JournalStatus {
+fn follow(keeper: &Keeper, published: &Holds) -> JournalStatus {
     keeper.follow(
         caches(&member()),
         |_| false,
@@ -88,23 +86,23 @@ fn follow(keeper: &Keeper, published: &State) -> JournalStatus {
     )
 }
 
+fn keeper(planner: Arc<Notify>) -> Keeper {
+    Keeper::new("pool".parse().unwrap(), Reach::Network, planner)
+}
+
 /// A keeper with its tasks, and a planner whose tables are published or not.
 fn start(storage: &Memory, publishes: bool) -> (Arc<Keeper>, AbortOnDropHandle<()>) {
     let planner = Arc::<Notify>::default();
-    let keeper = Arc::new(Keeper::new(
-        "pool".parse().unwrap(),
-        Reach::Network,
-        planner.clone(),
-    ));
+    let keeper = Arc::new(keeper(planner.clone()));
     keeper.open(storage.stored.lock().clone()).unwrap();
-    follow(&keeper, &State::default());
+    follow(&keeper, &Holds::default());
     let shared = keeper.clone();
     let storage = storage.clone();
     let task = tokio::spawn(async move {
         let planning = async {
             loop {
                 planner.notified().await;
-                follow(&shared, &State::default());
+                follow(&shared, &Holds::default());
                 publishes.then(|| shared.published());
             }
         };
@@ -113,7 +111,7 @@ fn start(storage: &Memory, publishes: bool) -> (Arc<Keeper>, AbortOnDropHandle<(
     (keeper, AbortOnDropHandle::new(task))
 }
 
-async fn fate(keeper: &Keeper, number: usize) -> DeliveryStatus {
+async fn delivery(keeper: &Keeper, number: usize) -> DeliveryStatus {
     let receipts = keeper.hand_over(vec![purge(number, 0)]).await.unwrap();
     receipts[0].as_ref().unwrap()[0].1
 }
@@ -123,48 +121,44 @@ async fn a_purge_is_queued_only_once_it_is_stored_and_its_member_is_held_back() 
     let storage = Memory::default();
     storage.is_full.store(true, SeqCst);
     let (keeper, _task) = start(&storage, true);
-    assert_eq!(fate(&keeper, 1).await, DeliveryStatus::Unsecured);
-    let holds = follow(&keeper, &State::default());
+    assert_eq!(delivery(&keeper, 1).await, DeliveryStatus::Unsecured);
+    let holds = follow(&keeper, &Holds::default());
     assert!(holds.problem.unwrap().contains("exceeded quota"));
     storage.is_full.store(false, SeqCst);
-    assert_eq!(fate(&keeper, 2).await, DeliveryStatus::Queued);
-    let holds = follow(&keeper, &State::default());
+    assert_eq!(delivery(&keeper, 2).await, DeliveryStatus::Queued);
+    let holds = follow(&keeper, &Holds::default());
     assert!(holds.problem.is_none() && !format!("{holds:?}").contains("secret"));
     assert!(explain(&holds.backlogs["a"]).contains("no address that the operator may connect to"));
 
     let (silent, _task) = start(&Memory::default(), false);
-    assert_eq!(fate(&silent, 1).await, DeliveryStatus::Unsecured);
+    assert_eq!(delivery(&silent, 1).await, DeliveryStatus::Unsecured);
 }
 
 #[tokio::test]
 async fn a_new_leader_carries_on_and_the_old_one_promises_nothing_more() {
     let storage = Memory::default();
     let (old, _task) = start(&storage, true);
-    assert_eq!(fate(&old, 1).await, DeliveryStatus::Queued);
+    assert_eq!(delivery(&old, 1).await, DeliveryStatus::Queued);
     let (new, _task) = start(&storage, true);
     let before = storage.stored.lock().version.clone();
-    let claimed = async {
-        while storage.stored.lock().version == before {
-            tokio::task::yield_now().await;
-        }
-    };
-    tokio::time::timeout(std::time::Duration::from_secs(30), claimed)
-        .await
-        .unwrap();
-    assert_eq!(fate(&old, 3).await, DeliveryStatus::Unsecured);
-    assert_eq!(fate(&new, 2).await, DeliveryStatus::Queued);
+    eventually("it has claimed the journal", async || {
+        storage.stored.lock().version != before
+    })
+    .await;
+    assert_eq!(delivery(&old, 3).await, DeliveryStatus::Unsecured);
+    assert_eq!(delivery(&new, 2).await, DeliveryStatus::Queued);
     assert_eq!(
-        follow(&new, &State::default()).backlogs["a"].purges,
+        follow(&new, &Holds::default()).backlogs["a"].purges,
         Some(2)
     );
 }
 
 #[tokio::test]
 async fn until_the_journal_is_read_nobody_who_may_owe_a_purge_is_let_in() {
-    let keeper = Keeper::new("pool".parse().unwrap(), Reach::Network, Arc::default());
-    let published = State {
+    let keeper = keeper(Arc::default());
+    let published = Holds {
         absent: ["a".into(), "b".into()].into(),
-        ..State::default()
+        ..Holds::default()
     };
     assert!(keeper.is_reading());
     let state = follow(&keeper, &published).state;
@@ -181,7 +175,7 @@ async fn a_request_that_is_no_purge_is_not_queued() {
         ..purge(0, 0)
     };
     assert_eq!(keeper.hand_over(vec![write]).await, Ok(vec![None]));
-    assert!(follow(&keeper, &State::default()).backlogs.is_empty());
+    assert!(follow(&keeper, &Holds::default()).backlogs.is_empty());
 }
 
 /// Forty purges of 10 kB, saved one at a time.
@@ -209,10 +203,9 @@ fn assert_whole(stored: Stored) {
     let requests = journal.entries(0).map(|entry| entry.request.clone());
     assert!(requests.eq((0..40).map(|number| purge(number, 10_000).request)));
     let backlog = &journal.holds(3000).1["a"];
-    assert_eq!(
-        (backlog.purges, backlog.oldest, &*backlog.ticket),
-        (Some(40), 2000, "a@2000")
-    );
+    assert_eq!(backlog.purges, Some(40));
+    assert_eq!(backlog.oldest, 2000);
+    assert_eq!(&*backlog.ticket, "a@2000");
 }
 
 #[tokio::test]
@@ -263,13 +256,13 @@ fn a_damaged_segment_is_an_overflow_and_a_damaged_head_an_error() {
 }
 
 #[tokio::test]
-async fn a_journal_whose_head_is_deleted_keeps_its_debtor_out() {
+async fn a_journal_whose_head_is_deleted_keeps_the_member_held_back() {
     let storage = Memory::default();
     let (old, task) = start(&storage, true);
-    assert_eq!(fate(&old, 1).await, DeliveryStatus::Queued);
-    let published = follow(&old, &State::default()).state;
+    assert_eq!(delivery(&old, 1).await, DeliveryStatus::Queued);
+    let published = follow(&old, &Holds::default()).state;
     drop(task);
-    let new = Keeper::new("pool".parse().unwrap(), Reach::Network, Arc::default());
+    let new = keeper(Arc::default());
     new.open(Stored::default()).unwrap();
     let holds = follow(&new, &published);
     assert!(holds.state.held.keys().eq(["a"]));

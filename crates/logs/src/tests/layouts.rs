@@ -57,7 +57,7 @@ fn every_layout_is_read_in_every_wrapping() {
 }
 
 #[test]
-fn verdicts_and_statuses_say_what_is_cacheable() {
+fn cache_statuses_and_status_codes_say_what_is_cacheable() {
     let common =
         |status, more| format!(r#"::1 - - [t] "GET /a HTTP/1.1" {status} 1 "-" "a miss" {more}"#);
     for (log, logged, is_cacheable) in [

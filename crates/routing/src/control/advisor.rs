@@ -2,16 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use super::{
-    lyapunov::{Controller, MAX_ZONES},
-    meter::Meter,
-    serving::{Serving, serving},
-};
-use crate::{
-    MemberSpec, Millis, Plan, Settings, TrafficReport, millis, report_interval,
-    settings::{Fuzzy, Strategy},
-    table::steering::Steering,
-};
+use super::lyapunov::{Controller, MAX_ZONES};
+use super::meter::Meter;
+use super::serving::{Serving, serving};
+use crate::settings::{Fuzzy, Strategy};
+use crate::table::steering::Steering;
+use crate::{MemberSpec, Millis, Plan, Settings, TrafficReport, millis, report_interval};
 
 /// How often an unchanged load is confirmed to clients, who drop it after three times as long.
 const CONFIRM_EVERY: Millis = 20_000;

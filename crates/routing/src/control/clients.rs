@@ -2,12 +2,11 @@
 
 use std::collections::HashMap;
 
-use crate::{
-    Counts, MAX_REPORT_INTERVAL, Millis, TrafficReport, millis,
-    report::MAX_REPORTED_CONTENTS,
-    settings::MAX_CLASSES,
-    table::{MAX_MEMBERS, moves::MAX_PROPOSALS},
-};
+use crate::report::MAX_REPORTED_CONTENTS;
+use crate::settings::MAX_CLASSES;
+use crate::table::MAX_MEMBERS;
+use crate::table::moves::MAX_PROPOSALS;
+use crate::{Counts, MAX_REPORT_INTERVAL, Millis, TrafficReport, millis};
 
 const MAX_CLIENTS: usize = 50_000;
 
@@ -25,7 +24,7 @@ const MAX_LATENCY_MICROS: u64 = 86_400_000_000;
 
 const SILENT_FOR_TOO_LONG: Millis = 30_000;
 
-/// A client that returns within an hour has its old group and allowance. If it were dealt new ones,
+/// A client that returns within an hour has its old group and rate limit. If it were dealt new ones,
 /// it could vote in every group by reconnecting.
 const REMEMBER: Millis = 3_600_000;
 const MAX_DEPARTED: usize = 10_000;
@@ -128,7 +127,7 @@ impl Clients {
     }
 }
 
-/// What a report takes from its client's allowance.
+/// What a report takes from its client's rate limit.
 struct Claim {
     /// The least time in which one client could have carried its requests.
     micros: u64,
@@ -191,10 +190,8 @@ mod tests {
             clients.admit(&id, &TrafficReport::default(), now).unwrap();
             clients.remove(&id);
         }
-        assert_eq!(
-            (clients.len(), clients.departed.len()),
-            (0, MAX_DEPARTED / 2 + 1)
-        );
+        assert_eq!(clients.len(), 0);
+        assert_eq!(clients.departed.len(), MAX_DEPARTED / 2 + 1);
         assert!(clients.departed.contains_key("9999") && !clients.departed.contains_key("0"));
         clients.expire(2 * REMEMBER);
         assert!(clients.departed.is_empty());

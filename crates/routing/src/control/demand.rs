@@ -2,12 +2,9 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use crate::{
-    Millis, TrafficReport, millis,
-    report::ContentReport,
-    report_interval,
-    settings::{Hot, HotMode, MinRate},
-};
+use crate::report::ContentReport;
+use crate::settings::{Hot, HotMode, MinRate};
+use crate::{Millis, TrafficReport, millis, report_interval};
 
 /// The most contents that a table names as hot.
 const MAX_HOT: usize = 64;

@@ -16,10 +16,8 @@
 
 use std::collections::BTreeMap;
 
-use super::{
-    meter::{Rates, ZoneRates},
-    serving::Serving,
-};
+use super::meter::{Rates, ZoneRates};
+use super::serving::Serving;
 use crate::{settings::Lyapunov, table::steering::Fractions};
 
 mod estimate;

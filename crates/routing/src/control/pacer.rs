@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::origin_load::OriginLoad;
-use crate::{Counts, Millis, Plan, TrafficReport, millis, plan::Evidence, report_interval};
+use crate::{Counts, Millis, Plan, TrafficReport, millis, plan::Headroom, report_interval};
 
 /// The requests that one judgement of the origin's load needs, and that of one member.
 const POOL_SAMPLE: u64 = 500;
@@ -87,7 +87,7 @@ impl Pacer {
         self.silent_clients.is_some()
     }
 
-    pub(super) fn evidence(&mut self, stored: &Plan, clients: usize, now: Millis) -> Evidence {
+    pub(super) fn headroom(&mut self, stored: &Plan, clients: usize, now: Millis) -> Headroom {
         if stored
             .members
             .iter()
@@ -115,15 +115,15 @@ impl Pacer {
                 .map_or(were_waiting, |ratio| ratio < 0.25)
         });
         if is_idle || is_cold {
-            return Evidence::Finish;
+            return Headroom::Finish;
         }
         self.judge_returning(stored);
         if self.sample.requests < POOL_SAMPLE {
-            return Evidence::Wait;
+            return Headroom::Wait;
         }
         match self.origin.room(&std::mem::take(&mut self.sample)) {
-            Some(share) => Evidence::Room((share * 1000.0) as u32),
-            None => Evidence::Wait,
+            Some(share) => Headroom::Room((share * 1000.0) as u32),
+            None => Headroom::Wait,
         }
     }
 

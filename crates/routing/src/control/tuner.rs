@@ -6,11 +6,9 @@
 use std::collections::HashMap;
 
 use super::clients::GROUPS;
-use crate::{
-    Millis, Plan, TrafficReport, millis,
-    plan::{Allocation, Tuned},
-    settings::Tuning,
-};
+use crate::plan::{Allocation, Tuned};
+use crate::settings::Tuning;
+use crate::{Millis, Plan, TrafficReport, millis};
 
 /// Smaller differences from the mean are left alone, as is anything within sampling noise.
 const DEAD_BAND: f64 = 0.05;

@@ -2,11 +2,9 @@
 
 use http::Method;
 
-use crate::{
-    CacheStatus,
-    health::{Fault, HealthCheck},
-    route::Peer,
-};
+use crate::CacheStatus;
+use crate::health::{Fault, HealthCheck};
+use crate::route::Peer;
 
 /// Whether a request can be sent again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -4,13 +4,10 @@ use http::StatusCode;
 use smallvec::SmallVec;
 
 use super::{Action, AttemptId, Mode};
-use crate::{
-    MemberId, Millis, RequestKind, Response, Route, Router,
-    fill::Hinting,
-    health::{Cause, Fault, HealthCheck, Overdue, patience},
-    millis,
-    route::Peer,
-};
+use crate::fill::Hinting;
+use crate::health::{Cause, Fault, HealthCheck, Overdue, patience};
+use crate::route::Peer;
+use crate::{MemberId, Millis, RequestKind, Response, Route, Router, millis};
 
 /// The most members that one request tries to connect to. Each failure ejects one for the others.
 const MAX_MEMBERS_TRIED: usize = 16;
@@ -201,7 +198,7 @@ impl Attempts {
             Overdue::Ping => self.check(HealthCheck::ping(&mut router.members, member, now)),
             Overdue::Compare => {
                 self.check(HealthCheck::ping(&mut router.members, member, now));
-                self.examine(router, member, now);
+                self.probe_comparatively(router, member, now);
             }
             Overdue::Wait => {}
         }
@@ -338,14 +335,14 @@ impl Attempts {
     #[cold]
     fn probe_if_failing(&mut self, router: &mut Router, member: MemberId, now: Millis) {
         if router.members.keeps_failing(member, now) {
-            self.examine(router, member, now);
+            self.probe_comparatively(router, member, now);
         }
     }
 
     /// This request's next candidate is the one to compare with.
-    fn examine(&mut self, router: &mut Router, member: MemberId, now: Millis) {
+    fn probe_comparatively(&mut self, router: &mut Router, member: MemberId, now: Millis) {
         if let Some(reference) = self.peer_besides(router, &[member]) {
-            self.check(HealthCheck::examine(
+            self.check(HealthCheck::probe_comparatively(
                 &mut router.members,
                 member,
                 reference,

@@ -1,12 +1,10 @@
 //! Names the members that a request's member can fill from.
 
 use super::{Hint, MAX_FORMER_OWNERS};
-use crate::{
-    MemberId, RequestKind, Route,
-    route::{Reason, Side},
-    router::Router,
-    settings::LocalityMode,
-};
+use crate::route::{Reason, Side};
+use crate::router::Router;
+use crate::settings::LocalityMode;
+use crate::{MemberId, RequestKind, Route};
 
 impl Hint {
     /// The hint for a read that is sent to `target`, after the members in `failed` have failed it.

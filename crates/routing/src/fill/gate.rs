@@ -1,9 +1,7 @@
 //! A fill listener's decisions: whether it may fill now, and whom it may ask.
 
-use std::{
-    collections::{HashMap, HashSet},
-    time::Duration,
-};
+use std::collections::{HashMap, HashSet};
+use std::time::Duration;
 
 use super::raw::Asker;
 use crate::{MemberId, Millis, Table, slots::Slots};

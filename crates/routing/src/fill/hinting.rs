@@ -1,10 +1,8 @@
 //! One attempt's part in fill: its hint on the way out, and what came of that on the way back.
 
 use super::{Hint, Outcome, Tally, visitor::may_have_foreign_cookie};
-use crate::{
-    CacheStatus, Millis, Response,
-    signal::{Staleness, staleness},
-};
+use crate::signal::{Staleness, staleness};
+use crate::{CacheStatus, Millis, Response};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 enum Kind {
@@ -31,7 +29,7 @@ pub(crate) struct Hinting {
 pub(crate) enum Sequel {
     /// It stands, with this status.
     Stands(CacheStatus),
-    /// The same member is to be asked again, like this.
+    /// The member is to be asked again, with this hinting.
     AskAgain(Hinting),
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::{MAX_LISTED_LACKS, Unavailable};
+use super::{MAX_LISTED_UNAVAILABLE, Unavailable};
 use crate::{Address, MemberSpec, Millis, Plan, TrafficReport};
 
 /// A listener's word lasts for this long, and a member gets as long to have one. It is more than the
@@ -58,10 +58,10 @@ impl Readiness {
         self.finds = self.finds.saturating_add(report.fill.finds);
     }
 
-    /// Brings the stored plan's list of lacks up to date, and drops its former lines once they are spent.
+    /// Brings the stored plan's list of unavailable members up to date, and drops its former lines once they are spent.
     pub(crate) fn update(&mut self, plan: &mut Plan, specs: &[MemberSpec], now: Millis) {
         let mut before = std::mem::take(&mut self.members);
-        let listed = std::mem::take(&mut plan.fill.lacks);
+        let listed = std::mem::take(&mut plan.fill.unavailable);
         for spec in specs {
             let known = before.remove(&spec.name);
             // What an earlier leader found stands until there is news.
@@ -73,7 +73,7 @@ impl Readiness {
                 checked: None,
             });
             (member.checked).take_if(|(_, at)| now.saturating_sub(*at) > CHECK_LASTS);
-            let lack = match member.checked {
+            let reason = match member.checked {
                 _ if !spec.is_up() => {
                     member.since = now;
                     None
@@ -84,8 +84,10 @@ impl Readiness {
                 }
                 None => inherited.filter(|_| !is_elsewhere),
             };
-            if let Some(lack) = lack.filter(|_| plan.fill.lacks.len() < MAX_LISTED_LACKS) {
-                plan.fill.lacks.insert(spec.name.clone(), lack);
+            if let Some(reason) =
+                reason.filter(|_| plan.fill.unavailable.len() < MAX_LISTED_UNAVAILABLE)
+            {
+                plan.fill.unavailable.insert(spec.name.clone(), reason);
             }
             self.members.insert(spec.name.clone(), member);
         }

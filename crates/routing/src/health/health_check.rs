@@ -62,7 +62,7 @@ impl HealthCheck {
     }
 
     /// Probes of the member and of `reference` in turn, unless the last were too recent.
-    pub(crate) fn examine(
+    pub(crate) fn probe_comparatively(
         members: &mut Members,
         member: MemberId,
         reference: Peer,

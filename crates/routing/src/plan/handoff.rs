@@ -17,7 +17,7 @@ const STEPS_FOR_ALL_KEYS: u64 = 100;
 
 /// What clients' reports say about the origin's load.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Evidence {
+pub enum Headroom {
     /// Nothing yet, or that it is no lower than usual.
     Wait,
     /// It would stay as usual if this many thousandths of all keys moved now.
@@ -30,7 +30,7 @@ pub(super) fn advance(
     members: &mut [Allocation],
     specs: &Specs<'_>,
     duration: Duration,
-    evidence: Evidence,
+    headroom: Headroom,
     moves_at_once: &dyn Fn(&str) -> bool,
     now: Millis,
 ) {
@@ -56,7 +56,7 @@ pub(super) fn advance(
 
     let nobody_serves = members.iter().all(|member| member.serving.is_empty());
     let all_at_once =
-        nobody_serves || !anyone_stays || evidence == Evidence::Finish || duration.is_zero();
+        nobody_serves || !anyone_stays || headroom == Headroom::Finish || duration.is_zero();
     for (member, goal) in members.iter_mut().zip(&goals) {
         if all_at_once || moves_at_once(&member.name) {
             member.serving = goal.clone();
@@ -92,9 +92,9 @@ pub(super) fn advance(
         serving,
         goal,
         to_move,
-        room: match evidence {
-            Evidence::Room(thousandths) => pool / 1000 * u64::from(thousandths.min(1000)),
-            Evidence::Wait | Evidence::Finish => 0,
+        room: match headroom {
+            Headroom::Room(thousandths) => pool / 1000 * u64::from(thousandths.min(1000)),
+            Headroom::Wait | Headroom::Finish => 0,
         },
         now,
     };

@@ -4,10 +4,8 @@
 //! fetch that one cache would not have made. So sidecars report when copies were being fetched, and the
 //! operator repeats to those members the purges of the same time, whichever sidecar sent them.
 
-use std::{
-    collections::{BTreeSet, VecDeque},
-    sync::Arc,
-};
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 

@@ -9,7 +9,7 @@ use crate::{Address, MemberSpec};
 /// What the operator publishes with the table. It holds nothing of the purges themselves.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
-pub struct State {
+pub struct Holds {
     /// The members that are held back. With `true`, a purge need not wait to find it unreachable.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub held: BTreeMap<String, bool>,
@@ -19,7 +19,7 @@ pub struct State {
     pub absent: BTreeSet<String>,
 }
 
-impl State {
+impl Holds {
     /// Whether there is nothing to publish.
     pub fn is_empty(&self) -> bool {
         self.held.is_empty() && self.absent.is_empty()

@@ -5,12 +5,9 @@
 
 use std::{collections::BTreeMap, ops::Range};
 
-use super::{
-    DeliveryStatus, PurgeRecord, Receipt,
-    holds::member_of,
-    log::{Entry, Log},
-    mark,
-};
+use super::holds::member_of;
+use super::log::{Entry, Log};
+use super::{DeliveryStatus, PurgeRecord, Receipt, mark};
 use crate::{Address, Millis, settings::Purge};
 
 pub(super) mod backlog;
@@ -36,8 +33,9 @@ impl Journal {
         let mut log = Log::starting_at(first.min(u64::MAX / 2));
         entries.into_iter().for_each(|entry| _ = log.push(entry));
         let kept = log.numbers();
-        for debt in ledger.debts.values_mut() {
-            (debt.owed).take_if(|it| it.is_empty() || it.start < kept.start || it.end > kept.end);
+        for pending in ledger.queues.values_mut() {
+            (pending.owed)
+                .take_if(|it| it.is_empty() || it.start < kept.start || it.end > kept.end);
         }
         let mut journal = Self {
             log,
@@ -78,7 +76,7 @@ impl Journal {
         let clear = self
             .present
             .iter()
-            .filter(|it| !self.ledger.debts.contains_key(it.0));
+            .filter(|it| !self.ledger.queues.contains_key(it.0));
         clear.map(|(_, member)| &member.address)
     }
 
@@ -112,8 +110,9 @@ impl Journal {
         let number = self.place(entry, &missed, max_bytes);
         for member in &missed {
             let is_accepted = settings.accept_queued || !self.present.contains_key(member);
-            let debt = self.charge(member, number, now);
-            debt.is_unpromised &= !(is_accepted && purge.is_authorized) || debt.is_last_resort;
+            let pending = self.charge(member, number, now);
+            pending.is_unpromised &=
+                !(is_accepted && purge.is_authorized) || pending.is_last_resort;
         }
         (number.unwrap_or(0), missed)
     }
@@ -121,21 +120,27 @@ impl Journal {
     /// The number that a purge has in the log, if anybody can be given it.
     fn place(&mut self, entry: Entry, missed: &[String], max_bytes: usize) -> Option<u64> {
         let is_queued = |number: &u64| {
-            let awaits = |debt: &PendingPurges| debt.owes(*number) && *number >= debt.sent;
-            (missed.iter()).all(|name| self.ledger.debts.get(name).is_some_and(awaits))
+            let awaits = |pending: &PendingPurges| pending.owes(*number) && *number >= pending.sent;
+            (missed.iter()).all(|name| self.ledger.queues.get(name).is_some_and(awaits))
         };
-        let is_lost = |debts: &BTreeMap<String, PendingPurges>, name: &String| {
-            debts.get(name).is_some_and(|debt| debt.owed.is_none())
+        let is_lost = |queues: &BTreeMap<String, PendingPurges>, name: &String| {
+            queues
+                .get(name)
+                .is_some_and(|pending| pending.owed.is_none())
         };
         if let Some(number) = self.log.find(&entry).filter(is_queued) {
             return Some(number);
         }
-        while !missed.iter().all(|it| is_lost(&self.ledger.debts, it)) {
+        while !missed.iter().all(|it| is_lost(&self.ledger.queues, it)) {
             if self.log.has_room(&entry, max_bytes) {
                 return Some(self.log.push(entry));
             }
             // The member that is furthest behind pays for the room.
-            let owed = self.ledger.debts.values_mut().map(|debt| &mut debt.owed);
+            let owed = self
+                .ledger
+                .queues
+                .values_mut()
+                .map(|pending| &mut pending.owed);
             let oldest = (owed.filter(|it| it.is_some()))
                 .min_by_key(|it| it.as_ref().map(|owed| owed.start))?;
             *oldest = None;
@@ -151,9 +156,9 @@ impl Journal {
             Some(it) => it.has_served.then(|| it.store.clone()),
             None => self.ledger.keepers.get(member).map(|it| it.store.clone()),
         };
-        let debt = self
+        let pending = self
             .ledger
-            .debts
+            .queues
             .entry(member.into())
             .or_insert(PendingPurges {
                 owed: number.map(|number| number..number),
@@ -163,38 +168,39 @@ impl Journal {
                 is_unpromised: true,
                 is_spared: present.is_some_and(|it| it.up_since.is_some()),
                 sent: 0,
-                obstacle: None,
+                replay_error: None,
             });
-        debt.stale_in = stale_in;
+        pending.stale_in = stale_in;
         let extend = |(owed, number): (Range<u64>, u64)| owed.start..owed.end.max(number + 1);
-        debt.owed = debt.owed.take().zip(number).map(extend);
-        debt
+        pending.owed = pending.owed.take().zip(number).map(extend);
+        pending
     }
 
     /// What has become of a purge that [`Self::record`] gave this number and these members for, if all
     /// of that were stored and published.
     pub fn receipt(&self, number: u64, missed: &[String]) -> Receipt {
-        let fate = |name: &String| match self.ledger.debts.get(name).filter(|it| it.owes(number)) {
-            None if (self.present.get(name)).is_some_and(|it| it.refused.contains(&number)) => {
-                DeliveryStatus::Refused
-            }
-            None => DeliveryStatus::Replayed,
-            Some(PendingPurges { owed: None, .. }) => DeliveryStatus::Overflowed,
-            Some(_) if self.present.contains_key(name) => DeliveryStatus::Queued,
-            Some(_) => DeliveryStatus::QueuedForReturn,
-        };
-        missed.iter().map(|it| (it.clone(), fate(it))).collect()
+        let delivery =
+            |name: &String| match self.ledger.queues.get(name).filter(|it| it.owes(number)) {
+                None if (self.present.get(name)).is_some_and(|it| it.refused.contains(&number)) => {
+                    DeliveryStatus::Refused
+                }
+                None => DeliveryStatus::Replayed,
+                Some(PendingPurges { owed: None, .. }) => DeliveryStatus::Overflowed,
+                Some(_) if self.present.contains_key(name) => DeliveryStatus::Queued,
+                Some(_) => DeliveryStatus::QueuedForReturn,
+            };
+        missed.iter().map(|it| (it.clone(), delivery(it))).collect()
     }
 
     /// The absent members that purges are still kept for.
     fn awaited(&self) -> impl Iterator<Item = &String> {
-        let is_lost = |name| (self.ledger.debts.get(name)).is_some_and(|it| it.owed.is_none());
+        let is_lost = |name| (self.ledger.queues.get(name)).is_some_and(|it| it.owed.is_none());
         let absent = (self.ledger.keepers.iter()).filter(|(_, it)| it.absent_since.is_some());
         absent.map(|(name, _)| name).filter(move |it| !is_lost(*it))
     }
 
     fn trim(&mut self) {
-        let starts = (self.ledger.debts.values()).filter_map(|it| Some(it.owed.as_ref()?.start));
+        let starts = (self.ledger.queues.values()).filter_map(|it| Some(it.owed.as_ref()?.start));
         self.log.drop_before(starts.min().unwrap_or(u64::MAX));
     }
 }

@@ -1,10 +1,8 @@
 //! The journal's purges, numbered in order.
 
-use std::{
-    collections::{HashMap, VecDeque},
-    ops::Range,
-    sync::Arc,
-};
+use std::collections::{HashMap, VecDeque};
+use std::ops::Range;
+use std::sync::Arc;
 
 use super::request::{digest, essence};
 use crate::Millis;

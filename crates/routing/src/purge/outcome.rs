@@ -49,7 +49,7 @@ pub fn record(replies: impl Iterator<Item = Reply> + Clone) -> Option<bool> {
 /// What the client is told of a member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Outcome {
+pub enum PurgeResult {
     /// It has had the purge.
     Done,
     /// It serves nobody until it has.
@@ -58,9 +58,9 @@ pub enum Outcome {
     Failed,
 }
 
-impl From<DeliveryStatus> for Outcome {
-    fn from(fate: DeliveryStatus) -> Self {
-        match fate {
+impl From<DeliveryStatus> for PurgeResult {
+    fn from(delivery: DeliveryStatus) -> Self {
+        match delivery {
             DeliveryStatus::Replayed => Self::Done,
             DeliveryStatus::Queued | DeliveryStatus::QueuedForReturn => Self::Queued,
             DeliveryStatus::Refused | DeliveryStatus::Overflowed | DeliveryStatus::Unsecured => {
@@ -72,26 +72,26 @@ impl From<DeliveryStatus> for Outcome {
 
 /// What has come of a purge on one member that clients can reach.
 #[derive(Clone, Copy, Debug)]
-pub struct Delivery {
+pub struct PurgedMember {
     /// What the client is told of it.
-    pub outcome: Outcome,
+    pub result: PurgeResult,
     /// What it said to the sidecar.
     pub status: Option<StatusCode>,
 }
 
 /// The status of the response. Only the operator can confirm that no member was left out: one may have
 /// joined since the sidecar got its table, even if the operator is away now.
-pub fn status(deliveries: &[Delivery], is_confirmed: bool, settings: &Purge) -> StatusCode {
-    let outcomes = || deliveries.iter().map(|it| it.outcome);
+pub fn status(deliveries: &[PurgedMember], is_confirmed: bool, settings: &Purge) -> StatusCode {
+    let results = || deliveries.iter().map(|it| it.result);
     let said = || deliveries.iter().filter_map(|it| it.status);
     // A 404 can also mean that the caches take no purges, or that the URL is wrong. The client can tell.
     let theirs = said().min().filter(|_| !said().any(|it| it.is_success()));
-    match (outcomes().min(), outcomes().max()) {
-        (Some(Outcome::Failed), _) => theirs.unwrap_or(StatusCode::BAD_GATEWAY),
+    match (results().min(), results().max()) {
+        (Some(PurgeResult::Failed), _) => theirs.unwrap_or(StatusCode::BAD_GATEWAY),
         _ if !is_confirmed => StatusCode::BAD_GATEWAY,
-        (_, Some(Outcome::Done)) => theirs.unwrap_or(StatusCode::OK),
+        (_, Some(PurgeResult::Done)) => theirs.unwrap_or(StatusCode::OK),
         // One that no member has taken may yet be refused.
-        (Some(Outcome::Done), Some(Outcome::Queued)) if settings.accept_queued => {
+        (Some(PurgeResult::Done), Some(PurgeResult::Queued)) if settings.accept_queued => {
             theirs.unwrap_or(StatusCode::ACCEPTED)
         }
         _ => StatusCode::BAD_GATEWAY,

@@ -3,12 +3,10 @@
 //! A client that sees that rate by itself needs nobody's word. Others report what they see, and
 //! the operator adds it up.
 
-use crate::{
-    Millis,
-    report::{ContentReport, MAX_REPORTED_CONTENTS},
-    settings::MinRate,
-    slots::Slots,
-};
+use crate::Millis;
+use crate::report::{ContentReport, MAX_REPORTED_CONTENTS};
+use crate::settings::MinRate;
+use crate::slots::Slots;
 
 /// The most contents whose rates are measured. Only popular ones are.
 const MEASURED: usize = 1024;

@@ -5,15 +5,12 @@
 
 use rand::{Rng, RngExt};
 
-use crate::{
-    Millis, Request, hash,
-    members::Members,
-    millis,
-    request::Part,
-    settings::{Hot, HotMode},
-    slots::Slots,
-    table::order::Order,
-};
+use crate::members::Members;
+use crate::request::Part;
+use crate::settings::{Hot, HotMode};
+use crate::slots::Slots;
+use crate::table::order::Order;
+use crate::{Millis, Request, hash, millis};
 
 /// No content is to bring a member more than a tenth of the mean load.
 const PARTS_OF_A_MEMBER: f32 = 10.0;

@@ -4,14 +4,11 @@ use std::time::Duration;
 
 use http::HeaderMap;
 
-use super::{
-    selector::{Selector, shares_winners},
-    versions::Check,
-};
-use crate::{
-    CacheStatus, Inspection, MemberId, Millis, Response, Route, members::Members, route::Reason,
-    signal,
-};
+use super::selector::{Selector, shares_winners};
+use super::versions::Check;
+use crate::members::Members;
+use crate::route::Reason;
+use crate::{CacheStatus, Inspection, MemberId, Millis, Response, Route, signal};
 
 /// A member lags if a hit takes it this many times as long as the owner, and `LAG_MARGIN` more.
 const LAG_FACTOR: u32 = 4;

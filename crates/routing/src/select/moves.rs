@@ -2,10 +2,8 @@
 //! may be older than the last one's.
 
 use super::trial::Ruling;
-use crate::{
-    Millis, Route, Table,
-    table::moves::{MAX_MOVES, MAX_PROPOSALS, Proposal},
-};
+use crate::table::moves::{MAX_MOVES, MAX_PROPOSALS, Proposal};
+use crate::{Millis, Route, Table};
 
 /// Keys share these slots. A write to another key then only costs a winner.
 const SLOTS: usize = 8192;

@@ -2,18 +2,14 @@
 
 use arrayvec::ArrayVec;
 
-use super::{
-    hot::{Choice, Heat},
-    selector::{Selector, shares_winners},
-    trial::{Field, Standing},
-};
-use crate::{
-    MemberId, Millis, Request, Route, Table,
-    members::Members,
-    route::Reason,
-    settings::{HotMode, MAX_SPREAD},
-    table::order::Order,
-};
+use super::hot::{Choice, Heat};
+use super::selector::{Selector, shares_winners};
+use super::trial::{Field, Standing};
+use crate::members::Members;
+use crate::route::Reason;
+use crate::settings::{HotMode, MAX_SPREAD};
+use crate::table::order::Order;
+use crate::{MemberId, Millis, Request, Route, Table};
 
 impl Selector {
     /// Takes a read away from its owner if it is hot or has had a trial.

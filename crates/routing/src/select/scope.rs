@@ -5,15 +5,13 @@ use std::{collections::VecDeque, time::Duration};
 use fastbloom::BloomFilter;
 
 use super::steer::Steer;
-use crate::{
-    Key, Millis, Route, Table, hash,
-    members::Members,
-    millis,
-    report::Flow,
-    route::{Answer, Side},
-    settings::{LocalityMode, Strategy},
-    table::{line::Line, order::Order},
-};
+use crate::members::Members;
+use crate::report::Flow;
+use crate::route::{Answer, Side};
+use crate::settings::{LocalityMode, Strategy};
+use crate::table::line::Line;
+use crate::table::order::Order;
+use crate::{Key, Millis, Route, Table, hash, millis};
 
 /// One zone's part of a table. `None` if the zone has no member in service.
 fn line_of(table: &Table, zone: &str) -> Option<Line> {

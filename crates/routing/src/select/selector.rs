@@ -4,22 +4,18 @@ use std::time::Duration;
 
 use rand::{SeedableRng, rngs::Xoshiro256PlusPlus};
 
-use super::{
-    demand::Demand,
-    fetches::Fetches,
-    hot::Popularity,
-    moves::Writes,
-    scope::Scopes,
-    trial::{Judgement, Trials},
-    versions::Versions,
-};
-use crate::{
-    MemberId, Millis, Route, Settings, Table,
-    report::ContentReport,
-    route::{Sequence, Side},
-    settings::Strategy,
-    table::moves::Proposal,
-};
+use super::demand::Demand;
+use super::fetches::Fetches;
+use super::hot::Popularity;
+use super::moves::Writes;
+use super::scope::Scopes;
+use super::trial::{Judgement, Trials};
+use super::versions::Versions;
+use crate::report::ContentReport;
+use crate::route::{Sequence, Side};
+use crate::settings::Strategy;
+use crate::table::moves::Proposal;
+use crate::{MemberId, Millis, Route, Settings, Table};
 
 /// Shorter bodies fit in socket buffers, and say nothing of a member's throughput.
 const LEAST_BYTES_FOR_A_RATE: u64 = 16 << 10;

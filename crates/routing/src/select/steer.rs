@@ -2,10 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use crate::{
-    CacheStatus, MemberId, Millis, RequestKind, Route, Table, fuzzy::Tracker, members::Members,
-    report::Flow, route::Answer, settings::Strategy,
-};
+use crate::fuzzy::Tracker;
+use crate::members::Members;
+use crate::report::Flow;
+use crate::route::Answer;
+use crate::settings::Strategy;
+use crate::{CacheStatus, MemberId, Millis, RequestKind, Route, Table};
 
 pub(super) enum Steer {
     Fuzzy(Tracker),

@@ -9,13 +9,11 @@
 
 use arrayvec::ArrayVec;
 
-use crate::{
-    MemberId, Millis, Phase, RequestKind, Route, Table,
-    budget::Budget,
-    route::Reason,
-    settings::{self, MAX_SPREAD, Selection},
-    slots::Slots,
-};
+use crate::budget::Budget;
+use crate::route::Reason;
+use crate::settings::{self, MAX_SPREAD, Selection};
+use crate::slots::Slots;
+use crate::{MemberId, Millis, Phase, RequestKind, Route, Table};
 
 /// The most contents with a trial or a decision. The one used longest ago returns to its owner.
 const TRACKED_CONTENTS: usize = 4096;

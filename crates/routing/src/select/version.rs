@@ -25,7 +25,7 @@ pub(crate) struct Version {
     /// Whether the validator stands for the body. A cache that assembles a page, by ESI or SSI, gives the
     /// template's validator, as a weak one and with no length.
     is_validated: bool,
-    /// Whether the validator vouches for every byte, as a weak ETag does not.
+    /// Whether the validator covers every byte, as a weak ETag does not.
     covers_ranges: bool,
     /// The hash of the ETag, or else of Last-Modified.
     validator: Option<NonZeroU64>,

@@ -8,13 +8,11 @@ use arrayvec::ArrayString;
 use http::{HeaderMap, header};
 
 use super::version::{Likeness, Version};
-use crate::{
-    CacheStatus, MemberId, Millis, Request, RequestKind, Response, Route, hash, millis,
-    request::MismatchPolicy,
-    response::{elements, has_directive},
-    route::{Sequence, Side},
-    slots::Slots,
-};
+use crate::request::MismatchPolicy;
+use crate::response::{elements, has_directive};
+use crate::route::{Sequence, Side};
+use crate::slots::Slots;
+use crate::{CacheStatus, MemberId, Millis, Request, RequestKind, Response, Route, hash, millis};
 
 mod mismatches;
 
@@ -125,7 +123,7 @@ impl Versions {
     }
 
     /// The variant that a request is for, if it may go to a copy.
-    fn vouched(
+    fn known_variant(
         &mut self,
         route: &Route,
         request: &Request<'_>,
@@ -147,7 +145,7 @@ impl Versions {
         request: &Request<'_>,
         now: Millis,
     ) -> Option<Mismatches> {
-        let variant = self.vouched(route, request, now)?;
+        let variant = self.known_variant(route, request, now)?;
         variant.mismatches.at(now).filter(|_| variant.is_held)
     }
 
@@ -159,7 +157,8 @@ impl Versions {
         request: &Request<'_>,
         now: Millis,
     ) -> bool {
-        let mismatches = (self.vouched(route, request, now)).and_then(|it| it.mismatches.at(now));
+        let mismatches =
+            (self.known_variant(route, request, now)).and_then(|it| it.mismatches.at(now));
         mismatches.is_some_and(|mismatches| !mismatches.includes(member.index))
     }
 
@@ -246,10 +245,10 @@ impl Versions {
             Likeness::Same => {
                 variant.mismatches.agreed();
                 let is_range = route.url != route.key.object;
-                let is_vouched_for = variant.tells_versions_apart(url)
+                let may_be_copied = variant.tells_versions_apart(url)
                     && (!is_range || variant.version.covers_ranges())
                     && variant.is_confirmed(url, route, purged, CONFIRMATION_LASTS, now);
-                if is_vouched_for {
+                if may_be_copied {
                     Check::Usable
                 } else {
                     Check::Unconfirmed

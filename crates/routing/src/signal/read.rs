@@ -2,16 +2,11 @@
 
 use http::{HeaderMap, StatusCode, header};
 
-use super::{
-    Source, forms,
-    headers::{X_VARNISH, X_VINYL, last},
-    learn, storing,
-};
-use crate::{
-    CacheStatus,
-    response::{is_event_stream, max_age},
-    settings::Signal,
-};
+use super::headers::{X_VARNISH, X_VINYL, last};
+use super::{Source, forms, learn, storing};
+use crate::CacheStatus;
+use crate::response::{is_event_stream, max_age};
+use crate::settings::Signal;
 
 /// The cache status of a response to a GET or HEAD, with nothing known of its member.
 /// [`crate::Router::cache_status`] does better, as it learns.

@@ -5,15 +5,11 @@
 
 use http::{HeaderMap, HeaderName, StatusCode, header};
 
-use super::{
-    CacheStatus,
-    headers::{X_VARNISH, X_VINYL, last},
-};
-use crate::{
-    MemberId,
-    response::{elements, has_directive, max_age},
-    slots::Slots,
-};
+use super::CacheStatus;
+use super::headers::{X_VARNISH, X_VINYL, last};
+use crate::MemberId;
+use crate::response::{elements, has_directive, max_age};
+use crate::slots::Slots;
 
 const REMEMBERED_MISSES: usize = 4096;
 

@@ -4,10 +4,8 @@ use std::ops::Range;
 
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
-use super::{
-    Trouble, extent,
-    range::{Part, content_length, text},
-};
+use super::range::{Part, content_length, text};
+use super::{Trouble, extent};
 use crate::{hash, response::elements};
 
 /// Some bytes of one version of an object.
@@ -141,7 +139,7 @@ impl Download {
     }
 }
 
-/// The hash of a validator that vouches for every byte, as a weak ETag does not.
+/// The hash of a validator that covers every byte, as a weak ETag does not.
 pub(super) fn version_of(headers: &HeaderMap) -> Option<u64> {
     let validator = match headers.get(header::ETAG) {
         Some(tag) => Some(tag).filter(|tag| !tag.as_bytes().starts_with(b"W/")),

@@ -62,8 +62,10 @@ impl Watch {
     pub fn note(
         &mut self,
         member: MemberId,
-        (index, follows): (u64, u64),
-        (cache_status, headers): (CacheStatus, &HeaderMap),
+        index: u64,
+        follows: u64,
+        cache_status: CacheStatus,
+        headers: &HeaderMap,
         size: u64,
     ) -> Option<Observation> {
         match Ack::of(headers) {
@@ -182,7 +184,8 @@ struct Tally {
 }
 
 impl Tally {
-    fn add(&mut self, (misses, hits): (u64, u64), paid: u64, now: Millis) {
+    fn add(&mut self, counts: (u64, u64), paid: u64, now: Millis) {
+        let (misses, hits) = counts;
         if misses > 0 {
             *self = Self {
                 cleared_until: now.saturating_add(MISS_LASTS),
@@ -247,13 +250,13 @@ impl Layouts {
     }
 
     /// `None` while there is no evidence on any member.
-    pub(crate) fn misfits(&self, now: Millis) -> Option<BTreeMap<String, SliceMismatch>> {
+    pub(crate) fn slice_mismatches(&self, now: Millis) -> Option<BTreeMap<String, SliceMismatch>> {
         let mut known = (self.members.iter())
             .filter_map(|(name, layout)| Some((name, layout.as_ref()?)))
             .peekable();
         known.peek()?;
-        let misfits = known.filter_map(|(name, layout)| {
-            let misfit = match layout.size {
+        let slice_mismatches = known.filter_map(|(name, layout)| {
+            let mismatch = match layout.size {
                 _ if now < layout.mixes_until => SliceMismatch::Mixed,
                 Some(0) => SliceMismatch::WholeObjects,
                 Some(size) if Some(size) == self.size => return None,
@@ -262,8 +265,8 @@ impl Layouts {
                 None if layout.near.convicts(now) => SliceMismatch::Slices(None),
                 None => return None,
             };
-            Some((name.clone(), misfit))
+            Some((name.clone(), mismatch))
         });
-        Some(misfits.collect())
+        Some(slice_mismatches.collect())
     }
 }

@@ -2,11 +2,9 @@
 
 use http::HeaderMap;
 
-use super::{
-    Download, Fallback,
-    download::version_of,
-    layout::{Evidence, Evidences, Observation},
-};
+use super::download::version_of;
+use super::layout::{Evidence, Evidences, Observation};
+use super::{Download, Fallback};
 use crate::{CacheStatus, MemberId, Millis, Request, Table, hash, slots::Slots};
 
 const REMEMBERED: usize = 1024;

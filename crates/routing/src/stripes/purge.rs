@@ -7,10 +7,8 @@ use std::borrow::Cow;
 
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
-use super::{
-    extent,
-    range::{Part, text},
-};
+use super::extent;
+use super::range::{Part, text};
 use crate::{response::number, settings::Settings};
 
 /// `SIZE COUNT`: the stripes that a purge is for, beside the unstriped object.

@@ -3,12 +3,10 @@
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use percent_encoding::percent_decode_str;
 
-use super::{
-    Download, Fallback, HEADER, Window,
-    download::{is_encoded, version_of},
-    headers::Ack,
-    range::{Part, Wanted, content_length, text},
-};
+use super::download::{is_encoded, version_of};
+use super::headers::Ack;
+use super::range::{Part, Wanted, content_length, text};
+use super::{Download, Fallback, HEADER, Window};
 use crate::{CacheStatus, response::elements, settings::Stripes};
 
 /// A GET or HEAD of a path that has stripes.
@@ -89,7 +87,8 @@ impl Read {
         asked: &HeaderMap,
         was_head: bool,
         cache_status: CacheStatus,
-        (status, headers): (StatusCode, &mut HeaderMap),
+        status: StatusCode,
+        headers: &mut HeaderMap,
     ) -> Opening {
         let length = match status {
             // A filter has changed the body, so the range says nothing of its length.

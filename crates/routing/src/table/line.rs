@@ -84,7 +84,7 @@ impl Line {
         }
     }
 
-    /// The same line with only some members. Every key meets them in the same order as before.
+    /// This line with only some members. Every key meets them in the same order as before.
     pub fn restricted_to(&self, keep: impl Fn(u32) -> bool) -> Self {
         Self::index(
             self.segments
@@ -100,7 +100,7 @@ impl Line {
         )
     }
 
-    /// The same line with only the first `fraction` of each member's cells, and at least one. A
+    /// This line with only the first `fraction` of each member's cells, and at least one. A
     /// key moves only if its cell is cut off.
     pub fn trimmed(&self, fraction: impl Fn(u32) -> f64) -> Self {
         let mut holders = self.holders.clone();

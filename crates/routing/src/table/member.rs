@@ -1,12 +1,14 @@
 //! A member, as clients see it.
 
+use serde::{Deserialize, Serialize};
+
 use crate::{Address, Intervals, Phase};
 
 /// The most members in one pool.
 pub const MAX_MEMBERS: usize = 10_000;
 
 /// A member, as clients see it.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Member {
     /// Its identity: a DNS name, unique in the pool.
     pub name: String,

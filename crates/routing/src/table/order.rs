@@ -6,10 +6,8 @@
 
 use arrayvec::ArrayVec;
 
-use super::{
-    line::Line,
-    moves::{MAX_FORMER_OWNERS, Move},
-};
+use super::line::Line;
+use super::moves::{MAX_FORMER_OWNERS, Move};
 use crate::{Member, Millis, Phase};
 
 /// The stand-ins of a key in a pool with members to spare. In any pool it has one.

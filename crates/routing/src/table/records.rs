@@ -13,11 +13,11 @@ pub struct Records {
     #[serde(skip_serializing_if = "Moves::is_empty")]
     pub moves: Moves,
     /// See [`Plan::fill`].
-    #[serde(skip_serializing_if = "fill::State::is_empty")]
-    pub fill: fill::State,
+    #[serde(skip_serializing_if = "fill::History::is_empty")]
+    pub fill: fill::History,
     /// See [`Plan::purges`].
-    #[serde(skip_serializing_if = "purge::State::is_empty")]
-    pub purges: purge::State,
+    #[serde(skip_serializing_if = "purge::Holds::is_empty")]
+    pub purges: purge::Holds,
 }
 
 impl Records {

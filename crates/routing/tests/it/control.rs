@@ -1,8 +1,9 @@
 //! What the operator makes of reports, true and false.
 
-use hitlane_routing::{
-    Control, TrafficReport, control::ReportError, report::ContentReport, settings::Tuning,
-};
+use hitlane_routing::control::ReportError;
+use hitlane_routing::report::ContentReport;
+use hitlane_routing::settings::Tuning;
+use hitlane_routing::{Control, TrafficReport};
 
 use crate::*;
 
@@ -15,38 +16,30 @@ fn tuning(tuning: Tuning) -> Operator {
     Operator::new(settings(|it| it.tuning = Some(tuning)))
 }
 
-fn hear(operator: &mut Operator, client: &str, report: &TrafficReport, now: u64) {
-    (operator.control.record_traffic(client, report, now)).unwrap();
-}
-
 #[test]
 fn reports_add_up_and_an_idle_pool_keeps_its_ratio() {
-    let mut control = Control::default();
-    control.reconcile(&Plan::default(), &members(2), &Settings::default(), 0);
+    let mut operator = Operator::default();
+    operator.round(&members(2), 0);
     for second in 1..=30 {
         for client in ["a", "b"] {
-            control
-                .record_traffic(client, &report(&[10, 15, 25]), second * 1000)
-                .unwrap();
+            operator.hear(client, &report(&[10, 15, 25]), second * 1000);
         }
     }
-    let stats = control.stats(30_500);
-    assert_eq!(
-        (stats.clients, stats.pool.hit_ratio(), stats.members.len()),
-        (2, Some(0.75), 2)
-    );
+    let stats = operator.control.stats(30_500);
+    assert_eq!(stats.clients, 2);
+    assert_eq!(stats.pool.hit_ratio(), Some(0.75));
+    assert_eq!(stats.members.len(), 2);
     assert!(
         (stats.pool.request_rate - 400.0).abs() < 20.0
             && (stats.members["m0"].request_rate - 80.0).abs() < 4.0
     );
 
-    control.reconcile(&Plan::default(), &members(2), &Settings::default(), 100_000);
-    let idle = control.stats(100_000);
-    assert_eq!(
-        (idle.clients, idle.pool.hit_ratio(), idle.pool.request_rate),
-        (0, Some(0.75), 0.0)
-    );
-    assert_eq!(control.stats(9_000_000), idle);
+    operator.round(&members(2), 100_000);
+    let idle = operator.control.stats(100_000);
+    assert_eq!(idle.clients, 0);
+    assert_eq!(idle.pool.hit_ratio(), Some(0.75));
+    assert_eq!(idle.pool.request_rate, 0.0);
+    assert_eq!(operator.control.stats(9_000_000), idle);
 }
 
 #[test]
@@ -83,7 +76,7 @@ fn one_client_cannot_move_a_weight_but_most_clients_can() {
                 } else {
                     [100; 3]
                 };
-                hear(&mut operator, &client.to_string(), &report(&misses), now);
+                operator.hear(&client.to_string(), &report(&misses), now);
             }
             operator.round(&members(3), now);
         }
@@ -96,13 +89,13 @@ fn one_client_cannot_move_a_weight_but_most_clients_can() {
 }
 
 #[test]
-fn a_liar_is_not_the_only_witness_where_the_others_only_hit() {
+fn a_liar_is_not_the_only_control_where_the_others_only_hit() {
     let mut operator = tuning(Tuning::default());
     let mut hits = report(&[100; 3]);
     hits.members.iter_mut().for_each(|m| m.counts.misses = 0);
     for now in (0..100).map(|second| second * 1000) {
-        hear(&mut operator, "honest", &hits, now);
-        hear(&mut operator, "liar", &report(&[50_000, 0, 0]), now);
+        operator.hear("honest", &hits, now);
+        operator.hear("liar", &report(&[50_000, 0, 0]), now);
         operator.round(&members(3), now);
     }
     assert_eq!(operator.plan.members[0].tuned, None);
@@ -129,10 +122,10 @@ fn a_liar_gains_no_jury_by_reconnecting_or_by_falling_silent() {
         for second in 0..250 {
             let now = second * 1000;
             for honest in ["a", "b", "c", "d"] {
-                hear(&mut operator, honest, &report(&[100; 3]), now);
+                operator.hear(honest, &report(&[100; 3]), now);
             }
             if second % period == 0 {
-                hear(&mut operator, "liar", &report(&[50_000, 0, 0]), now);
+                operator.hear("liar", &report(&[50_000, 0, 0]), now);
             }
             if disconnects {
                 operator.control.disconnect("liar");
@@ -144,7 +137,7 @@ fn a_liar_gains_no_jury_by_reconnecting_or_by_falling_silent() {
 }
 
 #[test]
-fn reconnecting_earns_no_allowance() {
+fn reconnecting_does_not_reset_the_rate_limit() {
     let mut control = Control::default();
     let accepted = (0..100).filter(|_| {
         control.disconnect("a");
@@ -176,12 +169,7 @@ fn members_that_are_seconds_late_for_a_first_start_join_at_once() {
     let moves = |hits: u64, now: u64| {
         let mut operator = Operator::default();
         operator.round(&members(1), 0);
-        hear(
-            &mut operator,
-            "a",
-            &traffic([("m0", counts(hits, 10))]),
-            now,
-        );
+        operator.hear("a", &traffic([("m0", counts(hits, 10))]), now);
         operator.round(&members(3), now);
         operator.plan.is_moving()
     };
@@ -193,7 +181,7 @@ fn members_that_are_seconds_late_for_a_first_start_join_at_once() {
 
 /// What the table says in each second, as clients report `readers` of content 7 among 400 requests.
 fn steerings(clients: usize, readers: impl Fn(u64) -> u64) -> Vec<Steering> {
-    let mut control = Control::default();
+    let mut operator = Operator::default();
     let second = |second: u64| {
         let contents = vec![ContentReport {
             content: 7,
@@ -206,13 +194,8 @@ fn steerings(clients: usize, readers: impl Fn(u64) -> u64) -> Vec<Steering> {
             ..report(&[100])
         };
         let now = second * 1000;
-        (0..clients).for_each(|client| {
-            control
-                .record_traffic(&client.to_string(), &report, now)
-                .unwrap()
-        });
-        let next = control.reconcile(&Plan::default(), &members(2), &Settings::default(), now);
-        next.steering
+        (0..clients).for_each(|client| operator.hear(&client.to_string(), &report, now));
+        operator.round(&members(2), now).spec().steering.clone()
     };
     (1..=40).map(second).collect()
 }
@@ -239,10 +222,8 @@ fn a_share_that_wavers_causes_no_new_tables() {
     let mut all = steerings(20, |second| 20 + 4 * (second % 2));
     all.dedup();
     assert_eq!(all.len(), 1);
-    assert_eq!(
-        (all[0].hot_shares[&7], all[0].request_rate),
-        (60_000, 10_000)
-    );
+    assert_eq!(all[0].hot_shares[&7], 60_000);
+    assert_eq!(all[0].request_rate, 10_000);
 }
 
 #[test]
@@ -255,19 +236,16 @@ fn a_pool_with_only_silent_clients_is_handed_over_in_steps() {
         (999, 100, false),
         (0, 5, false),
     ] {
-        let mut control = Control::default();
-        let mut plan = Plan::default();
+        let mut operator = Operator::default();
         for second in 0..joins + 5 {
             if second >= noticed {
-                control.record("", &silent, second * 1000).unwrap();
+                operator.control.record("", &silent, second * 1000).unwrap();
             }
             let count = 2 * usize::from(second >= 2) + usize::from(second >= joins);
-            plan = control
-                .reconcile(&plan, &members(count), &Settings::default(), second * 1000)
-                .plan;
+            operator.round(&members(count), second * 1000);
         }
         assert_eq!(
-            (plan.is_moving(), control.stats(0).clients),
+            (operator.plan.is_moving(), operator.control.stats(0).clients),
             (is_paced, 0),
             "{noticed}, {joins}"
         );

@@ -1,18 +1,14 @@
 //! Hitlane's own copies never show: each read is held against plain hashing over caches of its own.
 
-use std::{
-    collections::{BTreeSet, HashMap, VecDeque},
-    time::Duration,
-};
+use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::time::Duration;
 
-use hitlane_routing::{
-    Exchange, Millis, Request, RequestKind, Response, Router,
-    exchange::{Action, AttemptId, Mode},
-    health::{Cause, Fault},
-    route::Reason,
-    settings::Trials,
-    table::moves::{MAX_MOVES, Moves, Proposal},
-};
+use hitlane_routing::exchange::{Action, AttemptId, Mode};
+use hitlane_routing::health::{Cause, Fault};
+use hitlane_routing::route::Reason;
+use hitlane_routing::settings::Trials;
+use hitlane_routing::table::moves::{MAX_MOVES, Moves, Proposal};
+use hitlane_routing::{Exchange, Millis, Request, RequestKind, Response, Router};
 use http::HeaderMap;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
@@ -88,8 +84,7 @@ impl Pool {
         }
         for (client, router) in self.routers.iter_mut().enumerate() {
             let report = router.take_report(self.now);
-            let control = &mut self.operator.control;
-            (control.record_traffic(&client.to_string(), &report, self.now)).unwrap();
+            self.operator.hear(&client.to_string(), &report, self.now);
         }
         let table = self.operator.round(&self.specs, self.now);
         let stored = serde_json::to_value(&self.operator.plan).unwrap();

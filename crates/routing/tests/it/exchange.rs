@@ -1,63 +1,62 @@
 //! The order of an exchange's actions, where the simulator's requests are all of one kind.
 
-use hitlane_routing::{
-    CacheStatus, Exchange, Request, RequestKind, Router,
-    exchange::{Action, AttemptId, Mode},
-    fill::Hint,
-    health::{Cause, Fault, Step},
-    settings::Trials,
-};
+use hitlane_routing::exchange::{Action, AttemptId, Mode};
+use hitlane_routing::fill::Hint;
+use hitlane_routing::health::{Cause, Fault, Step};
+use hitlane_routing::settings::Trials;
+use hitlane_routing::{CacheStatus, Exchange, RequestKind, Router};
 use http::HeaderMap;
 
 use crate::*;
 
-fn begin(kind: RequestKind, mode: Mode, settings: Settings) -> (Router, Exchange) {
-    let mut router = new_router(4, settings);
-    let route = router.decide(&Request::of_key(key(1), kind), 0);
-    let exchange = Exchange::new(&mut router, route, mode, 0).unwrap();
-    (router, exchange)
+/// One request, through a client of its own.
+struct Call {
+    router: Router,
+    exchange: Exchange,
 }
 
-/// The actions that are due, in short. Every ping gets `ping`.
-fn actions(router: &mut Router, exchange: &mut Exchange, ping: Cause, now: u64) -> String {
-    let mut words = Vec::new();
-    while let Some(action) = exchange.next_action() {
-        words.push(match action {
-            Action::Send { id, .. } => format!("send {}", id.0),
-            Action::Cancel(id) => format!("cancel {}", id.0),
-            Action::Deliver(id) => format!("deliver {}", id.0),
-            Action::Discard { id, .. } => format!("discard {}", id.0),
-            Action::Fail(_, fault) => format!("{fault:?}"),
-            Action::Check(mut health_check) => {
-                if let Some(Step::Ping(_)) = health_check.next_step(&mut router.members, now) {
-                    health_check.pinged(&mut router.members, Err(ping), now);
-                }
-                continue;
-            }
-        });
+impl Call {
+    fn begin(kind: RequestKind, mode: Mode, settings: Settings) -> Self {
+        let mut router = new_router(4, settings);
+        let route = decide(&mut router, key(1), kind, 0);
+        let exchange = Exchange::new(&mut router, route, mode, 0).unwrap();
+        Self { router, exchange }
     }
-    words.join(", ")
-}
 
-fn respond(
-    router: &mut Router,
-    exchange: &mut Exchange,
-    id: usize,
-    cache_status: CacheStatus,
-) -> String {
-    respond_with(router, exchange, id, cache_status, &HeaderMap::new())
-}
+    /// The actions that are due by `now`, in short. Every ping gets `ping`.
+    fn actions(&mut self, ping: Cause, now: u64) -> String {
+        let members = &mut self.router.members;
+        let mut words = Vec::new();
+        while let Some(action) = self.exchange.next_action() {
+            words.push(match action {
+                Action::Send { id, .. } => format!("send {}", id.0),
+                Action::Cancel(id) => format!("cancel {}", id.0),
+                Action::Deliver(id) => format!("deliver {}", id.0),
+                Action::Discard { id, .. } => format!("discard {}", id.0),
+                Action::Fail(_, fault) => format!("{fault:?}"),
+                Action::Check(mut check) => {
+                    if let Some(Step::Ping(_)) = check.next_step(members, now) {
+                        check.pinged(members, Err(ping), now);
+                    }
+                    continue;
+                }
+            });
+        }
+        words.join(", ")
+    }
 
-fn respond_with(
-    router: &mut Router,
-    exchange: &mut Exchange,
-    id: usize,
-    cache_status: CacheStatus,
-    headers: &HeaderMap,
-) -> String {
-    let response = response(headers, cache_status);
-    exchange.responded(router, AttemptId(id), &HeaderMap::new(), &response, 0);
-    actions(router, exchange, Cause::Silent, 0)
+    fn tick(&mut self, ping: Cause, now: u64) -> String {
+        self.exchange.tick(&mut self.router, now);
+        self.actions(ping, now)
+    }
+
+    fn respond(&mut self, id: usize, status: CacheStatus, lines: &[(&str, &str)]) -> String {
+        let asked = HeaderMap::new();
+        let headers = headers(lines);
+        let response = response(&headers, status);
+        (self.exchange).responded(&mut self.router, AttemptId(id), &asked, &response, 0);
+        self.actions(Cause::Silent, 0)
+    }
 }
 
 #[test]
@@ -70,19 +69,15 @@ fn a_request_with_credentials_is_never_raced_and_a_write_never_moves() {
         (Read, Refusing, ""),
         (Write, Silent, ""),
     ] {
-        let (mut router, mut exchange) = begin(kind, Mode::Replayable, Settings::default());
-        let mut seen = String::new();
-        for now in [0, 1000, 1250] {
-            exchange.tick(&mut router, now);
-            seen = actions(&mut router, &mut exchange, cause, now);
-        }
+        let mut call = Call::begin(kind, Mode::Replayable, Settings::default());
+        let [.., seen] = [0, 1000, 1250].map(|now| call.tick(cause, now));
         assert_eq!(seen, expected, "{kind:?} {cause:?}");
         if kind == Copyable {
             assert_eq!(
-                respond(&mut router, &mut exchange, 1, CacheStatus::Miss),
+                call.respond(1, CacheStatus::Miss, &[]),
                 "cancel 0, deliver 1"
             );
-            assert!(exchange.is_over());
+            assert!(call.exchange.is_over());
         }
     }
 }
@@ -93,12 +88,10 @@ fn a_request_that_cannot_be_replayed_moves_only_if_it_was_not_sent() {
         (Fault::Unreachable(Some(Cause::Refusing)), "send 0, send 1"),
         (Fault::Broken, "send 0, Broken"),
     ] {
-        let (mut router, mut exchange) = begin(RequestKind::Write, Mode::Once, Settings::default());
-        exchange.failed(&mut router, AttemptId::FIRST, fault, 0);
-        assert_eq!(
-            actions(&mut router, &mut exchange, Cause::Silent, 0),
-            expected
-        );
+        let mut call = Call::begin(RequestKind::Write, Mode::Once, Settings::default());
+        call.exchange
+            .failed(&mut call.router, AttemptId::FIRST, fault, 0);
+        assert_eq!(call.actions(Cause::Silent, 0), expected);
     }
 }
 
@@ -110,19 +103,12 @@ fn the_incumbents_miss_waits_briefly_for_a_rival() {
         (None, "deliver 0"),
         (Some(CacheStatus::Miss), "discard 1, deliver 0"),
     ] {
-        let (mut router, mut exchange) =
-            begin(RequestKind::Copyable, Mode::Replayable, settings.clone());
-        assert_eq!(
-            respond(&mut router, &mut exchange, 0, CacheStatus::Miss),
-            "send 0, send 1"
-        );
-        assert_eq!(exchange.deadline(), Some(5));
+        let mut call = Call::begin(RequestKind::Copyable, Mode::Replayable, settings.clone());
+        assert_eq!(call.respond(0, CacheStatus::Miss, &[]), "send 0, send 1");
+        assert_eq!(call.exchange.deadline(), Some(5));
         let seen = match rival {
-            Some(cache_status) => respond(&mut router, &mut exchange, 1, cache_status),
-            None => {
-                exchange.tick(&mut router, 5);
-                actions(&mut router, &mut exchange, Cause::Silent, 5)
-            }
+            Some(cache_status) => call.respond(1, cache_status, &[]),
+            None => call.tick(Cause::Silent, 5),
         };
         assert_eq!(seen, expected);
     }
@@ -135,18 +121,15 @@ fn a_crowd_that_misses_together_is_then_spread_evenly_with_no_copy() {
     let mut loads = [0; 9];
     for round in 0..25 {
         let begin = |_| {
-            let route = router
-                .decide(&Request::of_key(key(1), RequestKind::Copyable), 0)
-                .unwrap();
+            let route = decide(&mut router, key(1), RequestKind::Copyable, 0).unwrap();
             loads[router.table().position(route.member).unwrap()] += 1;
             Exchange::new(&mut router, Some(route), Mode::Replayable, 0).unwrap()
         };
         let cache_status = hit_if(round > 0);
-        for mut exchange in (0..64).map(begin).collect::<Vec<_>>() {
-            assert_eq!(
-                respond(&mut router, &mut exchange, 0, cache_status),
-                "send 0, deliver 0"
-            );
+        for exchange in (0..64).map(begin).collect::<Vec<_>>() {
+            let mut call = Call { router, exchange };
+            assert_eq!(call.respond(0, cache_status, &[]), "send 0, deliver 0");
+            router = call.router;
         }
     }
     assert!(loads.iter().all(|&load| load <= 220), "{loads:?}");
@@ -154,40 +137,31 @@ fn a_crowd_that_misses_together_is_then_spread_evenly_with_no_copy() {
 
 #[test]
 fn a_fill_that_could_show_another_visitors_headers_is_followed_by_a_hit() {
-    let stored = headers(&[("hitlane-fill", "stored")]);
-    let with_cookie = headers(&[("hitlane-fill", "filled"), ("set-cookie", "session=1")]);
+    let stored = &[("hitlane-fill", "stored")][..];
+    let with_cookie = &[("hitlane-fill", "filled"), ("set-cookie", "session=1")];
     for first in [stored, with_cookie] {
         for is_kept in [true, false] {
-            let settings = Settings {
-                fill: Some(Default::default()),
-                ..Settings::default()
-            };
-            let (mut router, mut exchange) = begin(RequestKind::Read, Mode::Replayable, settings);
-            let mut respond = |id, cache_status, headers: &HeaderMap| {
-                exchange.hinted(AttemptId(id), &Hint::default());
-                respond_with(&mut router, &mut exchange, id, cache_status, headers)
+            let settings = settings(|it| it.fill = Some(Default::default()));
+            let mut call = Call::begin(RequestKind::Read, Mode::Replayable, settings);
+            let mut respond = |id, cache_status, lines: &[_]| {
+                call.exchange.hinted(AttemptId(id), &Hint::default());
+                call.respond(id, cache_status, lines)
             };
             assert_eq!(
-                respond(0, CacheStatus::Miss, &first),
+                respond(0, CacheStatus::Miss, first),
                 "send 0, cancel 0, send 1"
             );
             if is_kept {
-                assert_eq!(respond(1, CacheStatus::Hit, &HeaderMap::new()), "deliver 1");
-                assert!(exchange.is_relayed(AttemptId(1)));
-                let report = router.take_report(0);
+                assert_eq!(respond(1, CacheStatus::Hit, &[]), "deliver 1");
+                assert!(call.exchange.is_relayed(AttemptId(1)));
+                let report = call.router.take_report(0);
                 let counts = report.members[0].counts;
                 assert_eq!([counts.requests, counts.fills, report.fill.finds], [1; 3]);
             } else {
                 // A copy that is gone at once is not filled for ever.
-                assert_eq!(respond(1, CacheStatus::Miss, &first), "cancel 1, send 2");
-                respond_with(
-                    &mut router,
-                    &mut exchange,
-                    2,
-                    CacheStatus::Miss,
-                    &HeaderMap::new(),
-                );
-                assert_eq!(router.take_report(0).members[0].counts.misses, 1);
+                assert_eq!(respond(1, CacheStatus::Miss, first), "cancel 1, send 2");
+                call.respond(2, CacheStatus::Miss, &[]);
+                assert_eq!(call.router.take_report(0).members[0].counts.misses, 1);
             }
         }
     }

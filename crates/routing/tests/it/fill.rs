@@ -2,15 +2,10 @@
 
 use std::time::{Duration, SystemTime};
 
-use hitlane_routing::{
-    RequestKind, Router, Settings, Table,
-    fill::{
-        Hint, Outcome,
-        gate::{Gate, Standing},
-        raw::{ACK, Asker, NginxKey, Unusable, adopt},
-        visitor,
-    },
-};
+use hitlane_routing::fill::gate::{Gate, Standing};
+use hitlane_routing::fill::raw::{ACK, Asker, NginxKey, Unusable, adopt};
+use hitlane_routing::fill::{Hint, Outcome, visitor};
+use hitlane_routing::{RequestKind, Router, Settings, Table};
 use hitlane_testkit::*;
 use http::{HeaderMap, StatusCode};
 use proptest::prelude::*;

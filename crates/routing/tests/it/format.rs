@@ -84,7 +84,7 @@ fn a_stored_plan_in_mid_handoff_opens_whole() {
     }
     assert_eq!(serde_json::to_value(&plan).unwrap(), recorded);
     assert_eq!(
-        plan.next(&members(2), &Settings::default(), Evidence::Wait, 1000),
+        plan.next(&members(2), &Settings::default(), Headroom::Wait, 1000),
         plan
     );
 }

@@ -8,18 +8,18 @@ use crate::*;
 const DURATION: Millis = 300_000;
 
 /// Plans as an operator that restarts every time would: from the stored form alone.
-fn next(plan: &Plan, specs: &[MemberSpec], evidence: Evidence, now: Millis) -> Plan {
+fn next(plan: &Plan, specs: &[MemberSpec], headroom: Headroom, now: Millis) -> Plan {
     let stored: Plan = serde_json::from_str(&serde_json::to_string(plan).unwrap()).unwrap();
-    stored.next(specs, &Settings::default(), evidence, now)
+    stored.next(specs, &Settings::default(), headroom, now)
 }
 
 /// Every distinct plan, with its time, from a change until it is done.
-fn history(start: &Plan, specs: &[MemberSpec], evidence: Evidence) -> Vec<(Millis, Plan)> {
-    let mut plans = vec![(0, next(start, specs, evidence, 0))];
+fn history(start: &Plan, specs: &[MemberSpec], headroom: Headroom) -> Vec<(Millis, Plan)> {
+    let mut plans = vec![(0, next(start, specs, headroom, 0))];
     for now in (1000..=2 * DURATION).step_by(1000) {
         let last = &plans.last().unwrap().1;
         plans.extend(
-            Some(next(last, specs, evidence, now))
+            Some(next(last, specs, headroom, now))
                 .filter(|plan| plan != last)
                 .map(|plan| (now, plan)),
         );
@@ -27,11 +27,16 @@ fn history(start: &Plan, specs: &[MemberSpec], evidence: Evidence) -> Vec<(Milli
     plans
 }
 
+/// The last of those.
+fn end_of(start: &Plan, specs: &[MemberSpec], headroom: Headroom) -> (Millis, Plan) {
+    history(start, specs, headroom).pop().unwrap()
+}
+
 #[test]
 fn a_scale_out_moves_a_hundredth_of_the_keys_a_step_and_ends_on_time() {
     let specs = members(12);
     let start = settle(&Plan::default(), &members(8));
-    let plans = history(&start, &specs, Evidence::Wait);
+    let plans = history(&start, &specs, Headroom::Wait);
     assert_eq!((plans.len(), plans[33].0), (34, DURATION - 8000));
     assert_eq!(plans[16].1.members[11].phase(&specs[11]), Phase::Warming);
     assert_eq!(plans[16].1.members[11].progress_percent(), Some(50));
@@ -56,7 +61,7 @@ fn no_key_returns_to_a_member_that_it_has_left() {
     for (before, specs) in [(2, members(6)), (6, shrinking), (4, rolling)] {
         let start = settle(&Plan::default(), &members(before));
         let mut paths = vec![Vec::new(); 3000];
-        for (_, plan) in history(&start, &specs, Evidence::Room(10)) {
+        for (_, plan) in history(&start, &specs, Headroom::Room(10)) {
             let owners = owners(&table(&plan, &specs), 3000);
             (paths.iter_mut().zip(owners)).for_each(|(path, owner)| path.push(owner));
         }
@@ -76,19 +81,14 @@ fn no_key_returns_to_a_member_that_it_has_left() {
 fn room_at_the_origin_brings_steps_forward() {
     let specs = members(12);
     let start = settle(&Plan::default(), &members(8));
-    let end = |room| {
-        history(&start, &specs, Evidence::Room(room))
-            .pop()
-            .unwrap()
-            .0
-    };
+    let end = |room| end_of(&start, &specs, Headroom::Room(room)).0;
     assert_eq!([5, 50, 1000].map(end), [DURATION - 8000, 6000, 0]);
 }
 
 #[test]
 fn a_first_start_and_a_wholly_new_pool_serve_at_once() {
-    let first = next(&Plan::default(), &members(3), Evidence::Wait, 0);
-    let replaced = next(&first, &members(6)[3..], Evidence::Wait, 0);
+    let first = next(&Plan::default(), &members(3), Headroom::Wait, 0);
+    let replaced = next(&first, &members(6)[3..], Headroom::Wait, 0);
     assert!(!first.is_moving() && !replaced.is_moving());
     assert_eq!(
         replaced.shares().filter(|(_, share)| *share > 0.33).count(),
@@ -101,20 +101,12 @@ fn a_terminating_member_is_drained_before_it_stops_unless_it_is_the_last() {
     let mut specs = members(4);
     let start = settle(&Plan::default(), &specs);
     specs[3].leave_by = Some(15_000);
-    let plans = history(&start, &specs, Evidence::Wait);
+    let plans = history(&start, &specs, Headroom::Wait);
     assert!(plans.len() > 5 && plans[0].1.members[3].phase(&specs[3]) == Phase::Draining);
     let (ended, last) = plans.last().unwrap();
     assert!(*ended <= 15_000 && last.members[3].serving.is_empty());
-    assert_eq!(
-        history(&start, &specs[3..], Evidence::Wait)
-            .last()
-            .unwrap()
-            .1
-            .members[0]
-            .serving
-            .len(),
-        100_000
-    );
+    let (_, alone) = end_of(&start, &specs[3..], Headroom::Wait);
+    assert_eq!(alone.members[0].serving.len(), 100_000);
 }
 
 #[test]
@@ -126,16 +118,8 @@ fn a_member_that_returns_or_is_undrained_gets_exactly_its_old_keys() {
     let newcomer = member(5, 100);
     let away = settle(&start, &[&specs[1..], &[newcomer]].concat());
     (specs[2].drain, specs[0].address) = (false, Some("elsewhere:80".parse().unwrap()));
-    assert_eq!(
-        owners(
-            &table(
-                &history(&away, &specs, Evidence::Wait).pop().unwrap().1,
-                &specs
-            ),
-            2000
-        ),
-        before
-    );
+    let (_, back) = end_of(&away, &specs, Headroom::Wait);
+    assert_eq!(owners(&table(&back, &specs), 2000), before);
 }
 
 #[test]
@@ -150,7 +134,7 @@ fn a_replacement_takes_over_its_predecessors_keys_and_no_others() {
     let start = settle(&Plan::default(), &specs[..4]);
     let before = owners(&table(&start, &specs), 2000);
     specs[1].leave_by = Some(20_000);
-    let plans = history(&start, &specs, Evidence::Wait);
+    let plans = history(&start, &specs, Headroom::Wait);
     for (_, plan) in &plans {
         let during = owners(&table(plan, &specs), 2000);
         assert!(
@@ -214,13 +198,13 @@ let mut now = 0;
             let spec = MemberSpec { replaceable, ready: state != 1, drain: state == 2, leave_by: (state == 3).then_some(now + 20_000), ..member(number, weight) };
             specs.retain(|other| other.name != spec.name);
             specs.extend((state != 0).then_some(spec));
-            plan = next(&plan, &specs, if is_warm { Evidence::Room(30) } else { Evidence::Wait }, now);
+            plan = next(&plan, &specs, if is_warm { Headroom::Room(30) } else { Headroom::Wait }, now);
             let anyone_stays = specs.iter().any(|spec| spec.ready && !spec.drain && spec.leave_by.is_none());
             prop_assert!(table(&plan, &specs).owner(1).is_some() || !anyone_stays);
         }
         specs.retain(|spec| spec.leave_by.is_none());
-        plan = next(&plan, &specs, Evidence::Wait, now);
-        plan = next(&plan, &specs, Evidence::Wait, now + DURATION);
+        plan = next(&plan, &specs, Headroom::Wait, now);
+        plan = next(&plan, &specs, Headroom::Wait, now + DURATION);
         prop_assert!(!plan.is_moving());
         for spec in &specs {
             let allocation = plan.member(&spec.name).unwrap();
@@ -228,6 +212,6 @@ let mut now = 0;
             let due = if spec.ready && !spec.drain { allocation.reserved.clone() } else { Intervals::default() };
             prop_assert_eq!(&allocation.serving, &due);
         }
-        prop_assert_eq!(&next(&plan, &specs, Evidence::Wait, now + DURATION), &plan);
+        prop_assert_eq!(&next(&plan, &specs, Headroom::Wait, now + DURATION), &plan);
     }
 }

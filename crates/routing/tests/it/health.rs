@@ -2,17 +2,15 @@
 
 use std::time::Duration;
 
-use hitlane_routing::{
-    CacheStatus,
-    health::{Cause, Health, Next, Overdue, Party, Probed},
-    settings::Timeouts,
-};
+use hitlane_routing::CacheStatus;
+use hitlane_routing::health::{Cause, Health, Next, Overdue, Party, Probed};
+use hitlane_routing::settings::Timeouts;
 use http::StatusCode;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 const QUICK: Probed = Probed::Served(Duration::from_millis(5));
 
-fn examine(mut probe: impl FnMut(Party) -> Probed) -> Option<Cause> {
+fn probe_comparatively(mut probe: impl FnMut(Party) -> Probed) -> Option<Cause> {
     let mut comparison = Health::default()
         .begin_comparison(&Timeouts::default(), 0)
         .unwrap();
@@ -43,7 +41,11 @@ fn a_member_is_at_fault_only_where_another_is_not() {
                 reference
             }
         };
-        assert_eq!(examine(probe), finding, "{suspect:?} beside {reference:?}");
+        assert_eq!(
+            probe_comparatively(probe),
+            finding,
+            "{suspect:?} beside {reference:?}"
+        );
     }
 }
 
@@ -51,7 +53,10 @@ fn a_member_is_at_fault_only_where_another_is_not() {
 fn an_origin_that_recovers_or_fails_at_random_convicts_next_to_nobody() {
     for outage in 0..12 {
         let mut results = std::iter::repeat_n(Probed::Failed, outage);
-        assert_eq!(examine(|_| results.next().unwrap_or(QUICK)), None);
+        assert_eq!(
+            probe_comparatively(|_| results.next().unwrap_or(QUICK)),
+            None
+        );
     }
     let mut rng = StdRng::seed_from_u64(1);
     let mut flaky = |_| {
@@ -62,13 +67,13 @@ fn an_origin_that_recovers_or_fails_at_random_convicts_next_to_nobody() {
         }
     };
     let convicted = (0..100_000)
-        .filter(|_| examine(&mut flaky).is_some())
+        .filter(|_| probe_comparatively(&mut flaky).is_some())
         .count();
     assert!((100..250).contains(&convicted), "{convicted}");
 }
 
 #[test]
-fn errors_call_for_an_examination_despite_hits_but_not_despite_fetches() {
+fn errors_call_for_a_comparative_probe_despite_hits_but_not_despite_fetches() {
     for (between, is_suspect) in [(CacheStatus::Hit, true), (CacheStatus::Miss, false)] {
         let mut health = Health::default();
         for now in 0..3 {

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use hitlane_routing::{
-    MemberSpec, Millis,
-    purge::{Cache, DeliveryStatus, Journal, MAX_PURGES, PurgeRecord, State, Store, mark},
-    settings::Purge,
+use hitlane_routing::purge::{
+    Cache, DeliveryStatus, Holds, Journal, MAX_PURGES, PurgeRecord, Store, mark,
 };
+use hitlane_routing::settings::Purge;
+use hitlane_routing::{MemberSpec, Millis};
 use hitlane_testkit::*;
 use http::StatusCode;
 use proptest::prelude::*;
@@ -108,21 +108,21 @@ proptest! {
         max_bytes in 40..400usize,
     ) {
         let mut world = World { max_bytes, ..World::new(Store::Unknown) };
-        let mut lacks = vec![BTreeSet::new(); 3];
+        let mut missing = vec![BTreeSet::new(); 3];
         for (step, member, n) in steps {
             match step {
                 0..4 => {
                     let mut missed = Vec::from_iter(world.absent.iter().copied());
                     missed.extend([member, 3 - member].into_iter().take(step.min(2)));
                     world.purge(&format!("/{n}"), &missed);
-                    missed.iter().for_each(|&it| _ = lacks[it].insert(format!("/{n}")));
+                    missed.iter().for_each(|&it| _ = missing[it].insert(format!("/{n}")));
                 }
-                4 | 5 => world.replay(member, n, 503).iter().for_each(|it| _ = lacks[member].remove(it)),
+                4 | 5 => world.replay(member, n, 503).iter().for_each(|it| _ = missing[member].remove(it)),
                 6 => _ = world.absent.remove(&member) || world.absent.insert(member),
                 _ => world.restart(),
             }
             let held = world.held();
-            for n in (0..3).filter(|n| !world.absent.contains(n) && !lacks[*n].is_empty()) {
+            for n in (0..3).filter(|n| !world.absent.contains(n) && !missing[*n].is_empty()) {
                 prop_assert!(held.contains(&format!("m{n}")), "m{} serves", n);
             }
             prop_assert!(world.journal.bytes() <= max_bytes && !held.contains(&"m0".into()));
@@ -238,7 +238,7 @@ fn a_new_pod_on_an_old_pods_volume_owes_what_that_one_did() {
 }
 
 #[test]
-fn a_purge_that_nobody_vouched_for_is_dropped_when_it_is_refused() {
+fn a_purge_that_is_not_authorized_is_dropped_when_it_is_refused() {
     let mut world = World::new(Store::Unknown);
     world.purge("/a", &[0, 1, 2]);
     world.replay(0, 0, 403);
@@ -351,7 +351,7 @@ fn a_lost_journal_keeps_out_whoever_the_last_table_held_or_awaited() {
     world.held();
     world.purge("/a", &[1, 2]);
     world.held();
-    let published: State = world.journal.holds(world.now).0;
+    let published: Holds = world.journal.holds(world.now).0;
     world.journal = Journal::default();
     world.held();
     world.journal.assume_lost(&published, world.now);

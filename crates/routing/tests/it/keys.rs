@@ -1,9 +1,7 @@
 //! What counts as one content.
 
-use hitlane_routing::{
-    key::KeyRule,
-    settings::{Group, KeySettings, Query},
-};
+use hitlane_routing::key::KeyRule;
+use hitlane_routing::settings::{Group, KeySettings, Query};
 use http::HeaderMap;
 use proptest::prelude::*;
 
@@ -11,14 +9,9 @@ use crate::*;
 
 /// The key of `HOST/PATH`, and its description. A space starts the value of `X-Model`.
 fn key_of(settings: &KeySettings, request: &str) -> (Key, String) {
-    let (url, model) = request
-        .split_once(' ')
-        .map_or((request, None), |(url, model)| (url, Some(model)));
+    let (url, model) = request.split_once(' ').unwrap_or((request, ""));
     let (host, target) = url.split_at(url.find('/').unwrap());
-    let headers: HeaderMap = model
-        .map(|model| ("x-model".parse().unwrap(), model.parse().unwrap()))
-        .into_iter()
-        .collect();
+    let headers = headers(&[("x-model", model)][..model.len().min(1)]);
     let rule = KeyRule::new(settings).unwrap();
     (
         rule.key(host.as_bytes(), target, &headers),

@@ -1,9 +1,5 @@
 //! Properties of the routing core, under seeded random input.
-#![allow(
-    clippy::unwrap_used,
-    clippy::panic,
-    reason = "a test fails by panicking"
-)]
+#![cfg(test)]
 
 mod control;
 mod copies;
@@ -25,9 +21,8 @@ mod zones;
 
 use std::sync::Arc;
 
-use hitlane_routing::{
-    Key, MemberSpec, Plan, Settings, Steering, Table, TableSpec, plan::Evidence,
-};
+use hitlane_routing::plan::Headroom;
+use hitlane_routing::{Key, MemberSpec, Plan, Settings, Steering, Table, TableSpec};
 use hitlane_testkit::*;
 
 fn table(plan: &Plan, members: &[MemberSpec]) -> Arc<Table> {

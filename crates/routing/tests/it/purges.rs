@@ -1,10 +1,10 @@
 //! What is a purge, what its client is told, and which purges are repeated.
 
-use hitlane_routing::{
-    Settings,
-    purge::{self, CopyFetch, Delivery, Outcome, PurgeRecord, Repeats, Reply},
-    settings::Purge,
+use hitlane_routing::Settings;
+use hitlane_routing::purge::{
+    self, CopyFetch, PurgeRecord, PurgeResult, PurgedMember, Repeats, Reply,
 };
+use hitlane_routing::settings::Purge;
 use http::StatusCode;
 
 fn with_paths() -> Purge {
@@ -96,9 +96,9 @@ fn a_purge_that_no_member_took_is_queued_only_if_all_were_away() {
 }
 
 /// The status without `acceptQueued`, and with it. A member that said 0 gave no response.
-fn statuses(members: &[(Outcome, u16)], is_confirmed: bool) -> [u16; 2] {
-    let delivery = |&(outcome, status)| Delivery {
-        outcome,
+fn statuses(members: &[(PurgeResult, u16)], is_confirmed: bool) -> [u16; 2] {
+    let delivery = |&(result, status)| PurgedMember {
+        result,
         status: StatusCode::from_u16(status).ok(),
     };
     let deliveries: Vec<_> = members.iter().map(delivery).collect();
@@ -113,7 +113,7 @@ fn statuses(members: &[(Outcome, u16)], is_confirmed: bool) -> [u16; 2] {
 
 #[test]
 fn a_purge_succeeds_only_if_it_is_known_to_and_a_202_only_where_a_pool_opts_in() {
-    use Outcome::*;
+    use PurgeResult::*;
     assert_eq!(statuses(&[(Done, 200), (Done, 404)], true), [200, 200]);
     assert_eq!(statuses(&[(Done, 200), (Done, 200)], false), [502, 502]);
     assert_eq!(statuses(&[(Done, 200), (Queued, 0)], true), [502, 202]);
@@ -124,7 +124,7 @@ fn a_purge_succeeds_only_if_it_is_known_to_and_a_202_only_where_a_pool_opts_in()
 
 #[test]
 fn where_no_member_says_2xx_the_client_gets_their_status() {
-    use Outcome::*;
+    use PurgeResult::*;
     assert_eq!(statuses(&[(Done, 404), (Done, 404)], true), [404, 404]);
     assert_eq!(statuses(&[(Done, 412), (Queued, 0)], true), [502, 412]);
     assert_eq!(statuses(&[(Failed, 405), (Failed, 0)], false), [405, 405]);

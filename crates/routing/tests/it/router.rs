@@ -2,17 +2,19 @@
 
 use std::time::Duration;
 
-use hitlane_routing::{
-    CacheStatus, MemberId, RequestKind, Route, Router, route::Reason, settings::HotMode,
-};
+use hitlane_routing::route::Reason;
+use hitlane_routing::settings::HotMode;
+use hitlane_routing::{CacheStatus, MemberId, RequestKind, Route, Router};
 use http::HeaderMap;
 
 use crate::*;
 
 fn without_spreading() -> Settings {
-    let mut settings = Settings::default();
-    settings.hot.mode = HotMode::Disabled;
-    settings
+    settings(|it| it.hot.mode = HotMode::Disabled)
+}
+
+fn reason(router: &mut Router, kind: RequestKind, now: u64) -> Reason {
+    decide(router, key(1), kind, now).unwrap().reason
 }
 
 fn answer(router: &mut Router, route: &Route, member: MemberId, cache_status: CacheStatus) {
@@ -41,6 +43,7 @@ fn requests_that_find_no_member_are_reported_as_errors() {
 #[test]
 fn two_repeat_misses_open_a_trial_whose_decision_lasts_until_its_member_goes() {
     let plan = settle(&Plan::default(), &members(4));
+    let table_of = |specs: &[_]| table_with(&settle(&plan, specs), specs, without_spreading());
     let mut router = new_router(4, without_spreading());
     let owner = request(&mut router, key(1), |_| CacheStatus::Miss).member;
     let thrashing = |member| hit_if(member != owner);
@@ -61,27 +64,14 @@ fn two_repeat_misses_open_a_trial_whose_decision_lasts_until_its_member_goes() {
     let winner_name = router.table().member(winner).unwrap().name.clone();
     let mut specs = members(5);
     specs.rotate_right(1);
-    router.set_table(table_with(
-        &settle(&plan, &specs),
-        &specs,
-        without_spreading(),
-    ));
+    router.set_table(table_of(&specs));
     assert_eq!(request(&mut router, key(1), thrashing).member, winner);
-    assert_eq!(
-        decide(&mut router, key(1), RequestKind::Write, 0)
-            .unwrap()
-            .reason,
-        Reason::Owner
-    );
+    assert_eq!(reason(&mut router, RequestKind::Write, 0), Reason::Owner);
 
     specs
         .iter_mut()
         .for_each(|spec| spec.drain = spec.name == winner_name);
-    router.set_table(table_with(
-        &settle(&plan, &specs),
-        &specs,
-        without_spreading(),
-    ));
+    router.set_table(table_of(&specs));
     assert_eq!(
         request(&mut router, key(1), thrashing).reason,
         Reason::Owner
@@ -168,20 +158,20 @@ fn copies_stay_within_the_budget_when_nothing_ever_hits() {
 fn the_popularity_window_moves_on_with_each_repeat_until_it_closes() {
     let mut settings = Settings::default();
     settings.hot.mode = HotMode::PopularityWindow;
+    settings.hot.window = Duration::from_millis(500);
     let mut router = new_router(3, settings);
     let table = router.table().clone();
-    let order: Vec<_> = table
-        .line()
-        .candidates(key(1).content)
-        .map(|index| table.id(index))
-        .collect();
-    // A copy is used only once its owner is known to hold the object.
-    let asked = [0, 1, 2, 3, 4, 150_000].map(|now| {
+    let order = Vec::from_iter(table.line().candidates(key(1).content));
+    let asked = [0, 1, 2, 3, 4, 5, 6, 500].map(|now| {
         let route = decide(&mut router, key(1), RequestKind::Copyable, now).unwrap();
         answer(&mut router, &route, route.member, CacheStatus::Hit);
         route.member
     });
-    assert_eq!(asked, [0, 0, 2, 0, 1, 0].map(|rank| order[rank]));
+    // The first round stays with the owner, until that has confirmed the object's version.
+    assert_eq!(
+        asked,
+        [0, 0, 0, 0, 1, 2, 0, 0].map(|rank| table.id(order[rank]))
+    );
 }
 
 #[test]
@@ -194,9 +184,7 @@ fn a_hot_content_cools_with_time_alone() {
         Some(Reason::Hot)
     );
     assert_eq!(
-        decide(&mut router, key(1), RequestKind::Copyable, 150_000)
-            .unwrap()
-            .reason,
+        reason(&mut router, RequestKind::Copyable, 150_000),
         Reason::Owner
     );
 }

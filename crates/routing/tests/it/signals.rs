@@ -1,39 +1,35 @@
 //! The cache status of each cache's way of saying hit or miss. The cases are model-labelled, from the
 //! caches' own documentation.
 
-use hitlane_routing::{
-    CacheStatus, RequestKind, Route, Router,
-    settings::Signal,
-    signal::{self, Heads},
-};
-use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use hitlane_routing::settings::Signal;
+use hitlane_routing::signal::{self, Heads};
+use hitlane_routing::{CacheStatus, RequestKind, Route, Router};
+use http::{HeaderMap, HeaderValue, StatusCode};
 use proptest::prelude::*;
 
 use crate::*;
 
 pub fn headers(lines: &str) -> HeaderMap {
-    let mut headers = HeaderMap::new();
-    for (name, value) in lines
+    let fields = lines
         .split(" | ")
-        .map(|line| line.split_once(": ").unwrap())
-    {
-        headers.append(name.parse::<HeaderName>().unwrap(), value.parse().unwrap());
-    }
-    headers
+        .map(|line| line.split_once(": ").unwrap());
+    hitlane_testkit::headers(&Vec::from_iter(fields))
+}
+
+/// Each cache status, with the headers that give it.
+fn cases() -> impl Iterator<Item = (&'static str, &'static str)> {
+    let lines = include_str!("signals.txt").lines();
+    let cases = lines.filter(|line| !line.starts_with('#'));
+    cases
+        .filter_map(|case| case.split_once(' '))
+        .map(|(status, lines)| (status, lines.trim_start()))
 }
 
 #[test]
-fn every_known_form_gets_its_verdict() {
-    for case in include_str!("signals.txt")
-        .lines()
-        .filter(|line| !line.is_empty() && !line.starts_with('#'))
-    {
-        let (cache_status, lines) = case.split_once(' ').unwrap();
-        assert_eq!(
-            signal::read(&Signal::Auto, StatusCode::OK, &headers(lines.trim_start())).as_str(),
-            cache_status,
-            "{case}"
-        );
+fn every_known_form_gets_its_cache_status() {
+    for (expected, lines) in cases() {
+        let status = signal::read(&Signal::Auto, StatusCode::OK, &headers(lines));
+        assert_eq!(status.as_str(), expected, "{lines}");
     }
 }
 
@@ -50,9 +46,9 @@ fn a_pool_can_pin_its_signal() {
         Signal::Via,
         Signal::Header("x-none".into()),
     ];
-    let verdicts = pinned.map(|signal| signal::read(&signal, StatusCode::OK, &all).as_str());
+    let statuses = pinned.map(|signal| signal::read(&signal, StatusCode::OK, &all).as_str());
     assert_eq!(
-        verdicts,
+        statuses,
         ["miss", "miss", "hit", "uncacheable", "expired", "unknown"]
     );
 }
@@ -79,7 +75,7 @@ proptest! {
 
     /// Whatever an origin sent, and a cache replays, the cache's own last line decides.
     #[test]
-    fn replayed_junk_changes_no_verdict(junk in r#"(hit|miss|fwd=|key=GET-|stale|cH|[ -~])*"#, form in 0..4usize) {
+    fn replayed_junk_changes_no_cache_status(junk in r#"(hit|miss|fwd=|key=GET-|stale|cH|[ -~])*"#, form in 0..4usize) {
         let (name, own) = [("x-cache", "HIT"), ("x-varnish", "7 3"), ("cache-status", "c; hit"), ("via", "1.1 p (ATS [cHs f ])")][form];
         let mut headers = HeaderMap::new();
         for junk in [format!("{junk}])"), junk] {
@@ -106,10 +102,10 @@ fn learnt(responses: &[&str]) -> (String, Option<&'static str>) {
     let mut router = new_router(1, Settings::default());
     let route = decide(&mut router, key(1), RequestKind::Read, 0).unwrap();
     let read = |lines: &&str| read_status(&mut router, &route, "Accept: */*", lines).as_str();
-    let verdicts = responses.iter().map(read).collect::<Vec<_>>().join(" ");
+    let statuses = responses.iter().map(read).collect::<Vec<_>>().join(" ");
     router.members.failed(route.member, 0);
     let source = router.take_report(0).signals.pop().flatten();
-    (verdicts, source.map(signal::Source::header))
+    (statuses, source.map(signal::Source::header))
 }
 
 #[test]
@@ -124,8 +120,8 @@ fn the_header_that_changes_is_the_members_own_wherever_it_stands() {
             let with = |own| order.replace("{own}", own).replace("{stored}", stored);
             let miss = with("X-Cache: MISS");
             let hit = with("X-Cache: HIT");
-            let (verdicts, source) = learnt(&[&miss, &hit, &hit, &miss]);
-            assert!(verdicts.ends_with(" hit hit miss"), "{miss}: {verdicts}");
+            let (statuses, source) = learnt(&[&miss, &hit, &hit, &miss]);
+            assert!(statuses.ends_with(" hit hit miss"), "{miss}: {statuses}");
             assert_eq!(source, Some("X-Cache"));
         }
     }
@@ -146,11 +142,8 @@ fn a_hit_behind_the_member_is_not_the_members() {
 
 #[test]
 fn a_lone_signal_needs_no_learning() {
-    let cases = include_str!("signals.txt")
-        .lines()
-        .filter(|line| !line.starts_with('#') && !line.contains(" | "));
-    for (cache_status, lines) in cases.filter_map(|case| case.split_once(' ')) {
-        assert_eq!(learnt(&[lines.trim_start()]).0, cache_status, "{lines}");
+    for (expected, lines) in cases().filter(|(_, lines)| !lines.contains(" | ")) {
+        assert_eq!(learnt(&[lines]).0, expected, "{lines}");
     }
 }
 

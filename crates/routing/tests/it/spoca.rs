@@ -45,7 +45,7 @@ let mut before = vec![None; 4000];
             specs.retain(|spec: &MemberSpec| spec.name != format!("m{number}"));
             specs.extend(weight.map(|weight| member(number, weight)));
             // Some of those who left are forgotten on the way, and their cells used again.
-            plan = plan.next(&specs, &Settings::default(), Evidence::Finish, index as u64 * 200_000);
+            plan = plan.next(&specs, &Settings::default(), Headroom::Finish, index as u64 * 200_000);
             let after = owners(&table(&plan, &specs), 4000);
             assert_only_keys_of_moved(number, &before, &after);
             assert_shares_match(&after, &specs);

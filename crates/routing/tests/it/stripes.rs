@@ -2,12 +2,10 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use hitlane_routing::{
-    CacheStatus, Request, Response, Router, Settings,
-    key::KeyRule,
-    settings::Stripes,
-    stripes::{self, Download, Fallback, Next, Opening, Read, Retries, Trouble},
-};
+use hitlane_routing::key::KeyRule;
+use hitlane_routing::settings::Stripes;
+use hitlane_routing::stripes::{self, Download, Fallback, Next, Opening, Read, Retries, Trouble};
+use hitlane_routing::{CacheStatus, Request, Settings};
 use hitlane_testkit::*;
 use http::{HeaderMap, Method, StatusCode};
 use proptest::prelude::*;
@@ -43,13 +41,12 @@ fn stripe_of(index: u64, length: u64, tag: &str) -> HeaderMap {
     ])
 }
 
-fn open(asked: &HeaderMap, mut first: HeaderMap) -> Opening {
-    (read(asked).unwrap()).open(
-        asked,
-        false,
-        CacheStatus::Miss,
-        (StatusCode::PARTIAL_CONTENT, &mut first),
-    )
+fn open_with(asked: &HeaderMap, status: StatusCode, mut first: HeaderMap) -> Opening {
+    (read(asked).unwrap()).open(asked, false, CacheStatus::Miss, status, &mut first)
+}
+
+fn open(asked: &HeaderMap, first: HeaderMap) -> Opening {
+    open_with(asked, StatusCode::PARTIAL_CONTENT, first)
 }
 
 fn download(length: u64) -> Download {
@@ -64,14 +61,9 @@ fn request(asked: &HeaderMap) -> Request<'_> {
     Request::new(&rule, &Method::GET, b"hub", "/models/a", asked, false)
 }
 
-fn router(count: usize) -> Router {
-    let specs = members(count);
-    Router::new(new_table(&specs, Settings::default()), None, 1)
-}
-
 #[test]
 fn the_first_stripe_has_the_objects_owner_and_the_others_keep_theirs() {
-    let mut router = router(4);
+    let mut router = new_router(4, Settings::default());
     let asked = HeaderMap::new();
     let whole = router.decide(&request(&asked), 0).unwrap();
     let mut route = |index| {
@@ -157,12 +149,7 @@ fn a_200_is_passed_on_only_if_it_is_sure_to_be_whole() {
         (&[nginx, ("content-length", "9000")], true),
     ] {
         let asked = &HeaderMap::new();
-        let opening = (read(asked).unwrap()).open(
-            asked,
-            false,
-            CacheStatus::Miss,
-            (StatusCode::OK, &mut headers(lines)),
-        );
+        let opening = open_with(asked, StatusCode::OK, headers(lines));
         let why = Some(Fallback::NoRanges);
         let expected = if is_whole {
             Opening::Pass(why)
@@ -179,12 +166,7 @@ fn a_stripe_with_another_status_or_another_length_is_never_taken_for_the_object(
     let asked = &HeaderMap::new();
     let open_as = |status: u16, lines: &[(&str, &str)]| {
         let status = StatusCode::from_u16(status).unwrap();
-        (read(asked).unwrap()).open(
-            asked,
-            false,
-            CacheStatus::Miss,
-            (status, &mut headers(lines)),
-        )
+        open_with(asked, status, headers(lines))
     };
     let part = ("content-range", "bytes 0-4095/9000");
     let length = ("content-length", "4096");
@@ -276,7 +258,7 @@ let response = headers(&[("content-range", &part), ("etag", "\"a\"")]);
 
 #[test]
 fn a_stale_stripe_is_refreshed_and_then_asked_of_others_until_the_origin_has_spoken() {
-    let mut router = router(4);
+    let mut router = new_router(4, Settings::default());
     let asked = HeaderMap::new();
     let mut retries = Retries::default();
     let request = request(&asked).for_stripe(3, false);
@@ -287,10 +269,8 @@ fn a_stale_stripe_is_refreshed_and_then_asked_of_others_until_the_origin_has_spo
             .member;
         members.push((member, matches!(retries.next, Next::Refresh(_))));
         let goes_on = retries.note(Trouble::OtherVersion, Some(member), cache_status);
-        assert_eq!(
-            (goes_on, retries.is_superseded()),
-            (cache_status == CacheStatus::Hit, !goes_on)
-        );
+        assert_eq!(goes_on, cache_status == CacheStatus::Hit);
+        assert_eq!(retries.is_superseded(), !goes_on);
     }
     assert_eq!(members[1], (members[0].0, true));
     assert_ne!(members[2].0, members[0].0);
@@ -313,20 +293,15 @@ fn the_window_follows_whoever_is_slower() {
 
 #[test]
 fn a_crowd_that_passes_a_stripe_leaves_it_with_its_owner_and_lasting_demand_spreads_it() {
-    let mut router = router(5);
+    let mut router = new_router(5, Settings::default());
     let asked = HeaderMap::new();
     let held = stripe_of(1, 9000, "\"a\"");
     let mut servers = |readers: u64, is_head| {
         let request = request(&asked).for_stripe(1, is_head);
         let serve = |_| {
             let route = router.decide(&request, 0).unwrap();
-            let response = Response {
-                status: StatusCode::PARTIAL_CONTENT,
-                headers: &held,
-                body: None,
-                cache_status: CacheStatus::Hit,
-                latency: Duration::ZERO,
-            };
+            let mut response = response(&held, CacheStatus::Hit);
+            (response.status, response.body) = (StatusCode::PARTIAL_CONTENT, None);
             router.inspect(&route, &asked, route.member, &response, 0);
             router.finished(&route, route.member, 8 << 20, Some(Duration::ZERO), 0);
             router.table().position(route.member)

@@ -2,10 +2,10 @@
 
 use std::{collections::HashMap, time::Duration};
 
+use hitlane_routing::settings::{HotMode, Trials};
+use hitlane_routing::signal::Heads;
 use hitlane_routing::{
     CacheStatus, Inspection, MemberId, Millis, Request, Response, Route, Router,
-    settings::{HotMode, Trials},
-    signal::Heads,
 };
 use http::{HeaderMap, Method, StatusCode};
 use proptest::prelude::*;

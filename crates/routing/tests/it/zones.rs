@@ -2,11 +2,9 @@
 
 use std::time::Duration;
 
-use hitlane_routing::{
-    Control, Counts, RequestKind, Router, TrafficReport,
-    report::{Flow, MemberReport},
-    settings::{Fuzzy, HotMode, LocalityMode, Lyapunov, Strategy, Trials},
-};
+use hitlane_routing::report::{Flow, MemberReport};
+use hitlane_routing::settings::{Fuzzy, HotMode, LocalityMode, Lyapunov, Strategy, Trials};
+use hitlane_routing::{Control, Counts, RequestKind, Router, TrafficReport};
 use proptest::prelude::{any, prop, prop_assert, proptest};
 
 use crate::*;
@@ -101,35 +99,15 @@ fn what_cannot_be_combined_is_refused() {
             LocalityMode::Popular),
         "locality.mode"
     );
-    for (wrong, field) in [
-        (Lyapunov::default(), "capacity"),
-        (
-            Lyapunov {
-                v: f64::NAN,
-                ..lyapunov()
-            },
-            "v",
-        ),
-        (
-            Lyapunov {
-                delay_bound: Duration::ZERO,
-                ..lyapunov()
-            },
-            "delayBound",
-        ),
-        (
-            Lyapunov {
-                classes: vec!["video".into()],
-                ..lyapunov()
-            },
-            "classes",
-        ),
-    ] {
-        assert_eq!(
-            refused(Strategy::Lyapunov(wrong), |_| ()),
-            format!("selection.lyapunov.{field}")
-        );
-    }
+    let field = |spoil: fn(&mut Lyapunov)| {
+        let mut wrong = lyapunov();
+        spoil(&mut wrong);
+        refused(Strategy::Lyapunov(wrong), |_| ()).replace("selection.lyapunov", "")
+    };
+    assert_eq!(field(|it| it.capacity = 0), ".capacity");
+    assert_eq!(field(|it| it.v = f64::NAN), ".v");
+    assert_eq!(field(|it| it.delay_bound = Duration::ZERO), ".delayBound");
+    assert_eq!(field(|it| it.classes = vec!["video".into()]), ".classes");
 }
 
 /// A report on members that may not exist, with counts of any size.

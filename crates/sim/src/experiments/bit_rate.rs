@@ -5,12 +5,10 @@ use std::{sync::Arc, time::Duration};
 use hitlane_routing::{RequestKind, Route, Table, route::Reason, settings::Strategy};
 use rand::{Rng, RngExt};
 
-use super::{
-    Findings, Run, Unit,
-    measures::{lowest, mean, share},
-    pool::Call,
-    winner::Routers,
-};
+use super::measures::{lowest, mean, share};
+use super::pool::Call;
+use super::winner::Routers;
+use super::{Findings, Run};
 use crate::{plot::Chart, workload::key_of, world::Error};
 
 const STREAMS_PER_SERVER: f64 = 2.0;
@@ -98,12 +96,7 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
                     .map(|outcome| lowest(outcome.1.iter().copied())),
             );
             if spread == 2 && [100, 1000, 10_000].contains(&n) {
-                findings.note(
-                    format!("Spread 2, n = {n}: rounds"),
-                    taken,
-                    Unit::Number,
-                    "O(log log n)",
-                );
+                findings.number(format!("Spread 2, n = {n}: rounds"), taken, "O(log log n)");
             }
             if n == 10_000 {
                 let starved = share(
@@ -117,16 +110,14 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
                 } else {
                     ["none", "100%"]
                 };
-                findings.note(
+                findings.fraction(
                     format!("Spread {spread}, n = {n}: starved streams"),
                     starved,
-                    Unit::Fraction,
                     paper[0],
                 );
-                findings.note(
+                findings.fraction(
                     format!("Spread {spread}, n = {n}: the worst stream's rate"),
                     slowest,
-                    Unit::Fraction,
                     paper[1],
                 );
             }

@@ -51,6 +51,11 @@ pub struct Findings {
     pub charts: Vec<Chart>,
 }
 
+/// What the paper says of a figure: a text, or `None`.
+pub(super) trait Claim: Into<Option<&'static str>> {}
+
+impl<T: Into<Option<&'static str>>> Claim for T {}
+
 impl Findings {
     pub(super) fn new(setting: impl Into<String>) -> Self {
         Self {
@@ -64,7 +69,7 @@ impl Findings {
         name: impl Into<String>,
         value: f64,
         unit: Unit,
-        paper: impl Into<Option<&'static str>>,
+        paper: impl Claim,
     ) {
         self.figures.push(Figure {
             name: name.into(),
@@ -72,6 +77,18 @@ impl Findings {
             unit,
             paper: paper.into(),
         });
+    }
+
+    pub(super) fn fraction(&mut self, name: impl Into<String>, value: f64, paper: impl Claim) {
+        self.note(name, value, Unit::Fraction, paper);
+    }
+
+    pub(super) fn seconds(&mut self, name: impl Into<String>, value: f64, paper: impl Claim) {
+        self.note(name, value, Unit::Seconds, paper);
+    }
+
+    pub(super) fn number(&mut self, name: impl Into<String>, value: f64, paper: impl Claim) {
+        self.note(name, value, Unit::Number, paper);
     }
 }
 

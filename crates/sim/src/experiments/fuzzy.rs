@@ -4,10 +4,8 @@
 
 use std::{array, collections::VecDeque, time::Duration};
 
-use hitlane_routing::{
-    fuzzy::{self, Reading},
-    settings::Fuzzy,
-};
+use hitlane_routing::fuzzy::{self, Reading};
+use hitlane_routing::settings::Fuzzy;
 use rand::{Rng, RngExt};
 use rand_distr::Exp1;
 
@@ -94,11 +92,12 @@ struct Scenario([f64; ZONES], f64);
 
 fn serve(
     scheme: Scheme,
-    Scenario(demand, probe_every): Scenario,
+    scenario: Scenario,
     load: f64,
     requests: u32,
     rng: &mut impl Rng,
 ) -> Measures {
+    let Scenario(demand, probe_every) = scenario;
     let settings = Fuzzy {
         far_rtt: Duration::from_millis(150),
         queue_limit: QUEUE_LIMIT as u32,

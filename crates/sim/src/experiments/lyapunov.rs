@@ -1,21 +1,15 @@
 //! Lyapunov routing against nearest-zone routing. The paper's workload is not public and its text
 //! gives no numbers, so this checks the shape of its Figures 2 to 4.
 
-use hitlane_routing::{
-    Key, Settings,
-    settings::{LocalityMode, Lyapunov, Strategy},
-};
+use hitlane_routing::settings::{LocalityMode, Lyapunov, Strategy};
+use hitlane_routing::{Key, Settings};
 
-use super::{
-    Findings, Run, Unit,
-    measures::{highest, mean},
-    network::{Network, Second},
-};
-use crate::{
-    plot::Chart,
-    workload::{Zipf, key_of},
-    world::{Error, World},
-};
+use super::measures::{highest, mean};
+use super::network::{Network, Second};
+use super::{Findings, Run};
+use crate::plot::Chart;
+use crate::workload::{Zipf, key_of};
+use crate::world::{Error, World};
 
 const ZONES: [&str; 3] = ["a", "b", "c"];
 const MEMBERS: usize = 9;
@@ -138,22 +132,19 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
                 .map(|second| second.delay)
                 .collect::<Vec<_>>()
         };
-        findings.note(
+        findings.seconds(
             format!("Crowd, {name}: worst second's delay"),
             highest(delay(&seconds)),
-            Unit::Seconds,
             None,
         );
-        findings.note(
+        findings.seconds(
             format!("Crowd, {name}: mean delay after 10 s"),
             mean(delay(settled)),
-            Unit::Seconds,
             paper,
         );
-        findings.note(
+        findings.fraction(
             format!("Crowd, {name}: busiest member after 10 s"),
             highest(settled.chunks(5).map(peak_load)),
-            Unit::Fraction,
             None,
         );
         delays = delays.line(
@@ -179,13 +170,8 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
         ];
         if let Some(rank) = presets.iter().position(|preset| *preset == v) {
             let paper = ["lowest", "between", "highest"][rank];
-            findings.note(
-                format!("V = {v}: hit ratio"),
-                hit_ratio,
-                Unit::Fraction,
-                paper,
-            );
-            findings.note(format!("V = {v}: mean delay"), delay, Unit::Seconds, paper);
+            findings.fraction(format!("V = {v}: hit ratio"), hit_ratio, paper);
+            findings.seconds(format!("V = {v}: mean delay"), delay, paper);
         }
         hit_ratios.push((v, hit_ratio));
         mean_delays.push((v, delay * 1e3));

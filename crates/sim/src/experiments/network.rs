@@ -167,7 +167,7 @@ impl Network {
             let router = &mut self.world.routers[due.client];
             let delay = Duration::from_secs_f64(due.delay);
             (due.call).respond(router, due.id, due.hit, delay, micros / 1000);
-            // A copy that cannot be vouched for is asked of its owner.
+            // A copy that may be of another version is asked of its owner.
             self.send(due.client, due.key, due.call, micros as f64 / 1e6);
         }
     }

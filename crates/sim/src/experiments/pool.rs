@@ -2,10 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
+use hitlane_routing::exchange::{Action, AttemptId, Mode};
 use hitlane_routing::{
     CacheStatus, Control, Exchange, Key, MemberSpec, Millis, Plan, Request, RequestKind, Response,
     Route, Router, Settings, Table, TableSpec,
-    exchange::{Action, AttemptId, Mode},
 };
 use http::{HeaderMap, StatusCode};
 

@@ -4,16 +4,12 @@ use std::time::Duration;
 
 use hitlane_routing::Settings;
 
-use super::{
-    Findings, Run, Unit,
-    measures::{highest, lowest, mean},
-};
-use crate::{
-    lru::Lru,
-    plot::Chart,
-    workload::{Zipf, key_of},
-    world::{Error, World},
-};
+use super::measures::{highest, lowest, mean};
+use super::{Findings, Run};
+use crate::lru::Lru;
+use crate::plot::Chart;
+use crate::workload::{Zipf, key_of};
+use crate::world::{Error, World};
 
 const OBJECTS: usize = 200_000;
 const CAPACITY: u64 = 10_000;
@@ -127,7 +123,7 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
             ),
             ("highest origin load", highest(origin())),
         ] {
-            findings.note(format!("{name}: {what}"), value, Unit::Fraction, None);
+            findings.fraction(format!("{name}: {what}"), value, None);
         }
         let times = || (1..).map(|window| (window * WINDOW) as f64);
         chart = chart.line(name, times().zip(hits));

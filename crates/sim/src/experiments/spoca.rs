@@ -2,27 +2,21 @@
 
 use std::{ops::Range, time::Duration};
 
-use hitlane_routing::{
-    Plan, RequestKind, Router, Settings,
-    settings::{Hot, HotMode},
-};
+use hitlane_routing::settings::{Hot, HotMode};
+use hitlane_routing::{Millis, Plan, RequestKind, Router, Settings};
 
-use super::{
-    Findings, Run, Unit,
-    measures::{highest, mean, share},
-    pool::{Call, grown_table, table},
-};
-use crate::{
-    lru::Lru,
-    plot::Chart,
-    workload::{Zipf, key_of},
-    world::Error,
-};
+use super::measures::{highest, mean, share};
+use super::pool::{Call, grown_table, table};
+use super::{Findings, Run};
+use crate::lru::Lru;
+use crate::plot::Chart;
+use crate::workload::{Zipf, key_of};
+use crate::world::Error;
 
-const DAY: u64 = 86_400_000;
-/// The days that are measured. Disks take weeks to fill, and memory takes minutes.
-const FOR_DISKS: Range<u64> = 16..19;
-const FOR_MEMORY: Range<u64> = 1..3;
+const DAY: Millis = 86_400_000;
+/// The times that are measured. Disks take weeks to fill, and memory takes minutes.
+const FOR_DISKS: Range<Millis> = 16 * DAY..19 * DAY;
+const FOR_MEMORY: Range<Millis> = DAY / 48..DAY / 16;
 const POOLS: [usize; 4] = [8, 16, 32, 90];
 
 /// The paper's library, with everything but time divided by one factor.
@@ -76,7 +70,12 @@ impl Library {
     }
 
     /// Serves it through one router with these settings, or else by round robin.
-    fn serve(&self, servers: usize, hot: Option<Hot>, days: Range<u64>) -> Result<Measures, Error> {
+    fn serve(
+        &self,
+        servers: usize,
+        hot: Option<Hot>,
+        measured: Range<Millis>,
+    ) -> Result<Measures, Error> {
         let table = hot
             .map(|hot| {
                 table(
@@ -95,13 +94,13 @@ impl Library {
         let mut misses = 0.0;
         let mut memory_hits = 0.0;
         let mut loads = vec![0.0; servers];
-        let requests = 0..days.end * self.daily_requests;
+        let requests = 0..measured.end * self.daily_requests / DAY;
         for (turn, video) in requests.zip(Zipf::new(self.videos, self.skew, self.seed)) {
             let now = turn * DAY / self.daily_requests;
             let mut holds = |server: usize| {
                 let (memory, disk) = &mut caches[server];
                 let on_disk = disk.request(video, 1);
-                if now >= days.start * DAY {
+                if now >= measured.start {
                     misses += f64::from(!on_disk);
                     memory_hits += f64::from(memory.request(video, 1));
                     loads[server] += 1.0;
@@ -158,35 +157,12 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
             library.serve(servers, window(150), FOR_DISKS)?,
         ];
         if servers == 16 {
-            findings.note(
-                "16 servers, round robin: misses",
-                round_robin.misses,
-                Unit::Fraction,
-                "5%",
-            );
-            findings.note(
-                "16 servers, SPOCA: misses",
-                spoca.misses,
-                Unit::Fraction,
-                "under 1%",
-            );
-            findings.note(
-                "16 servers, round robin: memory hits",
-                round_robin.memory_hits,
-                Unit::Fraction,
-                "45%",
-            );
-            findings.note(
-                "16 servers, SPOCA: memory hits",
-                spoca.memory_hits,
-                Unit::Fraction,
-                "70 to 80%",
-            );
+            findings.fraction("16 servers, round robin: misses", round_robin.misses, "5%");
+            findings.fraction("16 servers, SPOCA: misses", spoca.misses, "under 1%");
         }
-        findings.note(
+        findings.number(
             format!("{servers} servers: times fewer misses"),
             round_robin.misses / spoca.misses,
-            Unit::Number,
             "5 to 10",
         );
         misses.push([spoca.misses, round_robin.misses]);
@@ -206,12 +182,16 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
 
     newcomer(run, &mut findings)?;
 
+    // A video is spread only while its owner confirms it every second, so the rate matters here.
+    let library = Library::new(run.size(2, 25), run.seed_of(0));
+    let round_robin = library.serve(16, None, FOR_MEMORY)?;
+    findings.fraction("Round robin: memory hits", round_robin.memory_hits, "45%");
     let mut outcomes = Vec::new();
     for &seconds in windows {
         outcomes.push((seconds, library.serve(16, window(seconds), FOR_MEMORY)?));
         step();
     }
-    // The paper's traffic is scaled down too, to far under `hot.minRate`.
+    // The paper's traffic is far under `hot.minRate`.
     let mut no_floor = Hot::default();
     no_floor.min_rate.requests = 0;
     let by_share = library.serve(16, Some(no_floor), FOR_MEMORY)?;
@@ -220,16 +200,11 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
         .filter(|(seconds, _)| [5, 150, 1200].contains(seconds));
     let named = named.map(|(seconds, outcome)| (format!("Window of {seconds} s"), outcome));
     for (name, outcome) in named.chain([("Spread by share".to_owned(), &by_share)]) {
-        findings.note(
-            format!("{name}: memory hits"),
-            outcome.memory_hits,
-            Unit::Fraction,
-            None,
-        );
-        findings.note(
+        let claim = (name == "Window of 150 s").then_some("70 to 80%");
+        findings.fraction(format!("{name}: memory hits"), outcome.memory_hits, claim);
+        findings.number(
             format!("{name}: peak over mean load"),
             outcome.imbalance,
-            Unit::Number,
             None,
         );
     }
@@ -292,23 +267,13 @@ fn newcomer(run: &Run<'_>, findings: &mut Findings) -> Result<(), Error> {
         .zip(&WEIGHTS[..5])
         .map(|(server, weight)| format!("server {server} ({weight})"));
     for (name, taken) in names.clone().zip(&taken) {
-        findings.note(
-            format!("The newcomer takes from {name}"),
-            *taken,
-            Unit::Fraction,
-            "22.2%",
-        );
+        findings.fraction(format!("The newcomer takes from {name}"), *taken, "22.2%");
     }
     let shuffled = owners
         .iter()
         .filter(|(old, new)| old != new && *new != 5)
         .count();
-    findings.note(
-        "Videos that move between old servers",
-        shuffled as f64,
-        Unit::Number,
-        "0",
-    );
+    findings.number("Videos that move between old servers", shuffled as f64, "0");
     findings.charts.push(
         Chart::bars(
             "What a newcomer of weight 200 takes",

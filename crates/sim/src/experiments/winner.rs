@@ -1,9 +1,7 @@
 //! Figures 2 to 7 of "Go-With-The-Winner: Client-Side Server Selection for Content Delivery".
 
-use super::{
-    Findings, Run, Unit,
-    measures::{mean, share},
-};
+use super::measures::{mean, share};
+use super::{Findings, Run};
 use crate::{plot::Chart, world::Error};
 
 mod crowd;
@@ -90,10 +88,9 @@ fn by_server_size(run: &Run<'_>, findings: &mut Findings) -> Result<(), Error> {
             100 => "about the same",
             _ => continue,
         };
-        findings.note(
+        findings.number(
             format!("Time to converge, {users_per_server} to a server"),
             convergence(&histories),
-            Unit::Number,
             paper,
         );
         undecided = undecided.line(
@@ -152,37 +149,12 @@ fn by_window(run: &Run<'_>, findings: &mut Findings) -> Result<(), Error> {
             .last();
         let window = |point: Option<&(f64, f64, f64)>| point.map_or(f64::NAN, |point| point.0);
         if users_per_server == 1 {
-            findings.note(
-                "Largest window that always fails",
-                window(always),
-                Unit::Number,
-                "4",
-            );
-            findings.note(
-                "Failures with window 4",
-                points[3].1,
-                Unit::Fraction,
-                "100%",
-            );
-            findings.note(
-                "Failures with window 11",
-                points[10].1,
-                Unit::Fraction,
-                "0%",
-            );
-            findings.note(
-                "Smallest window that never fails",
-                window(never),
-                Unit::Number,
-                "11",
-            );
+            findings.number("Largest window that always fails", window(always), "4");
+            findings.fraction("Failures with window 4", points[3].1, "100%");
+            findings.fraction("Failures with window 11", points[10].1, "0%");
+            findings.number("Smallest window that never fails", window(never), "11");
         } else {
-            findings.note(
-                "Failures with window 5, 20 to a server",
-                points[4].1,
-                Unit::Fraction,
-                "0%",
-            );
+            findings.fraction("Failures with window 5, 20 to a server", points[4].1, "0%");
         }
         let name = format!("{users_per_server} to a server");
         failures = failures.line(&name, points.iter().map(|point| (point.0, point.1)));
@@ -194,10 +166,9 @@ fn by_window(run: &Run<'_>, findings: &mut Findings) -> Result<(), Error> {
 
 fn by_spread(run: &Run<'_>, findings: &mut Findings) -> Result<(), Error> {
     let single = Setting { spread: 1, ..PAPER }.runs(run, runs(run))?;
-    findings.note(
+    findings.fraction(
         "Runs that reach full hits with spread 1",
         1.0 - failure_rate(&single),
-        Unit::Fraction,
         "none",
     );
     let mut times = Vec::new();
@@ -215,12 +186,7 @@ fn by_spread(run: &Run<'_>, findings: &mut Findings) -> Result<(), Error> {
                 .iter()
                 .map(|run| run.converged.unwrap_or(HORIZON as f64)),
         );
-        findings.note(
-            format!("Time to converge, spread {spread}"),
-            time,
-            Unit::Number,
-            paper,
-        );
+        findings.number(format!("Time to converge, spread {spread}"), time, paper);
         times.push((f64::from(spread), time));
     }
     findings.charts.push(
@@ -271,10 +237,9 @@ fn by_mean_spread(run: &Run<'_>, findings: &mut Findings) -> Result<(), Error> {
             .rev()
             .take_while(|point| point.1[index] == 1.0)
             .last();
-        findings.note(
+        findings.number(
             format!("Mean spread that brings the {name} to 100%"),
             full.map_or(f64::NAN, |point| point.0),
-            Unit::Number,
             paper,
         );
         chart = chart.line(name, points.iter().map(|point| (point.0, point.1[index])));
@@ -302,10 +267,9 @@ fn by_skew(run: &Run<'_>, findings: &mut Findings) -> Result<(), Error> {
             ..PAPER
         }
         .runs(run, runs(run))?;
-        findings.note(
+        findings.number(
             format!("Time to converge, Zipf {skew}"),
             convergence(&histories),
-            Unit::Number,
             paper,
         );
         chart = chart.line(

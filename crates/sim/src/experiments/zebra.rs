@@ -4,12 +4,10 @@ use std::time::Duration;
 
 use hitlane_routing::{Settings, settings::LocalityMode};
 
-use super::{Findings, Run, Unit};
-use crate::{
-    plot::Chart,
-    workload::{Zipf, key_of},
-    world::{Error, World},
-};
+use super::{Findings, Run};
+use crate::plot::Chart;
+use crate::workload::{Zipf, key_of};
+use crate::world::{Error, World};
 
 const ZONES: [&str; 3] = ["a", "b", "c"];
 const CACHES: usize = 12;
@@ -77,16 +75,14 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
         let steady = serve(&mut world, &mut objects, seconds / 2)?;
         cross_zone.push(steady.cross_zone / steady.all);
         origin.push(steady.origin / steady.all);
-        findings.note(
+        findings.fraction(
             format!("{mode:?}: cross-zone bytes"),
             steady.cross_zone / steady.all,
-            Unit::Fraction,
             None,
         );
-        findings.note(
+        findings.fraction(
             format!("{mode:?}: origin bytes"),
             steady.origin / steady.all,
-            Unit::Fraction,
             None,
         );
 
@@ -98,10 +94,9 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
         unanswered += serve(&mut world, &mut objects, 10)?.unanswered;
         step();
     }
-    findings.note(
+    findings.number(
         "Requests unanswered after a zone loses its caches",
         unanswered,
-        Unit::Number,
         None,
     );
     let chart = Chart::bars(

@@ -6,16 +6,12 @@ use hitlane_routing::{CacheStatus, Millis, Settings, millis};
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 use serde::Serialize;
 
-use super::{
-    Capacity, Ketama, Setup,
-    balancer::{Balancer, MaglevTable, RoundRobin},
-    careful::Careful,
-    request::Request,
-};
-use crate::{
-    lru::{Lru, Object},
-    world::{Error, World},
-};
+use super::balancer::{Balancer, MaglevTable, RoundRobin};
+use super::careful::Careful;
+use super::request::Request;
+use super::{Capacity, Ketama, Setup};
+use crate::lru::{Lru, Object};
+use crate::world::{Error, World};
 
 /// A way of spreading requests over caches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]

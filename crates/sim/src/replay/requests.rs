@@ -4,14 +4,12 @@ use std::{collections::VecDeque, sync::Arc};
 
 use hitlane_routing::{Key, Millis, key::KeyRule, millis, settings::KeySettings};
 
-use super::{
-    Capacity, Caveat, Error, Expiry, Model, Setup, Timing,
-    evidence::{Clock, Hits, Keys},
-    lifetimes::{CLASSES, Lifetimes},
-    merge::Merge,
-    request::Request,
-    sizes::Sizes,
-};
+use super::evidence::{Clock, Hits, Keys};
+use super::lifetimes::{CLASSES, Lifetimes};
+use super::merge::Merge;
+use super::request::Request;
+use super::sizes::Sizes;
+use super::{Capacity, Caveat, Error, Expiry, Model, Setup, Timing};
 use crate::lru::Object;
 
 /// Requests handed to the threads at a time.

@@ -4,11 +4,9 @@ use std::collections::VecDeque;
 
 use serde::Serialize;
 
-use super::{
-    Caveat, Scale, Setup,
-    policy::{self, Policy, Pool},
-    request::Request,
-};
+use super::policy::{self, Policy, Pool};
+use super::request::Request;
+use super::{Caveat, Scale, Setup};
 use crate::world::Error;
 
 /// A timeline has from half this many windows to this many, however long the log.

@@ -1,11 +1,10 @@
 use std::time::Duration;
 
-use hitlane_routing::{
-    Settings,
-    settings::{Group, Query},
-};
+use hitlane_routing::settings::{Group, Query};
+use hitlane_routing::{CacheStatus, Settings};
 
 use super::*;
+use crate::lru::{Lru, Object};
 use crate::workload::Zipf;
 
 fn setup(servers: usize, cache: Capacity) -> Setup {
@@ -27,6 +26,19 @@ fn run(log: &str, setup: Setup) -> Result<Comparison, Error> {
     )
 }
 
+fn figures(log: &str, setup: Setup) -> BTreeMap<Policy, Figures> {
+    run(log, setup).unwrap().policies
+}
+
+/// Eight caches of `objects` each, that become so many `servers` `after` some requests.
+fn scaled(objects: u64, after: u64, servers: usize, rate: u64) -> Setup {
+    Setup {
+        scale: vec![Scale { after, servers }],
+        rate,
+        ..setup(8, Capacity::Objects(objects))
+    }
+}
+
 fn zipf(objects: usize, skew: f64, requests: usize) -> String {
     Zipf::new(objects, skew, 1)
         .take(requests)
@@ -41,19 +53,17 @@ fn figures_are_those_worked_out_by_hand() {
         clients: 1,
         ..setup(2, Capacity::Objects(1))
     };
-    let policies = run(log, alone).unwrap().policies;
+    let policies = figures(log, alone);
     // The first cache sees a, b, a and the second b, a, a.
     let turns = &policies[&Policy::RoundRobin];
-    assert_eq!(
-        (turns.hit_ratio, turns.origin_ratio),
-        (1.0 / 6.0, 5.0 / 6.0)
-    );
+    assert_eq!(turns.hit_ratio, 1.0 / 6.0);
+    assert_eq!(turns.origin_ratio, 5.0 / 6.0);
     assert_eq!((turns.byte_hit_ratio, turns.peak_to_mean), (Some(0.1), 1.0));
     let big = &policies[&Policy::OneBigCache];
     assert_eq!((big.hit_ratio, big.byte_hit_ratio), (4.0 / 6.0, Some(0.6)));
 
     // Each of the two objects pushes the other out.
-    let policies = run(log, setup(1, Capacity::Bytes(399))).unwrap().policies;
+    let policies = figures(log, setup(1, Capacity::Bytes(399)));
     assert!(
         policies.values().all(|figures| figures.hit_ratio == 0.5),
         "{policies:?}"
@@ -63,21 +73,17 @@ fn figures_are_those_worked_out_by_hand() {
 #[test]
 fn round_robin_does_not_partition_a_list_that_repeats() {
     let list: String = (0..20_000).map(|n| format!("/{}\n", n % 400)).collect();
-    let policies = run(&list, setup(4, Capacity::Objects(150)))
-        .unwrap()
-        .policies;
+    let policies = figures(&list, setup(4, Capacity::Objects(150)));
     let hit_ratio = |policy| policies[&policy].hit_ratio;
     assert!(hit_ratio(Policy::RoundRobin) < 0.5 && hit_ratio(Policy::Hitlane) > 0.9);
 }
 
 #[test]
 fn hitlane_matches_one_big_cache_and_spreads_what_hashing_does_not() {
-    let policies = run(
+    let policies = figures(
         &zipf(20_000, 1.1, 100_000),
         setup(8, Capacity::Objects(300)),
-    )
-    .unwrap()
-    .policies;
+    );
     let origin = |policy| policies[&policy].origin_ratio;
     assert!(origin(Policy::Hitlane) < origin(Policy::OneBigCache) + 0.015);
     assert!(origin(Policy::RoundRobin) > origin(Policy::OneBigCache) + 0.15);
@@ -91,21 +97,8 @@ fn hitlane_matches_one_big_cache_and_spreads_what_hashing_does_not() {
 #[test]
 fn scaling_dips_far_less_under_hitlane_than_under_hashing() {
     let log = zipf(50_000, 0.8, 310_000);
-    let scale = vec![Scale {
-        after: 128_000,
-        servers: 12,
-    }];
-    let policies = run(
-        &log,
-        Setup {
-            scale,
-            // At this rate the log outlasts the handoff.
-            rate: 500,
-            ..setup(8, Capacity::Objects(2500))
-        },
-    )
-    .unwrap()
-    .policies;
+    // At this rate the log outlasts the handoff.
+    let policies = figures(&log, scaled(2500, 128_000, 12, 500));
     let lowest = |policy| policies[&policy].lowest_hit_ratio_after_scale.unwrap();
     let dip = |policy| lowest(Policy::OneBigCache) - lowest(policy);
     let dips = [Policy::Hitlane, Policy::Ketama].map(dip);
@@ -118,16 +111,8 @@ fn scaling_dips_far_less_under_hitlane_than_under_hashing() {
 
 #[test]
 fn a_pool_that_shrinks_ends_as_one_that_was_small() {
-    let scale = vec![Scale {
-        after: 20_000,
-        servers: 2,
-    }];
-    let setup = Setup {
-        scale,
-        sweep: vec![2, 8],
-        rate: 500,
-        ..setup(8, Capacity::Objects(100))
-    };
+    let mut setup = scaled(100, 20_000, 2, 500);
+    setup.sweep = vec![2, 8];
     let Comparison {
         policies, sweep, ..
     } = run(&zipf(5000, 0.8, 180_000), setup).unwrap();
@@ -158,7 +143,7 @@ fn caches_ignore_what_the_key_ignores_and_keep_a_groups_objects_apart() {
         setup.settings.key.query = Query::Ignore(vec!["sig".into()]);
         setup.settings.key.ignore_host = ignore_host;
         setup.settings.key.group = group.clone();
-        let policies = run(&log, setup).unwrap().policies;
+        let policies = figures(&log, setup);
         let best = f64::from(400 - objects) / 400.0;
         assert_eq!(policies[&Policy::OneBigCache].hit_ratio, best);
         assert_eq!(policies[&Policy::Ketama].hit_ratio, best);
@@ -172,18 +157,7 @@ fn caches_ignore_what_the_key_ignores_and_keep_a_groups_objects_apart() {
 #[test]
 fn a_log_that_ends_during_a_handoff_has_a_caveat() {
     let log = zipf(5000, 0.8, 40_000);
-    let caveats = |rate| {
-        let scale = vec![Scale {
-            after: 20_000,
-            servers: 4,
-        }];
-        let setup = Setup {
-            scale,
-            rate,
-            ..setup(8, Capacity::Objects(100))
-        };
-        run(&log, setup).unwrap().caveats
-    };
+    let caveats = |rate| run(&log, scaled(100, 20_000, 4, rate)).unwrap().caveats;
     assert!(matches!(
         caveats(10_000)[..],
         [Caveat::UnfinishedHandoff {
@@ -206,9 +180,7 @@ fn answers_without_the_whole_body_hit_as_often_as_those_with_it() {
             .map(line)
             .collect();
         let log = format!("method,url,status,bytes\n{rows}");
-        let policies = run(&log, setup(4, Capacity::Bytes(10_000_000)))
-            .unwrap()
-            .policies;
+        let policies = figures(&log, setup(4, Capacity::Bytes(10_000_000)));
         Policy::ALL.map(|policy| policies[&policy].hit_ratio)
     };
     let whole = hit_ratios("GET", 200, 100_000);
@@ -253,42 +225,31 @@ fn a_setup_that_the_log_cannot_meet_is_refused() {
         assert!(matches!(in_bytes, Err(Error::NoSizes)), "{log}");
         assert!(run(log, setup(1, Capacity::Objects(9))).is_ok(), "{log}");
     }
-    let scale = vec![Scale {
-        after: 2,
-        servers: 2,
-    }];
-    let late = run(
-        "a\nb\n",
-        Setup {
-            scale,
-            ..setup(1, Capacity::Objects(9))
-        },
-    );
+    let late = run("a\nb\n", scaled(9, 2, 2, 1000));
     assert!(matches!(late, Err(Error::ScaleAfterEnd { .. })));
+}
+
+/// Whether a cache has an object at the time of request number `n`, at 100 a second.
+fn hits(cache: &mut Lru, id: u64, lifetime: u64, n: u64) -> bool {
+    let object = Object {
+        id,
+        cost: 1,
+        lifetime,
+    };
+    cache.ask(object, n * 10) == CacheStatus::Hit
 }
 
 /// A log of `requests` at 100 a second, with the cache statuses of four caches behind round robin.
 fn logged(requests: usize, lifetime: fn(u64) -> u64, capacity: u64) -> String {
     use rand::{RngExt, SeedableRng};
     let mut rng = rand::rngs::Xoshiro256PlusPlus::seed_from_u64(1);
-    let mut caches = [(); 4].map(|()| crate::lru::Lru::new(capacity));
-    let lines = Zipf::new(3000, 0.8, 1)
-        .take(requests)
-        .zip(0u64..)
-        .map(|(id, n)| {
-            let object = crate::lru::Object {
-                id,
-                cost: 1,
-                lifetime: lifetime(id),
-            };
-            let is_hit = caches[rng.random_range(..4usize)].ask(object, n * 10)
-                == hitlane_routing::CacheStatus::Hit;
-            format!(
-                "{},/{id},{}\n",
-                n / 100,
-                if is_hit { "hit" } else { "miss" }
-            )
-        });
+    let mut caches = [(); 4].map(|()| Lru::new(capacity));
+    let line = |(n, id)| {
+        let is_hit = hits(&mut caches[rng.random_range(..4usize)], id, lifetime(id), n);
+        let status = if is_hit { "hit" } else { "miss" };
+        format!("{},/{id},{status}\n", n / 100)
+    };
+    let lines = (0..).zip(Zipf::new(3000, 0.8, 1)).take(requests).map(line);
     format!("time,url,cache\n{}", lines.collect::<String>())
 }
 
@@ -301,26 +262,15 @@ fn lifetimes_that_are_estimated_predict_the_pool() {
             setup(4, Capacity::Objects(capacity)),
         )
         .unwrap();
-        let mut one = crate::lru::Lru::new(4 * capacity);
-        let hits = Zipf::new(3000, 0.8, 1)
-            .take(40_000)
-            .zip(0u64..)
-            .filter(|&(id, n)| {
-                let object = crate::lru::Object {
-                    id,
-                    cost: 1,
-                    lifetime: lifetime(id),
-                };
-                one.ask(object, n * 10) == hitlane_routing::CacheStatus::Hit
-            });
-        let real = hits.count() as f64 / 40_000.0;
+        let mut one = Lru::new(4 * capacity);
+        let requests = (0..40_000).zip(Zipf::new(3000, 0.8, 1));
+        let held = requests.filter(|&(n, id)| hits(&mut one, id, lifetime(id), n));
+        let real = held.count() as f64 / 40_000.0;
         let predicted = comparison.policies[&Policy::Hitlane].hit_ratio;
         println!("{real:.3}, and {predicted:.3} predicted");
         assert!((real - predicted).abs() < 0.03, "{real}, {predicted}");
-        assert_eq!(
-            (comparison.model.expiry, comparison.caveats),
-            (Expiry::Estimated, vec![])
-        );
+        assert_eq!(comparison.model.expiry, Expiry::Estimated);
+        assert_eq!(comparison.caveats, vec![]);
     }
 }
 
@@ -347,13 +297,8 @@ fn objects_expire_by_the_logs_own_times_and_errors_are_not_stored() {
             .values()
             .all(|it| it.hit_ratio == 2.0 / 6.0)
     );
-    assert_eq!(
-        (
-            comparison.model.seconds,
-            comparison.model.uncacheable_requests
-        ),
-        (Some(61.0), 2)
-    );
+    assert_eq!(comparison.model.seconds, Some(61.0));
+    assert_eq!(comparison.model.uncacheable_requests, 2);
 }
 
 #[test]
@@ -388,19 +333,13 @@ fn what_makes_no_sense_in_a_log_is_questioned() {
 
 #[test]
 fn careful_hashing_bounds_the_load_and_softens_a_scale_out() {
-    let mut scaled = setup(8, Capacity::Objects(300));
-    scaled.scale = vec![Scale {
-        after: 30_000,
-        servers: 12,
-    }];
+    let mut scaled = scaled(300, 30_000, 12, 1000);
     scaled.settings.handoff.duration = Duration::from_secs(20);
-    let policies = run(&zipf(5000, 0.8, 60_000), scaled).unwrap().policies;
+    let policies = figures(&zipf(5000, 0.8, 60_000), scaled);
     let [plain, careful] = [Policy::Ketama, Policy::CarefulHashing]
         .map(|it| policies[&it].lowest_hit_ratio_after_scale.unwrap());
     assert!(careful > plain + 0.03, "{careful}, {plain}");
-    let policies = run(&zipf(5000, 1.4, 20_000), setup(8, Capacity::Objects(300)))
-        .unwrap()
-        .policies;
+    let policies = figures(&zipf(5000, 1.4, 20_000), setup(8, Capacity::Objects(300)));
     assert!(
         policies[&Policy::CarefulHashing].peak_to_mean < 1.51
             && policies[&Policy::Ketama].peak_to_mean > 2.0

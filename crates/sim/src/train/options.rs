@@ -5,7 +5,7 @@ use std::time::Duration;
 /// The world that a rule base is trained for. The default is the paper's.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Training {
-    /// The same seed gives the same rule base, bit for bit.
+    /// One seed always gives one rule base, bit for bit.
     pub seed: u64,
     /// How many requests to generate; each gives twelve examples.
     pub requests: u32,

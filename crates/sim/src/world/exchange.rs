@@ -2,13 +2,11 @@
 
 use std::time::Duration;
 
-use hitlane_routing::{
-    CacheStatus, Exchange, Key, MemberId, Request, RequestKind, Response,
-    exchange::{Action, AttemptId, Mode},
-    fill::{self, Outcome},
-    health::{Cause, Fault},
-    route::Peer,
-};
+use hitlane_routing::exchange::{Action, AttemptId, Mode};
+use hitlane_routing::fill::{self, Outcome};
+use hitlane_routing::health::{Cause, Fault};
+use hitlane_routing::route::Peer;
+use hitlane_routing::{CacheStatus, Exchange, Key, MemberId, Request, RequestKind, Response};
 use http::{HeaderMap, HeaderValue, StatusCode};
 use smallvec::SmallVec;
 

@@ -1,9 +1,7 @@
 //! Does what the caches and their fill listeners do with a hint.
 
-use hitlane_routing::{
-    MemberId, Report,
-    fill::{Hint, Outcome},
-};
+use hitlane_routing::fill::{Hint, Outcome};
+use hitlane_routing::{MemberId, Report};
 
 use super::{Cache, World};
 use crate::lru::Object;

@@ -2,11 +2,8 @@
 
 use std::time::Duration;
 
-use hitlane_routing::{
-    MemberId,
-    health::{Cause, HealthCheck, Probed, Step},
-    millis,
-};
+use hitlane_routing::health::{Cause, HealthCheck, Probed, Step};
+use hitlane_routing::{MemberId, millis};
 
 use super::{Outage, Running, World};
 

@@ -2,21 +2,16 @@
 
 use std::time::Duration;
 
-use hitlane_routing::{Control, Settings};
-use hitlane_sim::{
-    lru::Lru,
-    workload::{Zipf, key_of},
-    world::World,
-};
+use hitlane_routing::Control;
+use hitlane_sim::lru::Lru;
+use hitlane_sim::workload::{Zipf, key_of};
+use hitlane_sim::world::World;
 
 const RATE: usize = 5000;
 const SECOND: Duration = Duration::from_secs(1);
 
 fn pool(caches: usize, capacity: u64) -> World {
-    let settings = Settings {
-        fill: Some(Default::default()),
-        ..Settings::default()
-    };
+    let settings = hitlane_testkit::settings(|it| it.fill = Some(Default::default()));
     World::uniform(settings, caches, capacity, 2, 1).unwrap()
 }
 
@@ -150,10 +145,7 @@ fn a_paced_handoff_fills_its_keys_and_status_counts_fills_apart() {
 
 #[test]
 fn a_trial_costs_the_origin_nothing() {
-    let mut settings = Settings {
-        fill: Some(Default::default()),
-        ..Settings::default()
-    };
+    let mut settings = hitlane_testkit::settings(|it| it.fill = Some(Default::default()));
     settings.selection.trials = hitlane_routing::settings::Trials::Always;
     let mut world = World::uniform(settings, 4, 10_000, 2, 1).unwrap();
     let fetches: u64 = (0..30).map(|_| second(&mut world, 0..100).0).sum();

@@ -1,9 +1,5 @@
 //! Tests of the simulator, and of routing through it.
-#![allow(
-    clippy::unwrap_used,
-    clippy::panic,
-    reason = "a test fails by panicking"
-)]
+#![cfg(test)]
 
 mod fill;
 mod outages;

@@ -51,10 +51,8 @@ fn an_outage_of_the_origin_ejects_nobody_and_sends_nothing_twice() {
         (world.caches.iter_mut()).for_each(|cache| cache.outage = Some(outage));
         assert_eq!(traffic(&mut world, 500).0, 500);
         let asked: u64 = world.caches.iter().map(|cache| cache.load).sum();
-        assert_eq!(
-            (asked, world.routers[0].members.failovers()),
-            (500, Default::default())
-        );
+        assert_eq!(asked, 500);
+        assert_eq!(world.routers[0].members.failovers(), Default::default());
     }
 }
 

@@ -2,15 +2,11 @@
 
 use std::time::Duration;
 
-use hitlane_routing::{
-    Phase, Settings,
-    settings::{HotMode, Trials, Tuning},
-};
-use hitlane_sim::{
-    lru::Lru,
-    workload::{Zipf, key_of},
-    world::World,
-};
+use hitlane_routing::settings::{HotMode, Trials, Tuning};
+use hitlane_routing::{Phase, Settings};
+use hitlane_sim::lru::Lru;
+use hitlane_sim::workload::{Zipf, key_of};
+use hitlane_sim::world::World;
 use hitlane_testkit::settings;
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -75,9 +71,7 @@ fn through(settings: Settings, change: impl FnOnce(&mut World)) -> (Window, Wind
 }
 
 fn add_four(world: &mut World) {
-    for _ in 0..4 {
-        world.add_cache(10_000).unwrap();
-    }
+    (0..4).for_each(|_| _ = world.add_cache(10_000).unwrap());
 }
 
 #[test]

@@ -3,11 +3,9 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use hitlane_routing::Settings;
-use hitlane_sim::{
-    lru::Lru,
-    workload::{Zipf, key_of},
-    world::World,
-};
+use hitlane_sim::lru::Lru;
+use hitlane_sim::workload::{Zipf, key_of};
+use hitlane_sim::world::World;
 
 const RATE: usize = 10_000;
 const WARM_UP: u64 = 30;

@@ -226,20 +226,9 @@ mod tests {
     #[test]
     fn https_needs_a_usable_authority() {
         let mut config = ClientConfig::new("https://localhost".parse().unwrap(), "c");
-        assert!(
-            config
-                .check()
-                .unwrap_err()
-                .to_string()
-                .contains("authority")
-        );
+        let refusal = |config: &ClientConfig| config.check().unwrap_err().to_string();
+        assert!(refusal(&config).contains("authority"));
         config.ca = Some(Ca::Pem("nonsense".into()));
-        assert!(
-            config
-                .check()
-                .unwrap_err()
-                .to_string()
-                .contains("no PEM certificate")
-        );
+        assert!(refusal(&config).contains("no PEM certificate"));
     }
 }

@@ -5,29 +5,22 @@ use std::{convert::Infallible, time::Duration};
 use bytes::Bytes;
 use futures::{StreamExt, stream::BoxStream};
 use hitlane_daemon::{Backoff, causes};
-use http::{
-    HeaderValue, Request,
-    header::{AUTHORIZATION, CONTENT_TYPE, TE},
-};
+use http::header::{AUTHORIZATION, CONTENT_TYPE, TE};
+use http::{HeaderValue, Request};
 use http_body::Frame;
 use http_body_util::StreamBody;
 use hyper::{body::Incoming, client::conn::http2};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use prost::Message;
-use tokio::{
-    io::{AsyncRead, AsyncWrite},
-    net::TcpStream,
-    sync::mpsc,
-    time::timeout,
-};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio::sync::mpsc;
+use tokio::time::timeout;
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::{ClientConfig, ConfigError, OperatorUrl};
-use crate::{
-    HEARTBEAT, STALL,
-    grpc::{self, Inbox},
-    wire,
-};
+use crate::grpc::{self, Inbox};
+use crate::{HEARTBEAT, STALL, wire};
 
 /// Short, because a Service may still send a connection to a replica that is gone, and the next
 /// attempt will likely reach another.

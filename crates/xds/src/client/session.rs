@@ -1,34 +1,22 @@
 //! What a client does on each connection: one stream of tables and one of reports.
 
-use std::{
-    convert::Infallible,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use envoy_types::pb::{
-    envoy::{
-        config::core::v3::Node,
-        service::{
-            discovery::v3::{DiscoveryRequest, DiscoveryResponse},
-            load_stats::v3::{LoadStatsRequest, LoadStatsResponse},
-        },
-    },
-    google::rpc,
-};
+use envoy_types::pb::envoy::config::core::v3::Node;
+use envoy_types::pb::envoy::service::discovery::v3::{DiscoveryRequest, DiscoveryResponse};
+use envoy_types::pb::envoy::service::load_stats::v3::{LoadStatsRequest, LoadStatsResponse};
+use envoy_types::pb::google::rpc;
 use hitlane_daemon::Backoff;
 use hitlane_routing::{PoolName, Report};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use super::{
-    ClientConfig, State,
-    connection::{Broken, Connection},
-};
-use crate::{
-    grpc,
-    wire::{self, Update},
-};
+use super::connection::{Broken, Connection};
+use super::{ClientConfig, ClientState};
+use crate::grpc;
+use crate::wire::{self, Update};
 
 type TakeReport = Box<dyn FnMut() -> Report + Send>;
 
@@ -41,7 +29,7 @@ enum End {
 pub async fn run(
     config: ClientConfig,
     pool: PoolName,
-    state: watch::Sender<State>,
+    state: watch::Sender<ClientState>,
     mut take_report: TakeReport,
     closing: CancellationToken,
 ) {
@@ -89,7 +77,7 @@ pub async fn run(
 
 struct Tables<'a> {
     pool: &'a PoolName,
-    state: watch::Sender<State>,
+    state: watch::Sender<ClientState>,
     /// The version last accepted.
     version: String,
 }

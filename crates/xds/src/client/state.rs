@@ -6,7 +6,7 @@ use hitlane_routing::Table;
 
 /// What a client knows of its pool.
 #[derive(Clone, Default)]
-pub struct State {
+pub struct ClientState {
     /// The last good table. It is never taken away, and is the same `Arc` until it changes.
     pub table: Option<Arc<Table>>,
     /// The client's zone, if the operator knows it.

@@ -2,21 +2,15 @@
 
 use std::{io::ErrorKind, time::Duration};
 
-use hitlane_routing::{
-    PoolName,
-    purge::{PurgeRecord, Receipt},
-};
+use hitlane_routing::PoolName;
+use hitlane_routing::purge::{PurgeRecord, Receipt};
 use tokio::time::timeout;
 use tonic::Code;
 
 use super::wire::{Batch, Hello, Receipts};
-use crate::{
-    client::{
-        ClientConfig,
-        connection::{Broken, Connection, RpcStream},
-    },
-    grpc,
-};
+use crate::client::ClientConfig;
+use crate::client::connection::{Broken, Connection, RpcStream};
+use crate::grpc;
 
 /// A follower gives the leader less, so that its own client hears why.
 const PATIENCE: Duration = Duration::from_secs(4);

@@ -8,15 +8,11 @@ use tokio::time::{Instant, timeout};
 use tonic::{Code, Status};
 
 use super::wire::{Batch, Hello, MAX_BATCH_BYTES, Receipts};
-use crate::{
-    Handed, PurgeClient, Undelivered,
-    grpc::{self, Inbox},
-    server::{
-        access::Access,
-        host::Scope,
-        rpc::{Reply, Rpc},
-    },
-};
+use crate::grpc::{self, Inbox};
+use crate::server::access::Access;
+use crate::server::host::Scope;
+use crate::server::rpc::{Reply, Rpc};
+use crate::{Handed, PurgeClient, Undelivered};
 
 /// The first message is read before the token has been checked.
 const MAX_HELLO_BYTES: usize = 1 << 10;

@@ -1,17 +1,14 @@
 //! Which pools a stream may read. That is checked when it asks for one, and again as the stream ages.
 
-use std::{
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
-};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use tokio::time::{Instant, timeout};
 use tonic::Status;
 
-use super::{
-    host::{Denied, Grant, Scope},
-    shared::{MAX_CONNECTIONS, Shared},
-};
+use super::host::{Denied, Grant, Scope};
+use super::shared::{MAX_CONNECTIONS, Shared};
 
 /// A host that takes longer than this is treated as unavailable. Less than the time after which
 /// the client would give the stream up as stalled.

@@ -10,23 +10,17 @@ use envoy_types::pb::envoy::service::discovery::v3::{DiscoveryRequest, Discovery
 use futures::future::select_all;
 use hitlane_routing::PoolName;
 use hyper::body::Incoming;
-use tokio::{
-    sync::watch,
-    time::{Instant, sleep_until},
-};
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep_until};
 use tonic::Status;
 
-use super::{
-    access::Access,
-    host::Scope,
-    rpc::{Reply, Rpc},
-    tables::{Encoded, Slot},
-};
-use crate::{
-    HEARTBEAT, STALL,
-    grpc::{self, Inbox},
-    wire::{self, ClusterName},
-};
+use super::access::Access;
+use super::host::Scope;
+use super::rpc::{Reply, Rpc};
+use super::tables::{Encoded, Slot};
+use crate::grpc::{self, Inbox};
+use crate::wire::{self, ClusterName};
+use crate::{HEARTBEAT, STALL};
 
 /// Envoy's first request lists every extension that it was built with, in about 50 KiB.
 const MAX_REQUEST_BYTES: usize = 256 << 10;

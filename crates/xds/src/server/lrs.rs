@@ -1,9 +1,8 @@
 //! The load reporting service: a sidecar's own reports, or a follower's on behalf of its clients.
 
-use std::{
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
-};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use envoy_types::pb::envoy::service::load_stats::v3::{LoadStatsRequest, LoadStatsResponse};
 use hitlane_routing::{PoolName, TrafficReport, report_interval};
@@ -11,17 +10,13 @@ use hyper::body::Incoming;
 use tokio::time::{Instant, sleep_until};
 use tonic::Status;
 
-use super::{
-    access::Access,
-    host::Scope,
-    rpc::{Reply, Rpc},
-    shared::Shared,
-};
-use crate::{
-    HEARTBEAT,
-    grpc::{self, Inbox},
-    wire::{self, ReceivedReport},
-};
+use super::access::Access;
+use super::host::Scope;
+use super::rpc::{Reply, Rpc};
+use super::shared::Shared;
+use crate::HEARTBEAT;
+use crate::grpc::{self, Inbox};
+use crate::wire::{self, ReceivedReport};
 
 /// The first message only says who is calling, and is read before the token has been checked.
 const MAX_HELLO_BYTES: usize = 4 << 10;

@@ -1,27 +1,19 @@
 //! A follower's stream to the leader, which carries the reports of the follower's clients.
 
-use std::{
-    pin::pin,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
-};
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use envoy_types::pb::envoy::service::load_stats::v3::{LoadStatsRequest, LoadStatsResponse};
 use hitlane_daemon::Backoff;
-use tokio::{
-    sync::{OwnedSemaphorePermit, Semaphore, mpsc},
-    time::{Instant, timeout_at},
-};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::time::{Instant, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::{
-    ClientConfig, HEARTBEAT, STALL,
-    client::connection::{Broken, Connection},
-    grpc, wire,
-};
+use crate::client::connection::{Broken, Connection};
+use crate::{ClientConfig, HEARTBEAT, STALL, grpc, wire};
 
 /// The most that waits for the leader. Reports are samples: losing some is better than growing.
 const QUEUE_BYTES: usize = 8 << 20;

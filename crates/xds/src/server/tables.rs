@@ -1,9 +1,7 @@
 //! The published tables, each encoded once for all of the streams that want it.
 
-use std::{
-    collections::HashMap,
-    sync::{Arc, OnceLock},
-};
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use envoy_types::{pb::envoy::service::discovery::v3::DiscoveryResponse, util::pack_any};

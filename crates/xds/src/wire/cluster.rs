@@ -2,37 +2,23 @@
 
 use std::{collections::BTreeSet, fmt, str::FromStr};
 
-use envoy_types::{
-    pb::{
-        envoy::{
-            config::{
-                cluster::v3::{
-                    CircuitBreakers, Cluster, LoadBalancingPolicy, circuit_breakers,
-                    cluster::{
-                        ClusterDiscoveryType, CommonLbConfig, DiscoveryType, DnsLookupFamily,
-                        EdsClusterConfig,
-                    },
-                    load_balancing_policy,
-                },
-                core::v3 as core,
-            },
-            extensions::{
-                load_balancing_policies::{
-                    override_host::v3::{OverrideHost, override_host::OverrideHostSource},
-                    ring_hash::v3::RingHash,
-                },
-                transport_sockets::tls::v3 as tls,
-            },
-            r#type::{
-                matcher::v3::{StringMatcher, string_matcher::MatchPattern},
-                metadata::v3::{MetadataKey, metadata_key},
-                v3::Percent,
-            },
-        },
-        google::protobuf::{UInt32Value, UInt64Value},
-    },
-    util::pack_any,
+use envoy_types::pb::envoy::config::cluster::v3::cluster::{
+    ClusterDiscoveryType, CommonLbConfig, DiscoveryType, DnsLookupFamily, EdsClusterConfig,
 };
+use envoy_types::pb::envoy::config::cluster::v3::{
+    CircuitBreakers, Cluster, LoadBalancingPolicy, circuit_breakers, load_balancing_policy,
+};
+use envoy_types::pb::envoy::config::core::v3 as core;
+use envoy_types::pb::envoy::extensions::load_balancing_policies::override_host::v3::OverrideHost;
+use envoy_types::pb::envoy::extensions::load_balancing_policies::override_host::v3::override_host::OverrideHostSource;
+use envoy_types::pb::envoy::extensions::load_balancing_policies::ring_hash::v3::RingHash;
+use envoy_types::pb::envoy::extensions::transport_sockets::tls::v3 as tls;
+use envoy_types::pb::envoy::r#type::matcher::v3::StringMatcher;
+use envoy_types::pb::envoy::r#type::matcher::v3::string_matcher::MatchPattern;
+use envoy_types::pb::envoy::r#type::metadata::v3::{MetadataKey, metadata_key};
+use envoy_types::pb::envoy::r#type::v3::Percent;
+use envoy_types::pb::google::protobuf::{UInt32Value, UInt64Value};
+use envoy_types::util::pack_any;
 use hitlane_routing::{PoolName, TableSpec, address::AddressError, settings::Tls};
 
 use super::{ENVOY_LB, table, values::to_proto_duration};

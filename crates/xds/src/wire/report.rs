@@ -5,21 +5,17 @@
 //! `{"zone":"a","step":7,"members":[["varnish-0",[12,9,3]]]}`. A list of counts
 //! leaves out its trailing zeros, and a reader ignores entries past those that it knows.
 
-use envoy_types::pb::envoy::{
-    config::{
-        core::v3::{Locality, Node},
-        endpoint::v3::{ClusterStats, UpstreamEndpointStats, UpstreamLocalityStats},
-    },
-    service::load_stats::v3::LoadStatsRequest,
+use envoy_types::pb::envoy::config::core::v3::{Locality, Node};
+use envoy_types::pb::envoy::config::endpoint::v3::{
+    ClusterStats, UpstreamEndpointStats, UpstreamLocalityStats,
 };
-use hitlane_routing::{
-    Counts, PoolName, Report, TrafficReport, fill,
-    purge::CopyFetch,
-    report::{ContentReport, Flow, MemberReport},
-    signal::Source,
-    stripes,
-    table::{MAX_MEMBERS, moves::Proposal},
-};
+use envoy_types::pb::envoy::service::load_stats::v3::LoadStatsRequest;
+use hitlane_routing::purge::CopyFetch;
+use hitlane_routing::report::{ContentReport, Flow, MemberReport};
+use hitlane_routing::signal::Source;
+use hitlane_routing::table::MAX_MEMBERS;
+use hitlane_routing::table::moves::Proposal;
+use hitlane_routing::{Counts, PoolName, Report, TrafficReport, fill, stripes};
 use serde::{Deserialize, Serialize};
 
 use super::{CLIENT_ID_RULE, HITLANE, WireError, is_client_id, values};

@@ -13,16 +13,13 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use envoy_types::pb::{
-    envoy::config::{
-        core::{v3 as core, v3::socket_address::PortSpecifier},
-        endpoint::v3::{
-            ClusterLoadAssignment, Endpoint, LbEndpoint, LocalityLbEndpoints,
-            lb_endpoint::HostIdentifier,
-        },
-    },
-    google::protobuf::{Struct, UInt32Value},
+use envoy_types::pb::envoy::config::core::v3 as core;
+use envoy_types::pb::envoy::config::core::v3::socket_address::PortSpecifier;
+use envoy_types::pb::envoy::config::endpoint::v3::lb_endpoint::HostIdentifier;
+use envoy_types::pb::envoy::config::endpoint::v3::{
+    ClusterLoadAssignment, Endpoint, LbEndpoint, LocalityLbEndpoints,
 };
+use envoy_types::pb::google::protobuf::{Struct, UInt32Value};
 use hitlane_routing::{Address, Member, Phase, TableSpec, plan::CELLS_PER_WEIGHT, table::Annex};
 use serde::Serialize;
 

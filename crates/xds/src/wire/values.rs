@@ -2,10 +2,9 @@
 
 use std::time::Duration;
 
-use envoy_types::pb::{
-    envoy::config::core::v3::Metadata,
-    google::protobuf::{self, Struct, Value, value::Kind},
-};
+use envoy_types::pb::envoy::config::core::v3::Metadata;
+use envoy_types::pb::google::protobuf::value::Kind;
+use envoy_types::pb::google::protobuf::{self, Struct, Value};
 
 /// A structure whose values are all text.
 pub fn fields<'a>(entries: impl IntoIterator<Item = (&'a str, impl Into<String>)>) -> Struct {

@@ -77,15 +77,10 @@ async fn the_authority_and_the_token_are_read_again_on_each_connect() {
 #[tokio::test]
 async fn one_identity_cannot_take_all_the_streams() {
     let (server, host) = server();
-    host.decide(|_| {
-        Ok(Grant {
-            identity: Some("shop/greedy".into()),
-            zone: None,
-        })
-    });
+    host.identify("shop/greedy");
     let address = serve(&server).await;
     let admitted = Vec::from_iter((0..128).map(|_| idle(config(address, "c"))));
-    eventually("it comes about", async || server.stats().streams == 256).await;
+    until_stats(&server, |it| it.streams == 256).await;
     let extra = idle(config(address, "c"));
     until_problem(&extra, "shop/greedy already has 256 streams").await;
     drop(admitted);
@@ -96,12 +91,8 @@ async fn one_identity_cannot_take_all_the_streams() {
 async fn a_renewed_token_is_taken_up_with_no_problem_and_no_refusal() {
     let (server, host) = server();
     server.publish(&pool(), table(1));
-    let token = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&token, "old").unwrap();
-    let client = idle(ClientConfig {
-        token_file: Some(token.path().into()),
-        ..config(serve(&server).await, "c")
-    });
+    let (config, token) = with_token(config(serve(&server).await, "c"), "old");
+    let client = idle(config);
     until_members(&client, 1).await;
     std::fs::write(&token, "new").unwrap();
     let renewed = async {

@@ -27,10 +27,7 @@ async fn a_client_moves_to_another_replica_and_keeps_its_table() {
 
     service.send_replace(replicas[1].0.clone());
     replicas[0].0.close();
-    replicas[1]
-        .1
-        .until(|heard| heard.reports.contains_key("c"))
-        .await;
+    replicas[1].1.until_reports("c", |_| true).await;
     let after = until(&client, |state| state.problem.is_none())
         .await
         .table
@@ -61,7 +58,7 @@ async fn a_stalled_connection_is_replaced_and_a_quiet_one_is_not() {
     let _quiet = idle(config(direct, "quiet"));
     let stalled = idle(config(through_proxy, "stalled"));
     until_members(&stalled, 1).await;
-    eventually("it comes about", async || server.stats().streams == 4).await;
+    until_stats(&server, |it| it.streams == 4).await;
 
     freeze.cancel();
     server.publish(&pool(), table(2));

@@ -2,22 +2,19 @@
 
 use std::collections::HashSet;
 
-use envoy_types::pb::envoy::{
-    config::endpoint::v3::ClusterLoadAssignment, service::load_stats::v3::LoadStatsRequest,
-};
+use envoy_types::pb::envoy::config::endpoint::v3::ClusterLoadAssignment;
+use envoy_types::pb::envoy::service::load_stats::v3::LoadStatsRequest;
+use hitlane_routing::report::{ContentReport, Flow, MemberReport};
+use hitlane_routing::settings::Group;
+use hitlane_routing::signal::Source;
+use hitlane_routing::table::moves::Proposal;
 use hitlane_routing::{
     Counts, Intervals, Member, Phase, Report, Table, TableSpec, TrafficReport, fill,
-    report::{ContentReport, Flow, MemberReport},
-    settings::Group,
-    signal::Source,
-    table::moves::Proposal,
 };
 use hitlane_xds::wire::{self, HITLANE, ReceivedReport, encode_report, encode_table};
-use proptest::{
-    collection::vec,
-    prelude::*,
-    sample::{Index, select},
-};
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
 use prost::Message;
 
 use crate::support::{pool, spec};

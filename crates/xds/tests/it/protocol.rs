@@ -3,19 +3,14 @@
 use std::{convert::Infallible, time::Duration};
 
 use bytes::Bytes;
-use envoy_types::pb::envoy::{
-    config::{cluster::v3::Cluster, core::v3::Node},
-    service::{
-        discovery::v3::{DiscoveryRequest, DiscoveryResponse},
-        load_stats::v3::LoadStatsRequest,
-    },
-};
+use envoy_types::pb::envoy::config::cluster::v3::Cluster;
+use envoy_types::pb::envoy::config::core::v3::Node;
+use envoy_types::pb::envoy::service::discovery::v3::{DiscoveryRequest, DiscoveryResponse};
+use envoy_types::pb::envoy::service::load_stats::v3::LoadStatsRequest;
 use futures::channel::mpsc;
 use hitlane_routing::TrafficReport;
-use hitlane_xds::{
-    Denied, Server,
-    wire::{CLUSTERS, ENDPOINTS, NODE_CLUSTERS, USER_AGENT, encode_report, values},
-};
+use hitlane_xds::wire::{CLUSTERS, ENDPOINTS, NODE_CLUSTERS, USER_AGENT, encode_report, values};
+use hitlane_xds::{Denied, Server};
 use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
 use hyper_util::rt::{TokioExecutor, TokioIo};
@@ -42,6 +37,14 @@ impl Stream {
     async fn open(server: &Server) -> Self {
         let ads = "envoy.service.discovery.v3.AggregatedDiscoveryService/StreamAggregatedResources";
         Self::call(server, http::Request::post(format!("http://xds/{ads}"))).await
+    }
+
+    /// A stream that has asked for the pool's endpoints, and had them.
+    async fn following(server: &Server) -> Self {
+        let mut stream = Self::open(server).await;
+        stream.ask(ENDPOINTS, &["shop/assets"]);
+        stream.next().await.unwrap();
+        stream
     }
 
     async fn call(server: &Server, request: http::request::Builder) -> Self {
@@ -164,12 +167,10 @@ async fn a_long_stream_outlasts_an_outage_but_not_its_token() {
     let (_, host) = server();
     let server = Server::rechecking_every(Duration::from_millis(50), host.clone());
     server.publish(&pool(), table(1));
-    let mut stream = Stream::open(&server).await;
-    stream.ask(ENDPOINTS, &["shop/assets"]);
-    stream.next().await.unwrap();
+    let mut stream = Stream::following(&server).await;
 
     host.decide(|_| Err(Denied::Unavailable("the API server is away".into())));
-    eventually("it comes about", async || server.stats().denied >= 3).await;
+    until_stats(&server, |it| it.denied >= 3).await;
     assert!(stream.stays_silent().await);
     host.decide(|_| Err(Denied::Unauthenticated("the pod is gone".into())));
     assert_eq!(stream.next().await, Err(Code::Unauthenticated));
@@ -207,16 +208,14 @@ async fn a_connection_that_proves_nothing_is_closed() {
     let (server, _) = server();
     let _mute = connect(&server);
     let _anonymous = Stream::open(&server).await;
-    eventually("it comes about", async || server.stats().connections == 2).await;
-    eventually("it comes about", async || server.stats().connections == 0).await;
+    until_stats(&server, |it| it.connections == 2).await;
+    until_stats(&server, |it| it.connections == 0).await;
 }
 
 #[tokio::test]
 async fn nothing_queues_up_for_a_client_that_does_not_read() {
     let (server, _) = server();
-    let mut stream = Stream::open(&server).await;
-    stream.ask(ENDPOINTS, &["shop/assets"]);
-    stream.next().await.unwrap();
+    let _stream = Stream::following(&server).await;
     // Each is about 170 KB, and the client's window is 2 MB.
     let mut spec = spec(1000);
     for step in 0..30 {
@@ -245,9 +244,7 @@ async fn a_client_that_is_not_let_in_gets_no_response_and_refuses_none() {
 #[tokio::test]
 async fn one_response_is_refused_at_most_once() {
     let (server, _) = server();
-    let mut stream = Stream::open(&server).await;
-    stream.ask(ENDPOINTS, &["shop/assets"]);
-    stream.next().await.unwrap();
+    let mut stream = Stream::following(&server).await;
     (0..5).for_each(|_| stream.refuse());
     stream.ask(ENDPOINTS, &["shop/other"]);
     stream.next().await.unwrap();
@@ -290,9 +287,6 @@ async fn handshakes_count_against_the_limit_on_connections() {
         let never = std::future::pending::<Option<tokio::io::Empty>>();
         tokio::spawn(async move { server.serve_after(never).await });
     }
-    eventually("it comes about", async || {
-        server.stats().refused_connections == 3
-    })
-    .await;
+    until_stats(&server, |it| it.refused_connections == 3).await;
     assert_eq!(server.stats().connections, 20_000);
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use hitlane_routing::purge::{DeliveryStatus, PurgeRecord};
 use hitlane_routing::{PoolName, Report};
-use hitlane_xds::{ClientConfig, Denied, Grant, Handed, Host, PurgeClient, Server, Undelivered};
+use hitlane_xds::{Denied, Grant, Handed, Host, PurgeClient, Server, Undelivered};
 
 use crate::support::*;
 
@@ -56,12 +56,8 @@ async fn a_follower_passes_on_the_purges_of_those_that_it_lets_in() {
     let is_refused =
         |handed, words| matches!(handed, Err(Undelivered::Refused(why)) if why.contains(words));
     assert!(is_refused(hand_over(leader).await, "not for you"));
-    let token = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&token, "sidecar").unwrap();
-    follower.relay_to(Some(ClientConfig {
-        token_file: Some(token.path().into()),
-        ..config(leader, "follower")
-    }));
+    let (to_leader, token) = with_token(config(leader, "follower"), "sidecar");
+    follower.relay_to(Some(to_leader));
     let address = serve(&follower).await;
     assert!(is_refused(hand_over(address).await, "not a replica"));
 

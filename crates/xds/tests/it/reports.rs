@@ -1,6 +1,6 @@
 //! Reports reach the leader.
 
-use hitlane_xds::{ClientConfig, Grant, subscribe};
+use hitlane_xds::subscribe;
 
 use crate::support::*;
 
@@ -8,20 +8,11 @@ use crate::support::*;
 async fn an_idle_client_keeps_reporting_until_it_leaves() {
     let (server, host) = server();
     let client = idle(config(serve(&server).await, "c"));
-    host.until(|heard| {
-        heard
-            .reports
-            .get("c")
-            .is_some_and(|reports| reports.len() >= 3)
-    })
-    .await;
+    host.until_reports("c", |reports| reports.len() >= 3).await;
     assert!(host.heard.borrow().left.is_empty());
     drop(client);
     host.until(|heard| heard.left == ["c"]).await;
-    eventually("it comes about", async || {
-        (server.stats().streams, server.stats().connections) == (0, 0)
-    })
-    .await;
+    until_stats(&server, |it| (it.streams, it.connections) == (0, 0)).await;
 }
 
 #[tokio::test]
@@ -30,7 +21,7 @@ async fn closing_sends_what_has_not_been_reported() {
     let (traffic, counted) = std::sync::mpsc::channel();
     let take_report = move || report(counted.try_iter().sum());
     let client = subscribe(config(serve(&server).await, "c"), pool(), take_report);
-    host.until(|heard| heard.reports.contains_key("c")).await;
+    host.until_reports("c", |_| true).await;
     traffic.send(7).unwrap();
     client.close().await;
     host.until(|heard| heard.reports["c"].contains(&report(7)))
@@ -40,18 +31,13 @@ async fn closing_sends_what_has_not_been_reported() {
 #[tokio::test]
 async fn one_identity_is_one_client_whatever_it_calls_itself() {
     let (server, host) = server();
-    host.decide(|_| {
-        Ok(Grant {
-            identity: Some("shop/pod".into()),
-            zone: None,
-        })
-    });
+    host.identify("shop/pod");
     let address = serve(&server).await;
     let first = idle(config(address, "a"));
     let second = idle(config(address, "b"));
-    eventually("it comes about", async || server.stats().streams == 4).await;
+    until_stats(&server, |it| it.streams == 4).await;
     drop(first);
-    eventually("it comes about", async || server.stats().streams == 2).await;
+    until_stats(&server, |it| it.streams == 2).await;
     assert!(host.heard.borrow().left.is_empty(), "it still has a stream");
     host.until(|heard| !heard.reports.is_empty()).await;
     drop(second);
@@ -63,16 +49,11 @@ async fn one_identity_is_one_client_whatever_it_calls_itself() {
 async fn a_follower_relays_to_the_leader_until_it_leads() {
     let (leader, at_leader) = server();
     let (follower, at_follower) = server();
-    let token = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&token, "sidecar").unwrap();
-    let to_leader = config(serve(&leader).await, "follower");
-    follower.relay_to(Some(ClientConfig {
-        token_file: Some(token.path().into()),
-        ..to_leader
-    }));
+    let (to_leader, token) = with_token(config(serve(&leader).await, "follower"), "sidecar");
+    follower.relay_to(Some(to_leader));
     let address = serve(&follower).await;
     let client = subscribe(config(address, "c"), pool(), || report(5));
-    eventually("it comes about", async || leader.stats().denied > 0).await;
+    until_stats(&leader, |it| it.denied > 0).await;
     assert!(
         at_leader.heard.borrow().reports.is_empty(),
         "only a replica may relay"
@@ -80,12 +61,7 @@ async fn a_follower_relays_to_the_leader_until_it_leads() {
 
     std::fs::write(&token, "replica").unwrap();
     at_leader
-        .until(|heard| {
-            heard
-                .reports
-                .get("c")
-                .is_some_and(|all| all[0] == report(5))
-        })
+        .until_reports("c", |all| all[0] == report(5))
         .await;
     drop(client);
     at_leader.until(|heard| heard.left == ["c"]).await;
@@ -93,20 +69,13 @@ async fn a_follower_relays_to_the_leader_until_it_leads() {
 
     follower.relay_to(None);
     let _client = idle(config(address, "d"));
-    at_follower
-        .until(|heard| heard.reports.contains_key("d"))
-        .await;
+    at_follower.until_reports("d", |_| true).await;
 }
 
 #[tokio::test]
 async fn a_client_of_a_group_cannot_name_itself_out_of_it() {
     let (server, host) = server();
-    host.decide(|_| {
-        Ok(Grant {
-            identity: Some("shop/web/".into()),
-            zone: None,
-        })
-    });
+    host.identify("shop/web/");
     let address = serve(&server).await;
     let _clients = ["shop/pod", &"x".repeat(512)].map(|id| idle(config(address, id)));
     host.until(|heard| heard.reports.len() == 2).await;

@@ -1,14 +1,15 @@
 //! Tables, a host that records what it is told, and ways to wait.
 
-use std::{
-    collections::BTreeMap,
-    net::SocketAddr,
-    sync::{Arc, Mutex},
-};
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex};
 
 use hitlane_routing::{PoolName, Report, Settings, Table, TableSpec, TrafficReport};
 use hitlane_testkit::{counts, members_at, new_table, traffic};
-use hitlane_xds::{ClientConfig, Denied, Grant, Host, Server, State, Subscription};
+use hitlane_xds::{
+    ClientConfig, ClientState, Denied, Grant, Host, Server, ServerStats, Subscription,
+};
+use tempfile::NamedTempFile;
 use tokio::{net::TcpListener, sync::watch};
 use tokio_util::sync::CancellationToken;
 
@@ -55,6 +56,21 @@ pub struct Recorder {
 impl Recorder {
     pub fn decide(&self, policy: impl Fn(Option<&str>) -> Result<Grant, Denied> + Send + 'static) {
         *self.policy.lock().unwrap() = Box::new(policy);
+    }
+
+    /// Lets everyone in under this identity.
+    pub fn identify(&self, identity: &'static str) {
+        self.decide(move |_| {
+            Ok(Grant {
+                identity: Some(identity.into()),
+                zone: None,
+            })
+        });
+    }
+
+    pub async fn until_reports(&self, client: &str, condition: impl Fn(&[Report]) -> bool) {
+        let holds = |heard: &Heard| heard.reports.get(client).is_some_and(|it| condition(it));
+        self.until(holds).await;
     }
 
     pub async fn until(&self, condition: impl FnMut(&Heard) -> bool) {
@@ -122,7 +138,10 @@ pub fn idle(config: ClientConfig) -> Subscription {
     hitlane_xds::subscribe(config, pool(), || TrafficReport::default().into())
 }
 
-pub async fn until(client: &Subscription, condition: impl FnMut(&State) -> bool) -> State {
+pub async fn until(
+    client: &Subscription,
+    condition: impl FnMut(&ClientState) -> bool,
+) -> ClientState {
     let mut state = client.watch();
     let reached = tokio::time::timeout(PATIENCE, state.wait_for(condition)).await;
     let problem = client.watch().borrow().problem.clone();
@@ -130,7 +149,7 @@ pub async fn until(client: &Subscription, condition: impl FnMut(&State) -> bool)
     reached.unwrap().unwrap().clone()
 }
 
-pub async fn until_members(client: &Subscription, members: usize) -> State {
+pub async fn until_members(client: &Subscription, members: usize) -> ClientState {
     until(client, |state| {
         state
             .table
@@ -140,7 +159,7 @@ pub async fn until_members(client: &Subscription, members: usize) -> State {
     .await
 }
 
-pub async fn until_problem(client: &Subscription, text: &str) -> State {
+pub async fn until_problem(client: &Subscription, text: &str) -> ClientState {
     until(client, |state| {
         state
             .problem
@@ -148,4 +167,20 @@ pub async fn until_problem(client: &Subscription, text: &str) -> State {
             .is_some_and(|problem| problem.contains(text))
     })
     .await
+}
+
+/// Waits until the server's counters say so.
+pub async fn until_stats(server: &Server, condition: impl Fn(ServerStats) -> bool) {
+    eventually("the server has counted it", async || {
+        condition(server.stats())
+    })
+    .await;
+}
+
+/// Gives `config` a token, in a file that can be changed.
+pub fn with_token(mut config: ClientConfig, token: &str) -> (ClientConfig, NamedTempFile) {
+    let file = NamedTempFile::new().unwrap();
+    std::fs::write(&file, token).unwrap();
+    config.token_file = Some(file.path().into());
+    (config, file)
 }

@@ -77,7 +77,7 @@ async fn a_table_for_another_pool_is_refused_and_the_last_good_one_kept() {
     server.publish(&pool(), Arc::new(Table::new(wrong).unwrap()));
     let state = until_problem(&client, "shop/other is not shop/assets").await;
     assert!(Arc::ptr_eq(&state.table.unwrap(), &good));
-    eventually("it comes about", async || server.stats().nacks == 1).await;
+    until_stats(&server, |it| it.nacks == 1).await;
 
     server.publish(&pool(), table(4));
     let state = until_members(&client, 4).await;

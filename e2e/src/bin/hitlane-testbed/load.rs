@@ -11,7 +11,7 @@ use tokio::sync::{oneshot, watch};
 use tokio::task::JoinHandle;
 use tokio::time::MissedTickBehavior;
 
-use crate::client::Http;
+use crate::fetch::Http;
 
 /// A load whose test has died ends by itself.
 const LONGEST: Duration = Duration::from_secs(900);
@@ -76,7 +76,7 @@ fn record(summary: &mut Summary, fetch: &Fetch, answer: &Answer) {
         }
         return;
     }
-    summary.verdicts.push(if answer.hit() { 'h' } else { 'm' });
+
     if let Some(server) = answer.server() {
         *summary.servers.entry(server.into()).or_default() += 1;
     }

@@ -2,25 +2,18 @@
 //! It also makes the traffic that the sidecar's build is guided by.
 
 mod client;
+mod fetch;
 mod load;
 mod origin;
 mod rehearsal;
+mod server;
 
-use std::net::{Ipv4Addr, Ipv6Addr};
-use std::sync::Arc;
+use server::serve;
 
 use anyhow::{Result, bail, ensure};
-use bytes::Bytes;
-use hitlane_e2e::testbed::{Fetch, PORT};
-use http::{Request, Response};
-use http_body_util::Full;
-use hyper::{body::Incoming, server::conn::http1, service::service_fn};
-use hyper_util::rt::TokioIo;
+use hitlane_e2e::testbed::Fetch;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpListener, UnixStream};
-use tokio::signal::unix::{SignalKind, signal};
-
-type Reply = Result<Response<Full<Bytes>>>;
+use tokio::net::UnixStream;
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
@@ -30,7 +23,7 @@ async fn main() -> Result<()> {
         ["client"] => serve(client::Client::handle).await,
         // One attempt, at once: a Job with this succeeds only if its sidecar was ready first.
         ["get", path] => {
-            let answer = client::Http::default().fetch(&Fetch::get(path)).await;
+            let answer = fetch::Http::default().fetch(&Fetch::get(path)).await;
             ensure!(answer.status == 200, "{answer:?}");
             Ok(())
         }
@@ -54,32 +47,4 @@ async fn main() -> Result<()> {
             "usage: hitlane-testbed origin | client | get PATH [SOCKET] | rehearse HITLANE SIDECAR REQUESTS"
         ),
     }
-}
-
-/// Serves until SIGTERM, which a container's first process must handle itself.
-async fn serve<S, F>(handle: fn(Arc<S>, Request<Incoming>) -> F) -> Result<()>
-where
-    S: Default + Send + Sync + 'static,
-    F: Future<Output = Reply> + Send + 'static,
-{
-    let listener = match TcpListener::bind((Ipv6Addr::UNSPECIFIED, PORT)).await {
-        Ok(both_families) => both_families,
-        Err(_) => TcpListener::bind((Ipv4Addr::UNSPECIFIED, PORT)).await?,
-    };
-    let state = Arc::<S>::default();
-    let mut terminate = signal(SignalKind::terminate())?;
-    loop {
-        let (stream, _) = tokio::select! {
-            accepted = listener.accept() => accepted?,
-            _ = terminate.recv() => return Ok(()),
-        };
-        stream.set_nodelay(true)?;
-        let state = state.clone();
-        let service = service_fn(move |request| handle(state.clone(), request));
-        tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), service));
-    }
-}
-
-fn json(value: impl serde::Serialize) -> Reply {
-    Ok(Response::new(serde_json::to_vec(&value)?.into()))
 }

@@ -2,13 +2,14 @@
 
 use std::fmt::Write;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use hitlane_e2e::testbed::OBJECT_BYTES;
 use http::{Request, Response, header::CACHE_CONTROL};
 use hyper::body::Incoming;
 
-use crate::{Reply, json};
+use crate::server::{Reply, json};
 
 #[derive(Default)]
 pub struct Origin {

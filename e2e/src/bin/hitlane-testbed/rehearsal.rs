@@ -9,11 +9,14 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
+use hitlane_e2e::manifests;
 use http::{Method, Request, Response, StatusCode, header};
 use http_body_util::{BodyExt, Either, Full, StreamBody};
 use hyper::body::{Body, Frame, Incoming};
-use hyper::{server::conn::http1, service::service_fn};
-use hyper_util::client::legacy::{Client, connect::HttpConnector};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::client::legacy::Client;
+use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use rand_distr::Zipf;
@@ -77,15 +80,12 @@ async fn listener() -> Result<TcpListener> {
 
 /// Starts the members, and gives their manifest.
 async fn start_pool() -> Result<String> {
-    let object = |kind: &str, name: &str, spec| {
-        let object = json!({"apiVersion": "hitlane.dev/v1alpha1", "kind": kind, "metadata": {"name": name}, "spec": spec});
-        format!("---\n{object}\n")
-    };
-    let mut manifest = object("ContentPool", "rehearsal", json!({}));
+    let mut manifest = manifests::pool("rehearsal", &json!({})).to_string();
     for number in 0..MEMBERS {
         let listener = listener().await?;
-        let spec = json!({"pool": "rehearsal", "address": listener.local_addr()?});
-        manifest += &object("CacheServer", &format!("cache-{number}"), spec);
+        let address = listener.local_addr()?.to_string();
+        let server = manifests::server(&format!("cache-{number}"), "rehearsal", &address);
+        manifest += &format!("\n---\n{server}");
         tokio::spawn(serve(listener, number % 2 == 0));
     }
     Ok(manifest)

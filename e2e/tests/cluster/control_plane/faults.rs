@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hitlane_e2e::{Layout, command::ApiServerOutage, exclusive_scenario, testbed::Load};
+use hitlane_e2e::{Layout, command::ApiServerOutage, scenario, testbed::Load, until_true};
 
 use super::*;
 
@@ -27,101 +27,88 @@ fn only_the_leader_writes(change: impl FnOnce() -> Result<()>) -> Result<()> {
     Ok(())
 }
 
-#[test]
-#[ignore = "needs a cluster"]
-fn exclusive_own_node_no_loss_of_the_control_plane_fails_a_get_or_moves_a_key() -> Result<()> {
-    exclusive_scenario("faults", |s| {
-        let stack = Stack::start(
-            s,
-            &Layout {
-                clients: 3,
-                ..Layout::default()
-            },
-        )?;
-        stack.start_load(&Load::default())?;
-        let owners = stack.agreed_owners(3)?;
-        let plan =
-            || anyhow::Ok(s.get("contentpools", "varnish")?["status"]["table"]["step"].take());
-        let step = plan()?;
-        let recover = |what| {
-            await_recovery(s, &stack, what)?;
-            ensure!(
-                stack.agreed_owners(3)? == owners && plan()? == step,
-                "{what}: keys moved"
-            );
-            Ok(())
-        };
-        only_the_leader_writes(|| recover("no fault"))?;
-        until("the disruption budget lets one replica of two go", || {
-            let status = &api::get(release::NAMESPACE, "poddisruptionbudgets", OPERATOR)?["status"];
-            ensure!(
-                status["expectedPods"] == 2 && status["disruptionsAllowed"] == 1,
-                "{status}"
-            );
-            Ok(())
-        })?;
-
-        let leader = api::name(&replicas()?[0]).to_owned();
-        command::kubectl(
-            release::NAMESPACE,
-            &["delete", "pod", &leader, "--wait=false"],
-            "",
-        )?;
-        recover("the leader's pod is deleted")?;
-
-        // To its peers a frozen process is a dead node: connections stay open and say nothing.
-        let frozen = replicas()?.remove(0);
-        let probe = Probe::start(
-            s,
-            &frozen,
-            &token(s.namespace(), &["--audience=hitlane.dev"])?,
-            TrafficReport::default(),
-        )?;
-        probe.await_table()?;
-        signal(&frozen, "SIGSTOP")?;
-        let outcome = std::thread::scope(|scope| {
-            let noticing = scope.spawn(|| {
-                timed("a client notices its stalled stream", || {
-                    until("it does", || probe.state().problem.context("not yet"))
-                })
-            });
-            recover("the leader freezes").and(noticing.join().expect("it only polls"))
-        });
-        drop(probe);
-        signal(&frozen, "SIGCONT")?;
-        outcome?;
-        until("the thawed replica steps down", || {
-            ensure!(metric(&frozen, "hitlane_operator_leader ")? == 0.0);
-            Ok(())
-        })?;
-
-        replicas()?
-            .iter()
-            .try_for_each(|replica| signal(replica, "SIGKILL"))?;
-        recover("both replicas are killed")?;
-
-        let before = replicas()?;
-        let watch_failures = || metric(&before[0], "hitlane_operator_watch_failures_total");
-        let failed = watch_failures()?;
-        let outage = ApiServerOutage::begin()?;
-        // Past the Lease's duration, so that the leader steps down.
-        std::thread::sleep(Duration::from_secs(12));
-        drop(outage);
-        recover("the API server is back")?;
-        ensure!(watch_failures()? > failed, "no failed watch was counted");
-        let containers = |pods: &[Value]| {
-            let id = |pod: &Value| pod["status"]["containerStatuses"][0]["containerID"].to_string();
-            pods.iter()
-                .map(id)
-                .collect::<std::collections::BTreeSet<_>>()
-        };
-        assert_eq!(
-            containers(&replicas()?),
-            containers(&before),
-            "a replica restarted"
+#[scenario("faults")]
+fn exclusive_own_node_no_loss_of_the_control_plane_fails_a_get_or_moves_a_key(
+    s: &Scenario,
+) -> Result<()> {
+    let stack = Stack::start(s, &Layout::default().clients(3))?;
+    stack.start_load(&Load::default())?;
+    let owners = stack.agreed_owners(3)?;
+    let plan = || anyhow::Ok(s.get("contentpools", "varnish")?["status"]["table"]["step"].take());
+    let step = plan()?;
+    let recover = |what| {
+        await_recovery(s, &stack, what)?;
+        ensure!(
+            stack.agreed_owners(3)? == owners && plan()? == step,
+            "{what}: keys moved"
         );
+        Ok(())
+    };
+    only_the_leader_writes(|| recover("no fault"))?;
+    until("the disruption budget lets one replica of two go", || {
+        let status = &api::get(release::NAMESPACE, "poddisruptionbudgets", OPERATOR)?["status"];
+        ensure!(
+            status["expectedPods"] == 2 && status["disruptionsAllowed"] == 1,
+            "{status}"
+        );
+        Ok(())
+    })?;
 
-        await_clients(s, 3)?;
-        stack.finish_load().map(drop)
-    })
+    let leader = api::name(&replicas()?[0]).to_owned();
+    release::kubectl(&["delete", "pod", &leader, "--wait=false"])?;
+    recover("the leader's pod is deleted")?;
+
+    // To its peers a frozen process is a dead node: connections stay open and say nothing.
+    let frozen = replicas()?.remove(0);
+    let probe = Probe::start(
+        s,
+        &frozen,
+        &token(s.namespace(), &["--audience=hitlane.dev"])?,
+        TrafficReport::default(),
+    )?;
+    probe.await_table()?;
+    signal(&frozen, "SIGSTOP")?;
+    let outcome = std::thread::scope(|scope| {
+        let noticing = scope.spawn(|| {
+            timed("a client notices its stalled stream", || {
+                until("it does", || probe.state().problem.context("not yet"))
+            })
+        });
+        recover("the leader freezes").and(noticing.join().expect("it only polls"))
+    });
+    drop(probe);
+    signal(&frozen, "SIGCONT")?;
+    outcome?;
+    until_true("the thawed replica steps down", || {
+        Ok(metric(&frozen, "hitlane_operator_leader ")? == 0.0)
+    })?;
+
+    replicas()?
+        .iter()
+        .try_for_each(|replica| signal(replica, "SIGKILL"))?;
+    recover("both replicas are killed")?;
+
+    let before = replicas()?;
+    let watch_failures = || metric(&before[0], "hitlane_operator_watch_failures_total");
+    let failed = watch_failures()?;
+    let outage = ApiServerOutage::begin()?;
+    // Past the Lease's duration, so that the leader steps down.
+    std::thread::sleep(Duration::from_secs(12));
+    drop(outage);
+    recover("the API server is back")?;
+    ensure!(watch_failures()? > failed, "no failed watch was counted");
+    let containers = |pods: &[Value]| {
+        let id = |pod: &Value| pod["status"]["containerStatuses"][0]["containerID"].to_string();
+        pods.iter()
+            .map(id)
+            .collect::<std::collections::BTreeSet<_>>()
+    };
+    assert_eq!(
+        containers(&replicas()?),
+        containers(&before),
+        "a replica restarted"
+    );
+
+    await_clients(s, 3)?;
+    stack.finish_load().map(drop)
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hitlane_e2e::{Layout, exclusive_scenario, holds_for, manifests, testbed::Load};
+use hitlane_e2e::{Layout, holds_for, manifests, scenario, testbed::Load, until_true};
 
 use super::*;
 
@@ -12,13 +12,7 @@ fn admit(s: &Scenario, labelled: bool) -> Result<Value> {
     if labelled {
         pod = manifests::inject(pod, "varnish");
     }
-    pod["metadata"]["name"] = json!("trial");
-    let path = format!("{}?dryRun=All", api::collection(s.namespace(), "pods")?);
-    Ok(serde_json::from_str(&api::request(
-        Method::POST,
-        &path,
-        serde_json::to_vec(&pod)?,
-    )?)?)
+    s.dry_run(&manifests::pod("trial", pod))
 }
 
 /// Runs `step` while labelled pods are admitted ten times a second. None may be refused.
@@ -37,160 +31,122 @@ fn admitting(s: &Scenario, what: &str, step: impl FnOnce() -> Result<()> + Send)
 }
 
 fn await_injection(s: &Scenario) -> Result<()> {
-    until("pods are injected", || {
-        ensure!(api::has_sidecar(&admit(s, true)?));
-        Ok(())
+    until_true("pods are injected", || {
+        Ok(api::has_sidecar(&admit(s, true)?))
     })
-}
-
-fn kubectl(args: &[&str], input: &str) -> Result<String> {
-    command::kubectl(release::NAMESPACE, args, input)
 }
 
 fn authorities() -> Result<Value> {
     Ok(api::get(release::NAMESPACE, "secrets", "hitlane-ca")?["data"].take())
 }
 
-fn uninstall() -> Result<()> {
-    command::helm(
-        release::NAMESPACE,
-        &["uninstall", release::NAME, "--ignore-not-found"],
-    )?;
-    release::await_no_operator()
-}
+#[scenario("upgrade")]
+fn exclusive_an_upgrade_and_an_uninstall_fail_no_get(s: &Scenario) -> Result<()> {
+    let stack = Stack::start(s, &Layout::default().caches(2).linger(1))?;
+    let owners = stack.agreed_owners(2)?;
+    stack.start_load(&Load::default())?;
+    let trusted = authorities()?;
 
-#[test]
-#[ignore = "needs a cluster"]
-fn exclusive_an_upgrade_and_an_uninstall_fail_no_get() -> Result<()> {
-    exclusive_scenario("upgrade", |s| {
-        let stack = Stack::start(
-            s,
-            &Layout {
-                caches: 2,
-                linger: 1,
-                ..Layout::default()
-            },
-        )?;
-        let owners = stack.agreed_owners(2)?;
-        stack.start_load(&Load::default())?;
-        let trusted = authorities()?;
+    let image = format!("--set=image.repository={}", release::repository("hitlane"));
+    let server = api::read("/version")?;
+    let version = format!(
+        "--kube-version={}",
+        server["gitVersion"].as_str().context("no version")?
+    );
+    let render = || release::helm(&["template", release::NAME, release::CHART, &image, &version]);
+    let rendered = render()?;
+    assert_eq!(render()?, rendered);
+    admitting(s, "applying the rendered chart", || {
+        command::kubectl(release::NAMESPACE, &["apply", "-f", "-"], &rendered).map(drop)
+    })?;
+    release::kubectl(&["delete", "secret", "hitlane-ca"])?;
+    let hook = "mutatingwebhookconfiguration/hitlane-operator";
+    let wipe = r#"-p=[{"op": "remove", "path": "/webhooks/0/clientConfig/caBundle"}]"#;
+    release::kubectl(&["patch", hook, "--type=json", wipe])?;
+    timed("mending a wiped caBundle", || await_injection(s))?;
+    assert_eq!(until("the Secret is back", authorities)?, trusted);
 
-        let image = format!("--set=image.repository={}", release::repository("hitlane"));
-        let server: Value =
-            serde_json::from_str(&api::request(Method::GET, "/version", Vec::new())?)?;
-        let version = format!(
-            "--kube-version={}",
-            server["gitVersion"].as_str().context("no version")?
-        );
-        let render = || {
-            command::helm(
-                release::NAMESPACE,
-                &["template", release::NAME, release::CHART, &image, &version],
-            )
-        };
-        let rendered = render()?;
-        assert_eq!(render()?, rendered);
-        admitting(s, "applying the rendered chart", || {
-            kubectl(&["apply", "-f", "-"], &rendered).map(drop)
-        })?;
-        kubectl(&["delete", "secret", "hitlane-ca"], "")?;
-        let hook = "mutatingwebhookconfiguration/hitlane-operator";
-        let wipe = r#"-p=[{"op": "remove", "path": "/webhooks/0/clientConfig/caBundle"}]"#;
-        kubectl(&["patch", hook, "--type=json", wipe], "")?;
-        timed("mending a wiped caBundle", || await_injection(s))?;
-        assert_eq!(until("the Secret is back", authorities)?, trusted);
-
-        let old: Vec<_> = replicas()?
-            .iter()
-            .map(|pod| api::name(pod).to_owned())
-            .collect();
-        admitting(s, "helm upgrade", || {
-            release::install(release::CHART, &["--set=logFormat=json", "--wait"])?;
-            until("the old replicas are gone", || {
-                let pods = api::list(release::NAMESPACE, "pods", release::OPERATOR_PODS)?;
-                ensure!(
-                    !pods
-                        .iter()
-                        .any(|pod| old.iter().any(|old| old == api::name(pod)))
-                );
-                Ok(())
-            })
-        })?;
-        let log = kubectl(&["logs", api::name(&replicas()?[0])], "")?;
-        let lines = log
-            .lines()
-            .map(serde_json::from_str)
-            .collect::<Result<Vec<Value>, _>>()?;
-        assert_eq!(lines[0]["message"], "started");
-        assert_eq!(stack.agreed_owners(2)?, owners);
-
-        release::stop_operator()?;
-        assert!(!api::has_sidecar(&admit(s, false)?));
-        assert!(admit(s, true).is_err());
-
-        uninstall()?;
-        s.get("contentpools", "varnish")
-            .context("the pool outlives the release")?;
-        assert_eq!(stack.agreed_owners(2)?, owners);
-
-        release::restore()?;
-        await_recovery(s, &stack, "reinstalling")?;
-        assert_eq!(stack.agreed_owners(2)?, owners);
-        stack.finish_load()?;
-
-        uninstall()?;
-        timed("deleting the namespace", || {
-            s.kubectl(&["delete", "namespace", s.namespace(), "--timeout=3m"])
+    let old: Vec<_> = replicas()?
+        .iter()
+        .map(|pod| api::name(pod).to_owned())
+        .collect();
+    admitting(s, "helm upgrade", || {
+        release::install(release::CHART, &["--set=logFormat=json", "--wait"])?;
+        until_true("the old replicas are gone", || {
+            let pods = release::operators()?;
+            Ok(!pods
+                .iter()
+                .any(|pod| old.iter().any(|old| old == api::name(pod))))
         })
-        .map(drop)
+    })?;
+    let log = release::kubectl(&["logs", api::name(&replicas()?[0])])?;
+    let lines = log
+        .lines()
+        .map(serde_json::from_str)
+        .collect::<Result<Vec<Value>, _>>()?;
+    assert_eq!(lines[0]["message"], "started");
+    assert_eq!(stack.agreed_owners(2)?, owners);
+
+    release::stop_operator()?;
+    assert!(!api::has_sidecar(&admit(s, false)?));
+    assert!(admit(s, true).is_err());
+
+    release::uninstall()?;
+    s.get("contentpools", "varnish")
+        .context("the pool outlives the release")?;
+    assert_eq!(stack.agreed_owners(2)?, owners);
+
+    release::restore()?;
+    await_recovery(s, &stack, "reinstalling")?;
+    assert_eq!(stack.agreed_owners(2)?, owners);
+    stack.finish_load()?;
+
+    release::uninstall()?;
+    timed("deleting the namespace", || {
+        s.kubectl(&["delete", "namespace", s.namespace(), "--timeout=3m"])
     })
+    .map(drop)
 }
 
-#[test]
-#[ignore = "needs a cluster"]
-fn exclusive_own_node_an_upgrade_injects_its_image_once_it_is_ready_and_not_before() -> Result<()> {
-    exclusive_scenario("image", |s| {
-        let injects = |repository: &str| {
-            let image = admit(s, true)?["spec"]["initContainers"][0]["image"].take();
-            let expected = format!("{repository}:{}", env!("CARGO_PKG_VERSION"));
-            ensure!(image == expected, "it injects {image}");
-            Ok(())
-        };
-        await_injection(s)?;
-        let absent = "--set=image.repository=absent,image.pullPolicy=Never";
-        release::install(release::CHART, &[absent])?;
-        holds_for(Duration::from_secs(3), "the image is the old one", || {
-            injects("hitlane")
-        })?;
+#[scenario("image")]
+fn exclusive_own_node_an_upgrade_injects_its_image_once_it_is_ready_and_not_before(
+    s: &Scenario,
+) -> Result<()> {
+    let injects = |repository: &str| {
+        let image = admit(s, true)?["spec"]["initContainers"][0]["image"].take();
+        let expected = format!("{repository}:{}", env!("CARGO_PKG_VERSION"));
+        ensure!(image == expected, "it injects {image}");
+        Ok(())
+    };
+    await_injection(s)?;
+    let absent = "--set=image.repository=absent,image.pullPolicy=Never";
+    release::install(release::CHART, &[absent])?;
+    holds_for(Duration::from_secs(3), "the image is the old one", || {
+        injects("hitlane")
+    })?;
 
-        // Another name for the same image.
-        let next = "docker.io/library/hitlane";
-        let upgrade = [&format!("--set=image.repository={next}"), "--wait"];
-        admitting(s, "helm upgrade", || {
-            release::install(release::CHART, &upgrade)
-        })?;
-        // An old replica serves for 5 s after it is told to stop.
-        holds_for(Duration::from_secs(6), "the image is new", || injects(next))
-    })
+    // Another name for the same image.
+    let next = "docker.io/library/hitlane";
+    let upgrade = [&format!("--set=image.repository={next}"), "--wait"];
+    admitting(s, "helm upgrade", || {
+        release::install(release::CHART, &upgrade)
+    })?;
+    // An old replica serves for 5 s after it is told to stop.
+    holds_for(Duration::from_secs(6), "the image is new", || injects(next))
 }
 
-#[test]
-#[ignore = "needs a cluster"]
-fn exclusive_own_node_certificates_and_authorities_rotate_under_admissions_and_clients()
--> Result<()> {
-    exclusive_scenario("rotation", |s| {
-        let forget_authorities = || {
-            release::stop_operator()?;
-            kubectl(
-                &["delete", "secret", "hitlane-ca", "--ignore-not-found"],
-                "",
-            )
-        };
-        forget_authorities()?;
-        let outcome = rotate(s);
-        // Later tests' pods must not be given an authority that is about to expire.
-        forget_authorities().and(outcome)
-    })
+#[scenario("rotation")]
+fn exclusive_own_node_certificates_and_authorities_rotate_under_admissions_and_clients(
+    s: &Scenario,
+) -> Result<()> {
+    let forget_authorities = || {
+        release::stop_operator()?;
+        release::kubectl(&["delete", "secret", "hitlane-ca", "--ignore-not-found"])
+    };
+    forget_authorities()?;
+    let outcome = rotate(s);
+    // Later tests' pods must not be given an authority that is about to expire.
+    forget_authorities().and(outcome)
 }
 
 fn rotate(s: &Scenario) -> Result<()> {
@@ -212,7 +168,7 @@ fn rotate(s: &Scenario) -> Result<()> {
     let await_members = |probe: &Probe, count: usize| {
         until(&format!("the probe has {count} members"), || {
             probe.refresh_authorities()?;
-            let State { table, problem, .. } = probe.state();
+            let ClientState { table, problem, .. } = probe.state();
             ensure!(
                 table.is_some_and(|table| table.members().len() == count),
                 "{problem:?}"
@@ -224,10 +180,7 @@ fn rotate(s: &Scenario) -> Result<()> {
     let early = Probe::start(s, &before[1], &token, TrafficReport::default())?;
     await_members(&early, 1)?;
     admitting(s, "outliving the first authority", || {
-        until("it has left the bundle", || {
-            ensure!(!bundle()?.contains(&first));
-            Ok(())
-        })?;
+        until_true("it has left the bundle", || Ok(!bundle()?.contains(&first)))?;
         // A new bundle makes the API server shake hands again.
         std::thread::sleep(Duration::from_secs(2));
         Ok(())
@@ -246,9 +199,8 @@ fn rotate(s: &Scenario) -> Result<()> {
     drop(late);
     await_clients(s, 1)?;
     let so_far = accepted()?;
-    until("the leader still gets the early client's reports", || {
-        ensure!(accepted()? > so_far + 1.0);
-        Ok(())
+    until_true("the leader still gets the early client's reports", || {
+        Ok(accepted()? > so_far + 1.0)
     })?;
     for (old, new) in before.iter().zip(replicas()?) {
         assert_eq!(

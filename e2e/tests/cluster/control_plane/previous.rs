@@ -3,9 +3,9 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
-use hitlane_e2e::{
-    Client, Layout, command::Daemon, exclusive_scenario, manifests, testbed::Load, write_at_once,
-};
+use hitlane_e2e::command::Daemon;
+use hitlane_e2e::testbed::Load;
+use hitlane_e2e::{Client, Layout, manifests, scenario, until_true, write_at_once};
 use rustix::process::{Pid, Signal, kill_process};
 
 use super::*;
@@ -23,71 +23,65 @@ fn sidecar_image(s: &Scenario, client: &Client) -> Result<Value> {
     Ok(s.get("pods", client.pod())?["spec"]["initContainers"][0]["image"].take())
 }
 
-#[test]
-#[ignore = "needs a cluster"]
-fn slow_exclusive_own_node_an_upgrade_from_the_previous_version_moves_no_key() -> Result<()> {
-    exclusive_scenario("previous", |s| {
-        command::helm(release::NAMESPACE, &["uninstall", release::NAME])?;
-        release::await_no_operator()?;
-        s.kubectl(&[&["delete"], &CRDS[..]].concat())?;
-        let gateway = json!([{"name": "gateway", "namespace": s.namespace(), "pool": "varnish"}]);
-        let values = [
-            "--set=image.tag=previous",
-            &format!("--set-json=gateways={gateway}"),
-        ];
-        release::install(&previous("chart")?.to_string_lossy(), &values)?;
-        let stack = Stack::start(s, &Layout::default())?;
-        s.ready_pods("hitlane.dev/gateway=gateway", 2)?;
-        assert_eq!(sidecar_image(s, &stack.clients[0])?, "hitlane:previous");
+#[scenario("previous")]
+fn slow_exclusive_own_node_an_upgrade_from_the_previous_version_moves_no_key(
+    s: &Scenario,
+) -> Result<()> {
+    release::uninstall()?;
+    s.kubectl(&[&["delete"], &CRDS[..]].concat())?;
+    let gateway = json!([{"name": "gateway", "namespace": s.namespace(), "pool": "varnish"}]);
+    let values = [
+        "--set=image.tag=previous",
+        &format!("--set-json=gateways={gateway}"),
+    ];
+    release::install(&previous("chart")?.to_string_lossy(), &values)?;
+    let stack = Stack::start(s, &Layout::default())?;
+    s.ready_pods("hitlane.dev/gateway=gateway", 2)?;
+    assert_eq!(sidecar_image(s, &stack.clients[0])?, "hitlane:previous");
 
-        // With a history, the table is not what a fresh start would give.
-        let weigh = |member: &str, weight: u32| {
-            s.patch("cacheservers", member, &json!({"spec": {"weight": weight}}))?;
-            until("the pool has settled on the weight", || {
-                ensure!(s.get("cacheservers", member)?["status"]["weight"] == weight);
-                let pool = s.get("contentpools", "varnish")?;
-                ensure!(api::condition(&pool, "Settled")["status"] == "True");
-                Ok(pool["status"]["table"]["members"].clone())
-            })
-        };
-        let table = weigh("varnish-0", 170)?;
-        await_recovery(s, &stack, "before the upgrade")?;
-        let owners = stack.agreed_owners(3)?;
-        stack.clients[0].start(&Load::default())?;
-        stack.clients[1].start(&Load {
-            via: "http://gateway".into(),
-            ..Load::default()
-        })?;
-        stack.await_requests(200)?;
+    // With a history, the table is not what a fresh start would give.
+    let weigh = |member: &str, weight: u32| {
+        s.patch_member(member, json!({"weight": weight}))?;
+        until("the pool has settled on the weight", || {
+            ensure!(s.get("cacheservers", member)?["status"]["weight"] == weight);
+            let pool = s.get("contentpools", "varnish")?;
+            ensure!(api::condition(&pool, "Settled")["status"] == "True");
+            Ok(pool["status"]["table"]["members"].clone())
+        })
+    };
+    let table = weigh("varnish-0", 170)?;
+    await_recovery(s, &stack, "before the upgrade")?;
+    let owners = stack.agreed_owners(3)?;
+    stack.clients[0].start(&Load::default())?;
+    stack.clients[1].start(&Load {
+        via: "http://gateway".into(),
+        ..Load::default()
+    })?;
+    stack.await_requests(200)?;
 
-        let flags = ["--reset-then-reuse-values", "--set=image.tag=", "--wait"];
-        let upgrade = [&["upgrade", release::NAME, release::CHART], &flags[..]].concat();
-        timed("helm upgrade", || {
-            command::helm(release::NAMESPACE, &upgrade)
-        })?;
-        until("the old replicas are gone", || {
-            ensure!(api::list(release::NAMESPACE, "pods", release::OPERATOR_PODS)?.len() == 2);
-            Ok(())
-        })?;
-        await_recovery(s, &stack, "old sidecars follow the new operator")?;
-        assert_eq!(weigh("varnish-0", 170)?, table);
-        assert_eq!(stack.agreed_owners(3)?, owners);
-        s.kubectl(&["explain", "contentpool.spec.fill"])?;
+    let flags = ["--reset-then-reuse-values", "--set=image.tag=", "--wait"];
+    let upgrade = [&["upgrade", release::NAME, release::CHART], &flags[..]].concat();
+    timed("helm upgrade", || release::helm(&upgrade))?;
+    until_true("the old replicas are gone", || {
+        Ok(release::operators()?.len() == 2)
+    })?;
+    await_recovery(s, &stack, "old sidecars follow the new operator")?;
+    assert_eq!(weigh("varnish-0", 170)?, table);
+    assert_eq!(stack.agreed_owners(3)?, owners);
+    s.kubectl(&["explain", "contentpool.spec.fill"])?;
 
-        s.apply(&[manifests::clients("new", 1, "varnish")])?;
-        let new = Client::find(s, "app=new", 1)?.remove(0);
-        assert_ne!(sidecar_image(s, &new)?, "hitlane:previous");
-        assert_eq!(new.owners(owners.len())?, owners);
-        s.scale("statefulsets", "varnish", 4)?;
-        s.settled("varnish", 4)?;
-        until("old and new sidecars agree after a scale-out", || {
-            ensure!(new.owners(owners.len())? == stack.agreed_owners(4)?);
-            Ok(())
-        })?;
-        await_clients(s, 5)?;
-        stack.finish_load()?;
-        release::restore()
-    })
+    s.apply(&[manifests::clients("new", 1, "varnish")])?;
+    let new = Client::find(s, "app=new", 1)?.remove(0);
+    assert_ne!(sidecar_image(s, &new)?, "hitlane:previous");
+    assert_eq!(new.owners(owners.len())?, owners);
+    s.scale("statefulsets", "varnish", 4)?;
+    s.settled("varnish", 4)?;
+    until_true("old and new sidecars agree after a scale-out", || {
+        Ok(new.owners(owners.len())? == stack.agreed_owners(4)?)
+    })?;
+    await_clients(s, 5)?;
+    stack.finish_load()?;
+    release::restore()
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hitlane_e2e::{exclusive_scenario, manifests, network::BlackHole, until_within};
+use hitlane_e2e::{manifests, network::BlackHole, scenario, until_within};
 
 use super::*;
 
@@ -22,30 +22,29 @@ fn silence(pods: &[Value]) -> Result<BlackHole> {
     BlackHole::open("silence", &packets)
 }
 
-#[test]
-#[ignore = "needs a cluster"]
-fn exclusive_own_node_silent_connections_to_the_api_server_are_replaced() -> Result<()> {
-    exclusive_scenario("silence", |s| {
-        let member = |n| manifests::server(&format!("m{n}"), "varnish", &format!("127.0.0.1:{n}"));
-        s.apply(&[manifests::pool("varnish", &json!({})), member(1)])?;
-        s.settled("varnish", 1)?;
-        let replicas = replicas()?;
-        let token = token(s.namespace(), &["--audience=hitlane.dev"])?;
-        let probe = |replica| Probe::start(s, replica, &token, TrafficReport::default());
-        let probes = [probe(&replicas[0])?, probe(&replicas[1])?];
-        for probe in &probes {
-            probe.await_table()?;
-        }
+#[scenario("silence")]
+fn exclusive_own_node_silent_connections_to_the_api_server_are_replaced(
+    s: &Scenario,
+) -> Result<()> {
+    let member = |n| manifests::server(&format!("m{n}"), "varnish", &format!("127.0.0.1:{n}"));
+    s.apply(&[manifests::pool("varnish", &json!({})), member(1)])?;
+    s.settled("varnish", 1)?;
+    let replicas = replicas()?;
+    let token = token(s.namespace(), &["--audience=hitlane.dev"])?;
+    let probe = |replica| Probe::start(s, replica, &token, TrafficReport::default());
+    let probes = [probe(&replicas[0])?, probe(&replicas[1])?];
+    for probe in &probes {
+        probe.await_table()?;
+    }
 
-        let _hole = silence(&replicas)?;
-        s.apply(&[member(2)])?;
-        // Noticing takes up to 14 s. The rest is for a new connection, and perhaps a new leader.
-        timed("both replicas serve a change", || {
-            until_within(Duration::from_secs(45), "they do", || {
-                let members = |probe: &Probe| probe.state().table.map(|it| it.members().len());
-                ensure!(probes.iter().all(|probe| members(probe) == Some(2)));
-                Ok(())
-            })
+    let _hole = silence(&replicas)?;
+    s.apply(&[member(2)])?;
+    // Noticing takes up to 14 s. The rest is for a new connection, and perhaps a new leader.
+    timed("both replicas serve a change", || {
+        until_within(Duration::from_secs(45), "they do", || {
+            let members = |probe: &Probe| probe.state().table.map(|it| it.members().len());
+            ensure!(probes.iter().all(|probe| members(probe) == Some(2)));
+            Ok(())
         })
     })
 }

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use hitlane_e2e::{command, exclusive_scenario};
+use hitlane_e2e::{command, scenario};
 
 use super::*;
 
@@ -58,29 +58,27 @@ impl Drop for MetricsApi<'_> {
     }
 }
 
-#[test]
-#[ignore = "needs a cluster"]
-fn slow_exclusive_own_node_a_pod_that_sets_only_its_sidecars_memory_is_still_scaled_by_cpu()
--> Result<()> {
-    exclusive_scenario("hpa", |s| {
-        let mut clients = manifests::clients("client", 1, "pool");
-        let template = &mut clients["spec"]["template"];
-        template["spec"]["containers"][0]["resources"] = json!({"requests": {"cpu": "90m"}});
-        template["metadata"]["annotations"]["hitlane.dev/sidecar-resources"] =
-            json!(r#"{"limits": {"memory": "128Mi"}}"#);
-        s.apply(&[manifests::pool("pool", &json!({})), clients])?;
-        let client = Client::find(s, "app=client", 1)?.remove(0);
-        let _api = MetricsApi::serve(s, client.pod())?;
-        s.apply(&[json!({
-            "apiVersion": "autoscaling/v1",
-            "kind": "HorizontalPodAutoscaler",
-            "metadata": {"name": "client"},
-            "spec": {
-                "scaleTargetRef": {"apiVersion": "apps/v1", "kind": "Deployment", "name": "client"},
-                "maxReplicas": 2,
-                "targetCPUUtilizationPercentage": 50,
-            },
-        })])?;
-        s.ready_pods("app=client", 2).map(drop)
-    })
+#[scenario("hpa")]
+fn slow_exclusive_own_node_a_pod_that_sets_only_its_sidecars_memory_is_still_scaled_by_cpu(
+    s: &Scenario,
+) -> Result<()> {
+    let mut clients = manifests::clients("client", 1, "pool");
+    let template = &mut clients["spec"]["template"];
+    template["spec"]["containers"][0]["resources"] = json!({"requests": {"cpu": "90m"}});
+    template["metadata"]["annotations"]["hitlane.dev/sidecar-resources"] =
+        json!(r#"{"limits": {"memory": "128Mi"}}"#);
+    s.apply(&[manifests::pool("pool", &json!({})), clients])?;
+    let client = Client::find(s, "app=client", 1)?.remove(0);
+    let _api = MetricsApi::serve(s, client.pod())?;
+    s.apply(&[json!({
+        "apiVersion": "autoscaling/v1",
+        "kind": "HorizontalPodAutoscaler",
+        "metadata": {"name": "client"},
+        "spec": {
+            "scaleTargetRef": {"apiVersion": "apps/v1", "kind": "Deployment", "name": "client"},
+            "maxReplicas": 2,
+            "targetCPUUtilizationPercentage": 50,
+        },
+    })])?;
+    s.ready_pods("app=client", 2).map(drop)
 }

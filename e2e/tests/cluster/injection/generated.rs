@@ -1,5 +1,6 @@
 //! Generated pods, admitted by the real API server with and without the label.
 
+use hitlane_e2e::{scenario, until_true};
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 
 use super::*;
@@ -59,11 +60,11 @@ fn template(rng: &mut StdRng) -> Value {
 fn compare(s: &Scenario, templates: &[Value]) -> Result<Vec<Value>> {
     let mut classes = Vec::new();
     for template in templates {
-        let Ok(mut plain) = dry_run(s, &pod("app", template.clone())) else {
+        let Ok(mut plain) = s.dry_run(&pod("app", template.clone())) else {
             continue;
         };
         let labelled = pod("app", manifests::inject(template.clone(), "one"));
-        let mut injected = dry_run(s, &labelled).with_context(|| template.to_string())?;
+        let mut injected = s.dry_run(&labelled).with_context(|| template.to_string())?;
         let [before, after] = [&plain, &injected].map(|it| it["status"]["qosClass"].clone());
         ensure!(before == after, "{before} became {after}: {template}");
         classes.push(before);
@@ -97,46 +98,43 @@ fn compare(s: &Scenario, templates: &[Value]) -> Result<Vec<Value>> {
     Ok(classes)
 }
 
-#[test]
-#[ignore = "needs a cluster"]
-fn generated_pods_keep_their_class_their_admission_and_all_else() -> Result<()> {
-    scenario("generated", |s| {
-        let rng = &mut StdRng::seed_from_u64(1);
-        let mut templates: Vec<_> = (0..120).map(|_| template(rng)).collect();
-        let classes = compare(s, &templates)?;
-        for class in ["Guaranteed", "Burstable", "BestEffort"] {
-            assert!(classes.contains(&json!(class)), "no pod is {class}");
-        }
+#[scenario("generated")]
+fn generated_pods_keep_their_class_their_admission_and_all_else(s: &Scenario) -> Result<()> {
+    let rng = &mut StdRng::seed_from_u64(1);
+    let mut templates: Vec<_> = (0..120).map(|_| template(rng)).collect();
+    let classes = compare(s, &templates)?;
+    for class in ["Guaranteed", "Burstable", "BestEffort"] {
+        assert!(classes.contains(&json!(class)), "no pod is {class}");
+    }
 
-        let bare = [manifests::testbed_pod("app", &["client"])];
-        let object = |kind, spec| json!({"apiVersion": "v1", "kind": kind, "metadata": {"name": "rules"}, "spec": spec});
-        let hard = json!({"hard": {"limits.cpu": "4", "requests.memory": "4Gi"}});
-        s.apply(&[object("ResourceQuota", hard)])?;
-        until("the quota is in force", || {
-            ensure!(compare(s, &bare)?.is_empty());
-            Ok(())
-        })?;
-        let under_quota = compare(s, &templates)?.len();
+    let bare = [manifests::testbed_pod("app", &["client"])];
+    let object = |kind, spec| manifests::object("v1", kind, "rules", &spec);
+    let hard = json!({"hard": {"limits.cpu": "4", "requests.memory": "4Gi"}});
+    s.apply(&[object("ResourceQuota", hard)])?;
+    until_true(
+        "the quota is in force",
+        || Ok(compare(s, &bare)?.is_empty()),
+    )?;
+    let under_quota = compare(s, &templates)?.len();
 
-        let range = json!({
-            "type": "Container",
-            "min": {"cpu": "100m", "memory": "64Mi"},
-            "max": {"cpu": "200m", "memory": "128Mi"},
-            "maxLimitRequestRatio": {"cpu": "1.5", "memory": "1.5"},
-        });
-        s.apply(&[object("LimitRange", json!({"limits": [range]}))])?;
-        until("the range is in force", || {
-            ensure!(compare(s, &bare)?.len() == 1);
-            Ok(())
-        })?;
-        // The least that is set for a whole pod leaves no room for one more container's minimum.
-        templates.retain(|it| {
-            let shared = it["spec"]["resources"].to_string();
-            !shared.contains("600m") && !shared.contains("384Mi")
-        });
-        let admitted = [classes.len(), under_quota, compare(s, &templates)?.len()];
-        println!("admitted freely, under a quota, and under a range too: {admitted:?}");
-        assert!(admitted.iter().all(|count| *count >= 30));
-        Ok(())
-    })
+    let range = json!({
+        "type": "Container",
+        "min": {"cpu": "100m", "memory": "64Mi"},
+        "max": {"cpu": "200m", "memory": "128Mi"},
+        "maxLimitRequestRatio": {"cpu": "1.5", "memory": "1.5"},
+    });
+    s.apply(&[object("LimitRange", json!({"limits": [range]}))])?;
+    until_true(
+        "the range is in force",
+        || Ok(compare(s, &bare)?.len() == 1),
+    )?;
+    // The least that is set for a whole pod leaves no room for one more container's minimum.
+    templates.retain(|it| {
+        let shared = it["spec"]["resources"].to_string();
+        !shared.contains("600m") && !shared.contains("384Mi")
+    });
+    let admitted = [classes.len(), under_quota, compare(s, &templates)?.len()];
+    println!("admitted freely, under a quota, and under a range too: {admitted:?}");
+    assert!(admitted.iter().all(|count| *count >= 30));
+    Ok(())
 }

@@ -4,12 +4,12 @@
 use std::thread::sleep;
 
 use anyhow::{Result, ensure};
+use hitlane_e2e::sandboxed;
 
 use super::history::{self, Read};
-use super::{MEMBERS, QUIET_PAUSE, Side, hashing_proxy, seed};
+use super::{MEMBERS, QUIET_PAUSE, Side, ensure_no_more_fetches, hashing_proxy, seed};
 use crate::cache;
 use crate::pool::{Pool, Start};
-use crate::sandbox::sandbox;
 
 fn is_no_worse_than_hashing(member: Start, writes_drop: bool) -> Result<()> {
     let mut pool = Pool::filling(member, MEMBERS, 2)?;
@@ -53,13 +53,7 @@ fn is_no_worse_than_hashing(member: Start, writes_drop: bool) -> Result<()> {
     }
 
     let [hitlane, hashing] = sides;
-    for (path, _) in objects.iter().filter(|(_, object)| object.lifetime > 60) {
-        let [own, peer] = [hitlane.host, hashing.host].map(|host| site.fetches(host, path));
-        ensure!(
-            own <= peer,
-            "{path} was fetched {own} times, against {peer}"
-        );
-    }
+    ensure_no_more_fetches(&site, &objects)?;
     ensure!(
         hitlane.homes.len() > objects.len() + 5,
         "few keys have moved"
@@ -70,14 +64,12 @@ fn is_no_worse_than_hashing(member: Start, writes_drop: bool) -> Result<()> {
     Ok(())
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn varnish() -> Result<()> {
-    sandbox(|| is_no_worse_than_hashing(cache::varnish_for_writes, true))
+    is_no_worse_than_hashing(cache::varnish_for_writes, true)
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn nginx() -> Result<()> {
-    sandbox(|| is_no_worse_than_hashing(|name, at| cache::nginx_that_purges(name, at, ""), false))
+    is_no_worse_than_hashing(|name, at| cache::nginx_that_purges(name, at, ""), false)
 }

@@ -57,13 +57,11 @@ pub fn objects(folder: &str) -> Vec<(String, Object)> {
         (Validator::None, 1, 1 << 10, false),
     ];
     let object = |(validator, lifetime, bytes, varies)| {
-        let object = Object {
-            validator,
-            lifetime,
-            bytes,
-            varies,
-            ..Object::default()
-        };
+        let object = Object::default()
+            .validator(validator)
+            .lifetime(lifetime)
+            .bytes(bytes)
+            .varies(varies);
         (
             format!("/{folder}/{validator:?}-{lifetime}s-{varies}"),
             object,

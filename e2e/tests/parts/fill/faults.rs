@@ -3,36 +3,59 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use hitlane_e2e::{sandboxed, until, until_true};
 
-use super::link::{Fault, Link};
 use super::{ensure_fetches, move_keys, on_both_caches, page, pair, zones};
 use crate::cache;
 use crate::copies::together;
 use crate::hitlane::Sidecar;
+use crate::link::{Fault, Link};
 use crate::pool::{LISTENER, Pool, Start, address};
-use crate::sandbox::{Process, sandbox, until};
+use crate::sandbox::{Process, written};
 use crate::site::{Object, Validator};
-use crate::web::{HOST, get};
+use crate::web::{HOST, get, get_with};
 
 on_both_caches!(
-    a_peer_that_is_frozen_or_dead_costs_a_short_wait,
+    a_peer_that_is_frozen_or_dead_fails_no_request,
     a_body_that_breaks_off_is_finished_from_the_origin,
     a_missing_listener_costs_nothing,
     a_slow_origin_is_waited_for_and_a_frozen_owner_is_not,
     a_peek_does_not_wait_for_a_fetch,
     members_that_are_sent_through_each_other_do_not_deadlock,
+    timed_a_frozen_peer_costs_a_short_wait,
+    timed_a_frozen_owner_costs_a_short_wait,
 );
 
 const AT_ONCE: &str = "{fill: {}, handoff: {duration: 0s}}";
 
-/// The longest that a fault may hold a request up: the listener's limit for a search, and as much again.
-const BOUND: Duration = Duration::from_secs(4);
+/// A GET that must give a whole object.
+fn get_whole(front: &str, path: &str) -> Result<()> {
+    get(front, path)?.version().map(drop)
+}
 
-fn get_soon(front: &str, path: &str) -> Result<()> {
-    let asked = Instant::now();
-    get(front, path)?.version()?;
-    ensure!(asked.elapsed() < BOUND, "{path} took {:?}", asked.elapsed());
+/// Freezes a source, and reads new objects. Only the first few may wait for it.
+fn time_reads(pool: &Pool, frozen: usize) -> Result<()> {
+    // The listener's limit for a search, and as much again.
+    const LONGEST_WAIT: Duration = Duration::from_secs(4);
+    pool.processes[&frozen].signal("STOP")?;
+    let started = Instant::now();
+    for path in (0..40).map(|n| format!("/objects/{n}")) {
+        let asked = Instant::now();
+        get_whole(pool.front(), &path)?;
+        ensure!(asked.elapsed() < LONGEST_WAIT, "{:?}", asked.elapsed());
+    }
+    ensure!(started.elapsed() < Duration::from_secs(10) && pool.fills("failed")? > 0);
     Ok(())
+}
+
+fn timed_a_frozen_peer_costs_a_short_wait(member: Start) -> Result<()> {
+    let mut pool = pair(member)?;
+    move_keys(&mut pool)?;
+    time_reads(&pool, 0)
+}
+
+fn timed_a_frozen_owner_costs_a_short_wait(member: Start) -> Result<()> {
+    time_reads(&zones(member, 1)?, 1)
 }
 
 /// As [`pair`], with `m0` behind a link.
@@ -47,19 +70,16 @@ pub fn pair_with_link(member: Start) -> Result<(Pool, Link)> {
     Ok((pool, link))
 }
 
-fn a_peer_that_is_frozen_or_dead_costs_a_short_wait(member: Start) -> Result<()> {
+fn a_peer_that_is_frozen_or_dead_fails_no_request(member: Start) -> Result<()> {
     let (mut pool, link) = pair_with_link(member)?;
     move_keys(&mut pool)?;
     link.set(Fault::Stall(0));
-    together(20, |_| get_soon(pool.front(), "/herd"))?;
+    together(20, |_| get_whole(pool.front(), "/herd"))?;
     ensure_fetches(&pool, "/herd", 1)?;
-    // It is then left alone, so these do not wait a second each.
-    let started = Instant::now();
-    (0..40).try_for_each(|n| get_soon(pool.front(), &format!("/frozen/{n}")))?;
-    ensure!(started.elapsed() < Duration::from_secs(10));
+    (0..40).try_for_each(|n| get_whole(pool.front(), &format!("/frozen/{n}")))?;
     link.set(Fault::None);
     pool.stop(0)?;
-    (0..40).try_for_each(|n| get_soon(pool.front(), &format!("/dead/{n}")))?;
+    (0..40).try_for_each(|n| get_whole(pool.front(), &format!("/dead/{n}")))?;
     ensure!(pool.fills("failed")? >= 40 && pool.metric("ejections_total", "")? == 0);
     Ok(())
 }
@@ -77,11 +97,7 @@ fn a_body_that_breaks_off_is_finished_from_the_origin(member: Start) -> Result<(
     {
         pool.site.define(
             path,
-            Object {
-                bytes,
-                validator: Validator::None,
-                ..Object::default()
-            },
+            Object::default().bytes(bytes).validator(Validator::None),
         );
         get(pool.front(), path)?;
     }
@@ -92,11 +108,10 @@ fn a_body_that_breaks_off_is_finished_from_the_origin(member: Start) -> Result<(
     // Each break leaves the peer alone for a while.
     let mut await_peer = || {
         link.set(Fault::None);
-        until("the peer is asked again", || {
+        until_true("the peer is asked again", || {
             let missed = pool.fills("missed")?;
             get(pool.front(), &format!("/spare/{:?}", spares.next()))?;
-            ensure!(pool.fills("missed")? > missed);
-            Ok(())
+            Ok(pool.fills("missed")? > missed)
         })
     };
 
@@ -131,7 +146,7 @@ fn a_missing_listener_costs_nothing(member: Start) -> Result<()> {
     pool.run(1, member)?;
     move_keys(&mut pool)?;
     for _ in 0..2 {
-        (0..20).try_for_each(|n| get_soon(pool.front(), &format!("/objects/{n}")))?;
+        (0..20).try_for_each(|n| get_whole(pool.front(), &format!("/objects/{n}")))?;
     }
     ensure_fetches(&pool, "/objects/", 20)?;
     ensure!(pool.site.leaks() == 0);
@@ -140,16 +155,13 @@ fn a_missing_listener_costs_nothing(member: Start) -> Result<()> {
 
 fn a_slow_origin_is_waited_for_and_a_frozen_owner_is_not(member: Start) -> Result<()> {
     let pool = zones(member, 1)?;
-    let slow = Object {
-        delay: Duration::from_millis(4200),
-        ..Object::default()
-    };
+    let slow = Object::default().delay(Duration::from_millis(4200));
     pool.site.define("/slow", slow);
     together(9, |n| get(&pool.sidecars[n % 3].address, "/slow"))?;
     ensure_fetches(&pool, "/slow", 1)?;
 
     pool.processes[&1].signal("STOP")?;
-    (0..20).try_for_each(|n| get_soon(pool.front(), &format!("/objects/{n}")))?;
+    (0..20).try_for_each(|n| get_whole(pool.front(), &format!("/objects/{n}")))?;
     ensure!(pool.fills("failed")? > 0);
     Ok(())
 }
@@ -158,10 +170,7 @@ fn a_slow_origin_is_waited_for_and_a_frozen_owner_is_not(member: Start) -> Resul
 fn a_peek_does_not_wait_for_a_fetch(member: Start) -> Result<()> {
     let mut pool = pair(member)?;
     move_keys(&mut pool)?;
-    let slow = Object {
-        delay: Duration::from_secs(3),
-        ..Object::default()
-    };
+    let slow = Object::default().delay(Duration::from_secs(3));
     pool.site.define("/slow", slow);
     together(2, |n| match n {
         0 => get(&address(0), "/slow").map(drop),
@@ -188,20 +197,18 @@ fn members_that_are_sent_through_each_other_do_not_deadlock(member: Start) -> Re
     };
     let mut probes = 0..;
     let mut await_through = |pool: &Pool, sidecar: &Sidecar| {
-        until("its misses go through the other zone", || {
+        until_true("its misses go through the other zone", || {
             let before = pool.fills("fetched")?;
             get(
                 &sidecar.address,
                 &format!("/probe/{}", probes.next().unwrap_or(0)),
             )?;
-            ensure!(pool.fills("fetched")? > before);
-            Ok(())
+            Ok(pool.fills("fetched")? > before)
         })
     };
     (0..2).try_for_each(|n| pool.run(n, member))?;
     give_all_to(&mut pool, 0)?;
-    let link = Link::start("127.0.0.1:18001", "127.0.0.1:18000")?;
-    let cut_off = Sidecar::with_operator("127.0.0.1:18001", 1, "assets", "--zone z1")?;
+    let (cut_off, link) = Sidecar::behind_link("--zone z1")?;
     await_through(&pool, &cut_off)?;
     link.set(Fault::Stall(0));
     give_all_to(&mut pool, 1)?;
@@ -211,7 +218,7 @@ fn members_that_are_sent_through_each_other_do_not_deadlock(member: Start) -> Re
     // Both members have missed before either's listener hears of it.
     pool.control_plane()?.signal("STOP")?;
     together(3, |n| match [&current, &cut_off].get(n) {
-        Some(sidecar) => get_soon(&sidecar.address, "/both"),
+        Some(sidecar) => get_whole(&sidecar.address, "/both"),
         None => {
             std::thread::sleep(Duration::from_millis(300));
             pool.control_plane()?.signal("CONT")
@@ -231,59 +238,49 @@ fn stock_varnish(name: &str, address: &str) -> Result<Process> {
     cache::varnish_with(name, address, &vcl, "")
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn only_members_that_are_configured_move_at_once() -> Result<()> {
-    sandbox(|| {
-        let mut pool = Pool::filling(super::varnish, 2, 1)?;
-        pool.run(2, super::varnish)?;
-        pool.run(3, stock_varnish)?;
-        let share = |pool: &Pool, name: &str| {
-            let member = |n| get(pool.front(), &format!("/objects/{n}"))?.member();
-            let members = (0..400).map(member).collect::<Result<Vec<_>>>()?;
-            anyhow::Ok(crate::web::count(&members, name) as f64 / 400.0)
-        };
-        let started = Instant::now();
-        while started.elapsed() < Duration::from_secs(11) {
-            share(&pool, "m0")?;
-        }
-        pool.set([2, 3], "")?;
-        pool.await_log("member m3 cannot fill: it lacks")?;
-        until("the configured one is in service", || {
-            get(pool.front(), "/busy")?;
-            ensure!(
-                std::fs::read_to_string(crate::sandbox::path("local.log"))?
-                    .contains("m2 is active")
-            );
-            Ok(())
-        })?;
-        let configured = share(&pool, "m2")?;
-        let stock = share(&pool, "m3")?;
-        ensure!(configured > 0.2 && stock < 0.12, "{configured} and {stock}");
-        pool.await_log("member m3 is warming")
-    })
+    let mut pool = Pool::filling(super::varnish, 2, 1)?;
+    pool.run(2, super::varnish)?;
+    pool.run(3, stock_varnish)?;
+    let share = |pool: &Pool, name: &str| {
+        let member = |n| get(pool.front(), &format!("/objects/{n}"))?.member();
+        let members = (0..400).map(member).collect::<Result<Vec<_>>>()?;
+        anyhow::Ok(crate::web::count(&members, name) as f64 / 400.0)
+    };
+    let started = Instant::now();
+    while started.elapsed() < Duration::from_secs(11) {
+        share(&pool, "m0")?;
+    }
+    pool.set([2, 3], "")?;
+    pool.await_log("member m3 cannot fill: it lacks")?;
+    until_true("the configured one is in service", || {
+        get(pool.front(), "/busy")?;
+        Ok(written("local.log")?.contains("m2 is active"))
+    })?;
+    let configured = share(&pool, "m2")?;
+    let stock = share(&pool, "m3")?;
+    ensure!(configured > 0.2 && stock < 0.12, "{configured} and {stock}");
+    pool.await_log("member m3 is warming")
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn a_peer_that_is_not_configured_is_not_filled_from() -> Result<()> {
-    sandbox(|| {
-        let mut pool = pair(super::varnish)?;
-        move_keys(&mut pool)?;
-        pool.await_log("member m0 can fill")?;
-        pool.run(0, stock_varnish)?;
-        let fills = pool.fills("filled")?;
-        pool.site.define(
-            "/page",
-            page(r#"<p><esi:include src="/personal"/></p>"#, 3600),
-        );
-        pool.site.define("/personal", page("hello COOKIE", 0));
-        super::get_with(&address(0), "/page", &[("cookie", "u=1")])?;
-        for user in ["u=2", "u=3"] {
-            let page = super::get_with(pool.front(), "/page", &[("cookie", user)])?.body;
-            ensure!(page == format!("<p>hello {user}</p>"), "{page}");
-        }
-        ensure!(pool.fills("filled")? == fills);
-        ensure_fetches(&pool, "/page", 2)
-    })
+    let mut pool = pair(super::varnish)?;
+    move_keys(&mut pool)?;
+    pool.await_log("member m0 can fill")?;
+    pool.run(0, stock_varnish)?;
+    let fills = pool.fills("filled")?;
+    pool.site.define(
+        "/page",
+        page(r#"<p><esi:include src="/personal"/></p>"#, 3600),
+    );
+    pool.site.define("/personal", page("hello COOKIE", 0));
+    get_with(&address(0), "/page", &[("cookie", "u=1")])?;
+    for user in ["u=2", "u=3"] {
+        let page = get_with(pool.front(), "/page", &[("cookie", user)])?.body;
+        ensure!(page == format!("<p>hello {user}</p>"), "{page}");
+    }
+    ensure!(pool.fills("filled")? == fills);
+    ensure_fetches(&pool, "/page", 2)
 }

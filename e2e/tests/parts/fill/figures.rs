@@ -4,18 +4,19 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use hitlane_e2e::until_true;
 
-use super::{ensure_fetches, get_with, move_keys, on_both_caches, pair, zones};
+use super::{ensure_fetches, move_keys, on_both_caches, pair, zones};
 use crate::copies::together;
 use crate::hitlane::Sidecar;
 use crate::pool::{Pool, Start};
-use crate::sandbox::until;
+use crate::sandbox::written;
 use crate::site::Object;
-use crate::web::get;
+use crate::web::{get, get_with};
 
 on_both_caches!(
-    newcomers_take_their_share_at_once_and_fetch_nothing,
-    a_live_segment_is_spread_and_fetched_once,
+    timed_newcomers_take_their_share_at_once_and_fetch_nothing,
+    timed_a_live_segment_is_spread_and_fetched_once,
     zones_share_one_fetch,
     a_rolling_restart_and_a_change_of_weight_fetch_nothing,
     a_member_that_crashed_is_filled_by_its_stand_ins,
@@ -33,7 +34,7 @@ fn read_all(front: &str, objects: usize) -> Result<BTreeMap<String, f64>> {
     Ok(shares)
 }
 
-fn newcomers_take_their_share_at_once_and_fetch_nothing(member: Start) -> Result<()> {
+fn timed_newcomers_take_their_share_at_once_and_fetch_nothing(member: Start) -> Result<()> {
     let mut pool = Pool::filling(member, 4, 1)?;
     (4..8).try_for_each(|n| pool.run(n, member))?;
     // A pool that has only just started takes newcomers at once with no fill.
@@ -65,16 +66,12 @@ fn newcomers_take_their_share_at_once_and_fetch_nothing(member: Start) -> Result
     Ok(())
 }
 
-fn a_live_segment_is_spread_and_fetched_once(member: Start) -> Result<()> {
+fn timed_a_live_segment_is_spread_and_fetched_once(member: Start) -> Result<()> {
     const SEGMENTS: usize = 8;
     let pool = Pool::filling(member, 8, 1)?;
     let mut loads = BTreeMap::<String, f64>::new();
     for path in (0..SEGMENTS).map(|n| format!("/live/{n}.ts")) {
-        let segment = Object {
-            bytes: 64 << 10,
-            lifetime: 30,
-            ..Object::default()
-        };
+        let segment = Object::default().bytes(64 << 10).lifetime(30);
         pool.site.define(&path, segment);
         let watch = |_| {
             (0..75)
@@ -126,9 +123,8 @@ fn a_rolling_restart_and_a_change_of_weight_fetch_nothing(member: Start) -> Resu
         pool.await_serving(&[0, 1, 2])?;
     }
     pool.set([0], "weight: 400")?;
-    until("the weight has changed", || {
-        ensure!(read_all(pool.front(), 200)?["m0"] > 0.55);
-        Ok(())
+    until_true("the weight has changed", || {
+        Ok(read_all(pool.front(), 200)?["m0"] > 0.55)
     })?;
     ensure_fetches(&pool, "/objects/", 200)
 }
@@ -153,7 +149,7 @@ fn hints_outlive_the_control_plane_and_the_sidecar(member: Start) -> Result<()> 
     pool.sidecars
         .push(Sidecar::start(0, "assets", "--access-log")?);
     ensure!(read_all(pool.front(), 50)?.keys().eq(["m1"]));
-    let log = std::fs::read_to_string(crate::sandbox::path("sidecar.log"))?;
+    let log = written("sidecar.log")?;
     ensure!(log.matches("result=\"fill\"").count() == 50, "{log}");
     ensure_fetches(&pool, "/objects/", 50)
 }

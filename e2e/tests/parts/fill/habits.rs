@@ -3,12 +3,11 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use hitlane_e2e::sandboxed;
 
 use super::oracle::{Caches, Compared, Include, PAGES, pages};
 use super::{ensure_fetches, page};
-use crate::sandbox::sandbox;
-use crate::site::Object;
-use crate::web::{HOST, send};
+use crate::{site::Object, web::ask};
 
 const VCL: &str = include_str!("../caches/habits.vcl");
 
@@ -22,8 +21,7 @@ fn define(both: &Compared, folder: &str, object: &Object) {
     pages(folder).for_each(|path| both.pool.site.define(&path, object.clone()));
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn two_visitors_get_what_one_cache_gives_and_cost_the_origin_as_much() -> Result<()> {
     const GUEST: [(&str, &str); 2] = [("x-visitor", "guest"), ("cookie", "_ga=1")];
     const CUSTOMER: [(&str, &str); 3] = [
@@ -39,72 +37,61 @@ fn two_visitors_get_what_one_cache_gives_and_cost_the_origin_as_much() -> Result
         ("sessions", 3),
         ("baskets", 3),
     ];
-    sandbox(|| {
-        let mut both = Compared::start(VARNISH, "")?;
-        for is_scaled in [false, true] {
-            if is_scaled {
-                both.scale_out()?;
-            }
-            for (folder, _) in folders {
-                define(&both, folder, &page("for VISITOR with COOKIE", 3600));
-                both.read_all(folder, &GUEST)?;
-                both.read_all(folder, &CUSTOMER)?;
-            }
+    let mut both = Compared::start(VARNISH, "")?;
+    for is_scaled in [false, true] {
+        if is_scaled {
+            both.scale_out()?;
         }
-        ensure!(both.pool.fills("filled")? > 100);
-        (folders.iter()).try_for_each(|(folder, fetches)| {
-            ensure_fetches(&both.pool, &format!("/{folder}/"), 2 * fetches * PAGES)
-        })
+        for (folder, _) in folders {
+            define(&both, folder, &page("for VISITOR with COOKIE", 3600));
+            both.read_all(folder, &GUEST)?;
+            both.read_all(folder, &CUSTOMER)?;
+        }
+    }
+    ensure!(both.pool.fills("filled")? > 100);
+    (folders.iter()).try_for_each(|(folder, fetches)| {
+        ensure_fetches(&both.pool, &format!("/{folder}/"), 2 * fetches * PAGES)
     })
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn a_role_that_is_looked_up_before_a_restart_gets_its_own_pages() -> Result<()> {
-    sandbox(|| {
-        let mut both = Compared::start(VARNISH, "")?;
-        let mut role = Object::default();
-        let mut varying = page("for VISITOR", 3600);
-        role.headers.push(("x-role", "VISITOR".into()));
-        varying.headers.push(("vary", "X-Role".into()));
-        both.pool.site.define("/role", role);
-        define(&both, "roles", &varying);
-        let read_all = |both: &Compared, visitors: [&str; 2]| {
-            (visitors.iter()).try_for_each(|it| both.read_all("roles", &[("x-visitor", it)]))
-        };
-        read_all(&both, ["guest", "editor"])?;
-        both.scale_out()?;
-        read_all(&both, ["editor", "guest"])
-    })
+    let mut both = Compared::start(VARNISH, "")?;
+    let mut role = Object::default();
+    let mut varying = page("for VISITOR", 3600);
+    role.headers.push(("x-role", "VISITOR".into()));
+    varying.headers.push(("vary", "X-Role".into()));
+    both.pool.site.define("/role", role);
+    define(&both, "roles", &varying);
+    let read_all = |both: &Compared, visitors: [&str; 2]| {
+        (visitors.iter()).try_for_each(|it| both.read_all("roles", &[("x-visitor", it)]))
+    };
+    read_all(&both, ["guest", "editor"])?;
+    both.scale_out()?;
+    read_all(&both, ["editor", "guest"])
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn pages_in_grace_move_while_the_origin_is_down() -> Result<()> {
-    sandbox(|| {
-        let mut both = Compared::start(VARNISH, "")?;
-        define(&both, "brief", &page("text", 1));
-        both.read_all("brief", &[])?;
-        std::thread::sleep(Duration::from_secs(2));
-        both.scale_out()?;
-        both.pool.site.set_down(true);
-        (0..2).try_for_each(|_| both.read_all("brief", &[]))?;
-        ensure!(both.pool.fills("filled")? > 15);
-        Ok(())
-    })
+    let mut both = Compared::start(VARNISH, "")?;
+    define(&both, "brief", &page("text", 1));
+    both.read_all("brief", &[])?;
+    std::thread::sleep(Duration::from_secs(2));
+    both.scale_out()?;
+    both.pool.site.set_down(true);
+    (0..2).try_for_each(|_| both.read_all("brief", &[]))?;
+    ensure!(both.pool.fills("filled")? > 15);
+    Ok(())
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn a_browsers_options_request_is_no_write() -> Result<()> {
-    sandbox(|| {
-        let mut both = Compared::start(VARNISH, "")?;
-        both.read_all("api", &[])?;
-        both.scale_out()?;
-        for path in pages("api") {
-            ensure!(send(both.pool.front(), "OPTIONS", &path, &[("host", HOST)])?.status == 204);
-            both.get_from(both.pool.front(), &path, &[])?;
-        }
-        ensure_fetches(&both.pool, "/api/", 2 * PAGES)
-    })
+    let mut both = Compared::start(VARNISH, "")?;
+    both.read_all("api", &[])?;
+    both.scale_out()?;
+    for path in pages("api") {
+        ensure!(ask(both.pool.front(), "OPTIONS", &path, &[])?.status == 204);
+        both.get_from(both.pool.front(), &path, &[])?;
+    }
+    ensure_fetches(&both.pool, "/api/", 2 * PAGES)
 }

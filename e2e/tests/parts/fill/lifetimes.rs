@@ -3,11 +3,12 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use hitlane_e2e::{command::output, sandboxed};
 
 use super::{ensure_fetches, move_keys, pair};
 use crate::cache;
 use crate::pool::Start;
-use crate::sandbox::{Process, output, sandbox, write};
+use crate::sandbox::{Process, write};
 use crate::site::Object;
 use crate::web::{HOST, get};
 
@@ -18,8 +19,7 @@ fn nginx(name: &str, address: &str, rules: &str, flags: &str) -> Result<Process>
     let part = write("own-server.conf", &output(&print)?)?;
     let rules = format!("proxy_cache_valid {VALID:?}; {rules} proxy_cache_lock on;");
     let edits = [
-        ("listen 8080;", &*format!("listen {address};")),
-        ("/fill/hitlane-server.conf", &part.display().to_string()),
+        ("/fill/hitlane-server.conf", &*part.display().to_string()),
         ("proxy_cache_lock on;", &rules),
     ];
     cache::nginx_with(name, address, &edits)
@@ -42,20 +42,15 @@ fn a_copy_expires_with_its_source(member: Start, object: Object) -> Result<()> {
     Ok(())
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn valid_covers_an_object_that_states_no_lifetime() -> Result<()> {
-    let unstated = Object {
-        is_lifetime_stated: false,
-        ..Object::default()
-    };
-    sandbox(|| a_copy_expires_with_its_source(|name, at| nginx(name, at, "", ""), unstated))
+    let unstated = Object::default().is_lifetime_stated(false);
+    a_copy_expires_with_its_source(|name, at| nginx(name, at, "", ""), unstated)
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn ignores_headers_covers_one_that_states_a_longer_one() -> Result<()> {
     const RULES: &str = "proxy_ignore_headers Cache-Control Expires;";
     let member: Start = |name, at| nginx(name, at, RULES, "--ignores-headers");
-    sandbox(|| a_copy_expires_with_its_source(member, Object::default()))
+    a_copy_expires_with_its_source(member, Object::default())
 }

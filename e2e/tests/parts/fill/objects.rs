@@ -6,13 +6,13 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use hitlane_e2e::{sandboxed, until};
 
-use super::{ensure_fetches, get_with, move_keys, nginx, on_both_caches, page, pair, zones};
+use super::{ensure_fetches, move_keys, nginx, on_both_caches, page, pair, zones};
 use crate::cache;
 use crate::pool::{LISTENER, Pool, Start, address};
-use crate::sandbox::{output, path, sandbox, until, write};
 use crate::site::Object;
-use crate::web::{HOST, get, send};
+use crate::web::{HOST, ask, get, get_all, get_with, send};
 
 on_both_caches!(
     a_copy_expires_with_its_source,
@@ -27,13 +27,8 @@ fn a_copy_expires_with_its_source(member: Start) -> Result<()> {
     // The VCL gives this path 8 s, whatever its headers say.
     let is_varnish = get(pool.front(), "/")?.header("x-varnish").is_ok();
     let lifetime = if is_varnish { 3600 } else { 8 };
-    pool.site.define(
-        "/brief",
-        Object {
-            lifetime,
-            ..Object::default()
-        },
-    );
+    pool.site
+        .define("/brief", Object::default().lifetime(lifetime));
     get(pool.front(), "/brief")?;
     let fetched = Instant::now();
     move_keys(&mut pool)?;
@@ -79,17 +74,9 @@ fn a_page_is_filled_without_its_private_fragment(member: Start) -> Result<()> {
 
 fn variants_ranges_and_conditionals_are_filled_whole(member: Start) -> Result<()> {
     let mut pool = pair(member)?;
-    let large = Object {
-        bytes: 4 << 20,
-        ..Object::default()
-    };
-    pool.site.define(
-        "/o/varies",
-        Object {
-            varies: true,
-            ..Object::default()
-        },
-    );
+    let large = Object::default().bytes(4 << 20);
+    pool.site
+        .define("/o/varies", Object::default().varies(true));
     pool.site.define("/o/large", large);
     let language = |pool: &Pool, language: &str| {
         let answer = get_with(pool.front(), "/o/varies", &[("accept-language", language)])?;
@@ -97,9 +84,7 @@ fn variants_ranges_and_conditionals_are_filled_whole(member: Start) -> Result<()
         Ok(())
     };
     let paths = ["/o/large", "/o/conditional", "/o/head", "/o/a%2Fb?q=%7B|"];
-    paths
-        .iter()
-        .try_for_each(|path| get(pool.front(), path).map(drop))?;
+    get_all(pool.front(), &paths)?;
     ["en", "fr"].iter().try_for_each(|it| language(&pool, it))?;
     move_keys(&mut pool)?;
 
@@ -110,7 +95,7 @@ fn variants_ranges_and_conditionals_are_filled_whole(member: Start) -> Result<()
     ensure!(part.status == 206 && part.body.len() == 16);
     let unchanged = [("host", HOST), ("if-none-match", "\"0-\"")];
     ensure!(send(pool.front(), "GET", paths[1], &unchanged)?.status == 304);
-    ensure!(send(pool.front(), "HEAD", paths[2], &[("host", HOST)])?.status == 200);
+    ensure!(ask(pool.front(), "HEAD", paths[2], &[])?.status == 200);
     for (path, bytes) in paths.into_iter().zip([4 << 20, 1024, 1024, 1024]) {
         let whole = get(pool.front(), path)?;
         ensure!(whole.body.len() == bytes && whole.version()? == 0);
@@ -170,59 +155,35 @@ fn a_forced_refresh_reaches_the_origin(member: Start) -> Result<()> {
     Ok(())
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn header_names_keep_their_spelling() -> Result<()> {
-    sandbox(|| {
-        let mut pool = pair(nginx)?;
-        let headers = vec![("x-amz-meta-build-id", "7".into())];
-        pool.site.define(
-            "/spelt",
-            Object {
-                headers,
-                ..Object::default()
-            },
-        );
-        get(pool.front(), "/spelt")?;
-        move_keys(&mut pool)?;
-        let mut stream = TcpStream::connect(pool.front())?;
-        let mut text = String::new();
-        write!(
-            stream,
-            "GET /spelt HTTP/1.1\r\nHost: {HOST}\r\nConnection: close\r\n\r\n"
-        )?;
-        stream.read_to_string(&mut text)?;
-        ensure!(text.contains("\nx-amz-meta-build-id: 7"), "{text}");
-        ensure_fetches(&pool, "/spelt", 1)
-    })
+    let mut pool = pair(nginx)?;
+    let headers = vec![("x-amz-meta-build-id", "7".into())];
+    pool.site
+        .define("/spelt", Object::default().headers(headers));
+    get(pool.front(), "/spelt")?;
+    move_keys(&mut pool)?;
+    let mut stream = TcpStream::connect(pool.front())?;
+    let mut text = String::new();
+    write!(
+        stream,
+        "GET /spelt HTTP/1.1\r\nHost: {HOST}\r\nConnection: close\r\n\r\n"
+    )?;
+    stream.read_to_string(&mut text)?;
+    ensure!(text.contains("\nx-amz-meta-build-id: 7"), "{text}");
+    ensure_fetches(&pool, "/spelt", 1)
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn https_members_fill() -> Result<()> {
-    sandbox(|| {
-        let [key, certificate] = ["tls.key", "tls.crt"].map(|it| path(it).display().to_string());
-        output(&format!(
-            "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout {key} \
-             -out {certificate} -subj /CN=cache.test -addext subjectAltName=DNS:cache.test \
-             -addext basicConstraints=critical,CA:FALSE"
-        ))?;
-        write(
-            "tls.conf",
-            &format!("ssl_certificate {certificate}; ssl_certificate_key {key};"),
-        )?;
-        let https: Start = |name, at| {
-            let listen = format!("listen {at} ssl; include {};", path("tls.conf").display());
-            cache::nginx(name, at, &listen)
-        };
-        let pem = std::fs::read_to_string(certificate)?;
-        let spec = format!("{{fill: {{}}, tls: {{serverName: cache.test, caPem: {pem:?}}}}}");
-        let mut pool = Pool::new(&spec, LISTENER)?.with(https, 1, 1)?;
-        pool.run(1, https)?;
-        get(pool.front(), "/secure")?;
-        move_keys(&mut pool)?;
-        ensure!(get(pool.front(), "/secure")?.member()? == "m1");
-        ensure!(get(&address(1), "/secure").is_err(), "it speaks plain HTTP");
-        ensure_fetches(&pool, "/secure", 1)
-    })
+    let https: Start = |name, at| cache::nginx(name, at, &cache::listen_with_tls(at));
+    let pem = cache::certificate()?;
+    let spec = format!("{{fill: {{}}, tls: {{serverName: cache.test, caPem: {pem}}}}}");
+    let mut pool = Pool::new(&spec, LISTENER)?.with(https, 1, 1)?;
+    pool.run(1, https)?;
+    get(pool.front(), "/secure")?;
+    move_keys(&mut pool)?;
+    ensure!(get(pool.front(), "/secure")?.member()? == "m1");
+    ensure!(get(&address(1), "/secure").is_err(), "it speaks plain HTTP");
+    ensure_fetches(&pool, "/secure", 1)
 }

@@ -1,10 +1,11 @@
 //! A pool with fill, beside one plain cache that has the same configuration and gets the same requests.
 
 use anyhow::{Result, ensure};
+use hitlane_e2e::command::output;
 
 use crate::cache;
 use crate::pool::{LISTENER, Pool, Start, address};
-use crate::sandbox::{Process, edit, output, read};
+use crate::sandbox::{Process, edit, read};
 use crate::web::{Answer, HOST, send};
 
 /// Enough paths for every member to own some.

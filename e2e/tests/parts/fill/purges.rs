@@ -3,15 +3,15 @@
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use anyhow::{Result, ensure};
+use hitlane_e2e::{sandboxed, until_true};
 
 use super::faults::pair_with_link;
-use super::link::Fault;
 use super::{ensure_fetches, move_keys, on_both_caches, pair, varnish, zones};
 use crate::copies::together;
+use crate::link::Fault;
 use crate::pool::Start;
-use crate::sandbox::{sandbox, until};
 use crate::site::Object;
-use crate::web::{HOST, get, send};
+use crate::web::{HOST, ask, get, get_all};
 
 on_both_caches!(
     a_fill_under_way_does_not_outlive_a_purge,
@@ -20,13 +20,7 @@ on_both_caches!(
 
 fn a_fill_under_way_does_not_outlive_a_purge(member: Start) -> Result<()> {
     let (mut pool, link) = pair_with_link(member)?;
-    pool.site.define(
-        "/large",
-        Object {
-            bytes: 2 << 20,
-            ..Object::default()
-        },
-    );
+    pool.site.define("/large", Object::default().bytes(2 << 20));
     get(pool.front(), "/large")?;
     move_keys(&mut pool)?;
     let fills = pool.fills("filled")?;
@@ -37,12 +31,9 @@ fn a_fill_under_way_does_not_outlive_a_purge(member: Start) -> Result<()> {
             get(pool.front(), "/large").ok();
             return Ok(());
         }
-        until("the fill has begun", || {
-            ensure!(pool.fills("filled")? > fills);
-            Ok(())
-        })?;
+        until_true("the fill has begun", || Ok(pool.fills("filled")? > fills))?;
         pool.site.change(HOST, "/large");
-        send(pool.front(), "PURGE", "/large", &[("host", HOST)])?;
+        ask(pool.front(), "PURGE", "/large", &[])?;
         link.set(Fault::None);
         Ok(())
     })?;
@@ -72,7 +63,7 @@ fn readers_in_other_zones_do_not_undo_a_purge(member: Start) -> Result<()> {
                 get(&sidecar.address, "/sale")?;
             }
             pool.site.change(HOST, "/sale");
-            send(pool.front(), "PURGE", "/sale", &[("host", HOST)])?;
+            ask(pool.front(), "PURGE", "/sale", &[])?;
             purged.store(version, SeqCst);
             anyhow::Ok(())
         });
@@ -83,53 +74,43 @@ fn readers_in_other_zones_do_not_undo_a_purge(member: Start) -> Result<()> {
     Ok(())
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn a_filled_object_is_dropped_by_its_tags_by_a_ban_and_by_a_write() -> Result<()> {
-    sandbox(|| {
-        let mut pool = pair(varnish)?;
-        let paths = ["/o/tagged", "/o/banned", "/o/written", "/o/written-first"];
-        pool.site.define(
-            paths[0],
-            Object {
-                headers: vec![("xkey", "shoes".into())],
-                ..Object::default()
-            },
-        );
-        paths
-            .iter()
-            .try_for_each(|path| get(pool.front(), path).map(drop))?;
-        move_keys(&mut pool)?;
-        paths[..3]
-            .iter()
-            .try_for_each(|path| get(pool.front(), path).map(drop))?;
-        ensure_fetches(&pool, "/o/", 4)?;
+    let mut pool = pair(varnish)?;
+    let paths = ["/o/tagged", "/o/banned", "/o/written", "/o/written-first"];
+    pool.site.define(
+        paths[0],
+        Object::default().headers(vec![("xkey", "shoes".into())]),
+    );
+    get_all(pool.front(), &paths)?;
+    move_keys(&mut pool)?;
+    get_all(pool.front(), &paths[..3])?;
+    ensure_fetches(&pool, "/o/", 4)?;
 
-        paths[..2]
-            .iter()
-            .for_each(|path| pool.site.change(HOST, path));
-        for (method, path, header) in [
-            ("PURGE", "/", ("xkey", "shoes")),
-            ("BAN", "/", ("x-ban-url", "^/o/banned")),
-            ("PUT", paths[2], ("content-length", "0")),
-            ("PUT", paths[3], ("content-length", "0")),
-        ] {
-            ensure!(
-                send(pool.front(), method, path, &[("host", HOST), header])?
-                    .status
-                    .is_success()
-            );
-        }
-        // The former owner has dropped them too, should the keys return to it.
-        for (path, front) in paths
-            .iter()
-            .flat_map(|it| [(it, pool.front()), (it, "127.0.0.11:8080")])
-        {
-            ensure!(
-                get(front, path)?.version()? == 1,
-                "{path} is stale at {front}"
-            );
-        }
-        Ok(())
-    })
+    paths[..2]
+        .iter()
+        .for_each(|path| pool.site.change(HOST, path));
+    for (method, path, header) in [
+        ("PURGE", "/", ("xkey", "shoes")),
+        ("BAN", "/", ("x-ban-url", "^/o/banned")),
+        ("PUT", paths[2], ("content-length", "0")),
+        ("PUT", paths[3], ("content-length", "0")),
+    ] {
+        ensure!(
+            ask(pool.front(), method, path, &[header])?
+                .status
+                .is_success()
+        );
+    }
+    // The former owner has dropped them too, should the keys return to it.
+    for (path, front) in paths
+        .iter()
+        .flat_map(|it| [(it, pool.front()), (it, "127.0.0.11:8080")])
+    {
+        ensure!(
+            get(front, path)?.version()? == 1,
+            "{path} is stale at {front}"
+        );
+    }
+    Ok(())
 }

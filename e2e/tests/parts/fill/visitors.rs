@@ -3,12 +3,11 @@
 use std::collections::BTreeSet;
 
 use anyhow::{Result, ensure};
+use hitlane_e2e::{command::output, sandboxed, until, until_true};
 
 use super::oracle::{Caches, Compared, Include, NGINX, PAGES, VARNISH, pages};
 use super::{ensure_fetches, zones};
-use crate::pool::Pool;
-use crate::sandbox::{output, path, sandbox, until};
-use crate::site::Object;
+use crate::{pool::Pool, sandbox::path, site::Object};
 
 const RELEASED_VARNISH: Caches = Caches {
     member: |name, at| Include::Released.varnish(name, at),
@@ -16,14 +15,12 @@ const RELEASED_VARNISH: Caches = Caches {
 };
 
 fn with_session(varies: bool) -> Object {
-    Object {
-        headers: vec![
+    Object::default()
+        .headers(vec![
             ("set-cookie", "session=VISITOR".into()),
             ("x-token", "VISITOR".into()),
-        ],
-        varies,
-        ..Object::default()
-    }
+        ])
+        .varies(varies)
 }
 
 /// Each folder is one habit in the cache's configuration.
@@ -45,47 +42,41 @@ fn through_a_scale_out(caches: Caches, folders: &[&str]) -> Result<()> {
     Ok(())
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn varnish_gives_a_filled_page_as_it_gives_a_hit() -> Result<()> {
-    sandbox(|| through_a_scale_out(VARNISH, &["removed", "stashed", "token", "shared"]))
+    through_a_scale_out(VARNISH, &["removed", "stashed", "token", "shared"])
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn varnish_with_the_released_vcl_gives_away_no_cookie() -> Result<()> {
-    sandbox(|| through_a_scale_out(RELEASED_VARNISH, &["removed", "stashed", "shared"]))
+    through_a_scale_out(RELEASED_VARNISH, &["removed", "stashed", "shared"])
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn nginx_gives_away_no_cookie() -> Result<()> {
-    sandbox(|| through_a_scale_out(NGINX, &["removed", "shared"]))
+    through_a_scale_out(NGINX, &["removed", "shared"])
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn the_listener_stops_the_cookie_before_the_cache_stores_it() -> Result<()> {
-    sandbox(|| {
-        let mut both = Compared::start(RELEASED_VARNISH, "")?;
-        pages("removed").for_each(|path| both.pool.site.define(&path, with_session(false)));
-        both.read_all("removed", &[("x-visitor", "first")])?;
-        both.scale_out()?;
-        both.read_all("removed", &[("x-visitor", "second")])?;
-        let received = |member: &str| {
-            let folder = path(member);
-            let query = "-d -i BerespHeader -q BereqURL~peek";
-            output(&format!("varnishlog -n {} {query}", folder.display()))
-        };
-        let log = until("the fills are logged", || {
-            let log = received("m2")? + &received("m3")?;
-            let fills = log.matches("Hitlane-Fill: filled").count() as u64;
-            ensure!(fills > 15 && fills == both.pool.fills("filled")?);
-            Ok(log)
-        })?;
-        ensure!(!log.contains("session="), "{log}");
-        Ok(())
-    })
+    let mut both = Compared::start(RELEASED_VARNISH, "")?;
+    pages("removed").for_each(|path| both.pool.site.define(&path, with_session(false)));
+    both.read_all("removed", &[("x-visitor", "first")])?;
+    both.scale_out()?;
+    both.read_all("removed", &[("x-visitor", "second")])?;
+    let received = |member: &str| {
+        let folder = path(member);
+        let query = "-d -i BerespHeader -q BereqURL~peek";
+        output(&format!("varnishlog -n {} {query}", folder.display()))
+    };
+    let log = until("the fills are logged", || {
+        let log = received("m2")? + &received("m3")?;
+        let fills = log.matches("Hitlane-Fill: filled").count() as u64;
+        ensure!(fills > 15 && fills == both.pool.fills("filled")?);
+        Ok(log)
+    })?;
+    ensure!(!log.contains("session="), "{log}");
+    Ok(())
 }
 
 fn a_hot_page(caches: Caches) -> Result<()> {
@@ -93,7 +84,7 @@ fn a_hot_page(caches: Caches) -> Result<()> {
     both.pool.site.define("/removed/hot", with_session(false));
     let mut visitors = 0..;
     let mut servers = BTreeSet::new();
-    until("all but its stand-in serve it", || {
+    until_true("all but its stand-in serve it", || {
         for visitor in visitors.by_ref().take(200).map(|n: u32| n.to_string()) {
             let page = both.get_from(
                 both.pool.front(),
@@ -102,16 +93,14 @@ fn a_hot_page(caches: Caches) -> Result<()> {
             );
             servers.insert(page.expect("it is the same").header("hitlane-server")?);
         }
-        ensure!(servers.len() == 3);
-        Ok(())
+        Ok(servers.len() == 3)
     })?;
     ensure_fetches(&both.pool, "/removed/", 2)
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn a_hot_page_is_spread_without_its_session() -> Result<()> {
-    sandbox(|| a_hot_page(RELEASED_VARNISH))
+    a_hot_page(RELEASED_VARNISH)
 }
 
 /// Two of three first visitors reach the page's owner by way of a member in their own zone.
@@ -127,14 +116,12 @@ fn across_zones(caches: Caches) -> Result<()> {
     ensure_fetches(&both.pool, "/removed/", 2 * PAGES)
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn varnish_gives_the_first_visitor_a_session_through_the_owner() -> Result<()> {
-    sandbox(|| across_zones(VARNISH))
+    across_zones(VARNISH)
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn nginx_gives_the_first_visitor_a_session_through_the_owner() -> Result<()> {
-    sandbox(|| across_zones(NGINX))
+    across_zones(NGINX)
 }

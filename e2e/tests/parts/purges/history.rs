@@ -1,19 +1,17 @@
 //! Writers change and purge, and readers read, while members and the control plane fail.
 
 use std::sync::RwLock;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::thread::{scope, sleep};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use hitlane_e2e::promises::Promises;
-use rand::rngs::StdRng;
-use rand::seq::SliceRandom;
-use rand::{RngExt, SeedableRng};
+use hitlane_e2e::{promises::Promises, sandboxed};
+use rand::{RngExt, SeedableRng, rngs::StdRng, seq::SliceRandom};
 
 use super::*;
 use crate::pool::{LISTENER, Start};
-use crate::sandbox::sandbox;
 use crate::site::Site;
 
 const OBJECTS: usize = 24;
@@ -167,20 +165,14 @@ fn no_read_is_older_than_a_purge(mut pool: Pool, again: Start) -> Result<()> {
     Ok(())
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn on_nginx_with_its_disks() -> Result<()> {
-    sandbox(|| {
-        let pool = Pool::new(ACCEPTING, "")?.with(nginx, 4, 3)?;
-        no_read_is_older_than_a_purge(pool, cache::nginx_again)
-    })
+    let pool = Pool::new(ACCEPTING, "")?.with(nginx, 4, 3)?;
+    no_read_is_older_than_a_purge(pool, cache::nginx_again)
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn on_varnish_with_fill() -> Result<()> {
-    sandbox(|| {
-        let pool = Pool::new("{fill: {}, purge: {acceptQueued: true}}", LISTENER)?;
-        no_read_is_older_than_a_purge(pool.with(varnish, 4, 3)?, varnish)
-    })
+    let pool = Pool::new("{fill: {}, purge: {acceptQueued: true}}", LISTENER)?;
+    no_read_is_older_than_a_purge(pool.with(varnish, 4, 3)?, varnish)
 }

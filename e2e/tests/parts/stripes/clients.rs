@@ -1,13 +1,12 @@
 //! examples/models, with real clients.
 
-use std::fs;
-
 use anyhow::{Result, ensure};
-use hitlane_e2e::command::run;
+use hitlane_e2e::command::{command, output, run};
+use hitlane_e2e::sandboxed;
 
 use crate::cache;
 use crate::pool::Pool;
-use crate::sandbox::{Process, command, edit, output, path, read, sandbox, write};
+use crate::sandbox::{Process, edit, path, read, write, written};
 
 const LENGTH: usize = 40 << 20;
 
@@ -33,58 +32,55 @@ fn hub() -> Result<Process> {
     cache::nginx_from("hub", "127.0.0.2:80", &edit(&text, "8080", "127.0.0.2:80")?)
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn curl_aria2_and_huggingface_hub_share_one_copy() -> Result<()> {
-    sandbox(|| {
-        let model: String = (0..LENGTH / 8).map(|line| format!("{line:07}\n")).collect();
-        write("model.bin", &model)?;
-        let _hub = hub()?;
-        let manifest: serde_json::Value =
-            serde_yaml::from_str(&read("examples/models/3-pool.yaml")?)?;
-        let spec = serde_json::json!({"stripes": manifest["spec"]["stripes"], "key": manifest["spec"]["key"]});
-        let pool = Pool::new(&spec.to_string(), "")?.with(member, 3, 1)?;
-        let endpoint = format!("http://{}", pool.front());
-        let folder = path("").display().to_string();
-        let url = format!("{endpoint}/acme/tiny/resolve/main/model.bin");
-        let check = |file: &str| {
-            ensure!(fs::read_to_string(path(file))? == model, "{file} differs");
-            Ok(())
-        };
-
-        output(&format!(
-            "aria2c -q -x6 -s6 -k3M -d {folder} -o aria2 {url}"
-        ))?;
-        check("aria2")?;
-
-        write("curl", &model[..12_345_678])?;
-        let status = output(&format!(
-            "curl -sSfL -C - -w %{{http_code}} -o {folder}curl {url}"
-        ))?;
-        ensure!(status == "206");
-        check("curl")?;
-
-        let mut python = command(&format!(
-            "python3 e2e/tests/parts/stripes/hub_client.py {folder}hf"
-        ));
-        python.env("PYTHONPATH", std::env::var("HITLANE_E2E_HUB_CLIENT")?);
-        check(
-            run(
-                python
-                    .env("HF_ENDPOINT", &endpoint)
-                    .env("HF_HOME", path("home")),
-                "",
-            )?
-            .trim(),
-        )?;
-
-        let log = fs::read_to_string(path("sent.txt"))?;
-        let sizes = log
-            .lines()
-            .filter_map(|line| line.strip_prefix("blobs /model.bin "));
-        let sent: usize = sizes.flat_map(str::parse::<usize>).sum();
-        ensure!(sent == LENGTH, "the blob store has sent {sent} bytes");
-        ensure!(pool.metric("striped_downloads_total", "")? >= 4);
+    let model: String = (0..LENGTH / 8).map(|line| format!("{line:07}\n")).collect();
+    write("model.bin", &model)?;
+    let _hub = hub()?;
+    let manifest: serde_json::Value = serde_yaml::from_str(&read("examples/models/3-pool.yaml")?)?;
+    let spec =
+        serde_json::json!({"stripes": manifest["spec"]["stripes"], "key": manifest["spec"]["key"]});
+    let pool = Pool::new(&spec.to_string(), "")?.with(member, 3, 1)?;
+    let endpoint = format!("http://{}", pool.front());
+    let folder = path("").display().to_string();
+    let url = format!("{endpoint}/acme/tiny/resolve/main/model.bin");
+    let check = |file: &str| {
+        ensure!(written(file)? == model, "{file} differs");
         Ok(())
-    })
+    };
+
+    output(&format!(
+        "aria2c -q -x6 -s6 -k3M -d {folder} -o aria2 {url}"
+    ))?;
+    check("aria2")?;
+
+    write("curl", &model[..12_345_678])?;
+    let status = output(&format!(
+        "curl -sSfL -C - -w %{{http_code}} -o {folder}curl {url}"
+    ))?;
+    ensure!(status == "206");
+    check("curl")?;
+
+    let mut python = command(&format!(
+        "python3 e2e/tests/parts/stripes/hub_client.py {folder}hf"
+    ));
+    python.env("PYTHONPATH", std::env::var("HITLANE_E2E_HUB_CLIENT")?);
+    check(
+        run(
+            python
+                .env("HF_ENDPOINT", &endpoint)
+                .env("HF_HOME", path("home")),
+            "",
+        )?
+        .trim(),
+    )?;
+
+    let log = written("sent.txt")?;
+    let sizes = log
+        .lines()
+        .filter_map(|line| line.strip_prefix("blobs /model.bin "));
+    let sent: usize = sizes.flat_map(str::parse::<usize>).sum();
+    ensure!(sent == LENGTH, "the blob store has sent {sent} bytes");
+    ensure!(pool.metric("striped_downloads_total", "")? >= 4);
+    Ok(())
 }

@@ -1,19 +1,14 @@
 //! Members that fail in mid-stripe, objects that change, and purges.
 
 use anyhow::{Result, ensure};
+use hitlane_e2e::{sandboxed, until_true};
 
-use super::{
-    SPEC, STRIPE, ask, download, files::Files, nginx, nginx_by_hand, start, varnish_by_hand,
-};
-use crate::{
-    fill::{
-        link::{Fault, Link},
-        on_both_caches,
-    },
-    hitlane::Sidecar,
-    pool::{Pool, Start, address},
-    sandbox::{sandbox, until},
-};
+use super::{SPEC, STRIPE, download, files::Files, nginx, nginx_by_hand, start, varnish_by_hand};
+use crate::fill::on_both_caches;
+use crate::hitlane::Sidecar;
+use crate::link::{Fault, Link};
+use crate::pool::{Pool, Start, address};
+use crate::web::ask;
 
 on_both_caches!(in stripes:
     a_member_that_fails_in_mid_stripe_costs_the_client_nothing,
@@ -117,82 +112,72 @@ fn a_purge_removes_every_stripe(member: Start) -> Result<()> {
     purges(&files, &pool, "file", "PURGE", "")
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn caches_that_are_set_up_by_hand_are_purged_and_never_joined() -> Result<()> {
-    sandbox(|| {
-        let (files, mut pool) = start(|name, at| nginx_by_hand(name, at, Some("256k")))?;
-        changes(&files, &pool, "nginx")?;
-        purges(&files, &pool, "nginx", "PURGE", "")?;
-        (0..4).try_for_each(|n| pool.run(n, varnish_by_hand))?;
-        changes(&files, &pool, "varnish")?;
-        purges(&files, &pool, "varnish", "PURGE", "")
-    })
+    let (files, mut pool) = start(|name, at| nginx_by_hand(name, at, Some("256k")))?;
+    changes(&files, &pool, "nginx")?;
+    purges(&files, &pool, "nginx", "PURGE", "")?;
+    (0..4).try_for_each(|n| pool.run(n, varnish_by_hand))?;
+    changes(&files, &pool, "varnish")?;
+    purges(&files, &pool, "varnish", "PURGE", "")
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn a_purge_by_path_is_replayed_for_every_stripe_of_a_member_that_was_away() -> Result<()> {
-    sandbox(|| {
-        let files = Files::start()?;
-        let spec = "{stripes: {size: 256Ki}, purge: {paths: [/purge/], acceptQueued: true}}";
-        let mut pool = Pool::new(spec, "")?.with(nginx, 4, 1)?;
-        purges(&files, &pool, "file", "GET", "/purge")?;
+    let files = Files::start()?;
+    let spec = "{stripes: {size: 256Ki}, purge: {paths: [/purge/], acceptQueued: true}}";
+    let mut pool = Pool::new(spec, "")?.with(nginx, 4, 1)?;
+    purges(&files, &pool, "file", "GET", "/purge")?;
 
-        // The pool lacks the first stripe, and the origin gives the length only with credentials.
-        let key = [("authorization", "Bearer key")];
-        files.put("/locked", 1, LENGTH)?;
-        ask(pool.front(), "GET", "/locked", &key)?;
-        for n in 0..4 {
-            ask(
-                &address(n),
-                "PURGE",
-                "/locked",
-                &[("hitlane-stripe", "first")],
-            )?;
-        }
-        ensure!(ask(pool.front(), "PURGE", "/locked", &key)?.status == 200);
-        ask(pool.front(), "GET", "/locked", &key)?;
-        ensure!(files.sent("/locked")?.1 >= 2 * LENGTH);
+    // The pool lacks the first stripe, and the origin gives the length only with credentials.
+    let key = [("authorization", "Bearer key")];
+    files.put("/locked", 1, LENGTH)?;
+    ask(pool.front(), "GET", "/locked", &key)?;
+    for n in 0..4 {
+        ask(
+            &address(n),
+            "PURGE",
+            "/locked",
+            &[("hitlane-stripe", "first")],
+        )?;
+    }
+    ensure!(ask(pool.front(), "PURGE", "/locked", &key)?.status == 200);
+    ask(pool.front(), "GET", "/locked", &key)?;
+    ensure!(files.sent("/locked")?.1 >= 2 * LENGTH);
 
-        let path = |n| format!("/away{n}");
-        let is_elsewhere = |n: &usize| {
-            let first = files
-                .put(&path(*n), 1, LENGTH)
-                .and_then(|_| ask(pool.front(), "GET", &path(*n), &[]));
-            first.is_ok_and(|it| it.headers["hitlane-server"] != "m0")
-        };
-        let path = path((0..20).find(is_elsewhere).unwrap_or(0));
-        pool.stop(0)?;
-        ensure!(ask(pool.front(), "GET", &format!("/purge{path}"), &[])?.status == 202);
-        pool.processes
-            .insert(0, crate::cache::nginx_again("m0", &address(0))?);
-        until("m0 serves again", || {
-            let mut servers = (0..32).flat_map(|n| ask(pool.front(), "GET", &format!("/{n}"), &[]));
-            ensure!(servers.any(|it| it.headers["hitlane-server"] == "m0"));
-            Ok(())
-        })?;
-        download(pool.front(), &path, &files.put(&path, 1, LENGTH)?)?;
-        files.ensure_sent(&path, 2 * LENGTH)
-    })
+    let path = |n| format!("/away{n}");
+    let is_elsewhere = |n: &usize| {
+        let first = files
+            .put(&path(*n), 1, LENGTH)
+            .and_then(|_| ask(pool.front(), "GET", &path(*n), &[]));
+        first.is_ok_and(|it| it.headers["hitlane-server"] != "m0")
+    };
+    let path = path((0..20).find(is_elsewhere).unwrap_or(0));
+    pool.stop(0)?;
+    ensure!(ask(pool.front(), "GET", &format!("/purge{path}"), &[])?.status == 202);
+    pool.processes
+        .insert(0, crate::cache::nginx_again("m0", &address(0))?);
+    until_true("m0 serves again", || {
+        let mut servers = (0..32).flat_map(|n| ask(pool.front(), "GET", &format!("/{n}"), &[]));
+        Ok(servers.any(|it| it.headers["hitlane-server"] == "m0"))
+    })?;
+    download(pool.front(), &path, &files.put(&path, 1, LENGTH)?)?;
+    files.ensure_sent(&path, 2 * LENGTH)
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn a_purge_reaches_the_last_of_thousands_of_stripes() -> Result<()> {
-    sandbox(|| {
-        let (files, pool) = start(nginx)?;
-        files.put_zeros("/huge", 2048 * STRIPE)?;
-        let read = || {
-            [0, 1, 1000, 2047]
-                .into_iter()
-                .try_for_each(|stripe| range(&pool, "/huge", stripe).map(drop))
-        };
-        read()?;
-        read()?;
-        files.ensure_sent("/huge", 4 * STRIPE)?;
-        ensure!(ask(pool.front(), "PURGE", "/huge", &[])?.status == 200);
-        read()?;
-        files.ensure_sent("/huge", 8 * STRIPE)
-    })
+    let (files, pool) = start(nginx)?;
+    files.put_zeros("/huge", 2048 * STRIPE)?;
+    let read = || {
+        [0, 1, 1000, 2047]
+            .into_iter()
+            .try_for_each(|stripe| range(&pool, "/huge", stripe).map(drop))
+    };
+    read()?;
+    read()?;
+    files.ensure_sent("/huge", 4 * STRIPE)?;
+    ensure!(ask(pool.front(), "PURGE", "/huge", &[])?.status == 200);
+    read()?;
+    files.ensure_sent("/huge", 8 * STRIPE)
 }

@@ -4,9 +4,10 @@ use std::fs::File;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, ensure};
+use hitlane_e2e::until_true;
 
 use crate::cache;
-use crate::sandbox::{Process, edit, path, until, write};
+use crate::sandbox::{Process, edit, path, write, written};
 use crate::web::get;
 
 const ADDRESS: &str = "127.0.0.2:8000";
@@ -44,7 +45,7 @@ impl Files {
     pub fn sent(&self, name: &str) -> Result<(usize, usize)> {
         // nginx logs a request after its response. Once it has served this one, it has logged those.
         get(ADDRESS, "/mark")?;
-        let log = std::fs::read_to_string(path("sent.txt"))?;
+        let log = written("sent.txt")?;
         let lines = log
             .lines()
             .filter_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
@@ -60,10 +61,7 @@ impl Files {
     }
 
     pub fn ensure_sent(&self, name: &str, bytes: usize) -> Result<()> {
-        until("the origin has sent it", || {
-            ensure!(self.sent(name)?.1 >= bytes);
-            Ok(())
-        })?;
+        until_true("the origin has sent it", || Ok(self.sent(name)?.1 >= bytes))?;
         let sent = self.sent(name)?.1;
         ensure!(
             sent == bytes,
@@ -74,7 +72,7 @@ impl Files {
 
     /// Whether any request has had a header that is meant for the caches.
     pub fn has_seen_stripe_headers(&self) -> Result<bool> {
-        let log = std::fs::read_to_string(path("sent.txt"))?;
+        let log = written("sent.txt")?;
         Ok(log.lines().any(|line| !line.ends_with(" --")))
     }
 }

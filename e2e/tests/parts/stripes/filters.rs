@@ -1,6 +1,7 @@
 //! A cache that changes a body as it delivers it must have the whole body.
 
 use anyhow::{Result, ensure};
+use hitlane_e2e::{command::output, sandboxed};
 
 use super::{
     FLAGS, NGINX, STRIPE, download, nginx_by_hand_with, nginx_with, start, varnish_that_does,
@@ -8,7 +9,7 @@ use super::{
 };
 use crate::fill::on_both_caches;
 use crate::pool::{Start, address};
-use crate::sandbox::{Process, edit, output, sandbox, write};
+use crate::sandbox::{Process, edit, write};
 
 on_both_caches!(in stripes: a_page_that_nobody_may_store_is_fetched_once);
 
@@ -67,38 +68,31 @@ fn compare_nginx(member: Start, plain: Start) -> Result<()> {
     compare(member, plain, &FILTERS.map(|(name, _)| name), str::to_owned)
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn nginx_filters_the_whole_page() -> Result<()> {
-    sandbox(|| {
-        compare_nginx(
-            |name, at| nginx_with(name, at, FLAGS, &with_filters()?),
-            |name, at| nginx_by_hand_with(name, at, None, &with_filters()?),
-        )
-    })
+    compare_nginx(
+        |name, at| nginx_with(name, at, FLAGS, &with_filters()?),
+        |name, at| nginx_by_hand_with(name, at, None, &with_filters()?),
+    )
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn nginx_with_its_own_slices_filters_the_whole_page() -> Result<()> {
     fn sliced(name: &str, address: &str) -> Result<Process> {
         nginx_by_hand_with(name, address, Some("256k"), &with_filters()?)
     }
-    sandbox(|| compare_nginx(sliced, sliced))
+    compare_nginx(sliced, sliced)
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn varnish_includes_a_fragment_that_lies_beyond_the_first_stripe() -> Result<()> {
     const ESI: &str = "set beresp.do_esi = true;";
-    sandbox(|| {
-        compare(
-            |name, at| varnish_that_does(name, at, ESI),
-            |name, at| varnish_with(name, at, &format!("sub vcl_backend_response {{ {ESI} }}")),
-            &["page"],
-            |text| format!(r#"<p>{text}<esi:include src="/mark"/>"#),
-        )
-    })
+    compare(
+        |name, at| varnish_that_does(name, at, ESI),
+        |name, at| varnish_with(name, at, &format!("sub vcl_backend_response {{ {ESI} }}")),
+        &["page"],
+        |text| format!(r#"<p>{text}<esi:include src="/mark"/>"#),
+    )
 }
 
 fn a_page_that_nobody_may_store_is_fetched_once(member: Start) -> Result<()> {

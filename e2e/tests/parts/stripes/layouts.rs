@@ -1,20 +1,19 @@
 //! A cache that stores anything but the pool's stripes is named.
 
 use anyhow::{Result, ensure};
+use hitlane_e2e::sandboxed;
 
+use super::files::Files;
 use super::{
-    FLAGS, NGINX, SPEC, STRIPE, download, files::Files, nginx, nginx_by_hand, nginx_for,
-    nginx_with, varnish, varnish_by_hand, varnish_that_does, varnish_with,
+    FLAGS, NGINX, SPEC, STRIPE, download, nginx, nginx_by_hand, nginx_for, nginx_with, varnish,
+    varnish_by_hand, varnish_that_does, varnish_with,
 };
-use crate::{
-    copies::together,
-    hitlane::Sidecar,
-    pool::{Pool, Start},
-    sandbox::{path, sandbox},
-};
+use crate::copies::together;
+use crate::hitlane::Sidecar;
+use crate::pool::{Pool, Start};
+use crate::sandbox::written;
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn whole_files_and_slices_of_another_size_are_found_out() -> Result<()> {
     let members: [(Start, Option<&str>); 10] = [
         (
@@ -46,35 +45,33 @@ fn whole_files_and_slices_of_another_size_are_found_out() -> Result<()> {
         (nginx, None),
         (varnish, None),
     ];
-    sandbox(|| {
-        let files = Files::start()?;
-        let mut pool = Pool::new(SPEC, "")?;
-        (0..10).try_for_each(|n| pool.run(n, members[n].0))?;
-        pool.set(0..10, "")?;
-        // Larger slices show only where a member has two neighbouring stripes, which is rare with
-        // a tenth of the keys.
-        pool.set([4], "weight: 300")?;
-        let sidecars = [
-            Sidecar::start(0, "assets", "")?,
-            Sidecar::start(1, "assets", "")?,
-        ];
-        for file in 0..16 {
-            let path = &format!("/file{file}");
-            let text = files.put(path, 1, 64 * STRIPE)?;
-            // Readers of one file have hits that another has paid for.
-            let readers = if file == 0 { 6 } else { 1 };
-            together(readers, |n| download(&sidecars[n % 2].address, path, &text))?;
-        }
-        for (n, (_, misfit)) in members.iter().enumerate() {
-            misfit.map_or(Ok(()), |it| {
-                pool.await_log(&format!("member m{n} stores {it}"))
-            })?;
-        }
-        let log = std::fs::read_to_string(path("local.log"))?;
-        ensure!(
-            (6..10).all(|n| !log.contains(&format!("member m{n} stores"))),
-            "{log}"
-        );
-        Ok(())
-    })
+    let files = Files::start()?;
+    let mut pool = Pool::new(SPEC, "")?;
+    (0..10).try_for_each(|n| pool.run(n, members[n].0))?;
+    pool.set(0..10, "")?;
+    // Larger slices show only where a member has two neighbouring stripes, which is rare with
+    // a tenth of the keys.
+    pool.set([4], "weight: 300")?;
+    let sidecars = [
+        Sidecar::start(0, "assets", "")?,
+        Sidecar::start(1, "assets", "")?,
+    ];
+    for file in 0..16 {
+        let path = &format!("/file{file}");
+        let text = files.put(path, 1, 64 * STRIPE)?;
+        // Readers of one file have hits that another has paid for.
+        let readers = if file == 0 { 6 } else { 1 };
+        together(readers, |n| download(&sidecars[n % 2].address, path, &text))?;
+    }
+    for (n, (_, mismatch)) in members.iter().enumerate() {
+        mismatch.map_or(Ok(()), |it| {
+            pool.await_log(&format!("member m{n} stores {it}"))
+        })?;
+    }
+    let log = written("local.log")?;
+    ensure!(
+        (6..10).all(|n| !log.contains(&format!("member m{n} stores"))),
+        "{log}"
+    );
+    Ok(())
 }

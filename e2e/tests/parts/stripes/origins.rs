@@ -3,8 +3,7 @@
 use anyhow::{Context, Result, ensure};
 
 use super::{STRIPE, download, start};
-use crate::fill::on_both_caches;
-use crate::pool::Start;
+use crate::{fill::on_both_caches, pool::Start};
 
 on_both_caches!(in stripes:
     replicas_with_their_own_etags_give_whole_downloads,

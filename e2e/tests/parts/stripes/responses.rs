@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
+use hitlane_e2e::{command::output, sandboxed};
 
 use super::{
-    STRIPE, ask, download, nginx_by_hand, start, varnish_by_hand, varnish_that_does, varnish_with,
+    STRIPE, download, nginx_by_hand, start, varnish_by_hand, varnish_that_does, varnish_with,
 };
 use crate::fill::on_both_caches;
 use crate::pool::{Pool, Start, address};
-use crate::sandbox::{output, sandbox};
-use crate::web::Answer;
+use crate::web::{Answer, ask};
 
 on_both_caches!(in stripes:
     every_read_gets_what_one_cache_gives,
@@ -116,20 +116,17 @@ fn every_read_gets_what_one_cache_gives(member: Start) -> Result<()> {
     Ok(())
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn caches_that_are_set_up_by_hand_give_the_same() -> Result<()> {
-    sandbox(|| {
-        let (files, mut pool) = start(|name, at| nginx_by_hand(name, at, Some("256k")))?;
-        let one = nginx_by_hand("one", &address(9), None)?;
-        compare(&pool, &files, &address(9), true)?;
+    let (files, mut pool) = start(|name, at| nginx_by_hand(name, at, Some("256k")))?;
+    let one = nginx_by_hand("one", &address(9), None)?;
+    compare(&pool, &files, &address(9), true)?;
 
-        drop(one);
-        std::fs::write(crate::sandbox::path("sent.txt"), "")?;
-        (0..4).try_for_each(|n| pool.run(n, varnish_by_hand))?;
-        let _one = varnish_with("one", &address(9), "")?;
-        compare(&pool, &files, &address(9), false)
-    })
+    drop(one);
+    std::fs::write(crate::sandbox::path("sent.txt"), "")?;
+    (0..4).try_for_each(|n| pool.run(n, varnish_by_hand))?;
+    let _one = varnish_with("one", &address(9), "")?;
+    compare(&pool, &files, &address(9), false)
 }
 
 fn a_small_object_takes_one_request(member: Start) -> Result<()> {
@@ -198,7 +195,7 @@ fn stripes_expire_with_their_object(member: Start) -> Result<()> {
     let (files, pool) = start(member)?;
     download(pool.front(), "/brief", &files.put("/brief", 1, 8 * STRIPE)?)?;
     let text = files.put("/brief", 2, 6 * STRIPE)?;
-    crate::sandbox::until("the new version is served", || {
+    hitlane_e2e::until("the new version is served", || {
         download(pool.front(), "/brief", &text)
     })?;
     // Varnish revalidates these.
@@ -215,27 +212,23 @@ fn no_url_passes_for_a_stripe(member: Start) -> Result<()> {
     download(pool.front(), "/app", &text)
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn what_varnish_unpacks_or_assembles_is_not_joined_from_stripes() -> Result<()> {
-    sandbox(|| {
-        let esi =
-            r#"if (bereq.url == "/page") { set beresp.do_esi = true; unset beresp.http.ETag; }"#;
-        let (files, mut pool) = start(super::varnish)?;
-        for n in 0..4 {
-            pool.stop(n)?;
-            let cache = varnish_that_does(&format!("m{n}"), &address(n), esi)?;
-            pool.processes.insert(n, cache);
-        }
-        let text = files.put("/text", 1, 16 * STRIPE)?;
-        let folder = crate::sandbox::path("files").display().to_string();
-        output(&format!("gzip -1 {folder}/text"))?;
-        std::fs::rename(format!("{folder}/text.gz"), format!("{folder}/packed"))?;
-        download(pool.front(), "/packed", &text)?;
-        ensure!(pool.metric("stripe_fallbacks_total", "compressed")? == 1);
+    let esi = r#"if (bereq.url == "/page") { set beresp.do_esi = true; unset beresp.http.ETag; }"#;
+    let (files, mut pool) = start(super::varnish)?;
+    for n in 0..4 {
+        pool.stop(n)?;
+        let cache = varnish_that_does(&format!("m{n}"), &address(n), esi)?;
+        pool.processes.insert(n, cache);
+    }
+    let text = files.put("/text", 1, 16 * STRIPE)?;
+    let folder = crate::sandbox::path("files").display().to_string();
+    output(&format!("gzip -1 {folder}/text"))?;
+    std::fs::rename(format!("{folder}/text.gz"), format!("{folder}/packed"))?;
+    download(pool.front(), "/packed", &text)?;
+    ensure!(pool.metric("stripe_fallbacks_total", "compressed")? == 1);
 
-        let page = |part: &str| format!("<p>{part}{}", &text[..2 * STRIPE]);
-        crate::sandbox::write("files/page", &page(r#"<esi:include src="/mark"/>"#))?;
-        (0..2).try_for_each(|_| download(pool.front(), "/page", &page("mark")))
-    })
+    let page = |part: &str| format!("<p>{part}{}", &text[..2 * STRIPE]);
+    crate::sandbox::write("files/page", &page(r#"<esi:include src="/mark"/>"#))?;
+    (0..2).try_for_each(|_| download(pool.front(), "/page", &page("mark")))
 }

@@ -1,14 +1,13 @@
 //! A cache's own rules are written for whole objects, and must give the same results with stripes.
 
 use anyhow::{Result, ensure};
+use hitlane_e2e::{command::output, sandboxed};
 
-use super::{
-    FLAGS, NGINX, STRIPE, ask, files::Files, nginx_by_hand_with, nginx_with, start, varnish_with,
-};
-use crate::{
-    pool::{Pool, Start, address},
-    sandbox::{Process, edit, output, sandbox, write},
-};
+use super::files::Files;
+use super::{FLAGS, NGINX, STRIPE, nginx_by_hand_with, nginx_with, start, varnish_with};
+use crate::pool::{Pool, Start, address};
+use crate::sandbox::{Process, edit, write};
+use crate::web::ask;
 
 const VCL: &str = r#"
     sub vcl_backend_response {
@@ -78,75 +77,66 @@ impl Both {
     }
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn a_vcl_sees_the_status_of_the_whole_object() -> Result<()> {
-    sandbox(|| {
-        let both = Both::varnish()?;
-        write("files/page.html", r#"<p><esi:include src="/mark"/>"#)?;
-        both.compare("/page.html", &[("cookie", "session=1")])?;
-        for name in ["paid", "own", "gone", "closed"] {
-            for length in LENGTHS {
-                let path = format!("/{name}{length}");
-                both.files.put(&path, 1, length)?;
-                for visitor in ["x-subscriber", "x-guest", "cookie"] {
-                    both.compare(&path, &[(visitor, "1")])?;
-                }
+    let both = Both::varnish()?;
+    write("files/page.html", r#"<p><esi:include src="/mark"/>"#)?;
+    both.compare("/page.html", &[("cookie", "session=1")])?;
+    for name in ["paid", "own", "gone", "closed"] {
+        for length in LENGTHS {
+            let path = format!("/{name}{length}");
+            both.files.put(&path, 1, length)?;
+            for visitor in ["x-subscriber", "x-guest", "cookie"] {
+                both.compare(&path, &[(visitor, "1")])?;
             }
         }
-        Ok(())
-    })
+    }
+    Ok(())
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn varnish_stores_a_stripe_only_if_it_would_have_stored_the_object() -> Result<()> {
-    sandbox(|| {
-        let both = Both::varnish()?;
-        let controls = [
-            "max-age=-1",
-            "max-age=60s",
-            "max-age=60,max-age=0",
-            "max-age=0,max-age=60",
-            "public,s-maxage=-1,max-age=60",
-            "max-age=0,S-MaxAge=60",
-            "x-max-age=0",
-        ];
-        for (control, length) in controls.iter().flat_map(|it| LENGTHS.map(|n| (it, n))) {
-            for version in [1, 2] {
-                both.files.put(&format!("/ages{length}"), version, length)?;
-                both.compare(&format!("/ages{length}?control={control}"), &[])?;
-            }
+    let both = Both::varnish()?;
+    let controls = [
+        "max-age=-1",
+        "max-age=60s",
+        "max-age=60,max-age=0",
+        "max-age=0,max-age=60",
+        "public,s-maxage=-1,max-age=60",
+        "max-age=0,S-MaxAge=60",
+        "x-max-age=0",
+    ];
+    for (control, length) in controls.iter().flat_map(|it| LENGTHS.map(|n| (it, n))) {
+        for version in [1, 2] {
+            both.files.put(&format!("/ages{length}"), version, length)?;
+            both.compare(&format!("/ages{length}?control={control}"), &[])?;
         }
-        Ok(())
-    })
+    }
+    Ok(())
 }
 
-#[test]
-#[ignore = "run by e2e/run"]
+#[sandboxed]
 fn nginx_gives_the_whole_body_from_a_location_that_does_not_cache() -> Result<()> {
     fn text() -> Result<String> {
         edit(NGINX, "location / {", LOCATIONS)
     }
-    sandbox(|| {
-        let both = Both::start(
-            |name, at| nginx_with(name, at, FLAGS, &text()?),
-            |name, at| nginx_by_hand_with(name, at, None, &text()?),
-        )?;
-        for length in LENGTHS {
-            both.files.put("/error", 1, length)?;
-            both.files
-                .put(&format!("/account{length}.html"), 1, length)?;
-            for name in ["account", "missing", "routed"] {
-                both.compare(&format!("/{name}{length}.html"), &[])?;
-            }
+    let both = Both::start(
+        |name, at| nginx_with(name, at, FLAGS, &text()?),
+        |name, at| nginx_by_hand_with(name, at, None, &text()?),
+    )?;
+    for length in LENGTHS {
+        both.files.put("/error", 1, length)?;
+        both.files
+            .put(&format!("/account{length}.html"), 1, length)?;
+        for name in ["account", "missing", "routed"] {
+            both.compare(&format!("/{name}{length}.html"), &[])?;
         }
-        both.files.put("/shell", 1, 3 * STRIPE)?;
-        (0..3).try_for_each(|n| both.compare(&format!("/spa/{}", n / 2), &[]))?;
-        ensure!(
-            both.files.sent("/account1000.html")?.0 == 2,
-            "once for each"
-        );
-        Ok(())
-    })
+    }
+    both.files.put("/shell", 1, 3 * STRIPE)?;
+    (0..3).try_for_each(|n| both.compare(&format!("/spa/{}", n / 2), &[]))?;
+    ensure!(
+        both.files.sent("/account1000.html")?.0 == 2,
+        "once for each"
+    );
+    Ok(())
 }

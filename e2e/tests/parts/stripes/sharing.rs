@@ -1,15 +1,14 @@
 //! The origin sends a file once, whoever reads it and wherever its stripes move.
 
 use anyhow::{Result, ensure};
+use hitlane_e2e::until_true;
 
-use super::{STRIPE, ask, download, files::Files, start};
-use crate::{
-    copies::together,
-    fill::on_both_caches,
-    hitlane::Sidecar,
-    pool::{LISTENER, Pool, Start},
-    sandbox::until,
-};
+use super::{STRIPE, download, files::Files, start};
+use crate::copies::together;
+use crate::fill::on_both_caches;
+use crate::hitlane::Sidecar;
+use crate::pool::{LISTENER, Pool, Start};
+use crate::web::ask;
 
 on_both_caches!(in stripes:
     twenty_cold_readers_share_one_copy,
@@ -49,11 +48,10 @@ fn stripes_that_move_are_filled(member: Start) -> Result<()> {
     pool.run(2, member)?;
     pool.set([2], "")?;
     pool.await_log("member m2 is active")?;
-    until("m2 serves stripes", || {
+    until_true("m2 serves stripes", || {
         // No range begins at a stripe's start.
         let rest = ask(pool.front(), "GET", "/file", &[("range", "bytes=300000-")])?;
-        ensure!(rest.body == text[300_000..] && requests(&pool, 2) > 5);
-        Ok(())
+        Ok(rest.body == text[300_000..] && requests(&pool, 2) > 5)
     })?;
     download(pool.front(), "/file", &text)?;
     ensure!(pool.fills("filled")? > 5);
@@ -73,10 +71,9 @@ fn downloads_are_whole_while_a_handoff_moves_stripes(member: Start) -> Result<()
     pool.run(2, member)?;
     pool.set([2], "")?;
     let mut results = Vec::new();
-    until("m2 has all its stripes", || {
+    until_true("m2 has all its stripes", || {
         results.push(download(pool.front(), "/file", &text));
-        ensure!(pool.has_logged("member m2 is active")? && requests(&pool, 2) > 0);
-        Ok(())
+        Ok(pool.has_logged("member m2 is active")? && requests(&pool, 2) > 0)
     })?;
     ensure!(results.len() > 3 && pool.metric("copies_total", "")? == 0);
     results.into_iter().collect()
@@ -87,10 +84,9 @@ fn a_hot_stripe_is_spread_by_fill(member: Start) -> Result<()> {
     let pool = filling(member, 4)?;
     let text = files.put("/file", 1, 2 * STRIPE)?;
     let mut results = Vec::new();
-    until("two stripes are on four members", || {
+    until_true("two stripes are on four members", || {
         results.extend((0..30).map(|_| download(pool.front(), "/file", &text)));
-        ensure!((0..4).all(|n| requests(&pool, n) > 10));
-        Ok(())
+        Ok((0..4).all(|n| requests(&pool, n) > 10))
     })?;
     results.into_iter().collect::<Result<()>>()?;
     files.ensure_sent("/file", 2 * STRIPE)

@@ -18,17 +18,17 @@ fn the_condition_names_each_member_and_what_it_lacks() {
     let mut world = World::new("StatefulSet", 3);
     assert!(world.status().condition("Fill").is_none());
     world.edit(json!({"fill": {}}));
-    assert!(world.condition("Fill").starts_with("Unknown Checking"));
+    world.assert_condition("Fill", "Unknown Checking");
     let some = [("cache-0", true), ("cache-1", false)];
     world.run_checked(20, &some);
-    let condition = world.condition("Fill");
+
     for words in [
         "False NoListener",
         "reports on cache-2.",
         "missing on cache-1.",
         "cache-config nginx --key",
     ] {
-        assert!(condition.contains(words), "{condition}");
+        world.assert_condition("Fill", words);
     }
     assert_eq!(world.status().clients, 0);
 
@@ -39,7 +39,7 @@ fn the_condition_names_each_member_and_what_it_lacks() {
         2,
         &[("cache-0", true), ("cache-1", true), ("cache-2", true)],
     );
-    assert!(world.condition("Fill").starts_with("True"));
+    world.assert_condition("Fill", "True");
 }
 
 #[test]

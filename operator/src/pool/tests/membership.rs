@@ -14,18 +14,15 @@ fn a_recreated_pod_keeps_its_intervals_and_its_owners_edits() {
         let before = world.member("cache-2");
         world.pods.pop();
         world.run(60);
-        assert_eq!(
-            (world.member("cache-2").phase, world.status().servers),
-            (Phase::Down, 2)
-        );
+        assert_eq!(world.member("cache-2").phase, Phase::Down);
+        assert_eq!(world.status().servers, 2);
         world.pods.push(pod("StatefulSet", "cache-2", 9));
         world.run(1);
         let after = world.member("cache-2");
         assert_eq!(after.address.as_deref(), Some("10.0.0.9:80"));
-        assert_eq!(
-            (after.intervals, after.weight, after.phase),
-            (before.intervals, weight, before.phase)
-        );
+        assert_eq!(after.intervals, before.intervals);
+        assert_eq!(after.weight, weight);
+        assert_eq!(after.phase, before.phase);
     }
 }
 
@@ -176,9 +173,5 @@ fn a_refused_address_leaves_the_last_good_one() {
         world.member("outside").address.as_deref(),
         Some("cache.test:80")
     );
-    assert!(
-        world
-            .condition("Resolved")
-            .starts_with("False InvalidMember: outside: spec.address")
-    );
+    world.assert_condition("Resolved", "False InvalidMember: outside: spec.address");
 }

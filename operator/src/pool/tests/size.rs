@@ -1,11 +1,8 @@
 //! A pool at the limit on members fits in etcd.
 
 use hitlane_crds::{ContentPoolSpec, StoredTable};
-use hitlane_routing::{
-    Intervals, MemberSpec, Plan, Settings, Steering,
-    plan::{Evidence, Tuned},
-    settings::Fill,
-};
+use hitlane_routing::plan::{Headroom, Tuned};
+use hitlane_routing::{Intervals, MemberSpec, Plan, Steering};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use super::*;
@@ -30,10 +27,7 @@ fn member(number: usize, rng: &mut StdRng) -> MemberSpec {
 fn the_most_members_fit_at_the_longest_names_after_long_churn() {
     let rng = &mut StdRng::seed_from_u64(1);
     let mut members: Vec<_> = (0..MAX_MEMBERS).map(|n| member(n, rng)).collect();
-    let settings = Settings {
-        fill: Some(Fill::default()),
-        ..Settings::default()
-    };
+    let settings = hitlane_testkit::settings(|it| it.fill = Some(Default::default()));
     let mut plan = Plan::default();
     let mut largest = 0;
     let mut largest_unshed = 0;
@@ -53,7 +47,7 @@ fn the_most_members_fit_at_the_longest_names_after_long_churn() {
             });
         }
         let now = 1_800_000_000_000 + round as Millis * 30_000;
-        plan = plan.next(&members, &settings, Evidence::Room(40), now);
+        plan = plan.next(&members, &settings, Headroom::Room(40), now);
         if round % 20 != 0 {
             continue;
         }
@@ -95,15 +89,8 @@ fn past_the_limit_newcomers_are_left_out_and_named() {
     world.pods.push(cache("first-by-name".into()));
     world.run(1);
     assert!(table(&world) == before, "the table has changed");
-    let status = world.pool.status.unwrap();
-    let resolved = status.condition("Resolved").unwrap();
-    assert_eq!(
-        (resolved.reason.as_str(), resolved.message.as_str()),
-        (
-            "TooManyMembers",
-            "A pool has at most 1000 members. Left out: first-by-name."
-        )
-    );
+    let problem = "False TooManyMembers: A pool has at most 1000 members. Left out: first-by-name.";
+    assert_eq!(world.condition("Resolved"), problem);
 }
 
 #[test]
@@ -120,13 +107,6 @@ fn a_pool_that_is_past_the_limit_already_keeps_its_members() {
     }
     world.pods.push(pod("StatefulSet", "new", 1));
     world.run(1);
-    let status = world.pool.status.unwrap();
-    assert_eq!(status.servers as usize, MAX_MEMBERS + 5);
-    assert!(
-        status
-            .condition("Resolved")
-            .unwrap()
-            .message
-            .ends_with("Left out: new.")
-    );
+    assert_eq!(world.status().servers as usize, MAX_MEMBERS + 5);
+    world.assert_condition("Resolved", "Left out: new.");
 }

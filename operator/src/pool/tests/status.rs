@@ -31,14 +31,13 @@ fn mistakes_in_the_selection_are_conditions_and_one_event_each() {
             problem.starts_with("False NoSuchPort") && problem.ends_with("They have http (80)."),
             "{problem}"
         );
-        assert!(world.condition("Ready").starts_with(ready));
+        world.assert_condition("Ready", ready);
     }
     world.pods[0]["metadata"]["annotations"] = json!({"hitlane.dev/weight": "heavy"});
     world.edit(json!({"port": 80}));
-    assert!(
-        world
-            .condition("Resolved")
-            .contains("cache-0: annotation hitlane.dev/weight: \"heavy\"")
+    world.assert_condition(
+        "Resolved",
+        "cache-0: annotation hitlane.dev/weight: \"heavy\"",
     );
     assert_eq!(world.member("cache-0").weight, 100);
 }
@@ -50,29 +49,29 @@ fn members_that_answer_nobody_are_a_condition_until_one_does_or_nobody_asks() {
         errors: 3,
         ..Counts::default()
     };
-    let resolved = |world: &World| world.condition("Resolved");
+
     world.run_busy(1, failures);
-    assert!(resolved(&world).starts_with("False NoAnswers"));
-    assert!(world.condition("Ready").starts_with("True NoAnswers"));
+    world.assert_condition("Resolved", "False NoAnswers");
+    world.assert_condition("Ready", "True NoAnswers");
     world.run(21);
-    assert!(world.condition("Ready").starts_with("True Serving"));
-    assert!(resolved(&world).starts_with("True"));
+    world.assert_condition("Ready", "True Serving");
+    world.assert_condition("Resolved", "True");
     world.run_busy(1, failures);
     world.run_busy(1, answers(1, 0, 0));
     world.run_busy(10, failures);
-    assert!(resolved(&world).starts_with("True"));
+    world.assert_condition("Resolved", "True");
 }
 
 #[test]
 fn a_silent_cache_is_told_which_line_to_add() {
     let mut world = World::new("StatefulSet", 1);
-    assert!(world.condition("HitSignal").starts_with("Unknown"));
+    world.assert_condition("HitSignal", "Unknown");
     world.run_busy(1, answers(0, 0, 10));
     let condition = world.condition("HitSignal");
     assert!(condition.starts_with("False") && condition.contains("add_header X-Cache"));
     assert_eq!(world.status().figures.hit_ratio, None);
     world.run_busy(1, answers(1, 1, 0));
-    assert!(world.condition("HitSignal").starts_with("True"));
+    world.assert_condition("HitSignal", "True");
 
     let mut report = traffic([("cache-0", answers(1, 1, 0))]);
     report.signals = vec![Some(hitlane_routing::signal::Source::XCache)];
@@ -83,11 +82,7 @@ fn a_silent_cache_is_told_which_line_to_add() {
     ] {
         world.edit(json!({"signal": signal}));
         world.run(10);
-        assert!(
-            world
-                .condition("HitSignal")
-                .ends_with(&format!("in {header}."))
-        );
+        world.assert_condition("HitSignal", &format!("in {header}."));
         assert_eq!(world.member("cache-0").hit_signal.as_deref(), Some(header));
     }
 }
@@ -97,11 +92,7 @@ fn an_invalid_spec_leaves_the_last_valid_one_in_force() {
     let mut world = World::new("StatefulSet", 1);
     world.edit(json!({"serverHeader": false}));
     world.edit(json!({"serverHeader": true, "port": "web", "key": {"group": {"regex": "("}}}));
-    assert!(
-        world
-            .condition("Accepted")
-            .starts_with("False InvalidSpec: spec.key.group.regex")
-    );
+    world.assert_condition("Accepted", "False InvalidSpec: spec.key.group.regex");
     world.control = controller();
     world.pods.push(pod("StatefulSet", "cache-1", 2));
     world.run(30);

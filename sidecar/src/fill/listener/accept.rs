@@ -7,19 +7,15 @@ use futures::future::{OptionFuture, join_all};
 use hitlane_routing::PoolName;
 use parking_lot::Mutex;
 use prometheus_client::encoding::DescriptorEncoder;
-use tokio::{
-    net::{TcpListener, TcpStream},
-    sync::Semaphore,
-    time::{sleep, timeout},
-};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::{
-    checks::{Schedule, TICK},
-    metrics::FILL_RESULTS,
-    state::Filler,
-    steps, wire,
-};
+use super::checks::{Schedule, TICK};
+use super::metrics::FILL_RESULTS;
+use super::state::Filler;
+use super::{steps, wire};
 use crate::export::{Writer, by, one};
 
 /// A further connection is closed, and its cache turns to the origin.

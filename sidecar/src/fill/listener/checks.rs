@@ -1,21 +1,17 @@
 //! Finds out whether the members on this machine pass fills to a listener, for the operator to know.
 
-use std::{
-    collections::HashMap,
-    net::UdpSocket,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::collections::HashMap;
+use std::net::UdpSocket;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use futures::future::join_all;
 use hitlane_routing::{Address, Phase, fill::gate::PEER_WAIT};
 use hitlane_upstream::Upstream;
 
 use super::state::{Filler, Members};
-use crate::fill::{
-    control::Reply,
-    message::{Cipher, ControlMessage},
-};
+use crate::fill::control::Reply;
+use crate::fill::message::{Cipher, ControlMessage};
 
 /// A cache that is starting is looked for this often.
 pub(super) const TICK: Duration = Duration::from_millis(250);

@@ -1,35 +1,23 @@
 //! Asks the members in a hint for an object.
 
-use std::{
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use hitlane_routing::{
-    CacheStatus, MemberId,
-    fill::{
-        self, Outcome,
-        gate::{PEER_WAIT, SEARCH_WAIT, Standing},
-        raw::{self, ACK, Asker, Object, Unusable},
-        visitor,
-    },
-    settings::Settings,
-    signal,
-};
+use hitlane_routing::fill::gate::{PEER_WAIT, SEARCH_WAIT, Standing};
+use hitlane_routing::fill::raw::{self, ACK, Asker, Object, Unusable};
+use hitlane_routing::fill::{self, Outcome, visitor};
+use hitlane_routing::settings::Settings;
+use hitlane_routing::{CacheStatus, MemberId, signal};
 use hitlane_upstream::{Outgoing, PooledConnection, ResponseHead, Upstream};
 use http::HeaderValue;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::{state::Filler, wire::Relayed};
-use crate::{
-    fill::{
-        control::Reply,
-        message::{Cipher, ControlMessage, Hinted, KEY, MODE, TOKEN},
-    },
-    message::hop_by_hop::remove_hop_by_hop,
-};
+use crate::fill::control::Reply;
+use crate::fill::message::{Cipher, ControlMessage, Hinted, KEY, MODE, TOKEN};
+use crate::message::hop_by_hop::remove_hop_by_hop;
 
 /// Why there is no object.
 #[derive(Clone, Copy, PartialEq, Eq)]

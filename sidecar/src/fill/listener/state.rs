@@ -1,10 +1,8 @@
 //! What a fill listener keeps for one pool.
 
-use std::{
-    collections::BTreeMap,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use hitlane_routing::{MemberId, Millis, PoolName, Report, Table, fill::gate::Gate, millis};
 use hitlane_upstream::{Dialing, TlsError, Upstream, Upstreams};

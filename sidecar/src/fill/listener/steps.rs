@@ -11,18 +11,14 @@
 
 use std::sync::Arc;
 
-use hitlane_routing::fill::{
-    Outcome,
-    raw::{Asker, NginxKey},
-};
+use hitlane_routing::fill::Outcome;
+use hitlane_routing::fill::raw::{Asker, NginxKey};
 use http::{HeaderValue, StatusCode, header};
 
-use super::{
-    metrics::FillResult,
-    search::{Nothing, Search},
-    state::Filler,
-    wire::{Asked, Response},
-};
+use super::metrics::FillResult;
+use super::search::{Nothing, Search};
+use super::state::Filler;
+use super::wire::{Asked, Response};
 use crate::fill::message::{
     CONTROL, Cipher, ControlMessage, DONE, Hinted, KEY, REPLY, TOKEN, UNKEYED, WAITING,
 };

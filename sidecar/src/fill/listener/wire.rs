@@ -8,11 +8,9 @@ use hitlane_routing::{MemberId, fill::raw::NginxKey};
 use hitlane_upstream::{MAX_HEAD_BYTES, PooledConnection, ResponseHead, Upstream};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use hyper::ext::ReasonPhrase;
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
-    time::{Instant, timeout},
-};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::state::Filler;

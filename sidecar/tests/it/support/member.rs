@@ -1,15 +1,12 @@
 //! Members that do what a test tells them to.
 
-use std::{
-    collections::VecDeque,
-    net::{SocketAddr, TcpListener, TcpStream},
-    sync::{
-        Arc, Mutex,
-        atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
-    },
-    thread,
-    time::Duration,
-};
+use std::collections::VecDeque;
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{Arc, Mutex};
+use std::thread;
+use std::time::Duration;
 
 use tokio::net::TcpSocket;
 
@@ -81,8 +78,19 @@ impl Member {
         Self::new(move |_, wire| _ = wire.send(&answer))
     }
 
+    pub fn replying(status: &'static str, more: &'static str, body: &'static str) -> Self {
+        Self::new(move |_, wire| wire.reply(status, more, body))
+    }
+
     pub fn ok() -> Self {
-        Self::new(|_, wire| wire.reply("200 OK", "", "ok"))
+        Self::replying("200 OK", "", "ok")
+    }
+
+    pub fn slow(millis: u64) -> Self {
+        Self::new(move |_, wire| {
+            thread::sleep(Duration::from_millis(millis));
+            wire.reply("200 OK", "", "");
+        })
     }
 
     pub fn many(count: usize, make: impl Fn() -> Self) -> Vec<Self> {
@@ -121,6 +129,10 @@ impl Member {
 
     pub fn requests(&self) -> Vec<Message> {
         self.shared.requests.lock().unwrap().clone()
+    }
+
+    pub fn last(&self) -> Message {
+        self.requests().pop().unwrap()
     }
 
     pub fn count(&self) -> usize {

@@ -1,12 +1,10 @@
 //! HTTP/1 by hand, so that tests see and control every byte.
 
-use std::{
-    io::{self, BufRead, BufReader, Read, Write},
-    net::{SocketAddr, TcpStream},
-    time::Duration,
-};
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::time::Duration;
 
-use super::HOST;
+pub const HOST: &str = "example.test";
 
 #[derive(Clone, Debug, Default)]
 pub struct Message {
@@ -81,8 +79,19 @@ impl Wire {
         ))
     }
 
+    pub fn ask(&mut self, method: &str, path: &str, more: &str) -> Message {
+        self.start(method, path, more).answer()
+    }
+
     pub fn get(&mut self, path: &str) -> Message {
-        self.start("GET", path, "").answer()
+        self.ask("GET", path, "")
+    }
+
+    pub fn finish_sending(&mut self) {
+        self.0
+            .get_ref()
+            .shutdown(std::net::Shutdown::Write)
+            .unwrap();
     }
 
     pub fn upload(&mut self, method: &str, path: &str, body: &str) -> Message {

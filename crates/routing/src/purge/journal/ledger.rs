@@ -13,7 +13,8 @@ use crate::{Address, Millis};
 pub struct Ledger {
     /// The members that can come back with their contents, whether or not they are here now.
     pub(super) keepers: BTreeMap<String, Persistent>,
-    pub(super) debts: BTreeMap<String, PendingPurges>,
+    #[serde(rename = "debts")]
+    pub(super) queues: BTreeMap<String, PendingPurges>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -63,7 +64,7 @@ pub(super) struct PendingPurges {
     pub(super) sent: u64,
     /// Why the last replay failed, and when it began.
     #[serde(skip)]
-    pub(super) obstacle: Option<(ReplayError, Millis)>,
+    pub(super) replay_error: Option<(ReplayError, Millis)>,
 }
 
 impl PendingPurges {

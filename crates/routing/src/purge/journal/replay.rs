@@ -3,11 +3,9 @@
 use http::StatusCode;
 
 use super::{Journal, ledger::Present};
-use crate::{
-    Address, Millis,
-    purge::{Entry, ReplayError, Reply},
-    settings::Purge,
-};
+use crate::purge::{Entry, ReplayError, Reply};
+use crate::settings::Purge;
+use crate::{Address, Millis};
 
 /// The most purges in one turn. Progress is stored between turns.
 const BATCH: usize = 512;
@@ -24,20 +22,28 @@ pub struct Batch {
 
 impl Journal {
     /// The members that can be sent purges.
-    pub fn debtors(&self) -> impl Iterator<Item = &String> {
-        let owing = self.ledger.debts.iter().filter(|(_, it)| it.owed.is_some());
+    pub fn members_behind(&self) -> impl Iterator<Item = &String> {
+        let owing = self
+            .ledger
+            .queues
+            .iter()
+            .filter(|(_, it)| it.owed.is_some());
         (owing.map(|(name, _)| name)).filter(|name| self.present.contains_key(*name))
     }
 
     /// Begins a turn, if the member owes anything. After a failure, one purge tests the way.
     pub fn next_batch(&mut self, member: &str, now: Millis) -> Option<Batch> {
-        let debt = self.ledger.debts.get_mut(member)?;
-        let owed = debt.owed.clone()?;
+        let pending = self.ledger.queues.get_mut(member)?;
+        let owed = pending.owed.clone()?;
         let address = self.present.get(member)?.address.clone();
-        let most = if debt.obstacle.is_some() { 1 } else { BATCH };
+        let most = if pending.replay_error.is_some() {
+            1
+        } else {
+            BATCH
+        };
         let entries = owed.clone().take(most).map_while(|it| self.log.get(it));
         let entries: Vec<_> = entries.cloned().collect();
-        debt.sent = owed.start + entries.len() as u64;
+        pending.sent = owed.start + entries.len() as u64;
         Some(Batch {
             address,
             entries,
@@ -57,9 +63,9 @@ impl Journal {
     ) -> Result<usize, ReplayError> {
         let mut paid = 0;
         let mut dropped = 0;
-        let mut obstacle = None;
+        let mut replay_error = None;
         for (entry, reply) in batch.entries.iter().zip(replies) {
-            obstacle = match reply.map(|status| (Reply::of(status, settings), status)) {
+            replay_error = match reply.map(|status| (Reply::of(status, settings), status)) {
                 Ok((Reply::Done, _)) => None,
                 Ok((Reply::Refused, _)) if !entry.is_authorized => {
                     if let Some(Present { refused, .. }) = self.present.get_mut(member) {
@@ -72,24 +78,26 @@ impl Journal {
                 Ok((_, status)) => Some(ReplayError::Status(status)),
                 Err(why) => Some(ReplayError::Unanswered(why)),
             };
-            if obstacle.is_some() {
+            if replay_error.is_some() {
                 break;
             }
             paid += 1;
         }
         // The address may have passed to another cache meanwhile.
         let is_same = self.address(member) == Some(&batch.address);
-        if let Some(debt) = self.ledger.debts.get_mut(member) {
-            (debt.sent, debt.obstacle) = (0, obstacle.clone().map(|it| (it, batch.began)));
-            if let Some(owed) = (debt.owed.as_mut()).filter(|it| is_same && it.start == batch.first)
+        if let Some(pending) = self.ledger.queues.get_mut(member) {
+            (pending.sent, pending.replay_error) =
+                (0, replay_error.clone().map(|it| (it, batch.began)));
+            if let Some(owed) =
+                (pending.owed.as_mut()).filter(|it| is_same && it.start == batch.first)
             {
                 owed.start += paid;
                 if owed.is_empty() {
-                    self.ledger.debts.remove(member);
+                    self.ledger.queues.remove(member);
                 }
             }
         }
         self.trim();
-        obstacle.map_or(Ok(dropped), Err)
+        replay_error.map_or(Ok(dropped), Err)
     }
 }

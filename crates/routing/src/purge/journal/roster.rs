@@ -1,17 +1,10 @@
 //! Who is here, who has left with its contents, and who has started empty.
 
-use super::{
-    Journal,
-    ledger::{PendingPurges, Persistent, Present},
-};
-use crate::{
-    MemberSpec, Millis,
-    purge::{
-        Ledger, State, Store,
-        holds::{former_address, name_at},
-        mark,
-    },
-};
+use super::Journal;
+use super::ledger::{PendingPurges, Persistent, Present};
+use crate::purge::holds::{former_address, name_at};
+use crate::purge::{Holds, Ledger, Store, mark};
+use crate::{MemberSpec, Millis};
 
 /// The most absent members that are remembered. Each is named in the table.
 const MAX_ABSENT: usize = 512;
@@ -74,9 +67,9 @@ impl Journal {
         let present = &self.present;
         let keepers = &self.ledger.keepers;
         self.ledger
-            .debts
-            .retain(|name, debt| match present.get(name) {
-                Some(member) => !debt.is_moot(member),
+            .queues
+            .retain(|name, pending| match present.get(name) {
+                Some(member) => !pending.is_moot(member),
                 None => keepers.contains_key(name),
             });
         self.trim();
@@ -85,14 +78,14 @@ impl Journal {
 
     /// A member's new address may be another cache, and the member may go back to the old one.
     fn keep_former_addresses(&mut self) {
-        let Ledger { keepers, debts } = &mut self.ledger;
+        let Ledger { keepers, queues } = &mut self.ledger;
         for (name, present) in &self.present {
             if let Some(keeper) = keepers.get(name).cloned()
                 && let Some(address) = keeper.address.as_ref().filter(|it| **it != present.address)
             {
                 let former = name_at(name, address);
-                let debt = debts.get(name).cloned();
-                debts.extend(debt.map(|debt| (former.clone(), debt)));
+                let pending = queues.get(name).cloned();
+                queues.extend(pending.map(|pending| (former.clone(), pending)));
                 keepers.insert(former, keeper);
             }
         }
@@ -112,21 +105,21 @@ impl Journal {
                     }
                     _ => _ = self.ledger.keepers.remove(&name),
                 }
-                let Some(left) = self.ledger.debts.get(&name).cloned() else {
+                let Some(left) = self.ledger.queues.get(&name).cloned() else {
                     continue;
                 };
-                let debt = (self.ledger.debts.entry(heir.clone())).or_insert(left.clone());
-                let both = debt.owed.take().zip(left.owed);
-                debt.owed = both.map(|(a, b)| a.start.min(b.start)..a.end.max(b.end));
-                debt.is_unpromised &= left.is_unpromised;
-                debt.is_spared = false;
+                let pending = (self.ledger.queues.entry(heir.clone())).or_insert(left.clone());
+                let both = pending.owed.take().zip(left.owed);
+                pending.owed = both.map(|(a, b)| a.start.min(b.start)..a.end.max(b.end));
+                pending.is_unpromised &= left.is_unpromised;
+                pending.is_spared = false;
             }
         }
     }
 
     /// For a journal that has been lost: whoever the last table held back or awaited stays out, as after an
     /// overflow. Call it after [`Self::follow`].
-    pub fn assume_lost(&mut self, published: &State, now: Millis) {
+    pub fn assume_lost(&mut self, published: &Holds, now: Millis) {
         for name in published.held.keys().chain(&published.absent) {
             if !self.present.contains_key(name) {
                 let keeper = Persistent {
@@ -160,8 +153,8 @@ impl Journal {
             .filter_map(|it| it.split_once('@'));
         let mut admitted = Vec::new();
         for (name, since) in listed {
-            if (self.ledger.debts.get(name)).is_some_and(|it| since.parse() == Ok(it.since)) {
-                self.ledger.debts.remove(name);
+            if (self.ledger.queues.get(name)).is_some_and(|it| since.parse() == Ok(it.since)) {
+                self.ledger.queues.remove(name);
                 if !self.present.contains_key(name) {
                     self.ledger.keepers.remove(name);
                 }
@@ -197,7 +190,11 @@ impl PendingPurges {
     /// Whether a member that cannot be given its purges needs none, as it has served nobody from its
     /// present store. Any other gets them all the same, since a start-up script may have warmed it.
     fn is_moot(&self, member: &Present) -> bool {
-        let has_failed = |up_since| self.obstacle.as_ref().is_some_and(|it| it.1 >= up_since);
+        let has_failed = |up_since| {
+            self.replay_error
+                .as_ref()
+                .is_some_and(|it| it.1 >= up_since)
+        };
         matches!(member.store, Store::Transient(_))
             && self.stale_in.as_ref() != Some(&member.store)
             && (member.up_since).is_some_and(|since| self.owed.is_none() || has_failed(since))

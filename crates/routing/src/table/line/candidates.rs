@@ -47,7 +47,7 @@ impl Iterator for Candidates<'_> {
 /// The members already given. It allocates only past the first few, in pools of over 1,024.
 #[derive(Default)]
 struct Met {
-    first: ArrayVec<u32, 8>,
+    first: ArrayVec<u32, 16>,
     /// A bit for each of the others.
     rest: SmallVec<[u64; 16]>,
 }

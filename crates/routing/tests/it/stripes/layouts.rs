@@ -1,31 +1,26 @@
 //! What hits and misses show of how a cache stores stripes.
 
-use hitlane_routing::{
-    CacheStatus, Control, Plan, Settings, TrafficReport,
-    stripes::{Evidence, SliceMismatch, Watch},
-};
+use hitlane_routing::stripes::{Evidence, SliceMismatch, Watch};
+use hitlane_routing::{CacheStatus, Settings, TrafficReport};
 use hitlane_testkit::*;
 use http::HeaderMap;
 
-use super::{SIZE, request, router, settings};
+use super::{SIZE, request, settings};
 
-fn control(count: usize) -> Control {
-    let settings = Settings {
-        stripes: Some(settings()),
-        ..Settings::default()
-    };
-    let mut control = Control::default();
-    control.reconcile(&Plan::default(), &members(count), &settings, 0);
-    control
+fn operator(count: usize) -> Operator {
+    let mut operator = Operator::default();
+    operator.settings.stripes = Some(settings());
+    operator.round(&members(count), 0);
+    operator
 }
 
 /// What a pool's one member is found to be, after downloads that each have a sidecar and read `ahead`.
 /// A download has a letter for each stripe: a hit, a miss, or a dot for another member's.
 fn found(downloads: &[&str], ahead: u64) -> Option<SliceMismatch> {
-    let mut control = control(1);
+    let mut operator = operator(1);
     let headers = HeaderMap::new();
     for (client, download) in downloads.iter().enumerate() {
-        let mut router = router(1);
+        let mut router = new_router(1, Settings::default());
         let mut watch = Watch::default();
         let member = router.decide(&request(&headers), 0).unwrap().member;
         for (index, letter) in (0u64..).zip(download.chars()) {
@@ -34,17 +29,21 @@ fn found(downloads: &[&str], ahead: u64) -> Option<SliceMismatch> {
                 'm' => CacheStatus::Miss,
                 _ => continue,
             };
-            let place = (index, index.saturating_sub(ahead));
-            if let Some(observation) = watch.note(member, place, (cache_status, &headers), SIZE) {
+            let follows = index.saturating_sub(ahead);
+            if let Some(observation) =
+                watch.note(member, index, follows, cache_status, &headers, SIZE)
+            {
                 router.stripes.note_observation(member, observation);
             }
         }
         let report = router.take_report(0);
-        control
-            .record_traffic(&client.to_string(), &report, 0)
-            .unwrap();
+        operator.hear(&client.to_string(), &report, 0);
     }
-    control.misfits(11_000).unwrap().remove("m0")
+    operator
+        .control
+        .slice_mismatches(11_000)
+        .unwrap()
+        .remove("m0")
 }
 
 #[test]
@@ -74,8 +73,8 @@ fn a_crowd_that_reads_far_ahead_convicts_no_member() {
 
 #[test]
 fn hits_convict_a_member_only_if_no_reader_has_had_a_miss() {
-    let mut control = control(3);
-    assert_eq!(control.misfits(0), None);
+    let mut operator = operator(3);
+    assert_eq!(operator.control.slice_mismatches(0), None);
     for (client, member, far, size) in [
         ("a", "m0", (0, 9), None),
         ("a", "m1", (0, 9), None),
@@ -93,11 +92,11 @@ fn hits_convict_a_member_only_if_no_reader_has_had_a_miss() {
             stripes: vec![evidence],
             ..TrafficReport::default()
         };
-        control.record_traffic(client, &report, 0).unwrap();
+        operator.hear(client, &report, 0);
     }
-    assert_eq!(control.misfits(1000), Some([].into()));
+    assert_eq!(operator.control.slice_mismatches(1000), Some([].into()));
     assert_eq!(
-        control.misfits(11_000),
+        operator.control.slice_mismatches(11_000),
         Some([("m0".into(), SliceMismatch::WholeObjects)].into())
     );
 }

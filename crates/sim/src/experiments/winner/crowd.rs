@@ -2,24 +2,18 @@
 
 use std::sync::Arc;
 
-use hitlane_routing::{
-    Key, Request, RequestKind, Route, Router, Settings, Table,
-    route::Reason,
-    settings::{HotMode, Strategy, Trials},
-};
+use hitlane_routing::route::Reason;
+use hitlane_routing::settings::{HotMode, Strategy, Trials};
+use hitlane_routing::{Key, Request, RequestKind, Route, Router, Settings, Table};
 use rand::{RngExt, rngs::Xoshiro256PlusPlus};
 use rand_distr::Exp1;
 
-use crate::{
-    experiments::{
-        Run,
-        measures::{lowest, share},
-        pool::{Call, table},
-    },
-    lru::Lru,
-    workload::{Zipf, key_of},
-    world::Error,
-};
+use crate::experiments::Run;
+use crate::experiments::measures::{lowest, share};
+use crate::experiments::pool::{Call, table};
+use crate::lru::Lru;
+use crate::workload::{Zipf, key_of};
+use crate::world::Error;
 
 const USERS: usize = 1000;
 

@@ -3,20 +3,15 @@
 use std::{fmt::Display, net::SocketAddr, str::FromStr};
 
 use bytes::Bytes;
-use hitlane_routing::{
-    Intervals, Member, Phase, TableSpec,
-    table::{Annex, MAX_MEMBERS},
-};
+use hitlane_routing::table::{Annex, MAX_MEMBERS};
+use hitlane_routing::{Intervals, Member, Phase, TableSpec};
 use prost::Message;
-use serde::{
-    Deserialize,
-    de::{DeserializeOwned, value::StrDeserializer},
-};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde::de::value::StrDeserializer;
 
-use super::{
-    lean::{Assignment, LbEndpoint, Struct},
-    unlisted::Unlisted,
-};
+use super::lean::{Assignment, LbEndpoint, Struct};
+use super::unlisted::Unlisted;
 use crate::wire::{ENVOY_LB, HITLANE, WireError};
 
 /// Reads a table back. Whether it makes sense is for [`hitlane_routing::Table::new`] to say.
@@ -29,7 +24,7 @@ pub fn read_table(encoded: Bytes) -> Result<TableSpec, WireError> {
         .ok_or_else(|| WireError::field("settings", "missing"))?;
     let mut members: Vec<_> = from_json::<Vec<Unlisted>>(pool_wide, "unlisted")?
         .into_iter()
-        .map(Unlisted::into_placed)
+        .map(|it| (it.position, it.member))
         .collect();
     // A table that has lost a member is valid in every other way, and would move its keys.
     let expected: usize = parse(pool_wide, "members")?;

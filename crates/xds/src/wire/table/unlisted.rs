@@ -1,60 +1,24 @@
 //! The members that Envoy is not given as endpoints.
 
-use hitlane_routing::{Address, Intervals, Member, Phase};
+use hitlane_routing::{Intervals, Member};
 use serde::{Deserialize, Serialize};
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Unlisted {
-    position: usize,
-    name: String,
-    address: Address,
-    zone: Option<String>,
-    phase: Phase,
-    intervals: Intervals,
+    pub(super) position: usize,
+    #[serde(flatten)]
+    pub(super) member: Member,
     /// A copy of the cells that it serves. Sidecars of format 2 refuse a table without it.
     next: Intervals,
 }
 
 impl Unlisted {
     pub(super) fn new((position, member): Placed<'_>) -> Self {
-        let Member {
-            name,
-            address,
-            zone,
-            phase,
-            intervals,
-        } = member.clone();
         Self {
             position,
-            name,
-            address,
-            zone,
-            phase,
-            next: intervals.clone(),
-            intervals,
+            member: member.clone(),
+            next: member.intervals.clone(),
         }
-    }
-
-    pub(super) fn into_placed(self) -> (usize, Member) {
-        let Self {
-            position,
-            name,
-            address,
-            zone,
-            phase,
-            intervals,
-            ..
-        } = self;
-        (
-            position,
-            Member {
-                name,
-                address,
-                zone,
-                phase,
-                intervals,
-            },
-        )
     }
 }
 

@@ -1,11 +1,12 @@
 //! A writer changes and purges, and readers read, while members and the operator's replicas fail.
 
 use std::sync::RwLock;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::thread::{scope, sleep};
 use std::time::Duration;
 
-use hitlane_e2e::{Client, exclusive_scenario, promises::Promises};
+use hitlane_e2e::{Client, promises::Promises, scenario, until_true};
 
 use super::*;
 
@@ -105,79 +106,71 @@ impl History {
     }
 }
 
-#[test]
-#[ignore = "needs a cluster"]
-fn slow_exclusive_own_node_no_read_is_older_than_a_purge() -> Result<()> {
-    exclusive_scenario("history", |s| {
-        let shop = Shop::start(s, 3)?;
-        let history = &History::default();
-        let end = |result: Result<()>| (history.is_over.store(true, SeqCst), result).1;
-        let stack = &shop.stack;
-        scope(|scope| {
-            let readers =
-                (stack.clients.iter()).map(|it| scope.spawn(move || end(history.read(it))));
-            let mut threads: Vec<_> = readers.collect();
-            threads.push(scope.spawn(move || end(history.write(stack))));
-            let disturbed = end(history.disturb(s, &shop));
-            (threads.into_iter()).try_for_each(|thread| thread.join().expect("no panic"))?;
-            disturbed
-        })?;
-        let counts = history.promises.counts();
-        println!("{counts:?}");
-        ensure!(counts.done > 100 && counts.queued > 100 && counts.reads > 2000);
-        Ok(())
-    })
+#[scenario("history")]
+fn slow_exclusive_own_node_no_read_is_older_than_a_purge(s: &Scenario) -> Result<()> {
+    let shop = Shop::start(s, 3)?;
+    let history = &History::default();
+    let end = |result: Result<()>| (history.is_over.store(true, SeqCst), result).1;
+    let stack = &shop.stack;
+    scope(|scope| {
+        let readers = (stack.clients.iter()).map(|it| scope.spawn(move || end(history.read(it))));
+        let mut threads: Vec<_> = readers.collect();
+        threads.push(scope.spawn(move || end(history.write(stack))));
+        let disturbed = end(history.disturb(s, &shop));
+        (threads.into_iter()).try_for_each(|thread| thread.join().expect("no panic"))?;
+        disturbed
+    })?;
+    let counts = history.promises.counts();
+    println!("{counts:?}");
+    ensure!(counts.done > 100 && counts.queued > 100 && counts.reads > 2000);
+    Ok(())
 }
 
-#[test]
-#[ignore = "needs a cluster"]
-fn slow_exclusive_own_node_a_burst_outlasts_the_operator_and_goes_with_its_pool() -> Result<()> {
-    exclusive_scenario("burst", |s| {
-        let shop = Shop::start(s, 2)?;
-        let client = &shop.stack.clients[0];
-        let direct = format!(
-            "http://{}",
-            api::address(&s.get("pods", "varnish-1")?, 8080)?
-        );
-        let each = |request: &dyn Fn(u64) -> Fetch, is_right: &dyn Fn(u16, &str) -> bool| {
-            (0..20).try_for_each(|batch| {
-                for answer in client.fetch_all((500 * batch..500 * (batch + 1)).map(request))? {
-                    ensure!(is_right(answer.status, &answer.body), "{answer:?}");
-                }
-                Ok(())
-            })
-        };
-        let journal = || {
-            let secrets = api::list(release::NAMESPACE, "secrets", "hitlane.dev/journal")?;
-            let pool = format!("{}/varnish", s.namespace());
-            let own = secrets
-                .iter()
-                .filter(|it| it["metadata"]["annotations"]["hitlane.dev/pool"] == pool);
-            anyhow::Ok(own.count())
-        };
-        let read = |n| Fetch::object(n).via(&direct);
-        each(&read, &|_, body| body.ends_with("version 0"))?;
-        shop.stack.origin.change()?;
-        shop.set(1, "busy", true)?;
-        let purge = |n| Fetch::new("PURGE", &format!("/objects/{n}"));
-        timed("10,000 purges are queued", || {
-            // The member that responds has never had these objects.
-            each(&purge, &|status, body| {
-                status == 404 && body.contains(r#""result":"queued""#)
-            })
-        })?;
-        ensure!(journal()? > 1);
-        release::stop_operator()?;
-        shop.set(1, "busy", false)?;
-        release::restore()?;
-        timed("the member is back", || s.settled("varnish", 2))?;
-        each(&read, &|_, body| body.ends_with("version 1"))?;
-        ensure!(journal()? == 1);
-
-        s.delete("contentpools", "varnish")?;
-        until("the journal is deleted", || {
-            ensure!(journal()? == 0);
+#[scenario("burst")]
+fn slow_exclusive_own_node_a_burst_outlasts_the_operator_and_goes_with_its_pool(
+    s: &Scenario,
+) -> Result<()> {
+    let shop = Shop::start(s, 2)?;
+    let client = &shop.stack.clients[0];
+    let direct = format!(
+        "http://{}",
+        api::address(&s.get("pods", "varnish-1")?, 8080)?
+    );
+    let each = |request: &dyn Fn(u64) -> Fetch, is_right: &dyn Fn(u16, &str) -> bool| {
+        (0..20).try_for_each(|batch| {
+            for answer in client.fetch_all((500 * batch..500 * (batch + 1)).map(request))? {
+                ensure!(is_right(answer.status, &answer.body), "{answer:?}");
+            }
             Ok(())
         })
-    })
+    };
+    let journal = || {
+        let secrets = api::list(release::NAMESPACE, "secrets", "hitlane.dev/journal")?;
+        let pool = format!("{}/varnish", s.namespace());
+        let own = secrets
+            .iter()
+            .filter(|it| it["metadata"]["annotations"]["hitlane.dev/pool"] == pool);
+        anyhow::Ok(own.count())
+    };
+    let read = |n| Fetch::object(n).via(&direct);
+    each(&read, &|_, body| body.ends_with("version 0"))?;
+    shop.stack.origin.change()?;
+    shop.set(1, "busy", true)?;
+    let purge = |n| Fetch::new("PURGE", &format!("/objects/{n}"));
+    timed("10,000 purges are queued", || {
+        // The member that responds has never had these objects.
+        each(&purge, &|status, body| {
+            status == 404 && body.contains(r#""result":"queued""#)
+        })
+    })?;
+    ensure!(journal()? > 1);
+    release::stop_operator()?;
+    shop.set(1, "busy", false)?;
+    release::restore()?;
+    timed("the member is back", || s.settled("varnish", 2))?;
+    each(&read, &|_, body| body.ends_with("version 1"))?;
+    ensure!(journal()? == 1);
+
+    s.delete("contentpools", "varnish")?;
+    until_true("the journal is deleted", || Ok(journal()? == 0))
 }

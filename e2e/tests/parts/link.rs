@@ -19,10 +19,10 @@ pub enum Fault {
 }
 
 #[derive(Clone, Default)]
-pub struct Link(Arc<Mutex<State>>);
+pub struct Link(Arc<Mutex<Wire>>);
 
 #[derive(Default)]
-struct State {
+struct Wire {
     fault: Fault,
     connections: usize,
     /// So many of the first are stalled for good.
@@ -53,7 +53,7 @@ impl Link {
         state.stalled = state.connections;
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
+    fn state(&self) -> MutexGuard<'_, Wire> {
         self.0.lock().expect("no panic while locked")
     }
 

@@ -94,7 +94,7 @@ struct Period {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Ledger {
+pub(super) struct TrafficStats {
     /// The members and their zones. Other names count for the pool only, which bounds the tables.
     zones: HashMap<String, Option<String>>,
     periods: VecDeque<Period>,
@@ -103,7 +103,7 @@ pub(super) struct Ledger {
     last_error: Option<Millis>,
 }
 
-impl Ledger {
+impl TrafficStats {
     pub(super) fn track(&mut self, members: &[MemberSpec]) {
         let is_known = |spec: &MemberSpec| self.zones.get(&spec.name) == Some(&spec.zone);
         if self.zones.len() != members.len() || !members.iter().all(is_known) {

@@ -11,25 +11,25 @@ pub(crate) const MAX_FORMER_LINES: usize = 8;
 
 /// These keep the stored table small. A member that is left off the list gets hints, to no effect.
 const MAX_FORMER_RANGES: usize = 4000;
-pub(crate) const MAX_LISTED_LACKS: usize = 256;
+pub(crate) const MAX_LISTED_UNAVAILABLE: usize = 256;
 
 /// Where keys were before, and which members cannot fill.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
-pub struct State {
+pub struct History {
     /// The line as it was before each recent change, the latest first. Each lists only the members
     /// whose cells differ from those that they answer for now.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub former_lines: Vec<BTreeMap<String, Intervals>>,
     /// The members that are known not to fill.
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub lacks: BTreeMap<String, Unavailable>,
+    #[serde(rename = "lacks", skip_serializing_if = "BTreeMap::is_empty")]
+    pub unavailable: BTreeMap<String, Unavailable>,
 }
 
-impl State {
+impl History {
     /// Whether there is nothing to store.
     pub fn is_empty(&self) -> bool {
-        self.former_lines.is_empty() && self.lacks.is_empty()
+        self.former_lines.is_empty() && self.unavailable.is_empty()
     }
 
     /// Takes in a change of plan. A member that is not up holds nothing that can be asked for.
