@@ -1,21 +1,27 @@
 # shellcheck shell=bash disable=SC2154
 # Runs the test programs. Their tests are marked `ignore`, to keep them out of `cargo test`.
 
-# Tests whose names begin with `slow_` run only if the filter has that too.
-asks_for_slow() { [[ $* == *slow_* ]]; }
+# Tests whose names begin with `slow_` or `timed_` run only if the filter has that too. This prints
+# the arguments that skip them.
+skips() {
+  local kind
+  for kind in slow_ timed_; do
+    [[ $* == *$kind* ]] || printf '%s\n' --skip "::$kind"
+  done
+}
 
 # cluster_tests RUNNER [ARGUMENT...]: tests with `exclusive` in their name disturb the operator or
-# the API server, or need the cores, so they run one at a time, after the others have run side by side.
+# the API server, so they run one at a time, after the others have run side by side.
 cluster_tests() {
-  local runner=$1 program names status=0 speed=(--skip ::slow_)
+  local runner=$1 program names skipped status=0
   shift
-  if asks_for_slow "$@"; then speed=(); fi
+  mapfile -t skipped < <(skips "$@")
   program=$(test_program cluster) || return
   cd "$root/e2e" || return
   say "running the cluster tests"
   "$runner" "$program" --ignored --test-threads "${HITLANE_E2E_JOBS:-5}" --show-output \
-    --skip exclusive "${speed[@]}" "$@" || status=1
-  mapfile -t names < <("$program" --ignored --list "${speed[@]}" "$@" | sed -n '/exclusive/s/: test$//p')
+    --skip exclusive "${skipped[@]}" "$@" || status=1
+  mapfile -t names < <("$program" --ignored --list "${skipped[@]}" "$@" | sed -n '/exclusive/s/: test$//p')
   if [ ${#names[@]} != 0 ]; then
     say "running the exclusive cluster tests"
     "$runner" "$program" --ignored --test-threads 1 --show-output --exact "${names[@]}" || status=1
@@ -26,7 +32,7 @@ cluster_tests() {
 
 test_own_cluster() {
   require_cluster
-  if asks_for_slow "$@"; then
+  if [[ $* == *slow_* ]]; then
     load_previous_image
     install_faulty_kubelet
   fi
@@ -54,14 +60,29 @@ test_named_cluster() {
 # Some of these programs listen on every interface, so they get a network with only loopback, and
 # a PID namespace that ends whatever they leave running.
 test_parts() {
-  local program
-  # Tests whose names begin with `slow_` run only when they are asked for.
-  [ $# != 0 ] || set -- --skip ::slow_
+  local program skipped jobs=4
+  mapfile -t skipped < <(skips "$@")
+  [[ $* != *timed_* ]] || jobs=1
   program=$(test_program parts) || return
   cd "$root/e2e" || return
   say "running the tests of real parts"
   PATH=$bin:$envoy/bin:$PATH HITLANE_E2E_BIN=$bin HITLANE_E2E_WAGTAIL=$wagtail \
     HITLANE_E2E_HUB_CLIENT=$hub_client HITLANE_E2E_CACHE_TESTS=$cache_tests/node_modules/http-cache-tests \
     "${parts_runner:-env}" unshare --net --pid --fork --kill-child --mount-proc \
-    bash -c 'ip link set lo up && "$@"; exit' - "$program" --ignored --test-threads 4 --show-output "$@"
+    bash -c 'ip link set lo up && "$@"; exit' - \
+    "$program" --ignored --test-threads "$jobs" --show-output "${skipped[@]}" "$@"
+}
+
+# The exclusive tests mostly wait, so the tests of parts run beside them.
+test_all() {
+  local log parts status=0
+  log=$(mktemp)
+  test_own_cluster --skip exclusive || status=1
+  test_parts >"$log" 2>&1 &
+  parts=$!
+  test_own_cluster exclusive || status=1
+  wait "$parts" || status=1
+  cat "$log"
+  rm "$log"
+  return "$status"
 }
