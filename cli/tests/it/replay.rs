@@ -221,7 +221,7 @@ fn rotated_files_and_the_usual_spellings_are_taken() {
     assert!(stderr(&output).contains("512,000,000 bytes. To Varnish and nginx it means 512Mi"));
     let result: Value = serde_json::from_slice(&output.stdout).unwrap();
     assert_eq!(result["input"]["requests"], 20_000);
-    assert_eq!(result["setup"]["rate"], 10_000.into());
+    assert_eq!(result["setup"]["rate"], 10_000);
     let ours = &result["policies"]["hitlane"];
     assert!(
         ours["warm"]["hitRatio"].as_f64() > Some(0.995) && ours["hitRatio"].as_f64() < Some(0.95)

@@ -132,7 +132,7 @@ fn a_request_that_a_sound_member_holds_is_sent_once_even_when_it_times_out() {
     let asked = members.iter().flat_map(Member::requests);
     let (polls, probes): (Vec<_>, Vec<_>) = asked.partition(|request| request.word(1) == "/poll");
     assert_eq!(polls.len(), 1);
-    assert_eq!(probes.is_empty(), false);
+    assert!(!probes.is_empty());
     assert_eq!(rig.ejections(), 0.0);
 }
 
