@@ -6,8 +6,8 @@
 //! |---|---|---|
 //! | Doubles its buffer when a read fills it | `capped` | `capped::tests` |
 //! | Flushes only after writing all that it holds | `session` | `bodies_of_every_size_arrive_whole_over_one_connection` |
-//! | Writes a body of known length as it is given, and nothing else | `splice` | The same |
-//! | Flushes whenever its task is woken | `socket` | `pipelined_responses_wait_for_a_client_that_is_late_to_read` |
+//! | Writes a body of known length as it is given, and nothing else | `splice` | `bodies_of_every_size_arrive_whole_over_one_connection` |
+//! | Flushes whenever its task is woken | `hitlane_upstream::Socket` | `pipelined_responses_wait_for_a_client_that_is_late_to_read` |
 //! | Passes a request on before it reads past the head | `scanner` | `any_target_and_body_pass_however_the_stream_is_cut` |
 //! | Writes a head next once it has the response, as a slice of its own | `transport` | `header_names_keep_their_spelling_both_ways_and_through_a_failover` |
 //! | Writes nothing during a head but its own bare refusal | `transport` | `a_head_that_cannot_be_parsed_gets_a_reason_and_is_counted` |
