@@ -67,7 +67,8 @@ build_kubernetes() {
   release=$(go -C "$1" list -m -f '{{.Version}}' k8s.io/kubernetes)
   minor=$(cut -d. -f2 <<<"$release")
   say "building Kubernetes $release, once: up to 11 minutes on two cores"
-  CGO_ENABLED=0 go -C "$1" build -buildvcs=false -o "$2/" \
+  # The compiler spends much of its time on garbage collection and on debug information.
+  GOGC=400 CGO_ENABLED=0 go -C "$1" build -buildvcs=false -gcflags=all=-dwarf=false -o "$2/" \
     -ldflags "-s -w -X $stamp.gitVersion=$release -X $stamp.gitMajor=1 -X $stamp.gitMinor=$minor" \
     tool
 }

@@ -60,7 +60,7 @@ test_named_cluster() {
 # Some of these programs listen on every interface, so they get a network with only loopback, and
 # a PID namespace that ends whatever they leave running.
 test_parts() {
-  local program skipped jobs=4
+  local program skipped jobs=5
   mapfile -t skipped < <(skips "$@")
   [[ $* != *timed_* ]] || jobs=1
   program=$(test_program parts) || return
@@ -78,7 +78,7 @@ test_all() {
   local log parts status=0
   log=$(mktemp)
   test_own_cluster --skip exclusive || status=1
-  test_parts >"$log" 2>&1 &
+  test_parts "" >"$log" 2>&1 &
   parts=$!
   test_own_cluster exclusive || status=1
   wait "$parts" || status=1
