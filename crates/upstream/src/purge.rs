@@ -1,5 +1,7 @@
 //! Sends a purge to one member, the same way from a sidecar and from the operator.
 
+use std::time::Duration;
+
 use hitlane_routing::{Settings, purge::Reply, stripes};
 use http::StatusCode;
 use tokio::time::{Instant, timeout_at};
@@ -8,11 +10,12 @@ use crate::{Failure, Outgoing, Upstream};
 
 impl Upstream {
     /// Sends each request that a purge stands for, up to the first that is not done. A member that held
-    /// any of them has held the object. The `deadline` is for the first.
+    /// any of them has held the object. The `deadline` is for the first, and `connect` for a connection.
     pub async fn purge(
         &self,
         purge: &[u8],
         settings: &Settings,
+        connect: Duration,
         mut deadline: Instant,
     ) -> Result<StatusCode, Failure> {
         let limit = settings.purge.timeout;
@@ -20,7 +23,7 @@ impl Upstream {
         for bytes in stripes::purge::expand(purge) {
             let request = Outgoing::whole(bytes.into_owned());
             // Purging twice does no harm.
-            let sent = timeout_at(deadline, self.ask(&request, settings.timeouts.connect)).await;
+            let sent = timeout_at(deadline, self.ask(&request, connect)).await;
             let said = sent
                 .map_err(|_| Failure::PurgeTimeout(limit))??
                 .parts

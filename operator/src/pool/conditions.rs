@@ -226,9 +226,9 @@ pub fn hit_signal(
             format!("Responses from {silent} do not say hit or miss. {HIT_SIGNAL_ADVICE}");
         return finding(HIT_SIGNAL, false, "NoHitSignal", message);
     }
-    if stats.pool.hit_ratio().is_some() {
-        let headers = (stats.members.values()).filter_map(|traffic| traffic.header(signal));
-        let headers = listing(headers.collect::<BTreeSet<_>>(), ", ");
+    let headers = (stats.members.values()).filter_map(|traffic| traffic.header(signal));
+    let headers = listing(headers.collect::<BTreeSet<_>>(), ", ");
+    if stats.pool.hit_ratio().is_some() && !headers.is_empty() {
         let message = format!("Responses say hit or miss in {headers}.");
         return finding(HIT_SIGNAL, true, "Detected", message);
     }

@@ -127,7 +127,10 @@ async fn ask(table: &Table, member: Arc<Upstream>, request: &[u8], deadline: Ins
             Err("it is held back, and does not respond".into()),
         )
     } else {
-        match member.purge(request, settings, deadline).await {
+        match member
+            .purge(request, settings, settings.timeouts.connect, deadline)
+            .await
+        {
             Ok(status) => (Reply::of(status, &settings.purge), Ok(status)),
             Err(failure @ Failure::Connect(_)) => (Reply::Away, Err(failure.to_string())),
 

@@ -1,21 +1,27 @@
 //! One piece of a download, from its request to its last byte. If its body breaks off, the rest is
 //! asked of another member.
 
-use std::collections::VecDeque;
-use std::io;
-use std::pin::Pin;
-use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::{
+    collections::VecDeque,
+    io,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+};
 
 use bytes::Bytes;
-use hitlane_routing::stripes::{Download, Piece, Retries, Trouble};
-use hitlane_routing::{CacheStatus, MemberId};
+use hitlane_routing::{
+    MemberId,
+    stripes::{Download, Piece, Retries, Trouble},
+};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::buffer::{Block, Lease};
-use super::reader::Reader;
-use super::rest;
-use super::source::{Lost, Opened, Source};
+use super::{
+    buffer::{Block, Lease},
+    reader::Reader,
+    rest,
+    source::{Lost, Opened, Source},
+};
 use crate::{exchange::driver::Delivery, io::session::Session};
 
 /// A member that holds a stripe may send nothing for this many times `timeouts.silence`.
@@ -219,7 +225,7 @@ impl StreamState {
     }
 
     fn reading(source: &Source, mut reader: Reader, retries: Retries) -> Self {
-        let is_held = reader.delivery.cache_status() == CacheStatus::Hit;
+        let is_held = reader.delivery.cache_status().is_stored();
         if let Some(relay) = reader.delivery.response.body_mut().as_relay()
             && let Some(routing) = source.pool.routing().filter(|_| is_held)
         {

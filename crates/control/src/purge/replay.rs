@@ -171,7 +171,9 @@ impl Way {
 /// The member's status, or why there is none. That has nothing of the request or the response in it.
 async fn send(member: &Reached, request: &[u8], settings: &Settings) -> Result<StatusCode, String> {
     let deadline = Instant::now() + settings.purge.timeout;
-    let sent = member.clone()?.purge(request, settings, deadline).await;
+    // The operator may be further from a member than its clients are.
+    let connect = 2 * settings.timeouts.connect;
+    let sent = (member.clone()?.purge(request, settings, connect, deadline)).await;
     sent.map_err(|failure| failure.to_string())
 }
 
