@@ -197,7 +197,8 @@ impl Args {
             settings,
         };
         let mut timing = Timing::default();
-        (timing.ttl, timing.ignores_times) = (self.ttl, self.rate.is_some());
+        timing.ttl = self.ttl;
+        timing.ignores_times = self.rate.is_some();
         timing.logged_servers = self.logged_servers;
         Ok(replay_all(self.open("Replaying")?, setup, &timing)?)
     }

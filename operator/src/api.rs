@@ -20,7 +20,8 @@ const SILENCE: Duration = Duration::from_secs(14);
 /// A client for the cluster that the operator runs in.
 pub async fn client() -> anyhow::Result<kube::Client> {
     let mut config = kube::Config::infer().await?;
-    (config.connect_timeout, config.read_timeout) = (Some(DEADLINE), Some(SILENCE));
+    config.connect_timeout = Some(DEADLINE);
+    config.read_timeout = Some(SILENCE);
     config.reset_reader_on_write = true;
     Ok(config.try_into()?)
 }

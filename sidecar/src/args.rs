@@ -70,7 +70,7 @@ pub struct Args {
     #[arg(long, value_name = "PATH")]
     pub ca_file: Option<PathBuf>,
 
-    /// The same certificates as text. --ca-file wins over it
+    /// The certificates of --ca-file as text. --ca-file wins over it
     #[arg(
         long,
         env = "HITLANE_CA_PEM",

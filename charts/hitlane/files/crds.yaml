@@ -353,7 +353,7 @@ spec:
                     maxItems: 64
                     type: array
                   'true':
-                    description: The same as `on`. kubectl and Helm read YAML 1.1, in which an unquoted `on` means `true`.
+                    description: Another name for `on`. kubectl and Helm read YAML 1.1, in which an unquoted `on` means `true`.
                     items:
                       format: int32
                       maximum: 599.0
@@ -431,7 +431,7 @@ spec:
                         nullable: true
                         type: string
                       v:
-                        description: The same as a number, in place of `preset`.
+                        description: How much hit ratio counts against delay, as a number in place of `preset`.
                         format: double
                         maximum: 2.0
                         minimum: 0.0

@@ -73,7 +73,8 @@ impl Connection {
             config.auth_info.impersonate_groups = Some(self.as_group.clone());
         }
         let timeout = Some(self.request_timeout).filter(|timeout| !timeout.is_zero());
-        (config.connect_timeout, config.read_timeout) = (timeout, timeout);
+        config.connect_timeout = timeout;
+        config.read_timeout = timeout;
         // A person is waiting, and would rather see the error.
         config.default_retry = false;
         let client = match config.proxy_url.as_ref().filter(|url| proxy::is_socks(url)) {

@@ -188,7 +188,8 @@ impl Members {
         let state = &mut self.states[place];
         // Requests that were under way together count as one.
         if used.faults == 0 || sent > state.faulted {
-            (used.faults, state.faulted) = (used.faults.saturating_add(1), now);
+            used.faults = used.faults.saturating_add(1);
+            state.faulted = now;
         }
         used.avoid_from(now);
     }
@@ -200,7 +201,8 @@ impl Members {
             .position(member)
             .map(|place| &mut self.uses[place])
         {
-            (used.faults, used.avoided_until) = (0, 0);
+            used.faults = 0;
+            used.avoided_until = 0;
         }
     }
 

@@ -79,7 +79,8 @@ impl Connection {
         request: &Outgoing,
         mut on_interim: impl FnMut(ResponseHead),
     ) -> Result<ResponseHead, Failure> {
-        (self.unsent, self.upload) = (request.bytes.clone(), request.upload.clone());
+        self.unsent = request.bytes.clone();
+        self.upload = request.upload.clone();
         poll_fn(|cx| {
             loop {
                 let head = if self.unread.is_empty() {
@@ -132,7 +133,9 @@ impl Connection {
             }
         };
         if let Poll::Ready(Err(_)) = written {
-            (self.unsent, self.upload, self.keeps_alive) = (Bytes::new(), None, false);
+            self.unsent = Bytes::new();
+            self.upload = None;
+            self.keeps_alive = false;
             self.has_failed_to_write = true;
         }
         Ok(())
@@ -180,7 +183,8 @@ impl Connection {
             self.write(cx)?;
             match (ready!(self.poll_fill(cx, BODY_READ))?, self.decoder) {
                 (0, Decoder::UntilClose) if !self.has_failed_to_write => {
-                    (self.decoder, self.keeps_alive) = (Decoder::Length(0), false)
+                    self.decoder = Decoder::Length(0);
+                    self.keeps_alive = false;
                 }
                 (0, _) => return Poll::Ready(Some(Err(closed_early()))),
                 _ => {}
@@ -209,7 +213,8 @@ impl Connection {
     /// Has a body of known length end after so many more bytes.
     pub fn truncate(&mut self, count: u64) {
         if self.left() > Some(count) {
-            (self.decoder, self.keeps_alive) = (Decoder::Length(count), false);
+            self.decoder = Decoder::Length(count);
+            self.keeps_alive = false;
         }
     }
 

@@ -133,7 +133,8 @@ fn by_length(headers: &mut HeaderMap) -> Result<Decoder, Failure> {
         if number.is_none() || length.is_some_and(|length| Some(length) != number) {
             return Err(malformed("its Content-Length is not one number"));
         }
-        (is_repeated, length) = (length.is_some(), number);
+        is_repeated = length.is_some();
+        length = number;
     }
     if let Some(length) = length.filter(|_| is_repeated) {
         headers.insert(header::CONTENT_LENGTH, length.into());

@@ -78,7 +78,8 @@ impl Socket {
     /// From now on a flush sends all that was written.
     pub fn stop_batching(&self) {
         let mut state = self.0.lock();
-        (state.may_defer, state.in_batch) = (false, false);
+        state.may_defer = false;
+        state.in_batch = false;
     }
 
     /// The bare socket, for anything but writing.

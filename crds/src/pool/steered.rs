@@ -77,7 +77,7 @@ pub struct Lyapunov {
     /// How much hit ratio counts against delay: a `v` of 0.15, 0.55 or 1. By default `Balanced`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub preset: Option<Preset>,
-    /// The same as a number, in place of `preset`.
+    /// How much hit ratio counts against delay, as a number in place of `preset`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 0, max = 2))]
     pub v: Option<f64>,

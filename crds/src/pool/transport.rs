@@ -119,7 +119,7 @@ pub struct Retry {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 64), inner(range(min = 400, max = 599)))]
     pub on: Vec<u16>,
-    /// The same as `on`. kubectl and Helm read YAML 1.1, in which an unquoted `on` means `true`.
+    /// Another name for `on`. kubectl and Helm read YAML 1.1, in which an unquoted `on` means `true`.
     #[serde(rename = "true", skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 64), inner(range(min = 400, max = 599)))]
     pub unquoted_on: Vec<u16>,

@@ -139,7 +139,8 @@ impl Pool {
 
     /// Gives the pool another spec, and these annotations. It does not wait for the reload.
     pub fn respecify(&mut self, spec: &str, annotations: &str) -> Result<()> {
-        (self.spec, self.annotations) = (spec.into(), annotations.into());
+        self.spec = spec.into();
+        self.annotations = annotations.into();
         self.write()
     }
 

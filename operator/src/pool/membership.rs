@@ -211,7 +211,8 @@ fn from_pod(
     now: Millis,
 ) -> Entry {
     let mut entry = blank(name, server);
-    (entry.pod, entry.store) = (Some(pod.name.clone()), pod.store.clone());
+    entry.pod = Some(pod.name.clone());
+    entry.store = pod.store.clone();
     let mut mistake = |text: String| entry.mistake = Some(text);
     let spec = &mut entry.spec;
     spec.address = address(pod, port, pool.ip_family)

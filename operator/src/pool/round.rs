@@ -209,7 +209,8 @@ pub fn is_urgent(old: &ContentPoolStatus, new: &ContentPoolStatus) -> bool {
 fn figures(traffic: &Traffic, old: &Figures) -> Figures {
     let mut figures = Figures::from(traffic);
     if traffic.counts.requests == 0 {
-        (figures.hit_ratio, figures.origin_ratio) = (old.hit_ratio, old.origin_ratio);
+        figures.hit_ratio = old.hit_ratio;
+        figures.origin_ratio = old.origin_ratio;
         figures.fill_ratio = old.fill_ratio;
     }
     figures

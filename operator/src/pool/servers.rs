@@ -190,7 +190,8 @@ fn update(server: &CacheServer, mut new: CacheServerStatus) -> Option<Change<'_>
         let new = &mut new.figures;
         let old = &old.figures;
         if new.hit_ratio.is_none() {
-            (new.hit_ratio, new.fill_ratio) = (old.hit_ratio, old.fill_ratio);
+            new.hit_ratio = old.hit_ratio;
+            new.fill_ratio = old.fill_ratio;
         }
         new.origin_ratio = new.origin_ratio.or(old.origin_ratio);
     }

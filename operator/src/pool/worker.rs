@@ -129,7 +129,8 @@ impl<'a> Worker<'a> {
         let new = &mut round.status;
         // A new leader has not heard from every client yet, and must not say that they are gone.
         if new.clients < old.clients && self.started.elapsed() < MAX_REPORT_INTERVAL + SLOW_PERIOD {
-            (new.clients, new.figures) = (old.clients, old.figures.clone());
+            new.clients = old.clients;
+            new.figures = old.figures.clone();
             if let Some(summary) = &mut round.summary {
                 (summary.status.clients, summary.status.figures) =
                     (old.clients, old.figures.clone());

@@ -82,7 +82,8 @@ pub async fn run(context: &Context, (namespace, name): &Key, handle: &Handle) {
                 gap = RETRY_GAP.max(FIGURES_GAP_PER_MEMBER * summary.members.len() as u32);
                 // A refusal, as by a quota, may be of this object alone, and must not slow the others.
                 if !is_refusal {
-                    (pause, budget) = (backoff.failed(), 1);
+                    pause = backoff.failed();
+                    budget = 1;
                 }
             }
             resting.insert(change.name().to_owned(), Instant::now() + gap);

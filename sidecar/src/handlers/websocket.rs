@@ -22,7 +22,8 @@ impl Frames {
         while let Some((&byte, rest)) = bytes.split_first() {
             if self.payload_left > 0 {
                 let count = self.left().min(bytes.len());
-                (self.payload_left, bytes) = (self.payload_left - count as u64, &bytes[count..]);
+                self.payload_left -= count as u64;
+                bytes = &bytes[count..];
                 continue;
             }
             self.header.push(byte);

@@ -58,7 +58,8 @@ impl Scanner {
         while done < bytes.len() && self.at != At::EndOfHead {
             let (taken, next) = self.step(&mut bytes[done..]);
             let ends_body = next == At::Start && self.at != At::Start;
-            (done, self.at) = (done + taken, next);
+            done += taken;
+            self.at = next;
             if ends_body {
                 break;
             }

@@ -69,7 +69,8 @@ impl Splice {
         session: &Session,
         error: io::Error,
     ) -> Option<io::Result<Frame<Bytes>>> {
-        (self.member, self.broken) = (None, Some(error));
+        self.member = None;
+        self.broken = Some(error);
         session.swallow(self.unaccounted);
         self.settle(session)
     }

@@ -96,7 +96,8 @@ impl Pool {
         let upstreams = Upstreams::new(&table, old, dialing)?;
         if let Some(routing) = &mut *routing {
             routing.router.set_table(table);
-            (routing.upstreams, routing.cipher) = (upstreams, cipher);
+            routing.upstreams = upstreams;
+            routing.cipher = cipher;
         } else {
             tracing::info!(pool = %self.name, members = table.members().len(), "ready");
             let router = Router::new(table, zone, self.options.seed.unwrap_or_else(rand::random));
@@ -112,8 +113,10 @@ impl Pool {
     pub(crate) fn note_operator(&self, state: &hitlane_xds::ClientState) {
         {
             let mut operator = self.operator.lock();
-            (operator.zone, operator.problem) = (state.zone.clone(), state.problem.clone());
-            (operator.last_heard, operator.malformed) = (state.last_heard, state.refused);
+            operator.zone = state.zone.clone();
+            operator.problem = state.problem.clone();
+            operator.last_heard = state.last_heard;
+            operator.malformed = state.refused;
         }
         let zone = self.zone();
         if let Some(mut routing) = self

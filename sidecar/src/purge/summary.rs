@@ -62,7 +62,8 @@ impl MemberResult {
     }
 
     fn take_delivery_status(&mut self, delivery: DeliveryStatus) {
-        (self.result, self.ok) = (delivery.into(), delivery == DeliveryStatus::Replayed);
+        self.result = delivery.into();
+        self.ok = delivery == DeliveryStatus::Replayed;
         let why = match delivery {
             DeliveryStatus::Replayed => return (self.status, self.error) = (None, None),
             DeliveryStatus::Queued | DeliveryStatus::QueuedForReturn => return,

@@ -152,7 +152,8 @@ impl Joiner {
             let index = piece.index;
             Some((self.start(piece, None), index))
         })?;
-        (self.current, self.unwatched) = (stream, Some(follows));
+        self.current = stream;
+        self.unwatched = Some(follows);
         self.window.advanced();
         self.with_client_since = Instant::now();
         Some(())

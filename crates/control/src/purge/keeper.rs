@@ -104,7 +104,8 @@ impl Keeper {
             tracing::info!(%pool, "member {member} owes no purges");
         }
         shared.announced.retain(|it| state.held.contains_key(it));
-        (shared.holds.state, shared.holds.backlogs) = (state, backlogs);
+        shared.holds.state = state;
+        shared.holds.backlogs = backlogs;
         if shared.settings.as_deref() != Some(settings) {
             shared.settings = Some(Arc::new(settings.clone()));
         }

@@ -54,7 +54,8 @@ impl Shared {
     pub fn open(&mut self, stored: Stored) -> Result<(), StorageError> {
         self.was_missing = !stored.parts.contains_key(HEAD);
         let (archive, journal) = Archive::open(stored)?;
-        (self.archive, self.journal) = (Some(archive), Some(journal));
+        self.archive = Some(archive);
+        self.journal = Some(journal);
         self.holds.problem = None;
         Ok(())
     }

@@ -60,11 +60,13 @@ impl Storer<'_> {
             match saved {
                 Ok(()) => {
                     let mut shared = self.shared.lock();
-                    (shared.stored, shared.holds.problem) = (batch, None);
+                    shared.stored = batch;
+                    shared.holds.problem = None;
                 }
                 Err(StorageError::Conflict) => {
                     let mut shared = self.shared.lock();
-                    (shared.journal, shared.settings) = (None, None);
+                    shared.journal = None;
+                    shared.settings = None;
                     shared.readings += 1;
                     return Err(StorageError::Conflict);
                 }

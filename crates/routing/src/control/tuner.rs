@@ -104,7 +104,8 @@ impl Tuner {
             .map(|member| (member.name.clone(), Record::default()))
             .collect();
         self.reporting = Default::default();
-        (self.since, self.step) = (now, plan.step);
+        self.since = now;
+        self.step = plan.step;
     }
 
     /// The misses for its weight, relative to the mean, of each member that stands out. `None`

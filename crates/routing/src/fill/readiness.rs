@@ -104,7 +104,9 @@ impl Readiness {
             return false;
         }
         let are_spent = age.is_some() && self.finds.saturating_mul(WORTHWHILE) <= self.searches;
-        (self.period, self.searches, self.finds) = (Some((step, now)), 0, 0);
+        self.period = Some((step, now));
+        self.searches = 0;
+        self.finds = 0;
         are_spent
     }
 

@@ -215,7 +215,8 @@ impl Health {
         if self.ejected.is_some() || cause == Cause::Lagging || (is_last && can_connect) {
             return None;
         }
-        (self.ejected, self.ejections) = (Some(cause), self.ejections + 1);
+        self.ejected = Some(cause);
+        self.ejections += 1;
         let doublings = self.relapses.min(MAX_RETURN_DOUBLINGS);
         self.relapses = doublings + 1;
         Some(FIRST_RETURN * (1 << doublings))

@@ -141,7 +141,8 @@ impl Repeats {
         while let Some(purge) = self.purges.front()
             && (is_old(purge.heard, self.purges.len()) || self.bytes > MAX_REMEMBERED_BYTES)
         {
-            (self.bytes, self.first) = (self.bytes - purge.what.len(), self.first + 1);
+            self.bytes -= purge.what.len();
+            self.first += 1;
             self.purges.pop_front();
         }
         while (self.copies.front()).is_some_and(|it| is_old(it.heard, self.copies.len())) {

@@ -78,7 +78,8 @@ impl Selector {
         } else {
             route.home = winner;
         }
-        (route.member, route.reason) = (winner, Reason::Winner);
+        route.member = winner;
+        route.reason = Reason::Winner;
     }
 
     /// The client gets the incumbent's response unless a rival has a hit. Where responses are
@@ -96,7 +97,9 @@ impl Selector {
         let follows_leader =
             !is_shared && self.versions.allows_copy_on(leader, route, request, now);
         let member = if follows_leader { leader } else { route.home };
-        (route.member, route.reason, route.has_copies) = (member, Reason::Trial, true);
+        route.member = member;
+        route.reason = Reason::Trial;
+        route.has_copies = true;
         route
             .rivals
             .extend(entrants.into_iter().filter(|&rival| rival != member));

@@ -151,7 +151,8 @@ impl Trials {
         for (_, case) in self.cases.entries() {
             let in_trial = matches!(&case.stage, Stage::Running { entrants, .. } if entrants.iter().any(|entrant| left(entrant.member)));
             if in_trial || case.winner.is_some_and(left) {
-                (case.stage, case.winner) = (Stage::Untried, case.winner.filter(|&id| !left(id)));
+                case.stage = Stage::Untried;
+                case.winner = case.winner.filter(|&id| !left(id));
             }
         }
     }
@@ -159,7 +160,9 @@ impl Trials {
     /// Returns a content to its owner.
     pub(super) fn forget(&mut self, case: u64) {
         if let Some(case) = self.cases.get(case) {
-            (case.stage, case.winner, case.ruling) = (Stage::Untried, None, None);
+            case.stage = Stage::Untried;
+            case.winner = None;
+            case.ruling = None;
         }
     }
 
@@ -187,7 +190,8 @@ impl Trials {
             entrants.retain(|entrant| entrant.member != rival);
         }
         if case.winner == Some(rival) {
-            (case.winner, case.ruling) = (None, None);
+            case.winner = None;
+            case.ruling = None;
         }
     }
 
@@ -356,13 +360,15 @@ impl Case {
         rivals: impl Fn() -> I,
     ) -> Stage {
         if self.is_shared {
-            (self.winner, self.ruling) = (None, None);
+            self.winner = None;
+            self.ruling = None;
         }
         let incumbent = self.winner.unwrap_or(owner);
         let others = || rivals().filter(|&member| member != incumbent);
         let mut passed = usize::from(self.round) * (spread - 1);
         if others().nth(passed).is_none() {
-            (passed, self.round) = (0, 0);
+            passed = 0;
+            self.round = 0;
         }
         self.round = (self.round + 1) % ROUNDS;
         self.is_last_round = others().nth(passed + spread - 1).is_none();

@@ -286,7 +286,8 @@ impl Versions {
     pub(super) fn forget(&mut self, route: &Route, present: Sequence) {
         for side in [Side::Home, Side::Local] {
             if let Some(url) = self.urls.get(route.url_on(side)) {
-                (url.changed, url.was_written) = (present, true);
+                url.changed = present;
+                url.was_written = true;
             }
         }
     }
@@ -351,7 +352,8 @@ impl Variant {
     }
 
     fn replace(&mut self, version: Version) {
-        (self.version, self.is_held) = (version, false);
+        self.version = version;
+        self.is_held = false;
         self.mismatches.version_changed();
     }
 

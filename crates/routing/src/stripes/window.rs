@@ -62,7 +62,8 @@ impl Window {
         if self.waited >= self.step {
             self.stripes =
                 (2 * self.stripes).clamp(LEAST_STRIPES, self.most.max(2 * LEAST_STRIPES));
-            (self.waited, self.unhindered) = (Duration::ZERO, 0);
+            self.waited = Duration::ZERO;
+            self.unhindered = 0;
         }
     }
 
@@ -76,7 +77,8 @@ impl Window {
         self.unhindered += 1;
         // One late stripe can have a whole window of others waiting behind it.
         if self.unhindered > 2 * self.stripes && self.stripes > LEAST_STRIPES {
-            (self.stripes, self.unhindered) = ((self.stripes / 2).max(LEAST_STRIPES), 0);
+            self.stripes = (self.stripes / 2).max(LEAST_STRIPES);
+            self.unhindered = 0;
         }
         self.waited = Duration::ZERO;
     }

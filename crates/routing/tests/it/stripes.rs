@@ -301,7 +301,8 @@ fn a_crowd_that_passes_a_stripe_leaves_it_with_its_owner_and_lasting_demand_spre
         let serve = |_| {
             let route = router.decide(&request, 0).unwrap();
             let mut response = response(&held, CacheStatus::Hit);
-            (response.status, response.body) = (StatusCode::PARTIAL_CONTENT, None);
+            response.status = StatusCode::PARTIAL_CONTENT;
+            response.body = None;
             router.inspect(&route, &asked, route.member, &response, 0);
             router.finished(&route, route.member, 8 << 20, Some(Duration::ZERO), 0);
             router.table().position(route.member)

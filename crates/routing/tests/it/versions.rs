@@ -118,7 +118,8 @@ impl Pool {
         let mut member = route.member;
         let (mut version, inspection) = self.ask(&route, &asked, member);
         if let Some(instead) = inspection.ask_instead {
-            (member, version) = (instead, self.ask(&route, &asked, instead).0);
+            member = instead;
+            version = self.ask(&route, &asked, instead).0;
         }
         let (member, version) = first_hit.unwrap_or((member, version));
         let router = &mut self.router;
@@ -236,7 +237,8 @@ fn one_stale_copy_leaves_the_others_in_use() {
 #[test]
 fn a_stale_rival_neither_serves_nor_wins_a_trial_and_a_write_unseats_a_winner() {
     let mut settings = Settings::default();
-    (settings.hot.mode, settings.selection.trials) = (HotMode::Disabled, Trials::Always);
+    settings.hot.mode = HotMode::Disabled;
+    settings.selection.trials = Trials::Always;
     for (gap, is_stale) in [(1, true), (5000, true), (1, false)] {
         let mut pool = Pool::with(ETAG, settings.clone());
         let owner = pool.owner();

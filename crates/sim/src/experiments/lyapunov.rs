@@ -49,7 +49,8 @@ impl Site {
             .zip(ZONES)
             .for_each(|(client, zone)| world.add_client(Some(zone), run.seed_of(client)));
         let mut network = Network::new(world, 1.0 / f64::from(CAPACITY), !run.seed_of(0));
-        (network.cross_zone_rtt, network.origin_time) = (0.030, 0.050);
+        network.cross_zone_rtt = 0.030;
+        network.origin_time = 0.050;
         let mut site = Self {
             network,
             objects: Zipf::new(50_000, 0.8, run.seed_of(0)),

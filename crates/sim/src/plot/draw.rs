@@ -138,7 +138,8 @@ impl<'a> Panel<'a> {
         for (series, colour) in self.chart.series.iter().zip(COLOURS.iter().cycle()) {
             let width = 36.0 + 6.4 * series.name.chars().count() as f64;
             if x > LEFT && x + width > WIDTH {
-                (x, y) = (LEFT, y + 16.0);
+                x = LEFT;
+                y += 16.0;
             }
             writeln!(
                 f,

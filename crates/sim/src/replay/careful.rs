@@ -36,7 +36,8 @@ impl Careful {
 impl Balancer for Careful {
     fn resize(&mut self, servers: usize) {
         self.ring.resize(servers, self.now);
-        (self.under_way, self.loads) = (VecDeque::new(), vec![0; servers]);
+        self.under_way = VecDeque::new();
+        self.loads = vec![0; servers];
     }
 
     fn pick(&mut self, content: u64, now: Millis) -> usize {

@@ -100,11 +100,12 @@ fn with_residence(sample: &[Request], servers: usize, capacity: u64) -> Vec<Seen
         let cost = request.object.cost.max(1);
         if turn % servers == 0 && cost <= capacity {
             let before = cache.put(request.object.id, (cost, request.at));
-            used = used + cost - before.map_or(0, |(cost, _)| cost);
+            used += cost - before.map_or(0, |(cost, _)| cost);
             while used > capacity
                 && let Some((_, (freed, last))) = cache.pop_lru()
             {
-                (used, residence) = (used - freed, request.at - last);
+                used -= freed;
+                residence = request.at - last;
             }
         }
         (request, residence)

@@ -64,7 +64,8 @@ fn retry_on_hides_a_failing_member_and_asks_at_most_three() {
     world.caches[0].outage = Some(Outage::Failing);
     assert_eq!(traffic(&mut world, 500).0, 0);
     for cache in &mut world.caches {
-        (cache.outage, cache.load) = (Some(Outage::Failing), 0);
+        cache.outage = Some(Outage::Failing);
+        cache.load = 0;
     }
     assert_eq!(traffic(&mut world, 1).0, 1);
     assert_eq!(world.caches.iter().map(|cache| cache.load).sum::<u64>(), 3);

@@ -62,7 +62,8 @@ fn through(settings: Settings, change: impl FnOnce(&mut World)) -> (Window, Wind
     let mut seconds = 0;
     while calm < 20 {
         let window = run(&mut world, &mut objects, 10_000);
-        (worst.hit, worst.origin) = (worst.hit.min(window.hit), worst.origin.max(window.origin));
+        worst.hit = worst.hit.min(window.hit);
+        worst.origin = worst.origin.max(window.origin);
         calm += usize::from(!world.plan.is_moving());
         seconds += 1;
     }

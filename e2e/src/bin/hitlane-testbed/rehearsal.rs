@@ -136,7 +136,8 @@ async fn answer(
         rest => 200 + 30 * rest as usize,
     };
     if head.headers.contains_key(header::IF_MODIFIED_SINCE) {
-        (response, length) = (response.status(StatusCode::NOT_MODIFIED), 0);
+        response = response.status(StatusCode::NOT_MODIFIED);
+        length = 0;
     }
     let bytes = &ZEROS[..length];
     let chunk = |chunk| Ok::<_, Infallible>(Frame::data(Bytes::from_static(chunk)));

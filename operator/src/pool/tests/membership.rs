@@ -9,7 +9,8 @@ fn a_recreated_pod_keeps_its_intervals_and_its_owners_edits() {
     for (weight, drain) in [(300, false), (0, false), (100, true)] {
         let mut world = World::new("StatefulSet", 3);
         let spec = &mut world.server("cache-2").spec;
-        (spec.weight, spec.drain) = (Some(weight), drain);
+        spec.weight = Some(weight);
+        spec.drain = drain;
         world.run(1);
         let before = world.member("cache-2");
         world.pods.pop();
@@ -109,7 +110,8 @@ fn weights_and_zones_come_from_the_most_specific_source() {
             json!({"hitlane.dev/weight": "50", "hitlane.dev/zone": "own"});
     }
     let spec = &mut world.server("cache-0").spec;
-    (spec.weight, spec.zone) = (Some(7), Some("given".into()));
+    spec.weight = Some(7);
+    spec.zone = Some("given".into());
     world.run(1);
     assert_eq!(world.member("cache-2").weight, 100);
     world.edit(json!({"weights": {"fromMemoryLimit": true}}));

@@ -98,11 +98,13 @@ fn a_pool_that_is_past_the_limit_already_keeps_its_members() {
     let mut world = World::new("StatefulSet", 1);
     let stored = world.servers[0].clone();
     let names = (0..MAX_MEMBERS + 5).map(|n| format!("m-{n}"));
-    (world.pods, world.servers) = (Vec::new(), Vec::new());
+    world.pods = Vec::new();
+    world.servers = Vec::new();
     for name in names {
         world.pods.push(pod("StatefulSet", &name, 1));
         let mut server = stored.clone();
-        (server.metadata.name, server.spec.member) = (Some(name.clone()), Some(name));
+        server.metadata.name = Some(name.clone());
+        server.spec.member = Some(name);
         world.servers.push(server);
     }
     world.pods.push(pod("StatefulSet", "new", 1));

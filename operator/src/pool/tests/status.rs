@@ -125,7 +125,8 @@ fn a_restored_pool_keeps_its_owners_if_anything_remembers_them() {
         }
         let members = |world: &World| world.status().table.clone().unwrap().members;
         let before = members(&world);
-        (world.pool.status, world.pool.metadata.uid) = (None, Some("second".into()));
+        world.pool.status = None;
+        world.pool.metadata.uid = Some("second".into());
         world.control = controller();
         world.pool.annotations_mut().retain(|_, _| annotation);
         world.servers.retain(|_| servers);

@@ -63,7 +63,8 @@ impl Mismatches {
         self.credit -= PENALTY;
         if is_costly || self.credit <= LEAST_CREDIT {
             self.paused_until = now.saturating_add(FIRST_PAUSE << self.pauses);
-            (self.credit, self.pauses) = (0, (self.pauses + 1).min(MAX_DOUBLINGS));
+            self.credit = 0;
+            self.pauses = (self.pauses + 1).min(MAX_DOUBLINGS);
         }
     }
 

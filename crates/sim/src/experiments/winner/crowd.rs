@@ -35,8 +35,10 @@ impl Routers {
         let mut settings = Settings::default();
         settings.hot.mode = HotMode::Disabled;
         let selection = &mut settings.selection;
-        (selection.strategy, selection.trials) = (strategy, Trials::Always);
-        (selection.spread, selection.window) = (spread, window);
+        selection.strategy = strategy;
+        selection.trials = Trials::Always;
+        selection.spread = spread;
+        selection.window = window;
         table(settings, vec![100; servers])
     }
 
@@ -150,7 +152,8 @@ impl Setting {
                     .route(router)
                     .is_some_and(|route| route.reason != Reason::Trial)
             {
-                (user.decided, undecided) = (true, undecided - 1);
+                user.decided = true;
+                undecided -= 1;
                 history.converged = (undecided == 0).then_some(time);
             }
         }
