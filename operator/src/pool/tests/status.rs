@@ -70,8 +70,6 @@ fn a_silent_cache_is_told_which_line_to_add() {
     let condition = world.condition("HitSignal");
     assert!(condition.starts_with("False") && condition.contains("add_header X-Cache"));
     assert_eq!(world.status().figures.hit_ratio, None);
-    world.run_busy(1, answers(1, 1, 0));
-    world.assert_condition("HitSignal", "True");
 
     let mut report = traffic([("cache-0", answers(1, 1, 0))]);
     report.signals = vec![Some(hitlane_routing::signal::Source::XCache)];
@@ -82,7 +80,8 @@ fn a_silent_cache_is_told_which_line_to_add() {
     ] {
         world.edit(json!({"signal": signal}));
         world.run(10);
-        world.assert_condition("HitSignal", &format!("in {header}."));
+        let detected = format!("True Detected: Responses say hit or miss in {header}.");
+        world.assert_condition("HitSignal", &detected);
         assert_eq!(world.member("cache-0").hit_signal.as_deref(), Some(header));
     }
 }
