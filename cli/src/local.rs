@@ -26,7 +26,7 @@ use anyhow::{Context, ensure};
 use hitlane_crds::conditions::HIT_SIGNAL_ADVICE;
 use hitlane_operator::dns::{self, Dns};
 use hitlane_routing::PoolName;
-use hitlane_sidecar::{FillListener, Options, Proxy, admin, signals};
+use hitlane_sidecar::{Agent, AgentOptions, Options, Proxy, admin, signals};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
@@ -72,7 +72,7 @@ pub struct Args {
     /// Log every request of those proxies
     #[arg(long)]
     access_log: bool,
-    /// Run one fill listener here, for all members on this machine
+    /// Run one agent here, for all members on this machine
     #[arg(long, value_name = "ADDR", value_parser = address)]
     fill: Option<SocketAddr>,
     /// Serve xDS here to separate sidecars and Envoy, in plain text; loopback only
@@ -84,7 +84,7 @@ pub struct Args {
     /// The domain under which DNS answers CONTENT-ID.POOL.NAMESPACE
     #[arg(long, value_name = "DOMAIN", default_value = dns::DEFAULT_SUFFIX, requires = "dns")]
     dns_suffix: String,
-    /// Where to keep the interval tables over restarts; queued purges go in FILE.purges [default: under ~/.local/state/hitlane]
+    /// Where to keep the interval tables over restarts; queued purges go in FILE.purges, and indexes in FILE.index [default: under ~/.local/state/hitlane]
     #[arg(long, value_name = "FILE")]
     state: Option<PathBuf>,
     /// Only check the manifests, and list the members
@@ -128,6 +128,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         .clone()
         .or_else(|| StateFile::default_path(&args.files).filter(|_| !from_stdin));
     let journals = path.as_ref().map(|it| it.with_added_extension("purges"));
+    let index = path.as_ref().map(|it| it.with_added_extension("index"));
     let state = path.map(StateFile::open).transpose()?;
     let plans = state
         .as_ref()
@@ -148,7 +149,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         ));
     }
     let stop = CancellationToken::new();
-    let servers = args.serve(listens, &plane, &stop).await?;
+    let servers = args.serve(listens, &plane, index, &stop).await?;
     info!("every listener is ready");
 
     keep(state, &plane, terminated).await;
@@ -191,6 +192,7 @@ impl Args {
         &self,
         listens: Vec<(PoolName, SocketAddr)>,
         plane: &Plane,
+        index: Option<PathBuf>,
         stop: &CancellationToken,
     ) -> anyhow::Result<JoinSet<()>> {
         let options = Options {
@@ -216,25 +218,25 @@ impl Args {
                 stop.clone(),
             ));
         }
-        let fill = FillListener::default();
+        let agent = Agent::new(AgentOptions { index, root: None });
         if let Some(address) = self.fill {
-            plane.attach_fill(fill.clone());
-            servers.spawn(
-                fill.clone()
-                    .serve(bind("--fill", "fills", address)?, stop.clone()),
-            );
+            let listener = bind("--fill", "fills", address)?;
+            plane
+                .attach_agent(agent.clone(), listener.local_addr()?)
+                .context("--fill")?;
+            servers.spawn(agent.clone().serve(listener, stop.clone()));
         } else if plane
             .plans()
             .values()
             .any(|(pool, _)| pool.settings.fill.is_some())
         {
-            warn!("a pool has spec.fill, which needs a fill listener: add --fill ADDR");
+            warn!("a pool has spec.fill, which needs an agent: add --fill ADDR");
         }
         if let Some(address) = self.admin {
             servers.spawn(admin::serve(
                 bind("--admin", "admin", address)?,
                 proxies.into_values().collect(),
-                fill,
+                agent,
                 stop.clone(),
             ));
         }

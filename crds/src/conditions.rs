@@ -8,7 +8,7 @@ pub const ACCEPTED: &str = "Accepted";
 pub const RESOLVED: &str = "Resolved";
 /// The members' responses say hit or miss. `Unknown` before any traffic.
 pub const HIT_SIGNAL: &str = "HitSignal";
-/// No handoff is under way.
+/// No handoff or transfer is under way.
 pub const SETTLED: &str = "Settled";
 /// Every member that is up can fill. Only a pool with `spec.fill` has it.
 pub const FILL: &str = "Fill";
@@ -17,13 +17,9 @@ pub const STRIPES: &str = "Stripes";
 /// No member is held back for purges that it has missed.
 pub const PURGED: &str = "Purged";
 
-/// What to do for a member that no fill listener reports on.
-pub const FILL_LISTENER_ADVICE: &str = "Give the caches' pods the label `hitlane.dev/inject: \"true\"` and the \
-    annotation `hitlane.dev/fill: POOL`.";
-
-/// What to do for a member whose cache does not talk to its fill listener, or does not name its keys.
-pub const FILL_CONFIGURATION_ADVICE: &str = "Add what `hitlane cache-config varnish` or \
-    `hitlane cache-config nginx --key KEY` prints, and reload it. KEY is your proxy_cache_key: nginx does not fill without it.";
+/// What to do for a member that no agent reports on.
+pub const AGENT_ADVICE: &str = "Give the caches' pods the label `hitlane.dev/inject: \"true\"` and the \
+    annotation `hitlane.dev/fill: POOL`, and restart them.";
 
 /// What to do for a member that does not store the pool's stripes.
 pub const STRIPES_ADVICE: &str = "Add what `hitlane cache-config nginx --stripes SIZE` or \

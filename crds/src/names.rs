@@ -6,10 +6,12 @@ pub const INJECT_LABEL: &str = "hitlane.dev/inject";
 pub const POOL_LABEL: &str = "hitlane.dev/pool";
 /// Pod annotation that lists the sidecar's pools: `assets=15080,other-ns/video=15081`.
 pub const POOLS_ANNOTATION: &str = "hitlane.dev/pools";
-/// Annotation that gives a cache pod a fill listener: the pools that it is a member of.
+/// Annotation that gives a cache pod an agent: the pools that it is a member of.
 pub const FILL_ANNOTATION: &str = "hitlane.dev/fill";
-/// The loopback port of an injected fill listener. nginx's configuration takes the next one too.
-pub const FILL_PORT: u16 = 15077;
+/// The volume that an injected agent writes its cache's configuration into.
+pub const CONFIG_VOLUME: &str = "hitlane-config";
+/// The volume for an injected agent's index.
+pub const INDEX_VOLUME: &str = "hitlane-index";
 /// Pod annotation that overrides the zone of the pod's node, for caches and clients alike.
 pub const ZONE_ANNOTATION: &str = "hitlane.dev/zone";
 /// Annotation that gives a cache pod's weight.

@@ -93,8 +93,8 @@ pub struct ContentPoolSpec {
     pub hot: Hot,
     /// How members join, leave and change weight.
     pub handoff: Handoff,
-    /// Set this to `{}` for members that miss to fetch from each other before the origin. Each needs the
-    /// fill listener, and the configuration that `hitlane cache-config` prints.
+    /// Set this to `{}` for members that miss to fetch from each other before the origin. Each needs an
+    /// agent, and the configuration that the agent writes or `hitlane cache-config` prints.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub fill: Option<Fill>,
     /// Set this to spread each large object over the whole pool. The caches must store stripes, as

@@ -106,7 +106,10 @@ impl StoredTable {
     /// The table for clients, with the secret that they encrypt hints with if it has fill.
     pub fn table_with_key(&self, pool: PoolName, key: String) -> Result<Table, FieldError> {
         let mut settings = self.spec()?.settings()?;
-        settings.fill = settings.fill.map(|_| Fill { key });
+        settings.fill = settings.fill.map(|_| Fill {
+            key,
+            ..Fill::default()
+        });
         let mut members = Vec::with_capacity(self.members.len());
         for member in &self.members {
             let Some(address) = &member.address else {

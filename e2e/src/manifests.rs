@@ -122,13 +122,10 @@ pub fn varnish(replicas: usize, mebibytes: u32, linger: u32) -> Result<[Value; 3
     spec["template"]["metadata"] = json!({"labels": {"app": "varnish"}});
     let pod = &mut spec["template"]["spec"];
     pod["terminationGracePeriodSeconds"] = json!(45);
-    for list in ["/volumes", "/containers/0/volumeMounts"] {
-        let list = pod.pointer_mut(list).and_then(Value::as_array_mut);
-        (list.context("no volumes")?).retain(|it| it["name"] != "fill");
-    }
     let container = &mut spec["template"]["spec"]["containers"][0];
     container["args"][1] = json!(format!("malloc,{mebibytes}m"));
-    container["lifecycle"]["preStop"]["exec"]["command"][1] = json!(linger.to_string());
+    container["lifecycle"] =
+        json!({"preStop": {"exec": {"command": ["sleep", linger.to_string()]}}});
     // Dozens of these share one small node.
     container["resources"]["requests"]["cpu"] = json!("5m");
     container["readinessProbe"]["timeoutSeconds"] = json!(10);

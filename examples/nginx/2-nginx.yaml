@@ -17,7 +17,7 @@ data:
       access_log off;
       proxy_cache_path /cache/objects keys_zone=objects:4m max_size=64m inactive=1h;
 
-      include /fill/hitlane-http.conf;
+      include /etc/hitlane/hitlane-http.conf;
 
       # nginx resolves this name once, when it starts.
       upstream origin {
@@ -28,16 +28,10 @@ data:
       server {
         listen 8080;
         proxy_cache objects;
-        # If you change this, print 2-fill.yaml's files again with the new --key.
         proxy_cache_key $host$request_uri;
-        include /fill/hitlane-server.conf;
+        include /etc/hitlane/hitlane-server.conf;
 
         location / {
-          # nginx cannot purge. Say so, or the origin's response would be taken for one.
-          if ($request_method ~ ^(PURGE|BAN)$) {
-            return 501;
-          }
-
           proxy_pass http://origin;
           proxy_http_version 1.1;
           proxy_set_header Connection "";
@@ -45,7 +39,7 @@ data:
 
           proxy_cache_lock on;
           add_header X-Cache $upstream_cache_status always;
-          include /fill/hitlane-location.conf;
+          include /etc/hitlane/hitlane-location.conf;
         }
       }
     }
@@ -77,7 +71,7 @@ spec:
       annotations:
         hitlane.dev/fill: nginx
     spec:
-      # Longer than the preStop hook below.
+      # A terminating pod has this long to hand its objects over.
       terminationGracePeriodSeconds: 45
       automountServiceAccountToken: false
       securityContext:
@@ -93,10 +87,6 @@ spec:
           readinessProbe:
             tcpSocket: {port: http}
             periodSeconds: 2
-          lifecycle:
-            # The others fill from a terminating pod for as long as it still serves.
-            preStop:
-              exec: {command: [sleep, "35"]}
           resources:
             requests: {cpu: 20m, memory: 32Mi}
             limits: {memory: 128Mi}
@@ -106,9 +96,7 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: config, mountPath: /config}
-            - {name: fill, mountPath: /fill}
             - {name: cache, mountPath: /cache}
       volumes:
         - {name: config, configMap: {name: nginx}}
-        - {name: fill, configMap: {name: nginx-fill}}
         - {name: cache, emptyDir: {}}

@@ -14,7 +14,7 @@ data:
       .port = "80";
     }
 
-    include "/fill/hitlane.vcl";
+    include "/etc/hitlane/hitlane.vcl";
 
     # Purges come from sidecars, so from pod addresses. Narrow this to your pod network.
     acl purgers {
@@ -89,7 +89,7 @@ spec:
       annotations:
         hitlane.dev/fill: varnish
     spec:
-      # Longer than the preStop hook below.
+      # A terminating pod has this long to hand its objects over.
       terminationGracePeriodSeconds: 75
       automountServiceAccountToken: false
       securityContext:
@@ -107,11 +107,6 @@ spec:
           readinessProbe:
             tcpSocket: {port: http}
             periodSeconds: 2
-          lifecycle:
-            # The others fill from a terminating pod for as long as it still serves. In this time
-            # the clients ask for nearly all that it holds.
-            preStop:
-              exec: {command: [sleep, "65"]}
           resources:
             requests: {cpu: 20m, memory: 64Mi}
             limits: {memory: 256Mi}
@@ -121,11 +116,9 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: config, mountPath: /config}
-            - {name: fill, mountPath: /fill}
             - {name: work, mountPath: /var/lib/varnish}
             - {name: tmp, mountPath: /tmp}
       volumes:
         - {name: config, configMap: {name: varnish}}
-        - {name: fill, configMap: {name: varnish-fill}}
         - {name: work, emptyDir: {medium: Memory}}
         - {name: tmp, emptyDir: {}}

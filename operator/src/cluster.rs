@@ -184,8 +184,13 @@ impl Cluster {
         }
     }
 
+    /// `None` until the operator has its credentials.
+    pub fn fill_keys(&self, pool: &PoolName) -> Option<hitlane_routing::settings::Fill> {
+        Some(self.credentials.read().as_ref()?.fill(pool))
+    }
+
     fn publish(&self, name: &PoolName, pool: Option<&ContentPool>, xds: &hitlane_xds::Server) {
-        let key = (self.credentials.read().as_ref()).map(|it| it.fill_key(name));
+        let key = self.fill_keys(name).map(|it| it.key);
         match stored(pool).map(|it| it.table_with_key(name.clone(), key.unwrap_or_default())) {
             Some(Ok(table)) => xds.publish(name, Arc::new(table)),
             Some(Err(error)) => tracing::warn!(pool = %name, %error, "keeping the last good table"),

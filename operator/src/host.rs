@@ -43,7 +43,10 @@ impl hitlane_xds::Host for Host {
             .as_ref()
             .or(pod.as_ref().and_then(|pod| pod.node.as_ref()));
         let own_zone = pod.as_ref().and_then(|pod| pod.zone.clone());
+        let is_agent = pod.as_ref().is_some_and(|pod| pod.agent_of.contains(pool));
+        let keys = self.cluster.fill_keys(pool).filter(|_| is_agent);
         Ok(Grant {
+            agent_secret: keys.map(|it| it.secret),
             identity: Some(caller.identity()),
             zone: own_zone.or_else(|| self.cluster.zone_of_node(node?)),
         })

@@ -1,8 +1,9 @@
 //! Sidecar injection: from an AdmissionReview to its answer, with no I/O.
 //!
 //! The sidecar is a native one (an init container that keeps running), so it starts before the
-//! app, stops after it, and does not keep a Job alive. The patch changes nothing that is not Hitlane's own.
+//! app, stops after it, and does not keep a Job alive. The patch adds to a pod, and changes nothing that it has.
 
+mod agent;
 mod annotations;
 mod order;
 mod resources;
@@ -14,6 +15,7 @@ use std::net::SocketAddr;
 use annotations::{ADMIN_PORT, SidecarOptions};
 use hitlane_crds::names;
 use hitlane_daemon::LogFormat;
+use hitlane_upstream::agent::AGENT_PORT;
 use k8s_openapi::api::core::v1::{LimitRangeItem, Pod, PodSpec, ResourceRequirements};
 use kube::ResourceExt;
 use kube::core::DynamicObject;
@@ -108,12 +110,21 @@ fn admit(
     let resources = resources::fit(&spec, defaults, overrides, &ranges(namespace));
     let mut sidecar = container(&pod, &options, setting);
     sidecar["resources"] = json!(resources);
+    let (for_agent, volumes) = match options.fill.is_empty() {
+        true => Default::default(),
+        false => agent::equip(&spec, &mut sidecar),
+    };
     let containers = if setting.avoids_startup_probe {
         order::with_waiter(sidecar, config.pod_ip.is_ipv6())
     } else {
         vec![sidecar]
     };
-    let patch = [stale, patch(&pod, containers, &setting.image)].concat();
+    let patch = [
+        stale,
+        for_agent,
+        patch(&pod, containers, volumes, &setting.image),
+    ]
+    .concat();
     let patch = serde_json::from_value(patch.into()).map_err(|error| error.to_string())?;
     let mut response = response
         .with_patch(patch)
@@ -164,7 +175,7 @@ fn warnings(spec: &PodSpec, sidecar: &ResourceRequirements, config: &Config) -> 
     all.into_iter().flatten().collect()
 }
 
-fn patch(pod: &Pod, containers: Vec<Value>, image: &Image) -> Vec<Value> {
+fn patch(pod: &Pod, containers: Vec<Value>, mut volumes: Vec<Value>, image: &Image) -> Vec<Value> {
     let spec = pod.spec.clone().unwrap_or_default();
     let mut operations = Vec::new();
     let mut add = |list: &str, exists: bool, index: &str, mut values: Vec<Value>| {
@@ -189,17 +200,19 @@ fn patch(pod: &Pod, containers: Vec<Value>, image: &Image) -> Vec<Value> {
         &order::place(&spec).to_string(),
         containers,
     );
-    if !spec
-        .volumes
-        .iter()
-        .flatten()
-        .any(|volume| volume.name == TOKEN_VOLUME)
-    {
-        let token =
-            json!({"path": "token", "audience": names::TOKEN_AUDIENCE, "expirationSeconds": 3600});
-        let volume = json!({"name": TOKEN_VOLUME, "projected": {"sources": [{"serviceAccountToken": token}]}});
-        add("volumes", spec.volumes.is_some(), "-", vec![volume]);
-    }
+    let token =
+        json!({"path": "token", "audience": names::TOKEN_AUDIENCE, "expirationSeconds": 3600});
+    volumes.push(
+        json!({"name": TOKEN_VOLUME, "projected": {"sources": [{"serviceAccountToken": token}]}}),
+    );
+    volumes.retain(|new| {
+        !spec
+            .volumes
+            .iter()
+            .flatten()
+            .any(|it| new["name"] == it.name)
+    });
+    add("volumes", spec.volumes.is_some(), "-", volumes);
     let secrets = (image.pull_secrets.iter())
         .filter(|name| {
             !spec
@@ -298,7 +311,7 @@ fn arguments(pod: &Pod, options: &SidecarOptions, config: &Config) -> Vec<String
         args.push(format!("--socket-dir={SOCKET_DIRECTORY}"));
     }
     if !options.fill.is_empty() {
-        args.push(format!("--fill=127.0.0.1:{}", names::FILL_PORT));
+        args.push(format!("--fill={any}:{AGENT_PORT}"));
         args.extend(
             options
                 .fill

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::{Duration, SystemTime};
 
-use hitlane_crds::{Port, names};
-use hitlane_routing::purge::Store;
-use k8s_openapi::api::core::v1::{Container, Pod};
+use hitlane_crds::{Port, names, parse_pools};
+use hitlane_routing::{PoolName, purge::Store};
+use k8s_openapi::api::core::v1::{Container, Pod, PodSpec, PodStatus};
 
 use crate::quantity;
 
@@ -37,6 +37,8 @@ pub struct PodFacts {
     pub weight: Option<String>,
     /// The zone annotation.
     pub zone: Option<String>,
+    /// The pools that it has an agent for.
+    pub agent_of: Vec<PoolName>,
 }
 
 /// The end of a pod that is being deleted.
@@ -118,7 +120,14 @@ impl From<Pod> for PodFacts {
         let spec = pod.spec.unwrap_or_default();
         let status = pod.status.unwrap_or_default();
         let mut annotations = meta.annotations.unwrap_or_default();
-        let mut conditions = status.conditions.iter().flatten();
+        let namespace = meta.namespace.unwrap_or_default();
+        let fill = annotations
+            .get(names::FILL_ANNOTATION)
+            .and_then(|it| parse_pools(it.trim(), &namespace).ok());
+        let fill = fill.into_iter().flatten().map(|it| it.pool);
+        let agent_of: Vec<_> = fill.filter(|it| it.namespace == namespace).collect();
+        let is_only_agent =
+            !agent_of.is_empty() && !annotations.contains_key(names::POOLS_ANNOTATION);
         let sidecars = (spec.init_containers.iter().flatten())
             .filter(|container| container.name != names::SIDECAR_CONTAINER)
             .filter(|container| container.restart_policy.as_deref() == Some("Always"));
@@ -137,7 +146,8 @@ impl From<Pod> for PodFacts {
             ips: (status.pod_ips.iter().flatten())
                 .filter_map(|ip| ip.ip.parse().ok())
                 .collect(),
-            ready: conditions.any(|c| c.type_ == "Ready" && c.status == "True"),
+            ready: holds(&status, "Ready") || (is_only_agent && lacks_only_agent(&spec, &status)),
+            agent_of,
             finished: matches!(status.phase.as_deref(), Some("Succeeded" | "Failed")),
             created: (meta.creation_timestamp).map_or(SystemTime::UNIX_EPOCH, |time| time.0.into()),
             deletion: meta.deletion_timestamp.map(|killed| Deletion {
@@ -157,6 +167,27 @@ impl From<Pod> for PodFacts {
                 .filter(|zone| !zone.is_empty()),
         }
     }
+}
+
+fn holds(status: &PodStatus, condition: &str) -> bool {
+    (status.conditions.iter().flatten()).any(|it| it.type_ == condition && it.status == "True")
+}
+
+/// Kubernetes counts the agent in a pod's readiness, and the cache can do without it.
+fn lacks_only_agent(spec: &PodSpec, status: &PodStatus) -> bool {
+    let mut conditions = status.conditions.iter().flatten();
+    let all = (status.init_container_statuses.iter().flatten())
+        .chain(status.container_statuses.iter().flatten());
+    conditions.any(|it| it.type_ == "Ready" && it.reason.as_deref() == Some("ContainersNotReady"))
+        && all
+            .filter(|it| !it.ready)
+            .map(|it| &it.name)
+            .eq([names::SIDECAR_CONTAINER])
+        && status
+            .container_statuses
+            .as_ref()
+            .is_some_and(|it| !it.is_empty())
+        && (spec.readiness_gates.iter().flatten()).all(|gate| holds(status, &gate.condition_type))
 }
 
 fn container(container: &Container, stopped_after: Duration) -> ContainerFacts {
@@ -238,6 +269,43 @@ mod tests {
         assert_eq!(bytes("1288490188800m"), Some(1_288_490_188));
         assert_eq!(bytes("0"), None);
         assert_eq!(bytes("lots"), None);
+    }
+
+    #[test]
+    fn a_cache_stays_ready_while_nothing_but_its_agent_is_down() {
+        let facts = |annotations: &Value, is_cache_ready: bool, gates: Value| {
+            let unready =
+                json!({"type": "Ready", "status": "False", "reason": "ContainersNotReady"});
+            let pod = json!({
+                "metadata": {"namespace": "shop", "annotations": annotations},
+                "spec": {"containers": [{"name": "cache"}], "readinessGates": gates},
+                "status": {
+                    "conditions": [unready, {"type": "open", "status": "True"}],
+                    "initContainerStatuses": [{"name": names::SIDECAR_CONTAINER, "ready": false}],
+                    "containerStatuses": [{"name": "cache", "ready": is_cache_ready}],
+                },
+            });
+            PodFacts::from(serde_json::from_value::<Pod>(pod).unwrap())
+        };
+        let agent = json!({"hitlane.dev/fill": "a, other/b"});
+        let also_proxy = json!({"hitlane.dev/fill": "a", "hitlane.dev/pools": "b"});
+        for (annotations, is_cache_ready, gate, is_ready) in [
+            (&agent, true, "open", true),
+            (&agent, true, "shut", false),
+            (&agent, false, "open", false),
+            (&also_proxy, true, "open", false),
+            (&json!({}), true, "open", false),
+        ] {
+            let pod = facts(
+                annotations,
+                is_cache_ready,
+                json!([{"conditionType": gate}]),
+            );
+            assert_eq!(pod.ready, is_ready, "{annotations} {is_cache_ready} {gate}");
+        }
+        // It gets no secret of another namespace's pool.
+        let pools = facts(&agent, true, Value::Null).agent_of;
+        assert_eq!(pools, ["shop/a".parse::<PoolName>().unwrap()]);
     }
 
     /// The second at which a pod stops serving `port`, if deleted at second 100 with 60 s of grace.

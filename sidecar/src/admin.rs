@@ -1,4 +1,4 @@
-//! The admin port: `/readyz`, `/livez` and `/metrics`.
+//! The admin port: `/readyz`, `/livez`, `/metrics`, and `/drained` for a preStop hook.
 
 use std::convert::Infallible;
 use std::fmt;
@@ -7,16 +7,16 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use hitlane_daemon::{ConnectionLimit, accept};
-use http::{Response, StatusCode};
+use http::{Request, Response, StatusCode};
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, text};
 use prometheus_client::registry::Registry;
-use tokio::net::TcpListener;
+use tokio::{net::TcpListener, time::timeout};
 use tokio_util::sync::CancellationToken;
 
-use crate::FillListener;
+use crate::Agent;
 use crate::message::error::own_response;
 use crate::pool::export::export;
 use crate::pool::state::Pool;
@@ -24,7 +24,7 @@ use crate::proxy::Proxy;
 
 const MAX_CONNECTIONS: usize = 64;
 
-/// Each connection carries one request, and gets this long for it.
+/// Each connection carries one request, and gets this long for it unless that is a preStop hook.
 const EXCHANGE_WITHIN: Duration = Duration::from_secs(10);
 
 const TEXT: &str = "text/plain; charset=utf-8";
@@ -34,7 +34,7 @@ const METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-
 #[derive(Clone)]
 struct Watched {
     pools: Arc<[Arc<Pool>]>,
-    fill: FillListener,
+    agent: Agent,
 }
 
 impl fmt::Debug for Watched {
@@ -46,19 +46,19 @@ impl fmt::Debug for Watched {
 impl Collector for Watched {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
         export(&self.pools, &mut encoder)?;
-        self.fill.export(&mut encoder)
+        self.agent.export(&mut encoder)
     }
 }
 
-/// Serves the probes of `proxies`, and their metrics and those of `fill`, until `stop`.
+/// Serves the probes of `proxies`, and their metrics and those of `agent`, until `stop`.
 pub async fn serve(
     listener: TcpListener,
     proxies: Vec<Proxy>,
-    fill: FillListener,
+    agent: Agent,
     stop: CancellationToken,
 ) {
     let pools = proxies.into_iter().map(|proxy| proxy.0).collect();
-    let watched = Watched { pools, fill };
+    let watched = Watched { pools, agent };
     let mut builder = http1::Builder::new();
     builder
         .timer(TokioTimer::new())
@@ -68,18 +68,31 @@ pub async fn serve(
     let limit = ConnectionLimit::new(MAX_CONNECTIONS);
     accept(listener, Some(limit), &stop, |socket, _| {
         let watched = watched.clone();
-        let service = service_fn(move |request| {
-            std::future::ready(Ok::<_, Infallible>(respond(request.uri().path(), &watched)))
+        let waits = CancellationToken::new();
+        let hook = waits.clone();
+        let service = service_fn(move |request: Request<_>| {
+            let (watched, hook) = (watched.clone(), hook.clone());
+            async move {
+                if request.uri().path() == "/drained" {
+                    hook.cancel();
+                    watched.agent.drained().await;
+                }
+                Ok::<_, Infallible>(respond(request.uri().path(), &watched))
+            }
         });
-        let served = builder.serve_connection(TokioIo::new(socket), service);
-        tokio::time::timeout(EXCHANGE_WITHIN, served)
+        let mut served = Box::pin(builder.serve_connection(TokioIo::new(socket), service));
+        async move {
+            if timeout(EXCHANGE_WITHIN, &mut served).await.is_err() && waits.is_cancelled() {
+                served.await.ok();
+            }
+        }
     })
     .await;
 }
 
 fn respond(path: &str, watched: &Watched) -> Response<String> {
     match path {
-        "/livez" => own_response(StatusCode::OK, TEXT, "ok\n".into()),
+        "/livez" | "/drained" => own_response(StatusCode::OK, TEXT, "ok\n".into()),
         "/readyz" => match watched.pools.iter().find_map(not_ready) {
             Some(why) => own_response(StatusCode::SERVICE_UNAVAILABLE, TEXT, why + "\n"),
             None => own_response(StatusCode::OK, TEXT, "ok\n".into()),
@@ -101,7 +114,7 @@ fn respond(path: &str, watched: &Watched) -> Response<String> {
 }
 
 /// A pool with no members is ready: the application's pod is not to blame, and gets a clear 503.
-/// A fill listener always is, as its cache can do without it.
+/// An agent always is, as its cache can do without it.
 fn not_ready(pool: &Arc<Pool>) -> Option<String> {
     if pool.is_draining.load(Relaxed) {
         Some("draining".into())

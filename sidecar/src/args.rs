@@ -42,13 +42,29 @@ pub struct Args {
     )]
     pub socket_dir: Option<PathBuf>,
 
-    /// Where to listen for the misses of the cache beside it, as `hitlane cache-config --fill` has it
+    /// Run the agent of the cache beside it here. Other members look for it on port 15077 of the cache's address
     #[arg(long, value_name = "ADDR", requires = "fill_pool")]
     pub fill: Option<SocketAddr>,
 
     /// A pool that this cache is a member of. Repeat it for several
     #[arg(long, value_name = "NAMESPACE/NAME", requires = "fill")]
     pub fill_pool: Vec<PoolName>,
+
+    /// A folder for the agent's index [default: none, so the index is in memory and small]
+    #[arg(long, value_name = "DIR", requires = "fill")]
+    pub fill_index: Option<PathBuf>,
+
+    /// A folder to write the cache's configuration into, for its includes
+    #[arg(long, value_name = "DIR", requires = "fill")]
+    pub fill_config: Option<PathBuf>,
+
+    /// A file or folder of nginx's own configuration, to find its key and cache path in. Repeat it for several
+    #[arg(long, value_name = "PATH", requires = "fill_config")]
+    pub nginx_config: Vec<PathBuf>,
+
+    /// Where the agent sees what nginx has at /
+    #[arg(long, value_name = "DIR", requires = "fill")]
+    pub nginx_root: Option<PathBuf>,
 
     /// Where to serve /readyz, /livez and /metrics
     #[arg(long, value_name = "ADDR")]

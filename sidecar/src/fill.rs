@@ -1,7 +1,5 @@
-//! Fill: the messages that pass through the caches, the listener beside a cache, and a filled body on its
-//! way to a client.
+//! A client's part in fill: its hints, its notes to agents, and a filled body on its way to the client.
 
-pub(crate) mod control;
-pub(crate) mod listener;
-pub(crate) mod message;
+pub(crate) mod cipher;
+pub(crate) mod courier;
 pub(crate) mod resume;

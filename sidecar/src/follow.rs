@@ -1,4 +1,4 @@
-//! Keeps a proxy or a fill listener in step with the operator: tables in, and reports out.
+//! Keeps a proxy or an agent in step with the operator: tables in, and reports out.
 
 use std::sync::Arc;
 
@@ -7,7 +7,7 @@ use hitlane_upstream::TlsError;
 use hitlane_xds::{ClientConfig, ClientState, Subscription};
 use tokio_util::task::AbortOnDropHandle;
 
-/// One pool's proxy or fill listener.
+/// One pool's proxy or agent.
 pub trait Subscriber: Send + Sync + 'static {
     /// Its pool.
     fn pool(&self) -> &PoolName;

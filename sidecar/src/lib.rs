@@ -5,13 +5,14 @@
 //!
 //! | Folder | Job |
 //! |---|---|
-//! | `fill` | The listener that takes a cache's misses to other members, and its messages |
+//! | `agent` | Runs beside a cache: fills it, hands its objects over, and drops old versions |
 //! | `downstream` | Clients' connections: limits, timeouts, draining |
 //! | `handlers` | A request's phases, tunnels, and Envoy's picker |
 //! | `purge` | Sends a purge to every member, and tells the client what came of it |
 //! | `stripes` | Reads a large object in stripes, and joins them |
 //! | `exchange` | Carries out routing's decisions for one request, and relays the body |
 //! | `pool` | The table, the router behind its lock, health checks and metrics |
+//! | `fill` | Hints, and notes to members' agents |
 //! | `io` | Sockets, and all that leans on how hyper works inside |
 //! | `message` | Heads, and the proxy's own errors |
 //!
@@ -19,6 +20,7 @@
 //! member's and back. A member's connection has no task of its own: whoever has borrowed it drives it.
 
 pub mod admin;
+mod agent;
 pub mod args;
 mod downstream;
 mod exchange;
@@ -36,7 +38,7 @@ pub mod run;
 pub mod signals;
 mod stripes;
 
-pub use fill::listener::{FillListener, Filler};
+pub use agent::{Agent, AgentOptions, PoolAgent};
 pub use follow::{Follower, Subscriber};
 pub use message::gateway::Gateway;
 pub use pool::options::Options;

@@ -6,8 +6,8 @@ use std::time::Instant;
 
 use hitlane_routing::{PoolName, Report, Table, purge::PurgeRecord};
 use hitlane_upstream::TlsError;
-use hitlane_xds::{ClientConfig, ClientState, Handed, PurgeClient};
-use tokio::{net::TcpListener, sync::Mutex};
+use hitlane_xds::{ClientConfig, ClientState, Handed};
+use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
 use crate::downstream::listener;
@@ -32,11 +32,7 @@ impl Proxy {
 
     /// Subscribes to its pool, and hands its purges to the operator.
     pub fn follow(&self, config: ClientConfig) -> Follower {
-        let journal = Arc::new(Mutex::new(PurgeClient::new(config.clone(), self.pool())));
-        self.hand_purges_to(move |purges| {
-            let journal = journal.clone();
-            async move { journal.lock().await.hand_over(&purges).await }
-        });
+        self.0.forwarder.connect_to_operator(&config, self.pool());
         Follower::start(Arc::new(self.clone()), config)
     }
 
@@ -45,12 +41,19 @@ impl Proxy {
     where
         F: Future<Output = Handed> + Send + 'static,
     {
-        (self.0.forwarder).connect(Arc::new(move |purges| Box::pin(journal(purges))));
+        self.0.forwarder.connect(journal);
     }
 
     /// Fails readiness and asks clients to close their connections, but keeps serving.
     pub fn begin_draining(&self) {
         self.0.is_draining.store(true, Relaxed);
+    }
+
+    /// Ends once members' agents have had its notes.
+    pub(crate) async fn flush(&self) {
+        if let Some(agents) = self.0.agents() {
+            agents.flush().await;
+        }
     }
 
     /// Serves `listener` until `stop`, and then until the requests under way have ended.

@@ -1,6 +1,6 @@
 //! The life of the process: start, serve, drain.
 
-use std::{collections::BTreeSet, net::SocketAddr, path::Path};
+use std::{collections::BTreeSet, net::SocketAddr, path::Path, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use hitlane_daemon::raise_file_limit;
@@ -15,7 +15,7 @@ use crate::follow::Follower;
 use crate::message::gateway::Gateway;
 use crate::pool::options::Options;
 use crate::proxy::Proxy;
-use crate::{FillListener, admin, downstream, signals};
+use crate::{Agent, AgentOptions, admin, agent, downstream, signals};
 
 /// Runs the sidecar until it is told to stop and has drained.
 pub fn main(args: Args) -> Result<()> {
@@ -87,14 +87,29 @@ async fn serve(args: Args) -> Result<()> {
             stop.clone(),
         ));
     }
-    let fill = FillListener::default();
-    let mut fillers = Vec::new();
+    let agent = Agent::new(AgentOptions {
+        index: args.fill_index.clone(),
+        root: args.nginx_root.clone(),
+    });
+    let mut memberships = Vec::new();
     if let Some(address) = args.fill {
         let listener = bind(address, "--fill")?;
         tracing::info!(address = %listener.local_addr()?, "filling");
         let pools = BTreeSet::from_iter(args.fill_pool.iter().cloned());
-        fillers.extend(pools.into_iter().map(|pool| fill.add(pool)));
-        listeners.spawn(fill.clone().serve(listener, stop.clone()));
+        memberships.extend(pools.into_iter().map(|pool| agent.add(pool)));
+        if let Some(folder) = args.fill_config.clone() {
+            let writer = agent::config::Writer::start(
+                folder,
+                listener.local_addr()?,
+                args.nginx_config.clone(),
+            );
+            tokio::spawn(
+                writer
+                    .context("--fill-config: cannot write the configuration")?
+                    .follow(),
+            );
+        }
+        listeners.spawn(agent.clone().serve(listener, stop.clone()));
     }
     if let Some(address) = args.admin {
         let listener = bind(address, "--admin")?;
@@ -103,20 +118,20 @@ async fn serve(args: Args) -> Result<()> {
         tokio::spawn(admin::serve(
             listener,
             proxies.clone(),
-            fill,
+            agent,
             CancellationToken::new(),
         ));
     }
     // A pod can be both a client and a member of one pool.
-    let as_filler = ClientConfig {
+    let as_agent = ClientConfig {
         client_id: format!("{}+fill", config.client_id),
         ..config.clone()
     };
     let followers: Vec<_> = (proxies.iter().map(|proxy| proxy.follow(config.clone())))
         .chain(
-            fillers
+            memberships
                 .into_iter()
-                .map(|it| Follower::start(it, as_filler.clone())),
+                .map(|it| it.follow(as_agent.clone())),
         )
         .collect();
 
@@ -132,6 +147,10 @@ async fn serve(args: Args) -> Result<()> {
     {
         tracing::warn!("--drain-timeout is over: cutting off the requests that remain");
     }
+    let flushed = futures::future::join_all(proxies.iter().map(Proxy::flush));
+    tokio::time::timeout(Duration::from_secs(1), flushed)
+        .await
+        .ok();
     futures::future::join_all(followers.into_iter().map(Follower::close)).await;
     Ok(())
 }

@@ -73,7 +73,7 @@ spec:
                     type: array
                 type: object
               fill:
-                description: Set this to `{}` for members that miss to fetch from each other before the origin. Each needs the fill listener, and the configuration that `hitlane cache-config` prints.
+                description: Set this to `{}` for members that miss to fetch from each other before the origin. Each needs an agent, and the configuration that the agent writes or `hitlane cache-config` prints.
                 nullable: true
                 type: object
               handoff:

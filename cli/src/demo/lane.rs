@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use hitlane_routing::{Key, MemberSpec, PoolName, Settings, millis};
-use hitlane_sidecar::FillListener;
+use hitlane_sidecar::Agent;
 use hitlane_sim::replay::SlowStart;
 use hitlane_xds::ClientConfig;
 use serde::Serialize;
@@ -192,12 +192,12 @@ impl Hitlane {
         tasks.spawn(plane.clone().run());
         if has_fill {
             settings.fill = Some(Default::default());
-            let fill = FillListener::default();
+            let agent = Agent::default();
             let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
             let address = listener.local_addr()?;
             caches.iter().for_each(|cache| cache.fill_through(address));
-            plane.attach_fill(fill.clone());
-            tasks.spawn(fill.serve(listener, CancellationToken::new()));
+            plane.attach_agent(agent.clone(), address)?;
+            tasks.spawn(agent.serve(listener, CancellationToken::new()));
         }
 
         let mut hitlane = Self {

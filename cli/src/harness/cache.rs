@@ -18,6 +18,9 @@ use super::{Client, Origin, server::Server};
 
 mod fill;
 
+/// What it says of every object, as Varnish would.
+const STORED: HeaderValue = HeaderValue::from_static(":samesame: 0 - 3600 3600");
+
 type Body = Full<Bytes>;
 
 /// Caches by path and query, says `X-Cache: HIT` or `MISS`, and takes `PURGE` (404 if not cached).
@@ -34,14 +37,14 @@ pub struct Counts {
     /// Requests for what it did not hold.
     pub misses: u64,
 
-    /// Other members' requests for raw objects, which are not among `requests`.
+    /// Agents' requests for raw objects, which are not among `requests`.
     pub raw_requests: u64,
 }
 
 struct Shared {
     origin: SocketAddr,
     client: Client,
-    fill_listener: OnceLock<SocketAddr>,
+    agent: OnceLock<SocketAddr>,
     state: Mutex<CacheState>,
 }
 
@@ -62,7 +65,7 @@ impl Cache {
         let shared = Arc::new(Shared {
             origin: origin.address(),
             client: Client::new(),
-            fill_listener: OnceLock::new(),
+            agent: OnceLock::new(),
             state,
         });
         let handler = shared.clone();
@@ -90,8 +93,8 @@ impl Cache {
     }
 
     /// Configures it for fill, once.
-    pub fn fill_through(&self, listener: SocketAddr) {
-        self.shared.fill_listener.set(listener).ok();
+    pub fn fill_through(&self, agent: SocketAddr) {
+        self.shared.agent.set(agent).ok();
     }
 
     /// Has each response wait for this long.
@@ -114,7 +117,7 @@ impl Shared {
             let held = self.state.lock().objects.pop(target);
             return empty(held.map_or(StatusCode::NOT_FOUND, |_| StatusCode::OK));
         }
-        if let Some(response) = self.answer_listener(target, request.headers()).await {
+        if let Some(response) = self.answer_agent(target, request.headers()).await {
             return response;
         }
         let cached = self.state.lock().look_up(target);
@@ -136,6 +139,9 @@ impl Shared {
         let headers = response.headers_mut();
         headers.insert("x-cache", HeaderValue::from_static(cache_status));
         headers.extend(outcome.map(|word| (hitlane_routing::fill::HEADER, word)));
+        if cache_status == "MISS" && self.agent.get().is_some() {
+            headers.insert(hitlane_routing::fill::note::STORED, STORED);
+        }
         response
     }
 

@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, HashMap};
 
 use hitlane_crds::conditions::STRIPES_ADVICE;
-use hitlane_routing::fill::Unavailable;
+use hitlane_routing::fill::{AgentReport, Unavailable};
 use hitlane_routing::stripes::SliceMismatch;
-use hitlane_routing::{Phase, Plan, PoolName, Table};
+use hitlane_routing::{Phase, Plan, PoolName, TableSpec};
 use tracing::{info, warn};
 
 pub(super) fn log_unavailable(pool: &PoolName, before: &Plan, after: &Plan) {
@@ -13,9 +13,9 @@ pub(super) fn log_unavailable(pool: &PoolName, before: &Plan, after: &Plan) {
     for (member, reason) in
         unavailable.filter(|(name, reason)| before.fill.unavailable.get(*name) != Some(reason))
     {
-        // A listener names the members that lack their configuration itself.
-        if *reason == Unavailable::Listener {
-            warn!(%pool, "member {member} cannot fill: no fill listener runs on its machine");
+        // An agent names the members that lack their configuration itself.
+        if *reason == Unavailable::Agent {
+            warn!(%pool, "member {member} cannot fill: no agent runs on its machine");
         }
     }
 }
@@ -32,30 +32,42 @@ pub(super) fn log_slice_mismatches(
     }
 }
 
-pub(super) fn log_changes(last: Option<&Table>, table: &Table) {
-    let pool = &table.spec().pool;
-    let Some(last) = last else {
-        return info!(%pool, members = table.members().len(), "planned");
+pub(super) type States = HashMap<String, &'static str>;
+
+/// A member is drained when stopping it loses nothing. With fill, only its agent can say so.
+pub(super) fn log_changes(
+    states: &mut States,
+    is_first: bool,
+    table: &TableSpec,
+    agents: &BTreeMap<String, AgentReport>,
+) {
+    let pool = &table.pool;
+    let has_handed_over = |name: &String| {
+        table.settings.fill.is_none()
+            || table.records.fill.unavailable.contains_key(name)
+            || agents
+                .get(name)
+                .and_then(|it| it.transfer)
+                .is_some_and(|it| it.is_over)
     };
-    let states = |table: &Table| -> HashMap<String, &str> {
-        let state = |member: &hitlane_routing::Member| match member.phase {
+    let mut before = std::mem::take(states);
+    for member in &table.members {
+        let state = match member.phase {
             Phase::Warming => "warming",
             Phase::Active => "active",
-            Phase::Draining if member.intervals.is_empty() => "drained",
+            Phase::Draining if member.intervals.is_empty() && has_handed_over(&member.name) => {
+                "drained"
+            }
             Phase::Draining => "draining",
             Phase::Down => "down",
         };
-        table
-            .members()
-            .iter()
-            .map(|member| (member.name.clone(), state(member)))
-            .collect()
-    };
-    let mut before = states(last);
-    for (member, state) in states(table) {
-        if before.remove(&member) != Some(state) {
-            info!(%pool, "member {member} is {state}");
+        if before.remove(&member.name) != Some(state) && !is_first {
+            info!(%pool, "member {} is {state}", member.name);
         }
+        states.insert(member.name.clone(), state);
+    }
+    if is_first {
+        info!(%pool, members = table.members.len(), "planned");
     }
     for member in before.keys() {
         info!(%pool, "member {member} is gone");

@@ -1,6 +1,7 @@
 //! The operator's job without Kubernetes: members and reports in, tables out.
 
 use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -9,15 +10,16 @@ use hitlane_control::{Controller, Inputs, Planner, Reach, TICK, clock::now};
 use hitlane_routing::control::Stats;
 use hitlane_routing::plan::Headroom;
 use hitlane_routing::purge::{self, Cache, PurgeRecord, Store};
-use hitlane_routing::{Plan, PoolName, Report, Table, TableSpec};
-use hitlane_sidecar::{FillListener, Proxy, Subscriber};
+use hitlane_routing::settings::Fill;
+use hitlane_routing::{Address, Plan, PoolName, Report, Table, TableSpec};
+use hitlane_sidecar::{Agent, Proxy, Subscriber};
 use hitlane_xds::{Denied, Grant, Handed, Host, Server, Undelivered};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio_util::task::AbortOnDropHandle;
 use tracing::{error, info, warn};
 
-use super::changes::{SliceMismatches, log_changes, log_slice_mismatches, log_unavailable};
+use super::changes::{SliceMismatches, States, log_changes, log_slice_mismatches, log_unavailable};
 use super::health::Health;
 use super::journal::Files;
 use super::{Pool, Pools};
@@ -27,15 +29,15 @@ use super::{Pool, Pools};
 pub struct Plane {
     live_pools: Arc<LivePools>,
     server: Server,
-    fill: Arc<OnceLock<FillListener>>,
     /// The folder for the journals of purges.
     journals: Option<PathBuf>,
     /// Signalled when the set of pools has changed.
     changed: Arc<Notify>,
 }
 
+/// With the agent of all members, if that is in this process, and where it listens.
 #[derive(Default)]
-struct LivePools(Mutex<BTreeMap<PoolName, Live>>);
+struct LivePools(Mutex<BTreeMap<PoolName, Live>>, OnceLock<(Agent, Address)>);
 
 struct Live {
     pool: Pool,
@@ -44,8 +46,10 @@ struct Live {
     health: Health,
     /// Those in this process, which need no wire.
     subscribers: Vec<Arc<dyn Subscriber>>,
-    /// Set once the pool has been there with fill.
-    fill_key: Option<String>,
+    /// The keys for fill, which last as long as this process.
+    keys: Fill,
+    /// What has been logged of each member.
+    states: States,
 
     /// The pool's annotation for letting members in.
     tickets: String,
@@ -83,7 +87,6 @@ impl Plane {
         Self {
             server: Server::new(live_pools.clone()),
             live_pools,
-            fill: Arc::default(),
             journals,
             changed: Arc::default(),
         }
@@ -94,16 +97,35 @@ impl Plane {
     }
 
     fn live(&self, name: &PoolName) -> Live {
-        let filler = self.fill.get().map(|fill| fill.add(name.clone()) as _);
-        Live {
+        let new_key = || format!("{:032x}", rand::random::<u128>());
+        let mut live = Live {
             pool: Pool::default(),
             controller: Arc::new(Controller::new(name.clone(), Reach::Machine)),
             plan: Plan::default(),
             health: Health::default(),
-            subscribers: Vec::from_iter(filler),
-            fill_key: None,
+            subscribers: Vec::new(),
+            keys: Fill {
+                key: new_key(),
+                secret: new_key(),
+                agent: None,
+            },
+            states: States::new(),
             tickets: String::new(),
             slice_mismatches: SliceMismatches::new(),
+        };
+        self.give_to_agent(name, &mut live);
+        live
+    }
+
+    fn give_to_agent(&self, name: &PoolName, live: &mut Live) {
+        if let Some((agent, address)) = self.live_pools.1.get() {
+            let (agent, controller) = (agent.add(name.clone()), live.controller.clone());
+            agent.hand_purges_to(move |purges| {
+                let controller = controller.clone();
+                async move { controller.journal.hand_over(purges).await }
+            });
+            live.keys.agent = Some(address.clone());
+            live.subscribers.push(agent);
         }
     }
 
@@ -120,7 +142,7 @@ impl Plane {
         let mut live_pools = self.live_pools.0.lock();
         for (name, _) in live_pools.extract_if(.., |name, _| !pools.contains_key(name)) {
             self.server.withdraw(&name);
-            self.fill.get().inspect(|fill| fill.remove(&name));
+            self.live_pools.1.get().inspect(|it| it.0.remove(&name));
         }
         for (name, pool) in pools {
             let live = (live_pools.entry(name.clone())).or_insert_with(|| {
@@ -155,13 +177,20 @@ impl Plane {
         }
     }
 
-    /// Has a fill listener in this process serve every pool.
-    pub fn attach_fill(&self, fill: FillListener) {
-        let fill = self.fill.get_or_init(|| fill);
-        let pools: Vec<_> = self.live_pools.0.lock().keys().cloned().collect();
-        for pool in pools {
-            self.subscribe(fill.add(pool));
+    /// Has an agent in this process, which listens on `address`, serve every pool.
+    pub fn attach_agent(&self, agent: Agent, mut address: SocketAddr) -> anyhow::Result<()> {
+        if address.ip().is_unspecified() {
+            address.set_ip(Ipv4Addr::LOCALHOST.into());
         }
+        self.live_pools.1.set((agent, address.try_into()?)).ok();
+        for (name, live) in self.live_pools.0.lock().iter_mut() {
+            self.give_to_agent(name, live);
+            self.reconcile(name, live);
+            let table = self.server.table(name);
+            (table.iter().zip(live.subscribers.last()))
+                .for_each(|(table, agent)| hand(table, &**agent));
+        }
+        Ok(())
     }
 
     /// Runs each pool's loop, for ever.
@@ -236,7 +265,8 @@ impl Plane {
             record(&live.controller, name, &client, &subscriber.take_report());
         }
         let members = &live.pool.members;
-        let settings = &live.pool.settings;
+        let mut settings = live.pool.settings.clone();
+        settings.fill = settings.fill.map(|_| live.keys.clone());
         let now = now();
         let last = self.server.table(name);
         let probed = live.health.as_probed(members);
@@ -251,7 +281,7 @@ impl Plane {
         };
         let inputs = Inputs {
             stored: &live.plan,
-            settings,
+            settings: &settings,
             caches: caches.collect(),
             survives: &|_| false,
             tickets: &live.tickets,
@@ -262,11 +292,6 @@ impl Plane {
         let slice_mismatches = outcome.slice_mismatches.unwrap_or_default();
         log_slice_mismatches(name, &live.slice_mismatches, &slice_mismatches);
         live.slice_mismatches = slice_mismatches;
-        let mut settings = settings.clone();
-        if let Some(fill) = &mut settings.fill {
-            let new_key = || format!("{:032x}", rand::random::<u128>());
-            fill.key = live.fill_key.get_or_insert_with(new_key).clone();
-        }
         for step in &outcome.adjustments {
             let from = step.from_percent;
             let to = step.to.percent;
@@ -285,6 +310,7 @@ impl Plane {
             settings,
             outcome.steering,
         );
+        log_changes(&mut live.states, last.is_none(), &spec, &outcome.agents);
         if last.as_ref().is_some_and(|last| *last.spec() == spec) {
             return true;
         }
@@ -293,7 +319,6 @@ impl Plane {
         let Ok(table) = table.map(Arc::new) else {
             return false;
         };
-        log_changes(last.as_deref(), &table);
         (live.subscribers.iter()).for_each(|it| hand(&table, &**it));
         self.server.publish(name, table);
         true
@@ -338,9 +363,14 @@ impl LivePools {
 }
 
 impl Host for LivePools {
-    /// The server listens on loopback only, and whoever is there is trusted.
-    async fn authorize(&self, _token: Option<&str>, _pool: &PoolName) -> Result<Grant, Denied> {
-        Ok(Grant::default())
+    /// The server listens on loopback only, and whoever is there is trusted. With no agent in this process, any
+    /// of them may be one.
+    async fn authorize(&self, _token: Option<&str>, pool: &PoolName) -> Result<Grant, Denied> {
+        let secret = self.0.lock().get(pool).map(|it| it.keys.secret.clone());
+        Ok(Grant {
+            agent_secret: secret.filter(|_| self.1.get().is_none()),
+            ..Grant::default()
+        })
     }
 
     async fn hand_over(&self, pool: &PoolName, purges: Vec<PurgeRecord>) -> Handed {

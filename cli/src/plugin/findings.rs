@@ -7,10 +7,7 @@ mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use hitlane_crds::conditions::{
-    FILL, FILL_CONFIGURATION_ADVICE, FILL_LISTENER_ADVICE, HIT_SIGNAL_ADVICE, SETTLED,
-    STRIPES_ADVICE,
-};
+use hitlane_crds::conditions::{AGENT_ADVICE, FILL, HIT_SIGNAL_ADVICE, SETTLED, STRIPES_ADVICE};
 use hitlane_crds::names::{FILL_ANNOTATION, INJECT_LABEL, POOLS_ANNOTATION, SIDECAR_CONTAINER};
 use hitlane_crds::{CacheServer, ContentPool, Phase, parse_pools};
 use hitlane_operator::lingers;
@@ -148,15 +145,11 @@ fn of_condition(pool: &ContentPool, condition: &Condition, pods: &[&Pod]) -> Fin
 
 /// The message has each reason with its advice. The pool still works, with paced handoffs.
 fn of_fill(pool: &ContentPool, condition: &Condition) -> Finding {
-    let advice = [FILL_LISTENER_ADVICE, FILL_CONFIGURATION_ADVICE];
-    let given: Vec<_> = advice
-        .into_iter()
-        .filter(|it| condition.message.contains(it))
-        .collect();
-    let problem = (given.iter()).fold(condition.message.clone(), |text, it| {
-        text.replace(&format!(" {it}"), "")
-    });
-    let fix = given.join(" ").replace("POOL", &pool.name_any());
+    let problem = condition.message.replace(&format!(" {AGENT_ADVICE}"), "");
+    let fix = match problem == condition.message {
+        true => "Do as the message says.".into(),
+        false => AGENT_ADVICE.replace("POOL", &pool.name_any()),
+    };
     Finding::error(pool, &condition.reason, problem, fix).only_a_warning()
 }
 

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use hitlane_crds::{names, parse_pools};
+use hitlane_upstream::agent::AGENT_PORT;
 use k8s_openapi::api::core::v1::Pod;
 use kube::ResourceExt;
 
@@ -21,10 +22,19 @@ pub(super) fn of_client(pod: &Pod, known: &KnownPools) -> Option<Finding> {
     let filling = parse_pools(annotation(names::FILL_ANNOTATION), &namespace);
     let pools = (findings::pools_of(pod).into_iter())
         .chain(filling.into_iter().flatten().map(|it| it.pool));
-    let needed = pools
-        .filter_map(|name| known.get(&name)?.as_ref()?.status.as_ref()?.table.as_ref())
+    let pools: Vec<_> = pools.collect();
+    let has_fill = |name| {
+        known
+            .get(name)
+            .and_then(Option::as_ref)
+            .is_some_and(|it| it.spec.fill.is_some())
+    };
+    let agents = pools.iter().any(has_fill).then_some(AGENT_PORT);
+    let needed = (pools.iter())
+        .filter_map(|name| known.get(name)?.as_ref()?.status.as_ref()?.table.as_ref())
         .flat_map(|table| &table.members)
         .filter_map(|member| member.address.as_ref()?.rsplit(':').next()?.parse().ok())
+        .chain(agents)
         .chain([OPERATOR_PORT]);
     let listed = annotation(EXCLUDED_PORTS).split(',');
     let excluded: BTreeSet<u16> = listed.filter_map(|it| it.trim().parse().ok()).collect();

@@ -39,13 +39,11 @@ fn check_example(example: &str, feature: &str, args: &str, files: &[(&str, &str)
 
 #[test]
 fn the_examples_have_what_it_prints() {
-    check_example("varnish", "fill", "varnish", &[("hitlane.vcl", "")]);
     let parts = [
         ("hitlane-http.conf", " --part http"),
         ("hitlane-server.conf", " --part server"),
         ("hitlane-location.conf", " --part location"),
     ];
-    check_example("nginx", "fill", "nginx --key '$host$request_uri'", &parts);
     check_example("models", "stripes", "nginx --stripes 8Mi", &parts);
 }
 
@@ -54,12 +52,8 @@ fn every_flag_shows_in_the_result() {
     let vcl = run("varnish --fill [::1]:9000").unwrap();
     assert!(vcl.contains(".host = \"::1\";") && vcl.contains(".port = \"9000\";"));
     assert!(!vcl.contains("vcl 4") && !vcl.contains('@'));
-    let nginx = run("nginx --fill [::1]:9000 --valid 10m").unwrap();
-    for text in [
-        "server [::1]:9000 ",
-        "listen [::1]:9001 ",
-        "$upstream_cache_status 600",
-    ] {
+    let nginx = run("nginx --fill [::1]:9000").unwrap();
+    for text in ["server [::1]:9000 ", "listen [::1]:9001 "] {
         assert!(nginx.contains(text), "no {text}");
     }
 }
@@ -67,7 +61,7 @@ fn every_flag_shows_in_the_result() {
 #[test]
 fn stripes_come_alone_or_after_fill() {
     let alone = run("nginx --stripes 2Mi").unwrap();
-    assert!(alone.contains("slice 2048k;") && !alone.contains("hitlane_fill"));
+    assert!(alone.contains("slice 2048k;") && !alone.contains("hitlane_agent"));
     let both = run("varnish --stripes 2Mi --fill 127.0.0.1:9000 --valid 1h").unwrap();
     let (fill, stripes) = both.split_once("# Stripes for Hitlane").unwrap();
     assert!(fill.contains(".port = \"9000\";") && stripes.contains("ttl = 3600s"));
@@ -80,8 +74,8 @@ fn the_key_stays_text_and_covers_stripes() {
         ("--key $host$request_uri", "$host$request_uri"),
         ("--key \"$host;#{$uri}\";", "$host;#{$uri}"),
         (
-            "--key ${host}@PORT@@HAS_KEY@$uri;",
-            "${host}@PORT@@HAS_KEY@$uri",
+            "--key ${host}@PORT@@SECRET@$uri;",
+            "${host}@PORT@@SECRET@$uri",
         ),
         ("--key $uri --stripes 1Mi", "$uri$hitlane_stripe"),
         (
@@ -89,13 +83,34 @@ fn the_key_stays_text_and_covers_stripes() {
             "$uri$hitlane_stripe",
         ),
     ] {
-        let text = run(&format!("nginx --fill 127.0.0.1:9000 {args}")).unwrap();
+        let text = run(&format!(
+            "nginx --fill 127.0.0.1:9000 --cache-path /c {args}"
+        ))
+        .unwrap();
         assert!(
-            text.contains(&format!("fill \"$request_id {line} $request_id\";")),
+            text.contains(&format!(" $request_uri {line} $request_id\";")),
             "{args}: {text}"
         );
     }
-    assert!(!run("nginx").unwrap().contains("$request_id"));
+}
+
+#[test]
+fn nginx_fills_only_with_both_its_key_and_its_folder() {
+    let fills = |args| {
+        let text = run(args).unwrap();
+        text.lines().any(|line| line.trim() == "hitlane.* fill;")
+    };
+    assert!(fills("nginx --key $uri --cache-path /c"));
+    for args in ["nginx", "nginx --key $uri", "nginx --cache-path /c"] {
+        assert!(!fills(args), "{args}");
+    }
+}
+
+#[test]
+fn each_configuration_has_a_secret_of_its_own() {
+    for args in ["varnish", "nginx --part http"] {
+        assert_ne!(run(args).unwrap(), run(args).unwrap());
+    }
 }
 
 #[test]
@@ -108,7 +123,9 @@ fn a_mistake_is_named() {
         ("nginx --key ${PROXY_PORT}$uri", "$proxy_port"),
         ("nginx --key $host\"$uri", "a quote"),
         ("nginx --key $host\n$uri", "a line break"),
-        ("varnish --valid 1m", "are for nginx"),
+        ("varnish --cache-path /c", "are for nginx"),
+        ("nginx --cache-path c", "the whole path"),
+        ("varnish --valid 1m", "--stripes"),
         (
             "varnish --fill 0.0.0.0:9000",
             "the address that the cache connects to",
@@ -116,7 +133,7 @@ fn a_mistake_is_named() {
         ("nginx --fill 127.0.0.1:65535", "the next port"),
         ("nginx --stripes 8m", "such as 8Mi"),
         ("nginx --stripes 1Ki", "from 4Ki to 1Gi"),
-        ("nginx --stripes 8Mi --valid 1m", "is for fill"),
+        ("nginx --stripes 8Mi --valid 1m", "is for Varnish"),
         ("squid", "varnish, nginx"),
     ] {
         let error = run(args).unwrap_err();

@@ -1,10 +1,13 @@
 //! The files that a member includes, one for each block of its configuration.
 
+pub mod file;
 mod key;
+mod setup;
 
-use std::{net::SocketAddr, time::Duration};
+use std::net::SocketAddr;
 
 pub use key::Key;
+pub use setup::Setup;
 
 /// A block of nginx's configuration.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,6 +23,15 @@ pub enum Block {
 impl Block {
     /// The outermost first.
     pub const ALL: [Self; 3] = [Self::Http, Self::Server, Self::Location];
+
+    /// Its name in nginx.conf.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Http => "http",
+            Self::Server => "server",
+            Self::Location => "location",
+        }
+    }
 
     fn fill(self) -> &'static str {
         match self {
@@ -50,17 +62,15 @@ pub struct Config {
 /// What fill must know of an nginx.
 #[derive(Clone)]
 pub struct Fill {
-    /// Where its fill listener is. nginx itself listens on the port after it.
-    pub listener: SocketAddr,
+    /// Where its agent is. nginx itself listens on the port after it.
+    pub agent: SocketAddr,
+    /// Letters and digits, by which its agent knows it.
+    pub secret: String,
     /// Without it, nginx serves and does not fill.
-    pub key: Option<Key>,
-    /// Its shortest `proxy_cache_valid` for a 200, or zero.
-    pub valid: Duration,
-    /// Whether `proxy_ignore_headers` leaves all lifetimes to `proxy_cache_valid`.
-    pub ignores_headers: bool,
+    pub setup: Option<Setup>,
 }
 
-/// The listener has the last port that there is.
+/// The agent has the last port that there is.
 #[derive(Debug, thiserror::Error)]
 #[error("nginx needs the next port too")]
 pub struct NoSparePort;
@@ -87,19 +97,25 @@ impl Config {
 
 impl Fill {
     fn render(&self, block: Block, has_stripes: bool) -> Result<String, NoSparePort> {
-        let port = self.listener.port();
+        let port = self.agent.port();
         let spare = port.checked_add(1).ok_or(NoSparePort)?;
-        let host = match self.listener {
+        let host = match self.agent {
             SocketAddr::V4(address) => address.ip().to_string(),
             SocketAddr::V6(address) => format!("[{}]", address.ip()),
         };
-        let only = if self.ignores_headers { "=" } else { "" };
-        let text = (block.fill())
+        let mut setup = self.setup.clone();
+        if let Some(setup) = setup.as_mut().filter(|_| has_stripes) {
+            setup.key = setup.key.clone().for_stripes();
+        }
+        let setup = setup.as_ref();
+        Ok((block.fill())
             .replace("@HOST@", &host)
             .replace("@PORT@", &port.to_string())
             .replace("@SPARE@", &spare.to_string())
-            .replace("@VALID@", &format!("{only}{}", self.valid.as_secs()));
-        // The user's text goes in last, so that nothing in it is taken for a placeholder.
-        Ok(key::insert(&text, self.key.as_ref(), has_stripes))
+            .replace("@SECRET@", &self.secret)
+            .replace("@FILLING@", setup.map_or("# With no key: ", |_| ""))
+            .replace("@SETUP@", &setup.map(Setup::encode).unwrap_or_default())
+            // The user's text goes in last, so that nothing in it is taken for a placeholder.
+            .replace("@KEY@", setup.map_or("", |it| it.key.text())))
     }
 }

@@ -1,5 +1,7 @@
 //! The VCL that a member includes.
 
+pub mod raw;
+
 use std::{net::SocketAddr, time::Duration};
 
 /// Varnish's own `default_ttl`.
@@ -8,8 +10,10 @@ const DEFAULT_TTL: Duration = Duration::from_secs(120);
 /// What a Varnish is to do.
 #[derive(Clone, Debug)]
 pub struct Config {
-    /// Where its fill listener is, if it fills.
-    pub listener: Option<SocketAddr>,
+    /// Where its agent is, if it fills.
+    pub agent: Option<SocketAddr>,
+    /// Letters and digits, by which it and its agent know each other.
+    pub secret: String,
     /// Whether it stores stripes, which may be of any size.
     pub has_stripes: bool,
     /// Its `default_ttl`, if that has been changed. Stripes need it.
@@ -19,10 +23,11 @@ pub struct Config {
 impl Config {
     /// The file to include.
     pub fn render(&self) -> String {
-        let fill = self.listener.map(|listener| {
+        let fill = self.agent.map(|agent| {
             include_str!("varnish/fill.vcl")
-                .replace("@HOST@", &listener.ip().to_string())
-                .replace("@PORT@", &listener.port().to_string())
+                .replace("@HOST@", &agent.ip().to_string())
+                .replace("@PORT@", &agent.port().to_string())
+                .replace("@SECRET@", &self.secret)
         });
         let seconds = self.default_ttl.unwrap_or(DEFAULT_TTL).as_secs();
         let stripes = (self.has_stripes)

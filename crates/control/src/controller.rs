@@ -1,10 +1,11 @@
 //! The loop, and what each of its rounds decides.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use hitlane_routing::control::{Adjustment, ReportError, Stats};
+use hitlane_routing::fill::AgentReport;
 use hitlane_routing::purge::{self, Cache};
 use hitlane_routing::stripes::SliceMismatch;
 use hitlane_routing::{Control, MemberSpec, Millis, Plan, PoolName, Report, Settings, Steering};
@@ -32,7 +33,7 @@ pub trait Planner: Send {
 pub struct Inputs<'a> {
     /// The last round's plan, as it was stored.
     pub stored: &'a Plan,
-    /// The settings in force.
+    /// The settings in force, with the keys for fill.
     pub settings: &'a Settings,
     /// The members.
     pub caches: Vec<Cache<'a>>,
@@ -58,8 +59,8 @@ pub struct Round {
     pub stats: Stats,
     /// See [`Control::is_unanswered`].
     pub is_unanswered: bool,
-    /// The members whose fill listeners have lately said that they are configured.
-    pub able_to_fill: HashSet<String>,
+    /// What members' agents have lately said.
+    pub agents: BTreeMap<String, AgentReport>,
     /// See [`Control::slice_mismatches`].
     pub slice_mismatches: Option<BTreeMap<String, SliceMismatch>>,
 }
@@ -123,7 +124,7 @@ impl Controller {
         let mut control = self.control.lock();
         let mut reconciled = control.reconcile(stored, &members, settings, now);
         reconciled.plan.purges = journal.state.clone();
-        let names = members.into_iter().map(|member| member.name);
+        let reports = (members.iter()).filter_map(|member| control.agent_report(&member.name));
         Round {
             plan: reconciled.plan,
             steering: reconciled.steering,
@@ -131,7 +132,7 @@ impl Controller {
             journal,
             stats: control.stats(now),
             is_unanswered: control.is_unanswered(now),
-            able_to_fill: names.filter(|name| control.can_fill(name)).collect(),
+            agents: reports.map(|it| (it.member.clone(), it.clone())).collect(),
             slice_mismatches: control.slice_mismatches(now),
         }
     }

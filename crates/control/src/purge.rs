@@ -8,6 +8,7 @@
 //! A sidecar is told "queued" only once the purge is stored and the table that holds its member back
 //! has been published. So nothing that was promised depends on this process.
 
+mod agents;
 mod archive;
 mod explain;
 mod format;

@@ -70,6 +70,14 @@ impl Address {
         self.port
     }
 
+    /// Another port of the same host.
+    pub fn with_port(&self, port: u16) -> Self {
+        Self {
+            host: self.host.clone(),
+            port,
+        }
+    }
+
     /// The IP address, unless the host is a DNS name.
     pub fn ip(&self) -> Option<IpAddr> {
         self.host.parse().ok()

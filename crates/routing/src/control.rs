@@ -59,7 +59,7 @@ impl Control {
     ) -> Result<(), ReportError> {
         match report {
             Report::Traffic(traffic) => self.record_traffic(client, traffic, now)?,
-            Report::Fill(checks) => self.fill.record_checks(checks, now),
+            Report::Agent(reports) => self.fill.record_agent(reports, now),
             Report::SilentClients => self.pacer.note_silent_clients(now),
         }
         Ok(())
@@ -137,9 +137,9 @@ impl Control {
         }
     }
 
-    /// Whether a member's fill listener has lately said that it is configured.
-    pub fn can_fill(&self, member: &str) -> bool {
-        self.fill.is_able(member)
+    /// What a member's agent has lately said.
+    pub fn agent_report(&self, member: &str) -> Option<&fill::AgentReport> {
+        self.fill.report(member)
     }
 
     /// The members that store anything but the pool's stripes. `None` until a stripe has shown something.

@@ -119,7 +119,12 @@ impl Exchange {
         self.attempts.hinting_mut(id).sent(hint);
     }
 
-    /// Whether an attempt's body comes by way of a fill listener. It may then break off through no fault
+    /// Whether an attempt that has a hint goes to its member's agent, which passes it on to the owner.
+    pub fn goes_to_agent(&self, id: AttemptId) -> bool {
+        self.attempts.hinting(id).is_relay()
+    }
+
+    /// Whether an attempt's body comes by way of an agent. It may then break off through no fault
     /// of its member's, and is worth asking for again.
     #[inline]
     pub fn is_relayed(&self, id: AttemptId) -> bool {
@@ -212,7 +217,15 @@ impl Exchange {
             }
         }
         self.end_grace_if_due(router, now);
+        let has_fill = router.table().settings().fill.is_some();
+        let read =
+            (self.attempts.routed(id)).filter(|it| has_fill && it.0.kind != RequestKind::Write);
+        let holder = read.and_then(|(route, member)| {
+            let holder = self.attempts.hinting(id).relayed_to().unwrap_or(member);
+            (router.fill.sampler.picks(route, holder, response, now)).then_some(holder)
+        });
         Some(Assessment {
+            holder,
             cache_status: response.cache_status,
             disagrees: inspection.disagrees,
         })
@@ -223,8 +236,10 @@ impl Exchange {
         let Some(purpose) = self.attempts.end(id) else {
             return;
         };
-        // It may be the member filled from that broke off.
-        if fault == Fault::Broken && self.attempts.hinting(id).has_hint() {
+        // It may be an agent that has failed, or the member filled from that broke off.
+        let hinting = self.attempts.hinting(id);
+        let is_agents = hinting.is_relay() && fault != Fault::TimedOut;
+        if is_agents || (fault == Fault::Broken && hinting.has_hint()) {
             return (self.attempts).repeat(router, id, purpose, Hinting::BARRED, now);
         }
         self.attempts.blame(router, id, fault, now);

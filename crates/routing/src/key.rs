@@ -213,7 +213,7 @@ fn hash_url<'a>(seed: u64, path: &str, parameters: impl Iterator<Item = &'a str>
 }
 
 /// Clients reach one pool through different ports, and must still agree on owners.
-fn without_port(authority: &[u8]) -> &[u8] {
+pub(crate) fn without_port(authority: &[u8]) -> &[u8] {
     let digits = authority
         .iter()
         .rev()

@@ -16,6 +16,7 @@ mod outcome;
 mod path;
 mod record;
 mod request;
+mod selection;
 
 pub use copies::{CopyFetch, CopyFetches, Repeats};
 pub use holds::Holds;
@@ -29,3 +30,4 @@ pub use outcome::{PurgeResult, PurgedMember, Reply, record, status};
 pub(crate) use path::has_prefix;
 pub use record::{DeliveryStatus, PurgeRecord, Receipt, mark};
 pub use request::{MAX_BODY, MAX_REQUEST, is_purge};
+pub use selection::{Scope, Selection, has_any, tags_of};

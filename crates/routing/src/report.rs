@@ -124,8 +124,8 @@ pub struct Flow {
 pub enum Report {
     /// From a client.
     Traffic(Box<TrafficReport>),
-    /// From a fill listener.
-    Fill(fill::Checks),
+    /// From an agent.
+    Agent(Vec<fill::AgentReport>),
     /// From a server, whose pool has clients that send no reports: Envoy, or users of DNS.
     SilentClients,
 }

@@ -49,9 +49,9 @@ pub struct Route {
 }
 
 impl Route {
-    /// The hash of its URL, which is the same for every method and range.
-    pub fn url(&self) -> u64 {
-        self.url
+    /// Whether it is a write that may change the object.
+    pub fn is_unsafe(&self) -> bool {
+        self.is_unsafe
     }
 
     /// Whether its responses are compared by version, which a short body helps with.

@@ -269,8 +269,16 @@ impl Default for Handoff {
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Fill {
-    /// The secret that hints are sealed with. Whoever publishes the table adds it, so it is not stored.
+    /// What the pool's clients seal hints with, and show to agents. Whoever publishes the table adds
+    /// these three, so none is stored.
+    #[serde(rename = "clientKey")]
     pub key: String,
+    /// What agents and the operator show to agents. No table on the wire has it.
+    #[serde(skip)]
+    pub secret: String,
+    /// Where the one agent of all members is, if each has none of its own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub agent: Option<crate::Address>,
 }
 
 impl std::fmt::Debug for Fill {

@@ -50,7 +50,7 @@ pub struct Cache {
     pub load: u64,
     /// Whether its answers say hit or miss.
     pub has_signal: bool,
-    /// Whether it has a fill listener and its configuration, should the pool have fill.
+    /// Whether it has an agent and its configuration, should the pool have fill.
     pub can_fill: bool,
     /// What is wrong with it, unknown to the operator.
     pub outage: Option<Outage>,

@@ -10,7 +10,7 @@ use regex::Regex;
 
 /// The sidecar's modules. Each may use only those after it.
 const LAYERS: [&str; 10] = [
-    "fill::listener",
+    "agent",
     "downstream",
     "handlers",
     "purge",

@@ -1,4 +1,4 @@
-//! The one HTTP client that speaks to members: the proxy, the fill listener and the operator all use it.
+//! The one HTTP client that speaks to members: the proxy, the agent and the operator all use it.
 //!
 //! ```text
 //! Upstreams (a table's) ─► Upstream ─► an idle connection, or Dialer ─► Connection ─► Socket
@@ -6,6 +6,7 @@
 //!
 //! A connection has no task of its own: whoever has borrowed it drives it.
 
+pub mod agent;
 mod check;
 mod connection;
 mod decoder;

@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use hitlane_caches::command::Command;
 use hitlane_routing::{Settings, purge::Reply, stripes};
 use http::StatusCode;
 use tokio::time::{Instant, timeout_at};
 
-use crate::{Failure, Outgoing, Upstream};
+use crate::{Failure, Outgoing, Upstream, agent::purge_token};
 
 impl Upstream {
     /// Sends each request that a purge stands for, up to the first that is not done. A member that held
@@ -20,8 +21,12 @@ impl Upstream {
     ) -> Result<StatusCode, Failure> {
         let limit = settings.purge.timeout;
         let mut status = StatusCode::NOT_FOUND;
+        let command = (settings.fill.as_ref()).map(|fill| Command::Purge.line(&purge_token(fill)));
+        let command = command.unwrap_or_default();
         for bytes in stripes::purge::expand(purge) {
-            let request = Outgoing::whole(bytes.into_owned());
+            let (start, rest) =
+                bytes.split_at(memchr::memchr(b'\n', &bytes).map_or(0, |it| it + 1));
+            let request = Outgoing::whole([start, command.as_bytes(), rest].concat());
             // Purging twice does no harm.
             let sent = timeout_at(deadline, self.ask(&request, connect)).await;
             let said = sent

@@ -35,7 +35,10 @@ pub use table::{encode_table, read_table};
 
 /// What a discovery response says to one of Hitlane's own clients.
 pub(crate) enum Update {
-    Heartbeat { zone: Option<String> },
+    Heartbeat {
+        zone: Option<String>,
+        agent_secret: Option<String>,
+    },
     Table(Box<Table>),
     Missing,
 }
@@ -48,10 +51,11 @@ pub(crate) fn read_update(
         [] => Ok(Update::Missing),
         [any] if any.type_url == WRAPPER => {
             let metadata = Resource::decode(&any.value[..])?.metadata;
-            let zone = values::section(metadata.as_ref(), HITLANE)
-                .and_then(|fields| values::text(fields, "zone"));
+            let fields = values::section(metadata.as_ref(), HITLANE);
+            let text = |name| Some(values::text(fields?, name)?.into());
             Ok(Update::Heartbeat {
-                zone: zone.map(Into::into),
+                zone: text("zone"),
+                agent_secret: text("agentSecret"),
             })
         }
         [any] if any.type_url == ENDPOINTS => {
@@ -71,10 +75,14 @@ pub(crate) fn read_update(
     }
 }
 
-/// xDS's heartbeat is a resource wrapper with nothing inside. This one carries the client's zone,
-/// which cannot go in the table because all clients share its bytes.
-pub(crate) fn heartbeat(zone: Option<&str>) -> DiscoveryResponse {
-    let metadata = zone.map(|zone| values::metadata([(HITLANE, values::fields([("zone", zone)]))]));
+/// xDS's heartbeat is a resource wrapper with nothing inside. This one carries the client's zone and
+/// an agent's secret, which cannot go in the table because all clients share its bytes.
+pub(crate) fn heartbeat(zone: Option<&str>, agent_secret: Option<&str>) -> DiscoveryResponse {
+    let fields = [("zone", zone), ("agentSecret", agent_secret)].into_iter();
+    let fields = values::fields(fields.filter_map(|(name, text)| Some((name, text?))));
+    let metadata = zone
+        .or(agent_secret)
+        .map(|_| values::metadata([(HITLANE, fields)]));
     DiscoveryResponse {
         type_url: ENDPOINTS.into(),
         resources: vec![pack_any(Resource {

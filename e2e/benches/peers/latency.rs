@@ -1,12 +1,16 @@
 //! Latency under a fixed rate of requests.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::{iter::once, net::SocketAddr, time::Duration};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use tokio::time::{Instant, sleep_until};
 
 use crate::client::{self, Address, CONNECTIONS};
-use crate::wrk::URLS;
+use crate::{table, wrk::URLS};
+
+const READS_A_SECOND: f64 = 1000.0;
 
 /// The timer is exact to within this. A request that goes out later still was held up by the one
 /// before it, and that time counts: otherwise a stall would hide the requests that it delays.
@@ -54,4 +58,22 @@ async fn pace(
         times.push(sent.elapsed());
     }
     Ok(times.split_off(1))
+}
+
+/// Reads for as long as `work` takes. Gives the median over seconds of the reads' p99, in milliseconds.
+pub async fn reading<T>(front: SocketAddr, work: impl Future<Output = T>) -> Result<(f64, T)> {
+    let is_over = Arc::new(AtomicBool::new(false));
+    let shared = is_over.clone();
+    let reader = std::thread::spawn(move || {
+        let second = || p99(front, READS_A_SECOND, Duration::from_secs(1));
+        let seconds = std::iter::from_fn(|| (!shared.load(SeqCst)).then(second));
+        seconds.collect::<Result<Vec<_>>>()
+    });
+    let result = work.await;
+    is_over.store(true, SeqCst);
+    let seconds = reader.join().map_err(|_| anyhow!("the reader failed"))??;
+    Ok((
+        table::quartiles(seconds.iter().map(|it| it.as_secs_f64() * 1e3))[1],
+        result,
+    ))
 }

@@ -1,6 +1,7 @@
 //! The real `hitlane-sidecar` beside HAProxy, nginx and Envoy. Run it with `e2e/bench`, which gives
 //! it the programs and a network of its own.
 
+mod agent;
 mod client;
 mod cost;
 mod fill;
@@ -30,6 +31,7 @@ fn main() -> Result<()> {
         Some("stripes") => stripes::run(),
         Some("quality") => runtime()?.block_on(quality::run()),
         Some("fill") => runtime()?.block_on(fill::run()),
+        Some("agent") => runtime()?.block_on(agent::run()),
         Some("purges") => runtime()?.block_on(purges::run()),
         _ => bail!("run this with e2e/bench"),
     }

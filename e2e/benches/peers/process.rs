@@ -4,6 +4,7 @@ use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
+use std::{fs::File, path::Path};
 
 use anyhow::{Context, Result, ensure};
 use hitlane_e2e::command::{command, output};
@@ -19,12 +20,17 @@ pub struct Process(Child);
 impl Process {
     /// The words of `line` are split at spaces.
     pub fn start(core: &str, line: &str) -> Result<Self> {
-        Self::spawn(core, line, Stdio::null())
+        Self::spawn(core, line, Stdio::null(), Stdio::null())
     }
 
     /// Keeps what it prints, for [`Self::output`].
     pub fn start_piped(core: &str, line: &str) -> Result<Self> {
-        Self::spawn(core, line, Stdio::piped())
+        Self::spawn(core, line, Stdio::piped(), Stdio::null())
+    }
+
+    pub fn start_logged(core: &str, line: &str, log: &Path) -> Result<Self> {
+        let log = File::create(log)?;
+        Self::spawn(core, line, log.try_clone()?.into(), log.into())
     }
 
     /// All that it prints until it ends.
@@ -33,9 +39,9 @@ impl Process {
         Ok(std::io::read_to_string(pipe)?)
     }
 
-    fn spawn(core: &str, line: &str, stdout: Stdio) -> Result<Self> {
+    fn spawn(core: &str, line: &str, stdout: Stdio, stderr: Stdio) -> Result<Self> {
         let mut pinned = command(&format!("taskset -c {core} {line}"));
-        pinned.stdin(Stdio::null()).stderr(Stdio::null());
+        pinned.stdin(Stdio::null()).stderr(stderr);
         let child = pinned.stdout(stdout).spawn();
         Ok(Self(child.with_context(|| format!("cannot start {line}"))?))
     }

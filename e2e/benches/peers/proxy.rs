@@ -18,7 +18,8 @@ use crate::process::{self, LOAD_CORE, PROXY_CORE, Process};
 pub const RAMP: u32 = 20;
 
 /// It has work only in a pool with fill.
-pub const FILL_LISTENER: &str = "127.0.0.1:15077";
+pub const AGENT: &str = "127.0.0.1:15077";
+pub const AGENT_ADMIN: &str = "127.0.0.1:15076";
 
 /// With bounded load, no member gets more than this percentage of the mean of requests in flight.
 const BOUND: u32 = 150;
@@ -69,8 +70,10 @@ pub struct Proxy {
     pub process: Process,
     /// From starting the program to its first 200.
     pub start_up: Duration,
+    /// `hitlane local`, with the agent.
+    pub operator: Option<Process>,
+    xds: SocketAddr,
     kind: Kind,
-    operator: Option<Process>,
     dir: TempDir,
 }
 
@@ -83,7 +86,7 @@ impl Proxy {
         // The two builds run side by side.
         let listener = match kind {
             Kind::Unguided => process::free_address()?,
-            _ => FILL_LISTENER.parse()?,
+            _ => AGENT.parse()?,
         };
         let operator = matches!(
             kind,
@@ -114,6 +117,7 @@ impl Proxy {
             start_up: started.elapsed(),
             kind,
             operator,
+            xds,
             dir,
         })
     }
@@ -123,13 +127,27 @@ impl Proxy {
         (self.dir.path()).join(format!("{}.sock", self.address.port()))
     }
 
-    /// Its CPU time, with that of `hitlane local` and the fill listener in that.
+    /// Its CPU time, with that of `hitlane local` and the agent in that.
     pub fn cpu_with_operator(&self) -> Result<Duration> {
         self.operator
             .iter()
             .chain([&self.process])
             .map(Process::cpu)
             .sum()
+    }
+
+    /// Ends `hitlane local`, and starts it again with its files. Gives the time at which it was started.
+    pub fn restart_operator(&mut self) -> Result<Instant> {
+        self.operator = None;
+        let manifest = self.dir.path().join("pool.yaml").display().to_string();
+        let started = Instant::now();
+        self.operator = Some(operator(&self.dir, &manifest, self.xds, AGENT.parse()?)?);
+        Ok(started)
+    }
+
+    /// What `hitlane local` has logged since its start.
+    pub fn operator_log(&self) -> Result<String> {
+        Ok(std::fs::read_to_string(self.dir.path().join("local.log"))?)
     }
 
     pub fn set_members(&self, members: &[Member]) -> Result<()> {
@@ -161,7 +179,11 @@ fn operator(
 ) -> Result<Process> {
     let state = dir.path().join("state").display().to_string();
     let line = format!("hitlane local -f {manifest} --xds {xds} --fill {listener} --state {state}");
-    let process = Process::start(LOAD_CORE, &line)?;
+    let line = match listener == AGENT.parse()? {
+        true => format!("{line} --admin {AGENT_ADMIN}"),
+        false => line,
+    };
+    let process = Process::start_logged(LOAD_CORE, &line, &dir.path().join("local.log"))?;
     process::wait("hitlane local", || TcpStream::connect(xds).is_ok())?;
     Ok(process)
 }

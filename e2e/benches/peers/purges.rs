@@ -1,12 +1,9 @@
 //! Bursts of purges over eight real Varnishes, and what they do to reads.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
 use hitlane::harness::Client;
 use tempfile::TempDir;
@@ -14,10 +11,9 @@ use tokio::time::sleep;
 
 use crate::members::Members;
 use crate::proxy::{Kind, Member, Proxy};
-use crate::{latency, process, table, varnish};
+use crate::{latency::reading, process, table, varnish};
 
 const MEMBERS: usize = 8;
-const READS_A_SECOND: f64 = 1000.0;
 
 /// The purges, how many are sent at once, whether a member is down, and whether the pool has fill.
 type Case = (usize, usize, bool, bool);
@@ -124,22 +120,4 @@ async fn measure(origin: SocketAddr, case: Case) -> Result<[String; 5]> {
         format!("{during:.1}"),
         catching_up,
     ])
-}
-
-/// Reads for as long as `work` takes. Gives the median over seconds of the reads' p99, in milliseconds.
-async fn reading<T>(front: SocketAddr, work: impl Future<Output = T>) -> Result<(f64, T)> {
-    let is_over = Arc::new(AtomicBool::new(false));
-    let shared = is_over.clone();
-    let reader = std::thread::spawn(move || {
-        let second = || latency::p99(front, READS_A_SECOND, Duration::from_secs(1));
-        let seconds = std::iter::from_fn(|| (!shared.load(SeqCst)).then(second));
-        seconds.collect::<Result<Vec<_>>>()
-    });
-    let result = work.await;
-    is_over.store(true, SeqCst);
-    let seconds = reader.join().map_err(|_| anyhow!("the reader failed"))??;
-    Ok((
-        table::quartiles(seconds.iter().map(|it| it.as_secs_f64() * 1e3))[1],
-        result,
-    ))
 }

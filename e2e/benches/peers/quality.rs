@@ -8,7 +8,7 @@ use hitlane_sim::workload::Zipf;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{Instant, sleep_until};
 
-use crate::proxy::{FILL_LISTENER, Kind, Member, Proxy, RAMP};
+use crate::proxy::{AGENT, Kind, Member, Proxy, RAMP};
 use crate::table;
 
 const KINDS: [Kind; 7] = [
@@ -87,7 +87,7 @@ async fn situations(kind: Kind) -> Result<[Measures; SITUATIONS.len()]> {
     let origin = Origin::start().await?;
     let caches = Cache::start_many(&origin, 12, CACHE_OBJECTS).await?;
     if kind == (Kind::Hitlane { fill: true }) {
-        let listener = FILL_LISTENER.parse()?;
+        let listener = AGENT.parse()?;
         caches.iter().for_each(|cache| cache.fill_through(listener));
     }
     let member = |(index, cache): (usize, &Cache)| Member {

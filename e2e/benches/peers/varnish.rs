@@ -7,7 +7,7 @@ use hitlane_e2e::command::output;
 use tempfile::TempDir;
 
 use crate::process::{self, LOAD_CORE, Process};
-use crate::proxy::FILL_LISTENER;
+use crate::proxy::AGENT;
 
 const PURGING: &str = r#"sub vcl_recv { if (req.method == "PURGE") { return (purge); } }"#;
 
@@ -27,9 +27,7 @@ pub fn purges(files: &TempDir, address: SocketAddr) -> Result<usize> {
 }
 
 pub fn start(files: &TempDir, address: SocketAddr, origin: SocketAddr) -> Result<Process> {
-    let fill = output(&format!(
-        "hitlane cache-config varnish --fill {FILL_LISTENER}"
-    ))?;
+    let fill = output(&format!("hitlane cache-config varnish --fill {AGENT}"))?;
     let ip = origin.ip();
     let port = origin.port();
     let work = folder(files, address);

@@ -58,6 +58,7 @@ fn the_nginx_example_works_as_an_http_proxy(s: &Scenario) -> Result<()> {
     s.kubectl(&["apply", "-f", "examples/nginx/"])?;
     s.settled("nginx", 3)?;
     await_hits(s, "nginx", 1)?;
+    s.await_condition("nginx", "Fill", "True", "Every member can fill")?;
     let at_start = failures(s, "app=nginx-client")?;
     let curl = [
         "exec",
@@ -80,7 +81,8 @@ fn the_nginx_example_works_as_an_http_proxy(s: &Scenario) -> Result<()> {
     );
     assert!(second.contains("x-cache: hit"), "{second}");
     let purge = s.kubectl(&[&curl[..], &["-XPURGE", "http://origin/new"]].concat())?;
-    assert!(purge.starts_with("HTTP/1.1 501"), "{purge}");
+    assert!(purge.starts_with("HTTP/1.1 200"), "{purge}");
+    assert!(head()?.contains("x-cache: miss"));
     assert_eq!(failures(s, "app=nginx-client")?, at_start);
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! Fill in the Varnish example, with injected listeners.
+//! Fill in the Varnish example, with injected agents.
 
 use std::{collections::HashSet, time::Duration};
 
@@ -61,12 +61,7 @@ fn a_scale_out_fetches_nothing_again_and_a_pod_that_cannot_fill_is_named(
     let strategy = json!({"type": "OnDelete", "rollingUpdate": null});
     let spec = json!({"replicas": 7, "updateStrategy": strategy, "template": template});
     s.patch("statefulsets", "varnish", &json!({ "spec": spec }))?;
-    s.await_condition(
-        "varnish",
-        "Fill",
-        "False",
-        "No fill listener reports on varnish-6.",
-    )?;
+    s.await_condition("varnish", "Fill", "False", "No agent reports on varnish-6.")?;
     let report = crate::plugin::text(s, &["check"])?;
     ensure!(
         report.contains("varnish-6") && report.contains("hitlane.dev/fill"),
@@ -74,9 +69,14 @@ fn a_scale_out_fetches_nothing_again_and_a_pod_that_cannot_fill_is_named(
     );
     read_all(s)?;
 
-    // And the one after it has a listener, and no configuration.
-    let vcl = json!({"hitlane.vcl": "import std;"});
-    s.patch("configmaps", "varnish-fill", &json!({ "data": vcl }))?;
+    // And the one after it has an agent, and no configuration.
+    let vcl = s.get("configmaps", "varnish")?["data"]["default.vcl"].take();
+    let vcl = vcl.as_str().unwrap_or_default().replace("include ", "# ");
+    s.patch(
+        "configmaps",
+        "varnish",
+        &json!({"data": {"default.vcl": vcl}}),
+    )?;
     let metadata = json!({"labels": {"hitlane.dev/inject": "true"}, "annotations": {"hitlane.dev/fill": "varnish"}});
     let spec = json!({"replicas": 8, "template": {"metadata": metadata}});
     s.patch("statefulsets", "varnish", &json!({ "spec": spec }))?;
@@ -84,7 +84,7 @@ fn a_scale_out_fetches_nothing_again_and_a_pod_that_cannot_fill_is_named(
         "varnish",
         "Fill",
         "False",
-        "is incomplete or missing on varnish-7.",
+        "varnish-7 cannot fill: it lacks",
     )?;
     let report = crate::plugin::text(s, &["check"])?;
     ensure!(
@@ -113,7 +113,7 @@ fn slow_exclusive_hints_survive_a_restart_of_the_operator(s: &Scenario) -> Resul
 }
 
 #[scenario("rollout")]
-fn slow_a_rolling_restart_of_the_example_fetches_a_tenth_at_most(s: &Scenario) -> Result<()> {
+fn a_rolling_restart_of_the_example_fetches_a_hundredth_at_most(s: &Scenario) -> Result<()> {
     start_example(s)?;
     until("the origin serves", || read_all(s))?;
     let before = fetches(s)?;
@@ -134,7 +134,7 @@ fn slow_a_rolling_restart_of_the_example_fetches_a_tenth_at_most(s: &Scenario) -
     let again = fetches(s)?.len() - before.len();
     println!("the restart cost the origin {again} fetches for 2000 objects");
     ensure!(
-        again <= 200 && failures()? == failed,
+        again < 20 && failures()? == failed,
         "{again} fetches; {}",
         failures()?
     );

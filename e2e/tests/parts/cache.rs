@@ -1,14 +1,20 @@
 //! Real caches in front of the [`Origin`](crate::web::Origin). Varnish and nginx run the
 //! configuration in examples/.
 
-use anyhow::Result;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
 use hitlane_e2e::command::{command, output};
 use serde::Deserialize;
 
+use crate::agent;
 use crate::sandbox::{Process, edit, path, read, write, written};
 
 /// Where the first member of each example's pool listens.
 pub const FIRST: &str = "127.0.0.11:8080";
+
+/// Where an injected agent writes the configuration for fill.
+const INJECTED: &str = "/etc/hitlane/";
 
 /// A file in a ConfigMap of a manifest.
 pub fn configuration(manifest: &str, file: &str) -> Result<String> {
@@ -21,13 +27,46 @@ pub fn configuration(manifest: &str, file: &str) -> Result<String> {
     anyhow::bail!("no {file}")
 }
 
-/// `text` with its includes pointed at copies of an example's files for fill.
-fn with_fill_files(text: &str, example: &str, endings: &[&str]) -> Result<String> {
-    for file in endings.iter().map(|ending| format!("hitlane{ending}")) {
-        let content = configuration(&format!("examples/{example}/2-fill.yaml"), &file)?;
-        write(&format!("fill/{file}"), &content)?;
+/// `text` with its includes pointed at what `hitlane cache-config` prints for this member.
+fn with_fill_files(
+    text: &str,
+    name: &str,
+    address: &str,
+    files: &[(&str, String)],
+) -> Result<String> {
+    if !text.contains(INJECTED) {
+        return Ok(text.into());
     }
-    Ok(text.replace("/fill/", &format!("{}/", path("fill").display())))
+    for (file, arguments) in files {
+        let print = format!(
+            "hitlane cache-config {arguments} --fill {}",
+            agent::of(address)
+        );
+        write(&format!("{name}-fill/{file}"), &output(&print)?)?;
+    }
+    Ok(text.replace(
+        INJECTED,
+        &format!("{}/", path(&format!("{name}-fill")).display()),
+    ))
+}
+
+/// The flags of `hitlane cache-config nginx` for the member with this configuration.
+pub fn nginx_flags(name: &str, address: &str, text: &str) -> Result<String> {
+    let key = text
+        .split("proxy_cache_key ")
+        .nth(1)
+        .and_then(|it| it.split(';').next());
+    let folder = nginx_objects(name, address);
+    Ok(format!(
+        "--key {} --cache-path {}",
+        key.context("no key")?,
+        folder.display()
+    ))
+}
+
+/// The folder of an nginx's `proxy_cache_path`.
+pub fn nginx_objects(name: &str, address: &str) -> PathBuf {
+    path(&nginx_folder(name, address)).join("objects")
 }
 
 /// The members `a`, `b` and `c` of the examples' pools.
@@ -63,12 +102,20 @@ pub fn nginx_with_slices(name: &str, address: &str) -> Result<Process> {
 pub fn nginx_that_purges(name: &str, address: &str, more: &str) -> Result<Process> {
     let purge = "location = /purge { internal; proxy_cache_purge objects $host$request_uri; }";
     let module = "load_module /usr/lib/nginx/modules/ngx_http_cache_purge_module.so; events {}";
+    let rule = on_purge("rewrite ^ /purge last;");
     let edits = [
         ("events {}", module),
-        ("return 501;", "rewrite ^ /purge last;"),
-        ("location / {", &format!("{purge} location / {{ {more}")),
+        (
+            "location / {",
+            &format!("{purge} location / {{ {rule} {more}"),
+        ),
     ];
     nginx_with(name, address, &edits)
+}
+
+/// A rule for an nginx's location, which deals with purges by itself.
+pub fn on_purge(action: &str) -> String {
+    format!("if ($request_method ~ ^(PURGE|BAN)$) {{ {action} }}")
 }
 
 /// An nginx that passes WebSockets on, as caches.md says.
@@ -83,17 +130,25 @@ pub fn nginx_for_websockets(name: &str, address: &str) -> Result<Process> {
 pub fn nginx_with(name: &str, address: &str, edits: &[(&str, &str)]) -> Result<Process> {
     let text = configuration("examples/nginx/2-nginx.yaml", "nginx.conf")?;
     let text = (edits.iter()).try_fold(text, |text, (from, to)| edit(&text, from, to))?;
-    let text = text.replace("listen 8080;", &format!("listen {address};"));
     let text = edit(
         &text,
         "add_header X-Cache",
         &format!("add_header X-Member {name} always; add_header X-Cache"),
     )?;
-    let text = with_fill_files(
-        &text,
-        "nginx",
-        &["-http.conf", "-server.conf", "-location.conf"],
-    )?;
+    nginx_filling(name, address, &text)
+}
+
+/// An nginx with this configuration, whose includes and port are as in the example's.
+pub fn nginx_filling(name: &str, address: &str, text: &str) -> Result<Process> {
+    let text = text.replace("listen 8080;", &format!("listen {address};"));
+    let flags = nginx_flags(name, address, &text)?;
+    let part = |part| format!("nginx {flags} --part {part}");
+    let files = [
+        ("hitlane-http.conf", part("http")),
+        ("hitlane-server.conf", part("server")),
+        ("hitlane-location.conf", part("location")),
+    ];
+    let text = with_fill_files(&text, name, address, &files)?;
     nginx_from(name, address, &text)
 }
 
@@ -139,14 +194,19 @@ pub fn varnish_for_writes(name: &str, address: &str) -> Result<Process> {
 }
 
 pub fn varnish_with(name: &str, address: &str, vcl: &str, options: &str) -> Result<Process> {
+    let storage = if options.contains("-s ") {
+        ""
+    } else {
+        "-s malloc,32m"
+    };
     let mut varnish = command(&format!(
-        "varnishd -F -j none -i {name} -a {address} -s malloc,32m {options}"
+        "varnishd -F -j none -i {name} -a {address} {storage} {options}"
     ));
     varnish
         .arg("-f")
         .arg(write(
             &format!("{name}.vcl"),
-            &with_fill_files(vcl, "varnish", &[".vcl"])?,
+            &with_fill_files(vcl, name, address, &[("hitlane.vcl", "varnish".into())])?,
         )?)
         .arg("-n")
         .arg(path(name));

@@ -152,11 +152,21 @@ impl<'a> Side<'a> {
 }
 
 /// Fails if a long-lived object was fetched more often than behind hashing. When a short-lived one is
-/// fetched depends on the clock.
-fn ensure_no_more_fetches(site: &Site, objects: &[(String, Object)]) -> Result<()> {
-    for (path, _) in objects.iter().filter(|(_, object)| object.lifetime > 60) {
+/// fetched depends on the clock. `writes` are those that only Hitlane acts on, and each costs a fetch of every
+/// variant.
+fn ensure_no_more_fetches(
+    site: &Site,
+    objects: &[(String, Object)],
+    writes: &[&str],
+) -> Result<()> {
+    for (path, object) in objects.iter().filter(|(_, object)| object.lifetime > 60) {
         let [own, peer] = ["hitlane.test", "hashing.test"].map(|host| site.fetches(host, path));
-        ensure!(own <= peer, "{path}: {own} fetches, against {peer}");
+        let dropped =
+            writes.iter().filter(|it| *it == path).count() * if object.varies { 2 } else { 1 };
+        ensure!(
+            own <= peer + dropped,
+            "{path}: {own} fetches, against {peer}"
+        );
     }
     Ok(())
 }
@@ -178,7 +188,7 @@ fn compare(member: Start, writes_drop: bool) -> Result<(Vec<(Anomaly, String)>, 
         hashing.take(&step, writes_drop)?;
         sleep(QUIET_PAUSE * step.requests());
     }
-    ensure_no_more_fetches(site, &objects)?;
+    ensure_no_more_fetches(site, &objects, &[])?;
     ensure!(hitlane.homes.len() == objects.len(), "{:?}", hitlane.homes);
     ensure!(
         pool.metric("copies_total", "")? == 0,

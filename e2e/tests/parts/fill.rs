@@ -3,21 +3,25 @@
 mod configurations;
 mod faults;
 mod figures;
+mod files;
 mod habits;
 mod hints;
+mod history;
 mod keys;
 mod lifetimes;
 mod objects;
 mod oracle;
 mod privileges;
 mod purges;
+mod transfer;
+mod versions;
 mod visitors;
 
 use anyhow::{Result, ensure};
 
 use crate::cache;
 use crate::hitlane::Sidecar;
-use crate::pool::{LISTENER, Pool, Start};
+use crate::pool::{AGENT, Pool, Start};
 use crate::sandbox::Process;
 use crate::site::Object;
 
@@ -48,28 +52,28 @@ pub fn varnish(name: &str, address: &str) -> Result<Process> {
 /// An nginx that does what `shop.vcl` does, as far as it can.
 pub fn nginx(name: &str, address: &str) -> Result<Process> {
     let more = "ssi on; proxy_hide_header xkey; proxy_cache_bypass $http_cache_control; \
-                location = /personal { proxy_cache off; proxy_set_header Hitlane-Fill ''; proxy_pass http://origin; }";
+                location = /personal { proxy_cache off; proxy_pass http://origin; }";
     cache::nginx_that_purges(name, address, more)
 }
 
 /// A pool that switches at once whether or not its members can fill, with `m0` in service and `m1` ready.
 fn pair(member: Start) -> Result<Pool> {
-    let mut pool =
-        Pool::new("{fill: {}, handoff: {duration: 0s}}", LISTENER)?.with(member, 1, 1)?;
+    let mut pool = Pool::new("{fill: {}, handoff: {duration: 0s}}", AGENT)?.with(member, 1, 1)?;
     pool.run(1, member)?;
     Ok(pool)
 }
 
-/// Moves every key from `m0` to `m1`.
+/// Moves every key from `m0` to `m1`. As `m0` does not drain, an object moves only when it is asked for.
 fn move_keys(pool: &mut Pool) -> Result<()> {
-    pool.set([1], "")?;
-    pool.set([0], "drain: true")?;
-    pool.await_serving(&[1])
+    pool.set([1], "weight: 1000000")?;
+    pool.set([0], "weight: 1")?;
+    pool.await_serving(&[1])?;
+    pool.await_checks(0..2)
 }
 
 /// Three zones that serve themselves, with so many members and one sidecar in each.
 fn zones(member: Start, each: usize) -> Result<Pool> {
-    let mut pool = Pool::new("{fill: {}, locality: {mode: Always}}", LISTENER)?;
+    let mut pool = Pool::new("{fill: {}, locality: {mode: Always}}", AGENT)?;
     (0..3 * each).try_for_each(|n| pool.run(n, member))?;
     for zone in 0..3 {
         pool.set(zone * each..(zone + 1) * each, &format!("zone: z{zone}"))?;
@@ -79,6 +83,7 @@ fn zones(member: Start, each: usize) -> Result<Pool> {
         let sidecar = Sidecar::start(zone, "assets", &format!("--zone z{zone}"))?;
         pool.sidecars.push(sidecar);
     }
+    pool.await_checks(0..3 * each)?;
     Ok(pool)
 }
 

@@ -2,6 +2,7 @@
 //!
 //! A test whose name begins with `timed_` asserts a real rate or delay, so only `e2e/bench timed` runs it.
 
+mod agent;
 mod agreement;
 mod cache;
 mod conformance;

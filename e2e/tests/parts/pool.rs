@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result, ensure};
 use hitlane_e2e::{until, until_true};
 
-use crate::cache;
 use crate::hitlane::{Local, Sidecar, metric_at};
 use crate::sandbox::{Process, written};
 use crate::site::Site;
 use crate::web::get;
+use crate::{agent, cache};
 
 /// Where a member listens.
 pub fn address(member: usize) -> String {
@@ -21,14 +21,16 @@ pub type Start = fn(&str, &str) -> Result<Process>;
 
 pub const NGINX: Start = cache::member;
 
-/// The flags that give `hitlane local` a fill listener, where the examples' configuration has it.
-pub const LISTENER: &str = "--fill 127.0.0.1:15077 --admin 127.0.0.1:15076";
+/// The flags that give `hitlane local` one agent for all members.
+pub const AGENT: &str = "--fill 127.0.0.1:15077 --admin 127.0.0.1:15076";
 
 /// Its members are named `m0`, `m1` and so on.
 pub struct Pool {
     pub site: Site,
     pub sidecars: Vec<Sidecar>,
     pub processes: BTreeMap<usize, Process>,
+    /// Empty unless they are [apart](Self::apart).
+    pub agents: BTreeMap<usize, Process>,
     local: Option<Local>,
     spec: String,
     annotations: String,
@@ -47,9 +49,15 @@ impl Pool {
 
     /// With default settings and fill, once every member is known to be configured.
     pub fn filling(member: Start, members: usize, sidecars: u16) -> Result<Self> {
-        let pool = Self::new("{fill: {}}", LISTENER)?.with(member, members, sidecars)?;
-        (0..members).try_for_each(|n| pool.await_log(&format!("member m{n} can fill")))?;
+        let pool = Self::new("{fill: {}}", AGENT)?.with(member, members, sidecars)?;
+        pool.await_filling(0..members)?;
         Ok(pool)
+    }
+
+    /// As [`Self::new`], but each member will have an agent of its own.
+    pub fn apart(spec: &str) -> Result<Self> {
+        agent::set_apart();
+        Self::new(spec, "")
     }
 
     /// Only the origin runs so far. `flags` are for `hitlane local`.
@@ -58,6 +66,7 @@ impl Pool {
             site: Site::start()?,
             sidecars: Vec::new(),
             processes: BTreeMap::new(),
+            agents: BTreeMap::new(),
             local: None,
             spec: spec.into(),
             annotations: String::new(),
@@ -81,6 +90,9 @@ impl Pool {
         self.stop(number)?;
         let process = member(&format!("m{number}"), &address(number))?;
         self.processes.insert(number, process);
+        if agent::are_apart() && !self.agents.contains_key(&number) {
+            self.agents.insert(number, agent::start(&address(number))?);
+        }
         Ok(())
     }
 
@@ -126,7 +138,7 @@ impl Pool {
         Ok(())
     }
 
-    /// Restarts `hitlane local`, and with it the fill listener.
+    /// Restarts `hitlane local`, and with it the agent.
     pub fn restart_control_plane(&mut self) -> Result<()> {
         self.local.take().context("it runs")?.stop()?;
         self.set([], "")
@@ -144,13 +156,13 @@ impl Pool {
         self.write()
     }
 
-    /// `hitlane local`, which has the fill listener.
+    /// `hitlane local`, which has the agent.
     pub fn control_plane(&self) -> Result<&Process> {
         Ok(self.local.as_ref().context("it runs")?.process())
     }
 
     pub fn has_logged(&self, text: &str) -> Result<bool> {
-        Ok(written("local.log")?.contains(text))
+        Ok((written("local.log")? + &written("agents.log").unwrap_or_default()).contains(text))
     }
 
     pub fn await_log(&self, text: &str) -> Result<()> {
@@ -185,8 +197,26 @@ impl Pool {
             .sum()
     }
 
-    /// How many misses the fill listener has ended with this result.
+    /// How many misses the agents have ended with this result.
     pub fn fills(&self, result: &str) -> Result<u64> {
-        metric_at("127.0.0.1:15076", "fills_total", result)
+        self.agent_metric("fills_total", result)
+    }
+
+    pub fn agent_metric(&self, name: &str, label: &str) -> Result<u64> {
+        match agent::are_apart() {
+            true => (self.agents.keys())
+                .map(|&n| metric_at(&agent::admin(&address(n)), name, label))
+                .sum(),
+            false => metric_at("127.0.0.1:15076", name, label),
+        }
+    }
+
+    /// Waits until it is known of each member whether it can fill.
+    pub fn await_checks(&self, members: impl IntoIterator<Item = usize>) -> Result<()> {
+        (members.into_iter()).try_for_each(|n| self.await_log(&format!("member m{n} can")))
+    }
+
+    pub fn await_filling(&self, members: impl IntoIterator<Item = usize>) -> Result<()> {
+        (members.into_iter()).try_for_each(|n| self.await_log(&format!("member m{n} can fill")))
     }
 }

@@ -39,15 +39,12 @@ fn nginx(name: &str, address: &str) -> Result<Process> {
     let locations = format!(
         "location = /by-method {{ internal; if (-f {}) {{ return 503; }} proxy_cache_purge objects $host$request_uri; }}
          location ~ ^/purge(/.*) {{ proxy_cache_purge objects $host$1; }}
-         location / {{",
-        busy_file(name)
+         location / {{ {}",
+        busy_file(name),
+        cache::on_purge("rewrite ^ /by-method last;")
     );
     let module = "load_module /usr/lib/nginx/modules/ngx_http_cache_purge_module.so; events {}";
-    let edits = [
-        ("events {}", module),
-        ("return 501;", "rewrite ^ /by-method last;"),
-        ("location / {", &locations),
-    ];
+    let edits = [("events {}", module), ("location / {", &locations)];
     cache::nginx_with(name, address, &edits)
 }
 

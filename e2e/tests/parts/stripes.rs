@@ -11,13 +11,13 @@ mod rules;
 mod sharing;
 mod stalls;
 
-use files::Files;
+pub use files::Files;
 
 use anyhow::{Result, ensure};
 use hitlane_e2e::command::output;
 
 use crate::cache;
-use crate::pool::{LISTENER, Pool, Start};
+use crate::pool::{AGENT, Pool, Start};
 use crate::sandbox::{Process, edit};
 use crate::web::ask;
 
@@ -26,7 +26,6 @@ const STRIPE: usize = 256 << 10;
 const SPEC: &str = "{stripes: {size: 256Ki}}";
 const FLAGS: &str = "--stripes 256Ki --fill 127.0.0.1:15077";
 
-const KEY: &str = "--key $host$request_uri$hitlane_stripe";
 const NGINX: &str = include_str!("caches/stripes.conf");
 
 pub fn nginx(name: &str, address: &str) -> Result<Process> {
@@ -39,8 +38,9 @@ fn nginx_for(name: &str, address: &str, flags: &str) -> Result<Process> {
 
 fn nginx_with(name: &str, address: &str, flags: &str, text: &str) -> Result<Process> {
     let mut text = edit(text, "8080", address)?;
+    let key = cache::nginx_flags(name, address, NGINX)?;
     for part in ["http", "server", "location"] {
-        let key = if flags.contains("--fill") { KEY } else { "" };
+        let key = if flags.contains("--fill") { &*key } else { "" };
         let print = format!("hitlane cache-config nginx {flags} {key} --part {part}");
         let printed = output(&print)?;
         text = edit(&text, &format!("#{part}"), &printed)?;
@@ -113,7 +113,7 @@ fn varnish_with(name: &str, address: &str, more: &str) -> Result<Process> {
 /// The origin, and four members with one sidecar.
 fn start(member: Start) -> Result<(Files, Pool)> {
     let files = Files::start()?;
-    Ok((files, Pool::new(SPEC, LISTENER)?.with(member, 4, 1)?))
+    Ok((files, Pool::new(SPEC, AGENT)?.with(member, 4, 1)?))
 }
 
 /// A GET that must give `text`.

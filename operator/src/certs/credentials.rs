@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use hitlane_daemon::tls;
-use hitlane_routing::PoolName;
+use hitlane_routing::{PoolName, settings::Fill};
 use parking_lot::RwLock;
 use ring::hmac;
 use rustls::server::{ClientHello, ResolvesServerCert};
@@ -22,10 +22,17 @@ pub struct Credentials {
 }
 
 impl Credentials {
-    /// The key that a pool's clients seal their hints with. Every replica comes to the same.
-    pub fn fill_key(&self, pool: &PoolName) -> String {
-        let tag = hmac::sign(&self.secret, format!("fill {pool}").as_bytes());
-        (tag.as_ref().iter().map(|byte| format!("{byte:02x}"))).collect()
+    /// The keys of a pool's clients and of its agents. Every replica comes to the same.
+    pub fn fill(&self, pool: &PoolName) -> Fill {
+        let derive = |purpose: &str| {
+            let tag = hmac::sign(&self.secret, format!("{purpose} {pool}").as_bytes());
+            (tag.as_ref().iter().map(|byte| format!("{byte:02x}"))).collect()
+        };
+        Fill {
+            key: derive("fill"),
+            secret: derive("agents"),
+            agent: None,
+        }
     }
 }
 

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use hitlane_crds::{PoolPort, names, parse_pools};
 use hitlane_routing::PoolName;
+use hitlane_upstream::agent::AGENT_PORT;
 use k8s_openapi::api::core::v1::Pod;
 use kube::ResourceExt;
 
@@ -16,7 +17,7 @@ pub const ADMIN_PORT: u16 = 15079;
 #[derive(Debug)]
 pub struct SidecarOptions {
     pub pools: Vec<PoolPort>,
-    /// The pools that the pod is a member of, if it is to have a fill listener.
+    /// The pools that the pod is a member of, if it is to have an agent.
     pub fill: Vec<PoolName>,
     pub ext_proc: Option<u16>,
     pub access_log: Option<bool>,
@@ -103,7 +104,7 @@ impl SidecarOptions {
             .iter()
             .map(|p| (p.port, format!("pool {}", p.pool))))
         .chain(self.ext_proc.map(|port| (port, "ext_proc".to_owned())))
-        .chain((!self.fill.is_empty()).then(|| (names::FILL_PORT, "the fill listener".to_owned())))
+        .chain((!self.fill.is_empty()).then(|| (AGENT_PORT, "the agent".to_owned())))
         .chain([(ADMIN_PORT, "the sidecar's probes and metrics".to_owned())]);
         for (port, user) in wanted {
             if let Some(other) = users.insert(port.into(), user.clone()) {

@@ -1,3 +1,4 @@
+mod agent;
 mod shapes;
 
 use clap::Parser;
@@ -196,13 +197,15 @@ fn a_review_of_absurdly_many_objects_is_refused_unparsed() {
 }
 
 #[test]
-fn a_cache_gets_a_fill_listener_and_no_proxy() {
+fn a_cache_gets_an_agent_and_no_proxy() {
     let pod = admitted(&plain(json!({"hitlane.dev/fill": "assets, video"}))).unwrap();
     let args = pod["spec"]["initContainers"][0]["args"].as_array().unwrap();
     let expected = [
-        "--fill=127.0.0.1:15077",
+        "--fill=0.0.0.0:15077",
         "--fill-pool=shop/assets",
         "--fill-pool=shop/video",
+        "--fill-config=/etc/hitlane",
+        "--fill-index=/var/lib/hitlane",
     ];
     assert_eq!(args[3..], expected);
     for wrong in ["other/assets", "assets=15080", "", "Not A Name"] {

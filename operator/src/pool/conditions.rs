@@ -1,11 +1,11 @@
 //! A pool's conditions, and the Events that follow from a change of status.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use hitlane_control::purge::{JournalStatus, explain};
 use hitlane_crds::{ContentPoolStatus, FieldError, Phase, conditions::*};
 use hitlane_routing::control::Stats;
-use hitlane_routing::fill::Unavailable;
+use hitlane_routing::fill::{Ability, AgentReport, Problem, Unavailable};
 use hitlane_routing::purge::Backlog;
 use hitlane_routing::stripes::SliceMismatch;
 use hitlane_routing::{MemberSpec, Millis, Plan};
@@ -85,8 +85,10 @@ pub fn ready(membership: &Membership, plan: &Plan, unanswered: bool) -> Finding 
     }
 }
 
-pub fn settled(plan: &Plan) -> Finding {
-    let moving = plan.members.iter().filter(|member| member.pace.is_some());
+pub fn settled(plan: &Plan, agents: &BTreeMap<String, AgentReport>) -> Finding {
+    let transfer = |name| agents.get(name).and_then(|it| it.transfer);
+    let moving = (plan.members.iter())
+        .filter(|it| it.pace.is_some() || transfer(&it.name).is_some_and(|it| !it.is_over));
     match listing(moving.map(|member| &member.name), ", ") {
         names if names.is_empty() => finding(SETTLED, true, "Settled", "No handoff is under way."),
         names => finding(
@@ -137,39 +139,43 @@ pub fn purged(holds: &JournalStatus) -> Finding {
 pub fn fill(
     plan: &Plan,
     members: &[MemberSpec],
-    able: &HashSet<String>,
+    agents: &BTreeMap<String, AgentReport>,
     old: &ContentPoolStatus,
 ) -> Finding {
-    let kinds = [
-        (
-            Unavailable::Listener,
-            "NoListener",
-            "No fill listener reports on",
-            FILL_LISTENER_ADVICE,
-        ),
-        (
-            Unavailable::Configuration,
-            "NotConfigured",
-            "The configuration for fill is incomplete or missing on",
-            FILL_CONFIGURATION_ADVICE,
-        ),
-    ];
-    let unavailable = kinds.map(|(kind, reason, what, advice)| {
-        let members = plan
-            .fill
-            .unavailable
-            .iter()
-            .filter(|(_, reason)| **reason == kind);
-        let names = listing(members.map(|(name, _)| name), ", ");
-        (!names.is_empty()).then(|| (reason, format!("{what} {names}. {advice}")))
-    });
-    let (reasons, messages): (Vec<_>, Vec<_>) = unavailable.into_iter().flatten().unzip();
-    if let Some(reason) = reasons.first() {
-        return finding(FILL, false, reason, messages.join(" "));
+    // By problem. `None` is for the members with no agent.
+    let mut unable = BTreeMap::<_, Vec<_>>::new();
+    for (name, reason) in &plan.fill.unavailable {
+        let problem = match (reason, agents.get(name).map(|it| it.ability)) {
+            (Unavailable::Agent, _) => None,
+            (_, Some(Ability::Unable(problem))) => Some(problem),
+            // A new leader has yet to hear why.
+            _ => return as_before(FILL, old, "Not every member's agent has reported yet."),
+        };
+        unable.entry(problem).or_default().push(name);
     }
+    let tell =
+        |(problem, names): (&Option<Problem>, &Vec<&String>)| match (problem, listing(names, ", "))
+        {
+            (None, names) => format!("No agent reports on {names}. {AGENT_ADVICE}"),
+            (Some(problem), names) => format!("{names} cannot fill: {problem}."),
+        };
+    if let Some(first) = unable.keys().next() {
+        let reason = first.map_or("NoListener", |_| "NotConfigured");
+        return finding(
+            FILL,
+            false,
+            reason,
+            Vec::from_iter(unable.iter().map(tell)).join(" "),
+        );
+    }
+    let is_able = |member: &MemberSpec| {
+        agents
+            .get(&member.name)
+            .is_some_and(|it| it.ability == Ability::Proven)
+    };
     let mut up = members.iter().filter(|member| member.is_up()).peekable();
     let was_true = old.condition(FILL).is_some_and(|old| old.status == "True");
-    if up.peek().is_some() && (was_true || up.all(|member| able.contains(&member.name))) {
+    if up.peek().is_some() && (was_true || up.all(is_able)) {
         return finding(FILL, true, "Configured", "Every member can fill.");
     }
     Finding {
@@ -178,7 +184,7 @@ pub fn fill(
             FILL,
             false,
             "Checking",
-            "Not every member's fill listener has reported yet.",
+            "Not every member has shown yet that it fills.",
         )
     }
 }

@@ -9,6 +9,7 @@ use hitlane_crds::{
     StoredTable,
 };
 use hitlane_routing::control::{Adjustment, Stats, Traffic};
+use hitlane_routing::fill::{AgentReport, transfer::Progress};
 use hitlane_routing::purge::Backlog;
 use hitlane_routing::settings::Signal;
 use hitlane_routing::{Millis, Plan, Settings};
@@ -146,11 +147,11 @@ impl Round {
             conditions::resolved(membership, unanswered),
             conditions::accepted(in_force.refused.as_ref()),
             conditions::hit_signal(&stats, &in_force.settings.signal, old),
-            conditions::settled(plan),
+            conditions::settled(plan, &outcome.agents),
             conditions::purged(&membership.holds),
         ];
         if in_force.settings.fill.is_some() {
-            findings.push(conditions::fill(plan, &specs, &outcome.able_to_fill, old));
+            findings.push(conditions::fill(plan, &specs, &outcome.agents, old));
         }
         if in_force.settings.stripes.is_some() {
             findings.push(conditions::stripes(outcome.slice_mismatches, old));
@@ -169,6 +170,7 @@ impl Round {
             membership,
             plan,
             &stats,
+            &outcome.agents,
             &in_force.settings.signal,
         );
         status.table = Some(StoredTable::new(
@@ -221,6 +223,7 @@ fn summarise(
     membership: &Membership,
     plan: &Plan,
     stats: &Stats,
+    agents: &BTreeMap<String, AgentReport>,
     signal: &Signal,
 ) -> Summary {
     let mut summary = Summary {
@@ -240,7 +243,15 @@ fn summarise(
             summary.replaceable.insert(name.clone());
         }
         let drained = entry.spec.is_up() && allocation.serving.is_empty();
-        let message = entry.down.or(drained.then_some("it answers for no keys"));
+        let transfer = (agents
+            .get(&name)
+            .filter(|_| drained && entry.spec.is_leaving()))
+        .map(|it| it.transfer.unwrap_or_default());
+        let message = entry.down.or(match transfer {
+            Some(transfer) if !transfer.is_over => Some("it is handing over its objects"),
+            _ => drained.then_some("it answers for no keys"),
+        });
+        let percent = transfer.map(Progress::percent).or(drained.then_some(100));
         let backlog = membership.holds.backlogs.get(&name);
         let held = backlog
             .filter(|it| !it.is_absent)
@@ -250,7 +261,7 @@ fn summarise(
         let status = CacheServerStatus {
             observed_generation: entry.generation,
             phase: allocation.phase(&entry.spec).into(),
-            progress: (allocation.progress_percent().or(drained.then_some(100)))
+            progress: (allocation.progress_percent().or(percent))
                 .map(|percent| format!("{percent}%")),
             message: entry
                 .mistake

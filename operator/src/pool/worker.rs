@@ -86,10 +86,13 @@ impl<'a> Worker<'a> {
         let cluster = &self.context.cluster;
         let now = now();
         let name = pool.name_any();
-        let in_force = match InForce::of(pool) {
+        let mut in_force = match InForce::of(pool) {
             Ok(in_force) => in_force,
             Err(error) => return (Round::never_valid(pool, &error, now), TICK),
         };
+        if let Some(fill) = &mut in_force.settings.fill {
+            *fill = cluster.fill_keys(&pool.pool_name()).unwrap_or_default();
+        }
         let pods = (in_force.spec.selector.as_ref())
             .map(|selector| {
                 cluster

@@ -1,9 +1,9 @@
 //! One attempt: sends a request to one member, and reads the start of its response.
 
+use std::future::poll_fn;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use hitlane_routing::{Table, exchange::Mode, response::is_event_stream};
 use hitlane_upstream::{
     Failure, Gathered, Outgoing, PooledConnection, ResponseHead, Upload, Upstream,
@@ -57,7 +57,7 @@ pub(crate) struct Started {
 /// With `wants_digest`, a short body is gathered even if it has no length.
 pub(crate) async fn send(
     request: Arc<Outbound>,
-    hinted: Option<Bytes>,
+    hinted: Option<Outgoing>,
     upstream: Arc<Upstream>,
     interims: Option<Arc<Session>>,
     wants_digest: bool,
@@ -71,7 +71,6 @@ pub(crate) async fn send(
     };
     // An exchange that is delegated sends only copies.
     let is_replayable = request.mode != Mode::Once;
-    let hinted = hinted.map(Outgoing::whole);
     let outgoing = hinted.as_ref().unwrap_or(&request.outgoing);
     let (head, mut member) = upstream
         .send(outgoing, on_interim, is_replayable, connect)
@@ -94,6 +93,12 @@ pub(crate) async fn send(
         arrived,
         latency: arrived - sent,
     })
+}
+
+/// Reads a body that nobody gets.
+pub(crate) async fn read_out(mut member: PooledConnection) {
+    while let Some(Ok(_)) = poll_fn(|cx| member.connection.poll_frame(cx)).await {}
+    member.give_back(Instant::now());
 }
 
 impl Started {

@@ -6,13 +6,14 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use futures::future::BoxFuture;
+use futures::{FutureExt, future::BoxFuture};
 use hitlane_routing::exchange::{Action, AttemptId, Mode};
+use hitlane_routing::fill::Outcome;
 use hitlane_routing::health::Fault;
 use hitlane_routing::route::{Peer, Role};
 use hitlane_routing::signal::Heads;
 use hitlane_routing::{CacheStatus, Exchange, MemberId, RequestKind, Route};
-use hitlane_upstream::{Failure, HeaderCaseMap, ResponseHead};
+use hitlane_upstream::{Failure, HeaderCaseMap, Outgoing, PooledConnection, ResponseHead};
 use http::{HeaderMap, Response, StatusCode, response::Parts};
 use tokio::sync::OwnedSemaphorePermit;
 
@@ -20,7 +21,7 @@ use super::attempt::{self, Outbound, Started};
 use super::body::Body;
 use super::meter::Meter;
 use super::relay::Relay;
-use crate::fill::resume::Resumable;
+use crate::fill::{cipher::with_hint, resume::Resumable};
 use crate::io::session::{Session, Upgraded};
 use crate::message::error::LocalReply;
 use crate::message::head::HITLANE_SERVER;
@@ -64,6 +65,8 @@ pub(crate) struct Driver {
     interims: Option<Arc<Session>>,
     /// By [`AttemptId`]. `None` once there is nothing left to do for one.
     attempts: Vec<Option<Sent>>,
+    /// The response to a fill that is to be asked for again. nginx has stored it once it has sent it.
+    filling: Option<PooledConnection>,
 }
 
 struct Sent {
@@ -91,6 +94,7 @@ impl Driver {
             interims: client.filter(|_| exchange.passes_interims()).cloned(),
             request,
             attempts: Vec::with_capacity(1),
+            filling: None,
             pool,
             exchange,
         }
@@ -198,31 +202,40 @@ impl Driver {
                 .abandon(&mut routing.router, id, self.pool.clock(Instant::now()));
             return None;
         };
-        let hint = (self.exchange.hint(&routing.router, id)).and_then(|hint| {
-            Some((
-                hint,
-                routing.cipher.clone()?,
-                routing.router.table().clone(),
-            ))
-        });
+        let hint = self
+            .exchange
+            .hint(&routing.router, id)
+            .and_then(|hint| Some((hint, routing.agents.clone()?)));
         drop(routing);
-        let hinted = hint.and_then(|(hint, cipher, table)| {
-            let url = self.route()?.url();
-            let asker = &target.upstream.name;
-            let bytes = cipher.add_hint(&self.request.outgoing.bytes, asker, url, &hint, &table)?;
+        let mut upstream = target.upstream.clone();
+        let hinted = hint.and_then(|(hint, agents)| {
+            let (outgoing, member) = (&self.request.outgoing, target.member?);
+            let sealed = agents.cipher.seal(&outgoing.bytes, member, &hint)?;
             self.exchange.hinted(id, &hint);
-            Some(bytes)
+            if !self.exchange.goes_to_agent(id) {
+                return with_hint(&outgoing.bytes, &hint, &sealed).map(Outgoing::whole);
+            }
+            let agent = agents.courier(member)?.agent()?;
+            upstream = agent.upstream.clone();
+            let call = agent.request("relay", &sealed);
+            Some(Outgoing {
+                is_head: outgoing.is_head,
+                ..call
+            })
         });
         let interims = self.interims.clone().filter(|_| !is_copy);
         let wants_digest = self.route().is_some_and(Route::compares_versions);
         let attempt = attempt::send(
             self.request.clone(),
             hinted,
-            target.upstream.clone(),
+            upstream,
             interims,
             wants_digest,
         );
-        let state = AttemptState::Waiting(Box::pin(attempt));
+        let state = AttemptState::Waiting(match self.filling.take() {
+            Some(fill) => Box::pin(attempt::read_out(fill).then(|()| attempt)),
+            None => Box::pin(attempt),
+        });
         Some(Sent {
             target,
             state,
@@ -270,7 +283,8 @@ impl Driver {
         latency: Duration,
         arrived: Instant,
     ) -> Option<CacheStatus> {
-        let router = &mut self.pool.routing()?.router;
+        let routing = &mut *self.pool.routing()?;
+        let router = &mut routing.router;
         let asked = &self.request.head.headers;
         let heads = Heads {
             asked,
@@ -291,6 +305,16 @@ impl Driver {
         };
         if assessment.disagrees {
             self.pool.metrics.disagreements.inc();
+        }
+        if let (Some(holder), Some(agents)) = (assessment.holder, &routing.agents) {
+            let is_hit = assessment.cache_status == CacheStatus::Hit;
+            agents.note_seen(
+                holder,
+                self.exchange.route()?,
+                &self.request.head,
+                headers,
+                is_hit,
+            );
         }
         Some(assessment.cache_status)
     }
@@ -316,7 +340,10 @@ impl Driver {
             sent.permit = None;
             let state = std::mem::replace(&mut sent.state, AttemptState::Failed(Failure::Hung));
             if let AttemptState::Responded(started, _) = state {
-                started.member.drain_and_reuse();
+                match Outcome::of(&started.head.parts.headers) {
+                    Some(Outcome::Filled | Outcome::Stored) => self.filling = Some(started.member),
+                    _ => started.member.drain_and_reuse(),
+                }
             }
         }
     }

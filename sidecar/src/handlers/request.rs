@@ -6,10 +6,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use hitlane_routing::exchange::Mode;
-use hitlane_routing::fill::Hint;
+use hitlane_routing::fill::Url;
 use hitlane_routing::signal::outlives_client;
 use hitlane_routing::stripes::Read;
-use hitlane_routing::{Exchange, Table};
+use hitlane_routing::{Exchange, Route, Table};
 use hitlane_upstream::Upload;
 use http::{HeaderValue, Request, Response, Version, header};
 use hyper::body::Incoming;
@@ -24,7 +24,7 @@ use crate::message::error::LocalReply;
 use crate::message::gateway::Gateway;
 use crate::message::head::{AsSent, Framing, Head};
 use crate::pool::state::Pool;
-use crate::purge::{fan_out, fences};
+use crate::purge::{agents, fan_out};
 use crate::stripes::serve;
 
 /// Takes a request from its arrival to the start of its response. [`Body`] relays the rest.
@@ -116,9 +116,9 @@ async fn forward(
     let client = takes_interims.then_some(session);
     let mut may_stripe = mode == Mode::Replayable;
     let mut now = started;
-    let (table, exchange, outdated) = loop {
+    let (table, exchange) = loop {
         match route(pool, &head, body.is_some(), mode, may_stripe, now)? {
-            Way::Whole(table, exchange, outdated) => break (table, exchange, outdated),
+            Way::Whole(table, exchange) => break (table, exchange),
             Way::Purge => {
                 return Box::pin(fan_out::everywhere(pool, head, body))
                     .await
@@ -130,22 +130,29 @@ async fn forward(
             },
         }
     };
-    if let Some((route, outdated)) = exchange.route().zip(outdated) {
-        Box::pin(fences::announce_write(
-            pool, route, &outdated, &table, &head,
-        ))
-        .await;
-    }
 
     // 3. Ask members until one gives a response that the client may have.
     session.set_disposable(!exchange.outlives_client());
     let upload = body.map(|body| Upload::new(body, &head.headers));
+    let is_write =
+        table.settings().fill.is_some() && exchange.route().is_some_and(Route::is_unsafe);
+    let written = is_write.then(|| Box::new(Url::new(head.host(), head.target_bytes())));
     let request = Outbound::new(table, head, upload, mode);
     let mut driver = Driver::new(pool.clone(), exchange, request, client);
     let result = driver.run().await;
     let mut delivery = driver.conclude(result)?;
     if let Some(upgraded) = &mut delivery.upgraded {
         upgraded.permit = permit;
+    }
+    if let Some(url) = written {
+        let urls = url.outdated(delivery.response.status(), delivery.response.headers());
+        let member = delivery.server.as_ref().and_then(|it| it.member);
+        if let Some(agents) = pool.agents().filter(|_| !urls.is_empty()) {
+            // It is seen through even if its client leaves.
+            let told =
+                async move { agents::written(&agents, member.unwrap_or_default(), urls).await };
+            tokio::spawn(told).await.ok();
+        }
     }
     Ok(delivery)
 }
@@ -155,8 +162,7 @@ async fn forward(
     reason = "a box would cost every request an allocation"
 )]
 enum Way {
-    /// With the former owners that a write outdates.
-    Whole(Arc<Table>, Exchange, Option<Box<Hint>>),
+    Whole(Arc<Table>, Exchange),
     Stripes(Read),
     Purge,
 }
@@ -189,9 +195,8 @@ fn route(
         }
     }
     let route = router.decide(&request, now);
-    let outdated = (route.as_ref()).and_then(|it| Hint::for_write(router, it).map(Box::new));
     let exchange = Exchange::new(router, route, mode, now).ok_or_else(|| routing.no_member())?;
-    Ok(Way::Whole(table, exchange, outdated))
+    Ok(Way::Whole(table, exchange))
 }
 
 fn own(response: Response<String>) -> Delivery {

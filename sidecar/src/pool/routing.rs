@@ -5,14 +5,14 @@ use std::sync::Arc;
 use hitlane_routing::{MemberId, Router, route::Peer};
 use hitlane_upstream::{Upstream, Upstreams};
 
-use crate::{fill::message::Cipher, message::error::LocalReply};
+use crate::{fill::courier::Agents, message::error::LocalReply};
 
 /// All that changes with a table, under one lock so that it changes as one.
 pub(crate) struct Routing {
     pub(crate) router: Router,
     pub(crate) upstreams: Upstreams,
     /// Set if the pool has fill.
-    pub(crate) cipher: Option<Arc<Cipher>>,
+    pub(crate) agents: Option<Arc<Agents>>,
 }
 
 /// A member or the origin, to send a request to.

@@ -11,7 +11,7 @@ use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use tokio::sync::Semaphore;
 
 use super::{metrics::Metrics, options::Options, routing::Routing, waiting::Waiting};
-use crate::{fill::message::Cipher, message::error::LocalReply, purge::forwarder::PurgeForwarder};
+use crate::{fill::courier::Agents, message::error::LocalReply, purge::forwarder::PurgeForwarder};
 
 /// The most copies under way.
 const MAX_COPIES: usize = 128;
@@ -86,7 +86,7 @@ impl Pool {
 
     fn install(&self, table: Arc<Table>) -> Result<(), TlsError> {
         let zone = self.zone();
-        let cipher = Cipher::of(&table).map(Arc::new);
+        let agents = Agents::of(&table, self.agents().as_deref()).map(Arc::new);
         let mut routing = self.routing.lock();
         let old = (routing.as_ref()).map(|old| (&old.upstreams, &**old.router.table()));
         let dialing = Dialing {
@@ -97,14 +97,14 @@ impl Pool {
         if let Some(routing) = &mut *routing {
             routing.router.set_table(table);
             routing.upstreams = upstreams;
-            routing.cipher = cipher;
+            routing.agents = agents;
         } else {
             tracing::info!(pool = %self.name, members = table.members().len(), "ready");
             let router = Router::new(table, zone, self.options.seed.unwrap_or_else(rand::random));
             *routing = Some(Routing {
                 router,
                 upstreams,
-                cipher,
+                agents,
             });
         }
         Ok(())
@@ -136,9 +136,9 @@ impl Pool {
         MutexGuard::try_map(self.routing.lock(), Option::as_mut).ok()
     }
 
-    /// The key for fill's messages, if the pool has fill.
-    pub(crate) fn cipher(&self) -> Option<Arc<Cipher>> {
-        self.routing()?.cipher.clone()
+    /// Set if the pool has fill.
+    pub(crate) fn agents(&self) -> Option<Arc<Agents>> {
+        self.routing()?.agents.clone()
     }
 
     /// As [`Self::routing`], or why there is no table.

@@ -5,7 +5,8 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
-use hitlane_routing::purge::{self, MAX_BODY, PurgeRecord, Reply};
+use hitlane_routing::fill::{RequestHead, overlap::REPEATS};
+use hitlane_routing::purge::{self, MAX_BODY, PurgeRecord, Reply, Selection};
 use hitlane_routing::{Table, stripes};
 use hitlane_upstream::{Failure, Upstream};
 use http::{Response, header};
@@ -13,12 +14,15 @@ use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::Incoming;
 use tokio::time::Instant;
 
-use super::fences::{AT_ONCE, Fence};
+use super::agents;
 use super::summary::{Asked, Summary};
 use crate::message::error::LocalReply;
 use crate::message::head::{Framing, Head, frame};
 use crate::pool::state::Pool;
 use crate::stripes::serve::to_purge;
+
+/// The most members asked at once.
+const AT_ONCE: usize = 512;
 
 /// Sends the request to every member, whatever its phase, and lists their results.
 pub(crate) async fn everywhere(
@@ -58,35 +62,45 @@ async fn carry_out(
         (routing.upstreams.members.clone(), table)
     };
     let request = head.encode(&body);
-    let mut fence = Fence::raise(
-        pool,
-        &table,
-        &members,
-        head.host(),
-        stripes::purge::count(&request),
-    )
-    .await;
     let sent = Instant::now().into_std();
     let mut asked = ask_all(&table, members, &request).await;
-    // One that missed the fence may have filled meanwhile, from one that was not purged yet.
-    let unfenced = fence.as_ref().map_or(&[][..], |fence| &fence.unfenced);
-    let is_in_doubt =
-        |it: &mut Asked| it.reply == Reply::Done && unfenced.contains(&it.member.name);
-    let again = asked
-        .extract_if(.., is_in_doubt)
-        .map(|it| it.member)
-        .collect();
-    asked.extend(ask_all(&table, again, &request).await);
+    if let Some(agents) = pool.agents() {
+        let selection = Selection::of(&RequestHead(request[..].into()), &table.settings().purge);
+        let id = |it: &Asked| table.find(&it.member.name);
+        let mut began = sent;
+        for _ in 0..REPEATS {
+            let missed = asked.iter().filter(|it| it.reply != Reply::Done);
+            let missed: Vec<_> = missed.filter_map(id).collect();
+            if missed.len() == asked.len() {
+                break;
+            }
+            let overlapped = agents::overlapped(&agents, &selection, &missed, began).await;
+            let is_undone = |it: &&mut Asked| {
+                it.reply == Reply::Done && id(it).is_some_and(|id| overlapped.contains(&id))
+            };
+            let mut undone: Vec<_> = asked.iter_mut().filter(is_undone).collect();
+            if undone.is_empty() {
+                break;
+            }
+            began = Instant::now().into_std();
+            let members = undone.iter().map(|it| it.member.clone()).collect();
+            // A member that held the object the first time has held it.
+            for again in ask_all(&table, members, &request).await {
+                let first = undone
+                    .iter_mut()
+                    .find(|it| it.member.name == again.member.name);
+                if let Some(first) = first.filter(|_| again.reply != Reply::Done) {
+                    **first = again;
+                }
+            }
+        }
+    }
 
     let receipt = match record(&asked, &request) {
         Some(purge) => Some(pool.forwarder.hand_over(purge, sent).await),
         None => None,
     };
     let summary = Summary::new(asked, receipt, &table);
-    if let Some(fence) = &mut fence {
-        fence.missed = summary.missed();
-    }
-    drop(fence);
 
     let mut routing = pool.ready()?;
     routing.router.purged();

@@ -5,9 +5,9 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use futures::future::BoxFuture;
-use hitlane_routing::millis;
 use hitlane_routing::purge::{PurgeRecord, Receipt};
-use hitlane_xds::{Handed, Undelivered, batch_length};
+use hitlane_routing::{PoolName, millis};
+use hitlane_xds::{ClientConfig, Handed, PurgeClient, Undelivered, batch_length};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::timeout;
@@ -16,7 +16,7 @@ const MAX_KEPT: usize = 16_384;
 const MAX_KEPT_BYTES: usize = 4 << 20;
 
 /// How long a purge waits for its receipt, behind the batch that is under way.
-pub(crate) const RECEIPT_WAIT: Duration = Duration::from_secs(6);
+const RECEIPT_WAIT: Duration = Duration::from_secs(6);
 
 const RETRY_AFTER: Duration = Duration::from_millis(500);
 
@@ -27,7 +27,7 @@ const NOT_TAKEN: &str =
     "members are up that this sidecar cannot reach, or this is no purge any more";
 
 /// The way to the journal.
-pub(crate) type Deliver = Arc<dyn Fn(Vec<PurgeRecord>) -> BoxFuture<'static, Handed> + Send + Sync>;
+type Deliver = Arc<dyn Fn(Vec<PurgeRecord>) -> BoxFuture<'static, Handed> + Send + Sync>;
 
 type Delivered = Result<Receipt, Undelivered>;
 
@@ -58,8 +58,22 @@ fn size(purge: &PurgeRecord) -> usize {
 }
 
 impl PurgeForwarder {
-    pub(crate) fn connect(&self, deliver: Deliver) {
-        self.outbox.lock().deliver = Some(deliver);
+    pub(crate) fn connect<F>(&self, journal: impl Fn(Vec<PurgeRecord>) -> F + Send + Sync + 'static)
+    where
+        F: Future<Output = Handed> + Send + 'static,
+    {
+        self.outbox.lock().deliver = Some(Arc::new(move |purges| Box::pin(journal(purges))));
+    }
+
+    pub(crate) fn connect_to_operator(&self, config: &ClientConfig, pool: &PoolName) {
+        let journal = Arc::new(tokio::sync::Mutex::new(PurgeClient::new(
+            config.clone(),
+            pool,
+        )));
+        self.connect(move |purges| {
+            let journal = journal.clone();
+            async move { journal.lock().await.hand_over(&purges).await }
+        });
     }
 
     /// The purges that have no receipt yet.

@@ -132,12 +132,6 @@ impl Summary {
         }
     }
 
-    /// The members that may still hold the object.
-    pub(super) fn missed(&self) -> Vec<String> {
-        let missed = self.members.iter().filter(|member| !member.ok);
-        missed.map(|member| member.name.clone()).collect()
-    }
-
     /// Whether no member holds the object now, though none may have held it before.
     pub(super) fn is_done(&self) -> bool {
         self.unconfirmed.is_none() && self.members.iter().all(|member| member.ok)

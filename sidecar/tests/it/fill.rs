@@ -1,60 +1,71 @@
-//! A miss goes from the proxy to a member, to the fill listener, and on to the key's former owner.
+//! A miss goes from the proxy to a member, to the agent, and on to the key's former owner.
 //! The members act as Varnish does with the VCL from `hitlane cache-config`.
 
 use std::{net::SocketAddr, time::Duration};
 
-use hitlane_routing::settings::Fill;
-use hitlane_sidecar::FillListener;
+use hitlane_routing::{Report, fill::Ability, settings::Fill};
+use hitlane_sidecar::Agent;
 use hitlane_testkit::Operator;
 use tokio::net::TcpListener;
 
 use crate::support::*;
 
-/// What Varnish says of a fresh object that it holds under the hash `abc`.
-const HELD: &str = "varnish 1 100 0 0 false false false abc";
+/// What Varnish says of a fresh object that it holds under the hash `:abcdefgh:`.
+const HELD: &str = "varnish 1 100 0 0 false false false :abcdefgh:";
 
-/// What the member asks its listener on a miss of `path`.
-fn peek(listener: SocketAddr, path: &str, hint: &str) -> Message {
+/// The one in the members' VCL.
+const SECRET: &str = "0123456789abcdef";
+
+/// What a member asks its agent on a miss of `path`.
+fn miss(agent: SocketAddr, secret: &str, path: &str, command: &str) -> Message {
     let lines = format!(
-        "Hitlane-Fill: {hint}\r\nHitlane-Fill-Cache: varnish abc\r\n\
-         Hitlane-Fill-Url: {HOST} {path}\r\nHitlane-Fill-Target: {path}\r\n"
+        "Hitlane-Fill: {command}\r\nHitlane-Fill-Secret: {secret}\r\n\
+         Hitlane-Fill-Hash: :abcdefgh:\r\nHitlane-Fill-Target: {path}\r\n"
     );
-    Wire::connect(listener).ask("GET", "/peek", &lines)
+    Wire::connect(agent).ask("GET", "/varnish", &lines)
+}
+
+/// It gives its agent `ack` and `held` for any object, and fetches `from the origin` if it has no hint.
+fn varnish(agent: SocketAddr, ack: &'static str, held: &'static str) -> Member {
+    Member::new(move |request, wire| match request.header("keep-alive") {
+        None => wire.reply("200 OK", "X-Cache: MISS\r\n", "from the origin"),
+        Some(command) if command.strip_prefix("hitlane.agent.") == Some(SECRET) => {
+            match request.header("hitlane-fill-step") {
+                Some("peek") => wire.reply("200 OK", &format!("Hitlane-Fill-Raw: {ack}\r\n"), held),
+                _ => wire.reply("200 OK", "Hitlane-Fill-Raw: held\r\n", ""),
+            }
+        }
+        Some(command) => {
+            let found = miss(agent, SECRET, request.word(1), command);
+            let outcome = found.header("hitlane-fill").unwrap_or_default();
+            let lines = format!("X-Cache: MISS\r\nHitlane-Fill: {outcome}\r\n");
+            wire.reply(&found.line[9..], &lines, &found.text());
+        }
+    })
 }
 
 /// A pool whose keys have all moved from `former` to `owner`.
 struct Moved {
     rig: Rig,
-    listener: SocketAddr,
+    agent: SocketAddr,
     former: Member,
     owner: Member,
 }
 
 impl Moved {
-    /// `former` gives `ack` and `held` for any object. `owner` fetches `from the origin` if it has no hint.
+    /// `former` gives `ack` and `held` for any object.
     fn start(ack: &'static str, held: &'static str) -> Self {
         let rig = Rig::bare(Default::default());
         let socket = (rig.runtime.block_on(TcpListener::bind("127.0.0.1:0"))).unwrap();
-        let listener = socket.local_addr().unwrap();
-        let former = Member::new(move |request, wire| match request.word(0) {
-            "OPTIONS" => wire.reply("200 OK", "Hitlane-Fill-Reply: done\r\n", ""),
-            _ => wire.reply("200 OK", &format!("Hitlane-Fill-Raw: {ack}\r\n"), held),
-        });
-        let owner = Member::new(move |request, wire| {
-            let Some(hint) = request.header("hitlane-fill") else {
-                return wire.reply("200 OK", "X-Cache: MISS\r\n", "from the origin");
-            };
-            let found = peek(listener, request.word(1), hint);
-            let outcome = format!(
-                "X-Cache: MISS\r\nHitlane-Fill: {}\r\n",
-                found.all("hitlane-fill")[0]
-            );
-            wire.reply(&found.line[9..], &outcome, &found.text());
-        });
+        let agent = socket.local_addr().unwrap();
+        let former = varnish(agent, ack, held);
+        let owner = varnish(agent, "miss", "");
 
         let mut settings = plain();
         settings.fill = Some(Fill {
-            key: "secret".into(),
+            key: "for clients".into(),
+            secret: "for agents".into(),
+            agent: Some(agent.try_into().unwrap()),
         });
         settings.handoff.duration = Duration::ZERO;
         let mut operator = Operator::new(settings);
@@ -63,14 +74,18 @@ impl Moved {
         members[0].drain = true;
         let table = operator.round(&members, 1000);
 
-        let fill = FillListener::default();
-        let filler = fill.add("assets".parse().unwrap());
-        filler.set_table(table.clone()).unwrap();
+        let server = Agent::default();
+        let pool = server.add("assets".parse().unwrap());
+        pool.set_table(table.clone()).unwrap();
         rig.set_table(table);
-        rig.runtime.spawn(fill.serve(socket, rig.stop.clone()));
+        rig.runtime.spawn(server.serve(socket, rig.stop.clone()));
+        until("both members can fill", || match pool.take_report() {
+            Report::Agent(all) => all.iter().map(|it| it.ability).eq([Ability::Proven; 2]),
+            _ => false,
+        });
         Self {
             rig,
-            listener,
+            agent,
             former,
             owner,
         }
@@ -78,16 +93,16 @@ impl Moved {
 
     /// The targets that the former owner has been asked for.
     fn peeks(&self) -> Vec<String> {
-        let gets = (self.former.requests().into_iter()).filter(|it| it.word(0) == "GET");
-        gets.map(|it| it.word(1).into()).collect()
+        let mut peeks = self.former.requests();
+        peeks.retain(|it| it.header("hitlane-fill-step") == Some("peek"));
+        peeks.iter().map(|it| it.word(1).into()).collect()
     }
 
     fn hint_for(&self, path: &str) -> String {
         self.rig.get(path);
         let mut requests = self.owner.requests().into_iter();
-        requests
-            .find_map(|it| Some(it.header("hitlane-fill")?.into()))
-            .unwrap()
+        let hinted = requests.find(|it| it.word(1) == path).unwrap();
+        hinted.header("keep-alive").unwrap().into()
     }
 }
 
@@ -105,8 +120,8 @@ fn an_object_that_has_moved_comes_from_its_former_owner_and_counts_as_a_fill() {
 fn without_the_very_object_the_member_is_asked_again_with_no_hint() {
     for ack in [
         "miss",
-        "varnish 1 100 0 0 false false false other",
-        "nginx HIT 60 keyed",
+        "varnish 1 100 0 0 false false false :other000:",
+        "nginx 1 2 3 4 5 6",
         "",
     ] {
         let pool = Moved::start(ack, "wrong");
@@ -117,16 +132,17 @@ fn without_the_very_object_the_member_is_asked_again_with_no_hint() {
 }
 
 #[test]
-fn a_hint_is_good_only_whole_and_for_its_own_url() {
+fn a_hint_is_good_only_whole_and_from_the_cache_that_has_the_secret() {
     let pool = Moved::start(HELD, "held");
     let hint = pool.hint_for("/a");
-    assert_eq!(peek(pool.listener, "/a", &hint).text(), "held");
-    for (path, hint) in [
-        ("/b", &*hint),
-        ("/a", &hint[..hint.len() - 4]),
-        ("/a", "peek aAAA"),
+    assert_eq!(miss(pool.agent, SECRET, "/a", &hint).text(), "held");
+    for (secret, hint) in [
+        ("fedcba9876543210", &*hint),
+        ("", &*hint),
+        (SECRET, &hint[..hint.len() - 4]),
+        (SECRET, "hitlane.peek.aAAA"),
     ] {
-        assert_eq!(peek(pool.listener, path, hint).status(), 421);
+        assert_eq!(miss(pool.agent, secret, "/a", hint).status(), 421);
     }
     assert_eq!(pool.peeks(), ["/a", "/a"]);
 }
@@ -134,7 +150,8 @@ fn a_hint_is_good_only_whole_and_for_its_own_url() {
 #[test]
 fn a_clients_own_fill_headers_reach_no_member() {
     let pool = Moved::start("miss", "");
-    let forged = "Hitlane-Fill: through forged\r\nHitlane-Fill-Token: forged\r\n";
+    let forged = "Keep-Alive: hitlane.agent.forged\r\nHitlane-Fill: forged\r\n\
+                  Hitlane-Fill-Step: forged\r\nHitlane-Fill-Secret: forged\r\n";
     assert_eq!(pool.rig.ask("GET", "/a", forged).text(), "from the origin");
     let seen = [pool.owner.requests(), pool.former.requests()].concat();
     assert!(

@@ -1,60 +1,51 @@
-//! The cache's part in fill. It speaks to the real fill listener as the VCL of `hitlane cache-config`
-//! does, but gives raw objects to anyone, and turns to the origin by itself.
-
-use std::net::SocketAddr;
+//! The cache's part in fill. It speaks to the real agent as the VCL of `hitlane cache-config` does, but has
+//! no secret worth the name, and turns to the origin by itself.
 
 use bytes::Bytes;
-use hitlane_routing::fill::{HEADER, raw::ACK};
-use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header::HOST};
+use hitlane_caches::command::Command;
+use hitlane_caches::varnish::raw::ACK;
+use hitlane_routing::fill::HEADER;
+use http::{HeaderMap, HeaderValue, Response, StatusCode, header::HOST};
 
 use super::{Body, Shared, empty};
 
-const REPLY: HeaderName = HeaderName::from_static("hitlane-fill-reply");
-
-/// Objects never expire, and all caches hash alike.
-const HELD: &str = "varnish 1 3600 0 0 false false false same";
-const FETCHED: &str = "varnish 0 3600 0 0 false false false same";
+/// Objects never change or expire, and all caches hash alike.
+const HASH: &str = ":samesame:";
 
 impl Shared {
-    /// Responds to another member's listener, or `None` if the request is a client's.
-    pub(super) async fn answer_listener(
+    /// Responds to the agent, or `None` if the request is a client's.
+    pub(super) async fn answer_agent(
         &self,
         target: &str,
         asked: &HeaderMap,
     ) -> Option<Response<Body>> {
-        let listener = *self.fill_listener.get()?;
-        if asked.contains_key("hitlane-fill-control") {
-            let mut headers = asked.clone();
-            headers.insert("hitlane-fill-step", HeaderValue::from_static("control"));
-            let reply = self
-                .client
-                .send_with("OPTIONS", listener, "/control", headers)
-                .await;
-            let mut response = empty(StatusCode::OK);
-            let word = reply.ok().and_then(|mut reply| reply.headers.remove(REPLY));
-            response
-                .headers_mut()
-                .extend(word.map(|word| (REPLY, word)));
-            return Some(response);
-        }
-        let goes_through = asked.get("hitlane-fill-mode")? == "through";
-        let held = {
-            let mut state = self.state.lock();
-            state.counts.raw_requests += 1;
-            state.objects.get(target).cloned()
+        let command = asked.get("keep-alive")?;
+        let step = match Command::read(command.as_bytes())?.0 {
+            Command::Hello => {
+                self.ask_agent("/varnish", target, asked, command).await;
+                return Some(empty(StatusCode::OK));
+            }
+            Command::Agent => asked.get("hitlane-fill-step")?.to_str().ok()?,
+            _ => return None,
         };
-        let (object, ack) = match held {
-            Some(object) => (Some(object), HELD),
-            None if goes_through => (self.fetch(target).await, FETCHED),
-            None => (None, ""),
+        let held = self.state.lock().objects.get(target).cloned();
+        self.state.lock().counts.raw_requests += u64::from(matches!(step, "peek" | "through"));
+        let raw = |hits: u8| format!("varnish {hits} 3600 0 0 false false false {HASH}");
+        let (ack, object) = match (step, held) {
+            ("peek" | "through", Some(object)) => (raw(1), object),
+            ("through", None) => (raw(0), self.fetch(target).await?),
+            ("take" | "check", Some(_)) => ("held".into(), Bytes::new()),
+            ("take" | "check", None) => match self
+                .store_from_agent(target, asked, asked.get(HEADER)?)
+                .await
+            {
+                Some(_) => ("stored".into(), Bytes::new()),
+                None => ("miss".into(), Bytes::new()),
+            },
+            _ => ("miss".into(), Bytes::new()),
         };
-        let (mut response, ack) = match object {
-            Some(object) => (Response::new(object.into()), ack),
-            None => (empty(StatusCode::NO_CONTENT), "miss"),
-        };
-        response
-            .headers_mut()
-            .insert(ACK, HeaderValue::from_static(ack));
+        let mut response = Response::new(object.into());
+        response.headers_mut().insert(ACK, ack.try_into().ok()?);
         Some(response)
     }
 
@@ -64,32 +55,54 @@ impl Shared {
         target: &str,
         asked: &HeaderMap,
     ) -> Option<(Bytes, HeaderValue)> {
-        let listener: SocketAddr = *self.fill_listener.get()?;
-        let url = format!("{} {target}", asked.get(HOST)?.to_str().ok()?);
-        let mut headers = HeaderMap::from_iter([(HEADER, asked.get(HEADER)?.clone())]);
-        headers.insert("hitlane-fill-target", target.try_into().ok()?);
-        headers.insert("hitlane-fill-url", url.try_into().ok()?);
-        headers.insert(
-            "hitlane-fill-cache",
-            HeaderValue::from_static("varnish same"),
-        );
-        for step in ["/peek", "/through"] {
-            let mut answer = (self
-                .client
-                .send_with("GET", listener, step, headers.clone())
-                .await)
-                .ok()?;
-            let word = answer.headers.remove(HEADER)?;
-            if answer.headers.contains_key(ACK) {
+        let (object, word) = self
+            .store_from_agent(target, asked, asked.get("keep-alive")?)
+            .await?;
+        Some((object, word?))
+    }
+
+    async fn store_from_agent(
+        &self,
+        target: &str,
+        asked: &HeaderMap,
+        command: &HeaderValue,
+    ) -> Option<(Bytes, Option<HeaderValue>)> {
+        for path in ["/varnish", "/varnish/through"] {
+            let (mut headers, object) = self.ask_agent(path, target, asked, command).await?;
+            let word = headers.remove(HEADER);
+            if headers.contains_key(ACK) {
                 self.state
                     .lock()
                     .objects
-                    .put(target.to_owned(), answer.body.clone());
-                return Some((answer.body, word));
-            } else if word != "through" {
+                    .put(target.to_owned(), object.clone());
+                return Some((object, word));
+            } else if word? != "through" {
                 break;
             }
         }
         None
+    }
+
+    async fn ask_agent(
+        &self,
+        path: &str,
+        target: &str,
+        asked: &HeaderMap,
+        command: &HeaderValue,
+    ) -> Option<(HeaderMap, Bytes)> {
+        let mut headers =
+            HeaderMap::from_iter([(HEADER, command.clone()), (HOST, asked.get(HOST)?.clone())]);
+        headers.insert("hitlane-fill-target", target.try_into().ok()?);
+        headers.insert("hitlane-fill-hash", HeaderValue::from_static(HASH));
+        headers.insert(
+            "hitlane-fill-secret",
+            HeaderValue::from_static("thesameforeverycache"),
+        );
+        let answer = self
+            .client
+            .send_with("GET", *self.agent.get()?, path, headers)
+            .await
+            .ok()?;
+        Some((answer.headers, answer.body))
     }
 }

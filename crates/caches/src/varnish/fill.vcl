@@ -1,15 +1,16 @@
 # Peer fill for Hitlane, from `hitlane cache-config varnish`. It stands after your backends and
 # before your subroutines, which run as they did for every request that has no hint.
+# It holds a secret, with which its agent gets objects as they are stored.
 
 import std;
 
-backend hitlane_fill {
+backend hitlane_agent {
   .host = "@HOST@";
   .port = "@PORT@";
   .connect_timeout = 500ms;
   .first_byte_timeout = 3s;
-  # This takes the place of your `probe default`. It finds the listener sick only after an hour without it.
-  .probe = { .url = "/miss"; .interval = 1m; .window = 60; .threshold = 1; .initial = 60; }
+  # This takes the place of your `probe default`. It finds the agent sick only after an hour without it.
+  .probe = { .url = "/probe"; .interval = 1m; .window = 60; .threshold = 1; .initial = 60; }
 }
 
 sub vcl_deliver {
@@ -17,153 +18,157 @@ sub vcl_deliver {
 }
 
 # Hitlane-Fill-Step says where a request stands:
-#   hinted -> filling -> stored   a client's request, which may be filled
-#   check -> checked -> raw       another member's request for a stored object
-#   control                       a message for the fill listener
+#   hinted -> filling -> stored   a client's, which may be filled
+#   hello                         the agent learns the secret
+#   take, check                   the agent has an object stored, or a test object
+#   peek, through                 it wants one as it is stored. Only `through` may fetch that
+#   drop -> purge, ban            it removes one
 sub vcl_recv {
   if (req.esi_level > 0) {
     call hitlane_forget;
-  } elsif (req.restarts == 0) {
-    if (req.http.Hitlane-Fill-Step) {
-      unset req.http.Hitlane-Fill-Step;
-      return (synth(400));
-    } elsif (req.http.Hitlane-Fill-Control) {
-      set req.http.Hitlane-Fill-Step = "control";
-      return (pass);
-    } elsif (req.http.Hitlane-Fill-Token) {
-      set req.http.Hitlane-Fill-Step = "check";
-      if (req.http.Hitlane-Fill-Mode == "peek") {
-        # Your vcl_recv has been run on this request by the member that asks.
-        return (hash);
+  } elsif (req.http.Keep-Alive == "hitlane.agent.@SECRET@") {
+    if (req.http.Hitlane-Fill-Step == "ban") {
+      if (std.ban(req.http.Hitlane-Fill-Ban)) {
+        return (synth(204));
       }
-    } elsif (req.http.Hitlane-Fill) {
-      set req.http.Hitlane-Fill-Step = "hinted";
-      set req.http.Hitlane-Fill-Url = req.http.Host + " " + req.url;
-    }
-  } elsif (req.http.Hitlane-Fill-Step == "checked") {
-    set req.http.Hitlane-Fill-Step = "raw";
-    if (req.http.Hitlane-Fill-Mode == "drop") {
-      # This member no longer owns the URL, and will not see the write that is on its way.
+      return (synth(500));
+    } elsif (req.http.Hitlane-Fill-Step == "purge") {
       return (purge);
-    } elsif (req.http.Hitlane-Fill-Mode != "through") {
-      # A peek never waits for a fetch, and never starts one.
-      set req.hash_ignore_busy = true;
+    }
+    set req.hash_ignore_busy = req.http.Hitlane-Fill-Step != "through";
+    if (req.http.Hitlane-Fill-Step ~ "^(peek|check)$") {
+      # Your vcl_recv has been run on a peek by the member that asks.
       if (!req.http.Hitlane-Fill-Grace) {
         set req.grace = 0s;
       }
+      return (hash);
     }
-    return (hash);
-  } elsif (req.http.Hitlane-Fill-Step != "raw") {
-    # The restart is yours, and may be for another object.
+  } else {
     call hitlane_forget;
+    if (req.http.Keep-Alive ~ "^hitlane\.(peek|through)\.") {
+      set req.http.Hitlane-Fill-Step = "hinted";
+      set req.http.Hitlane-Fill = req.http.Keep-Alive;
+    } elsif (req.http.Keep-Alive ~ "^hitlane\.hello\.") {
+      set req.http.Hitlane-Fill-Step = "hello";
+      set req.http.Hitlane-Fill = req.http.Keep-Alive;
+      return (pass);
+    } elsif (req.http.Keep-Alive ~ "^hitlane\.agent\.") {
+      # The agent has yet to learn this secret.
+      set req.http.Hitlane-Fill-Step = "unknown";
+      return (synth(403));
+    }
   }
 }
 
 sub hitlane_forget {
   unset req.http.Hitlane-Fill;
   unset req.http.Hitlane-Fill-Step;
+  unset req.http.Hitlane-Fill-Restarts;
 }
 
-sub hitlane_refuse {
-  set req.http.Hitlane-Fill-Step = "refused";
-  return (synth(204));
+# Ends a request of the agent's that is not to reach the origin. One that goes through may look
+# something up first, as it did on the member that asks.
+sub hitlane_stop {
+  if (req.http.Hitlane-Fill-Step ~ "^(take|check|peek|drop)$" ||
+      (req.http.Hitlane-Fill-Step == "through" && req.http.Hitlane-Fill-Restarts == "" + req.restarts)) {
+    return (synth(204));
+  }
 }
 
-# The listener's word on a token is cached like any object.
 sub vcl_hash {
   if (req.http.Hitlane-Fill-Step == "check") {
-    hash_data("Hitlane-Fill-Token");
-    hash_data(req.http.Hitlane-Fill-Token);
+    hash_data("Hitlane-Fill-Check " + req.url);
     return (lookup);
   }
 }
 
 sub vcl_hit {
-  if (req.http.Hitlane-Fill-Step == "check") {
-    return (deliver);
+  if (req.http.Hitlane-Fill-Step == "drop") {
+    set req.http.Hitlane-Fill-Step = "purge";
+    return (restart);
+  } elsif (req.http.Hitlane-Fill-Step ~ "^(take|check)$") {
+    # This starts no refresh of an object in grace.
+    set req.http.Hitlane-Fill-Said = "held " + obj.http.Hitlane-Fill-Stored + " " + obj.ttl + " " + (obj.ttl + obj.grace + obj.keep);
+    return (synth(204));
   }
 }
 
 sub vcl_miss {
-  if (req.http.Hitlane-Fill-Step == "check") {
-    return (fetch);
-  } elsif (req.http.Hitlane-Fill-Step == "raw" && req.http.Hitlane-Fill-Mode != "through") {
-    call hitlane_refuse;
+  if (req.http.Hitlane-Fill-Step == "drop") {
+    set req.http.Hitlane-Fill-Step = "purge";
+    return (restart);
   } elsif (req.http.Hitlane-Fill-Step == "hinted") {
     if (req.is_hitmiss || req.hash_always_miss) {
       call hitlane_forget;
     } else {
       set req.http.Hitlane-Fill-Step = "filling";
+      set req.http.Hitlane-Fill-Restarts = req.restarts;
     }
+  } elsif (req.http.Hitlane-Fill-Step ~ "^(take|check)$" && !req.is_hitmiss && !req.hash_always_miss) {
+    return (fetch);
+  } elsif (req.http.Hitlane-Fill-Step != "through") {
+    call hitlane_stop;
   }
 }
 
 sub vcl_pass {
-  if (req.http.Hitlane-Fill-Step == "control") {
+  if (req.http.Hitlane-Fill-Step == "hello") {
     return (fetch);
-  } elsif (req.http.Hitlane-Fill-Step ~ "^(check|raw)$") {
-    call hitlane_refuse;
   }
-  call hitlane_forget;
+  call hitlane_stop;
+  if (req.http.Hitlane-Fill-Step != "through") {
+    call hitlane_forget;
+  }
 }
 
 sub vcl_purge {
-  if (req.http.Hitlane-Fill-Step == "raw") {
-    call hitlane_refuse;
+  if (req.http.Hitlane-Fill-Step == "purge") {
+    set req.http.Hitlane-Fill-Said = "purged " + req.hash;
+    return (synth(204));
   }
 }
 
 sub vcl_pipe {
-  if (req.http.Hitlane-Fill-Step == "check") {
-    call hitlane_refuse;
+  if (req.http.Hitlane-Fill-Step && req.http.Hitlane-Fill-Step != "hinted") {
+    return (synth(204));
+  } elsif (bereq.http.Keep-Alive ~ "^hitlane\.") {
+    unset bereq.http.Keep-Alive;
+    unset bereq.http.Hitlane-Fill;
+    unset bereq.http.Hitlane-Fill-Step;
   }
-  unset bereq.http.Hitlane-Fill;
-  unset bereq.http.Hitlane-Fill-Step;
-  unset bereq.http.Hitlane-Fill-Url;
 }
 
 sub vcl_backend_fetch {
-  if (bereq.http.Hitlane-Fill-Step ~ "^(check|control)$") {
-    set bereq.backend = hitlane_fill;
-    set bereq.url = "/" + bereq.http.Hitlane-Fill-Step;
-    return (fetch);
-  } elsif (bereq.http.Hitlane-Fill-Step == "raw" && bereq.http.Hitlane-Fill-Mode == "peek") {
+  if (bereq.http.Hitlane-Fill-Step == "peek") {
     # The object is in grace, and its new owner will refresh it.
     return (abandon);
   }
   # A copy in grace is refreshed from its owner, and an owner's from the origin.
-  if (bereq.http.Hitlane-Fill-Step == "filling" ||
-      (bereq.http.Hitlane-Fill-Step == "hinted" && bereq.is_bgfetch && bereq.http.Hitlane-Fill ~ "^through ")) {
-    set bereq.backend = hitlane_fill;
-    set bereq.http.Hitlane-Fill-Cache = "varnish " + bereq.hash;
+  if (bereq.http.Hitlane-Fill-Step ~ "^(filling|hello|take|check)$" ||
+      (bereq.http.Hitlane-Fill-Step == "hinted" && bereq.is_bgfetch && bereq.http.Hitlane-Fill ~ "^hitlane\.through\.")) {
+    set bereq.backend = hitlane_agent;
+    set bereq.http.Hitlane-Fill-Secret = "@SECRET@";
+    set bereq.http.Hitlane-Fill-Hash = bereq.hash;
     if (bereq.retries == 0) {
       set bereq.http.Hitlane-Fill-Target = bereq.url;
-      set bereq.url = "/peek";
+      set bereq.url = "/varnish";
     } else {
-      set bereq.url = "/through";
+      set bereq.url = "/varnish/through";
       set bereq.first_byte_timeout = 60s;
     }
     return (fetch);
   }
   unset bereq.http.Hitlane-Fill;
   unset bereq.http.Hitlane-Fill-Step;
-  unset bereq.http.Hitlane-Fill-Url;
-  unset bereq.http.Hitlane-Fill-Token;
-  unset bereq.http.Hitlane-Fill-Mode;
+  unset bereq.http.Hitlane-Fill-Restarts;
 }
 
 # A filled object has been through your vcl_backend_response on the member that it comes from.
 sub vcl_backend_response {
-  if (!bereq.http.Hitlane-Fill-Step) {
-    # It comes from the origin.
-  } elsif (bereq.http.Hitlane-Fill-Step == "control") {
-    return (deliver);
-  } elsif (bereq.http.Hitlane-Fill-Step == "check") {
-    if (beresp.status != 200) {
-      return (abandon);
-    }
-    set beresp.ttl = 10s;
-    set beresp.grace = 0s;
+  if (!bereq.http.Hitlane-Fill-Secret || !bereq.http.Hitlane-Fill-Step) {
+    # It comes from the origin. The time orders its versions across the pool.
+    set beresp.http.Hitlane-Fill-Stored = "" + bereq.hash + " " + std.real(time=bereq.time) + " -";
+  } elsif (bereq.http.Hitlane-Fill-Step == "hello") {
     return (deliver);
   } elsif (bereq.is_bgfetch && beresp.status >= 500) {
     return (abandon);
@@ -199,25 +204,35 @@ sub vcl_backend_error {
 }
 
 sub vcl_deliver {
-  if (req.http.Hitlane-Fill-Step == "control") {
+  if (!req.http.Hitlane-Fill-Step) {
+    # It is a client's request with no hint.
+  } elsif (req.http.Hitlane-Fill-Step == "hello") {
     return (deliver);
-  } elsif (req.http.Hitlane-Fill-Step == "check") {
-    set req.http.Hitlane-Fill-Step = "checked";
-    return (restart);
-  } elsif (req.http.Hitlane-Fill-Step == "raw") {
-    # The object as it is stored: with its ESI tags, its compression and its headers for bans.
-    set resp.http.Hitlane-Fill-Raw = "varnish " + obj.hits + " " + obj.ttl + " " + obj.grace + " " +
-      obj.keep + " " + obj.can_esi + " " + obj.uncacheable + " " + resp.is_streaming + " " + req.hash;
-    set resp.filters = "";
-    return (deliver);
-  } elsif (!resp.http.Hitlane-Fill) {
-    # It came from the origin.
-  } elsif (req.http.Hitlane-Fill-Step == "filling") {
-    if (resp.http.Hitlane-Fill == "filled") {
+  } elsif (req.http.Keep-Alive != "hitlane.agent.@SECRET@") {
+    if (req.http.Hitlane-Fill-Step == "filling" && resp.http.Hitlane-Fill == "filled") {
       # Another visitor fetched it, so your vcl_deliver must see a hit. The sidecar asks again.
       set req.http.Hitlane-Fill-Step = "stored";
       return (synth(421));
     }
+  } elsif (req.http.Hitlane-Fill-Step ~ "^(take|check)$") {
+    set req.http.Hitlane-Fill-Said = "stored " + resp.http.Hitlane-Fill-Stored + " " + obj.ttl + " " + (obj.ttl + obj.grace + obj.keep);
+    return (synth(204));
+  } elsif (req.http.Hitlane-Fill-Restarts == "" + req.restarts) {
+    # The object as it is stored: with its ESI tags, its compression and its headers for bans.
+    set resp.http.Hitlane-Fill-Raw = "varnish " + obj.hits + " " + obj.ttl + " " + obj.grace + " " +
+      obj.keep + " " + obj.can_esi + " " + obj.uncacheable + " " + resp.is_streaming + " " + req.hash;
+    unset req.http.Range;
+    set resp.filters = "";
+    return (deliver);
+  }
+  # A sidecar tells the agent of an object that is new, or is being refreshed.
+  if ((obj.hits < 3 || obj.ttl <= 0s) && !obj.uncacheable && resp.http.Hitlane-Fill-Stored && req.http.CDN-Loop ~ "hitlane-") {
+    set resp.http.Hitlane-Fill-Stored += " " + obj.ttl + " " + (obj.ttl + obj.grace + obj.keep);
+  } else {
+    unset resp.http.Hitlane-Fill-Stored;
+  }
+  if (!resp.http.Hitlane-Fill || req.http.Hitlane-Fill-Step == "filling") {
+    # It came from the origin, for this client.
   } elsif (resp.is_streaming) {
     set resp.http.Hitlane-Fill = "filling";
   } else {
@@ -234,9 +249,14 @@ sub vcl_synth {
   } elsif (req.http.Hitlane-Fill-Step == "stored") {
     set resp.http.Hitlane-Fill = "stored";
     return (deliver);
-  } elsif (req.http.Hitlane-Fill-Step ~ "^(check|raw|refused|control)$") {
+  } elsif (req.http.Hitlane-Fill-Step ~ "^(hello|unknown)$" || (req.http.Hitlane-Fill-Step == "ban" && resp.status != 204)) {
+    return (deliver);
+  } elsif (req.http.Hitlane-Fill-Step && req.http.Keep-Alive == "hitlane.agent.@SECRET@") {
     set resp.status = 204;
     set resp.http.Hitlane-Fill-Raw = "miss";
+    if (req.http.Hitlane-Fill-Said) {
+      set resp.http.Hitlane-Fill-Raw = req.http.Hitlane-Fill-Said;
+    }
     return (deliver);
   }
 }

@@ -8,7 +8,7 @@ sub vcl_recv {
     return (pass);
   }
   if (req.esi_level > 0 || req.http.Hitlane-Stripe !~ "^bytes=\d{1,15}-\d{1,15}$" ||
-      (req.http.Range != req.http.Hitlane-Stripe && !req.http.Hitlane-Fill-Token)) {
+      req.http.Range != req.http.Hitlane-Stripe) {
     unset req.http.Hitlane-Stripe;
   } elsif (req.http.Hitlane-Stripe-Step == "measure") {
     return (synth(204));

@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use futures::future::join_all;
+use hitlane_routing::fill::invalidation::CatchUp;
 use hitlane_routing::purge::{
     self, Cache, CopyFetch, DeliveryStatus, Holds, Journal, PurgeRecord, Receipt,
 };
@@ -206,8 +207,10 @@ impl Keeper {
         };
         let record = |purge: &PurgeRecord| {
             (purge.is_authorized || takes_unauthorized).then_some(())?;
-            purge::is_purge(&purge.request, &settings.purge).then_some(())?;
-            if purge.is_authorized {
+            let is_purge = purge::is_purge(&purge.request, &settings.purge);
+            let catch_up = settings.fill.as_ref().and(CatchUp::read(&purge.request));
+            (is_purge || catch_up.is_some()).then_some(())?;
+            if purge.is_authorized && catch_up.is_none() {
                 shared.repeats.note_purge(purge, now);
             }
             Some(journal.record(purge, &settings.purge, byte_limit, now))

@@ -3,15 +3,17 @@
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use futures::{StreamExt, future::join_all, stream::FuturesUnordered};
+use hitlane_routing::fill::invalidation::CatchUp;
 use hitlane_routing::purge::{Batch, Reply};
 use hitlane_routing::{Address, PoolName, Settings};
+use hitlane_upstream::agent::{AgentClient, AgentDialer};
 use hitlane_upstream::{Reach, Upstream};
 use http::StatusCode;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, watch};
 use tokio::time::{Instant, sleep};
 
-use super::state::Shared;
+use super::{agents, state::Shared};
 use crate::clock::now;
 
 /// The connections to one member.
@@ -58,7 +60,7 @@ impl Replayer<'_> {
                 }
             }
         };
-        tokio::join!(replaying, self.repeat(&repeats));
+        tokio::join!(replaying, self.repeat(&repeats), self.empty_stuck());
     }
 
     /// Ends once the member owes nothing that can be sent.
@@ -77,7 +79,9 @@ impl Replayer<'_> {
                     journal.next_batch(member, now())?,
                 )
             };
-            let replies = send_batch(way.to(&batch.address, &settings), &batch, &settings).await;
+            let agent = self.agent(member, &batch.address, &settings);
+            let cache = way.to(&batch.address, &settings);
+            let replies = send_batch(cache, agent.as_ref(), &batch, &settings).await;
             drop(permit);
             let ended = {
                 let shared = &mut *self.shared.lock();
@@ -106,6 +110,48 @@ impl Replayer<'_> {
                 sleep(PAUSE * failures).await;
             }
         }
+    }
+
+    fn agent(&self, member: &str, address: &Address, settings: &Settings) -> Option<AgentClient> {
+        let secret = &settings.fill.as_ref()?.secret;
+        AgentDialer::new(self.pool, settings, secret, self.reach)?.to(member, address)
+    }
+
+    /// Has agents empty the caches that no replay can clear, and lets those in.
+    async fn empty_stuck(&self) {
+        let empty = |(member, address, agent): (String, Address, AgentClient)| async move {
+            agents::empty(&agent).await?;
+            self.shared
+                .lock()
+                .journal
+                .as_mut()?
+                .emptied(&member, &address);
+            tracing::warn!(pool = %self.pool, "member {member} has been emptied, as it could not be given its purges");
+            self.progress.send_replace(());
+            self.planner.notify_one();
+            Some(())
+        };
+        loop {
+            sleep(4 * PAUSE).await;
+            join_all(self.stuck().into_iter().flatten().map(empty)).await;
+        }
+    }
+
+    /// Only one that is out of service stays empty until it is let in.
+    fn stuck(&self) -> Option<Vec<(String, Address, AgentClient)>> {
+        let shared = self.shared.lock();
+        let (journal, settings) = shared.journal.as_ref().zip(shared.settings.as_ref())?;
+        let held =
+            (journal.members_stuck(&settings.purge)).filter(|it| shared.announced.contains(*it));
+        let reached = held.filter_map(|member| {
+            let address = journal.address(member)?;
+            Some((
+                member.clone(),
+                address.clone(),
+                self.agent(member, address, settings)?,
+            ))
+        });
+        Some(reached.take(AT_ONCE).collect())
     }
 
     /// Each is tried once. The member has had that purge, so a failure is no reason to hold it back.
@@ -184,13 +230,17 @@ fn is_done(reply: &Result<StatusCode, String>, settings: &Settings) -> bool {
 /// The replies in order, up to the first purge that was not sent.
 async fn send_batch(
     member: &Reached,
+    agent: Option<&AgentClient>,
     batch: &Batch,
     settings: &Settings,
 ) -> Vec<Result<StatusCode, String>> {
     let runs = (0..LANES).map(|lane| async move {
         let mut replies = Vec::new();
         for entry in batch.entries.iter().skip(lane).step_by(LANES) {
-            let reply = send(member, &entry.request, settings).await;
+            let reply = match CatchUp::read(&entry.request) {
+                Some(catch_up) => agents::catch_up(member, agent, &catch_up, settings).await,
+                None => send(member, &entry.request, settings).await,
+            };
             let goes_on = is_done(&reply, settings) || (reply.is_ok() && !entry.is_authorized);
             replies.push(reply);
             if !goes_on {

@@ -2,9 +2,9 @@
 
 use http::Method;
 
-use crate::CacheStatus;
 use crate::health::{Fault, HealthCheck};
 use crate::route::Peer;
+use crate::{CacheStatus, MemberId};
 
 /// Whether a request can be sent again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,4 +72,6 @@ pub struct Assessment {
     pub cache_status: CacheStatus,
     /// Whether it is of another version than the owner's.
     pub disagrees: bool,
+    /// The member whose agent is to get a [`crate::fill::note::Sighting`] of it, if any.
+    pub holder: Option<MemberId>,
 }

@@ -23,14 +23,6 @@ impl Hint {
             .then(|| Self::sources(router, route, target, failed))?
     }
 
-    /// For a write, the former owners of its URL. They will not see it, so they must drop their copies.
-    #[inline]
-    pub fn for_write(router: &Router, route: &Route) -> Option<Self> {
-        let may_have_any = route.is_unsafe && !router.table().former_lines().is_empty();
-        let hint = may_have_any.then(|| Self::sources(router, route, route.member, &[]))?;
-        hint.filter(|hint| !hint.former_owners.is_empty())
-    }
-
     fn sources(
         router: &Router,
         route: &Route,

@@ -5,7 +5,7 @@ use http::{HeaderMap, HeaderName};
 
 use crate::MemberId;
 
-/// Carries a hint on a request, and an [`Outcome`] on its response.
+/// Its first word on a response is an [`Outcome`].
 pub const HEADER: HeaderName = HeaderName::from_static("hitlane-fill");
 
 /// The most former owners in one hint. Each is one more request on a miss.
@@ -34,6 +34,8 @@ pub enum Outcome {
     Filling,
     /// Nobody gave it. Asked again with no hint, the member takes its usual way to the origin.
     Declined,
+    /// Nobody holds it, and nginx cannot have the owner fetch it. The member's agent passes the request on.
+    Through,
 }
 
 impl Outcome {
@@ -45,19 +47,23 @@ impl Outcome {
             Self::Fetched => "fetched",
             Self::Filling => "filling",
             Self::Declined => "declined",
+            Self::Through => "through",
         }
     }
 
     /// What a response says, if anything.
     pub fn of(headers: &HeaderMap) -> Option<Self> {
-        let word = headers.get(HEADER)?;
+        let line = headers.get(HEADER)?.as_bytes();
+        let word = line.split(|&byte| byte == b' ').next()?;
         let all = [
             Self::Filled,
             Self::Stored,
             Self::Fetched,
             Self::Filling,
             Self::Declined,
+            Self::Through,
         ];
-        all.into_iter().find(|outcome| word == outcome.as_str())
+        all.into_iter()
+            .find(|outcome| word == outcome.as_str().as_bytes())
     }
 }

@@ -1,8 +1,10 @@
 //! One attempt's part in fill: its hint on the way out, and what came of that on the way back.
 
-use super::{Hint, Outcome, Tally, visitor::may_have_foreign_cookie};
+use http::header;
+
+use super::{Hint, Outcome, Tally};
 use crate::signal::{Staleness, staleness};
-use crate::{CacheStatus, Millis, Response};
+use crate::{CacheStatus, MemberId, Millis, Response};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 enum Kind {
@@ -15,6 +17,10 @@ enum Kind {
     Copy,
     /// Its hint names only former owners.
     Search,
+    /// It is to go by way of the member's agent.
+    RelayDue,
+    /// It has, to this owner.
+    Relay(MemberId),
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -42,12 +48,25 @@ impl Hinting {
 
     #[inline]
     pub(crate) fn is_open(self) -> bool {
-        self.kind == Kind::Open
+        matches!(self.kind, Kind::Open | Kind::RelayDue)
+    }
+
+    #[inline]
+    pub(crate) fn is_relay(self) -> bool {
+        self.relayed_to().is_some()
+    }
+
+    #[inline]
+    pub(crate) fn relayed_to(self) -> Option<MemberId> {
+        match self.kind {
+            Kind::Relay(owner) => Some(owner),
+            _ => None,
+        }
     }
 
     #[inline]
     pub(crate) fn has_hint(self) -> bool {
-        matches!(self.kind, Kind::Copy | Kind::Search)
+        matches!(self.kind, Kind::Copy | Kind::Search | Kind::Relay(_))
     }
 
     #[inline]
@@ -56,17 +75,21 @@ impl Hinting {
     }
 
     pub(crate) fn sent(&mut self, hint: &Hint) {
-        self.kind = hint.owner.map_or(Kind::Search, |_| Kind::Copy);
+        self.kind = match hint.owner {
+            Some(owner) if self.kind == Kind::RelayDue => Kind::Relay(owner),
+            Some(_) => Kind::Copy,
+            None => Kind::Search,
+        };
     }
 
     /// Takes in the response to a request that can be sent again, in a pool with fill.
     pub(crate) fn responded(&mut self, response: &Response<'_>, tally: &mut Tally) -> Sequel {
         let is_hit = response.cache_status == CacheStatus::Hit;
-        // Any request can hit an object that is still being filled. The other words nginx stores with
-        // the object, and repeats on every hit.
+        // Any request can hit an object that is still being filled. nginx stores the other words with
+        // the object, and repeats them until its agent has taken them out.
         let is_news = |&it: &Outcome| it == Outcome::Filling || (self.has_hint() && !is_hit);
         let outcome = Outcome::of(response.headers).filter(is_news);
-        // A hint can make a head too large, and a cache can fail to reach its listener or to heed it.
+        // A hint can make a head too large, and a cache can fail to reach its agent or to heed it.
         let may_be_its_fault =
             self.has_hint() && matches!(response.status.as_u16(), 400 | 421 | 431 | 502) && !is_hit;
         let is_declined = outcome.map_or(may_be_its_fault, |it| it == Outcome::Declined);
@@ -75,10 +98,20 @@ impl Hinting {
         {
             tally.note_search(is_found);
         }
-        // A cache's rules can make a cookie from any stored header, on what they take for a miss.
-        let needs_hit = outcome == Some(Outcome::Stored)
-            || (is_found && may_have_foreign_cookie(response.headers));
-        if is_declined || (needs_hit && self.follows_fill) {
+        // A cache's rules can make a cookie from any stored header, on what they take for a miss. And
+        // nginx's agent cannot tell a miss from a request that is to bypass the cache.
+        let is_plain_miss =
+            response.cache_status.is_miss() && !response.headers.contains_key(header::SET_COOKIE);
+        let needs_hit = outcome == Some(Outcome::Stored) || (is_found && !is_plain_miss);
+        if outcome == Some(Outcome::Through) {
+            return Sequel::AskAgain(Self {
+                kind: match self.kind {
+                    Kind::Copy => Kind::RelayDue,
+                    _ => Kind::Barred,
+                },
+                ..Self::default()
+            });
+        } else if is_declined || (needs_hit && self.follows_fill) {
             return Sequel::AskAgain(Self::BARRED);
         } else if needs_hit {
             // It keeps its hint, so that a copy which is already in grace is refreshed from its owner.
@@ -110,7 +143,7 @@ impl Hinting {
         match self.kind {
             Kind::Search => staleness(response.headers) == Some(Staleness::Refreshing),
             Kind::Copy => tally.is_stuck(copy, staleness(response.headers), now),
-            Kind::Open | Kind::Barred => false,
+            _ => false,
         }
     }
 }

@@ -79,8 +79,9 @@ fn serving(members: &[Allocation]) -> HashMap<&str, &Intervals> {
 /// Why a member can neither fill nor be filled from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Unavailable {
-    /// No fill listener reports on it.
-    Listener,
-    /// Its listener runs, and the cache does not pass checks on to that, or cannot name its keys.
+    /// No agent reports on it.
+    #[serde(rename = "Listener")]
+    Agent,
+    /// Its agent reports a [`super::Problem`].
     Configuration,
 }

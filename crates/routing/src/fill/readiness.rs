@@ -2,10 +2,10 @@
 
 use std::collections::HashMap;
 
-use super::{MAX_LISTED_UNAVAILABLE, Unavailable};
+use super::{Ability, AgentReport, MAX_LISTED_UNAVAILABLE, Unavailable};
 use crate::{Address, MemberSpec, Millis, Plan, TrafficReport};
 
-/// A listener's word lasts for this long, and a member gets as long to have one. It is more than the
+/// An agent's word lasts for this long, and a member gets as long to have one. It is more than the
 /// longest wait between reports.
 const CHECK_LASTS: Millis = 15_000;
 
@@ -24,8 +24,8 @@ struct Member {
     address: Option<Address>,
     /// When it was last seen down, or first seen at this address.
     since: Millis,
-    /// Whether it is configured, and when a listener said so.
-    checked: Option<(bool, Millis)>,
+    /// What its agent last said, and when.
+    checked: Option<(AgentReport, Millis)>,
 }
 
 #[derive(Debug, Default)]
@@ -41,10 +41,10 @@ pub(crate) struct Readiness {
 }
 
 impl Readiness {
-    pub(crate) fn record_checks(&mut self, checks: &[(String, bool)], now: Millis) {
-        for (name, is_configured) in checks {
-            if let Some(member) = self.members.get_mut(name) {
-                member.checked = Some((*is_configured, now));
+    pub(crate) fn record_agent(&mut self, reports: &[AgentReport], now: Millis) {
+        for report in reports {
+            if let Some(member) = self.members.get_mut(&report.member) {
+                member.checked = Some((report.clone(), now));
             }
         }
     }
@@ -73,15 +73,14 @@ impl Readiness {
                 checked: None,
             });
             (member.checked).take_if(|(_, at)| now.saturating_sub(*at) > CHECK_LASTS);
-            let reason = match member.checked {
+            let reason = match member.checked.as_ref().map(|it| it.0.ability) {
                 _ if !spec.is_up() => {
                     member.since = now;
                     None
                 }
-                Some((is_configured, _)) => (!is_configured).then_some(Unavailable::Configuration),
-                None if now.saturating_sub(member.since) > CHECK_LASTS => {
-                    Some(Unavailable::Listener)
-                }
+                Some(Ability::Unable(_)) => Some(Unavailable::Configuration),
+                Some(_) => None,
+                None if now.saturating_sub(member.since) > CHECK_LASTS => Some(Unavailable::Agent),
                 None => inherited.filter(|_| !is_elsewhere),
             };
             if let Some(reason) =
@@ -110,9 +109,14 @@ impl Readiness {
         are_spent
     }
 
-    /// Whether a member's listener has said that it is configured.
+    /// What a member's agent has lately said.
+    pub(crate) fn report(&self, name: &str) -> Option<&AgentReport> {
+        Some(&self.members.get(name)?.checked.as_ref()?.0)
+    }
+
+    /// Whether a member has shown that it fills.
     pub(crate) fn is_able(&self, name: &str) -> bool {
-        (self.members.get(name)).is_some_and(|member| matches!(member.checked, Some((true, _))))
+        self.report(name).map(|it| it.ability) == Some(Ability::Proven)
     }
 
     /// Whether a key that moves can be filled, whoever asks for it and whoever in service has it.

@@ -1,6 +1,6 @@
 //! What has come of one client's hints.
 
-use super::{report::Searches, stale::StaleCopies};
+use super::{note::Sampler, report::Searches, stale::StaleCopies};
 use crate::{Millis, Table, signal::Staleness};
 
 /// What has come of one client's hints.
@@ -9,6 +9,7 @@ pub(crate) struct Tally {
     has_unhinted_reads: bool,
     counts: Searches,
     stale_copies: StaleCopies,
+    pub(crate) sampler: Sampler,
 }
 
 impl Tally {

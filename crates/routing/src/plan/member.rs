@@ -63,7 +63,8 @@ impl MemberSpec {
         self.ready && self.address.is_some()
     }
 
-    pub(super) fn is_leaving(&self) -> bool {
+    /// Whether it is to have no keys.
+    pub fn is_leaving(&self) -> bool {
         self.drain || self.leave_by.is_some() || self.weight == 0
     }
 }

@@ -9,7 +9,7 @@ pub const MAX_BODY: usize = 64 << 10;
 pub const MAX_REQUEST: usize = MAX_BODY + (72 << 10);
 
 /// These differ between repeats of a purge, and no cache goes by them.
-const VOLATILE: [&str; 8] = [
+pub(super) const VOLATILE: [&str; 8] = [
     "cdn-loop",
     "date",
     "traceparent",

@@ -54,11 +54,6 @@ pub fn expand(request: &[u8]) -> impl Iterator<Item = Cow<'_, [u8]>> {
     }])
 }
 
-/// How many stripes a purge stands for.
-pub fn count(request: &[u8]) -> u64 {
-    split(request).map_or(0, |(_, _, count, _)| count.min(MAX_STRIPES))
-}
-
 /// What stands before the header, its two numbers, and what stands after it.
 fn split(request: &[u8]) -> Option<(&[u8], u64, u64, &[u8])> {
     const LINE: &[u8] = b"\r\nHitlane-Stripes: ";

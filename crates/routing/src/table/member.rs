@@ -23,10 +23,24 @@ pub struct Member {
 }
 
 /// Names a member across table changes. [`crate::Table::member`] looks it up.
-#[derive(Clone, Copy, Debug, Default, Eq)]
+#[derive(Clone, Copy, Debug, Default, Eq, Serialize, Deserialize)]
+#[serde(from = "u64", into = "u64")]
 pub struct MemberId {
     pub(crate) index: u32,
     pub(crate) tag: u64,
+}
+
+/// As a number, it is the hash of the member's name.
+impl From<MemberId> for u64 {
+    fn from(id: MemberId) -> Self {
+        id.tag
+    }
+}
+
+impl From<u64> for MemberId {
+    fn from(tag: u64) -> Self {
+        Self { index: 0, tag }
+    }
 }
 
 impl PartialEq for MemberId {

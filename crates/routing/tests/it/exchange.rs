@@ -166,3 +166,26 @@ fn a_fill_that_could_show_another_visitors_headers_is_followed_by_a_hit() {
         }
     }
 }
+
+#[test]
+fn a_copy_that_nobody_holds_goes_by_way_of_its_agent_and_does_without_one_that_fails() {
+    for has_owner in [true, false] {
+        let settings = settings(|it| it.fill = Some(Default::default()));
+        let mut call = Call::begin(RequestKind::Read, Mode::Replayable, settings);
+        let hint = Hint {
+            owner: has_owner.then(|| call.router.table().id(0)),
+            ..Hint::default()
+        };
+        call.exchange.hinted(AttemptId(0), &hint);
+        let seen = call.respond(0, CacheStatus::Miss, &[("hitlane-fill", "through")]);
+        assert_eq!(seen, "send 0, cancel 0, send 1");
+        call.exchange.hinted(AttemptId(1), &hint);
+        assert_eq!(call.exchange.goes_to_agent(AttemptId(1)), has_owner);
+        if has_owner {
+            let fault = Fault::Unreachable(Some(Cause::Refusing));
+            (call.exchange).failed(&mut call.router, AttemptId(1), fault, 0);
+            assert!(call.actions(Cause::Silent, 0).ends_with("send 2"));
+            assert!(!call.exchange.goes_to_agent(AttemptId(2)));
+        }
+    }
+}

@@ -1,6 +1,7 @@
 //! Properties of the routing core, under seeded random input.
 #![cfg(test)]
 
+mod agent;
 mod control;
 mod copies;
 mod exchange;

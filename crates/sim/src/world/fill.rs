@@ -1,18 +1,24 @@
-//! Does what the caches and their fill listeners do with a hint.
+//! Does what the caches and their agents do with a hint.
 
-use hitlane_routing::fill::{Hint, Outcome};
+use hitlane_routing::fill::{Ability, AgentReport, Hint, Outcome, Problem};
 use hitlane_routing::{MemberId, Report};
 
 use super::{Cache, World};
 use crate::lru::Object;
 
 impl World {
-    /// Has the fill listeners report, as one.
+    /// Has the agents report, as one.
     pub(super) fn report_checks(&mut self) {
         if self.settings.fill.is_some() {
-            let checks =
-                (self.caches.iter()).map(|cache| (cache.spec.name.clone(), cache.can_fill));
-            let report = Report::Fill(checks.collect());
+            let reports = self.caches.iter().map(|cache| AgentReport {
+                member: cache.spec.name.clone(),
+                ability: match cache.can_fill {
+                    true => Ability::Proven,
+                    false => Ability::Unable(Problem::Unconfigured),
+                },
+                transfer: None,
+            });
+            let report = Report::Agent(reports.collect());
             self.control.record("fill", &report, self.now()).ok();
         }
     }

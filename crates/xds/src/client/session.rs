@@ -92,9 +92,10 @@ impl Tables<'_> {
         loop {
             let response: DiscoveryResponse = call.receive().await?;
             let error_detail = match wire::read_update(self.pool, response.resources) {
-                Ok(Update::Heartbeat { zone }) => {
+                Ok(Update::Heartbeat { zone, agent_secret }) => {
                     self.state.send_modify(|state| {
                         state.zone = zone;
+                        state.agent_secret = agent_secret;
                         if state.table.is_some() && state.problem.is_none() {
                             state.last_heard = Some(Instant::now());
                         }

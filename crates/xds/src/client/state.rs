@@ -11,6 +11,8 @@ pub struct ClientState {
     pub table: Option<Arc<Table>>,
     /// The client's zone, if the operator knows it.
     pub zone: Option<String>,
+    /// See [`crate::Grant::agent_secret`].
+    pub agent_secret: Option<String>,
     /// Why the table is missing or may be out of date.
     pub problem: Option<String>,
     /// When the operator last confirmed the table: by sending it, or by a heartbeat while there

@@ -78,7 +78,10 @@ impl Access {
         self.recheck_at = next_check(&self.shared);
         for scope in &self.scopes {
             match self.ask(scope).await {
-                Ok(grant) => self.grant.zone = grant.zone,
+                Ok(grant) => {
+                    self.grant.zone = grant.zone;
+                    self.grant.agent_secret = grant.agent_secret;
+                }
                 Err(Denied::Unavailable(_)) => break,
                 Err(denied) => return Err(denied.into()),
             }
@@ -158,7 +161,7 @@ mod tests {
         async fn authorize(&self, token: Option<&str>, _: &PoolName) -> Result<Grant, Denied> {
             Ok(Grant {
                 identity: token.map(Into::into),
-                zone: None,
+                ..Grant::default()
             })
         }
 

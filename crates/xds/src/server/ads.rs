@@ -205,6 +205,7 @@ impl Discovery {
         }
         Some(vec![grpc::frame(&wire::heartbeat(
             self.access.grant().zone.as_deref(),
+            self.access.grant().agent_secret.as_deref(),
         ))])
     }
 

@@ -58,6 +58,8 @@ pub struct Grant {
     pub identity: Option<String>,
     /// The zone that the client runs in.
     pub zone: Option<String>,
+    /// What the pool's agents know each other by, if the client is one. Only then may it report as one.
+    pub agent_secret: Option<String>,
 }
 
 impl Grant {

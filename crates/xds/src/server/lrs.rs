@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use envoy_types::pb::envoy::service::load_stats::v3::{LoadStatsRequest, LoadStatsResponse};
-use hitlane_routing::{PoolName, TrafficReport, report_interval};
+use hitlane_routing::{PoolName, Report, TrafficReport, report_interval};
 use hyper::body::Incoming;
 use tokio::time::{Instant, sleep_until};
 use tonic::Status;
@@ -113,9 +113,9 @@ impl Reports {
             // The pool is the one that was authorised, whatever the report calls itself.
             let report = request.report().map_err(invalid)?;
             let report = report.unwrap_or_else(|| TrafficReport::default().into());
-            reporter
-                .shared
-                .deliver(&reporter.pool, &reporter.client, Some(report));
+            if !matches!(report, Report::Agent(_)) || self.access.grant().agent_secret.is_some() {
+                (reporter.shared).deliver(&reporter.pool, &reporter.client, Some(report));
+            }
         }
         drop(request);
         sleep_until(self.answered_at + MIN_GAP).await;

@@ -60,9 +60,9 @@ struct Detail {
 struct FillDetail {
     #[serde(flatten)]
     searches: fill::Searches,
-    /// Set by a fill listener.
+    /// Set by an agent.
     #[serde(skip_serializing_if = "Option::is_none")]
-    checks: Option<fill::Checks>,
+    agent: Option<Vec<fill::AgentReport>>,
 }
 
 /// The order on the wire. New counts go at the end.
@@ -166,7 +166,7 @@ fn traffic_detail(report: &TrafficReport) -> Detail {
         silent: false,
         fill: (*fill != fill::Searches::default()).then_some(FillDetail {
             searches: *fill,
-            checks: None,
+            agent: None,
         }),
         requests: match contents.iter().all(|of| of.requests == of.readers) {
             true => Vec::new(),
@@ -198,7 +198,7 @@ fn locality_stats(report: &Report) -> UpstreamLocalityStats {
             traffic.members.iter().for_each(|it| total.add(&it.counts));
             detail = traffic_detail(traffic);
         }
-        Report::Fill(checks) => detail.fill.get_or_insert_default().checks = Some(checks.clone()),
+        Report::Agent(reports) => detail.fill.get_or_insert_default().agent = Some(reports.clone()),
         Report::SilentClients => detail.silent = true,
     }
     let json = serde_json::to_string(&detail).unwrap_or_default();
@@ -332,8 +332,8 @@ impl ReceivedReport {
         let fill = fill.unwrap_or_default();
         if silent {
             return Ok(Some(Report::SilentClients));
-        } else if let Some(checks) = fill.checks {
-            return Ok(Some(Report::Fill(checks)));
+        } else if let Some(reports) = fill.agent {
+            return Ok(Some(Report::Agent(reports)));
         }
         let source = |digit: char| Source::ALL.get(digit.to_digit(10)? as usize).copied();
         let signals = signals.chars().take(members.len()).map(source).collect();

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use hitlane_xds::{Ca, ClientConfig, Denied, Grant};
+use hitlane_routing::Report;
+use hitlane_xds::{Ca, ClientConfig, Denied, Grant, subscribe};
 use rustls::pki_types::PrivatePkcs8KeyDer;
 use tokio_rustls::TlsAcceptor;
 
@@ -26,8 +27,8 @@ async fn the_authority_and_the_token_are_read_again_on_each_connect() {
     server.publish(&pool(), table(1));
     host.decide(|token| match token {
         Some("fresh") => Ok(Grant {
-            identity: None,
             zone: Some("zone-b".into()),
+            ..Grant::default()
         }),
         _ => Err(Denied::Unauthenticated("the token has expired".into())),
     });
@@ -106,4 +107,29 @@ async fn a_renewed_token_is_taken_up_with_no_problem_and_no_refusal() {
     });
     tokio::join!(renewed, untroubled);
     assert_eq!(server.stats().denied, 0);
+}
+
+#[tokio::test]
+async fn only_an_agent_gets_the_agents_secret_and_may_report_as_one() {
+    let (server, host) = server();
+    server.publish(&pool(), table(1));
+    host.decide(|token| {
+        Ok(Grant {
+            identity: None,
+            zone: Some("zone-a".into()),
+            agent_secret: (token == Some("agent")).then(|| "secret".into()),
+        })
+    });
+    let address = serve(&server).await;
+    for (name, secret) in [("agent", Some("secret")), ("client", None)] {
+        let (config, _token) = with_token(config(address, name), name);
+        let mut reports = [Report::Agent(Vec::new()), report(7)].into_iter().cycle();
+        let client = subscribe(config, pool(), move || reports.next().unwrap());
+        // The zone comes in the same message.
+        let state = until(&client, |state| state.zone.is_some()).await;
+        assert_eq!(state.agent_secret.as_deref(), secret);
+        host.until_reports(name, |it| it.contains(&report(7))).await;
+        let is_heard = host.heard.borrow().reports[name].contains(&Report::Agent(Vec::new()));
+        assert_eq!(is_heard, secret.is_some());
+    }
 }

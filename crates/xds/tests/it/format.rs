@@ -94,9 +94,34 @@ fn counts(n: [u64; 9]) -> Counts {
 fn any_report() -> impl Strategy<Value = Report> {
     prop_oneof![
         any_traffic().prop_map(Report::from),
-        vec(any::<(String, bool)>(), 0..3).prop_map(Report::Fill),
+        vec(any_agent_report(), 0..3).prop_map(Report::Agent),
         Just(Report::SilentClients)
     ]
+}
+
+fn any_agent_report() -> impl Strategy<Value = fill::AgentReport> {
+    use fill::{Ability::*, Problem, transfer::Progress};
+    let abilities = &[
+        Proven,
+        Unproven,
+        Unable(Problem::NoKey),
+        Unable(Problem::Unconfigured),
+    ][..];
+    let progress = any::<(u64, u64, bool)>().prop_map(|(done, total, is_over)| Progress {
+        done,
+        total,
+        is_over,
+    });
+    (
+        any::<String>(),
+        select(abilities),
+        prop::option::of(progress),
+    )
+        .prop_map(|(member, ability, transfer)| fill::AgentReport {
+            member,
+            ability,
+            transfer,
+        })
 }
 
 fn any_traffic() -> impl Strategy<Value = TrafficReport> {
@@ -265,6 +290,16 @@ fn a_malformed_endpoint_is_refused_with_the_cause() {
             .unwrap_err();
         assert!(error.to_string().contains(cause), "{error}");
     }
+}
+
+#[test]
+fn no_table_on_the_wire_has_the_agents_secret() {
+    let mut spec = spec(1);
+    let fill = spec.settings.fill.insert(Default::default());
+    (fill.key, fill.secret) = ("for-clients".into(), "for-agents".into());
+    let bytes = encode_table(&spec).encode_to_vec();
+    let text = String::from_utf8_lossy(&bytes);
+    assert!(text.contains("for-clients") && !text.contains("for-agents"));
 }
 
 #[test]

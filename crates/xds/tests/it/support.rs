@@ -63,7 +63,7 @@ impl Recorder {
         self.decide(move |_| {
             Ok(Grant {
                 identity: Some(identity.into()),
-                zone: None,
+                ..Grant::default()
             })
         });
     }

@@ -10,7 +10,7 @@ backend origin {
   .port = "80";
 }
 
-include "/fill/hitlane.vcl";
+include "/etc/hitlane/hitlane.vcl";
 
 sub vcl_recv {
   # As Magento's has it.

@@ -9,7 +9,7 @@ backend origin {
   .port = "80";
 }
 
-include "/fill/hitlane.vcl";
+include "/etc/hitlane/hitlane.vcl";
 
 sub vcl_recv {
   if (req.method == "PURGE") {

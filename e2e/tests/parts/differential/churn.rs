@@ -6,7 +6,7 @@ use std::thread::sleep;
 use anyhow::{Result, ensure};
 use hitlane_e2e::sandboxed;
 
-use super::history::{self, Read};
+use super::history;
 use super::{MEMBERS, QUIET_PAUSE, Side, ensure_no_more_fetches, hashing_proxy, seed};
 use crate::cache;
 use crate::pool::{Pool, Start};
@@ -19,7 +19,8 @@ fn is_no_worse_than_hashing(member: Start, writes_drop: bool) -> Result<()> {
     let objects = ["a", "b", "c"].map(history::objects).concat();
     (objects.iter()).for_each(|(path, object)| site.define(path, object.clone()));
 
-    for (number, step) in history::steps(&objects, 600, seed()?).iter().enumerate() {
+    let steps = history::steps(&objects, 600, seed()?);
+    for (number, step) in steps.iter().enumerate() {
         match number {
             120 => {
                 (4..6).try_for_each(|n| pool.run(n, member))?;
@@ -31,13 +32,7 @@ fn is_no_worse_than_hashing(member: Start, writes_drop: bool) -> Result<()> {
                 pool.await_serving(&[1, 2, 3, 4, 5])?;
             }
             360 => {
-                // What nobody asks for while a member drains goes with it.
-                for ((path, object), language) in
-                    objects.iter().flat_map(|it| [(it, 'e'), (it, 'f')])
-                {
-                    (sides.iter_mut())
-                        .try_for_each(|it| it.read(0, path, object, &Read::Get(language), 1))?;
-                }
+                pool.await_log("member m0 is drained")?;
                 pool.run(0, member)?;
                 pool.set([0], "")?;
                 pool.await_serving(&[0, 1, 2, 3, 4, 5])?;
@@ -53,7 +48,11 @@ fn is_no_worse_than_hashing(member: Start, writes_drop: bool) -> Result<()> {
     }
 
     let [hitlane, hashing] = sides;
-    ensure_no_more_fetches(&site, &objects)?;
+    // Agents drop what is written also from a cache that does not.
+    let writes = steps
+        .iter()
+        .filter(|it| matches!(it.action, history::Action::Write) && !writes_drop);
+    ensure_no_more_fetches(&site, &objects, &Vec::from_iter(writes.map(|it| &*it.path)))?;
     ensure!(
         hitlane.homes.len() > objects.len() + 5,
         "few keys have moved"

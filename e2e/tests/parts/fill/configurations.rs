@@ -64,14 +64,14 @@ fn nginx_refreshes_in_the_background_while_it_gets_hints() -> Result<()> {
 }
 
 #[sandboxed]
-fn nginx_with_slices_goes_to_the_origin() -> Result<()> {
+fn nginx_fills_each_slice() -> Result<()> {
     let mut pool = pair(cache::nginx_with_slices)?;
     pool.site.define("/file", Object::default().bytes(64 << 10));
     get(pool.front(), "/file")?;
     move_keys(&mut pool)?;
     let answer = get(pool.front(), "/file")?;
     ensure!(answer.body.len() == 64 << 10 && answer.version()? == 0);
-    ensure_fetches(&pool, "/file", 8)
+    ensure_fetches(&pool, "/file", 4)
 }
 
 #[sandboxed]

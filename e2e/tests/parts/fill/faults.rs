@@ -1,4 +1,4 @@
-//! Whatever is wrong with a peer or the listener, the client gets its response from the origin.
+//! Whatever is wrong with a peer or the agent, the client gets its response from the origin.
 
 use std::time::{Duration, Instant};
 
@@ -6,19 +6,19 @@ use anyhow::{Result, ensure};
 use hitlane_e2e::{sandboxed, until, until_true};
 
 use super::{ensure_fetches, move_keys, on_both_caches, page, pair, zones};
-use crate::cache;
 use crate::copies::together;
 use crate::hitlane::Sidecar;
 use crate::link::{Fault, Link};
-use crate::pool::{LISTENER, Pool, Start, address};
+use crate::pool::{AGENT, Pool, Start, address};
 use crate::sandbox::{Process, written};
 use crate::site::{Object, Validator};
 use crate::web::{HOST, get, get_with};
+use crate::{agent, cache};
 
 on_both_caches!(
     a_peer_that_is_frozen_or_dead_fails_no_request,
     a_body_that_breaks_off_is_finished_from_the_origin,
-    a_missing_listener_costs_nothing,
+    a_missing_agent_costs_nothing,
     a_slow_origin_is_waited_for_and_a_frozen_owner_is_not,
     a_peek_does_not_wait_for_a_fetch,
     members_that_are_sent_through_each_other_do_not_deadlock,
@@ -35,7 +35,7 @@ fn get_whole(front: &str, path: &str) -> Result<()> {
 
 /// Freezes a source, and reads new objects. Only the first few may wait for it.
 fn time_reads(pool: &Pool, frozen: usize) -> Result<()> {
-    // The listener's limit for a search, and as much again.
+    // The agent's limit for a search, and as much again.
     const LONGEST_WAIT: Duration = Duration::from_secs(4);
     pool.processes[&frozen].signal("STOP")?;
     let started = Instant::now();
@@ -58,15 +58,14 @@ fn timed_a_frozen_owner_costs_a_short_wait(member: Start) -> Result<()> {
     time_reads(&zones(member, 1)?, 1)
 }
 
-/// As [`pair`], with `m0` behind a link.
+/// As [`pair`], with the agent of `m0` behind a link.
 pub fn pair_with_link(member: Start) -> Result<(Pool, Link)> {
-    const BEHIND: &str = "127.0.0.99:8080";
-    let mut pool = Pool::new(AT_ONCE, LISTENER)?;
-    pool.processes.insert(0, member("m0", BEHIND)?);
-    let link = Link::start(&address(0), BEHIND)?;
+    let pool = Pool::apart(AT_ONCE)?;
+    let link = Link::start(&agent::of(&address(0)), agent::BEHIND_LINK)?;
+    agent::set_behind_link();
+    let mut pool = pool.with(member, 1, 1)?;
     pool.run(1, member)?;
-    pool.set([0], "")?;
-    pool.sidecars.push(Sidecar::start(0, "assets", "")?);
+    pool.await_filling([0])?;
     Ok((pool, link))
 }
 
@@ -79,6 +78,7 @@ fn a_peer_that_is_frozen_or_dead_fails_no_request(member: Start) -> Result<()> {
     (0..40).try_for_each(|n| get_whole(pool.front(), &format!("/frozen/{n}")))?;
     link.set(Fault::None);
     pool.stop(0)?;
+    pool.agents.remove(&0);
     (0..40).try_for_each(|n| get_whole(pool.front(), &format!("/dead/{n}")))?;
     ensure!(pool.fills("failed")? >= 40 && pool.metric("ejections_total", "")? == 0);
     Ok(())
@@ -141,7 +141,7 @@ fn a_body_that_breaks_off_is_finished_from_the_origin(member: Start) -> Result<(
     Ok(())
 }
 
-fn a_missing_listener_costs_nothing(member: Start) -> Result<()> {
+fn a_missing_agent_costs_nothing(member: Start) -> Result<()> {
     let mut pool = Pool::new(AT_ONCE, "")?.with(member, 1, 1)?;
     pool.run(1, member)?;
     move_keys(&mut pool)?;
@@ -150,7 +150,7 @@ fn a_missing_listener_costs_nothing(member: Start) -> Result<()> {
     }
     ensure_fetches(&pool, "/objects/", 20)?;
     ensure!(pool.site.leaks() == 0);
-    pool.await_log("member m1 cannot fill: no fill listener")
+    pool.await_log("member m1 cannot fill: no agent")
 }
 
 fn a_slow_origin_is_waited_for_and_a_frozen_owner_is_not(member: Start) -> Result<()> {
@@ -189,7 +189,7 @@ fn a_peek_does_not_wait_for_a_fetch(member: Start) -> Result<()> {
 fn members_that_are_sent_through_each_other_do_not_deadlock(member: Start) -> Result<()> {
     let mut pool = Pool::new(
         "{fill: {}, locality: {mode: Always}, handoff: {duration: 0s}}",
-        LISTENER,
+        AGENT,
     )?;
     let give_all_to = |pool: &mut Pool, owner: usize| {
         pool.set([owner], &format!("zone: z{owner}, weight: 1000000"))?;
@@ -215,7 +215,8 @@ fn members_that_are_sent_through_each_other_do_not_deadlock(member: Start) -> Re
     let current = Sidecar::start(0, "assets", "--zone z0")?;
     await_through(&pool, &current)?;
 
-    // Both members have missed before either's listener hears of it.
+    let missed = pool.fills("missed")?;
+    // Both members have missed before either's agent hears of it.
     pool.control_plane()?.signal("STOP")?;
     together(3, |n| match [&current, &cut_off].get(n) {
         Some(sidecar) => get_whole(&sidecar.address, "/both"),
@@ -229,7 +230,10 @@ fn members_that_are_sent_through_each_other_do_not_deadlock(member: Start) -> Re
     let is_varnish = get(&current.address, "/both")?
         .headers
         .contains_key("x-varnish");
-    ensure!(!is_varnish || pool.fills("failed")? > 0, "they never met");
+    ensure!(
+        !is_varnish || pool.fills("missed")? > missed,
+        "they never met"
+    );
     Ok(())
 }
 

@@ -13,7 +13,7 @@ const VCL: &str = include_str!("../caches/habits.vcl");
 
 /// It says `vcl 4.0`, and has a `probe default` that only the origin passes.
 const VARNISH: Caches = Caches {
-    member: |name, at| Include::Printed("").varnish_with(VCL, name, at),
+    member: |name, at| Include::Printed.varnish_with(VCL, name, at),
     plain: |name, at| Include::Nothing.varnish_with(VCL, name, at),
 };
 
@@ -68,7 +68,9 @@ fn a_role_that_is_looked_up_before_a_restart_gets_its_own_pages() -> Result<()> 
     };
     read_all(&both, ["guest", "editor"])?;
     both.scale_out()?;
-    read_all(&both, ["editor", "guest"])
+    read_all(&both, ["editor", "guest"])?;
+    ensure!(both.pool.fills("filled")? > 30);
+    ensure_fetches(&both.pool, "/roles/", 4 * PAGES)
 }
 
 #[sandboxed]

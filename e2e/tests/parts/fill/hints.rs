@@ -8,14 +8,14 @@ use hitlane_e2e::{sandboxed, until_true, until_within};
 use super::{ensure_fetches, move_keys, on_both_caches, pair, varnish};
 use crate::hitlane::Sidecar;
 use crate::link::Fault;
-use crate::pool::{LISTENER, Pool, Start};
+use crate::pool::{AGENT, Pool, Start};
 use crate::web::get;
 
 on_both_caches!(a_trial_is_filled_from_the_owner);
 
 fn a_trial_is_filled_from_the_owner(member: Start) -> Result<()> {
     let spec = "{fill: {}, selection: {trials: Always}}";
-    let pool = Pool::new(spec, LISTENER)?.with(member, 3, 1)?;
+    let pool = Pool::new(spec, AGENT)?.with(member, 3, 1)?;
     (0..3).try_for_each(|n| pool.await_log(&format!("member m{n} can fill")))?;
     for n in (0..20).cycle().take(80) {
         get(pool.front(), &format!("/objects/{n}"))?;
@@ -53,7 +53,7 @@ fn slow_hints_end_once_they_find_nothing() -> Result<()> {
 }
 
 #[sandboxed]
-fn a_hint_that_names_no_member_of_the_listeners_table_reaches_nobody() -> Result<()> {
+fn a_hint_that_names_no_member_of_the_agents_table_reaches_nobody() -> Result<()> {
     let mut pool = pair(varnish)?;
     get(pool.front(), "/first")?;
     get(pool.front(), "/second")?;

@@ -86,16 +86,15 @@ fn a_line_break_in_a_url_cannot_cut_the_key_short() -> Result<()> {
     both.read_all("articles", GUEST)
 }
 
-fn does_not_fill(member: Start) -> Result<()> {
+fn does_not_fill(member: Start, problem: &str) -> Result<()> {
     let mut both = warm(Caches { member, ..NGINX })?;
     // Members that are known not to fill get no hints, so they join with no keys.
     both.pool.set(2..4, "drain: true")?;
     for n in 0..4 {
-        both.pool.await_log(&format!(
-            "member m{n} cannot fill: print its configuration again with `hitlane cache-config nginx --key"
-        ))?;
+        both.pool
+            .await_log(&format!("member m{n} cannot fill: {problem}"))?;
     }
-    // The listener reports once a second.
+    // The agent reports once a second.
     std::thread::sleep(std::time::Duration::from_secs(3));
     both.scale_out()?;
     read_everything(&both)?;
@@ -105,12 +104,15 @@ fn does_not_fill(member: Start) -> Result<()> {
 
 #[sandboxed]
 fn the_released_configuration_serves_and_does_not_fill() -> Result<()> {
-    does_not_fill(|name, at| Include::Released.nginx(name, at))
+    does_not_fill(|name, at| Include::Released.nginx(name, at), "it lacks")
 }
 
 #[sandboxed]
 fn a_configuration_with_no_key_serves_and_does_not_fill() -> Result<()> {
-    does_not_fill(|name, at| Include::Printed("").nginx(name, at))
+    does_not_fill(
+        |name, at| Include::PrintedWithNoKey.nginx(name, at),
+        "nginx's key or cache path is not known",
+    )
 }
 
 #[sandboxed]

@@ -3,26 +3,20 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use hitlane_e2e::{command::output, sandboxed};
+use hitlane_e2e::sandboxed;
 
 use super::{ensure_fetches, move_keys, pair};
 use crate::cache;
 use crate::pool::Start;
-use crate::sandbox::{Process, write};
+use crate::sandbox::Process;
 use crate::site::Object;
 use crate::web::{HOST, get};
 
 const VALID: Duration = Duration::from_secs(12);
 
-fn nginx(name: &str, address: &str, rules: &str, flags: &str) -> Result<Process> {
-    let print = format!("hitlane cache-config nginx --part server --valid {VALID:?} {flags}");
-    let part = write("own-server.conf", &output(&print)?)?;
+fn nginx(name: &str, address: &str, rules: &str) -> Result<Process> {
     let rules = format!("proxy_cache_valid {VALID:?}; {rules} proxy_cache_lock on;");
-    let edits = [
-        ("/fill/hitlane-server.conf", &*part.display().to_string()),
-        ("proxy_cache_lock on;", &rules),
-    ];
-    cache::nginx_with(name, address, &edits)
+    cache::nginx_with(name, address, &[("proxy_cache_lock on;", &rules)])
 }
 
 fn a_copy_expires_with_its_source(member: Start, object: Object) -> Result<()> {
@@ -43,14 +37,14 @@ fn a_copy_expires_with_its_source(member: Start, object: Object) -> Result<()> {
 }
 
 #[sandboxed]
-fn valid_covers_an_object_that_states_no_lifetime() -> Result<()> {
+fn with_an_object_that_states_no_lifetime() -> Result<()> {
     let unstated = Object::default().is_lifetime_stated(false);
-    a_copy_expires_with_its_source(|name, at| nginx(name, at, "", ""), unstated)
+    a_copy_expires_with_its_source(|name, at| nginx(name, at, ""), unstated)
 }
 
 #[sandboxed]
-fn ignores_headers_covers_one_that_states_a_longer_one() -> Result<()> {
+fn with_one_whose_longer_lifetime_is_ignored() -> Result<()> {
     const RULES: &str = "proxy_ignore_headers Cache-Control Expires;";
-    let member: Start = |name, at| nginx(name, at, RULES, "--ignores-headers");
+    let member: Start = |name, at| nginx(name, at, RULES);
     a_copy_expires_with_its_source(member, Object::default())
 }

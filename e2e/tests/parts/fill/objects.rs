@@ -10,7 +10,7 @@ use hitlane_e2e::{sandboxed, until};
 
 use super::{ensure_fetches, move_keys, nginx, on_both_caches, page, pair, zones};
 use crate::cache;
-use crate::pool::{LISTENER, Pool, Start, address};
+use crate::pool::{AGENT, Pool, Start, address};
 use crate::site::Object;
 use crate::web::{HOST, ask, get, get_all, get_with, send};
 
@@ -179,7 +179,7 @@ fn https_members_fill() -> Result<()> {
     let https: Start = |name, at| cache::nginx(name, at, &cache::listen_with_tls(at));
     let pem = cache::certificate()?;
     let spec = format!("{{fill: {{}}, tls: {{serverName: cache.test, caPem: {pem}}}}}");
-    let mut pool = Pool::new(&spec, LISTENER)?.with(https, 1, 1)?;
+    let mut pool = Pool::new(&spec, AGENT)?.with(https, 1, 1)?;
     pool.run(1, https)?;
     get(pool.front(), "/secure")?;
     move_keys(&mut pool)?;

@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use hitlane_e2e::command::output;
 
 use crate::cache;
-use crate::pool::{LISTENER, Pool, Start, address};
+use crate::pool::{AGENT, Pool, Start, address};
 use crate::sandbox::{Process, edit, read};
 use crate::web::{Answer, HOST, send};
 
@@ -28,17 +28,20 @@ const OF_THE_CACHE: [&str; 9] = [
 #[derive(Clone, Copy)]
 pub enum Include {
     Nothing,
-    /// What `hitlane cache-config` prints with these flags.
-    Printed(&'static str),
+    /// What `hitlane cache-config` prints.
+    Printed,
+    /// What it prints for an nginx whose key it is not told.
+    PrintedWithNoKey,
     /// What it printed at commit 4db3e14, as users have kept it.
     Released,
 }
 
 impl Include {
-    fn text(self, command: &str, file: &str) -> Result<String> {
+    fn text(self, command: &str, flags: &str, file: &str) -> Result<String> {
         match self {
             Self::Nothing => Ok(String::new()),
-            Self::Printed(flags) => output(&format!("hitlane cache-config {command} {flags}")),
+            Self::Printed => output(&format!("hitlane cache-config {command} {flags}")),
+            Self::PrintedWithNoKey => output(&format!("hitlane cache-config {command}")),
             Self::Released => read(&format!("e2e/tests/parts/caches/4db3e14/{file}")),
         }
     }
@@ -48,15 +51,16 @@ impl Include {
     }
 
     pub fn varnish_with(self, vcl: &str, name: &str, address: &str) -> Result<Process> {
-        let vcl = edit(vcl, "#include", &self.text("varnish", "hitlane.vcl")?)?;
+        let vcl = edit(vcl, "#include", &self.text("varnish", "", "hitlane.vcl")?)?;
         cache::varnish_with(name, address, &vcl, "-p thread_pool_min=30")
     }
 
     pub fn nginx(self, name: &str, address: &str) -> Result<Process> {
         let mut text = edit(include_str!("../caches/visitors.conf"), "8080", address)?;
+        let flags = cache::nginx_flags(name, address, &text)?;
         for part in ["http", "server", "location"] {
             let file = format!("hitlane-{part}.conf");
-            let include = self.text(&format!("nginx --part {part}"), &file)?;
+            let include = self.text(&format!("nginx --part {part}"), &flags, &file)?;
             text = edit(&text, &format!("#{part}"), &include)?;
         }
         cache::nginx_from(name, address, &text)
@@ -71,12 +75,12 @@ pub struct Caches {
 }
 
 pub const VARNISH: Caches = Caches {
-    member: |name, at| Include::Printed("").varnish(name, at),
+    member: |name, at| Include::Printed.varnish(name, at),
     plain: |name, at| Include::Nothing.varnish(name, at),
 };
 
 pub const NGINX: Caches = Caches {
-    member: |name, at| Include::Printed("--key $request_method$host$uri$wall").nginx(name, at),
+    member: |name, at| Include::Printed.nginx(name, at),
     plain: |name, at| Include::Nothing.nginx(name, at),
 };
 
@@ -89,7 +93,7 @@ impl Compared {
     /// Four members run, and the first two are in the pool. Keys move at once, with fill or without.
     pub fn start(caches: Caches, more_spec: &str) -> Result<Self> {
         let spec = format!("{{fill: {{}}, handoff: {{duration: 0s}}, {more_spec}}}");
-        let mut pool = Pool::new(&spec, LISTENER)?.with(caches.member, 2, 1)?;
+        let mut pool = Pool::new(&spec, AGENT)?.with(caches.member, 2, 1)?;
         (2..4).try_for_each(|n| pool.run(n, caches.member))?;
         Self::beside(pool, caches)
     }
@@ -104,7 +108,8 @@ impl Compared {
 
     pub fn scale_out(&mut self) -> Result<()> {
         self.pool.set(2..4, "")?;
-        self.pool.await_serving(&[0, 1, 2, 3])
+        self.pool.await_serving(&[0, 1, 2, 3])?;
+        self.pool.await_checks(0..4)
     }
 
     /// Gives the pool's response through `front`, which must be the plain cache's.

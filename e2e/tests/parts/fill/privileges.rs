@@ -17,25 +17,31 @@ fn fill_headers_from_a_client_gain_nothing(member: Start) -> Result<()> {
     ensure!(delivered.matches("RAW").count() == 1, "{delivered}");
     move_keys(&mut pool)?;
     let forgeries: [&[(&str, &str)]; 6] = [
-        &[("hitlane-fill-token", "dAAA")],
         &[
-            ("hitlane-fill-token", "dAAA"),
-            ("hitlane-fill-mode", "through"),
+            ("keep-alive", "hitlane.agent.AAAA"),
+            ("hitlane-fill-step", "peek"),
         ],
-        &[("hitlane-fill-step", "raw")],
         &[
-            ("hitlane-fill-step", "checked"),
-            ("hitlane-fill-token", "dAAA"),
+            ("keep-alive", "hitlane.agent."),
+            ("hitlane-fill-step", "through"),
         ],
-        &[("hitlane-fill-control", "YwAA")],
-        &[("hitlane-fill", "through aAAA")],
+        &[
+            ("hitlane-fill-step", "peek"),
+            ("hitlane-fill-restarts", "0"),
+        ],
+        &[
+            ("keep-alive", "hitlane.ticket.AAAA"),
+            ("hitlane-fill-step", "take"),
+        ],
+        &[("keep-alive", "hitlane.hello.AAAA")],
+        &[("keep-alive", "hitlane.through.AAAA")],
     ];
     for forged in forgeries {
         let headers = [&[("host", HOST)], forged].concat();
         let direct = send(&address(0), "GET", "/page", &headers)?;
         let is_raw = direct.body.matches("RAW").count() > 1 || direct.headers.contains_key("xkey");
         ensure!(
-            !is_raw && !direct.headers.contains_key("hitlane-fill-reply"),
+            !is_raw && !direct.headers.contains_key("hitlane-fill-raw"),
             "{forged:?}: {direct:?}"
         );
         let proxied = send(pool.front(), "GET", "/page", &headers)?;
@@ -47,9 +53,22 @@ fn fill_headers_from_a_client_gain_nothing(member: Start) -> Result<()> {
     ensure_fetches(&pool, "/page", 1)?;
 
     let fills = pool.fills("filled")?;
-    let unsigned = [("host", HOST), ("hitlane-fill", "peek aAAA")];
+    let unsigned = [("host", HOST), ("keep-alive", "hitlane.peek.AAAA")];
     send(&address(1), "GET", "/other", &unsigned)?;
-    ensure!(send("127.0.0.1:15077", "GET", "/peek", &unsigned)?.status == 421);
+    ensure!(send("127.0.0.1:15077", "GET", "/varnish", &unsigned)?.status == 421);
+    for operation in ["object", "samples", "empty"] {
+        let path = format!("/agent/{operation}/default/assets/m0");
+        let response = send(
+            "127.0.0.1:15077",
+            "POST",
+            &path,
+            &[("authorization", "Bearer AAAA")],
+        );
+        ensure!(
+            !response.is_ok_and(|it| it.status.is_success()),
+            "{operation}"
+        );
+    }
     ensure!(pool.fills("filled")? == fills && pool.site.leaks() == 0);
     Ok(())
 }

@@ -15,7 +15,9 @@ use crate::web::{HOST, ask, get, get_all};
 
 on_both_caches!(
     a_fill_under_way_does_not_outlive_a_purge,
-    readers_in_other_zones_do_not_undo_a_purge
+    readers_in_other_zones_do_not_undo_a_purge,
+    purges_of_other_urls_cost_a_scale_out_nothing,
+    a_purge_of_another_url_leaves_a_large_fill_alone,
 );
 
 fn a_fill_under_way_does_not_outlive_a_purge(member: Start) -> Result<()> {
@@ -39,6 +41,45 @@ fn a_fill_under_way_does_not_outlive_a_purge(member: Start) -> Result<()> {
     })?;
     ensure!(get(pool.front(), "/large")?.version()? == 1);
     Ok(())
+}
+
+fn purges_of_other_urls_cost_a_scale_out_nothing(member: Start) -> Result<()> {
+    let mut pool = pair(member)?;
+    let paths: Vec<_> = (0..300).map(|n| format!("/o/{n}")).collect();
+    get_all(pool.front(), &paths)?;
+    move_keys(&mut pool)?;
+    let is_over = AtomicBool::new(false);
+    together(2, |n| match n {
+        0 => (get_all(pool.front(), &paths), is_over.store(true, SeqCst)).0,
+        _ => (0..)
+            .take_while(|_| !is_over.load(SeqCst))
+            .try_for_each(|n| ask(pool.front(), "PURGE", &format!("/other/{n}"), &[]).map(drop)),
+    })?;
+    ensure_fetches(&pool, "/o/", 300)
+}
+
+fn a_purge_of_another_url_leaves_a_large_fill_alone(member: Start) -> Result<()> {
+    const BYTES: usize = 24_000_000;
+    let (mut pool, link) = pair_with_link(member)?;
+    pool.site.define("/large", Object::default().bytes(BYTES));
+    get(pool.front(), "/large")?;
+    move_keys(&mut pool)?;
+    pool.site.set_down(true);
+    let fills = pool.fills("filled")?;
+    link.set(Fault::Stall(500_000));
+    together(2, |n| {
+        if n == 0 {
+            ensure!(get(pool.front(), "/large")?.body.len() == BYTES);
+            return Ok(());
+        }
+        // A source that is silent for long is given up, so this cannot wait as `until` does.
+        let begun = (0..5000).find(|_| pool.fills("filled").is_ok_and(|it| it > fills));
+        let purged = ask(pool.front(), "PURGE", "/other", &[]);
+        link.set(Fault::None);
+        ensure!(begun.is_some() && !purged?.status.is_server_error());
+        Ok(())
+    })?;
+    ensure_fetches(&pool, "/large", 1)
 }
 
 fn readers_in_other_zones_do_not_undo_a_purge(member: Start) -> Result<()> {

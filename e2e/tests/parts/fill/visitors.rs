@@ -3,15 +3,13 @@
 use std::collections::BTreeSet;
 
 use anyhow::{Result, ensure};
-use hitlane_e2e::{command::output, sandboxed, until, until_true};
+use hitlane_e2e::{sandboxed, until_true};
 
 use super::oracle::{Caches, Compared, Include, NGINX, PAGES, VARNISH, pages};
 use super::{ensure_fetches, zones};
-use crate::{pool::Pool, sandbox::path, site::Object};
-
-const RELEASED_VARNISH: Caches = Caches {
-    member: |name, at| Include::Released.varnish(name, at),
-    ..VARNISH
+use crate::{
+    pool::{Pool, Start},
+    site::Object,
 };
 
 fn with_session(varies: bool) -> Object {
@@ -48,35 +46,20 @@ fn varnish_gives_a_filled_page_as_it_gives_a_hit() -> Result<()> {
 }
 
 #[sandboxed]
-fn varnish_with_the_released_vcl_gives_away_no_cookie() -> Result<()> {
-    through_a_scale_out(RELEASED_VARNISH, &["removed", "stashed", "shared"])
+fn varnish_with_the_released_vcl_serves_and_does_not_fill() -> Result<()> {
+    let member: Start = |name, at| Include::Released.varnish(name, at);
+    let mut both = Compared::start(Caches { member, ..VARNISH }, "")?;
+    both.read_all("removed", &[])?;
+    both.scale_out()?;
+    both.pool.await_log("member m3 cannot fill: it lacks")?;
+    both.read_all("removed", &[])?;
+    ensure!(both.pool.fills("filled")? == 0);
+    Ok(())
 }
 
 #[sandboxed]
 fn nginx_gives_away_no_cookie() -> Result<()> {
     through_a_scale_out(NGINX, &["removed", "shared"])
-}
-
-#[sandboxed]
-fn the_listener_stops_the_cookie_before_the_cache_stores_it() -> Result<()> {
-    let mut both = Compared::start(RELEASED_VARNISH, "")?;
-    pages("removed").for_each(|path| both.pool.site.define(&path, with_session(false)));
-    both.read_all("removed", &[("x-visitor", "first")])?;
-    both.scale_out()?;
-    both.read_all("removed", &[("x-visitor", "second")])?;
-    let received = |member: &str| {
-        let folder = path(member);
-        let query = "-d -i BerespHeader -q BereqURL~peek";
-        output(&format!("varnishlog -n {} {query}", folder.display()))
-    };
-    let log = until("the fills are logged", || {
-        let log = received("m2")? + &received("m3")?;
-        let fills = log.matches("Hitlane-Fill: filled").count() as u64;
-        ensure!(fills > 15 && fills == both.pool.fills("filled")?);
-        Ok(log)
-    })?;
-    ensure!(!log.contains("session="), "{log}");
-    Ok(())
 }
 
 fn a_hot_page(caches: Caches) -> Result<()> {
@@ -100,7 +83,7 @@ fn a_hot_page(caches: Caches) -> Result<()> {
 
 #[sandboxed]
 fn a_hot_page_is_spread_without_its_session() -> Result<()> {
-    a_hot_page(RELEASED_VARNISH)
+    a_hot_page(VARNISH)
 }
 
 /// Two of three first visitors reach the page's owner by way of a member in their own zone.

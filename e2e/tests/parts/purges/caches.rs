@@ -63,7 +63,8 @@ fn an_https_member_gets_its_replay() -> Result<()> {
     pool.set([0], "")?;
     let sidecar = Sidecar::start(0, "assets", "")?;
     purge(&sidecar.address, "/a")?.is(502, "queued")?;
-    let edits = [("listen 8080;", &*listen), ("return 501;", "return 412;")];
+    let rule = format!("location / {{ {}", cache::on_purge("return 412;"));
+    let edits = [("listen 8080;", &*listen), ("location / {", &rule)];
     let _member = cache::nginx_with("m0", &address(0), &edits)?;
     pool.await_log("member m0 owes no purges")?;
     ensure!(std::fs::read_to_string(&log)?.contains("PURGE /a "));

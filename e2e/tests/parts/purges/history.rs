@@ -11,7 +11,7 @@ use hitlane_e2e::{promises::Promises, sandboxed};
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::SliceRandom};
 
 use super::*;
-use crate::pool::{LISTENER, Start};
+use crate::pool::{AGENT, Start};
 use crate::site::Site;
 
 const OBJECTS: usize = 24;
@@ -173,6 +173,6 @@ fn on_nginx_with_its_disks() -> Result<()> {
 
 #[sandboxed]
 fn on_varnish_with_fill() -> Result<()> {
-    let pool = Pool::new("{fill: {}, purge: {acceptQueued: true}}", LISTENER)?;
+    let pool = Pool::new("{fill: {}, purge: {acceptQueued: true}}", AGENT)?;
     no_read_is_older_than_a_purge(pool.with(varnish, 4, 3)?, varnish)
 }

@@ -8,8 +8,7 @@ use hitlane_e2e::{sandboxed, until_true};
 use super::*;
 use crate::copies::together;
 use crate::hitlane::Sidecar;
-use crate::pool::{LISTENER, Start};
-use crate::sandbox::written;
+use crate::pool::{AGENT, Start};
 use crate::site::Object;
 use crate::web::get_all;
 
@@ -48,20 +47,21 @@ fn a_trials_copy_that_was_under_way_on_nginx() -> Result<()> {
     a_slow_copy_is_purged_again(nginx)
 }
 
-/// `m0` is drained and has every object, `m1` is purged, and readers would have it fill from `m0`.
+/// `m0` has no keys and every object, `m1` is purged, and readers would have it fill from `m0`.
 #[sandboxed]
 fn nobody_fills_from_a_member_that_has_missed_the_purge() -> Result<()> {
     let spec = "{fill: {}, handoff: {duration: 0s}}";
-    let mut pool = Pool::new(spec, LISTENER)?.with(varnish, 1, 1)?;
+    let mut pool = Pool::new(spec, AGENT)?.with(varnish, 1, 1)?;
     pool.run(1, varnish)?;
     get_all(pool.front(), &["/filled", "/a", "/b"])?;
-    pool.set([1], "")?;
-    pool.set([0], "drain: true")?;
+    pool.set([1], "weight: 1000000")?;
+    pool.set([0], "weight: 1")?;
     pool.await_serving(&[1])?;
+    pool.await_filling(0..2)?;
     get(pool.front(), "/filled")?;
     ensure!(pool.site.fetches(HOST, "/filled") == 1);
 
-    // With nobody to hold it back, only the listener's own memory stands in the way.
+    // With nobody to hold it back, only the agent's own memory stands in the way.
     let (cut_off, link) = Sidecar::behind_link("")?;
     link.set(crate::link::Fault::Cut(0));
     set_busy(0, true)?;
@@ -76,27 +76,4 @@ fn nobody_fills_from_a_member_that_has_missed_the_purge() -> Result<()> {
         }
     }
     Ok(())
-}
-
-#[sandboxed]
-fn a_member_that_misses_the_fence_is_purged_twice() -> Result<()> {
-    let deaf: Start = |name, address| {
-        let log = format!("access_log {};", path(&format!("{name}.access")).display());
-        let rule =
-            format!("listen {address}; {log} if ($request_method = OPTIONS) {{ return 444; }}");
-        cache::nginx_with(
-            name,
-            address,
-            &[("listen 8080;", &rule), ("return 501;", "return 200;")],
-        )
-    };
-    let mut pool = Pool::new("{fill: {}}", LISTENER)?;
-    pool.run(1, deaf)?;
-    pool.set([1], "")?;
-    let pool = pool.with(nginx, 1, 1)?;
-    pool.await_serving(&[0, 1])?;
-    purge(pool.front(), "/a")?.is(200, "done done")?;
-    until_true("its log has both", || {
-        Ok(written("m1.access")?.matches("PURGE /a ").count() == 2)
-    })
 }

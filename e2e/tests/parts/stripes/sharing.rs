@@ -7,7 +7,7 @@ use super::{STRIPE, download, files::Files, start};
 use crate::copies::together;
 use crate::fill::on_both_caches;
 use crate::hitlane::Sidecar;
-use crate::pool::{LISTENER, Pool, Start};
+use crate::pool::{AGENT, Pool, Start};
 use crate::web::ask;
 
 on_both_caches!(in stripes:
@@ -34,8 +34,7 @@ fn twenty_cold_readers_share_one_copy(member: Start) -> Result<()> {
 }
 
 fn filling(member: Start, members: usize) -> Result<Pool> {
-    let pool =
-        Pool::new("{stripes: {size: 256Ki}, fill: {}}", LISTENER)?.with(member, members, 1)?;
+    let pool = Pool::new("{stripes: {size: 256Ki}, fill: {}}", AGENT)?.with(member, members, 1)?;
     (0..members).try_for_each(|n| pool.await_log(&format!("member m{n} can fill")))?;
     Ok(pool)
 }

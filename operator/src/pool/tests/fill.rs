@@ -1,12 +1,26 @@
 //! The condition `Fill`, and what is stored for fill.
 
+use hitlane_routing::fill::{Ability, AgentReport, Problem, transfer::Progress};
+
 use super::*;
 
 impl World {
     fn run_checked(&mut self, seconds: u64, checks: &[(&str, bool)]) -> usize {
-        let report = Report::Fill(checks.iter().map(|&(name, is)| (name.into(), is)).collect());
+        let report = |&(name, is_able): &(&str, bool)| AgentReport {
+            member: name.into(),
+            ability: match is_able {
+                true => Ability::Proven,
+                false => Ability::Unable(Problem::NoKey),
+            },
+            transfer: None,
+        };
+        self.run_reporting(seconds, checks.iter().map(report).collect())
+    }
+
+    fn run_reporting(&mut self, seconds: u64, reports: Vec<AgentReport>) -> usize {
+        let report = Report::Agent(reports);
         let second = |_| {
-            self.control.record("listener", &report, self.now).unwrap();
+            self.control.record("agent", &report, self.now).unwrap();
             self.run(1)
         };
         (0..seconds).map(second).sum()
@@ -25,14 +39,14 @@ fn the_condition_names_each_member_and_what_it_lacks() {
     for words in [
         "False NoListener",
         "reports on cache-2.",
-        "missing on cache-1.",
+        "cache-1 cannot fill: nginx's key",
         "cache-config nginx --key",
     ] {
         world.assert_condition("Fill", words);
     }
     assert_eq!(world.status().clients, 0);
 
-    // A new leader changes nothing while it waits for the listeners.
+    // A new leader changes nothing while it waits for the agents.
     world.control = controller();
     assert_eq!(world.run(5) + world.run_checked(30, &some), 0);
     world.run_checked(
@@ -55,4 +69,22 @@ fn former_owners_are_stored_for_the_next_leader_and_the_key_is_not() {
     assert_eq!(table.settings().fill.as_ref().unwrap().key, "");
     world.edit(json!({"fill": null}));
     assert_eq!(world.status().table.as_ref().unwrap().steering, None);
+}
+
+#[test]
+fn a_pool_is_not_settled_while_a_member_hands_over_its_objects() {
+    let mut world = World::new("StatefulSet", 2);
+    world.edit(json!({"fill": {}}));
+    for (is_over, words) in [(false, "cache-1"), (true, "True")] {
+        let report = AgentReport {
+            member: "cache-1".into(),
+            ability: Ability::Proven,
+            transfer: Some(Progress {
+                is_over,
+                ..Progress::default()
+            }),
+        };
+        world.run_reporting(3, vec![report]);
+        world.assert_condition("Settled", words);
+    }
 }

@@ -2,7 +2,8 @@
 
 use http::StatusCode;
 
-use super::{Journal, ledger::Present};
+use super::Journal;
+use super::ledger::{PendingPurges, Present};
 use crate::purge::{Entry, ReplayError, Reply};
 use crate::settings::Purge;
 use crate::{Address, Millis};
@@ -50,6 +51,28 @@ impl Journal {
             first: owed.start,
             began: now,
         })
+    }
+
+    /// The members that only emptying can clear: they have lost purges, or refuse one.
+    pub fn members_stuck(&self, settings: &Purge) -> impl Iterator<Item = &String> {
+        let is_stuck = |it: &PendingPurges| match &it.replay_error {
+            Some((ReplayError::Status(status), _))
+                if Reply::of(*status, settings) == Reply::Refused =>
+            {
+                true
+            }
+            _ => it.owed.is_none(),
+        };
+        let stuck = (self.ledger.queues.iter()).filter(move |(_, pending)| is_stuck(pending));
+        (stuck.map(|(name, _)| name)).filter(|name| self.present.contains_key(*name))
+    }
+
+    /// Notes that the cache at `address` has been emptied, while `member` was held back.
+    pub fn emptied(&mut self, member: &str, address: &Address) {
+        if self.address(member) == Some(address) {
+            self.ledger.queues.remove(member);
+            self.trim();
+        }
     }
 
     /// Ends a turn. `replies` are for its first purges, in order. Gives how many were dropped, because

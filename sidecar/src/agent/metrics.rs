@@ -1,8 +1,8 @@
-//! A fill listener's counters.
+//! An agent's counters.
 
 use prometheus_client::metrics::counter::Counter;
 
-/// What a fill listener made of a miss, in the order of [`FILL_RESULTS`].
+/// What an agent made of a client's miss, in the order of [`FILL_RESULTS`].
 #[derive(Clone, Copy)]
 pub(super) enum FillResult {
     Filled,
@@ -15,12 +15,14 @@ pub(super) enum FillResult {
 pub(super) const FILL_RESULTS: [&str; 5] = ["filled", "fetched", "missed", "failed", "refused"];
 
 #[derive(Default)]
-pub(super) struct FillMetrics {
+pub(super) struct Metrics {
     pub(super) fills: [Counter; FILL_RESULTS.len()],
     pub(super) bytes: Counter,
+    pub(super) transferred: Counter,
+    pub(super) invalidated: Counter,
 }
 
-impl FillMetrics {
+impl Metrics {
     pub(super) fn count(&self, result: FillResult) {
         self.fills[result as usize].inc();
     }

@@ -1,0 +1,137 @@
+//! Acts on what clients say: indexes what the cache holds, and announces what is new.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use futures::future::join_all;
+use hitlane_routing::Millis;
+use hitlane_routing::fill::invalidation::{Invalidation, ObjectId};
+use hitlane_routing::fill::note::{Entry, Note, Stored};
+use tokio::time::timeout;
+
+use super::cache::{Cache, now};
+use super::{drop, pool::PoolAgent};
+
+/// How long a write waits for the members that are not known to be slow.
+const DROPPED_WITHIN: Duration = Duration::from_millis(250);
+
+/// An object that the cache holds.
+pub(super) struct Held {
+    pub(super) entry: Entry,
+    pub(super) stored: Option<Stored>,
+    /// When a client last asked for it.
+    pub(super) used: Millis,
+}
+
+/// Each note comes with its age. Says of each whether it is a purge that must be repeated.
+pub(super) async fn take_in(
+    pool: &Arc<PoolAgent>,
+    cache: &Arc<Cache>,
+    notes: Vec<(Millis, Note)>,
+) -> Vec<bool> {
+    let now = now();
+    let is_varnish = cache.is_varnish();
+    let mut held = Vec::new();
+    let mut has_writes = false;
+    let mut purges = Vec::new();
+    for (age, note) in notes {
+        let at = now.saturating_sub(age);
+        purges.push(match note {
+            // Varnish says so of all that it stores.
+            Note::Seen(seen) if is_varnish && !seen.is_hit && seen.stored.is_none() => None,
+            Note::Seen(seen) => {
+                held.push(Held {
+                    entry: seen.entry,
+                    stored: seen.stored,
+                    used: at,
+                });
+                None
+            }
+            Note::Written(urls) => {
+                has_writes = true;
+                (urls.into_iter())
+                    .for_each(|url| pool.announce(Invalidation::Written { url, stamp: at }));
+                None
+            }
+            Note::Purged { selection, missed } => {
+                if let Some(view) = pool.view() {
+                    (missed.into_iter())
+                        .for_each(|it| pool.gate.lock().suspect(it, &view.table, now));
+                }
+                Some((selection, age))
+            }
+        });
+    }
+    let settled = purges.iter().map(|purge| async move {
+        match purge {
+            Some((selection, age)) => cache.fills.settle(selection, *age).await,
+            None => false,
+        }
+    });
+    let indexed = async {
+        record(pool, cache, held).await;
+        if has_writes {
+            timeout(DROPPED_WITHIN, deliver(pool)).await.ok();
+        }
+    };
+    tokio::join!(join_all(settled), indexed).0
+}
+
+async fn deliver(pool: &PoolAgent) {
+    pool.logged.send_modify(|it| it.1 = it.0);
+    let end = pool.logged.borrow().0;
+    let peers: Vec<_> = pool.peers.lock().values().cloned().collect();
+    for peer in peers.iter().filter(|it| !it.is_lagging.load(Relaxed)) {
+        peer.reaches(end).await;
+    }
+}
+
+/// Indexes objects, and drops those that were replaced or written while they were on their way.
+pub(super) async fn record(
+    pool: &Arc<PoolAgent>,
+    cache: &Arc<Cache>,
+    held: Vec<Held>,
+) -> Option<()> {
+    if held.is_empty() {
+        return None;
+    }
+    let (shared, member) = (pool.clone(), cache.id);
+    let indexed = cache.with(move |store| {
+        let now = now();
+        let mut old = Vec::new();
+        for Held {
+            entry,
+            stored,
+            used,
+        } in held
+        {
+            let is_news = store.index.put(&entry, stored, used, now)?;
+            let Some(Stored {
+                id, stamp, source, ..
+            }) = stored
+            else {
+                continue;
+            };
+            let url = entry.request.url();
+            let object = ObjectId {
+                subject: url.slot(),
+                part: entry.request.part(),
+                id,
+            };
+            if (shared.recent.lock()).bars(object, url.id(), stamp, source.unwrap_or(member), now) {
+                old.push((entry.request, id));
+            } else if is_news && source.is_none() {
+                shared.announce(Invalidation::Replaced {
+                    object,
+                    stamp,
+                    by: member,
+                });
+            }
+        }
+        Ok(old)
+    });
+    let old = indexed.await?;
+    cache.has_news.store(true, Relaxed);
+    drop::all(cache, old).await
+}
