@@ -1,9 +1,9 @@
-//! Fill in the Varnish example, with injected agents.
+//! Fill in the examples, with injected agents.
 
 use std::{collections::HashSet, time::Duration};
 
 use anyhow::{Result, ensure};
-use hitlane_e2e::{Scenario, release, scenario, until, until_true, until_within};
+use hitlane_e2e::{Scenario, api, holds_for, release, scenario, until, until_true, until_within};
 use serde_json::json;
 
 fn start_example(s: &Scenario) -> Result<()> {
@@ -55,7 +55,14 @@ fn a_scale_out_fetches_nothing_again_and_a_pod_that_cannot_fill_is_named(
         Ok(shows("fillRatio") && status["originRatio"].is_number() && status["clients"] == 2)
     })?;
 
-    // Only the next new pod gets this template.
+    // Only new pods get this VCL, and only the next one gets this template.
+    let vcl = s.get("configmaps", "varnish")?["data"]["default.vcl"].take();
+    let vcl = vcl.as_str().unwrap_or_default().replace("include ", "# ");
+    s.patch(
+        "configmaps",
+        "varnish",
+        &json!({"data": {"default.vcl": vcl}}),
+    )?;
     let template =
         json!({"metadata": {"labels": {"hitlane.dev/inject": null}, "annotations": null}});
     let strategy = json!({"type": "OnDelete", "rollingUpdate": null});
@@ -70,13 +77,6 @@ fn a_scale_out_fetches_nothing_again_and_a_pod_that_cannot_fill_is_named(
     read_all(s)?;
 
     // And the one after it has an agent, and no configuration.
-    let vcl = s.get("configmaps", "varnish")?["data"]["default.vcl"].take();
-    let vcl = vcl.as_str().unwrap_or_default().replace("include ", "# ");
-    s.patch(
-        "configmaps",
-        "varnish",
-        &json!({"data": {"default.vcl": vcl}}),
-    )?;
     let metadata = json!({"labels": {"hitlane.dev/inject": "true"}, "annotations": {"hitlane.dev/fill": "varnish"}});
     let spec = json!({"replicas": 8, "template": {"metadata": metadata}});
     s.patch("statefulsets", "varnish", &json!({ "spec": spec }))?;
@@ -138,5 +138,54 @@ fn a_rolling_restart_of_the_example_fetches_a_hundredth_at_most(s: &Scenario) ->
         "{again} fetches; {}",
         failures()?
     );
+    Ok(())
+}
+
+#[scenario("files")]
+fn nginx_hands_its_files_over_and_outlives_its_agent(s: &Scenario) -> Result<()> {
+    s.kubectl(&["apply", "-f", "examples/nginx/"])?;
+    s.settled("nginx", 3)?;
+    s.await_condition("nginx", "Fill", "True", "Every member can fill")?;
+    let read_all = || {
+        let curl = "curl --silent --fail 'http://origin/objects/[1-400]' >/dev/null";
+        let exec = [
+            "exec",
+            "deployment/nginx-client",
+            "-c",
+            "client",
+            "--",
+            "sh",
+            "-c",
+            curl,
+        ];
+        s.kubectl(&exec)
+    };
+    until("the origin serves", read_all)?;
+    let before = fetches(s)?.len();
+    s.scale("statefulsets", "nginx", 2)?;
+    s.settled("nginx", 2)?;
+    until_true("the pod has ended", || {
+        Ok(s.list("pods", "app=nginx")?.len() == 2)
+    })?;
+    read_all()?;
+    let again = fetches(s)?.len() - before;
+    ensure!(
+        before >= 400 && again < 4,
+        "{again} of {before} were fetched again"
+    );
+
+    let path = "/spec/initContainers/0/image";
+    let patch = json!([{"op": "replace", "path": path, "value": "localhost/none"}]).to_string();
+    s.kubectl(&["patch", "pod", "nginx-0", "--type=json", "-p", &patch])?;
+    until_true("its agent has ended", || {
+        Ok(!api::is_ready(&s.get("pods", "nginx-0")?))
+    })?;
+    holds_for(Duration::from_secs(5), "its cache serves on", || {
+        let phase = s.get("cacheservers", "nginx-0")?["status"]["phase"].take();
+        ensure!(phase == "Active", "{phase}");
+        Ok(())
+    })?;
+    read_all()?;
+    ensure!(fetches(s)?.len() == before + again);
     Ok(())
 }
