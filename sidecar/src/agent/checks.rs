@@ -162,6 +162,11 @@ impl Checker {
         Vec::new()
     }
 
+    async fn unable_if_up(&self, problem: Problem) -> Option<Ability> {
+        self.cache.upstream.ping(PEER_WAIT).await.ok()?;
+        Some(Ability::Unable(problem))
+    }
+
     async fn test_varnish(&self, test: &RequestHead) -> Option<Ability> {
         let mut took = take::one(&self.cache, test, Purpose::Check).await;
         if let Took::Stored(..) = took {
@@ -170,13 +175,7 @@ impl Checker {
         }
         Some(match took {
             Took::Held(_) => Ability::Proven,
-            Took::Failed => self
-                .cache
-                .upstream
-                .ping(PEER_WAIT)
-                .await
-                .ok()
-                .map(|()| Ability::Unable(Problem::NotStored))?,
+            Took::Failed => self.unable_if_up(Problem::NotStored).await?,
             _ => Ability::Unable(Problem::NotStored),
         })
     }
@@ -243,13 +242,7 @@ impl Checker {
                     }
                 }
                 Took::Refused(status) if matches!(status.as_u16(), 401 | 403) => Ability::Unproven,
-                Took::Failed => self
-                    .cache
-                    .upstream
-                    .ping(PEER_WAIT)
-                    .await
-                    .ok()
-                    .map(|()| Ability::Unable(Problem::NoLocation))?,
+                Took::Failed => self.unable_if_up(Problem::NoLocation).await?,
                 _ => Ability::Unable(Problem::NoLocation),
             },
         )

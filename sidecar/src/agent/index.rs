@@ -2,7 +2,7 @@
 //!
 //! It is no format: a file that cannot be used is made again. An entry whose object is gone costs one look.
 
-use std::path::Path;
+use std::{cmp::Ordering, path::Path};
 
 use hitlane_routing::Millis;
 use hitlane_routing::fill::note::{Entry, Stored};
@@ -109,14 +109,14 @@ impl Index {
         rows?.collect()
     }
 
-    /// Takes in that the cache holds an object. Says whether its stamp is news.
+    /// Takes in that the cache holds an object. Says how its stamp compares with the one that was known.
     pub(super) fn put(
         &self,
         entry: &Entry,
         stored: Option<Stored>,
         used: Millis,
         now: Millis,
-    ) -> Result<bool> {
+    ) -> Result<Ordering> {
         let request = &entry.request;
         let [slot, head, part] =
             [request.url().slot(), request.id(), request.part()].map(u64::cast_signed);
@@ -145,7 +145,7 @@ impl Index {
                 expires = iif(?5 >= stamp, coalesce(?8, 1 << 62), expires), stamp = max(stamp, ?5)",
             params![slot, head, id, part, stamp, used as i64, now as i64, expires, entry.content as i64, entry.class, entry.sides, &*request.0],
         )?;
-        Ok(known.is_none_or(|known| known.1 < stamp))
+        Ok(known.map_or(Ordering::Greater, |known| stamp.cmp(&known.1)))
     }
 
     /// Those with a [`hitlane_routing::fill::Url::slot`] in this range.

@@ -106,10 +106,11 @@ pub(super) async fn record(
             used,
         } in held
         {
-            let is_news = store.index.put(&entry, stored, used, now)?;
+            let order = store.index.put(&entry, stored, used, now)?;
+            // One that was known has had every invalidation. It can be a variant beside a newer one.
             let Some(Stored {
                 id, stamp, source, ..
-            }) = stored
+            }) = stored.filter(|_| order.is_ne())
             else {
                 continue;
             };
@@ -121,7 +122,7 @@ pub(super) async fn record(
             };
             if (shared.recent.lock()).bars(object, url.id(), stamp, source.unwrap_or(member), now) {
                 old.push((entry.request, id));
-            } else if is_news && source.is_none() {
+            } else if order.is_gt() && source.is_none() {
                 shared.announce(Invalidation::Replaced {
                     object,
                     stamp,

@@ -13,7 +13,7 @@ use crate::copies::together;
 use crate::link::Fault;
 use crate::pool::{Pool, Start, address};
 use crate::site::Object;
-use crate::web::{get, get_with};
+use crate::web::{get, get_all, get_with};
 use crate::{agent, cache};
 
 on_both_caches!(
@@ -210,6 +210,28 @@ fn a_dead_agent_leaves_its_cache_in_service(member: Start) -> Result<()> {
     }
     pool.await_serving(&[0, 1, 2])?;
     ensure_fetches(&pool, "/o/", objects)
+}
+
+/// It has room for some 5,000 objects, and clients have used its own 4,000 later than the leaver's.
+#[sandboxed]
+fn a_receiver_that_is_full_gets_no_more() -> Result<()> {
+    let mut pool = start(super::varnish, 1)?;
+    read_all(pool.front(), 6000)?;
+    pool.run(1, |name, at| {
+        let vcl = include_str!("../caches/shop.vcl");
+        cache::varnish_with(name, at, vcl, "-p thread_pool_min=30 -s malloc,8m")
+    })?;
+    super::move_keys(&mut pool)?;
+    let own: Vec<_> = (0..4000).map(|n| format!("/own/{n}")).collect();
+    get_all(pool.front(), &own)?;
+    retire(&mut pool, 0)?;
+    let moved = moved(&pool)?;
+    get_all(pool.front(), &Vec::from_iter(own.iter().rev()))?;
+    let lost = pool.site.fetches_under("/own/") - own.len();
+    println!("  it took {moved} of 6000 objects, and lost {lost} of its own 4000");
+    // It shows that it is full by losing two or three batches of its least used objects.
+    ensure!(moved > 500 && lost < 3 * 256);
+    Ok(())
 }
 
 mod stripes_move {

@@ -7,6 +7,7 @@ use hitlane_e2e::command::{command, output};
 use hitlane_e2e::sandboxed;
 
 use super::*;
+use crate::pool::{AGENT, Start};
 use crate::{copies::together, sandbox::written, web::ask};
 
 #[sandboxed]
@@ -126,4 +127,35 @@ fn a_sidecar_that_is_kept_from_the_caches_cannot_purge_through_the_journal() -> 
         "{purged:?}"
     );
     ensure_everywhere(&pool, "/a", 0)
+}
+
+/// `stick` sees to it that `m1` never gets a purge that it owes.
+fn is_emptied_and_let_in(member: Start, stick: impl FnOnce(&Pool) -> Result<()>) -> Result<()> {
+    let pool = Pool::new("{fill: {}, purge: {acceptQueued: true}}", AGENT)?.with(member, 2, 1)?;
+    pool.await_filling(0..2)?;
+    let object = path_of(&pool, 1)?;
+    outdate(&pool, &object)?;
+    set_busy(1, true)?;
+    purge(pool.front(), &object)?.is(202, "done queued")?;
+    stick(&pool)?;
+    pool.await_log("member m1 is emptied")?;
+    await_fresh_from(&pool, 1, &object)
+}
+
+#[sandboxed]
+fn with_an_agent_a_member_that_refuses_a_replay_is_emptied_and_let_in() -> Result<()> {
+    is_emptied_and_let_in(varnish, |_| write("m1.busy-refuses", "").map(drop))
+}
+
+#[sandboxed]
+fn with_an_agent_a_member_whose_journal_overflows_is_emptied_and_let_in() -> Result<()> {
+    is_emptied_and_let_in(nginx, |pool| {
+        let padding = "x".repeat(7000);
+        let large = [("x-padding", padding.as_str()); 4];
+        let purge = |n| purge_with(pool.front(), "PURGE", &format!("/{n}"), &large).map(drop);
+        together(8, |lane| (0..170).try_for_each(|n| purge(8 * n + lane)))?;
+        // Purges that have come since it was emptied are replayed as usual.
+        pool.await_log("member m1 is emptied")?;
+        set_busy(1, false)
+    })
 }
