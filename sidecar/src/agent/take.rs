@@ -1,6 +1,7 @@
 //! Has a cache store objects with no client waiting. The agent asks it as a client would, with a ticket, and
 //! the miss comes back to the agent. None of these requests reaches the origin.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -15,6 +16,7 @@ use hitlane_routing::fill::transfer::{AT_ONCE, PROBES, Taken};
 use hitlane_routing::{MemberId, Millis};
 use hitlane_upstream::ResponseHead;
 use http::StatusCode;
+use tokio::sync::Mutex;
 
 use super::cache::{Cache, Engine, Purpose, Served, Ticket, now};
 use super::notes::{self, Held};
@@ -160,15 +162,24 @@ pub(super) async fn all(
     source: MemberId,
     entries: Vec<(Entry, Millis)>,
 ) -> Taken {
+    // nginx writes two variants to the same file if it misses both at once.
+    let turns: HashMap<_, _> = (entries
+        .iter()
+        .map(|it| (it.0.request.url().id(), Mutex::new(()))))
+    .collect();
+    let turns = &turns;
     let takes =
         stream::iter(entries.into_iter().enumerate()).map(|(place, (entry, used))| async move {
+            let _variant = match turns
+                .get(&entry.request.url().id())
+                .filter(|_| entry.request.stripe().is_none())
+            {
+                Some(turn) => Some(turn.lock().await),
+                None => None,
+            };
             let _turn = cache.takes.acquire().await;
-            (
-                place,
-                one(cache, &entry.request, Purpose::Take(source)).await,
-                entry,
-                used,
-            )
+            let took = one(cache, &entry.request, Purpose::Take(source)).await;
+            (place, took, entry, used)
         });
     let results: Vec<_> = takes.buffer_unordered(AT_ONCE).collect().await;
     let mut taken = Taken::default();

@@ -206,6 +206,15 @@ fn parse(buffer: &mut BytesMut) -> anyhow::Result<Option<Asked>> {
     Ok(Some(asked))
 }
 
+/// nginx reuses a connection after any response in HTTP/1.1, even if it has asked in 1.0.
+fn version(asked: &Asked) -> &'static str {
+    if asked.is_http11 {
+        "HTTP/1.1"
+    } else {
+        "HTTP/1.0"
+    }
+}
+
 /// Says whether the connection can carry another request. After an error it must be reset.
 pub(super) async fn write(
     socket: &mut (impl AsyncWrite + Unpin),
@@ -215,7 +224,8 @@ pub(super) async fn write(
     match response {
         Response::Own(status, lines, body) => {
             let head = format!(
-                "HTTP/1.1 {status}\r\n{lines}Content-Length: {}\r\n\r\n",
+                "{} {status}\r\n{lines}Content-Length: {}\r\n\r\n",
+                version(asked),
                 body.len()
             );
             let body = if asked.method == "HEAD" {
@@ -260,7 +270,8 @@ async fn relay(
         .as_bytes();
     let reason = reason.map_or(usual, ReasonPhrase::as_bytes);
     let mut out = [
-        b"HTTP/1.1 ",
+        version(asked).as_bytes(),
+        b" ",
         parts.status.as_str().as_bytes(),
         b" ",
         reason,

@@ -170,7 +170,12 @@ impl Sampler {
             let version = stored.id ^ stored.stamp ^ (u64::from(stored.lasts.is_none()) << 63);
             return self.is_news(hash::stream(copy ^ version, 1), now);
         } else if response.cache_status != CacheStatus::Hit {
-            let is_new = response.cache_status.is_miss() || response.cache_status.is_stored();
+            // nginx's files tell its agent of all else, but not which request finds a variant.
+            let may_be_variant = response.cache_status == CacheStatus::Unknown
+                && response.headers.contains_key(http::header::VARY);
+            let is_new = response.cache_status.is_miss()
+                || response.cache_status.is_stored()
+                || may_be_variant;
             return is_new && !response.status.is_server_error();
         }
         if self.hits.0 != now / 1000 {

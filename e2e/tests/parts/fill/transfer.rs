@@ -12,6 +12,7 @@ use super::{ensure_fetches, on_both_caches};
 use crate::copies::together;
 use crate::link::Fault;
 use crate::pool::{Pool, Start, address};
+use crate::sandbox::{edit, written};
 use crate::site::Object;
 use crate::web::{get, get_all, get_with};
 use crate::{agent, cache};
@@ -80,6 +81,24 @@ fn variants_move_with_no_traffic(member: Start) -> Result<()> {
     read_all(&pool)?;
     ensure!(moved(&pool)? > 45 && pool.site.leaks() == 0);
     ensure_fetches(&pool, "/o/", 180)
+}
+
+/// It has no lock, no `X-Cache`, and speaks HTTP/1.0 to its upstreams.
+#[sandboxed]
+fn variants_move_between_nginxes_with_default_settings() -> Result<()> {
+    variants_move_with_no_traffic(|name, at| {
+        let mut text = cache::configuration("examples/nginx/2-nginx.yaml", "nginx.conf")?;
+        for line in [
+            "proxy_http_version 1.1;",
+            "proxy_cache_lock on;",
+            "add_header X-Cache $upstream_cache_status always;",
+        ] {
+            text = edit(&text, line, "")?;
+        }
+        cache::nginx_filling(name, at, &text)
+    })?;
+    ensure!(!written("m1.log")?.contains("[error]"));
+    Ok(())
 }
 
 /// Gives the number of objects that were fetched again.
