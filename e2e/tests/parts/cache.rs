@@ -42,7 +42,12 @@ fn with_fill_files(
             "hitlane cache-config {arguments} --fill {}",
             agent::of(address)
         );
-        write(&format!("{name}-fill/{file}"), &output(&print)?)?;
+        // A cache that restarts keeps its files, and so its secret.
+        let command = format!("{name}-fill/{file}.command");
+        if written(&command).ok().as_ref() != Some(&print) {
+            write(&format!("{name}-fill/{file}"), &output(&print)?)?;
+            write(&command, &print)?;
+        }
     }
     Ok(text.replace(
         INJECTED,
