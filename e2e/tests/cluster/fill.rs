@@ -22,19 +22,16 @@ fn fetches(s: &Scenario) -> Result<Vec<String>> {
     Ok(objects.map(str::to_owned).collect())
 }
 
+/// Gets `urls`, a pattern of curl's, from a pod of this deployment.
+fn read(s: &Scenario, deployment: &str, urls: &str) -> Result<()> {
+    let pod = format!("deployment/{deployment}");
+    let curl = format!("curl --silent --fail '{urls}' >/dev/null");
+    s.kubectl(&["exec", &pod, "-c", "client", "--", "sh", "-c", &curl])
+        .map(drop)
+}
+
 fn read_all(s: &Scenario) -> Result<()> {
-    let curl = "curl --silent --fail 'http://127.0.0.1:15080/objects/[1-2000]' >/dev/null";
-    s.kubectl(&[
-        "exec",
-        "deployment/client",
-        "-c",
-        "client",
-        "--",
-        "sh",
-        "-c",
-        curl,
-    ])
-    .map(drop)
+    read(s, "client", "http://127.0.0.1:15080/objects/[1-2000]")
 }
 
 #[scenario("fill")]
@@ -146,20 +143,7 @@ fn nginx_hands_its_files_over_and_outlives_its_agent(s: &Scenario) -> Result<()>
     s.kubectl(&["apply", "-f", "examples/nginx/"])?;
     s.settled("nginx", 3)?;
     s.await_condition("nginx", "Fill", "True", "Every member can fill")?;
-    let read_all = || {
-        let curl = "curl --silent --fail 'http://origin/objects/[1-400]' >/dev/null";
-        let exec = [
-            "exec",
-            "deployment/nginx-client",
-            "-c",
-            "client",
-            "--",
-            "sh",
-            "-c",
-            curl,
-        ];
-        s.kubectl(&exec)
-    };
+    let read_all = || read(s, "nginx-client", "http://origin/objects/[1-400]");
     until("the origin serves", read_all)?;
     let before = fetches(s)?.len();
     s.scale("statefulsets", "nginx", 2)?;

@@ -21,14 +21,13 @@ use hitlane_routing::fill::transfer::is_due;
 use hitlane_routing::{MemberId, Millis};
 use hitlane_upstream::agent::{AgentError, token};
 use http::StatusCode;
-use ring::digest::{SHA256, digest};
 use serde::de::DeserializeOwned;
 use tokio::time::{sleep, timeout};
 
 use super::cache::{Cache, now};
 use super::metrics::FillResult;
 use super::pool::{PoolAgent, View};
-use super::wire::{Asked, Response};
+use super::wire::{Asked, Response, is_same_secret};
 use super::{give, invalidate, misses, notes, search, take};
 
 /// A call's share of the operator's wait for a member to catch up.
@@ -64,15 +63,14 @@ impl<'a> Call<'a> {
             "notes" | "relay" => &view.table.settings().fill.as_ref()?.key,
             _ => &view.fill.as_ref()?.secret,
         };
-        // Comparing digests takes no longer for a token that is nearly right.
-        let [wanted, shown] = [token(secret, member).as_bytes(), asked.get("authorization")]
-            .map(|it| digest(&SHA256, it));
-        (wanted.as_ref() == shown.as_ref() && !secret.is_empty()).then_some(Self {
-            operation,
-            pool,
-            view,
-            member,
-        })
+        let wanted = token(secret, member);
+        (is_same_secret(wanted.as_bytes(), asked.get("authorization")) && !secret.is_empty())
+            .then_some(Self {
+                operation,
+                pool,
+                view,
+                member,
+            })
     }
 
     pub(super) async fn respond(&self, body: &[u8]) -> Response {

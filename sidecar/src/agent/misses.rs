@@ -21,7 +21,7 @@ use super::cache::{Cache, Engine, Purpose, Served, Setup, Ticket, now};
 use super::metrics::FillResult;
 use super::pool::{PoolAgent, View};
 use super::search::{self, Asker, Found, Nothing, Search};
-use super::wire::{Asked, Event, Response};
+use super::wire::{Asked, Event, Response, is_same_secret};
 use crate::message::hop_by_hop::remove_hop_by_hop;
 
 /// The name of a test object has this in it, and then a number that no client knows.
@@ -72,9 +72,7 @@ impl<'a> Miss<'a> {
     }
 
     fn is_from(&self, cache: &Cache) -> bool {
-        let digest = |secret: &[u8]| ring::digest::digest(&ring::digest::SHA256, secret);
-        (cache.setup())
-            .is_some_and(|it| digest(it.secret.as_bytes()).as_ref() == digest(self.secret).as_ref())
+        (cache.setup()).is_some_and(|it| is_same_secret(it.secret.as_bytes(), self.secret))
     }
 
     fn text(&self, name: &str) -> &'a str {

@@ -16,7 +16,7 @@ on_both_caches!(a_trial_is_filled_from_the_owner);
 fn a_trial_is_filled_from_the_owner(member: Start) -> Result<()> {
     let spec = "{fill: {}, selection: {trials: Always}}";
     let pool = Pool::new(spec, AGENT)?.with(member, 3, 1)?;
-    (0..3).try_for_each(|n| pool.await_log(&format!("member m{n} can fill")))?;
+    pool.await_filling(0..3)?;
     for n in (0..20).cycle().take(80) {
         get(pool.front(), &format!("/objects/{n}"))?;
     }

@@ -35,7 +35,7 @@ fn twenty_cold_readers_share_one_copy(member: Start) -> Result<()> {
 
 fn filling(member: Start, members: usize) -> Result<Pool> {
     let pool = Pool::new("{stripes: {size: 256Ki}, fill: {}}", AGENT)?.with(member, members, 1)?;
-    (0..members).try_for_each(|n| pool.await_log(&format!("member m{n} can fill")))?;
+    pool.await_filling(0..members)?;
     Ok(pool)
 }
 
