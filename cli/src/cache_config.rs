@@ -39,6 +39,9 @@ pub struct Args {
     /// For nginx, the folder of your proxy_cache_path. Without it, nginx does not fill
     #[arg(long, value_name = "DIR", value_parser = absolute)]
     cache_path: Option<PathBuf>,
+    /// For nginx, the name of your keys_zone. Give it if proxy_cache stands in a location, so that errors can be purged
+    #[arg(long, value_name = "NAME", requires = "cache_path", value_parser = nginx::Setup::zone)]
+    zone: Option<String>,
     /// For nginx, print only the part that goes in this block [default: all three]
     #[arg(long)]
     part: Option<Part>,
@@ -95,8 +98,11 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         }
         Cache::Nginx => {
             ensure!(args.valid.is_none(), "--valid is for Varnish");
-            let setup =
-                (args.key.zip(args.cache_path)).map(|(key, folder)| nginx::Setup { key, folder });
+            let setup = (args.key.zip(args.cache_path)).map(|(key, folder)| nginx::Setup {
+                key,
+                folder,
+                zone: args.zone,
+            });
             if fill.is_some() && setup.is_none() {
                 eprintln!(
                     "warning: nginx will not fill: give --key with your proxy_cache_key, and --cache-path"

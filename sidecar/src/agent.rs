@@ -14,6 +14,7 @@ mod calls;
 mod checks;
 pub(crate) mod config;
 mod drop;
+mod errors;
 mod fills;
 mod folder;
 mod give;

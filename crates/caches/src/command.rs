@@ -15,6 +15,8 @@ pub enum Command {
     Hello,
     /// With a ticket. nginx is to take a miss to its agent.
     Ticket,
+    /// With a ticket. nginx is to store its agent's response in place of a cached error.
+    Clear,
     /// With the secret in Varnish's configuration. `Hitlane-Fill-Step` says what to do.
     Agent,
 }
@@ -27,13 +29,19 @@ impl Command {
             Self::Purge => "purge",
             Self::Hello => "hello",
             Self::Ticket => "ticket",
+            Self::Clear => "clear",
             Self::Agent => "agent",
         }
     }
 
     /// The header line.
     pub fn line(self, value: &str) -> String {
-        format!("Keep-Alive: hitlane.{}.{value}\r\n", self.word())
+        format!("Keep-Alive: {}\r\n", self.with(value))
+    }
+
+    /// The header's value.
+    pub fn with(self, value: &str) -> String {
+        format!("hitlane.{}.{value}", self.word())
     }
 
     /// Reads the header's value.
@@ -41,7 +49,7 @@ impl Command {
         use Command::*;
         let text = str::from_utf8(text).ok()?.strip_prefix("hitlane.")?;
         let (word, value) = text.split_once('.')?;
-        let mut all = [Peek, Through, Purge, Hello, Ticket, Agent].into_iter();
+        let mut all = [Peek, Through, Purge, Hello, Ticket, Clear, Agent].into_iter();
         Some((all.find(|it| it.word() == word)?, value))
     }
 }

@@ -108,6 +108,7 @@ impl Fill {
             setup.key = setup.key.clone().for_stripes();
         }
         let setup = setup.as_ref();
+        let zone = setup.and_then(|it| it.zone.as_deref());
         Ok((block.fill())
             .replace("@HOST@", &host)
             .replace("@PORT@", &port.to_string())
@@ -115,6 +116,8 @@ impl Fill {
             .replace("@SECRET@", &self.secret)
             .replace("@FILLING@", setup.map_or("# With no key: ", |_| ""))
             .replace("@SETUP@", &setup.map(Setup::encode).unwrap_or_default())
+            .replace("@ZONED@", zone.map_or("# As in the server: ", |_| ""))
+            .replace("@ZONE@", zone.unwrap_or_default())
             // The user's text goes in last, so that nothing in it is taken for a placeholder.
             .replace("@KEY@", setup.map_or("", |it| it.key.text())))
     }

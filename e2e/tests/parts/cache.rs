@@ -62,8 +62,10 @@ pub fn nginx_flags(name: &str, address: &str, text: &str) -> Result<String> {
         .nth(1)
         .and_then(|it| it.split(';').next());
     let folder = nginx_objects(name, address);
+    let zone = (text.split("keys_zone=").nth(1)).and_then(|it| it.split(':').next());
     Ok(format!(
-        "--key {} --cache-path {}",
+        "--zone {} --key {} --cache-path {}",
+        zone.context("no zone")?,
         key.context("no key")?,
         folder.display()
     ))

@@ -1,6 +1,7 @@
 //! Peer fill, on real Varnish and nginx with the configuration that `hitlane cache-config` prints.
 
 mod configurations;
+mod errors;
 mod faults;
 mod figures;
 mod files;

@@ -32,6 +32,11 @@ pub fn nginx(name: &str, address: &str) -> Result<Process> {
     nginx_for(name, address, FLAGS)
 }
 
+pub fn nginx_with_no_purge_rule(name: &str, address: &str) -> Result<Process> {
+    let text = edit(NGINX, "rewrite ^ /purge last;", "")?;
+    nginx_with(name, address, FLAGS, &text)
+}
+
 fn nginx_for(name: &str, address: &str, flags: &str) -> Result<Process> {
     nginx_with(name, address, flags, NGINX)
 }

@@ -59,6 +59,8 @@ pub(super) enum Purpose {
     /// To see what the cache holds.
     Look,
     Take(MemberId),
+    /// See [`super::errors`].
+    Clear,
 }
 
 /// What the agent has done with a ticket's last miss.
@@ -100,6 +102,8 @@ pub(super) struct Cache {
     pub(super) has_news: AtomicBool,
     /// It holds nothing from before this time.
     pub(super) emptied: AtomicU64,
+    /// When it last had a purge by prefix or tag.
+    pub(super) swept: AtomicU64,
     has_failed: AtomicBool,
     store: Arc<tokio::sync::Mutex<Store>>,
 }
@@ -128,6 +132,7 @@ impl Cache {
             progress: Mutex::default(),
             has_news: false.into(),
             emptied: 0.into(),
+            swept: 0.into(),
             has_failed: false.into(),
             store: Arc::new(
                 Store {

@@ -16,9 +16,7 @@ use std::time::Duration;
 
 use hitlane_routing::fill::Outcome;
 use hitlane_routing::fill::invalidation::CatchUp;
-use hitlane_routing::fill::note::Entry;
 use hitlane_routing::fill::transfer::is_due;
-use hitlane_routing::{MemberId, Millis};
 use hitlane_upstream::agent::{AgentError, token};
 use http::StatusCode;
 use serde::de::DeserializeOwned;
@@ -112,15 +110,11 @@ impl<'a> Call<'a> {
                 Response::json(&Vec::from_iter(rows.into_iter().map(|it| it.entry.request)))
             }
             "take" => {
-                let (source, entries): (MemberId, Vec<(Entry, Millis)>) = read(body)?;
+                let (source, entries, fullness) = read(body)?;
                 let stays = view.may_fill(cache.id) && !is_due(view.table.member(cache.id)?);
                 let is_open = pool.gate.lock().allows(source, &view.table, now());
                 (stays && is_open && cache.setup().is_some()).then_some(())?;
-                let used = entries.iter().map(|it| it.1).max()?;
-                let mut taken = take::all(pool, cache, source, entries).await;
-                pool.metrics.transferred.inc_by(taken.moved.into());
-                take::probe(cache, used, &mut taken).await;
-                Response::json(&taken)
+                Response::json(&take::batch(pool, cache, source, entries, fullness).await)
             }
             "invalidate" => Response::json(&invalidate::apply(pool, cache, read(body)?).await?),
             "flush" => {

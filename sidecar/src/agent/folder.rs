@@ -262,6 +262,14 @@ impl Folder {
             && self.key.is_of_site(key, &url.host)
     }
 
+    /// Whether a URL has a fresh file, as far as its keys show.
+    pub(super) fn holds(&self, index: &Index, url: &Url, now: Millis) -> Result<bool> {
+        let stem = self.key.stem(url);
+        let names = Self::starting(index, &stem, stem.len())?;
+        let mut files = (names.iter()).flat_map(|it| CacheFile::open(&self.layout.path(it)));
+        Ok(files.any(|it| it.head.expiry >= now / 1000 && self.is_of(&it, url, &stem)))
+    }
+
     /// Removes a variant that is older than `stamp`, and gives its key.
     pub(super) fn remove_replaced(
         &self,

@@ -18,6 +18,7 @@ use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
 use super::cache::{Cache, Engine, Purpose, Served, Setup, Ticket, now};
+use super::errors;
 use super::metrics::FillResult;
 use super::pool::{PoolAgent, View};
 use super::search::{self, Asker, Found, Nothing, Search};
@@ -108,7 +109,7 @@ pub(super) async fn respond(pools: &[Arc<PoolAgent>], asked: &Asked) -> Response
 async fn respond_in(pool: &Arc<PoolAgent>, miss: &Miss<'_>) -> Option<Response> {
     let view = pool.view()?;
     match miss.command {
-        (Command::Hello | Command::Ticket, value) => {
+        (Command::Hello | Command::Ticket | Command::Clear, value) => {
             let issued = |cache: Arc<Cache>| {
                 Some((cache.tickets.lock().get(value).cloned()?, cache.clone()))
             };
@@ -194,10 +195,7 @@ async fn find(
         };
     };
     // If it holds the object, this request is to bypass the cache.
-    let layout = cache.layout.lock().clone().ok_or(Nothing::Failed)?;
-    let (key, asked) = (nginx.key.to_vec(), request.clone());
-    let held = tokio::task::spawn_blocking(move || layout.find(&key, &asked, now()).is_some());
-    if held.await.unwrap_or(true)
+    if has_file(cache, nginx.key, request).await?
         || (nginx.host, nginx.target) != (request.host(), request.target())
     {
         return Err(Nothing::Missed);
@@ -214,6 +212,14 @@ async fn find(
         }
         None => found,
     }
+}
+
+/// Whether nginx holds a fresh object for the request.
+async fn has_file(cache: &Cache, key: &[u8], request: &RequestHead) -> Result<bool, Nothing> {
+    let layout = cache.layout.lock().clone().ok_or(Nothing::Failed)?;
+    let (key, request) = (key.to_vec(), request.clone());
+    let held = tokio::task::spawn_blocking(move || layout.find(&key, &request, now()).is_some());
+    held.await.map_err(|_| Nothing::Failed)
 }
 
 /// The client has had the slices before it, and nobody can ask again. So another member fetches it.
@@ -284,6 +290,9 @@ async fn redeem(
         {
             Ok(test_object(cache, key, miss))
         }
+        Purpose::Clear if has_file(cache, key, &ticket.request).await == Ok(false) => {
+            Ok(errors::placeholder())
+        }
         _ => Err(Nothing::Missed),
     };
     sender.map(|it| it.send(()));
@@ -330,15 +339,22 @@ async fn purge(view: &View, cache: &Cache, miss: &Miss<'_>) -> Option<Response> 
     }
     let at = memchr::memmem::find(nginx.key, method.as_bytes());
     let as_get = at.map(|at| [&nginx.key[..at], b"GET", &nginx.key[at + method.len()..]].concat());
-    let subjects =
-        [nginx.key, as_get.as_deref().unwrap_or(nginx.key)].map(|key| id_of(&name_of(key)));
+    let as_get = as_get.as_deref().unwrap_or(nginx.key);
+    let subjects = [nginx.key, as_get].map(|key| id_of(&name_of(key)));
+    let named = scope.clone();
     let removed = cache.with(move |store| {
         Ok(store.folder.as_mut().map(|folder| {
             folder.follow(&store.index);
-            folder.purge(&store.index, &scope, &subjects)
+            folder.purge(&store.index, &named, &subjects)
         }))
     });
-    Some(Response::bare(match removed.await?? {
+    let removed = removed.await??;
+    if let Scope::Url(url) = &scope {
+        let request = head.for_target(&url.target).without_body();
+        errors::clear_key(cache, &request, as_get).await?;
+    }
+    let cleared = errors::purge(cache, scope).await?;
+    Some(Response::bare(match removed + cleared {
         0 => StatusCode::NOT_FOUND,
         _ => StatusCode::OK,
     }))

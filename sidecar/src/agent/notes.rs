@@ -6,12 +6,13 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use hitlane_routing::Millis;
+use hitlane_routing::fill::RequestHead;
 use hitlane_routing::fill::invalidation::{Invalidation, ObjectId};
 use hitlane_routing::fill::note::{Entry, Note, Stored};
 use tokio::time::timeout;
 
 use super::cache::{Cache, now};
-use super::{drop, pool::PoolAgent};
+use super::{drop, errors, pool::PoolAgent};
 
 /// How long a write waits for the members that are not known to be slow.
 const DROPPED_WITHIN: Duration = Duration::from_millis(250);
@@ -33,6 +34,7 @@ pub(super) async fn take_in(
     let now = now();
     let is_varnish = cache.is_varnish();
     let mut held = Vec::new();
+    let mut asked = Vec::new();
     let mut has_writes = false;
     let mut purges = Vec::new();
     for (age, note) in notes {
@@ -41,11 +43,14 @@ pub(super) async fn take_in(
             // Varnish says so of all that it stores.
             Note::Seen(seen) if is_varnish && !seen.is_hit && seen.stored.is_none() => None,
             Note::Seen(seen) => {
-                held.push(Held {
+                if !is_varnish {
+                    asked.push((seen.entry.request.clone(), at));
+                }
+                held.extend((!seen.is_unstored).then_some(Held {
                     entry: seen.entry,
                     stored: seen.stored,
                     used: at,
-                });
+                }));
                 None
             }
             Note::Written(urls) => {
@@ -71,6 +76,7 @@ pub(super) async fn take_in(
     });
     let indexed = async {
         record(pool, cache, held).await;
+        list_errors(pool, cache, asked).await;
         if has_writes {
             timeout(DROPPED_WITHIN, deliver(pool)).await.ok();
         }
@@ -85,6 +91,34 @@ async fn deliver(pool: &PoolAgent) {
     for peer in peers.iter().filter(|it| !it.is_lagging.load(Relaxed)) {
         peer.reaches(end).await;
     }
+}
+
+/// Lists the requests for which nginx has no file, and clears those that a purge or a write has overtaken.
+async fn list_errors(
+    pool: &Arc<PoolAgent>,
+    cache: &Arc<Cache>,
+    asked: Vec<(RequestHead, Millis)>,
+) -> Option<usize> {
+    asked.first()?;
+    let (pool, shared) = (pool.clone(), cache.clone());
+    let overtaken = cache.with(move |store| {
+        let mut overtaken = Vec::new();
+        let Some(folder) = &mut store.folder else {
+            return Ok(overtaken);
+        };
+        folder.follow(&store.index);
+        for (request, at) in asked {
+            let url = request.url();
+            if !folder.holds(&store.index, &url, now())? {
+                errors::list(&store.index, &request, at)?;
+                if at <= shared.swept.load(Relaxed) || pool.recent.lock().is_written(&url, at) {
+                    overtaken.push(request);
+                }
+            }
+        }
+        Ok(overtaken)
+    });
+    errors::clear_all(cache, overtaken.await?).await
 }
 
 /// Indexes objects, and drops those that were replaced or written while they were on their way.

@@ -12,7 +12,7 @@ use hitlane_caches::varnish::raw::Said;
 use hitlane_routing::fill::RequestHead;
 use hitlane_routing::fill::gate::SEARCH_WAIT;
 use hitlane_routing::fill::note::{Entry, Stored};
-use hitlane_routing::fill::transfer::{AT_ONCE, PROBES, Taken};
+use hitlane_routing::fill::transfer::{AT_ONCE, Fullness, PROBE_EVERY, PROBES, Receipt, Taken};
 use hitlane_routing::{MemberId, Millis};
 use hitlane_upstream::ResponseHead;
 use http::StatusCode;
@@ -30,7 +30,7 @@ const RESPONDS_WITHIN: Duration = Duration::from_secs(6).saturating_add(SEARCH_W
 const MAX_USES: usize = 5;
 
 /// What has come of a request with a ticket.
-pub(super) struct Outcome {
+pub(super) struct Reply {
     pub(super) head: ResponseHead,
     pub(super) served: Served,
 }
@@ -44,7 +44,7 @@ impl Drop for Issued<'_> {
 }
 
 /// `None` if the cache does not respond.
-pub(super) async fn ask(cache: &Cache, request: &RequestHead, purpose: Purpose) -> Option<Outcome> {
+pub(super) async fn ask(cache: &Cache, request: &RequestHead, purpose: Purpose) -> Option<Reply> {
     let ticket = Arc::new(Ticket {
         purpose,
         request: request.clone(),
@@ -76,8 +76,11 @@ pub(super) async fn ask(cache: &Cache, request: &RequestHead, purpose: Purpose) 
             cache.step(
                 request,
                 step,
-                &format!("Hitlane-Fill: hitlane.ticket.{}\r\n", issued.1),
+                &format!("Hitlane-Fill: {}\r\n", Command::Ticket.with(&issued.1)),
             )
+        }
+        Some(Engine::Nginx(_)) if purpose == Purpose::Clear => {
+            request.with(Command::Clear.line(&issued.1).as_bytes()).0.0
         }
         Some(Engine::Nginx(setup)) => {
             let has_slices = setup.as_ref().is_some_and(|it| it.key.has_slices());
@@ -105,7 +108,7 @@ pub(super) async fn ask(cache: &Cache, request: &RequestHead, purpose: Purpose) 
         rest.drain_and_reuse();
     }
     let served = std::mem::take(&mut *ticket.served.lock());
-    Some(Outcome { head, served })
+    Some(Reply { head, served })
 }
 
 pub(super) enum Took {
@@ -120,7 +123,7 @@ pub(super) enum Took {
 pub(super) async fn one(cache: &Cache, request: &RequestHead, purpose: Purpose) -> Took {
     let mut took = Took::Missing;
     for _ in 0..MAX_USES {
-        let Some(Outcome { head, served }) = ask(cache, request, purpose).await else {
+        let Some(Reply { head, served }) = ask(cache, request, purpose).await else {
             return Took::Failed;
         };
         let (status, said) = (head.parts.status, Said::of(&head.parts.headers));
@@ -200,25 +203,53 @@ pub(super) async fn all(
     taken
 }
 
+/// Takes a leaver's objects, the best first, until the cache shows that it is full.
+pub(super) async fn batch(
+    pool: &Arc<PoolAgent>,
+    cache: &Arc<Cache>,
+    source: MemberId,
+    entries: Vec<(Entry, Millis)>,
+    mut fullness: Fullness,
+) -> Receipt {
+    let mut failed = Vec::new();
+    for (number, some) in entries.chunks(PROBE_EVERY).enumerate() {
+        if fullness.is_full() {
+            break;
+        }
+        let mut taken = all(pool, cache, source, some.into()).await;
+        pool.metrics.transferred.inc_by(taken.moved.into());
+        failed.extend(taken.failed.iter().map(|it| number * PROBE_EVERY + it));
+        let used = some.first().map_or(0, |it| it.1);
+        probe(cache, used, 1, &mut taken).await;
+        if taken.evicted > 0 {
+            probe(cache, used, PROBES - 1, &mut taken).await;
+        }
+        fullness.note(&taken);
+    }
+    Receipt { failed, fullness }
+}
+
 /// Looks for the cache's next victims among the objects that clients have `used` since then.
-pub(super) async fn probe(cache: &Cache, used: Millis, taken: &mut Taken) -> Option<()> {
+async fn probe(cache: &Cache, used: Millis, count: usize, taken: &mut Taken) -> Option<()> {
     let emptied = cache.emptied.load(Relaxed);
     let rows = cache
-        .with(move |store| store.index.next_to_go(used, emptied, PROBES, now()))
+        .with(move |store| store.index.next_to_go(used, emptied, count, now()))
         .await?;
     let looks = stream::iter(rows)
         .map(|row| async move { (one(cache, &row.entry.request, Purpose::Look).await, row) });
     let looks: Vec<_> = looks.buffer_unordered(AT_ONCE).collect().await;
     // One that is keyed on a credential is not found, though it may be there.
     let is_gone = |it: &&(Took, _)| matches!(it.0, Took::Missing);
-    taken.probed = looks.len() as u32;
-    taken.evicted = looks.iter().filter(is_gone).count() as u32;
+    taken.probed += looks.len() as u32;
+    taken.evicted += looks.iter().filter(is_gone).count() as u32;
+    // A look is a use to nginx, and none to Varnish, which delivers nothing.
+    let is_varnish = cache.is_varnish();
     let touch = move |store: &mut super::cache::Store| {
         looks.iter().try_for_each(|(took, row)| {
-            let touched = if matches!(took, Took::Held(_)) {
-                now()
-            } else {
-                0
+            let touched = match took {
+                Took::Held(_) if is_varnish => return Ok(()),
+                Took::Held(_) => now(),
+                _ => 0,
             };
             let sql = "UPDATE entries SET touched = ? WHERE rowid = ?";
             store.index.run(sql, [touched as i64, row.number]).map(drop)

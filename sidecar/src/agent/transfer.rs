@@ -11,7 +11,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use hitlane_routing::fill::RequestHead;
 use hitlane_routing::fill::note::Entry;
-use hitlane_routing::fill::transfer::{Fullness, Progress, Receivers, Taken, is_due};
+use hitlane_routing::fill::transfer::{Fullness, Progress, Receipt, Receivers, is_due};
 use hitlane_routing::{MemberId, Phase, Table};
 use tokio::time::sleep;
 
@@ -203,9 +203,11 @@ impl Transfer<'_> {
                 .iter()
                 .map(|&it| (&page[it].entry, page[it].used))
                 .collect();
+            let fullness = self.receivers.get(&id).map(|it| it.fullness);
+            let batch = (source, entries, fullness.unwrap_or_default());
             async move {
                 view.agent(MemberId::from(id))?
-                    .call::<Taken>("take", &(source, entries), TAKEN_WITHIN)
+                    .call::<Receipt>("take", &batch, TAKEN_WITHIN)
                     .await
                     .ok()
             }
@@ -230,7 +232,7 @@ impl Transfer<'_> {
                 places.iter().for_each(|&it| given[it] = None);
                 continue;
             };
-            self.receivers.entry(*id).or_default().fullness.note(&taken);
+            self.receivers.entry(*id).or_default().fullness = taken.fullness;
             for &place in taken.failed.iter().filter_map(|&it| places.get(it)) {
                 if self.failures.len() >= MAX_FAILING {
                     self.failures.clear();

@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use hitlane_caches::nginx;
+use hitlane_caches::nginx::{self, file::Mark};
 use hitlane_routing::fill::Problem;
 use hitlane_routing::fill::invalidation::Invalidation;
 use tokio::io::{Interest, unix::AsyncFd};
 use tokio::time::{sleep, timeout};
 
 use super::cache::{Cache, Store, now};
+use super::errors;
 use super::folder::{Arrival, Folder};
 use super::index::MAX_ENTRIES;
 use super::pool::PoolAgent;
@@ -77,6 +78,8 @@ fn judge(pool: &PoolAgent, cache: &Cache, arrival: Arrival) -> bool {
             });
             return true;
         }
+        // It has replaced an error.
+        Arrival::Filled(_, mark) if mark == Mark::default() => return false,
         Arrival::Filled(object, mark) if object.subject == mark.subject => {
             cache.has_filled.store(true, Relaxed);
             return mark.expiry > 0
@@ -136,6 +139,7 @@ pub(super) async fn trim(cache: Arc<Cache>) {
     let mut trimmed = Instant::now();
     loop {
         sleep(10 * TICK).await;
+        errors::trim(&cache).await;
         let has_failed = cache.take_failure();
         if !has_failed && trimmed.elapsed() < TRIM_EVERY {
             continue;

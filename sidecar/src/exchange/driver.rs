@@ -307,13 +307,15 @@ impl Driver {
             self.pool.metrics.disagreements.inc();
         }
         if let (Some(holder), Some(agents)) = (assessment.holder, &routing.agents) {
-            let is_hit = assessment.cache_status == CacheStatus::Hit;
+            let response = hitlane_routing::Response {
+                cache_status: assessment.cache_status,
+                ..response
+            };
             agents.note_seen(
                 holder,
                 self.exchange.route()?,
                 &self.request.head,
-                headers,
-                is_hit,
+                &response,
             );
         }
         Some(assessment.cache_status)

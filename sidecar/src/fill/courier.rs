@@ -6,11 +6,10 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use hitlane_routing::fill::RequestHead;
-use hitlane_routing::fill::note::{Entry, Note, Sighting, Stored};
-use hitlane_routing::{MemberId, Route, Table, millis};
+use hitlane_routing::fill::note::{Entry, Note, Sighting};
+use hitlane_routing::{MemberId, Response, Route, Table, millis};
 use hitlane_upstream::agent::{AgentClient, AgentDialer, AgentError};
 use hitlane_upstream::{Failure, Reach};
-use http::HeaderMap;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{sleep, timeout};
@@ -87,15 +86,10 @@ impl Agents {
         holder: MemberId,
         route: &Route,
         head: &Head,
-        response: &HeaderMap,
-        is_hit: bool,
+        response: &Response<'_>,
     ) {
-        let request = RequestHead::anonymous(head.target_bytes(), &head.headers, response);
-        let seen = Sighting {
-            entry: Entry::new(request, route),
-            stored: Stored::of(response),
-            is_hit,
-        };
+        let request = RequestHead::anonymous(head.target_bytes(), &head.headers, response.headers);
+        let seen = Sighting::new(Entry::new(request, route), response);
         let serves = |id: &MemberId| {
             self.table
                 .member(*id)

@@ -1,4 +1,4 @@
-//! The two things that an agent must know of an nginx.
+//! What an agent must know of an nginx.
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -14,21 +14,34 @@ pub struct Setup {
     pub key: Key,
     /// The folder of its `proxy_cache_path`.
     pub folder: PathBuf,
+    /// The name of its `keys_zone`. It is needed only where `proxy_cache` stands in a location.
+    pub zone: Option<String>,
 }
 
 impl Setup {
     /// As one word that nginx leaves alone.
     pub(super) fn encode(&self) -> String {
-        URL_SAFE_NO_PAD.encode(format!("{}\n{}", self.key.text(), self.folder.display()))
+        let zone = self.zone.as_deref().unwrap_or_default();
+        let text = format!("{}\n{zone}\n{}", self.key.text(), self.folder.display());
+        URL_SAFE_NO_PAD.encode(text)
+    }
+
+    /// Takes a name that can stand in generated configuration.
+    pub fn zone(name: &str) -> Result<String, &'static str> {
+        let is_plain = |it: char| it.is_alphanumeric() || "_-.".contains(it);
+        let name = Some(name).filter(|it| !it.is_empty() && it.chars().all(is_plain));
+        (name.map(String::from)).ok_or("give the name from keys_zone=NAME:SIZE")
     }
 
     /// Reads what nginx has told its agent.
     pub fn decode(word: &[u8]) -> Option<Self> {
         let text = String::from_utf8(URL_SAFE_NO_PAD.decode(word).ok()?).ok()?;
-        let (key, folder) = text.split_once('\n')?;
+        let (key, rest) = text.split_once('\n')?;
+        let (zone, folder) = rest.split_once('\n')?;
         Some(Self {
             key: format!("\"{key}\"").parse().ok()?,
             folder: folder.into(),
+            zone: Self::zone(zone).ok(),
         })
     }
 
@@ -40,7 +53,11 @@ impl Setup {
             let mut values: BTreeSet<_> = given.filter_map(|words| words.get(1)).collect();
             values.pop_first().filter(|_| values.is_empty())
         };
+        let paths = statements.iter().filter(|it| it[0] == "proxy_cache_path");
+        let zone =
+            (paths.flatten()).find_map(|it| it.strip_prefix("keys_zone=")?.split(':').next());
         Some(Self {
+            zone: zone.and_then(|it| Self::zone(it).ok()),
             key: format!("\"{}\"", only("proxy_cache_key")?).parse().ok()?,
             folder: Some(only("proxy_cache_path")?.into())
                 .filter(|it: &PathBuf| it.is_absolute())?,

@@ -224,6 +224,7 @@ fn a_setup_is_found_only_with_one_key_and_one_folder() {
         let expected = expected.map(|text| Setup {
             key: key(text),
             folder: "/var/c".into(),
+            zone: Some("c".into()),
         });
         assert_eq!(Setup::find(&[path.into(), text.into()]), expected, "{text}");
     }
@@ -238,6 +239,7 @@ fn the_agent_reads_back_the_setup_that_nginx_was_given() {
     let setup = Setup {
         key: key("\"$host $uri;\""),
         folder: "/var/my cache".into(),
+        zone: Some("my-zone".into()),
     };
     let fill = Some(Fill {
         agent: "127.0.0.1:9000".parse().unwrap(),

@@ -150,6 +150,11 @@ impl RequestHead {
         self.rebuilt(target, &[], b"")
     }
 
+    /// A GET that announces no body.
+    pub fn without_body(&self) -> Self {
+        self.rebuilt(self.target(), &["content-length"], b"")
+    }
+
     /// A GET with `more` lines.
     pub fn with(&self, more: &[u8]) -> Self {
         self.rebuilt(self.target(), &[], more)

@@ -185,6 +185,11 @@ impl Recent {
         }
     }
 
+    /// Whether a URL has been written since then.
+    pub fn is_written(&mut self, url: &Url, since: Millis) -> bool {
+        self.0.get(url.id()).is_some_and(|it| since <= it.stamp)
+    }
+
     /// Whether an object that has just come from `source` is old already. `url` is its [`Url::id`].
     pub fn bars(
         &mut self,

@@ -16,6 +16,8 @@ const HITS_A_SECOND: u32 = 200;
 
 /// It notes the same thing again after this long.
 const AGAIN_AFTER: Millis = 30_000;
+/// A response that does not say whether it is a hit can be nginx's page for an error, which a purge may have cleared.
+const UNKNOWN_AGAIN_AFTER: Millis = 1000;
 const REMEMBERED: usize = 4096;
 
 /// One item in a client's batch.
@@ -87,9 +89,23 @@ pub struct Sighting {
     pub stored: Option<Stored>,
     /// Whether the member held it before.
     pub is_hit: bool,
+    /// Whether nothing shows that the member stores it. nginx may have cached an error for it all the same.
+    pub is_unstored: bool,
 }
 
 impl Sighting {
+    /// For a response that the sampler has picked.
+    pub fn new(entry: Entry, response: &Response<'_>) -> Self {
+        let stored = Stored::of(response.headers);
+        let is_hit = response.cache_status == CacheStatus::Hit;
+        Self {
+            entry,
+            stored,
+            is_hit,
+            is_unstored: !is_hit && stored.is_none() && !may_be_new(response),
+        }
+    }
+
     /// The same object, on the member that it was filled from.
     pub fn at_source(&self) -> Self {
         let mut seen = self.clone();
@@ -139,6 +155,14 @@ impl Stored {
     }
 }
 
+/// Whether an object is new to the member. nginx's files say all else, but not which request finds a variant.
+fn may_be_new(response: &Response<'_>) -> bool {
+    let status = response.cache_status;
+    let may_be_variant =
+        status == CacheStatus::Unknown && response.headers.contains_key(http::header::VARY);
+    (status.is_miss() || status.is_stored() || may_be_variant) && !response.status.is_server_error()
+}
+
 /// Picks the responses that are worth a [`Sighting`].
 pub(crate) struct Sampler {
     /// Until when each is not noted again.
@@ -168,29 +192,28 @@ impl Sampler {
         let copy = route.url ^ member.tag;
         if let Some(stored) = Stored::of(response.headers) {
             let version = stored.id ^ stored.stamp ^ (u64::from(stored.lasts.is_none()) << 63);
-            return self.is_news(hash::stream(copy ^ version, 1), now);
-        } else if response.cache_status != CacheStatus::Hit {
-            // nginx's files tell its agent of all else, but not which request finds a variant.
-            let may_be_variant = response.cache_status == CacheStatus::Unknown
-                && response.headers.contains_key(http::header::VARY);
-            let is_new = response.cache_status.is_miss()
-                || response.cache_status.is_stored()
-                || may_be_variant;
-            return is_new && !response.status.is_server_error();
+            return self.is_news(hash::stream(copy ^ version, 1), now, AGAIN_AFTER);
         }
+        let again_after = match response.cache_status {
+            CacheStatus::Hit => AGAIN_AFTER,
+            _ if may_be_new(response) || response.status.is_server_error() => return true,
+            CacheStatus::Unknown if response.status.is_client_error() => return true,
+            CacheStatus::Unknown => UNKNOWN_AGAIN_AFTER,
+            _ => return false,
+        };
         if self.hits.0 != now / 1000 {
             self.hits = (now / 1000, 0);
         }
-        let is_picked = self.hits.1 < HITS_A_SECOND && self.is_news(copy, now);
+        let is_picked = self.hits.1 < HITS_A_SECOND && self.is_news(copy, now, again_after);
         self.hits.1 += u32::from(is_picked);
         is_picked
     }
 
-    fn is_news(&mut self, key: u64, now: Millis) -> bool {
+    fn is_news(&mut self, key: u64, now: Millis, again_after: Millis) -> bool {
         let until = self.noted.get_or_default(key);
         let is_news = now >= *until;
         if is_news {
-            *until = now.saturating_add(AGAIN_AFTER);
+            *until = now.saturating_add(again_after);
         }
         is_news
     }

@@ -14,7 +14,10 @@ use crate::{Key, Member, MemberId, Phase, Table};
 /// The objects that a member takes at a time. It bounds the rate, as each waits for both caches.
 pub const AT_ONCE: usize = 8;
 
-/// How many of its own objects a receiver looks for, after each batch, to see whether it is full.
+/// After so many objects a receiver looks whether it is full. It loses about twice as many before it knows.
+pub const PROBE_EVERY: usize = 16;
+
+/// How many of its own objects it then looks for, if the first is gone.
 pub const PROBES: usize = 8;
 
 /// Whether a member is to hand over what it holds. It waits until it has no keys, as they say who gets what.
@@ -60,15 +63,23 @@ impl Receivers {
     }
 }
 
-/// What a receiver has made of one batch.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
+/// What a receiver says of a batch.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Receipt {
+    /// The places of those that must be offered again.
+    pub failed: Vec<usize>,
+    /// It comes back with the next batch.
+    pub fullness: Fullness,
+}
+
+/// What a receiver has made of some objects.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Taken {
     /// The objects that it has stored.
     pub moved: u32,
     /// Those that neither member holds.
     pub missing: u32,
-    /// The places in the batch of those that must be offered again.
+    /// The places of those that must be offered again.
     pub failed: Vec<usize>,
     /// Of its own objects that are better than these and next to be evicted, how many it has looked for.
     pub probed: u32,
@@ -77,9 +88,9 @@ pub struct Taken {
 }
 
 /// Finds out that a receiver is evicting better objects than it gets. Neither cache says how full it is.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Fullness {
-    /// The batches in a row that have shown it.
+    /// The probes in a row that have shown it.
     signs: u8,
 }
 

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use hitlane_e2e::sandboxed;
+use hitlane_e2e::{command::output, sandboxed};
 
 use super::{ensure_fetches, move_keys, pair, zones};
 use crate::cache::{self, nginx_with};
-use crate::pool::{AGENT, Pool, Start};
+use crate::pool::{AGENT, Pool, Start, address};
 use crate::sandbox::{edit, write};
 use crate::site::Object;
 use crate::web::{HOST, ask, get, get_with};
@@ -62,6 +62,28 @@ fn it_purges_by_url_prefix_and_tag_with_every_variant() -> Result<()> {
             "{target}: {found}, {purged:?}"
         );
     }
+    Ok(())
+}
+
+#[sandboxed]
+fn it_purges_every_stripe() -> Result<()> {
+    let files = crate::stripes::Files::start()?;
+    let spec = "{fill: {}, stripes: {size: 256Ki}}";
+    let pool = Pool::new(spec, AGENT)?.with(crate::stripes::nginx_with_no_purge_rule, 3, 1)?;
+    pool.await_filling(0..3)?;
+    let download = || anyhow::Ok(get(pool.front(), "/models/large")?.body);
+    let mut text = files.put("/models/large", 1, 3_000_000)?;
+    for (version, target) in [(2, "/models/large"), (3, "/models/*")] {
+        ensure!(download()? == text && download()? == text);
+        text = files.put("/models/large", version, 3_000_000)?;
+        ensure!(ask(pool.front(), "PURGE", target, &[])?.status == 200);
+        for member in 0..3 {
+            let folder = cache::nginx_objects(&format!("m{member}"), &address(member));
+            let large = output(&format!("find {} -type f -size +100k", folder.display()))?;
+            ensure!(large.is_empty(), "{target} has left {large}");
+        }
+    }
+    ensure!(download()? == text);
     Ok(())
 }
 

@@ -1,4 +1,4 @@
-//! nginx's copies, where `proxy_cache_valid` sets the lifetime.
+//! nginx's copies, where the first `Cache-Control` does not give the lifetime.
 
 use std::time::{Duration, Instant};
 
@@ -47,4 +47,10 @@ fn with_one_whose_longer_lifetime_is_ignored() -> Result<()> {
     const RULES: &str = "proxy_ignore_headers Cache-Control Expires;";
     let member: Start = |name, at| nginx(name, at, RULES);
     a_copy_expires_with_its_source(member, Object::default())
+}
+
+#[sandboxed]
+fn with_two_lifetimes_of_which_nginx_takes_the_last() -> Result<()> {
+    let last = ("cache-control", format!("max-age={}", VALID.as_secs()));
+    a_copy_expires_with_its_source(cache::member, Object::default().headers(vec![last]))
 }

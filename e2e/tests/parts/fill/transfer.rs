@@ -248,8 +248,8 @@ fn a_receiver_that_is_full_gets_no_more() -> Result<()> {
     get_all(pool.front(), &Vec::from_iter(own.iter().rev()))?;
     let lost = pool.site.fetches_under("/own/") - own.len();
     println!("  it took {moved} of 6000 objects, and lost {lost} of its own 4000");
-    // It shows that it is full by losing two or three batches of its least used objects.
-    ensure!(moved > 500 && lost < 3 * 256);
+    // It shows that it is full by losing a few of its least used objects.
+    ensure!(moved > 500 && lost < 64);
     Ok(())
 }
 
