@@ -1,4 +1,4 @@
-//! What an agent costs and how fast it transfers, on two real Varnishes.
+//! What an agent costs and how fast it transfers, on two real Varnishes and two real nginxes.
 
 use std::net::SocketAddr;
 use std::ops::Range;
@@ -15,7 +15,15 @@ use crate::latency::reading;
 use crate::members::Members;
 use crate::process::{self, Process};
 use crate::proxy::{AGENT_ADMIN, Kind, Member, Proxy};
-use crate::{table, varnish};
+use crate::{nginx, table, varnish};
+
+type Start = fn(&TempDir, SocketAddr, SocketAddr) -> Result<Process>;
+
+/// Each with what its agent logs once it has started.
+const ENGINES: [(&str, Start, &str); 2] = [
+    ("Varnish", varnish::start, "member m0 can fill"),
+    ("nginx", nginx::start, "the files of member m0 are indexed"),
+];
 
 /// A folder of the origin's, the size of its objects in KiB, and how many are moved.
 const SIZES: [(&str, usize, usize); 2] = [("small", 1, 50_000), ("large", 1024, 400)];
@@ -29,10 +37,10 @@ struct Pair {
 }
 
 impl Pair {
-    fn start(origin: SocketAddr) -> Result<Self> {
+    fn start(cache: Start, origin: SocketAddr) -> Result<Self> {
         let files = TempDir::new()?;
         let addresses = [process::free_address()?, process::free_address()?];
-        let [first, second] = addresses.map(|it| varnish::start(&files, it, origin));
+        let [first, second] = addresses.map(|it| cache(&files, it, origin));
         let caches = [first?, second?];
         let proxy = Proxy::start(Kind::Hitlane { fill: true }, &members(addresses, 0))?;
         await_log(&proxy, "member m0 can fill")?;
@@ -116,17 +124,27 @@ pub async fn run() -> Result<()> {
         "During (ms)",
     ];
     table::head("Transfer", columns);
-    for (folder, size, count) in SIZES {
-        table::row(
-            &format!("{size} KiB"),
-            rates(address, folder, size, count).await?,
-        );
+    for (name, cache, _) in ENGINES {
+        for (folder, size, count) in SIZES {
+            let rates = rates(cache, address, folder, size, count).await?;
+            table::row(&format!("{name}, {size} KiB"), rates);
+        }
     }
-    sizes(address).await
+    table::head("Objects", ["Peak memory (MB)", "Start (s)"]);
+    for (name, cache, ready) in ENGINES {
+        sizes(cache, address, name, ready).await?;
+    }
+    Ok(())
 }
 
-async fn rates(origin: SocketAddr, folder: &str, size: usize, count: usize) -> Result<[String; 5]> {
-    let pair = Pair::start(origin)?;
+async fn rates(
+    cache: Start,
+    origin: SocketAddr,
+    folder: &str,
+    size: usize,
+    count: usize,
+) -> Result<[String; 5]> {
+    let pair = Pair::start(cache, origin)?;
     read(pair.proxy.address, folder, 0..count).await?;
     let plain = read(pair.addresses[0], folder, 0..count).await?;
     let (moved, took) = pair.transfer().await?;
@@ -134,7 +152,7 @@ async fn rates(origin: SocketAddr, folder: &str, size: usize, count: usize) -> R
     let rate = moved / took.as_secs_f64();
     drop(pair);
 
-    let pair = Pair::start(origin)?;
+    let pair = Pair::start(cache, origin)?;
     let front = pair.proxy.address;
     read(front, folder, 0..count).await?;
     let before = reading(front, sleep(Duration::from_secs(12))).await?.0;
@@ -150,9 +168,8 @@ async fn rates(origin: SocketAddr, folder: &str, size: usize, count: usize) -> R
 }
 
 /// The index keeps the entries of objects that Varnish has evicted, so the cache need not hold them all.
-async fn sizes(origin: SocketAddr) -> Result<()> {
-    table::head("Objects", ["Peak memory (MB)", "Start (s)"]);
-    let mut pair = Pair::start(origin)?;
+async fn sizes(cache: Start, origin: SocketAddr, name: &str, ready: &str) -> Result<()> {
+    let mut pair = Pair::start(cache, origin)?;
     let mut known = 0;
     for count in [0, 100_000, 1_000_000] {
         read(pair.proxy.address, "small", known..count).await?;
@@ -162,10 +179,10 @@ async fn sizes(origin: SocketAddr) -> Result<()> {
             .context("it runs")?
             .megabytes("VmHWM")?;
         let started = pair.proxy.restart_operator()?;
-        await_log(&pair.proxy, "member m0 can fill")?;
+        await_log(&pair.proxy, ready)?;
         let start = started.elapsed().as_secs_f64();
         table::row(
-            &count.to_string(),
+            &format!("{name}, {count}"),
             [format!("{peak:.0}"), format!("{start:.2}")],
         );
     }

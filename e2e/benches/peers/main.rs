@@ -8,6 +8,7 @@ mod fill;
 mod latency;
 mod members;
 mod memory;
+mod nginx;
 mod process;
 mod proxy;
 mod purges;

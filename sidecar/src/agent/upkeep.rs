@@ -112,6 +112,7 @@ async fn follow(cache: &Cache) -> Option<()> {
         reason = "what replaces it is unsafe, and this descriptor is owned"
     )]
     let signal = AsyncFd::with_interest(signal.ok()?, Interest::READABLE).ok()?;
+    let mut is_indexed = false;
     loop {
         let step = cache.with(|store| {
             let Some(folder) = &mut store.folder else {
@@ -126,6 +127,9 @@ async fn follow(cache: &Cache) -> Option<()> {
             cache.recheck.notify_one();
         }
         if !has_more {
+            if !std::mem::replace(&mut is_indexed, true) {
+                tracing::info!("the files of member {} are indexed", cache.name);
+            }
             sleep(GATHER_FOR).await;
             if let Ok(ready) = timeout(TICK, signal.readable()).await {
                 ready.ok()?.clear_ready();
