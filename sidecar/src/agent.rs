@@ -26,6 +26,8 @@ mod misses;
 mod notes;
 mod peer;
 mod pool;
+mod purge;
+mod rewritten;
 mod search;
 mod take;
 mod tasks;

@@ -7,6 +7,7 @@
 pub(super) mod file;
 mod watch;
 
+use std::collections::BTreeSet;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -14,7 +15,7 @@ use std::sync::Arc;
 use std::{fs, io};
 
 use hitlane_caches::nginx::Key;
-use hitlane_caches::nginx::file::{Mark, Name, Unreadable};
+use hitlane_caches::nginx::file::{Mark, Name, Unreadable, id_of, name_of};
 use hitlane_routing::Millis;
 use hitlane_routing::fill::Url;
 use hitlane_routing::fill::invalidation::ObjectId;
@@ -262,7 +263,7 @@ impl Folder {
             && self.key.is_of_site(key, &url.host)
     }
 
-    /// Whether a URL has a fresh file, as far as its keys show.
+    /// Whether a URL has a file that is fresh `now`, as far as its keys show.
     pub(super) fn holds(&self, index: &Index, url: &Url, now: Millis) -> Result<bool> {
         let stem = self.key.stem(url);
         let names = Self::starting(index, &stem, stem.len())?;
@@ -292,12 +293,19 @@ impl Folder {
             .count())
     }
 
-    /// Carries out a purge, for which nginx has made the keys with these `subjects`. Says how many files.
-    pub(super) fn purge(&self, index: &Index, scope: &Scope, subjects: &[u64]) -> usize {
+    /// Carries out a purge, for which nginx has made these `keys`. Says how many files.
+    pub(super) fn purge(&self, index: &Index, scope: &Scope, keys: &[Vec<u8>]) -> usize {
+        let subjects = Vec::from_iter(keys.iter().map(|key| id_of(&name_of(key))));
+        // After a rewrite, the URL's slices and stripes start as these keys do.
+        let stems = |url: &Url| {
+            let rests = keys.iter().map(|key| self.key.rest(key));
+            let made = rests.filter_map(|it| Some(it[..self.key.stem_length(it)?].to_vec()));
+            BTreeSet::from_iter(made.chain([self.key.stem(url)]))
+        };
         let is_named = |file: &CacheFile| match scope {
             Scope::Url(url) => {
                 subjects.contains(&file.head.object().subject)
-                    || self.is_of(file, url, &self.key.stem(url))
+                    || stems(url).iter().any(|it| self.is_of(file, url, it))
             }
             Scope::Prefix(url) => {
                 let key = &file.head.key;
@@ -314,11 +322,9 @@ impl Folder {
         let listed = || -> Result<Option<Vec<Name>>> {
             let lists = match scope {
                 Scope::Url(url) => {
-                    let stem = self.key.stem(url);
                     let named = subjects.iter().map(|&it| Self::named(index, it));
-                    named
-                        .chain([Self::starting(index, &stem, stem.len())])
-                        .collect()
+                    let starting = |it: Vec<u8>| Self::starting(index, &it, it.len());
+                    named.chain(stems(url).into_iter().map(starting)).collect()
                 }
                 Scope::Prefix(url) => vec![Self::starting(
                     index,

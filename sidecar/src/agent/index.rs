@@ -17,7 +17,7 @@ const MAX_PAGES: u32 = 1 << 18;
 const MAX_PAGES_IN_MEMORY: u32 = 1 << 13;
 
 /// Hashes and times are kept as their bits. `used` is by clients on any member, and `touched` by this cache.
-/// `given` stands for the receivers that have had the entry. See also `folder.rs` and `errors.rs`.
+/// `given` stands for the receivers that have had the entry. See also `folder.rs`, `errors.rs` and `rewritten.rs`.
 const SCHEMA: &str = "
     PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = OFF;
     PRAGMA cache_size = -8192; PRAGMA journal_size_limit = 16777216; PRAGMA temp_store = MEMORY;
@@ -29,7 +29,9 @@ const SCHEMA: &str = "
     CREATE INDEX IF NOT EXISTS by_subject ON files (subject);
     CREATE INDEX IF NOT EXISTS by_stem ON files (stem, rest);
     CREATE TABLE IF NOT EXISTS errors (request PRIMARY KEY, slot, used) WITHOUT ROWID;
-    CREATE INDEX IF NOT EXISTS by_slot ON errors (slot);";
+    CREATE INDEX IF NOT EXISTS by_slot ON errors (slot);
+    CREATE TABLE IF NOT EXISTS rewritten (request PRIMARY KEY, slot) WITHOUT ROWID;
+    CREATE INDEX IF NOT EXISTS rewritten_by_slot ON rewritten (slot);";
 
 pub(super) struct Index(pub(super) Connection);
 

@@ -12,7 +12,7 @@ use hitlane_routing::{MemberId, Millis};
 use super::cache::{Cache, Store, now};
 use super::index::Row;
 use super::pool::PoolAgent;
-use super::{drop, errors, take};
+use super::{drop, errors, rewritten, take};
 
 /// A replaced object that clients have asked for within this time is taken again, from the member that has
 /// the new one. Otherwise two members that both serve it would take turns to fetch it.
@@ -38,7 +38,7 @@ pub(super) async fn apply(pool: &Arc<PoolAgent>, cache: &Arc<Cache>, batch: Batc
     let shared = pool.clone();
     let old = cache.with(move |store| {
         let mut old = Old::new();
-        let mut written = Vec::new();
+        let mut written = (Vec::new(), Vec::new());
         if let Some(folder) = &mut store.folder {
             folder.follow(&store.index);
         }
@@ -48,14 +48,16 @@ pub(super) async fn apply(pool: &Arc<PoolAgent>, cache: &Arc<Cache>, batch: Batc
                 false => remove_from_nginx(store, entry, &mut old)?,
             };
             if let (Invalidation::Written { url, .. }, false) = (entry, is_varnish) {
-                written.extend(errors::of_url(&store.index, url)?);
+                written.0.extend(errors::of_url(&store.index, url)?);
+                written.1.extend(rewritten::of_url(&store.index, url)?);
             }
             shared.metrics.invalidated.inc_by(count as u64);
         }
         Ok((!store.folder.as_ref().is_some_and(|it| it.is_scanning())).then_some((old, written)))
     });
-    let (old, written) = old.await??;
-    errors::clear_all(cache, written).await?;
+    let (old, (errors, rewritten)) = old.await??;
+    errors::clear_all(cache, errors).await?;
+    rewritten::purge_all(&*pool.view()?, cache, rewritten).await?;
     if is_varnish && !old.is_empty() {
         let rows: Vec<_> = old.iter().map(|it| it.0.clone()).collect();
         drop::all(

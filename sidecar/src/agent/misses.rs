@@ -8,9 +8,8 @@ use std::time::Duration;
 use hitlane_caches::command::Command;
 use hitlane_caches::nginx;
 use hitlane_caches::nginx::file::{Mark, id_of, name_of};
-use hitlane_routing::MemberId;
 use hitlane_routing::fill::{Hint, Outcome, RequestHead};
-use hitlane_routing::purge::{Scope, Selection};
+use hitlane_routing::{MemberId, Millis};
 use hitlane_upstream::agent::purge_token;
 use hitlane_upstream::{HeaderCaseMap, encode};
 use http::{Method, StatusCode, header};
@@ -18,11 +17,11 @@ use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
 use super::cache::{Cache, Engine, Purpose, Served, Setup, Ticket, now};
-use super::errors;
 use super::metrics::FillResult;
 use super::pool::{PoolAgent, View};
 use super::search::{self, Asker, Found, Nothing, Search};
 use super::wire::{Asked, Event, Response, is_same_secret};
+use super::{errors, purge};
 use crate::message::hop_by_hop::remove_hop_by_hop;
 
 /// The name of a test object has this in it, and then a number that no client knows.
@@ -145,7 +144,9 @@ async fn respond_in(pool: &Arc<PoolAgent>, miss: &Miss<'_>) -> Option<Response> 
                 caches.iter().for_each(|it| it.recheck.notify_one());
                 return None;
             };
-            purge(&view, cache, miss).await
+            let nginx = miss.nginx.as_ref()?;
+            let head = miss.head(&miss.asked.method.parse().ok()?, nginx.target);
+            purge::respond(&view, cache, &head, nginx.key).await
         }
         _ => None,
     }
@@ -195,7 +196,7 @@ async fn find(
         };
     };
     // If it holds the object, this request is to bypass the cache.
-    if has_file(cache, nginx.key, request).await?
+    if has_file(cache, nginx.key, request, now()).await?
         || (nginx.host, nginx.target) != (request.host(), request.target())
     {
         return Err(Nothing::Missed);
@@ -214,11 +215,16 @@ async fn find(
     }
 }
 
-/// Whether nginx holds a fresh object for the request.
-async fn has_file(cache: &Cache, key: &[u8], request: &RequestHead) -> Result<bool, Nothing> {
+/// Whether nginx holds an object for the request that is fresh `at` that time.
+async fn has_file(
+    cache: &Cache,
+    key: &[u8],
+    request: &RequestHead,
+    at: Millis,
+) -> Result<bool, Nothing> {
     let layout = cache.layout.lock().clone().ok_or(Nothing::Failed)?;
     let (key, request) = (key.to_vec(), request.clone());
-    let held = tokio::task::spawn_blocking(move || layout.find(&key, &request, now()).is_some());
+    let held = tokio::task::spawn_blocking(move || layout.find(&key, &request, at).is_some());
     held.await.map_err(|_| Nothing::Failed)
 }
 
@@ -290,7 +296,8 @@ async fn redeem(
         {
             Ok(test_object(cache, key, miss))
         }
-        Purpose::Clear if has_file(cache, key, &ticket.request).await == Ok(false) => {
+        // An expired file stays too, for `proxy_cache_use_stale`.
+        Purpose::Clear if has_file(cache, key, &ticket.request, 0).await == Ok(false) => {
             Ok(errors::placeholder())
         }
         _ => Err(Nothing::Missed),
@@ -326,38 +333,6 @@ fn test_object(cache: &Cache, key: &[u8], miss: &Miss<'_>) -> Response {
         }
     }
     Response::Own(status, lines, b"ok".into())
-}
-
-/// nginx has applied its access rules by now, and has made the key as for the purge's own method.
-async fn purge(view: &View, cache: &Cache, miss: &Miss<'_>) -> Option<Response> {
-    let nginx = miss.nginx.as_ref()?;
-    let method = &miss.asked.method;
-    let head = miss.head(&method.parse().ok()?, nginx.target);
-    let scope = Selection::of(&head, &view.table.settings().purge).scope;
-    if scope == Scope::Unknown {
-        return Some(Response::bare(StatusCode::NOT_IMPLEMENTED));
-    }
-    let at = memchr::memmem::find(nginx.key, method.as_bytes());
-    let as_get = at.map(|at| [&nginx.key[..at], b"GET", &nginx.key[at + method.len()..]].concat());
-    let as_get = as_get.as_deref().unwrap_or(nginx.key);
-    let subjects = [nginx.key, as_get].map(|key| id_of(&name_of(key)));
-    let named = scope.clone();
-    let removed = cache.with(move |store| {
-        Ok(store.folder.as_mut().map(|folder| {
-            folder.follow(&store.index);
-            folder.purge(&store.index, &named, &subjects)
-        }))
-    });
-    let removed = removed.await??;
-    if let Scope::Url(url) = &scope {
-        let request = head.for_target(&url.target).without_body();
-        errors::clear_key(cache, &request, as_get).await?;
-    }
-    let cleared = errors::purge(cache, scope).await?;
-    Some(Response::bare(match removed + cleared {
-        0 => StatusCode::NOT_FOUND,
-        _ => StatusCode::OK,
-    }))
 }
 
 /// Sends the cache on to its next step: Varnish by a word, and nginx by a named location. The other lines keep

@@ -12,7 +12,7 @@ use hitlane_routing::fill::note::{Entry, Note, Stored};
 use tokio::time::timeout;
 
 use super::cache::{Cache, now};
-use super::{drop, errors, pool::PoolAgent};
+use super::{drop, errors, pool::PoolAgent, rewritten};
 
 /// How long a write waits for the members that are not known to be slow.
 const DROPPED_WITHIN: Duration = Duration::from_millis(250);
@@ -100,11 +100,12 @@ async fn list_errors(
     asked: Vec<(RequestHead, Millis)>,
 ) -> Option<usize> {
     asked.first()?;
+    let view = pool.view()?;
     let (pool, shared) = (pool.clone(), cache.clone());
     let overtaken = cache.with(move |store| {
-        let mut overtaken = Vec::new();
+        let (mut overtaken, mut stored) = (Vec::new(), Vec::new());
         let Some(folder) = &mut store.folder else {
-            return Ok(overtaken);
+            return Ok((overtaken, stored));
         };
         folder.follow(&store.index);
         for (request, at) in asked {
@@ -112,13 +113,16 @@ async fn list_errors(
             if !folder.holds(&store.index, &url, now())? {
                 errors::list(&store.index, &request, at)?;
                 if at <= shared.swept.load(Relaxed) || pool.recent.lock().is_written(&url, at) {
+                    stored.extend(rewritten::of_url(&store.index, &url)?);
                     overtaken.push(request);
                 }
             }
         }
-        Ok(overtaken)
+        Ok((overtaken, stored))
     });
-    errors::clear_all(cache, overtaken.await?).await
+    let (overtaken, stored) = overtaken.await?;
+    rewritten::purge_all(&view, cache, stored).await;
+    errors::clear_all(cache, overtaken).await
 }
 
 /// Indexes objects, and drops those that were replaced or written while they were on their way.
@@ -141,6 +145,7 @@ pub(super) async fn record(
         } in held
         {
             let order = store.index.put(&entry, stored, used, now)?;
+            rewritten::note(store, &entry.request)?;
             // One that was known has had every invalidation. It can be a variant beside a newer one.
             let Some(Stored {
                 id, stamp, source, ..

@@ -11,10 +11,10 @@ use tokio::io::{Interest, unix::AsyncFd};
 use tokio::time::{sleep, timeout};
 
 use super::cache::{Cache, Store, now};
-use super::errors;
 use super::folder::{Arrival, Folder};
 use super::index::MAX_ENTRIES;
 use super::pool::PoolAgent;
+use super::{errors, rewritten};
 
 const TICK: Duration = Duration::from_secs(1);
 const TRIM_EVERY: Duration = Duration::from_secs(60);
@@ -168,6 +168,7 @@ pub(super) async fn trim(cache: Arc<Cache>) {
         });
         let most = most.await.unwrap_or(MAX_ENTRIES);
         while cache.with(move |store| store.index.trim(most, now())).await == Some(true) {}
+        cache.with(|store| rewritten::trim(&store.index)).await;
         trimmed = Instant::now();
     }
 }

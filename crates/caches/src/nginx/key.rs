@@ -116,6 +116,11 @@ impl Key {
         self.has(&["slice_range"])
     }
 
+    /// Whether a `rewrite` or a `set` can make it differ from the URL that a client has asked for.
+    pub fn may_hide_url(&self) -> bool {
+        !self.has(&["request_uri"])
+    }
+
     /// The parts before the path, and those from it on. A key that is made elsewhere shows none.
     fn split(&self) -> (&[Part], &[Part]) {
         let place = self.parts.iter().position(|part| part.is(&OF_THE_PATH));

@@ -1,4 +1,6 @@
-//! The errors that nginx caches with no file.
+//! The errors that nginx caches with no file, and the files whose keys do not show their URLs.
+
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use hitlane_e2e::sandboxed;
@@ -9,6 +11,8 @@ use crate::sandbox::{Process, write};
 use crate::stripes::Files;
 use crate::web::{Answer, ask};
 
+const ORIGIN: (&str, &str) = ("server origin;", "server 127.0.0.2:8000;");
+
 /// Its `proxy_cache` stands in the location, so the agent's own location inherits none.
 fn nginx(name: &str, address: &str, rules: &str, more: &str) -> Result<Process> {
     let location = format!(
@@ -16,7 +20,7 @@ fn nginx(name: &str, address: &str, rules: &str, more: &str) -> Result<Process> 
          proxy_cache_bypass $cookie_session;"
     );
     let edits = [
-        ("server origin;", "server 127.0.0.2:8000;"),
+        ORIGIN,
         ("proxy_cache objects;", ""),
         ("location / {", &location),
     ];
@@ -70,6 +74,96 @@ fn one_that_becomes_an_applications_shell() -> Result<()> {
         let shell = "location = /index.html { return 200 shell; }";
         nginx(name, at, rules, shell)
     })
+}
+
+#[sandboxed]
+fn a_purge_of_nothing_caches_no_error_page() -> Result<()> {
+    let (_files, pool) = start(|name, at| {
+        let rules = "proxy_intercept_errors on; error_page 403 404 /kept; error_page 501 = /kept; \
+                     if ($http_x_denied) { return 403; }";
+        nginx(name, at, rules, "")
+    })?;
+    for (method, header, status) in [
+        ("PURGE", "pragma", 404),
+        ("BAN", "x-ban-url", 501),
+        ("PURGE", "x-denied", 403),
+    ] {
+        let path = format!("/{header}");
+        write(&format!("files{path}"), "good")?;
+        let purged = ask(pool.front(), method, &path, &[(header, "1")])?;
+        ensure!(purged.status == status, "{purged:?}");
+        let page = read(&pool, &path)?;
+        ensure!(page.status == 200 && page.body == "good", "{page:?}");
+    }
+    Ok(())
+}
+
+#[sandboxed]
+fn an_expired_file_outlasts_a_purge_of_other_tags() -> Result<()> {
+    let (files, pool) = start(|name, at| {
+        let rules = "proxy_cache_valid 200 1s; proxy_cache_use_stale error; \
+                     proxy_ignore_headers Cache-Control Expires; proxy_no_cache $cookie_session;";
+        nginx_with(
+            name,
+            at,
+            &[ORIGIN, ("location / {", &format!("location / {{ {rules}"))],
+        )
+    })?;
+    read(&pool, "/kept")?;
+    std::thread::sleep(Duration::from_millis(2100));
+    drop(files);
+    for _ in 0..2 {
+        ensure!(ask(pool.front(), "GET", "/kept", &[("cookie", "session=1")])?.body == "old");
+        ask(pool.front(), "PURGE", "/", &[("surrogate-key", "other")])?;
+    }
+    Ok(())
+}
+
+#[sandboxed]
+fn a_prefix_or_a_write_finds_what_is_keyed_on_a_rewritten_uri() -> Result<()> {
+    let (files, mut pool) = start(rewriting)?;
+    let paths = Vec::from_iter((0..8).map(|n| format!("/blog/{n}")));
+    let publish = |text: &str| {
+        (paths.iter()).try_for_each(|it| write(&format!("files/v2{it}"), text).map(drop))
+    };
+    let all_are = |pool: &Pool, text: &str| {
+        for path in &paths {
+            ensure!(read(pool, path)?.body == text, "{path} is not {text}");
+        }
+        Ok(())
+    };
+    publish("first")?;
+    all_are(&pool, "first")?;
+    read(&pool, "/kept")?;
+    publish("second")?;
+    all_are(&pool, "first")?;
+    ensure!(ask(pool.front(), "PURGE", "/blog/*", &[])?.status == 200);
+    all_are(&pool, "second")?;
+
+    pool.set([0], "drain: true")?;
+    pool.await_log("member m0 is drained")?;
+    publish("third")?;
+    for path in &paths {
+        ask(pool.front(), "PUT", path, &[])?;
+    }
+    all_are(&pool, "third")?;
+    read(&pool, "/kept")?;
+    ensure!(files.sent("/kept")?.0 == 1, "another object has gone too");
+    Ok(())
+}
+
+fn rewriting(name: &str, address: &str) -> Result<Process> {
+    let rules = "location / { proxy_cache_valid any 1h; if ($request_method = PUT) { return 204; }";
+    let edits = [
+        ORIGIN,
+        ("$host$request_uri", "$host$uri$is_args$args"),
+        ("location / {", rules),
+        (
+            "location.conf;",
+            "location.conf; rewrite ^/blog/ /v2$uri break;",
+        ),
+    ];
+    nginx_with(name, address, &edits)
 }
 
 #[sandboxed]
