@@ -41,6 +41,11 @@ crds:
   # The CRDs upgrade with the chart and stay after `helm uninstall`.
   install: true
 
+managed:
+  # The operator runs the pods of a pool's spec.cache and spec.gateway. For that it may write
+  # workloads, Services and ConfigMaps in every namespace. With false it has none of those rights.
+  enabled: true
+
 # The operator makes its own certificates and replaces them with no restart.
 certificates:
   caLifetime: 87600h

@@ -218,7 +218,10 @@ impl Args {
                 stop.clone(),
             ));
         }
-        let agent = Agent::new(AgentOptions { index, root: None });
+        let agent = Agent::new(AgentOptions {
+            index,
+            ..AgentOptions::default()
+        });
         if let Some(address) = self.fill {
             let listener = bind("--fill", "fills", address)?;
             plane

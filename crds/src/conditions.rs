@@ -16,6 +16,13 @@ pub const FILL: &str = "Fill";
 pub const STRIPES: &str = "Stripes";
 /// No member is held back for purges that it has missed.
 pub const PURGED: &str = "Purged";
+/// The pods of `spec.cache` and `spec.gateway` are as the spec has them, and ready.
+pub const DEPLOYED: &str = "Deployed";
+/// Every member of `spec.cache` runs the current version of `spec.cache.config`.
+pub const CONFIGURED: &str = "Configured";
+
+/// The reason of `Deployed` and `Configured` while they are on their way. Nothing is wrong then.
+pub const PROGRESSING: &str = "Progressing";
 
 /// What to do for a member that no agent reports on.
 pub const AGENT_ADVICE: &str = "Give the caches' pods the label `hitlane.dev/inject: \"true\"` and the \

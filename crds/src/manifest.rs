@@ -1,7 +1,7 @@
 //! Reading a resource as strictly as the API server would, and the definitions that it reads by.
 
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{
-    CustomResourceDefinition, JSONSchemaProps, JSONSchemaPropsOrArray,
+    CustomResourceDefinition, JSONSchemaProps, JSONSchemaPropsOrArray, ValidationRule,
 };
 use kube::{CustomResourceExt, Resource};
 use serde::de::DeserializeOwned;
@@ -9,9 +9,31 @@ use serde_json::Value;
 
 use crate::{CacheServer, ContentPool, FieldError};
 
+/// Only a rule at the root sees a pool's name. Its pods' names and labels, and its Service, are made from that.
+const NAME_RULES: [(&str, &str); 2] = [
+    (
+        "!(has(self.spec.cache) || has(self.spec.gateway)) || self.metadata.name.matches('^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$')",
+        "a pool with cache or gateway needs a name of at most 40 letters, digits and '-', that starts with a letter",
+    ),
+    (
+        "!has(self.spec.gateway) || !has(self.spec.origin) || !(self.spec.origin.url in ['http://' + self.metadata.name, 'http://' + self.metadata.name + '/', 'http://' + self.metadata.name + ':80'])",
+        "the gateway's Service has the pool's name, so the pool cannot have the name of its origin",
+    ),
+];
+
 /// Both definitions.
 pub fn definitions() -> [CustomResourceDefinition; 2] {
-    [ContentPool::crd(), CacheServer::crd()]
+    let mut pool = ContentPool::crd();
+    let versions = pool.spec.versions.iter_mut();
+    for schema in versions.filter_map(|it| it.schema.as_mut()?.open_api_v3_schema.as_mut()) {
+        let rule = |(rule, message): (&str, &str)| ValidationRule {
+            rule: rule.into(),
+            message: Some(message.into()),
+            ..ValidationRule::default()
+        };
+        schema.x_kubernetes_validations = Some(NAME_RULES.map(rule).into());
+    }
+    [pool, CacheServer::crd()]
 }
 
 /// Reads one manifest as a [`ContentPool`] or a [`CacheServer`], and refuses an unknown field.

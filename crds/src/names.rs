@@ -4,6 +4,12 @@
 pub const INJECT_LABEL: &str = "hitlane.dev/inject";
 /// Label on an operator-made CacheServer: the name of its pool.
 pub const POOL_LABEL: &str = "hitlane.dev/pool";
+/// Label that makes a pod a member of a pool with `spec.cache`: the pool's name.
+pub const CACHE_LABEL: &str = "hitlane.dev/cache";
+/// Label on the cache pods that the operator runs: the hash of their template.
+pub const REVISION_LABEL: &str = "hitlane.dev/revision";
+/// Label on a gateway's pods: its name.
+pub const GATEWAY_LABEL: &str = "hitlane.dev/gateway";
 /// Pod annotation that lists the sidecar's pools: `assets=15080,other-ns/video=15081`.
 pub const POOLS_ANNOTATION: &str = "hitlane.dev/pools";
 /// Annotation that gives a cache pod an agent: the pools that it is a member of.

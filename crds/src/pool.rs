@@ -5,6 +5,7 @@ mod members;
 mod routing;
 mod steered;
 mod stripes;
+mod tier;
 mod transport;
 
 use hitlane_routing::{PoolName, Table};
@@ -15,9 +16,15 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 pub use steered::*;
 pub use stripes::*;
+pub use tier::*;
 pub use transport::*;
 
-use crate::{ContentPoolStatus, FieldError};
+use crate::{ContentPoolStatus, FieldError, names::CACHE_LABEL};
+
+const EXCLUDES_SELECTOR: &str =
+    "excludes selector: the operator runs these caches, or you run yours";
+const NEEDS_ORIGIN: &str = "is needed by cache";
+const EXCLUDES_TLS: &str = "is for members of your own. For an https origin, set origin.tls";
 
 /// Which caches make up the pool, and how requests are routed to them.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema, CustomResource)]
@@ -29,6 +36,11 @@ use crate::{ContentPoolStatus, FieldError};
     doc = "A set of HTTP caches that behave as one large cache.",
     status = "ContentPoolStatus",
     derive = "PartialEq",
+    scale(
+        spec_replicas_path = ".spec.cache.replicas",
+        status_replicas_path = ".status.replicas",
+        label_selector_path = ".status.selector"
+    ),
     shortname = "cpool",
     category = "hitlane",
     printcolumn(
@@ -70,11 +82,29 @@ use crate::{ContentPoolStatus, FieldError};
     "fieldPath": ".port",
     "message": "selector and port go together: give both or neither",
 }, {
+    "rule": "!has(self.cache) || !has(self.selector)",
+    "fieldPath": ".cache",
+    "message": EXCLUDES_SELECTOR,
+}, {
+    "rule": "!has(self.cache) || has(self.origin)",
+    "fieldPath": ".origin",
+    "message": NEEDS_ORIGIN,
+}, {
+    "rule": "!has(self.cache) || !has(self.tls)",
+    "fieldPath": ".tls",
+    "message": EXCLUDES_TLS,
+}, {
     "rule": "self.selection.strategy != 'Lyapunov' || self.locality.mode == 'Disabled'",
     "fieldPath": ".locality.mode",
     "message": "Lyapunov routing chooses zones itself, so this must be Disabled",
 }]))]
 pub struct ContentPoolSpec {
+    /// Set this for the operator to run the caches, with agents and fill. It needs `origin`, and excludes `selector`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cache: Option<Cache>,
+    /// Set this, if only to `{}`, for a gateway. Its Service has the pool's name, and port 80.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gateway: Option<Gateway>,
     /// The cache pods, in the pool's namespace. A pool of CacheServers with addresses needs none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub selector: Option<Selector>,
@@ -97,7 +127,7 @@ pub struct ContentPoolSpec {
     /// agent, and the configuration that the agent writes or `hitlane cache-config` prints.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub fill: Option<Fill>,
-    /// Set this to spread each large object over the whole pool. The caches must store stripes, as
+    /// Set this to spread each large object over the whole pool. Caches of your own must store stripes, as
     /// they do with the configuration that `hitlane cache-config --stripes` prints.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub stripes: Option<Stripes>,
@@ -113,7 +143,7 @@ pub struct ContentPoolSpec {
     pub timeouts: Timeouts,
     /// Which responses send a request on to the next candidate. By default none does.
     pub retry: Retry,
-    /// Where requests go when no member is left. Without it they get a 503.
+    /// What the caches of `cache` fetch from, and where requests go when no member is left. Without it they get a 503.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub origin: Option<Origin>,
     /// Set this, if only to `{}`, when the members speak https.
@@ -128,6 +158,8 @@ pub struct ContentPoolSpec {
 impl Default for ContentPoolSpec {
     fn default() -> Self {
         Self {
+            cache: None,
+            gateway: None,
             selector: None,
             port: None,
             ip_family: None,
@@ -148,6 +180,20 @@ impl Default for ContentPoolSpec {
             server_header: true,
             access: Access::default(),
         }
+    }
+}
+
+impl ContentPoolSpec {
+    /// Which pods are members of the pool of this name, and on which port.
+    pub fn members(&self, name: &str) -> Option<(Selector, Port)> {
+        if self.cache.is_none() {
+            return self.selector.clone().zip(self.port.clone());
+        }
+        let selector = Selector {
+            match_labels: [(CACHE_LABEL.into(), name.into())].into(),
+            ..Selector::default()
+        };
+        Some((selector, Port::Name("http".into())))
     }
 }
 

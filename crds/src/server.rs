@@ -42,6 +42,12 @@ use crate::{CacheServerStatus, FieldError, pool::MAX_CAPACITY};
         priority = "1"
     ),
     printcolumn(
+        name = "Config",
+        type_ = "string",
+        json_path = ".status.config",
+        priority = "1"
+    ),
+    printcolumn(
         name = "Message",
         type_ = "string",
         json_path = ".status.message",

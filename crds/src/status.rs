@@ -17,6 +17,12 @@ pub struct ContentPoolStatus {
     pub ready_servers: u32,
     /// All members.
     pub servers: u32,
+    /// The pods of `spec.cache`, for the scale subresource.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub replicas: Option<u32>,
+    /// Their label selector, likewise.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub selector: Option<String>,
     /// Sidecars and gateways that report on the pool, through any replica of the operator.
     pub clients: u32,
     /// The pool's traffic.
@@ -26,7 +32,8 @@ pub struct ContentPoolStatus {
     /// and port match pods, and no member is misconfigured. `HitSignal`: responses say hit or miss.
     /// `Settled`: no handoff is under way. `Purged`: no member is held back for purges that it has
     /// missed. `Fill`, in a pool with fill: every member can fill. `Stripes`, in a pool with
-    /// stripes: no member stores anything else.
+    /// stripes: no member stores anything else. `Deployed`, with `cache` or `gateway`: their pods are
+    /// current and ready. `Configured`, with `cache`: every member runs the current `config`.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
@@ -81,6 +88,9 @@ pub struct CacheServerStatus {
     /// The header by which its responses say hit or miss.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub hit_signal: Option<String>,
+    /// The version of the pool's `cache.config` that it runs.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub config: Option<String>,
     /// The purges that it has missed and is yet to get.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub queued_purges: Option<u64>,

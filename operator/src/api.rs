@@ -7,6 +7,9 @@ use kube::api::{Patch, PatchParams, PostParams};
 /// The name under which the operator's writes and Events appear.
 pub const MANAGER: &str = "hitlane-operator";
 
+/// Has [`MANAGER`] as its value on what the operator has made.
+pub const MANAGED_BY_LABEL: &str = "app.kubernetes.io/managed-by";
+
 /// A black-holed API server must not hold a loop for longer than this.
 const DEADLINE: Duration = Duration::from_secs(10);
 

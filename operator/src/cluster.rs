@@ -11,6 +11,7 @@ use tokio::sync::Notify;
 
 use crate::certs::{Certificates, Credentials};
 use crate::counters::Counters;
+use crate::made;
 use crate::node::NodeFacts;
 use crate::pod::PodFacts;
 use crate::pool::handle::Handle;
@@ -24,6 +25,8 @@ pub struct Cluster {
     pub pools: Store<Option<ContentPool>>,
     pub servers: Store<Option<CacheServer>>,
     pub pods: Store<PodFacts>,
+    /// Watched only if the operator runs tiers.
+    pub made: made::Stores,
     nodes: Store<NodeFacts>,
     /// Each LimitRange's limits for containers.
     ranges: Store<Vec<LimitRangeItem>>,
@@ -227,8 +230,9 @@ impl Cluster {
 
     fn pod_changed(&self, (namespace, _): &Key, old: Option<&PodFacts>, new: Option<&PodFacts>) {
         let selects = |pool: &Option<ContentPool>| {
-            let selector = pool.as_ref().and_then(|pool| pool.spec.selector.as_ref());
-            selector.is_some_and(|s| old.into_iter().chain(new).any(|pod| s.matches(&pod.labels)))
+            let members = pool.as_ref().and_then(|it| it.spec.members(&it.name_any()));
+            members
+                .is_some_and(|(s, _)| old.into_iter().chain(new).any(|pod| s.matches(&pod.labels)))
         };
         for pool in self.pools.select(namespace, selects) {
             pool.iter()

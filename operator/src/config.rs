@@ -59,6 +59,12 @@ pub struct Config {
     /// The least severe level to log: error, warn, info or debug.
     #[arg(long, default_value = "info")]
     pub log_level: tracing::Level,
+    /// Run the caches and gateways of pools that have spec.cache or spec.gateway.
+    #[arg(long)]
+    pub managed: bool,
+    /// The cluster gives each pod its user, as OpenShift does, so those pods name none.
+    #[arg(long)]
+    pub assigned_users: bool,
     /// What to inject.
     #[command(flatten)]
     pub sidecar: SidecarConfig,

@@ -12,9 +12,8 @@ mod tests;
 
 use std::net::SocketAddr;
 
-use annotations::{ADMIN_PORT, SidecarOptions};
+use annotations::SidecarOptions;
 use hitlane_crds::names;
-use hitlane_daemon::LogFormat;
 use hitlane_upstream::agent::AGENT_PORT;
 use k8s_openapi::api::core::v1::{LimitRangeItem, Pod, PodSpec, ResourceRequirements};
 use kube::ResourceExt;
@@ -23,13 +22,11 @@ use kube::core::admission::{AdmissionRequest, AdmissionResponse, AdmissionReview
 use resources::Qos;
 use serde_json::{Value, json};
 
+use crate::container::{self, ADMIN_PORT, NON_ROOT_USER, extend};
 use crate::{config::Config, rollout::Image};
 
-const TOKEN_VOLUME: &str = "hitlane-token";
-const TOKEN_DIRECTORY: &str = "/var/run/secrets/hitlane.dev";
 const SOCKET_DIRECTORY: &str = "/var/run/hitlane";
 const CA_VARIABLE: &str = "HITLANE_CA_PEM";
-const NON_ROOT_USER: i64 = 65532;
 /// A container of two bytes takes kilobytes once it is parsed, so a limit on bytes is not enough.
 const MAX_OBJECTS: usize = 30_000;
 
@@ -108,7 +105,7 @@ fn admit(
     let defaults = &config.sidecar.resources;
     let overrides = options.resources.as_ref();
     let resources = resources::fit(&spec, defaults, overrides, &ranges(namespace));
-    let mut sidecar = container(&pod, &options, setting);
+    let mut sidecar = sidecar(&pod, &options, setting);
     sidecar["resources"] = json!(resources);
     let (for_agent, volumes) = match options.fill.is_empty() {
         true => Default::default(),
@@ -200,11 +197,7 @@ fn patch(pod: &Pod, containers: Vec<Value>, mut volumes: Vec<Value>, image: &Ima
         &order::place(&spec).to_string(),
         containers,
     );
-    let token =
-        json!({"path": "token", "audience": names::TOKEN_AUDIENCE, "expirationSeconds": 3600});
-    volumes.push(
-        json!({"name": TOKEN_VOLUME, "projected": {"sources": [{"serviceAccountToken": token}]}}),
-    );
+    volumes.push(container::token_volume());
     volumes.retain(|new| {
         !spec
             .volumes
@@ -231,78 +224,50 @@ fn patch(pod: &Pod, containers: Vec<Value>, mut volumes: Vec<Value>, image: &Ima
     operations
 }
 
-fn container(pod: &Pod, options: &SidecarOptions, setting: &Setting<'_>) -> Value {
-    let field = |name: &str, path: &str| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": path}}});
-    let mut security = json!({
-        "allowPrivilegeEscalation": false,
-        "capabilities": {"drop": ["ALL"]},
-        "readOnlyRootFilesystem": true,
-        "runAsNonRoot": true,
-        "seccompProfile": {"type": "RuntimeDefault"},
-    });
-    // Otherwise the user is the pod's or the image's: OpenShift refuses a fixed one.
-    let pod_security = pod
-        .spec
-        .as_ref()
-        .and_then(|spec| spec.security_context.as_ref());
-    if pod_security.is_some_and(|context| context.run_as_user == Some(0)) {
-        security["runAsUser"] = NON_ROOT_USER.into();
-    }
-    let mut mounts =
-        vec![json!({"name": TOKEN_VOLUME, "mountPath": TOKEN_DIRECTORY, "readOnly": true})];
-    mounts.extend(
-        (options.socket_volume.iter())
-            .map(|name| json!({"name": name, "mountPath": SOCKET_DIRECTORY})),
-    );
-    json!({
-        "name": names::SIDECAR_CONTAINER,
-        "image": setting.image.name,
-        "imagePullPolicy": setting.image.pull_policy,
-        "restartPolicy": "Always",
-        "command": ["/usr/local/bin/hitlane-sidecar"],
-        "args": arguments(pod, options, setting.config),
-        "env": [
-            field("HITLANE_CLIENT_ID", "metadata.name"),
-            // Empty without the annotation: the operator then tells the sidecar its node's zone.
-            field("HITLANE_ZONE", &format!("metadata.annotations['{}']", names::ZONE_ANNOTATION)),
-            {"name": CA_VARIABLE, "value": setting.bundle},
-        ],
-        "ports": [{"name": "hitlane-metrics", "containerPort": ADMIN_PORT}],
-        "startupProbe": {
-            "httpGet": {"path": "/readyz", "port": ADMIN_PORT},
-            "periodSeconds": 1,
-            "failureThreshold": 600,
-        },
-        "livenessProbe": {
-            "httpGet": {"path": "/livez", "port": ADMIN_PORT},
-            "timeoutSeconds": 5,
-            "failureThreshold": 6,
-        },
-        "securityContext": security,
-        "terminationMessagePolicy": "FallbackToLogsOnError",
-        "volumeMounts": mounts,
-    })
-}
-
-fn arguments(pod: &Pod, options: &SidecarOptions, config: &Config) -> Vec<String> {
-    // The kubelet probes a pod's first address, whose family is the same across a cluster.
-    let any = if config.pod_ip.is_ipv6() {
-        "[::]"
-    } else {
-        "0.0.0.0"
-    };
+fn sidecar(pod: &Pod, options: &SidecarOptions, setting: &Setting<'_>) -> Value {
+    let config = setting.config;
     // The name stays good if the Service is made again, so only a pod that cannot look it up gets the address.
     let service = (config.service_ip).filter(|_| !pod.spec.iter().all(has_cluster_dns));
     let operator = service.map_or_else(
         || format!("{}:{}", config.host(), config.xds_port),
         |ip| SocketAddr::new(ip, config.xds_port).to_string(),
     );
-    let mut args = vec![
-        format!("--operator=https://{operator}"),
-        format!("--token-file={TOKEN_DIRECTORY}/token"),
-        format!("--admin={any}:{ADMIN_PORT}"),
-    ];
-    args.extend(service.map(|_| format!("--operator-name={}", config.host())));
+    let mut sidecar =
+        container::client(names::SIDECAR_CONTAINER, &setting.image, &operator, config);
+    // Otherwise the user is the pod's or the image's: OpenShift refuses a fixed one.
+    let pod_security = pod
+        .spec
+        .as_ref()
+        .and_then(|spec| spec.security_context.as_ref());
+    if pod_security.is_some_and(|context| context.run_as_user == Some(0)) {
+        sidecar["securityContext"]["runAsUser"] = NON_ROOT_USER.into();
+    }
+    let name = service.map(|_| format!("--operator-name={}", config.host()));
+    extend(
+        &mut sidecar,
+        "args",
+        name.into_iter().chain(arguments(options, config)),
+    );
+    extend(
+        &mut sidecar,
+        "env",
+        [json!({"name": CA_VARIABLE, "value": setting.bundle})],
+    );
+    let socket = (options.socket_volume.iter())
+        .map(|name| json!({"name": name, "mountPath": SOCKET_DIRECTORY}));
+    extend(&mut sidecar, "volumeMounts", socket);
+    sidecar["restartPolicy"] = "Always".into();
+    sidecar["startupProbe"] = json!({
+        "httpGet": {"path": "/readyz", "port": ADMIN_PORT},
+        "periodSeconds": 1,
+        "failureThreshold": 600,
+    });
+    sidecar
+}
+
+fn arguments(options: &SidecarOptions, config: &Config) -> Vec<String> {
+    let any = container::any_address(config);
+    let mut args = Vec::new();
     for served in &options.pools {
         args.push(format!("--pool={}", served.pool));
         args.push(format!("--listen=127.0.0.1:{}", served.port));
@@ -332,8 +297,6 @@ fn arguments(pod: &Pod, options: &SidecarOptions, config: &Config) -> Vec<String
     if options.access_log.unwrap_or(config.sidecar.access_log) {
         args.push("--access-log".into());
     }
-    if config.log_format == LogFormat::Json {
-        args.push("--log-format=json".into());
-    }
+    args.extend(container::log_flag(config));
     args
 }

@@ -11,6 +11,7 @@ use k8s_openapi::api::core::v1::{Container, Pod, PodSpec, PodStatus};
 use crate::quantity;
 
 pub mod store;
+mod trouble;
 
 /// Sidecars must have let go of a pod by the time its SIGTERM arrives.
 const STOP_MARGIN: Duration = Duration::from_secs(1);
@@ -39,6 +40,8 @@ pub struct PodFacts {
     pub zone: Option<String>,
     /// The pools that it has an agent for.
     pub agent_of: Vec<PoolName>,
+    /// Why it does not start, if the operator runs it.
+    pub trouble: Option<String>,
 }
 
 /// The end of a pod that is being deleted.
@@ -95,6 +98,12 @@ impl PodFacts {
         declaring.or(self.containers.first())?.memory_limit
     }
 
+    /// When it began to terminate.
+    pub fn deleted_at(&self) -> Option<SystemTime> {
+        let Deletion { killed, grace } = self.deletion.as_ref()?;
+        killed.checked_sub(*grace)
+    }
+
     /// When a pod that is being deleted stops serving `port`: at the latest with the grace period.
     pub fn stops_at(&self, port: &Port) -> Option<SystemTime> {
         let Deletion { killed, grace } = self.deletion.as_ref()?;
@@ -116,6 +125,7 @@ impl From<Pod> for PodFacts {
     fn from(pod: Pod) -> Self {
         let workload = workload(&pod);
         let store = store::of(&pod);
+        let trouble = trouble::of(&pod);
         let meta = pod.metadata;
         let spec = pod.spec.unwrap_or_default();
         let status = pod.status.unwrap_or_default();
@@ -156,6 +166,7 @@ impl From<Pod> for PodFacts {
             }),
             longest_hook,
             store,
+            trouble,
             containers: (spec.containers.iter())
                 .map(|main| container(main, Duration::ZERO))
                 .chain(sidecars)

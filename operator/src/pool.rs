@@ -3,10 +3,10 @@
 //! ```text
 //!  membership ─► round ─► worker ─► ContentPool status, backup annotation, Events
 //!  (who is        (plan,     └────► servers ─► writer ─► CacheServers
-//!   there)        status)
+//!   there)        status)    └────► tier ─► the pods of spec.cache and spec.gateway
 //! ```
 //!
-//! Only `worker` and `writer` do I/O. They run side by side, so that the statuses of a thousand
+//! Only `worker`, `writer` and `tier` do I/O. They run side by side, so that the statuses of a thousand
 //! CacheServers never hold up the table.
 
 mod backup;
@@ -17,10 +17,12 @@ pub mod leader;
 mod listing;
 mod membership;
 mod overrides;
+mod places;
 pub mod round;
 mod servers;
 mod size;
 #[cfg(test)]
 mod tests;
+mod tier;
 mod worker;
 mod writer;

@@ -81,6 +81,8 @@ async fn serve(config: Arc<Config>) -> anyhow::Result<()> {
     let events = Events::start(client.clone(), config.pod_name.clone());
     endless.spawn(pool::leader::lead(
         pool::context::Context {
+            config: config.clone(),
+            certificates: operator.certificates.clone(),
             client: client.clone(),
             cluster,
             counters,
@@ -90,6 +92,12 @@ async fn serve(config: Arc<Config>) -> anyhow::Result<()> {
         role,
     ));
     endless.spawn(tend(operator.clone(), host));
+    if config.managed {
+        let (operator, client) = (operator.clone(), client.clone());
+        endless.spawn(
+            async move { (operator.cluster.made.mirror(&client, &operator.counters)).await },
+        );
+    }
     let watching = operator.clone();
     endless.spawn(async move {
         watching

@@ -88,8 +88,23 @@ impl<T: PartialEq> Store<T> {
     ) where
         K: Resource<DynamicType = ()> + Clone + DeserializeOwned + Debug + Send + 'static,
     {
+        (self.mirror_kind(&K::kind(&()), api, config, counters, project, changed)).await;
+    }
+
+    /// As [`Self::mirror`], for a type that does not say its kind.
+    pub async fn mirror_kind<K>(
+        &self,
+        kind: &str,
+        api: Api<K>,
+        config: watcher::Config,
+        counters: &Counters,
+        project: impl Fn(K) -> T,
+        changed: impl Fn(&Key, Option<&T>, Option<&T>),
+    ) where
+        K: Resource + Clone + DeserializeOwned + Debug + Send + 'static,
+    {
         let resource = api.resource_url().to_owned();
-        let failures = counters.watch_failures(&K::kind(&()));
+        let failures = counters.watch_failures(kind);
         let key = |object: &K| (object.namespace().unwrap_or_default(), object.name_any());
         let config = config.page_size(PAGE_SIZE).timeout(WATCH_SECONDS);
         let mut events = pin!(watcher::watcher(api, config));

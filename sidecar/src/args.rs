@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Parser;
+use hitlane_caches::managed::Engine;
 use hitlane_daemon::LogFormat;
 use hitlane_routing::PoolName;
 use hitlane_xds::OperatorUrl;
@@ -66,6 +67,10 @@ pub struct Args {
     #[arg(long, value_name = "DIR", requires = "fill")]
     pub nginx_root: Option<PathBuf>,
 
+    /// The flags for a cache that the operator runs.
+    #[command(flatten)]
+    pub managed: Managed,
+
     /// Where to serve /readyz, /livez and /metrics
     #[arg(long, value_name = "ADDR")]
     pub admin: Option<SocketAddr>,
@@ -112,6 +117,10 @@ pub struct Args {
     #[arg(long, value_name = "CIDR", requires = "gateway", value_parser = network)]
     pub purge_from: Vec<IpNet>,
 
+    /// A file with a token that lets anyone purge through a gateway, read for each purge
+    #[arg(long, value_name = "PATH", requires = "gateway")]
+    pub purge_token_file: Option<PathBuf>,
+
     /// How long to keep accepting connections after SIGTERM, while /readyz fails
     #[arg(long, value_name = "DURATION", default_value = "0s", value_parser = humantime::parse_duration)]
     pub drain_delay: Duration,
@@ -135,6 +144,26 @@ pub struct Args {
     /// Log every request
     #[arg(long)]
     pub access_log: bool,
+}
+
+/// The operator sets these, and no user does.
+#[derive(Debug, clap::Args)]
+pub struct Managed {
+    /// Write this engine's whole configuration into --fill-config
+    #[arg(long, hide = true, requires_all = ["fill_config", "cache_listen", "cache_size", "cache_folder"])]
+    pub engine: Option<Engine>,
+    /// Where nginx is to listen
+    #[arg(long, hide = true)]
+    pub cache_listen: Option<SocketAddr>,
+    /// In bytes
+    #[arg(long, hide = true)]
+    pub cache_size: Option<u64>,
+    /// Where nginx is to keep its files
+    #[arg(long, hide = true)]
+    pub cache_folder: Option<PathBuf>,
+    /// The pool's UID, if that folder outlasts the pod
+    #[arg(long, hide = true, requires = "engine")]
+    pub pool_uid: Option<String>,
 }
 
 fn network(text: &str) -> Result<IpNet, &'static str> {

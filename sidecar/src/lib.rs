@@ -34,11 +34,12 @@ mod message;
 mod pool;
 mod proxy;
 mod purge;
+pub mod relay;
 pub mod run;
 pub mod signals;
 mod stripes;
 
-pub use agent::{Agent, AgentOptions, PoolAgent};
+pub use agent::{Agent, AgentOptions, PoolAgent, Reloader};
 pub use follow::{Follower, Subscriber};
 pub use message::gateway::Gateway;
 pub use pool::options::Options;

@@ -3,9 +3,15 @@
 use std::process::ExitCode;
 
 use clap::Parser;
+use hitlane_sidecar::{args::Args, relay, run};
 
 fn main() -> ExitCode {
-    match hitlane_sidecar::run::main(hitlane_sidecar::args::Args::parse()) {
+    let mut words = std::env::args_os().skip(1).peekable();
+    let result = match words.peek().is_some_and(|it| it == "relay") {
+        true => relay::main(relay::Args::parse_from(words)),
+        false => run::main(Args::parse()),
+    };
+    match result {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("hitlane-sidecar: {error:#}");

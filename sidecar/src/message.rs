@@ -4,4 +4,5 @@ pub(crate) mod error;
 pub(crate) mod gateway;
 pub(crate) mod head;
 pub(crate) mod hop_by_hop;
+pub(crate) mod secret;
 pub(crate) mod target;

@@ -1,8 +1,9 @@
 //! The life of the process: start, serve, drain.
 
-use std::{collections::BTreeSet, net::SocketAddr, path::Path, time::Duration};
+use std::{collections::BTreeSet, net::SocketAddr, path::Path, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, ensure};
+use hitlane_caches::managed::Member;
 use hitlane_daemon::raise_file_limit;
 use hitlane_xds::{Ca, ClientConfig};
 use tokio::net::{TcpListener, TcpSocket};
@@ -15,7 +16,7 @@ use crate::follow::Follower;
 use crate::message::gateway::Gateway;
 use crate::pool::options::Options;
 use crate::proxy::Proxy;
-use crate::{Agent, AgentOptions, admin, agent, downstream, signals};
+use crate::{Agent, AgentOptions, Reloader, admin, agent, downstream, signals};
 
 /// Runs the sidecar until it is told to stop and has drained.
 pub fn main(args: Args) -> Result<()> {
@@ -52,6 +53,7 @@ async fn serve(args: Args) -> Result<()> {
         zone: args.zone.clone().filter(|zone| !zone.is_empty()),
         gateway: args.gateway.then(|| Gateway {
             purge_from: args.purge_from.clone(),
+            purge_token_file: args.purge_token_file.clone(),
         }),
         access_log: args.access_log,
         max_connections: args.max_connections,
@@ -87,7 +89,10 @@ async fn serve(args: Args) -> Result<()> {
             stop.clone(),
         ));
     }
+    let reloader = reloader(&args).transpose();
+    let reloader = reloader.context("--fill-config: cannot write the configuration")?;
     let agent = Agent::new(AgentOptions {
+        reloader: reloader.clone(),
         index: args.fill_index.clone(),
         root: args.nginx_root.clone(),
     });
@@ -97,7 +102,13 @@ async fn serve(args: Args) -> Result<()> {
         tracing::info!(address = %listener.local_addr()?, "filling");
         let pools = BTreeSet::from_iter(args.fill_pool.iter().cloned());
         memberships.extend(pools.into_iter().map(|pool| agent.add(pool)));
-        if let Some(folder) = args.fill_config.clone() {
+        if let Some((reloader, pool)) = reloader.zip(memberships.first().cloned()) {
+            tokio::spawn(agent::managed::run(
+                pool,
+                reloader,
+                args.managed.pool_uid.clone(),
+            ));
+        } else if let Some(folder) = args.fill_config.clone() {
             let writer = agent::config::Writer::start(
                 folder,
                 listener.local_addr()?,
@@ -153,6 +164,22 @@ async fn serve(args: Args) -> Result<()> {
         .ok();
     futures::future::join_all(followers.into_iter().map(Follower::close)).await;
     Ok(())
+}
+
+fn reloader(args: &Args) -> Option<std::io::Result<Arc<Reloader>>> {
+    let folder = args.fill_config.clone()?;
+    let mut member = Member {
+        engine: args.managed.engine?,
+        listen: args.managed.cache_listen?,
+        agent: agent::config::for_cache(args.fill?),
+        secret: String::new(),
+        folder: args.managed.cache_folder.clone()?,
+        size: args.managed.cache_size?,
+    };
+    Some(agent::config::secret(&folder).map(|secret| {
+        member.secret = secret;
+        Arc::new(Reloader::new(folder, member))
+    }))
 }
 
 fn client_config(args: &Args, options: &Options) -> Result<ClientConfig> {

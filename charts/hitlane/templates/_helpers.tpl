@@ -16,6 +16,11 @@ app.kubernetes.io/component: operator
 {{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
 {{- end }}
 
+{{/* Not empty if the operator runs tiers. `helm upgrade --reuse-values` brings no default. */}}
+{{- define "hitlane.managed" -}}
+{{- if dig "enabled" true (.Values.managed | default dict) }}yes{{ end }}
+{{- end }}
+
 {{- define "hitlane.pullSecrets" -}}
 imagePullSecrets:
 {{- range .Values.image.pullSecrets }}

@@ -65,6 +65,12 @@ spec:
             {{- if .Values.sidecar.accessLog }}
             - --sidecar-access-log
             {{- end }}
+            {{- if include "hitlane.managed" . }}
+            - --managed
+            {{- if .Capabilities.APIVersions.Has "security.openshift.io/v1" }}
+            - --assigned-users
+            {{- end }}
+            {{- end }}
             {{- if .Values.dns.enabled }}
             - --dns-port=5353
             - --dns-suffix={{ .Values.dns.suffix }}

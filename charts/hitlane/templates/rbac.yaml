@@ -38,6 +38,18 @@ rules:
     resources: [configmaps]
     resourceNames: [hitlane-ca]
     verbs: [list, watch, patch]
+  {{- if include "hitlane.managed" . }}
+  # The objects of spec.cache and spec.gateway, and the ConfigMap that spec.cache.config names.
+  - apiGroups: [""]
+    resources: [configmaps, services]
+    verbs: [get, list, watch, create, patch, delete]
+  - apiGroups: [apps]
+    resources: [deployments, replicasets, statefulsets]
+    verbs: [get, list, watch, create, patch, delete]
+  - apiGroups: [policy]
+    resources: [poddisruptionbudgets]
+    verbs: [get, list, watch, create, patch, delete]
+  {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
@@ -105,3 +117,6 @@ rules:
   - apiGroups: [hitlane.dev]
     resources: [contentpools, cacheservers]
     verbs: [get, list, watch, create, update, patch, delete, deletecollection]
+  - apiGroups: [hitlane.dev]
+    resources: [contentpools/scale]
+    verbs: [get, update, patch]

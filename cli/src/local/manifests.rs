@@ -85,7 +85,17 @@ impl Manifests {
         ensure!(version == ours, "apiVersion: is {version:?}, not {ours}");
         check_metadata(&object["metadata"])?;
         match kind {
-            "ContentPool" => self.pools.push((place, hitlane_crds::parse(object)?)),
+            "ContentPool" => {
+                let pool: ContentPool = hitlane_crds::parse(object)?;
+                if pool.spec.cache.is_some() {
+                    pool.spec.settings()?;
+                }
+                ensure!(
+                    pool.spec.cache.is_none(),
+                    "spec.cache: needs a cluster, where the operator runs the caches. Here, start your own and give each a CacheServer"
+                );
+                self.pools.push((place, pool));
+            }
             "CacheServer" => self.servers.push((place, hitlane_crds::parse(object)?)),
             _ => bail!("kind: {ours} has only ContentPool and CacheServer"),
         }
@@ -165,6 +175,11 @@ impl Manifests {
         for (place, pool) in &self.pools {
             if pool.spec.selector.is_some() {
                 warnings.push(format!("{place}: spec.selector needs a cluster; here only CacheServers with an address are members"));
+            }
+            if pool.spec.gateway.is_some() {
+                warnings.push(format!(
+                    "{place}: spec.gateway needs a cluster; here use --listen"
+                ));
             }
             if pool.spec.weights.from_memory_limit {
                 warnings.push(format!("{place}: spec.weights.fromMemoryLimit needs a cluster; give each CacheServer a weight"));

@@ -7,7 +7,9 @@ mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use hitlane_crds::conditions::{AGENT_ADVICE, FILL, HIT_SIGNAL_ADVICE, SETTLED, STRIPES_ADVICE};
+use hitlane_crds::conditions::{
+    AGENT_ADVICE, FILL, HIT_SIGNAL_ADVICE, PROGRESSING, SETTLED, STRIPES_ADVICE,
+};
 use hitlane_crds::names::{FILL_ANNOTATION, INJECT_LABEL, POOLS_ANNOTATION, SIDECAR_CONTAINER};
 use hitlane_crds::{CacheServer, ContentPool, Phase, parse_pools};
 use hitlane_operator::lingers;
@@ -87,7 +89,8 @@ pub(super) fn of_pool(pool: &ContentPool, pods: &[Pod]) -> Vec<Finding> {
     let failing = status
         .conditions
         .iter()
-        .filter(|condition| condition.status == "False" && condition.type_ != SETTLED);
+        .filter(|condition| condition.status == "False" && condition.type_ != SETTLED)
+        .filter(|condition| condition.reason != PROGRESSING);
     let by_reason: BTreeMap<_, _> = failing
         .map(|condition| (&condition.reason, condition))
         .collect();
@@ -130,7 +133,11 @@ fn of_condition(pool: &ContentPool, condition: &Condition, pods: &[&Pod]) -> Fin
         "HeldBack" | "ServingUnpurged" => "See that the member runs, and that it takes purges from the operator's pods: no NetworkPolicy or access list may be in the way.".into(),
         "JournalOverflow" => "Empty the member's cache and annotate the pool as the message says. A pod with no lasting volume need only be deleted.".into(),
         "NoJournal" => "See that the operator may write Secrets in its own namespace, and that no quota is in the way.".into(),
-        "NoServers" => "Add spec.selector and spec.port, or write a CacheServer with this pool's name and an address.".into(),
+        "Stuck" => "See kubectl describe on that pod. Correct the pool's spec, or make room, and the rollout goes on.".into(),
+        "ConfigRefused" | "NoConfig" => "Correct the ConfigMap that spec.cache.config names. Members keep the last version that worked.".into(),
+        "Disabled" => "Upgrade the chart with --set managed.enabled=true, or run your own caches behind spec.selector.".into(),
+        "NameTaken" => "Delete or rename that object, or give the pool another name.".into(),
+        "NoServers" => "Add spec.cache, or spec.selector and spec.port, or write a CacheServer with this pool's name and an address.".into(),
         "NoneReady" => "See why with kubectl get cacheservers -o wide, and kubectl describe on the pods.".into(),
         "AllDrained" => "Unset spec.drain, or raise the weight, of at least one CacheServer.".into(),
         _ => "Correct what the message names, and apply it again.".into(),

@@ -27,7 +27,7 @@ pub(super) fn of_client(pod: &Pod, known: &KnownPools) -> Option<Finding> {
         known
             .get(name)
             .and_then(Option::as_ref)
-            .is_some_and(|it| it.spec.fill.is_some())
+            .is_some_and(|it| it.spec.fill.is_some() || it.spec.cache.is_some())
     };
     let agents = pools.iter().any(has_fill).then_some(AGENT_PORT);
     let needed = (pools.iter())

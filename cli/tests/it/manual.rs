@@ -61,7 +61,10 @@ fn every_whole_pool_is_valid() {
                 .output()
                 .unwrap();
             assert!(
-                output.status.success(),
+                match block.contains("\n  cache:") {
+                    true => stderr(&output).contains("spec.cache: needs a cluster"),
+                    false => output.status.success(),
+                },
                 "{}: {}",
                 page.display(),
                 stderr(&output)

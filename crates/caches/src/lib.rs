@@ -2,5 +2,6 @@
 //! store stripes, and the form in which each gives its objects to an agent.
 
 pub mod command;
+pub mod managed;
 pub mod nginx;
 pub mod varnish;

@@ -3,6 +3,7 @@
 pub mod file;
 mod key;
 mod setup;
+pub(crate) mod syntax;
 
 use std::net::SocketAddr;
 

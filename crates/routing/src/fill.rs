@@ -34,6 +34,6 @@ pub(crate) use hinting::{Hinting, Sequel};
 pub use history::{History, Unavailable};
 pub(crate) use history::{MAX_FORMER_LINES, MAX_LISTED_UNAVAILABLE};
 pub(crate) use readiness::Readiness;
-pub use report::{Ability, AgentReport, Problem, Searches};
+pub use report::{Ability, AgentReport, ConfigReport, Problem, Refusal, Searches};
 pub(crate) use tally::Tally;
 pub use url::Url;

@@ -30,4 +30,4 @@ pub use outcome::{PurgeResult, PurgedMember, Reply, record, status};
 pub(crate) use path::has_prefix;
 pub use record::{DeliveryStatus, PurgeRecord, Receipt, mark};
 pub use request::{MAX_BODY, MAX_REQUEST, is_purge};
-pub use selection::{Scope, Selection, has_any, tags_of};
+pub use selection::{Scope, Selection, TAG_HEADERS, has_any, tags_of};

@@ -444,6 +444,9 @@ pub struct Origin {
     /// Set if it speaks https.
     #[serde(default)]
     pub tls: Option<Tls>,
+    /// The `Host` that it is asked under, if not the client's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub host: Option<String>,
 }
 
 /// How to verify an https peer.

@@ -8,7 +8,7 @@ use http::HeaderValue;
 use crate::dial::{Dialer, Trust};
 use crate::pooled::IdleConnections;
 use crate::{
-    Connection, Dialing, Failure, Outgoing, PooledConnection, Reach, ResponseHead, TlsError,
+    Connection, Dialing, Failure, Outgoing, PooledConnection, Reach, ResponseHead, Stream, TlsError,
 };
 
 /// A member, or the origin.
@@ -99,6 +99,16 @@ impl Upstream {
                 Err(failure) => return Err(failure),
             }
         }
+    }
+
+    /// A connection of the caller's own, and the address that it goes to.
+    pub async fn dial(&self, limit: Duration) -> io::Result<(Stream, SocketAddr)> {
+        let stream = self.dialer.dial(limit).await?;
+        let address = match &stream {
+            Stream::Left(plain) => plain.stream().peer_addr(),
+            Stream::Right(tls) => tls.get_ref().0.peer_addr(),
+        };
+        Ok((stream, address?))
     }
 
     pub(crate) async fn connect(&self, limit: Duration) -> io::Result<Box<Connection>> {

@@ -35,7 +35,7 @@ impl ContentPoolSpec {
             handoff: settings::Handoff {
                 duration: self.handoff.duration.parse("spec.handoff.duration")?,
             },
-            fill: self.fill.as_ref().map(|_| settings::Fill::default()),
+            fill: (self.fill.is_some() || self.cache.is_some()).then(settings::Fill::default),
             stripes: self.stripes.as_ref().map(Stripes::settings).transpose()?,
             locality: locality(&self.locality)?,
             tuning: self.weights.tuning.as_ref().map(tuning).transpose()?,
@@ -56,7 +56,9 @@ impl ContentPoolSpec {
             retry: settings::Retry {
                 on: [&self.retry.on[..], &self.retry.unquoted_on].concat(),
             },
-            origin: self.origin.as_ref().map(origin).transpose()?,
+            origin: (self.origin.as_ref())
+                .map(|it| origin(it, self.cache.is_some()))
+                .transpose()?,
             tls: self
                 .tls
                 .as_ref()
@@ -71,6 +73,12 @@ impl ContentPoolSpec {
     }
 
     fn check_members(&self) -> Result<()> {
+        if let Some(cache) = &self.cache {
+            FieldError::unless(self.selector.is_none(), "spec.cache", EXCLUDES_SELECTOR)?;
+            FieldError::unless(self.origin.is_some(), "spec.origin", NEEDS_ORIGIN)?;
+            FieldError::unless(self.tls.is_none(), "spec.tls", EXCLUDES_TLS)?;
+            cache.bytes()?;
+        }
         let problem = "selector and port go together: give both or neither";
         FieldError::unless(
             self.selector.is_some() == self.port.is_some(),
@@ -187,7 +195,8 @@ fn signal(signal: &Signal) -> Result<settings::Signal> {
     }
 }
 
-fn origin(origin: &Origin) -> Result<settings::Origin> {
+/// A managed pool asks an https origin under the name in its certificate.
+fn origin(origin: &Origin, is_managed: bool) -> Result<settings::Origin> {
     let field = "spec.origin.url";
     let (scheme, rest) = origin.url.split_once("://").unwrap_or_default();
     let authority = rest.strip_suffix('/').unwrap_or(rest);
@@ -208,7 +217,10 @@ fn origin(origin: &Origin) -> Result<settings::Origin> {
         format!("{authority}:{}", if https { 443 } else { 80 }).parse()
     };
     let verify = origin.tls.clone().unwrap_or_default();
+    let own = authority.strip_suffix(":443").unwrap_or(authority);
+    let host = verify.server_name.clone().unwrap_or_else(|| own.into());
     Ok(settings::Origin {
+        host: Some(host).filter(|_| https && is_managed),
         address: address.map_err(|error| FieldError::new(field, error))?,
         tls: https.then(|| tls(&verify, "spec.origin.tls")).transpose()?,
     })

@@ -64,13 +64,13 @@ pub struct Size(pub String);
 impl Size {
     /// Its bytes, or what is wrong with it.
     pub fn bytes(&self) -> Result<u64, String> {
-        let mut units = [("Ki", 10), ("Mi", 20), ("Gi", 30)].into_iter();
+        let mut units = [("Ki", 10), ("Mi", 20), ("Gi", 30), ("Ti", 40)].into_iter();
         let bytes = units.find_map(|(unit, shift)| {
             let digits = self
                 .0
                 .strip_suffix(unit)
                 .filter(|it| !it.starts_with('+'))?;
-            Some(u64::from(digits.parse::<u32>().ok()?) << shift)
+            u64::from(digits.parse::<u32>().ok()?).checked_mul(1 << shift)
         });
         bytes.ok_or_else(|| {
             format!(

@@ -105,6 +105,7 @@ fn every_setting_arrives() {
         origin: Some(routing::Origin {
             address: "[fd00::1]:443".parse().unwrap(),
             tls: Some(routing::Tls::default()),
+            host: None,
         }),
         tls: Some(routing::Tls {
             server_name: Some("cache.test".into()),

@@ -115,8 +115,8 @@ fn rows(page: &mut String, prefix: &str, schema: &Value, is_spec: bool) {
             type_of(field)
         )
         .unwrap();
-        // Conditions have the shape that all of Kubernetes uses.
-        if path != "conditions" {
+        // These have the shape that all of Kubernetes uses.
+        if path != "conditions" && name != "podTemplate" {
             rows(page, &format!("{path}."), field, is_spec);
             rows(page, &format!("{path}[]."), &field["items"], is_spec);
         }

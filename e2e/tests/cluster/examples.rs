@@ -88,15 +88,22 @@ fn the_nginx_example_works_as_an_http_proxy(s: &Scenario) -> Result<()> {
 }
 
 #[scenario("models")]
-fn the_models_example_has_stripes_and_names_a_cache_with_other_slices(s: &Scenario) -> Result<()> {
+fn the_models_example_has_stripes_and_fill_and_names_a_cache_with_other_slices(
+    s: &Scenario,
+) -> Result<()> {
     s.kubectl(&["apply", "-f", "examples/models/"])?;
     s.settled("models", 3)?;
     await_hits(s, "models", 1)?;
     let at_start = failures(s, "app=models-client")?;
-    let await_stripes = |reason, words| s.await_condition("models", "Stripes", reason, words);
-    await_stripes("Striped", "No member")?;
-    s.patch_pool("models", json!({"stripes": {"size": "1Mi"}}))?;
-    await_stripes("OtherSize", "models-1 stores slices of 8388608 bytes")?;
+    s.await_condition("models", "Stripes", "Striped", "No member")?;
+    s.await_condition("models", "Fill", "True", "Every member can fill")?;
+    s.patch("configmaps", "models", &json!({"data": {"slice.conf": "location /blobs/model.bin { slice 1m; proxy_pass http://blobs/model.bin; proxy_set_header Host blobs; }"}}))?;
+    s.await_condition(
+        "models",
+        "Stripes",
+        "OtherSize",
+        "stores slices of 1048576 bytes",
+    )?;
     assert_eq!(failures(s, "app=models-client")?, at_start);
     Ok(())
 }

@@ -43,10 +43,14 @@ pub fn admin(cache: &str) -> String {
 
 /// It keeps its index from one start to the next.
 pub fn start(cache: &str) -> Result<Process> {
+    start_with(cache, "")
+}
+
+pub fn start_with(cache: &str, flags: &str) -> Result<Process> {
     let (listen, admin) = (of(cache), admin(cache));
     let mut agent = command(&format!(
         "hitlane-sidecar --operator http://127.0.0.1:18000 --fill-pool default/assets \
-         --fill {listen} --admin {admin} --fill-index"
+         --fill {listen} --admin {admin} {flags} --fill-index"
     ));
     agent.arg(path(&format!("index-{cache}")));
     Process::start("agents", &mut agent, &listen)

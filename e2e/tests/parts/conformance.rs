@@ -1,16 +1,18 @@
-//! The public HTTP caching test suite (npm `http-cache-tests`), against Varnish with and without
-//! the sidecar. The sidecar should change no result.
+//! The public HTTP caching test suite (npm `http-cache-tests`), against a plain cache and against Hitlane.
 
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, ensure};
+use hitlane_caches::managed::Engine;
 use hitlane_e2e::command::{command, run};
 use hitlane_e2e::sandboxed;
 use serde_json::Value;
 
 use crate::cache::{self, FIRST};
+use crate::fill::on_both_caches;
 use crate::hitlane::{Local, SIDECAR, sidecar};
 use crate::sandbox::{Process, path};
+use crate::tier::{Tier, VARNISH_FLAGS};
 
 /// Each test's result: `true`, or why it failed.
 fn results(suite: &str, address: &str) -> Result<BTreeMap<String, Value>> {
@@ -24,8 +26,8 @@ fn results(suite: &str, address: &str) -> Result<BTreeMap<String, Value>> {
     )?)?)
 }
 
-#[sandboxed]
-fn the_sidecar_changes_no_result_of_the_caching_suite() -> Result<()> {
+/// The suite's folder, and its origin on this port.
+fn start_suite(port: &str) -> Result<(String, Process)> {
     let suite = std::env::var("HITLANE_E2E_CACHE_TESTS").context("HITLANE_E2E_CACHE_TESTS")?;
     let mut origin = command("node server/server.mjs");
     origin
@@ -33,8 +35,59 @@ fn the_sidecar_changes_no_result_of_the_caching_suite() -> Result<()> {
         .env("npm_config_pidfile", path("origin.pid"));
     origin
         .env("npm_config_protocol", "http")
-        .env("npm_config_port", "80");
-    let _origin = Process::start("origin", &mut origin, "127.0.0.1:80")?;
+        .env("npm_config_port", port);
+    let origin = Process::start("origin", &mut origin, &format!("127.0.0.1:{port}"))?;
+    Ok((suite, origin))
+}
+
+/// Each run makes up URLs of its own, so the two can share a cache and their waiting.
+fn side_by_side(suite: &str, plain: &str) -> Result<[BTreeMap<String, Value>; 2]> {
+    std::thread::scope(|threads| {
+        let direct = threads.spawn(|| results(suite, plain));
+        let proxied = results(suite, SIDECAR)?;
+        Ok([direct.join().expect("no panic")?, proxied])
+    })
+}
+
+fn passed(results: &BTreeMap<String, Value>) -> usize {
+    results.values().filter(|result| **result == true).count()
+}
+
+on_both_caches!(in managed: VARNISH, NGINX: a_managed_pool_does_no_worse_than_its_plain_engine);
+
+fn a_managed_pool_does_no_worse_than_its_plain_engine(engine: Engine) -> Result<()> {
+    const PLAIN: &str = "127.0.0.20:8080";
+    let (suite, _origin) = start_suite("8000")?;
+    let _plain = match engine {
+        Engine::Varnish => {
+            let vcl = r#"vcl 4.1; backend default { .host = "127.0.0.1:8000"; }"#;
+            cache::varnish_with("plain", PLAIN, vcl, VARNISH_FLAGS)?
+        }
+        Engine::Nginx => {
+            let edits = [
+                ("server origin;", "server origin:8000;"),
+                ("include /etc", "# /etc"),
+            ];
+            cache::nginx_with("plain", PLAIN, &edits)?
+        }
+    };
+    let _tier = Tier::before("origin:8000", engine, "", "", "")?;
+    let [plain, managed] = side_by_side(&suite, PLAIN)?;
+    let lost = (plain.iter()).filter(|&(test, result)| *result == true && managed[test] != true);
+    let lost = Vec::from_iter(lost.map(|(test, _)| format!("{test}: {}", managed[test])));
+    let (plain, managed) = (passed(&plain), passed(&managed));
+    println!("  {engine:?} passes {plain} tests alone, and {managed} in a managed pool");
+    ensure!(
+        plain >= 150 && managed >= plain && lost.is_empty(),
+        "{}",
+        lost.join("\n")
+    );
+    Ok(())
+}
+
+#[sandboxed]
+fn the_sidecar_changes_no_result_of_the_caching_suite() -> Result<()> {
+    let (suite, _origin) = start_suite("80")?;
     // The suite opens a hundred connections at once, and Varnish drops what it cannot queue, or
     // what a busy machine is slow to send on.
     let _varnish = cache::varnish(
@@ -44,16 +97,7 @@ fn the_sidecar_changes_no_result_of_the_caching_suite() -> Result<()> {
     let _local = Local::with_one_member("{}")?;
     let _sidecar = sidecar("assets")?;
 
-    // Each run makes up URLs of its own, so the two can share the cache and their waiting.
-    let (direct, proxied) = std::thread::scope(|threads| {
-        let direct = threads.spawn(|| results(&suite, FIRST));
-        let proxied = results(&suite, SIDECAR);
-        (direct.join().expect("no panic"), proxied)
-    });
-    let direct = direct?;
-    let proxied = proxied?;
-    let passed =
-        |results: &BTreeMap<_, Value>| results.values().filter(|result| **result == true).count();
+    let [direct, proxied] = side_by_side(&suite, FIRST)?;
     let alone = passed(&direct);
     let behind = passed(&proxied);
     println!(

@@ -29,16 +29,19 @@ use crate::site::Object;
 /// A test of each cache, from a function that takes its [`Start`].
 macro_rules! on_both_caches {
     ($($test:ident),+ $(,)?) => { crate::fill::on_both_caches!(in fill: $($test),+); };
-    (in $caches:ident: $($test:ident),+ $(,)?) => {$(
+    (in $caches:ident: $($test:ident),+ $(,)?) => {
+        crate::fill::on_both_caches!(in $caches: varnish, nginx: $($test),+);
+    };
+    (in $caches:ident: $varnish:ident, $nginx:ident: $($test:ident),+ $(,)?) => {$(
         mod $test {
             #[hitlane_e2e::sandboxed]
             fn varnish() -> anyhow::Result<()> {
-                super::$test(crate::$caches::varnish)
+                super::$test(crate::$caches::$varnish)
             }
 
             #[hitlane_e2e::sandboxed]
             fn nginx() -> anyhow::Result<()> {
-                super::$test(crate::$caches::nginx)
+                super::$test(crate::$caches::$nginx)
             }
         }
     )+};

@@ -16,7 +16,7 @@ use tokio::runtime::{Builder, Runtime};
 /// The site that [`get`] asks for.
 pub const HOST: &str = "shop.example";
 
-static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
+pub static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
     Builder::new_multi_thread()
         .worker_threads(1)
         .enable_all()

@@ -4,11 +4,7 @@ use hitlane_crds::names::{CONFIG_VOLUME, INDEX_VOLUME};
 use k8s_openapi::api::core::v1::{Container, PodSpec};
 use serde_json::{Value, json};
 
-use super::annotations::ADMIN_PORT;
-
-/// Where the cache finds the configuration to include.
-const CONFIG_DIRECTORY: &str = "/etc/hitlane";
-const INDEX_DIRECTORY: &str = "/var/lib/hitlane";
+use crate::container::{ADMIN_PORT, CONFIG_DIRECTORY, INDEX_DIRECTORY, extend};
 
 /// The agent sees nginx's volumes under this, where none can hide its own files.
 const NGINX_ROOT: &str = "/mnt/nginx";
@@ -67,12 +63,8 @@ pub fn equip(spec: &PodSpec, sidecar: &mut Value) -> (Vec<Value>, Vec<Value>) {
         sidecar["securityContext"]["runAsUser"] =
             user.filter(|&it| it != 0).unwrap_or(NGINX_USER).into();
     }
-    for (list, more) in [("args", args), ("volumeMounts", mounts)] {
-        sidecar[list]
-            .as_array_mut()
-            .into_iter()
-            .for_each(|it| it.extend(more.clone()));
-    }
+    extend(sidecar, "args", args);
+    extend(sidecar, "volumeMounts", mounts);
 
     let mut patch = Vec::new();
     let mut add = |place: usize, path: &str, value: Value| {

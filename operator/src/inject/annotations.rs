@@ -10,8 +10,7 @@ use kube::ResourceExt;
 
 use super::resources::Overrides;
 
-/// The sidecar's port for probes and metrics: next to the pools' ports, and clear of Istio's.
-pub const ADMIN_PORT: u16 = 15079;
+use crate::container::ADMIN_PORT;
 
 /// The sidecar's annotations, checked.
 #[derive(Debug)]

@@ -4,7 +4,7 @@ use hitlane_crds::names::SIDECAR_CONTAINER;
 use k8s_openapi::api::core::v1::PodSpec;
 use serde_json::{Value, json};
 
-use super::annotations::ADMIN_PORT;
+use crate::container::ADMIN_PORT;
 
 const WAITER: &str = "hitlane-await";
 const MESH_PROXIES: [&str; 2] = ["istio-proxy", "linkerd-proxy"];

@@ -16,6 +16,7 @@ use super::{listing::listing, membership::Membership};
 use crate::events::Notice;
 
 /// A condition without its bookkeeping.
+#[derive(Clone, Debug, PartialEq)]
 pub struct Finding {
     kind: &'static str,
     holds: Option<bool>,
@@ -23,7 +24,12 @@ pub struct Finding {
     message: String,
 }
 
-fn finding(kind: &'static str, holds: bool, reason: &str, message: impl Into<String>) -> Finding {
+pub fn finding(
+    kind: &'static str,
+    holds: bool,
+    reason: &str,
+    message: impl Into<String>,
+) -> Finding {
     Finding {
         kind,
         holds: Some(holds),
@@ -78,7 +84,7 @@ pub fn ready(membership: &Membership, plan: &Plan, unanswered: bool) -> Finding 
         ),
         Some((reason, message)) => finding(READY, false, reason, message),
         None if membership.entries.is_empty() => {
-            let message = "The pool has no selector, and no CacheServer with an address names it.";
+            let message = "The pool has no selector, no pod of spec.cache, and no CacheServer with an address.";
             finding(READY, false, "NoServers", message)
         }
         None => finding(READY, false, "NoneReady", "No member is ready."),
@@ -245,6 +251,28 @@ pub fn hit_signal(
     )
 }
 
+/// What is known of the pods that the operator runs for a pool.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct TierFindings {
+    /// Of the pool's spec.
+    pub generation: i64,
+    pub findings: Vec<Finding>,
+}
+
+impl TierFindings {
+    /// What was found of an earlier spec does not count, so `kubectl wait` can follow `kubectl apply`.
+    pub fn get(&self, kind: &'static str, old: &ContentPoolStatus, generation: i64) -> Finding {
+        let found =
+            (self.findings.iter()).find(|it| it.kind == kind && self.generation == generation);
+        let stored = (old.condition(kind)).filter(|it| it.observed_generation == Some(generation));
+        match (found, stored) {
+            (Some(found), _) => found.clone(),
+            (_, Some(old)) => finding(kind, old.status == "True", &old.reason, &old.message),
+            _ => finding(kind, false, PROGRESSING, "The spec has changed."),
+        }
+    }
+}
+
 /// A condition that takes traffic to judge, while there is none.
 fn as_before(kind: &'static str, old: &ContentPoolStatus, unknown: &str) -> Finding {
     match old.condition(kind).filter(|old| old.status != "Unknown") {
@@ -293,8 +321,9 @@ pub fn notices(old: &ContentPoolStatus, new: &ContentPoolStatus) -> Vec<Notice> 
     let after = phases(new);
     let mut changes = BTreeMap::<_, Vec<_>>::new();
     for (name, phase) in &after {
-        // A pod that is starting is down, and that is no news.
-        if *phase != before.get(name).copied().unwrap_or(Phase::Down) {
+        // A pod that is starting is down, and then has no keys if it is a spare. That is no news.
+        let was = before.get(name).copied().unwrap_or(Phase::Down);
+        if *phase != was && (was, *phase) != (Phase::Down, Phase::Draining) {
             changes.entry(format!("{phase:?}")).or_default().push(*name);
         }
     }
@@ -312,7 +341,7 @@ pub fn notices(old: &ContentPoolStatus, new: &ContentPoolStatus) -> Vec<Notice> 
         let known = old
             .condition(&new.type_)
             .is_some_and(|old| old.reason == new.reason);
-        new.status == "False" && new.type_ != SETTLED && !known
+        new.status == "False" && new.type_ != SETTLED && new.reason != PROGRESSING && !known
     });
     let warning = |c: &Condition| Notice::warning(&c.reason, c.message.clone());
     let mut warnings: Vec<_> = failures.map(warning).collect();

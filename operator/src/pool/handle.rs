@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use hitlane_control::{Controller, Reach};
 use hitlane_routing::PoolName;
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::round::Summary;
+use super::{conditions::TierFindings, round::Summary};
 
 /// What others may touch of a pool that is being planned.
 pub struct Handle {
@@ -14,6 +15,8 @@ pub struct Handle {
     pub controller: Controller,
     /// The result of the last round that is in status.
     pub summary: watch::Sender<Option<Arc<Summary>>>,
+    /// What the task that runs its pods has last found.
+    pub tier: Mutex<TierFindings>,
 }
 
 impl Handle {
@@ -21,6 +24,7 @@ impl Handle {
         Self {
             controller: Controller::new(pool, Reach::Network),
             summary: watch::Sender::default(),
+            tier: Mutex::default(),
         }
     }
 }

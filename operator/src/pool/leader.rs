@@ -7,7 +7,7 @@ use kube::ResourceExt;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{context::Context, handle::Handle, worker::Worker, writer};
+use super::{context::Context, handle::Handle, tier, worker::Worker, writer};
 use crate::lease::Role;
 use crate::purge::secrets::{self, Secrets};
 use crate::store::Key;
@@ -59,7 +59,8 @@ fn start(context: &Context, key: &Key) -> (Arc<Handle>, AbortOnDropHandle<()>) {
     let task = tokio::spawn(async move {
         tokio::join!(
             (shared.controller).run(Worker::new(&context, &key, &shared), storage),
-            writer::run(&context, &key, &shared)
+            writer::run(&context, &key, &shared),
+            tier::run(&context, &key, &shared),
         );
     });
     (handle, AbortOnDropHandle::new(task))

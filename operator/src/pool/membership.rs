@@ -31,6 +31,10 @@ pub struct Entry {
     pub pod: Option<String>,
     /// The generation of the CacheServer that was read for it.
     pub generation: i64,
+    /// When its pod began to terminate.
+    pub deleted: Option<Millis>,
+    /// Whether it is a managed cache that has no place yet: see [`super::places`].
+    pub is_spare: bool,
     /// Why it is down, when that is nobody's mistake.
     pub down: Option<&'static str>,
     pub store: Store,
@@ -50,7 +54,7 @@ pub struct Membership {
 }
 
 impl Membership {
-    pub fn new(spec: &ContentPoolSpec, sources: &Sources<'_>, now: Millis) -> Self {
+    pub fn new(pool: &str, spec: &ContentPoolSpec, sources: &Sources<'_>, now: Millis) -> Self {
         let mut entries = BTreeMap::new();
         let pods: Vec<_> = sources
             .pods
@@ -58,7 +62,7 @@ impl Membership {
             .copied()
             .filter(|pod| !pod.finished)
             .collect();
-        if let Some(port) = &spec.port {
+        if let Some((_, port)) = &spec.members(pool) {
             let overrides = overrides::by_member(&sources.servers);
             for (name, pod) in by_identity(&pods) {
                 let server = overrides.get(name.as_str()).copied();
@@ -179,6 +183,8 @@ fn blank(name: String, server: Option<&CacheServer>) -> Entry {
         generation: server
             .and_then(|server| server.metadata.generation)
             .unwrap_or(1),
+        deleted: None,
+        is_spare: false,
         down: None,
         store: Store::Unknown,
         mistake: None,
@@ -213,6 +219,7 @@ fn from_pod(
     let mut entry = blank(name, server);
     entry.pod = Some(pod.name.clone());
     entry.store = pod.store.clone();
+    entry.deleted = pod.deleted_at().map(since_epoch);
     let mut mistake = |text: String| entry.mistake = Some(text);
     let spec = &mut entry.spec;
     spec.address = address(pod, port, pool.ip_family)

@@ -5,9 +5,7 @@ use std::collections::HashMap;
 use hitlane_crds::{CacheServer, CacheServerSpec};
 use kube::ResourceExt;
 
-use crate::api::MANAGER;
-
-pub const MANAGED_BY_LABEL: &str = "app.kubernetes.io/managed-by";
+use crate::api::{MANAGED_BY_LABEL, MANAGER};
 
 /// The CacheServer that speaks for each pod. Of two, the one that says something wins.
 pub fn by_member<'a>(servers: &[&'a CacheServer]) -> HashMap<&'a str, &'a CacheServer> {

@@ -4,8 +4,10 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 
 use hitlane_control::purge::{ADMIT_ANNOTATION, explain};
 use hitlane_control::{Controller, Inputs};
+use hitlane_crds::conditions::{CONFIGURED, DEPLOYED};
+use hitlane_crds::names::CACHE_LABEL;
 use hitlane_crds::{
-    CacheServerStatus, ContentPool, ContentPoolSpec, ContentPoolStatus, FieldError, Figures,
+    CacheServerStatus, ContentPool, ContentPoolSpec, ContentPoolStatus, FieldError, Figures, Phase,
     StoredTable,
 };
 use hitlane_routing::control::{Adjustment, Stats, Traffic};
@@ -15,7 +17,8 @@ use hitlane_routing::settings::Signal;
 use hitlane_routing::{Millis, Plan, Settings};
 use kube::ResourceExt;
 
-use super::{backup, conditions, listing::listing, membership::Membership};
+use super::conditions::{self, TierFindings};
+use super::{backup, listing::listing, membership::Membership, places};
 use crate::events::Notice;
 
 /// The spec that a pool is run by.
@@ -66,6 +69,8 @@ pub struct Summary {
     pub replaceable: HashSet<String>,
     /// The members that owe purges, present or not.
     pub backlogs: BTreeMap<String, Backlog>,
+    /// What the members' agents have lately said.
+    pub agents: BTreeMap<String, AgentReport>,
     /// Whether some clients have yet to report, so that the members' figures are too low.
     pub incomplete: bool,
 }
@@ -106,6 +111,7 @@ impl Round {
         membership: &mut Membership,
         controller: &Controller,
         survives: &dyn Fn(&str) -> bool,
+        tier: &TierFindings,
         now: Millis,
     ) -> Self {
         let never = ContentPoolStatus::default();
@@ -125,6 +131,10 @@ impl Round {
                 .unwrap_or_default(),
             ..restore(pool, &mut notices)
         });
+        let spec = &in_force.spec;
+        if let Some(cache) = spec.cache.as_ref().filter(|it| it.storage.is_none()) {
+            places::assign(&mut membership.entries, &stored, cache.replicas, now);
+        }
         let inputs = Inputs {
             stored: &stored,
             settings: &in_force.settings,
@@ -156,8 +166,21 @@ impl Round {
         if in_force.settings.stripes.is_some() {
             findings.push(conditions::stripes(outcome.slice_mismatches, old));
         }
+        let is_managed = spec.cache.is_some();
+        for (kind, applies) in [
+            (DEPLOYED, is_managed || spec.gateway.is_some()),
+            (CONFIGURED, is_managed),
+        ] {
+            findings.extend(applies.then(|| tier.get(kind, old, generation)));
+        }
+        let pods = membership
+            .entries
+            .values()
+            .filter(|it| it.pod.is_some() && it.deleted.is_none());
         let mut status = ContentPoolStatus {
             observed_generation: generation,
+            replicas: is_managed.then(|| pods.count() as u32),
+            selector: is_managed.then(|| format!("{CACHE_LABEL}={}", pool.name_any())),
             ready_servers: specs.iter().filter(|spec| spec.is_up()).count() as u32,
             servers: specs.len() as u32,
             clients: stats.clients as u32,
@@ -205,6 +228,7 @@ pub fn is_urgent(old: &ContentPoolStatus, new: &ContentPoolStatus) -> bool {
     old.table != new.table
         || old.conditions != new.conditions
         || (old.servers, old.ready_servers) != (new.servers, new.ready_servers)
+        || old.replicas != new.replicas
 }
 
 /// An idle pool keeps its last hit ratio, also when a new leader has seen no traffic at all.
@@ -229,6 +253,7 @@ fn summarise(
     let mut summary = Summary {
         status,
         backlogs: membership.holds.backlogs.clone(),
+        agents: agents.clone(),
         ..Summary::default()
     };
     for (allocation, share) in plan.shares() {
@@ -242,13 +267,15 @@ fn summarise(
         if allocation.replaceable {
             summary.replaceable.insert(name.clone());
         }
-        let drained = entry.spec.is_up() && allocation.serving.is_empty();
+        let is_spare = entry.is_spare && entry.spec.is_up();
+        let drained = entry.spec.is_up() && allocation.serving.is_empty() && !is_spare;
         let transfer = (agents
             .get(&name)
             .filter(|_| drained && entry.spec.is_leaving()))
         .map(|it| it.transfer.unwrap_or_default());
         let message = entry.down.or(match transfer {
             Some(transfer) if !transfer.is_over => Some("it is handing over its objects"),
+            _ if is_spare => Some("it waits to take another member's place"),
             _ => drained.then_some("it answers for no keys"),
         });
         let percent = transfer.map(Progress::percent).or(drained.then_some(100));
@@ -260,7 +287,14 @@ fn summarise(
         let traffic = stats.members.get(&name);
         let status = CacheServerStatus {
             observed_generation: entry.generation,
-            phase: allocation.phase(&entry.spec).into(),
+            phase: if is_spare {
+                Phase::Warming
+            } else {
+                allocation.phase(&entry.spec).into()
+            },
+            config: agents
+                .get(&name)
+                .and_then(|it| it.config.as_ref()?.active.clone()),
             progress: (allocation.progress_percent().or(percent))
                 .map(|percent| format!("{percent}%")),
             message: entry

@@ -10,9 +10,9 @@ use hitlane_routing::{Millis, address::is_dns_name};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
 use kube::{Resource, ResourceExt};
 
-use super::overrides::{MANAGED_BY_LABEL, by_member, has_settings, is_made_here};
+use super::overrides::{by_member, has_settings, is_made_here};
 use super::round::Summary;
-use crate::api::MANAGER;
+use crate::api::{MANAGED_BY_LABEL, MANAGER};
 
 /// Marks the CacheServer of a pod whose name will not be used again.
 const REPLACEABLE_ANNOTATION: &str = "hitlane.dev/replaceable";

@@ -3,6 +3,7 @@
 mod fill;
 mod format;
 mod membership;
+mod places;
 mod size;
 mod status;
 
@@ -95,13 +96,14 @@ impl World {
         };
         let round = match InForce::of(&self.pool) {
             Ok(in_force) => {
-                let mut membership = Membership::new(&in_force.spec, &sources, self.now);
+                let mut membership = Membership::new("pool", &in_force.spec, &sources, self.now);
                 Round::new(
                     &self.pool,
                     &in_force,
                     &mut membership,
                     &self.control,
                     &|_| false,
+                    &Default::default(),
                     self.now,
                 )
             }

@@ -93,8 +93,8 @@ impl<'a> Worker<'a> {
         if let Some(fill) = &mut in_force.settings.fill {
             *fill = cluster.fill_keys(&pool.pool_name()).unwrap_or_default();
         }
-        let pods = (in_force.spec.selector.as_ref())
-            .map(|selector| {
+        let pods = (in_force.spec.members(&name))
+            .map(|(selector, _)| {
                 cluster
                     .pods
                     .select(namespace, |pod| selector.matches(&pod.labels))
@@ -108,13 +108,22 @@ impl<'a> Worker<'a> {
             servers: servers.iter().flat_map(Arc::as_ref).collect(),
             zone_of_node: &|node| cluster.zone_of_node(node),
         };
-        let mut membership = Membership::new(&in_force.spec, &sources, now);
+        let mut membership = Membership::new(&name, &in_force.spec, &sources, now);
         let survives = |life: &str| {
             let pod = cluster.pods.get(namespace, store::pod_name(life));
             pod.is_some_and(|it| !it.finished && it.store == Store::Transient(life.into()))
         };
         let controller = &self.handle.controller;
-        let mut round = Round::new(pool, &in_force, &mut membership, controller, &survives, now);
+        let tier = self.handle.tier.lock().clone();
+        let mut round = Round::new(
+            pool,
+            &in_force,
+            &mut membership,
+            controller,
+            &survives,
+            &tier,
+            now,
+        );
         round.status.table.iter_mut().for_each(size::shed);
         let leaving = membership
             .entries

@@ -10,6 +10,7 @@
 //! | `invalidate` | Agents | A part of the caller's log |
 //! | `flush` | Agents | The caller is to be sent the rest of this one's log |
 //! | `catch-up`, `empty` | The operator | A member that it holds back |
+//! | `configure` | The operator | A cache that it runs is to load these files |
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,8 +26,9 @@ use tokio::time::{sleep, timeout};
 use super::cache::{Cache, now};
 use super::metrics::FillResult;
 use super::pool::{PoolAgent, View};
-use super::wire::{Asked, Response, is_same_secret};
+use super::wire::{Asked, Response};
 use super::{give, invalidate, misses, notes, search, take};
+use crate::message::secret::is_same_secret;
 
 /// A call's share of the operator's wait for a member to catch up.
 const FLUSHES_WITHIN: Duration = Duration::from_millis(1500);
@@ -127,6 +129,7 @@ impl<'a> Call<'a> {
                 }
                 Response::json(&(catch_up.run == pool.run))
             }
+            "configure" => Response::json(&pool.options.reloader.as_ref()?.offer(read(body)?)),
             "catch-up" => Response::json(&self.catch_up(cache, read(body)?).await?),
             "empty" => {
                 Response::json(&invalidate::empty(pool, cache, "the operator asks for it").await?)

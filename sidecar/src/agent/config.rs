@@ -8,6 +8,8 @@ use std::{fs, io};
 use hitlane_caches::{nginx, varnish};
 use walkdir::WalkDir;
 
+use super::reload::put;
+
 /// A ConfigMap holds no more.
 const MAX_FILE_BYTES: u64 = 1 << 20;
 const MAX_FILES: usize = 1000;
@@ -18,7 +20,6 @@ const READ_EVERY: Duration = Duration::from_secs(1);
 pub(crate) struct Writer {
     folder: PathBuf,
     agent: SocketAddr,
-    /// It lasts as long as the folder, as the cache keeps what it has loaded.
     secret: String,
     /// The files and folders of the user's nginx configuration.
     nginx: Vec<PathBuf>,
@@ -27,21 +28,15 @@ pub(crate) struct Writer {
 impl Writer {
     pub(crate) fn start(
         folder: PathBuf,
-        mut agent: SocketAddr,
+        agent: SocketAddr,
         nginx: Vec<PathBuf>,
     ) -> io::Result<Self> {
-        if agent.ip().is_unspecified() {
-            agent.set_ip(Ipv4Addr::LOCALHOST.into());
-        }
-        let new = |_| format!("{:032x}", rand::random::<u128>());
-        let secret = fs::read_to_string(folder.join("secret")).unwrap_or_else(new);
         let writer = Self {
+            secret: secret(&folder)?,
+            agent: for_cache(agent),
             folder,
-            agent,
-            secret,
             nginx,
         };
-        writer.put("secret", &writer.secret)?;
         writer.write().map(|()| writer)
     }
 
@@ -80,13 +75,23 @@ impl Writer {
     }
 
     fn put(&self, name: &str, text: &str) -> io::Result<()> {
-        let (path, new) = (self.folder.join(name), self.folder.join(".new"));
-        if fs::read_to_string(&path).ok().as_deref() != Some(text) {
-            fs::write(&new, text)?;
-            fs::rename(new, path)?;
-        }
-        Ok(())
+        put(&self.folder, name, text)
     }
+}
+
+/// It lasts as long as the folder, as the cache keeps what it has loaded.
+pub(crate) fn secret(folder: &Path) -> io::Result<String> {
+    let new = |_| format!("{:032x}", rand::random::<u128>());
+    let secret = fs::read_to_string(folder.join("secret")).unwrap_or_else(new);
+    put(folder, "secret", &secret).map(|()| secret)
+}
+
+/// Where the cache reaches an agent that listens here.
+pub(crate) fn for_cache(mut agent: SocketAddr) -> SocketAddr {
+    if agent.ip().is_unspecified() {
+        agent.set_ip(Ipv4Addr::LOCALHOST.into());
+    }
+    agent
 }
 
 /// The kubelet keeps a ConfigMap's files in hidden folders, and links to the current ones.

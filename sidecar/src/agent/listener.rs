@@ -3,10 +3,12 @@
 use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
 use hitlane_daemon::{ConnectionLimit, tls};
+use hitlane_routing::fill::transfer::HEIR_WITHIN;
 use hitlane_routing::{Phase, PoolName};
 use hitlane_upstream::agent::identity;
 use parking_lot::Mutex;
@@ -37,6 +39,9 @@ const TICK: Duration = Duration::from_millis(250);
 
 /// By then the table shows that a pod is terminating, if it ever will.
 const DRAINS_WITHIN: Duration = Duration::from_secs(5);
+
+/// A managed cache keeps its keys for up to [`HEIR_WITHIN`] longer.
+const MANAGED_DRAINS_WITHIN: Duration = HEIR_WITHIN.saturating_add(DRAINS_WITHIN);
 
 /// Every TLS connection starts with this byte, and no request does.
 const HANDSHAKE: u8 = 0x16;
@@ -112,7 +117,13 @@ impl Agent {
             let Some(table) = pool.view().map(|it| it.table.clone()) else {
                 return false;
             };
-            let is_early = started.elapsed() < DRAINS_WITHIN;
+            if pool.is_deleted.load(Relaxed) {
+                return false;
+            }
+            let is_early = match self.options.reloader {
+                Some(_) => started.elapsed() < MANAGED_DRAINS_WITHIN,
+                None => started.elapsed() < DRAINS_WITHIN,
+            };
             let anyone_stays = table.members().iter().any(|it| it.phase != Phase::Draining);
             pool.beside.lock().iter().any(|(name, cache)| {
                 let is_over = cache
@@ -122,6 +133,7 @@ impl Agent {
                     Some(it) if it.phase == Phase::Draining && anyone_stays => {
                         !it.intervals.is_empty() || !is_over
                     }
+                    Some(it) if it.phase == Phase::Draining => started.elapsed() < DRAINS_WITHIN,
                     member => is_early && member.is_some_and(|it| it.phase != Phase::Down),
                 }
             })

@@ -20,9 +20,10 @@ use super::cache::{Cache, Engine, Purpose, Served, Setup, Ticket, now};
 use super::metrics::FillResult;
 use super::pool::{PoolAgent, View};
 use super::search::{self, Asker, Found, Nothing, Search};
-use super::wire::{Asked, Event, Response, is_same_secret};
+use super::wire::{Asked, Event, Response};
 use super::{errors, purge};
 use crate::message::hop_by_hop::remove_hop_by_hop;
+use crate::message::secret::is_same_secret;
 
 /// The name of a test object has this in it, and then a number that no client knows.
 pub(super) const CHECK: &str = "hitlane-check-";

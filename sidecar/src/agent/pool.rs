@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
 
 use hitlane_routing::fill::AgentReport;
@@ -19,6 +20,7 @@ use tokio::sync::{Notify, watch};
 use super::cache::{Cache, now};
 use super::metrics::Metrics;
 use super::peer::Peer;
+use super::reload::Reloader;
 use crate::fill::cipher::Cipher;
 use crate::follow::{Follower, Subscriber};
 use crate::purge::forwarder::PurgeForwarder;
@@ -30,6 +32,8 @@ pub struct AgentOptions {
     pub index: Option<PathBuf>,
     /// Where it sees what nginx has at `/`.
     pub root: Option<PathBuf>,
+    /// Set if the operator runs the cache.
+    pub reloader: Option<Arc<Reloader>>,
 }
 
 /// All that changes with a table.
@@ -88,6 +92,7 @@ pub struct PoolAgent {
     pub(super) started: Instant,
     pub(super) forwarder: Arc<PurgeForwarder>,
     pub(super) metrics: Metrics,
+    pub(super) is_deleted: AtomicBool,
 }
 
 impl PoolAgent {
@@ -108,6 +113,7 @@ impl PoolAgent {
             started: Instant::now(),
             forwarder: Arc::default(),
             metrics: Metrics::default(),
+            is_deleted: false.into(),
         }
     }
 
@@ -209,11 +215,13 @@ impl Subscriber for PoolAgent {
             member: cache.name.clone(),
             ability: *cache.ability.lock(),
             transfer: *cache.progress.lock(),
+            config: self.options.reloader.as_ref().map(|it| it.report()),
         };
         Report::Agent(self.caches().iter().map(report).collect())
     }
 
     fn note_operator(&self, state: &ClientState) {
+        self.is_deleted.store(state.is_missing, Relaxed);
         let secret = state.agent_secret.clone().unwrap_or_default();
         if std::mem::replace(&mut *self.secret.lock(), secret.clone()) != secret {
             self.view().map(|view| self.set_table(view.table.clone()));

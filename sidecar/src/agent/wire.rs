@@ -11,7 +11,6 @@ use hitlane_upstream::{MAX_HEAD_BYTES, PooledConnection, ResponseHead};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use hyper::ext::ReasonPhrase;
 use memchr::memmem;
-use ring::digest::{SHA256, digest};
 use serde::Serialize;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, Take};
 use tokio::time::timeout;
@@ -125,11 +124,6 @@ impl Object {
             rest.drain_and_reuse();
         }
     }
-}
-
-/// Comparing digests takes no longer for a secret that is nearly right.
-pub(super) fn is_same_secret(wanted: &[u8], shown: &[u8]) -> bool {
-    digest(&SHA256, wanted).as_ref() == digest(&SHA256, shown).as_ref()
 }
 
 /// The next request, or `None` at the end of the connection or of valid HTTP. Its body is read only if

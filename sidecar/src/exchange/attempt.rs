@@ -4,6 +4,7 @@ use std::future::poll_fn;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use hitlane_routing::route::Peer;
 use hitlane_routing::{Table, exchange::Mode, response::is_event_stream};
 use hitlane_upstream::{
     Failure, Gathered, Outgoing, PooledConnection, ResponseHead, Upload, Upstream,
@@ -39,6 +40,17 @@ impl Outbound {
             head,
             mode,
             outgoing,
+        })
+    }
+
+    /// What is sent in place of its own bytes to an origin that has a `Host` of its own.
+    pub(crate) fn for_origin(&self, to: Peer) -> Option<Outgoing> {
+        let origin = self.table.settings().origin.as_ref();
+        let host = origin.filter(|_| to == Peer::Origin)?.host.as_ref()?;
+        Some(Outgoing {
+            bytes: self.head.encode_for(host.try_into().ok()?),
+            upload: self.outgoing.upload.clone(),
+            is_head: self.outgoing.is_head,
         })
     }
 }

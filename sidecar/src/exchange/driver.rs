@@ -223,6 +223,7 @@ impl Driver {
                 ..call
             })
         });
+        let hinted = hinted.or_else(|| self.request.for_origin(to));
         let interims = self.interims.clone().filter(|_| !is_copy);
         let wants_digest = self.route().is_some_and(Route::compares_versions);
         let attempt = attempt::send(

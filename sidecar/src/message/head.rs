@@ -143,6 +143,21 @@ impl Head {
         (self.raw.as_ref()).map_or(self.target().as_bytes(), |raw| &raw.bytes)
     }
 
+    /// Its bytes for an origin that has a `Host` of its own.
+    pub(crate) fn encode_for(&self, host: HeaderValue) -> Bytes {
+        let mut headers = self.headers.clone();
+        if let Some(own) = headers.insert(header::HOST, host) {
+            headers.insert("x-forwarded-host", own);
+        }
+        encode(
+            &self.method,
+            self.target_bytes(),
+            &headers,
+            &self.header_case,
+        )
+        .into()
+    }
+
     /// The request as routing sees it.
     #[inline]
     pub(crate) fn for_routing(&self, table: &Table, has_body: bool) -> Request<'_> {

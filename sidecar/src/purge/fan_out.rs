@@ -31,8 +31,9 @@ pub(crate) async fn everywhere(
     body: Option<Incoming>,
 ) -> Result<Response<String>, LocalReply> {
     head.headers.remove(header::UPGRADE);
-    let gateway = pool.options.gateway.as_ref();
-    if gateway.is_some_and(|gateway| !gateway.may_purge(&head.headers)) {
+    if let Some(gateway) = &pool.options.gateway
+        && !gateway.admits_purge(&mut head.headers).await
+    {
         return Err(LocalReply::PurgeForbidden);
     }
     let limit = pool.ready()?.router.table().settings().purge.timeout;

@@ -328,6 +328,7 @@ fn with_no_member_requests_go_to_the_origin_if_there_is_one() {
     let member = Member::ok();
     let settings = Settings {
         origin: Some(Origin {
+            host: None,
             address: origin.address.try_into().unwrap(),
             tls: None,
         }),

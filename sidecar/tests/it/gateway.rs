@@ -6,6 +6,7 @@ use crate::support::*;
 
 fn gateway(member: &Member, purge_from: &[&str]) -> Rig {
     let gateway = Gateway {
+        purge_token_file: None,
         purge_from: purge_from
             .iter()
             .map(|network| network.parse().unwrap())

@@ -68,6 +68,7 @@ fn members_and_the_origin_are_verified() {
         (trusting("cache.test", None), 503),
     ] {
         let origin = Some(Origin {
+            host: None,
             address: address.try_into().unwrap(),
             tls: tls.clone(),
         });

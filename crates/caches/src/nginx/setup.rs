@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 
-use super::Key;
+use super::{Key, syntax::statements};
 
 /// How an nginx stores its objects.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -49,13 +49,15 @@ impl Setup {
     pub fn find(files: &[String]) -> Option<Self> {
         let statements: Vec<_> = files.iter().flat_map(|text| statements(text)).collect();
         let only = |directive: &str| {
-            let given = statements.iter().filter(|words| words[0] == directive);
-            let mut values: BTreeSet<_> = given.filter_map(|words| words.get(1)).collect();
+            let given = statements.iter().filter(|it| it.name() == directive);
+            let mut values: BTreeSet<_> = given.filter_map(|it| it.words.get(1)).collect();
             values.pop_first().filter(|_| values.is_empty())
         };
-        let paths = statements.iter().filter(|it| it[0] == "proxy_cache_path");
-        let zone =
-            (paths.flatten()).find_map(|it| it.strip_prefix("keys_zone=")?.split(':').next());
+        let paths = statements
+            .iter()
+            .filter(|it| it.name() == "proxy_cache_path");
+        let zone = (paths.flat_map(|it| &it.words))
+            .find_map(|it| it.strip_prefix("keys_zone=")?.split(':').next());
         Some(Self {
             zone: zone.and_then(|it| Self::zone(it).ok()),
             key: format!("\"{}\"", only("proxy_cache_key")?).parse().ok()?,
@@ -63,40 +65,4 @@ impl Setup {
                 .filter(|it: &PathBuf| it.is_absolute())?,
         })
     }
-}
-
-/// Each directive's words, without their quotes.
-fn statements(text: &str) -> Vec<Vec<String>> {
-    let mut statements = vec![Vec::new()];
-    let mut rest = text.trim_start_matches('\u{feff}').trim_start();
-    while let Some(first) = rest.chars().next() {
-        let end_of = |is_end: &dyn Fn(char, char) -> bool| {
-            let mut pairs = rest.char_indices().skip(1).zip(rest.chars());
-            let end = pairs.find(|&((_, it), before)| is_end(before, it));
-            end.map_or(rest.len(), |((at, _), _)| at)
-        };
-        let (word, end) = match first {
-            '#' => (None, end_of(&|_, it| it == '\n')),
-            ';' | '{' | '}' => {
-                statements.push(Vec::new());
-                (None, 1)
-            }
-            '"' | '\'' => {
-                let end = end_of(&|before, it| it == first && before != '\\');
-                (Some(&rest[1..end]), (end + 1).min(rest.len()))
-            }
-            _ => {
-                let end = end_of(&|before, it| {
-                    it.is_whitespace() || it == ';' || (it == '{' && before != '$')
-                });
-                (Some(&rest[..end]), end)
-            }
-        };
-        if let Some(words) = statements.last_mut() {
-            words.extend(word.map(String::from));
-        }
-        rest = rest[end..].trim_start();
-    }
-    statements.retain(|words| !words.is_empty());
-    statements
 }

@@ -24,6 +24,28 @@ pub struct AgentReport {
     pub ability: Ability,
     /// Set while it drains.
     pub transfer: Option<Progress>,
+    /// Set if the operator runs it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub config: Option<ConfigReport>,
+}
+
+/// Which version of the user's files a managed cache has.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ConfigReport {
+    /// The one that runs. It has none before its first.
+    pub active: Option<String>,
+    /// The last that has failed.
+    pub refused: Option<Refusal>,
+}
+
+/// A version that a cache cannot load.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Refusal {
+    /// Which.
+    pub version: String,
+    /// What its compiler has said.
+    pub message: String,
 }
 
 /// How far a member's transfer has come.

@@ -1,6 +1,6 @@
 //! A member that drains hands what it holds to the next owners, the most recently used first.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use arrayvec::ArrayVec;
 use serde::{Deserialize, Serialize};
@@ -19,6 +19,9 @@ pub const PROBE_EVERY: usize = 16;
 
 /// How many of its own objects it then looks for, if the first is gone.
 pub const PROBES: usize = 8;
+
+/// How long a managed cache whose pod is terminating keeps its keys, while no pod is ready to replace it.
+pub const HEIR_WITHIN: Duration = Duration::from_secs(60);
 
 /// Whether a member is to hand over what it holds. It waits until it has no keys, as they say who gets what.
 pub fn is_due(member: &Member) -> bool {

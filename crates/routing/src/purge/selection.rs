@@ -8,7 +8,7 @@ use crate::fill::{Blob, RequestHead, Url};
 use crate::settings::Purge;
 
 /// The headers that give a response's tags, and name them in a purge.
-const TAGS: [&str; 9] = [
+pub const TAG_HEADERS: [&str; 9] = [
     "cache-tag",
     "cache-tags",
     "purge-cache-tags",
@@ -74,7 +74,11 @@ impl Selection {
         let has_more = purge.values(b"content-length").any(|it| it != b"0")
             || !purge.headers().all(|(name, _)| is_ordinary(name));
         let is_ban = purge.method() != b"PURGE" && target == whole;
-        let tags = split_tags(TAGS.iter().flat_map(|name| purge.values(name.as_bytes())));
+        let tags = split_tags(
+            TAG_HEADERS
+                .iter()
+                .flat_map(|name| purge.values(name.as_bytes())),
+        );
         let prefix = (target.strip_suffix(b".*").or(target.strip_suffix(b"*")))
             .map(|start| Url::new(purge.host(), start));
         let scope = match prefix {
@@ -115,7 +119,7 @@ impl Selection {
 
 /// A response's tags.
 pub fn tags_of(headers: &HeaderMap) -> Vec<Blob> {
-    let lines = TAGS.iter().flat_map(|name| headers.get_all(*name));
+    let lines = TAG_HEADERS.iter().flat_map(|name| headers.get_all(*name));
     split_tags(lines.map(|line| line.as_bytes()))
 }
 

@@ -17,6 +17,7 @@ impl World {
                     false => Ability::Unable(Problem::Unconfigured),
                 },
                 transfer: None,
+                config: None,
             });
             let report = Report::Agent(reports.collect());
             self.control.record("fill", &report, self.now()).ok();

@@ -103,6 +103,7 @@ impl Tables<'_> {
                     continue;
                 }
                 Ok(Update::Missing) => {
+                    self.state.send_modify(|state| state.is_missing = true);
                     self.set_problem(Some(format!("the operator has no pool {}", self.pool)));
                     None
                 }
@@ -110,6 +111,7 @@ impl Tables<'_> {
                     self.version = response.version_info;
                     self.set_problem(None);
                     self.state.send_modify(|state| {
+                        state.is_missing = false;
                         state.last_heard = Some(Instant::now());
                         if state
                             .table

@@ -15,6 +15,8 @@ pub struct ClientState {
     pub agent_secret: Option<String>,
     /// Why the table is missing or may be out of date.
     pub problem: Option<String>,
+    /// Whether the operator has last said that there is no such pool.
+    pub is_missing: bool,
     /// When the operator last confirmed the table: by sending it, or by a heartbeat while there
     /// was no problem.
     pub last_heard: Option<Instant>,

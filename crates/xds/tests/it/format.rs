@@ -121,6 +121,7 @@ fn any_agent_report() -> impl Strategy<Value = fill::AgentReport> {
             member,
             ability,
             transfer,
+            config: None,
         })
 }
 

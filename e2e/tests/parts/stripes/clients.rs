@@ -2,27 +2,14 @@
 
 use anyhow::{Result, ensure};
 use hitlane_e2e::command::{command, output, run};
-use hitlane_e2e::sandboxed;
+use hitlane_e2e::{manifests, sandboxed};
 
 use crate::cache;
-use crate::pool::Pool;
+use crate::managed::NGINX;
 use crate::sandbox::{Process, edit, path, read, write, written};
+use crate::tier::Tier;
 
 const LENGTH: usize = 40 << 20;
-
-fn member(name: &str, address: &str) -> Result<Process> {
-    for part in ["http", "server", "location"].map(|it| format!("hitlane-{it}.conf")) {
-        let text = cache::configuration("examples/models/2-stripes.yaml", &part)?;
-        write(&format!("stripes/{part}"), &text)?;
-    }
-    let text = cache::configuration("examples/models/2-nginx.yaml", "nginx.conf")?;
-    let text = edit(
-        &text,
-        " /stripes/",
-        &format!(" {}/", path("stripes").display()),
-    )?;
-    cache::nginx_from(name, address, &edit(&text, "8080", address)?)
-}
 
 fn hub() -> Result<Process> {
     let text = cache::configuration("examples/models/1-hub.yaml", "nginx.conf")?;
@@ -37,10 +24,15 @@ fn curl_aria2_and_huggingface_hub_share_one_copy() -> Result<()> {
     let model: String = (0..LENGTH / 8).map(|line| format!("{line:07}\n")).collect();
     write("model.bin", &model)?;
     let _hub = hub()?;
-    let manifest: serde_json::Value = serde_yaml::from_str(&read("examples/models/3-pool.yaml")?)?;
-    let spec =
-        serde_json::json!({"stripes": manifest["spec"]["stripes"], "key": manifest["spec"]["key"]});
-    let pool = Pool::new(&spec.to_string(), "")?.with(member, 3, 1)?;
+    let objects = manifests::parse(&read("examples/models/2-pool.yaml")?)?;
+    let spec = &objects[0]["spec"];
+    let spec = format!("stripes: {}, key: {}", spec["stripes"], spec["key"]);
+    let config = cache::configuration("examples/models/2-pool.yaml", "server.conf")?;
+    let Tier {
+        pool,
+        relays: _relays,
+        ..
+    } = Tier::before("hub:80", NGINX, &config, &spec, "")?;
     let endpoint = format!("http://{}", pool.front());
     let folder = path("").display().to_string();
     let url = format!("{endpoint}/acme/tiny/resolve/main/model.bin");

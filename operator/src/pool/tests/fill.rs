@@ -13,6 +13,7 @@ impl World {
                 false => Ability::Unable(Problem::NoKey),
             },
             transfer: None,
+            config: None,
         };
         self.run_reporting(seconds, checks.iter().map(report).collect())
     }
@@ -79,6 +80,7 @@ fn a_pool_is_not_settled_while_a_member_hands_over_its_objects() {
         let report = AgentReport {
             member: "cache-1".into(),
             ability: Ability::Proven,
+            config: None,
             transfer: Some(Progress {
                 is_over,
                 ..Progress::default()

@@ -1,11 +1,12 @@
 //! The usual stack, with nginx pods that purge and have a volume each in place of Varnish.
 
-use std::{fs, os::unix::fs::PermissionsExt};
+use std::fs;
 
 use anyhow::{Context, Result};
 use hitlane_e2e::{Scenario, Stack, manifests, testbed::Fetch};
 use serde_json::json;
-use tempfile::TempDir;
+
+use crate::volumes::Volumes;
 
 /// A member says 503 to purges while its volume has the file `busy`, and fails its probe for `unready`.
 const NGINX: &str = "
@@ -36,42 +37,12 @@ pub struct Shop<'a> {
     volumes: Volumes<'a>,
 }
 
-/// Folders of the node. PersistentVolumes are in no namespace, so they are deleted here.
-struct Volumes<'a>(&'a Scenario, TempDir);
-
-impl Drop for Volumes<'_> {
-    fn drop(&mut self) {
-        let own = format!("test={}", self.0.namespace());
-        self.0
-            .kubectl(&["delete", "persistentvolumes", "--wait=false", "-l", &own])
-            .ok();
-    }
-}
-
 impl<'a> Shop<'a> {
     pub fn start(s: &'a Scenario, members: usize) -> Result<Self> {
-        let volumes = Volumes(s, TempDir::new()?);
-        let namespace = s.namespace();
-        let access = json!(["ReadWriteOnce"]);
-        for n in 0..members {
-            let folder = volumes.1.path().join(n.to_string());
-            fs::create_dir(&folder)?;
-            fs::set_permissions(&folder, fs::Permissions::from_mode(0o777))?;
-            s.apply(&[json!({
-                "apiVersion": "v1",
-                "kind": "PersistentVolume",
-                "metadata": {"name": format!("{namespace}-{n}"), "labels": {"test": namespace}},
-                "spec": {
-                    "capacity": {"storage": "1Gi"},
-                    "accessModes": access,
-                    "hostPath": {"path": folder},
-                    "claimRef": {"namespace": namespace, "name": format!("cache-varnish-{n}")},
-                },
-            })])?;
-        }
+        let volumes = Volumes::make(s, "cache-varnish", members)?;
         let mut objects = manifests::varnish(members, 1, 0)?;
         objects[0]["data"] = json!({"nginx.conf": NGINX});
-        let claim = json!({"accessModes": access, "storageClassName": "", "resources": {"requests": {"storage": "1Gi"}}});
+        let claim = json!({"accessModes": ["ReadWriteOnce"], "storageClassName": "", "resources": {"requests": {"storage": "1Gi"}}});
         objects[2]["spec"]["volumeClaimTemplates"] =
             json!([{"metadata": {"name": "cache"}, "spec": claim}]);
         let cache = &mut objects[2]["spec"]["template"]["spec"]["containers"][0];

@@ -1,0 +1,106 @@
+
+# Purges. One by URL or prefix goes through your vcl_recv as a GET, so that it is rewritten as a client's would be.
+# Hitlane-Purge says where it stands: url -> now, or prefix.
+sub vcl_recv {
+  if (req.restarts == 0) {
+    unset req.http.Hitlane-Purge;
+    unset req.http.Hitlane-From;
+  }
+  if (req.http.Hitlane-Purge == "now") {
+    return (purge);
+  } elsif (req.http.Keep-Alive != "@COMMAND@") {
+    if (false@ALL@) {
+      return (synth(403, "Only the pool's sidecars, gateways and operator may purge"));
+    }
+  } elsif (req.restarts == 0 && req.esi_level == 0) {
+    set req.http.Hitlane-From = "127.0.0.1";
+    if (req.url ~ "^(?:(?!)@PATHS@)/") {
+      set req.url = regsub(req.url, "^(?:(?!)@PATHS@)/", "/");
+      set req.method = "PURGE";
+      call hitlane_begin_purge;
+    } elsif (false@OURS@) {
+      call hitlane_begin_purge;
+    }
+  }
+}
+
+sub hitlane_begin_purge {
+  set req.http.Hitlane-Purge = regsuball(regsuball(regsuball(@ASKED_TAGS@, "\\", ""), "[\s,|()^$]+", " "), "^ | $", "");
+  if (req.http.Hitlane-Purge ~ "(^| )\.\*( |$)") {
+    set req.http.Hitlane-Purge = "obj.status != 0";
+    call hitlane_ban;
+  } elsif (req.http.Hitlane-Purge != "") {
+    set req.http.Hitlane-Purge = "obj.http.Hitlane-Tags ~ (^|[\s,|])(" +
+      regsuball(regsuball(req.http.Hitlane-Purge, "[^\w ]", "\\\0"), " ", "|") + ")($|[\s,|])";
+    call hitlane_ban;
+  } elsif (req.url ~ "\*$") {
+    set req.url = regsub(req.url, "\.?\*$", "");
+    set req.http.Hitlane-Purge = "prefix";
+  } elsif (req.method == "PURGE") {
+    set req.http.Hitlane-Purge = "url";
+  } else {
+    return (synth(501, "Name tags, or end the URL with *"));
+  }
+  set req.method = "GET";
+  unset req.http.Cookie;
+  unset req.http.Authorization;
+}
+
+sub hitlane_ban {
+  if (std.ban(req.http.Hitlane-Purge)) {
+    return (synth(200, "Purged"));
+  }
+  return (synth(500, std.ban_error()));
+}
+
+sub hitlane_end_purge {
+  if (req.http.Hitlane-Purge == "url") {
+    set req.http.Hitlane-Purge = "now";
+    return (restart);
+  } elsif (req.http.Hitlane-Purge == "prefix") {
+    set req.http.Hitlane-Purge = "obj.http.Hitlane-Url ~ ^" +
+      regsuball(std.tolower(regsub(req.http.Host, ":\d+$", "")) + req.url, "\W", "\\\0");
+    call hitlane_ban;
+  }
+}
+
+sub vcl_hit {
+  call hitlane_end_purge;
+}
+
+sub vcl_miss {
+  call hitlane_end_purge;
+}
+
+sub vcl_pass {
+  call hitlane_end_purge;
+}
+
+sub vcl_pipe {
+  if (req.http.Hitlane-Purge) {
+    return (synth(404));
+  }
+}
+
+sub vcl_purge {
+  if (req.http.Hitlane-Purge) {
+    return (synth(200, "Purged"));
+  }
+}
+
+sub vcl_backend_fetch {
+  unset bereq.http.Hitlane-From;
+}
+
+sub vcl_backend_response {
+  if (!bereq.uncacheable) {
+    @COLLECT@
+    set beresp.http.Hitlane-Tags = @TAGS@;
+    set beresp.http.Hitlane-Url = std.tolower(regsub(bereq.http.Host, ":\d+$", "")) + bereq.url;
+  }
+}
+
+sub vcl_deliver {
+  unset resp.http.Hitlane-Tags;
+  unset resp.http.Hitlane-Url;
+}

@@ -1,0 +1,30 @@
+# shellcheck shell=sh disable=SC2154
+# Varnish starts with no VCL, and listens once it has one.
+admin() { varnishadm -n "$work" -t 60 "$@"; }
+
+start() {
+  varnishd -F -f '' -n "$work" "$@" &
+  pid=$! loads=0 running=''
+  until varnishadm -n "$work" -t 1 ping >/dev/null 2>&1; do
+    kill -0 "$pid" || exit 1
+    sleep 0.2
+  done
+  # Without this, a large response that is passed to a slow client fills Transient. Varnish 7.1 lacks it.
+  admin param.set transit_buffer 1m >/dev/null 2>&1
+}
+
+check() {
+  loads=$((loads + 1))
+  admin vcl.load "v$loads" "$folder/$1/$(cat "$folder/$1/main")" &&
+    admin vcl.use "v$loads" &&
+    { [ -n "$running" ] || admin start; } && return
+  admin vcl.discard "v$loads" >/dev/null 2>&1
+  return 1
+}
+
+use() {
+  [ -z "$running" ] || admin vcl.discard "$running" >/dev/null
+  running=v$loads
+}
+
+stop() { kill -TERM "$pid"; }
