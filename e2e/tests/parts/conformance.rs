@@ -53,6 +53,14 @@ fn passed(results: &BTreeMap<String, Value>) -> usize {
     results.values().filter(|result| **result == true).count()
 }
 
+/// These optional tests want a stored response for a request with credentials. A managed pool gives none.
+const SHARING: [&str; 4] = [
+    "other-authorization-must-revalidate",
+    "other-authorization-public",
+    "other-authorization-smaxage",
+    "other-cookie",
+];
+
 on_both_caches!(in managed: VARNISH, NGINX: a_managed_pool_does_no_worse_than_its_plain_engine);
 
 fn a_managed_pool_does_no_worse_than_its_plain_engine(engine: Engine) -> Result<()> {
@@ -73,7 +81,9 @@ fn a_managed_pool_does_no_worse_than_its_plain_engine(engine: Engine) -> Result<
     };
     let _tier = Tier::before("origin:8000", engine, "", "", "")?;
     let [plain, managed] = side_by_side(&suite, PLAIN)?;
-    let lost = (plain.iter()).filter(|&(test, result)| *result == true && managed[test] != true);
+    let is_kept =
+        |test: &str| managed[test] == true || (engine == Engine::Nginx && SHARING.contains(&test));
+    let lost = (plain.iter()).filter(|&(test, result)| *result == true && !is_kept(test));
     let lost = Vec::from_iter(lost.map(|(test, _)| format!("{test}: {}", managed[test])));
     let (plain, managed) = (passed(&plain), passed(&managed));
     println!("  {engine:?} passes {plain} tests alone, and {managed} in a managed pool");

@@ -1,10 +1,10 @@
 //! The three processes of a pod that the operator runs. The test stands in for the operator, and sends the files.
 
-use std::{fs, net::TcpStream, time::Duration};
+use std::{collections::BTreeSet, fs, net::TcpStream, time::Duration};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use hitlane_caches::managed::{Engine, Files};
-use hitlane_e2e::{command::command, until};
+use hitlane_e2e::{command::command, holds_for, until};
 use hitlane_routing::Report;
 use hitlane_upstream::{Reach, agent::AgentDialer};
 use hitlane_xds::ClientConfig;
@@ -13,7 +13,7 @@ use crate::agent;
 use crate::hitlane::Sidecar;
 use crate::pool::{Pool, address};
 use crate::sandbox::{Process, path};
-use crate::web::RUNTIME;
+use crate::web::{RUNTIME, ask};
 
 /// The suite's hundred connections, and a small machine.
 pub const VARNISH_FLAGS: &str =
@@ -70,8 +70,18 @@ impl Tier {
         }
         tier.configure(config)?;
         tier.pool.await_filling(0..2)?;
-        (0..2).try_for_each(|n| tier.pool.await_log(&format!("member m{n} is active")))?;
         tier.pool.sidecars.push(Sidecar::start(0, "assets", "")?);
+        // The members were down until they had their files. Not every origin has these paths.
+        until("both are in service", || {
+            holds_for(Duration::from_secs(2), "both serve", || {
+                let server = |n| {
+                    ask(tier.pool.front(), "GET", &format!("/probe/{n}"), &[])?
+                        .header("hitlane-server")
+                };
+                ensure!((0..16).map(server).collect::<Result<BTreeSet<_>>>()?.len() == 2);
+                Ok(())
+            })
+        })?;
         Ok(tier)
     }
 
@@ -82,10 +92,7 @@ impl Tier {
         script.args([&self.engine.script(), "cache"]);
         script.args([path(&name).join("config"), path(&name)]);
         if self.engine == Engine::Varnish {
-            let flags = format!(
-                "-j none -a {cache} -T 127.0.0.1:0 -s malloc,64m {VARNISH_FLAGS} {}",
-                self.flags
-            );
+            let flags = format!("-a {cache} -s malloc,64m {VARNISH_FLAGS} {}", self.flags);
             script.args(flags.split_whitespace());
         }
         let process = Process::start(&name, &mut script, &agent::of(&cache))?;
@@ -115,11 +122,11 @@ impl Tier {
         let subscription = hitlane_xds::subscribe(client, "default/assets".parse()?, || {
             Report::Agent(Vec::new())
         });
-        let table = until("there is a table", || {
-            subscription.watch().borrow().table.clone().context("none")
+        let (table, secret) = until("there is a table", || {
+            let state = subscription.watch().borrow().clone();
+            state.table.zip(state.agent_secret).context("none")
         })?;
-        let secret = &table.settings().fill.as_ref().context("no fill")?.secret;
-        let dialer = AgentDialer::new(&pool, table.settings(), secret, Reach::Machine)
+        let dialer = AgentDialer::new(&pool, table.settings(), &secret, Reach::Machine)
             .context("no secret")?;
         (0..2).try_for_each(|n| {
             let agent = dialer

@@ -337,11 +337,16 @@ pub fn notices(old: &ContentPoolStatus, new: &ContentPoolStatus) -> Vec<Notice> 
             format!("{change}: {}", listing(names, ", ")),
         )
     });
+    let is_starting = new
+        .condition(DEPLOYED)
+        .is_some_and(|it| it.reason == PROGRESSING)
+        && old.condition(READY).is_none_or(|it| it.status != "True");
     let failures = new.conditions.iter().filter(|new| {
+        let is_expected = new.reason == PROGRESSING || (is_starting && new.type_ == READY);
         let known = old
             .condition(&new.type_)
             .is_some_and(|old| old.reason == new.reason);
-        new.status == "False" && new.type_ != SETTLED && new.reason != PROGRESSING && !known
+        new.status == "False" && new.type_ != SETTLED && !is_expected && !known
     });
     let warning = |c: &Condition| Notice::warning(&c.reason, c.message.clone());
     let mut warnings: Vec<_> = failures.map(warning).collect();

@@ -25,5 +25,6 @@ sub vcl_backend_response {
   }
   if (beresp.http.Cache-Control ~ "(?i)(must|proxy)-revalidate") {
     set beresp.grace = 0s;
+    set beresp.keep = 1d;
   }
 }

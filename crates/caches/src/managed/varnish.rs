@@ -56,7 +56,7 @@ pub(super) fn render(
     walk.edit(main).insert(end, "\n");
     walk.include_ours(main, end);
     walk.edit(main)
-        .insert(end, "include \"../hitlane-last.vcl\";\n");
+        .insert(end, "include \"./../hitlane-last.vcl\";\n");
     let others = walk.point_at_relay(member, settings);
 
     let config = Config {
@@ -113,7 +113,7 @@ impl<'a> Walk<'a> {
     fn include_ours(&mut self, file: &'a str, at: usize) {
         if self.has_backend_first.is_none() {
             self.has_backend_first = Some(!self.backends.is_empty());
-            self.edit(file).insert(at, "include \"../hitlane.vcl\"; ");
+            self.edit(file).insert(at, "include \"./../hitlane.vcl\"; ");
         }
     }
 

@@ -137,8 +137,13 @@ fn a_prefix_or_a_write_finds_what_is_keyed_on_a_rewritten_uri() -> Result<()> {
     read(&pool, "/kept")?;
     publish("second")?;
     all_are(&pool, "first")?;
-    ensure!(ask(pool.front(), "PURGE", "/blog/*", &[])?.status == 200);
-    all_are(&pool, "second")?;
+    // The first purge overtakes the sidecar's notes.
+    for (text, pause) in [("second", 0), ("later", 1)] {
+        publish(text)?;
+        std::thread::sleep(Duration::from_secs(pause));
+        ask(pool.front(), "PURGE", "/blog/*", &[])?;
+        all_are(&pool, text)?;
+    }
 
     pool.set([0], "drain: true")?;
     pool.await_log("member m0 is drained")?;

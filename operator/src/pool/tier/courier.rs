@@ -24,6 +24,8 @@ const SENT_WITHIN: Duration = Duration::from_secs(1);
 /// The members that are sent a version in one step.
 const AT_ONCE: usize = 64;
 
+const MAX_RECENT: usize = 4;
+
 /// What a ConfigMap was last seen to hold.
 struct Read {
     name: Option<String>,
@@ -36,6 +38,7 @@ pub struct Courier<'a> {
     namespace: &'a str,
     maps: Api<ConfigMap>,
     read: Option<Read>,
+    recent: Vec<Version>,
     /// When each member was last sent which version.
     sent: HashMap<(String, String), Instant>,
 }
@@ -46,6 +49,7 @@ impl<'a> Courier<'a> {
             namespace,
             maps: Api::namespaced(context.client.clone(), namespace),
             read: None,
+            recent: Vec::new(),
             sent: HashMap::new(),
         }
     }
@@ -71,14 +75,16 @@ impl<'a> Courier<'a> {
         let Some(read) = &self.read else {
             return (good.map(|it| it.files), None);
         };
-        let versions = Versions {
+        let mut versions = Versions {
             wanted: read.version.as_ref().map_err(String::as_str),
+            recent: &self.recent,
             good: good.as_ref(),
         };
         let agents = observed.summary.agents.iter();
         let members: Vec<_> =
             (agents.filter_map(|(name, it)| Some((name.as_str(), it.config.as_ref()?)))).collect();
 
+        versions.good = versions.next_good(&members);
         let secret = tier.settings.fill.as_ref().map_or("", |it| &it.secret);
         let dialer = AgentDialer::new(
             &tier.pool.pool_name(),
@@ -100,7 +106,7 @@ impl<'a> Courier<'a> {
             })
         });
         join_all(Vec::from_iter(calls.take(AT_ONCE))).await;
-        let good = versions.next_good(&members).map(|it| it.files.clone());
+        let good = versions.good.map(|it| it.files.clone());
         (good, versions.configured(&members))
     }
 
@@ -120,11 +126,16 @@ impl<'a> Courier<'a> {
             }
             (None, _) => Some(ConfigMap::default()),
         };
+        let resource_version = map.as_ref().and_then(ResourceExt::resource_version);
+        let version = files_of(map).map(Version::from);
+        self.recent.extend(version.clone());
+        self.recent
+            .drain(..self.recent.len().saturating_sub(MAX_RECENT));
         self.read = Some(Read {
             name: name.cloned(),
-            resource_version: map.as_ref().and_then(ResourceExt::resource_version),
+            resource_version,
             at: Instant::now(),
-            version: files_of(map).map(Version::from),
+            version,
         });
         Ok(())
     }

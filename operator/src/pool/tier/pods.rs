@@ -32,19 +32,6 @@ const PURGE_DIRECTORY: &str = "/var/run/hitlane-purge";
 
 const MIB: u64 = 1 << 20;
 
-/// Shops send long cookies and long lists of tags, and fill and stale objects each take restarts.
-const VARNISH_PARAMETERS: [&str; 9] = [
-    "http_max_hdr=128",
-    "http_req_hdr_len=32k",
-    "http_req_size=96k",
-    "http_resp_hdr_len=64k",
-    "http_resp_size=128k",
-    "max_restarts=8",
-    "vsl_space=16m",
-    "workspace_backend=384k",
-    "workspace_client=256k",
-];
-
 fn mount(name: &str, path: &str) -> Value {
     json!({"name": name, "mountPath": path})
 }
@@ -166,10 +153,7 @@ fn engine(cache: &Cache, size: u64) -> Value {
         Engine::Varnish => {
             // What is not cacheable passes through this, and would have no limit.
             let transient = (size / 4).clamp(64 * MIB, 1024 * MIB);
-            let flags = format!(
-                "-j none -a :{PORT} -T 127.0.0.1:0 -s malloc,{size} -s Transient=malloc,{transient} -p {}",
-                VARNISH_PARAMETERS.join(" -p ")
-            );
+            let flags = format!("-a :{PORT} -s malloc,{size} -s Transient=malloc,{transient}");
             // Its allocator wastes up to a quarter. The rest is for threads, the log and the compiler.
             let memory = size + size / 4 + transient + 192 * MIB;
             (managed::Engine::Varnish, VARNISH_IMAGE, flags, memory)

@@ -49,8 +49,11 @@ fn a_new_member_starts_with_the_last_version_that_worked() {
             message: "line 3".into(),
         }),
     };
+    let between = Version::from(Files::new());
+    let recent = [good.clone(), between.clone(), bad.clone()];
     let versions = |wanted| Versions {
         wanted,
+        recent: &recent,
         good: Some(&good),
     };
     let (edited, missing, undone) = (
@@ -68,6 +71,11 @@ fn a_new_member_starts_with_the_last_version_that_worked() {
     assert_eq!(edited.due(&running), Some(&bad));
     assert_eq!(edited.due(&report(None, Some(&good))), Some(&bad));
     assert_eq!(undone.due(&refusing), Some(&good));
+    let late = report(Some(&between), Some(&bad));
+    assert_eq!(
+        edited.next_good(&[("a", &running), ("b", &late)]),
+        Some(&between)
+    );
     assert_eq!(edited.next_good(&[("a", &refusing)]), Some(&good));
     assert_eq!(
         edited.next_good(&[("a", &report(Some(&bad), None))]),

@@ -38,6 +38,8 @@ impl Version {
 pub struct Versions<'a> {
     /// What the user's ConfigMap holds, or why it cannot be used.
     pub wanted: Result<&'a Version, &'a str>,
+    /// What it has held lately, the newest last. An edit can come before the report on the last.
+    pub recent: &'a [Version],
     /// The last that a member has run.
     pub good: Option<&'a Version>,
 }
@@ -45,8 +47,9 @@ pub struct Versions<'a> {
 impl<'a> Versions<'a> {
     /// What to keep for the pods to come.
     pub fn next_good(&self, members: &[(&str, &ConfigReport)]) -> Option<&'a Version> {
-        let has_run = |wanted: &&Version| members.iter().any(|it| wanted.runs_on(it.1));
-        self.wanted.ok().filter(has_run).or(self.good)
+        let runs = |version: &&Version| members.iter().any(|it| version.runs_on(it.1));
+        let is_news = |it: &&Version| Some(*it) == self.good || runs(it);
+        self.recent.iter().rev().find(is_news).or(self.good)
     }
 
     /// What to send a member. A new one starts with a version that is known to work.
