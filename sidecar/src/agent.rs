@@ -33,6 +33,7 @@ mod rewritten;
 mod search;
 mod take;
 mod tasks;
+mod ticket;
 mod transfer;
 mod upkeep;
 mod wire;

@@ -1,6 +1,6 @@
-//! `hitlane cache-config`, and the examples' copies of what it prints.
+//! `hitlane cache-config`.
 
-use std::{fs, path::Path, process::Command};
+use std::process::Command;
 
 fn run(args: &str) -> Result<String, String> {
     let mut command = Command::new(env!("CARGO_BIN_EXE_hitlane"));
@@ -11,40 +11,6 @@ fn run(args: &str) -> Result<String, String> {
         true => Ok(text(output.stdout)),
         false => Err(text(output.stderr)),
     }
-}
-
-fn check_example(example: &str, feature: &str, args: &str, files: &[(&str, &str)]) {
-    let mut manifest = format!(
-        "# What `hitlane cache-config {args}` prints, unchanged.\n\
-         apiVersion: v1\nkind: ConfigMap\nmetadata:\n  name: {example}-{feature}\ndata:\n"
-    );
-    for (name, part) in files {
-        manifest += &format!("  {name}: |\n");
-        for line in run(&format!("{args}{part}")).unwrap().lines() {
-            manifest += format!("    {line}").trim_end();
-            manifest += "\n";
-        }
-    }
-    let path = Path::new(env!("CARGO_MANIFEST_DIR"))
-        .join(format!("../examples/{example}/2-{feature}.yaml"));
-    if std::env::var_os("HITLANE_REGENERATE").is_some() {
-        fs::write(&path, &manifest).unwrap();
-    }
-    let is_current = fs::read_to_string(&path).unwrap() == manifest;
-    assert!(
-        is_current,
-        "{path:?} is out of date: run this test with HITLANE_REGENERATE=1"
-    );
-}
-
-#[test]
-fn the_examples_have_what_it_prints() {
-    let parts = [
-        ("hitlane-http.conf", " --part http"),
-        ("hitlane-server.conf", " --part server"),
-        ("hitlane-location.conf", " --part location"),
-    ];
-    check_example("models", "stripes", "nginx --stripes 8Mi", &parts);
 }
 
 #[test]

@@ -4,85 +4,15 @@
 //! edit of a user's file stays within its line, so that a compiler's message has the user's line number.
 
 mod edits;
+mod member;
 mod nginx;
 mod varnish;
 mod vcl;
 
-use std::collections::BTreeMap;
-use std::net::SocketAddr;
-use std::path::PathBuf;
-
 use hitlane_routing::Settings;
-use md5::{Digest, Md5};
-
-/// Texts by their names, as in a ConfigMap.
-pub type Files = BTreeMap<String, String>;
-
-/// The subfolder for the user's files.
-pub const USER: &str = "user/";
-
-/// Tells one set of files from another.
-pub fn version(files: &Files) -> String {
-    let mut md5 = Md5::new();
-    for text in files.iter().flat_map(|(name, text)| [name, text]) {
-        md5.update(text.len().to_le_bytes());
-        md5.update(text);
-    }
-    (md5.finalize().iter().take(5).map(|it| format!("{it:02x}"))).collect()
-}
-
-/// A cache program.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-#[allow(missing_docs, reason = "they are the programs' names")]
-pub enum Engine {
-    Varnish,
-    Nginx,
-}
-
-impl Engine {
-    /// What `sh` runs in the cache's container. Its arguments are the agent's folder, a folder of its own, and
-    /// the engine's flags.
-    pub fn script(self) -> String {
-        let functions = match self {
-            Self::Varnish => include_str!("managed/varnish.sh"),
-            Self::Nginx => include_str!("managed/nginx.sh"),
-        };
-        [functions, include_str!("managed/follow.sh")].concat()
-    }
-}
-
-/// What stays the same for the life of a pod.
-#[derive(Clone, Debug)]
-pub struct Member {
-    /// Its program.
-    pub engine: Engine,
-    /// Where nginx takes requests.
-    pub listen: SocketAddr,
-    /// Where its agent is. The relay to the origin is two ports before it, and nginx also takes the one before that.
-    pub agent: SocketAddr,
-    /// See [`crate::nginx::Fill::secret`].
-    pub secret: String,
-    /// Where nginx keeps its objects and temporary files.
-    pub folder: PathBuf,
-    /// The bytes of objects that nginx may keep.
-    pub size: u64,
-}
-
-/// nginx's `keys_zone` for a cache of this size. A key takes 128 bytes, so that is one for each 16 KiB.
-pub fn keys_zone_bytes(size: u64) -> u64 {
-    (size / 128).clamp(16 << 20, 1 << 30)
-}
-
-/// The port of the relay to the origin, for an agent on this one.
-pub const fn relay_port(agent: u16) -> u16 {
-    agent.saturating_sub(2)
-}
+pub use member::{Engine, Files, Member, USER, keys_zone_bytes, relay_port, version};
 
 impl Member {
-    fn relay(&self) -> SocketAddr {
-        SocketAddr::new(self.agent.ip(), relay_port(self.agent.port()))
-    }
-
     /// The files to load, or why the user's cannot be used. `token` shows that a purge is from the pool.
     pub fn render(&self, user: &Files, settings: &Settings, token: &str) -> Result<Files, String> {
         let is_plain = |it: char| it.is_ascii_alphanumeric() || "-._".contains(it);
@@ -97,10 +27,4 @@ impl Member {
             Engine::Nginx => nginx::render(self, user, settings, token),
         }
     }
-}
-
-/// The methods that purge.
-fn purge_methods(settings: &Settings) -> impl Iterator<Item = &str> {
-    let more = settings.purge.methods.iter().map(String::as_str);
-    ["PURGE", "BAN"].into_iter().chain(more)
 }

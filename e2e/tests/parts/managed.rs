@@ -1,5 +1,7 @@
 //! The configuration of caches that the operator runs.
 
+mod habits;
+
 use std::{thread::sleep, time::Duration};
 
 use anyhow::{Result, ensure};

@@ -108,14 +108,19 @@ impl Tier {
         })
     }
 
-    /// Sends each agent the user's one file, or none. It does not wait for the reload.
+    /// Sends each agent the user's files. A line `### NAME` starts another. It does not wait for the reload.
     pub fn configure(&self, config: &str) -> Result<()> {
         let name = if self.engine == Engine::Varnish {
             "shop.vcl"
         } else {
             "shop.conf"
         };
-        let files = Files::from_iter((!config.is_empty()).then(|| (name.into(), config.into())));
+        let named = format!("{name}\n{config}");
+        let files = named
+            .split("### ")
+            .filter_map(|it| it.split_once('\n'))
+            .filter(|it| !it.1.is_empty());
+        let files = Files::from_iter(files.map(|(name, text)| (name.into(), text.into())));
         let _context = RUNTIME.enter();
         let client = ClientConfig::new("http://127.0.0.1:18000".parse()?, "operator".to_owned());
         let pool = "default/assets".parse()?;

@@ -13,6 +13,7 @@ mod courier;
 mod objects;
 mod pods;
 mod progress;
+mod source;
 mod surge;
 #[cfg(test)]
 mod tests;
@@ -31,7 +32,8 @@ use super::{context::Context, handle::Handle};
 use crate::store::Key;
 use applier::Applier;
 use courier::Courier;
-use objects::{Observed, Tier};
+use objects::Observed;
+use source::Tier;
 
 /// Follows the pool's summaries for ever.
 pub async fn run(context: &Context, (namespace, name): &Key, handle: &Handle) {

@@ -12,7 +12,7 @@ use tokio::time::{sleep, timeout};
 use super::cache::{Cache, Engine, Purpose, Served, Setup, now};
 use super::misses::CHECK;
 use super::pool::PoolAgent;
-use super::take::{self, Took};
+use super::ticket::{self, Took};
 use super::upkeep;
 
 /// A cache that is starting is looked for this often. Varnish, too, tries no connection to an agent for this
@@ -121,7 +121,7 @@ impl Checker {
     }
 
     async fn greet(&self, request: &RequestHead) -> Option<bool> {
-        let outcome = take::ask(&self.cache, request, Purpose::Hello).await;
+        let outcome = ticket::ask(&self.cache, request, Purpose::Hello).await;
         match outcome {
             Some(outcome) => Some(!matches!(outcome.served, Served::NotAsked)),
             // A server can close the connection on a Host that it does not know.
@@ -168,10 +168,10 @@ impl Checker {
     }
 
     async fn test_varnish(&self, test: &RequestHead) -> Option<Ability> {
-        let mut took = take::one(&self.cache, test, Purpose::Check).await;
+        let mut took = ticket::one(&self.cache, test, Purpose::Check).await;
         if let Took::Stored(..) = took {
             self.cache.emptied.store(now(), Relaxed);
-            took = take::one(&self.cache, test, Purpose::Check).await;
+            took = ticket::one(&self.cache, test, Purpose::Check).await;
         }
         Some(match took {
             Took::Held(_) => Ability::Proven,
@@ -229,7 +229,7 @@ impl Checker {
 
     async fn store(&self, request: &RequestHead) -> Option<Ability> {
         Some(
-            match take::one(&self.cache, request, Purpose::Check).await {
+            match ticket::one(&self.cache, request, Purpose::Check).await {
                 Took::Stored(..) => {
                     let started = Instant::now();
                     while !self.cache.has_filled.load(Relaxed) && started.elapsed() < 3 * PEER_WAIT

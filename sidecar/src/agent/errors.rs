@@ -17,7 +17,7 @@ use rusqlite::{Result, params};
 
 use super::cache::{Cache, Purpose, now};
 use super::index::Index;
-use super::take;
+use super::ticket;
 use super::wire::Response;
 
 /// A purge by tag clears them all, which takes about a second for so many. Older ones are cleared to make room.
@@ -73,7 +73,9 @@ pub(super) async fn clear_all(cache: &Cache, requests: Vec<RequestHead>) -> Opti
     let count = requests.len();
     let one = |request: RequestHead| async move {
         let began = now() as i64;
-        take::ask(cache, &request, Purpose::Clear).await.ok_or(())?;
+        ticket::ask(cache, &request, Purpose::Clear)
+            .await
+            .ok_or(())?;
         let sql = "DELETE FROM errors WHERE request = ? AND used < ?";
         (cache.with(move |store| store.index.run(sql, params![&*request.0, began]))).await;
         Ok::<_, ()>(())
@@ -86,7 +88,7 @@ pub(super) async fn clear_all(cache: &Cache, requests: Vec<RequestHead>) -> Opti
 pub(super) async fn clear_key(cache: &Cache, request: &RequestHead, key: &[u8]) -> Option<()> {
     let line = HeaderValue::from_bytes(key).map(|_| [b"Hitlane-Key: ", key, b"\r\n"].concat());
     let request = request.with(&line.unwrap_or_default());
-    take::ask(cache, &request, Purpose::Clear).await.map(drop)
+    ticket::ask(cache, &request, Purpose::Clear).await.map(drop)
 }
 
 /// What takes an error's place, until the agent has seen its file. No client has the ticket that it varies on.

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use tokio::io::AsyncReadExt;
 
 use super::cache::{Cache, Purpose, Served, now};
-use super::take;
+use super::ticket;
 use super::wire::{FILE_READ, Object, Response, Rest};
 use crate::message::hop_by_hop::remove_hop_by_hop;
 
@@ -125,7 +125,7 @@ async fn file(cache: &Cache, key: Blob, request: RequestHead) -> Option<Object> 
     let mut object = tokio::task::spawn_blocking(read).await.ok()??;
     if object.headers().contains_key(header::SET_COOKIE) {
         // To nginx a fill is a miss, so it gets only the cookies that this visitor would get on a hit.
-        let hit = take::ask(cache, &request.for_whole_object(), Purpose::Look).await?;
+        let hit = ticket::ask(cache, &request.for_whole_object(), Purpose::Look).await?;
         matches!(hit.served, Served::NotAsked).then_some(())?;
         let delivered = hit.head.parts.headers.get_all(header::SET_COOKIE);
         let stored = object.headers();

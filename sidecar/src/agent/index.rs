@@ -30,7 +30,7 @@ const SCHEMA: &str = "
     CREATE INDEX IF NOT EXISTS by_stem ON files (stem, rest);
     CREATE TABLE IF NOT EXISTS errors (request PRIMARY KEY, slot, used) WITHOUT ROWID;
     CREATE INDEX IF NOT EXISTS by_slot ON errors (slot);
-    CREATE TABLE IF NOT EXISTS rewritten (request PRIMARY KEY, slot) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS rewritten (request PRIMARY KEY, slot, is_held) WITHOUT ROWID;
     CREATE INDEX IF NOT EXISTS rewritten_by_slot ON rewritten (slot);";
 
 pub(super) struct Index(pub(super) Connection);

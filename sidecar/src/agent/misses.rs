@@ -147,7 +147,7 @@ async fn respond_in(pool: &Arc<PoolAgent>, miss: &Miss<'_>) -> Option<Response> 
             };
             let nginx = miss.nginx.as_ref()?;
             let head = miss.head(&miss.asked.method.parse().ok()?, nginx.target);
-            purge::respond(&view, cache, &head, nginx.key).await
+            purge::respond(pool, &view, cache, &head, nginx.key).await
         }
         _ => None,
     }

@@ -9,6 +9,7 @@ use hitlane_routing::Millis;
 use hitlane_routing::fill::RequestHead;
 use hitlane_routing::fill::invalidation::{Invalidation, ObjectId};
 use hitlane_routing::fill::note::{Entry, Note, Stored};
+use hitlane_routing::purge::Scope;
 use tokio::time::timeout;
 
 use super::cache::{Cache, now};
@@ -113,7 +114,7 @@ async fn list_errors(
             if !folder.holds(&store.index, &url, now())? {
                 errors::list(&store.index, &request, at)?;
                 if at <= shared.swept.load(Relaxed) || pool.recent.lock().is_written(&url, at) {
-                    stored.extend(rewritten::of_url(&store.index, &url)?);
+                    stored.extend(rewritten::of_url(&store.index, &url)?.first().map(|_| url));
                     overtaken.push(request);
                 }
             }
@@ -121,7 +122,9 @@ async fn list_errors(
         Ok((overtaken, stored))
     });
     let (overtaken, stored) = overtaken.await?;
-    rewritten::purge_all(&view, cache, stored).await;
+    for url in stored {
+        rewritten::purge(&view, cache, Scope::Url(url)).await;
+    }
     errors::clear_all(cache, overtaken).await
 }
 

@@ -1,16 +1,17 @@
 //! Carries out a purge that nginx has passed to its agent.
 
-use hitlane_routing::fill::RequestHead;
+use hitlane_routing::fill::{RequestHead, invalidation::Invalidation};
 use hitlane_routing::purge::{Scope, Selection};
 use http::StatusCode;
 
-use super::cache::Cache;
-use super::pool::View;
+use super::cache::{Cache, now};
+use super::pool::{PoolAgent, View};
 use super::wire::Response;
 use super::{errors, rewritten};
 
 /// nginx has applied its access rules by now, and has made the `key` as for the purge's own method.
 pub(super) async fn respond(
+    pool: &PoolAgent,
     view: &View,
     cache: &Cache,
     head: &RequestHead,
@@ -47,15 +48,28 @@ pub(super) async fn respond(
         }
     }
     count += errors::purge(cache, scope.clone()).await?;
-    if let Scope::Prefix(prefix) = &scope {
-        count += rewritten::purge_prefix(view, cache, prefix).await?;
-    }
+    count += match scope {
+        _ if rewritten::is_own(head) => 0,
+        Scope::Url(_) if pool.options.reloader.is_none() => 0,
+        // A managed nginx passes a purge on before any location has rewritten it.
+        Scope::Url(url) => {
+            // So that a request whose note is still on its way is purged when that comes.
+            let written = Invalidation::Written {
+                url: url.clone(),
+                stamp: now(),
+            };
+            pool.recent.lock().note(&written, now());
+            rewritten::purge(view, cache, Scope::Url(url)).await?
+        }
+        scope => rewritten::purge(view, cache, scope).await?,
+    };
     Some(reply(StatusCode::OK, (count == 0).then_some("absent")))
 }
 
 /// nginx would intercept an error of the agent's, and could cache its page for that. So a named location gives it.
 fn reply(status: StatusCode, location: Option<&str>) -> Response {
     let redirect = location.map(|it| format!("X-Accel-Redirect: @hitlane_{it}\r\n"));
-    let lines = redirect.unwrap_or_default() + "X-Accel-Expires: 0\r\nVary: *\r\n";
+    let lines =
+        redirect.unwrap_or_default() + "Hitlane-Fill: purged\r\nX-Accel-Expires: 0\r\nVary: *\r\n";
     Response::Own(status, lines, Vec::new())
 }

@@ -7,15 +7,15 @@ use futures::{StreamExt, TryStreamExt, stream};
 use hitlane_caches::command::Command;
 use hitlane_routing::fill::gate::SEARCH_WAIT;
 use hitlane_routing::fill::transfer::AT_ONCE;
-use hitlane_routing::fill::{Blob, RequestHead, Url};
+use hitlane_routing::fill::{self, Blob, RequestHead, Url};
 use hitlane_routing::purge::Scope;
 use hitlane_upstream::agent::purge_token;
-use http::StatusCode;
 use rusqlite::{Result, params};
 
-use super::cache::{Cache, Store, now};
+use super::cache::{Cache, Purpose, Store, now};
 use super::index::Index;
 use super::pool::View;
+use super::ticket::{self, Took};
 
 /// A prefix that names more takes every file, as a purge must end within seconds.
 const MAX_NAMED: usize = 4096;
@@ -30,9 +30,29 @@ pub(super) fn note(store: &mut Store, request: &RequestHead) -> Result<()> {
     // Its purge would be one by prefix, and name itself.
     if !url.target.ends_with(b"*") && !folder.holds(&store.index, &url, 0)? {
         let values = params![&*request.0, url.slot() as i64];
-        (store.index).run("REPLACE INTO rewritten VALUES (?, ?)", values)?;
+        (store.index).run("INSERT OR IGNORE INTO rewritten VALUES (?, ?, 0)", values)?;
     }
     Ok(())
+}
+
+/// A miss that nginx has not stored leaves no file either. Too many of those would make a prefix take every file.
+pub(super) async fn sift(cache: &Cache) -> Option<()> {
+    let sql = "SELECT request FROM rewritten WHERE NOT is_held LIMIT ?";
+    let doubtful: Vec<Vec<u8>> = cache
+        .with(|store| store.index.column(sql, [MAX_NAMED as i64]))
+        .await?;
+    (doubtful.len() > MAX_NAMED / 4).then_some(())?;
+    for request in doubtful.into_iter().map(|it| RequestHead(Blob(it))) {
+        let sql = match ticket::one(cache, &request, Purpose::Look).await {
+            Took::Missing => "DELETE FROM rewritten WHERE request = ?",
+            Took::Failed => return None,
+            _ => "UPDATE rewritten SET is_held = 1 WHERE request = ?",
+        };
+        cache
+            .with(move |store| store.index.run(sql, [&*request.0]))
+            .await?;
+    }
+    Some(())
 }
 
 pub(super) fn trim(index: &Index) -> Result<usize> {
@@ -54,15 +74,22 @@ fn of_prefix(index: &Index, start: &[u8]) -> Result<Vec<RequestHead>> {
         .collect()
 }
 
-/// Says how many objects it has removed.
-pub(super) async fn purge_prefix(view: &View, cache: &Cache, prefix: &Url) -> Option<usize> {
-    let start = prefix.path();
-    let named = cache.with(move |store| of_prefix(&store.index, &start));
+/// Whether a purge is one of [`purge_all`].
+pub(super) fn is_own(purge: &RequestHead) -> bool {
+    purge.values(b"hitlane-rewritten").next().is_some()
+}
+
+/// Says how many objects it has removed. If nginx keeps a purge from its agent, they are all.
+pub(super) async fn purge(view: &View, cache: &Cache, scope: Scope) -> Option<usize> {
+    let named = cache.with(move |store| match &scope {
+        Scope::Url(url) => of_url(&store.index, url),
+        Scope::Prefix(prefix) => of_prefix(&store.index, &prefix.path()),
+        Scope::Tags(_) | Scope::Unknown => Ok(Vec::new()),
+    });
     if let Some(named) = named.await.filter(|it| it.len() <= MAX_NAMED) {
-        let statuses = purge_all(view, cache, named).await?;
-        let count = |status| statuses.iter().filter(|it| **it == status).count();
-        if count(StatusCode::OK) + count(StatusCode::NOT_FOUND) == statuses.len() {
-            return Some(count(StatusCode::OK));
+        let held = purge_all(view, cache, named).await?.into_iter();
+        if let Some(count) = held.map(|it| it.map(usize::from)).sum() {
+            return Some(count);
         }
     }
     let removed = cache.with(|store| {
@@ -72,13 +99,14 @@ pub(super) async fn purge_prefix(view: &View, cache: &Cache, prefix: &Url) -> Op
     removed.await?
 }
 
-/// Gives nginx's statuses, or `None` if it does not respond.
+/// Says of each whether it was held, if its purge has come to the agent. `None` if nginx does not respond.
 pub(super) async fn purge_all(
     view: &View,
     cache: &Cache,
     requests: Vec<RequestHead>,
-) -> Option<Vec<StatusCode>> {
-    let line = &Command::Purge.line(&purge_token(view.table.settings().fill.as_ref()?));
+) -> Option<Vec<Option<bool>>> {
+    let token = purge_token(view.table.settings().fill.as_ref()?);
+    let line = &(Command::Purge.line(&token) + "Hitlane-Rewritten: 1\r\n");
     let one = |request: RequestHead| async move {
         let began = now() as i64;
         let purge = [b"PURGE", &request.with(line.as_bytes()).0[3..]].concat();
@@ -87,7 +115,12 @@ pub(super) async fn purge_all(
         let sql = "DELETE FROM rewritten WHERE request = ?
             AND NOT EXISTS (SELECT 1 FROM entries WHERE slot = rewritten.slot AND touched >= ?)";
         (cache.with(move |store| store.index.run(sql, params![&*request.0, began]))).await;
-        Ok::<_, hitlane_upstream::Failure>(head.parts.status)
+        let has_come = head
+            .parts
+            .headers
+            .get(fill::HEADER)
+            .is_some_and(|it| it == "purged");
+        Ok::<_, hitlane_upstream::Failure>(has_come.then_some(head.parts.status.is_success()))
     };
     let purges = stream::iter(requests).map(one).buffer_unordered(AT_ONCE);
     purges.try_collect().await.ok()

@@ -144,6 +144,7 @@ pub(super) async fn trim(cache: Arc<Cache>) {
     loop {
         sleep(10 * TICK).await;
         errors::trim(&cache).await;
+        rewritten::sift(&cache).await;
         let has_failed = cache.take_failure();
         if !has_failed && trimmed.elapsed() < TRIM_EVERY {
             continue;

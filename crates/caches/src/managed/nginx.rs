@@ -1,80 +1,21 @@
 //! Makes a managed nginx's files. The user's `http.conf` goes in `http`, and every other file in `server`.
-//!
-//! A block with a directive such as `add_header` inherits none of that name, so ours are repeated in it. Each of the
-//! user's locations proxies to the origin unless it says otherwise, and gets the rule for fill.
+
+mod defaults;
+mod locations;
 
 use std::net::SocketAddr;
 
 use hitlane_routing::Settings;
 
-use super::edits::Edits;
-use super::{Files, Member, USER, keys_zone_bytes, purge_methods};
+use super::member::{Files, Member, USER, keys_zone_bytes, purge_methods};
 use crate::command::Command;
-use crate::nginx::syntax::{End, Statement, statements};
+use crate::nginx::syntax::{Statement, statements};
 use crate::nginx::{Block, Config, Fill, Key, Setup};
+use defaults::Defaults;
+use locations::{Locations, Parsed};
 
 const HTTP: &str = "http.conf";
-const DEFAULT_KEY: &str = "$http_host$request_uri";
-const FILL: &str = " include hitlane-location.conf; ";
-
-/// Directives that add up within a block.
-const LISTS: [&str; 4] = [
-    "add_header",
-    "proxy_cache_bypass",
-    "proxy_no_cache",
-    "proxy_set_header",
-];
-
-/// With one of these, a location has content of its own.
-const CONTENT: [&str; 9] = [
-    "alias",
-    "empty_gif",
-    "fastcgi_pass",
-    "grpc_pass",
-    "return",
-    "root",
-    "stub_status",
-    "try_files",
-    "uwsgi_pass",
-];
-
-/// Our directives, each with its text.
-struct Defaults(Vec<(Vec<String>, String)>);
-
-impl Defaults {
-    fn new(settings: &Settings, key: &Key) -> Self {
-        let mut text = include_str!("defaults.conf").to_owned();
-        text += &format!("proxy_cache_key \"{}\";", key.text());
-        text += &match settings.origin.as_ref().and_then(|it| it.host.as_ref()) {
-            Some(host) => format!(
-                "proxy_set_header Host \"{host}\"; proxy_set_header X-Forwarded-Host $http_host;"
-            ),
-            None => "proxy_set_header Host $http_host;".into(),
-        };
-        if settings.stripes.is_some() {
-            text += include_str!("../nginx/stripes-location.conf");
-        }
-        let all = statements(&text).into_iter();
-        Self(all.map(|it| (it.words, text[it.place].into())).collect())
-    }
-
-    /// Those for a block that has the user's `own` directives.
-    fn beside(&self, own: &[&Statement], is_outermost: bool) -> String {
-        let is_due = |ours: &[String]| {
-            let mut namesakes = own.iter().filter(|it| it.name() == ours[0]).peekable();
-            let is_wanted = is_outermost || namesakes.peek().is_some();
-            match ours[0].as_str() {
-                name if !LISTS.contains(&name) => is_outermost && namesakes.peek().is_none(),
-                "add_header" | "proxy_set_header" => {
-                    is_wanted && !namesakes.any(|it| it.word(1).eq_ignore_ascii_case(&ours[1]))
-                }
-                _ => is_wanted,
-            }
-        };
-        let due = self.0.iter().filter(|it| is_due(&it.0));
-        due.map(|it| format!(" {} ", it.1)).collect()
-    }
-}
+const DEFAULT_KEY: &str = "$http_host$hitlane_target";
 
 pub(super) fn render(
     member: &Member,
@@ -82,8 +23,13 @@ pub(super) fn render(
     settings: &Settings,
     token: &str,
 ) -> Result<Files, String> {
-    let parsed: Vec<_> = (user.iter().map(|(name, text)| (name, statements(text)))).collect();
-    let all = || parsed.iter().flat_map(|it| &it.1);
+    let parsed = Parsed(
+        (user
+            .iter()
+            .map(|(name, text)| (name.as_str(), statements(text))))
+        .collect(),
+    );
+    let all = || parsed.all();
     let mut key = key(all())?;
     if settings.stripes.is_some() {
         key = key.for_stripes();
@@ -91,29 +37,38 @@ pub(super) fn render(
     let defaults = Defaults::new(settings, &key);
     // Each block has our directives for it, and then the user's files.
     let [http, mut server] = [true, false].map(|is_http| {
-        let files = || parsed.iter().filter(|it| (it.0 == HTTP) == is_http);
-        let own: Vec<_> = (files().flat_map(|it| &it.1).filter(|it| it.depth == 0)).collect();
-        let is_included = |name: &String| all().any(|it| it.words == ["include", name.as_str()]);
-        let includes = files().filter(|it| !is_included(it.0));
-        let includes = includes.map(|it| format!("\ninclude {USER}{};", it.0));
+        let is_included = |name: &str| all().any(|it| it.words == ["include", name]);
+        let files = parsed
+            .0
+            .iter()
+            .filter(|it| (*it.0 == HTTP) == is_http && !is_included(it.0));
+        let files = Vec::from_iter(files);
+        let own = parsed.expand(files.iter().flat_map(|it| it.1).filter(|it| it.depth == 0));
+        let includes = files.iter().map(|it| format!("\ninclude {USER}{};", it.0));
         defaults.beside(&own, is_http) + &String::from_iter(includes)
     });
+    let locations = Locations {
+        parsed: &parsed,
+        defaults: &defaults,
+        key: &key,
+        has_own_errors: all()
+            .any(|it| ["error_page", "proxy_cache_use_stale"].contains(&it.name())),
+    };
     let is_root =
         |it: &Statement| it.words == ["location", "/"] || it.words == ["location", "^~", "/"];
     if !all().any(|it| it.depth == 0 && is_root(it)) {
-        let has_own = all().any(|it| ["error_page", "proxy_cache_use_stale"].contains(&it.name()));
-        let stale = if has_own {
-            ""
-        } else {
-            "error_page 502 504 = @hitlane_stale;"
-        };
-        server += &format!("\nlocation / {{ proxy_pass http://origin; {stale}{FILL}}}");
+        server += &format!(
+            "\nlocation / {{ proxy_pass http://origin;{}}}",
+            locations.caching()
+        );
     }
 
     let mut files = fill(member, settings, &key)?;
-    for (name, statements) in &parsed {
-        let edits = edit(statements, &defaults, &key, &user);
-        files.insert(format!("{USER}{name}"), edits.apply(&user[*name]));
+    for (name, statements) in &parsed.0 {
+        files.insert(
+            format!("{USER}{name}"),
+            locations.edit(statements).apply(&user[*name]),
+        );
     }
     let forbid =
         |it: &str| format!("if ($request_method = \"{it}\") {{ set $hitlane_forbidden 1; }} ");
@@ -177,50 +132,4 @@ fn fill(member: &Member, settings: &Settings, key: &Key) -> Result<Files, String
         Ok((format!("hitlane-{}.conf", block.name()), text))
     };
     Block::ALL.into_iter().map(file).collect()
-}
-
-fn edit(statements: &[Statement], defaults: &Defaults, key: &Key, user: &Files) -> Edits {
-    let mut edits = Edits::default();
-    // The blocks that are open, each with the statements that it holds so far.
-    let mut open: Vec<(&Statement, Vec<&Statement>)> = Vec::new();
-    for statement in statements {
-        if let Some((_, own)) = open.last_mut() {
-            own.push(statement);
-        }
-        let place = statement.place.clone();
-        match (statement.end, statement.name()) {
-            (End::Open, _) => open.push((statement, Vec::new())),
-            (End::Close, _) => {
-                if let Some((_, own)) = open.pop().filter(|it| it.0.name() == "location") {
-                    complete(&own, place.end - 1, defaults, &mut edits);
-                }
-            }
-            (_, "proxy_cache_key") => {
-                edits.replace(place, format!("proxy_cache_key \"{}\";", key.text()));
-            }
-            (_, "include") if user.contains_key(statement.word(1)) => {
-                edits.replace(place, format!("include {USER}{};", statement.word(1)));
-            }
-            _ => {}
-        }
-    }
-    edits
-}
-
-/// Adds to a location that has these statements, and whose closing brace is at `end`.
-fn complete(own: &[&Statement], end: usize, defaults: &Defaults, edits: &mut Edits) {
-    let has = |names: &[&str]| own.iter().any(|it| names.contains(&it.name()));
-    if has(&CONTENT) && !has(&["proxy_pass"]) {
-        return;
-    }
-    edits.insert(end, defaults.beside(own, false));
-    if !has(&["proxy_pass"]) {
-        edits.insert(end, " proxy_pass http://origin; ");
-    }
-    if !own.iter().any(|it| it.words == ["proxy_cache", "off"]) {
-        let last = own
-            .iter()
-            .find(|it| it.name() == "rewrite" && it.word(3) == "break");
-        edits.insert(last.map_or(end, |it| it.place.start), FILL);
-    }
 }

@@ -5,6 +5,7 @@ sub vcl_recv {
   if (req.restarts == 0) {
     unset req.http.Hitlane-Purge;
     unset req.http.Hitlane-From;
+    set req.http.Hitlane-Url = std.tolower(regsub(req.http.Host, ":\d+$", "")) + req.url;
   }
   if (req.http.Hitlane-Purge == "now") {
     return (purge);
@@ -20,6 +21,8 @@ sub vcl_recv {
       call hitlane_begin_purge;
     } elsif (false@OURS@) {
       call hitlane_begin_purge;
+    } elsif (req.url ~ "\*$") {
+      call hitlane_ban_prefix;
     }
   }
 }
@@ -34,7 +37,7 @@ sub hitlane_begin_purge {
       regsuball(regsuball(req.http.Hitlane-Purge, "[^\w ]", "\\\0"), " ", "|") + ")($|[\s,|])";
     call hitlane_ban;
   } elsif (req.url ~ "\*$") {
-    set req.url = regsub(req.url, "\.?\*$", "");
+    call hitlane_ban_prefix;
     set req.http.Hitlane-Purge = "prefix";
   } elsif (req.method == "PURGE") {
     set req.http.Hitlane-Purge = "url";
@@ -53,14 +56,20 @@ sub hitlane_ban {
   return (synth(500, std.ban_error()));
 }
 
+sub hitlane_ban_prefix {
+  if (!std.ban("obj.http.Hitlane-Url ~ (^|\s)" +
+      regsuball(std.tolower(regsub(req.http.Host, ":\d+$", "")) + regsub(req.url, "\.?\*$", ""), "\W", "\\\0"))) {
+    return (synth(500, std.ban_error()));
+  }
+}
+
 sub hitlane_end_purge {
   if (req.http.Hitlane-Purge == "url") {
     set req.http.Hitlane-Purge = "now";
     return (restart);
   } elsif (req.http.Hitlane-Purge == "prefix") {
-    set req.http.Hitlane-Purge = "obj.http.Hitlane-Url ~ ^" +
-      regsuball(std.tolower(regsub(req.http.Host, ":\d+$", "")) + req.url, "\W", "\\\0");
-    call hitlane_ban;
+    call hitlane_ban_prefix;
+    return (synth(200, "Purged"));
   }
 }
 
@@ -90,13 +99,35 @@ sub vcl_purge {
 
 sub vcl_backend_fetch {
   unset bereq.http.Hitlane-From;
+  # A prefix finds an object by what the client asked for, and by what your vcl_recv has made of that.
+  if (bereq.uncacheable) {
+    unset bereq.http.Hitlane-Url;
+  } elsif (bereq.retries == 0) {
+    set bereq.http.Hitlane-Url = bereq.http.Hitlane-Url + " " + std.tolower(regsub(bereq.http.Host, ":\d+$", "")) + bereq.url;
+  }
+}
+
+# It runs before and after your rules, which may hide the origin's tags or set others.
+sub hitlane_note_tags {
+  if (!bereq.uncacheable) {
+    @COLLECT@
+    set beresp.http.Hitlane-New-Tags = @TAGS@;
+    if (!beresp.http.Hitlane-Tags) {
+      set beresp.http.Hitlane-Tags = beresp.http.Hitlane-New-Tags;
+    } elsif (!std.strstr(beresp.http.Hitlane-Tags, beresp.http.Hitlane-New-Tags)) {
+      set beresp.http.Hitlane-Tags = beresp.http.Hitlane-Tags + " " + beresp.http.Hitlane-New-Tags;
+    }
+    unset beresp.http.Hitlane-New-Tags;
+  }
 }
 
 sub vcl_backend_response {
+  if (!beresp.was_304) {
+    unset beresp.http.Hitlane-Tags;
+  }
+  call hitlane_note_tags;
   if (!bereq.uncacheable) {
-    @COLLECT@
-    set beresp.http.Hitlane-Tags = @TAGS@;
-    set beresp.http.Hitlane-Url = std.tolower(regsub(bereq.http.Host, ":\d+$", "")) + bereq.url;
+    set beresp.http.Hitlane-Url = bereq.http.Hitlane-Url;
   }
 }
 

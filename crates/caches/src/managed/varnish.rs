@@ -2,6 +2,7 @@
 //!
 //! - Ours is included before its first subroutine, and after its last.
 //! - Its backend for the origin points at the relay.
+//! - The tags that it sets are noted before it returns a response.
 //! - Its access lists take the pool's purges to come from localhost too.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -9,8 +10,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use hitlane_routing::{Settings, purge::TAG_HEADERS};
 
 use super::edits::Edits;
+use super::member::{Files, Member, USER, purge_methods};
 use super::vcl::{Backend, Token, tokens};
-use super::{Files, Member, USER, purge_methods};
 use crate::command::Command;
 use crate::varnish::Config;
 
@@ -24,7 +25,9 @@ struct Walk<'a> {
     files: &'a Files,
     edits: BTreeMap<&'a str, Edits>,
     backends: Vec<(&'a str, Backend<'a>)>,
+    /// Those that it looks for, with `==` or `~`.
     strings: BTreeSet<&'a str>,
+    sets_grace: bool,
     /// Set at the first subroutine: whether a backend has come before it.
     has_backend_first: Option<bool>,
     subroutine: &'a str,
@@ -36,7 +39,8 @@ pub(super) fn render(
     settings: &Settings,
     token: &str,
 ) -> Result<Files, String> {
-    if user.is_empty() {
+    let is_default = user.is_empty();
+    if is_default {
         user.insert(MAIN.into(), include_str!("default.vcl").into());
     }
     let main = main_file(&user)?;
@@ -45,6 +49,7 @@ pub(super) fn render(
         edits: BTreeMap::new(),
         backends: Vec::new(),
         strings: BTreeSet::new(),
+        sets_grace: false,
         has_backend_first: None,
         subroutine: "",
     };
@@ -72,16 +77,19 @@ pub(super) fn render(
     let ours = [
         Some(backend).filter(|_| walk.has_backend_first == Some(false)),
         Some(config.render()),
+        Some(purges(settings, token, &walk.strings)),
         host.map(|host| {
             (include_str!("host.vcl").replace("@HOST@", host))
                 .replace("@OTHERS@", &others.join("|"))
         }),
-        Some(purges(settings, token, &walk.strings)),
         Some(include_str!("stale.vcl").into()),
     ];
+    let keeps_stale = is_default || !walk.sets_grace;
+    let grace = keeps_stale.then_some(include_str!("grace.vcl"));
+    let last = [include_str!("last.vcl"), grace.unwrap_or_default()].concat();
     let mut files = Files::from([
         ("hitlane.vcl".into(), ours.into_iter().flatten().collect()),
-        ("hitlane-last.vcl".into(), include_str!("last.vcl").into()),
+        ("hitlane-last.vcl".into(), last),
         ("main".into(), format!("{USER}{main}\n")),
     ]);
     for (name, text) in &user {
@@ -121,7 +129,9 @@ impl<'a> Walk<'a> {
         let tokens = tokens(&self.files[file]);
         self.edit(file);
         for (at, token) in tokens.iter().enumerate() {
-            self.strings.extend(token.string());
+            let is_sought = matches!(&tokens[..at], [.., a, b] if b.text == "~" || [a.text, b.text] == ["="; 2]);
+            self.strings.extend(token.string().filter(|_| is_sought));
+            self.sets_grace |= token.text == "beresp.grace";
             match (token.text, &tokens[at + 1..]) {
                 ("backend", _) => {
                     let backend = Backend::at(&tokens[at..]);
@@ -130,6 +140,10 @@ impl<'a> Walk<'a> {
                 ("sub", [name, ..]) if token.depth == 0 => {
                     self.subroutine = name.text;
                     self.include_ours(file, token.place.start);
+                }
+                ("return", _) if self.subroutine == "vcl_backend_response" => {
+                    self.edit(file)
+                        .insert(token.place.start, "call hitlane_note_tags; ");
                 }
                 ("include", [path, end, ..]) if end.text == ";" => {
                     self.follow(file, [token, path, end], depth);
@@ -202,7 +216,7 @@ impl<'a> Walk<'a> {
     }
 }
 
-/// A method or a path that the user's VCL names is left to that.
+/// A method or a path that the user's VCL looks for is left to that.
 fn purges(settings: &Settings, token: &str, strings: &BTreeSet<&str>) -> String {
     let is_ours = |word: &&str| {
         let words = strings

@@ -7,7 +7,7 @@ use memchr::memmem;
 
 /// These name the agent on a request that has a hint, and the origin on any other.
 const OF_THE_UPSTREAM: [&str; 2] = ["proxy_host", "proxy_port"];
-const OF_THE_PATH: [&str; 3] = ["request_uri", "uri", "document_uri"];
+const OF_THE_PATH: [&str; 4] = ["request_uri", "hitlane_target", "uri", "document_uri"];
 const OF_THE_HOST: [&str; 2] = ["host", "http_host"];
 const OF_THE_RANGE: [&str; 2] = ["hitlane_stripe", "slice_range"];
 
@@ -34,7 +34,7 @@ impl Part {
         Some(match self {
             Self::Text(text) => text.as_bytes().into(),
             Self::Variable(name) => match name.as_str() {
-                "request_uri" => url.target.to_vec(),
+                "request_uri" | "hitlane_target" => url.target.to_vec(),
                 "uri" | "document_uri" => url.path(),
                 "args" | "query_string" => url.query().into(),
                 "is_args" => Vec::from_iter(url.query().first().map(|_| b'?')),
@@ -193,7 +193,7 @@ impl Key {
         let ([before @ .., host], [path, after @ ..]) = self.split() else {
             return None;
         };
-        let is_plain = host.is(&OF_THE_HOST) && path.is(&["request_uri"]);
+        let is_plain = host.is(&OF_THE_HOST) && path.is(&["request_uri", "hitlane_target"]);
         let rest = self.rest(key);
         (is_plain && after.iter().all(|it| it.is(&["hitlane_stripe"]))).then_some(())?;
         let mut start = &key[..key.len() - rest.len()];

@@ -131,8 +131,8 @@ fn reload(s: &Scenario, engine: &str, config: &str, line: &str) -> Result<()> {
             s.patch_pool("shop", json!({"cache": cache}))?;
             s.await_condition("shop", "Deployed", "Stuck", why)?;
         }
-        let report = crate::plugin::text(s, &["check"])?;
-        ensure!(report.contains("cannot be scheduled"), "{report}");
+        let report = crate::plugin::text(s, &["check"]);
+        ensure!(report.is_err_and(|it| format!("{it:#}").contains("cannot be scheduled")));
         s.patch_pool(
             "shop",
             json!({"cache": {"image": null, "podTemplate": {"spec": {"nodeSelector": null}}}}),

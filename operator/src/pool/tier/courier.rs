@@ -10,8 +10,8 @@ use k8s_openapi::api::core::v1::ConfigMap;
 use kube::{Api, ResourceExt};
 use tokio::time::Instant;
 
-use super::objects::{Observed, Tier};
 use super::versions::{Version, Versions};
+use super::{objects::Observed, source::Tier};
 use crate::api;
 use crate::pool::{conditions::Finding, context::Context};
 

@@ -6,16 +6,16 @@ use std::time::{Duration, SystemTime};
 use hitlane_caches::managed::{Files, version};
 use hitlane_crds::names::{CACHE_LABEL, GATEWAY_LABEL, POOL_LABEL, REVISION_LABEL};
 use hitlane_crds::pool::{Cache, Gateway};
-use hitlane_crds::{ContentPool, ContentPoolSpec, FieldError, Phase};
-use hitlane_routing::{Settings, fill::Ability};
+use hitlane_crds::{FieldError, Phase};
+use hitlane_routing::fill::Ability;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
 use kube::{Resource, ResourceExt};
 use serde_json::{Value, json};
 
 use super::pods::{self, OBJECTS_VOLUME};
+use super::source::Tier;
 use super::surge::{self, Set};
 use crate::api::{MANAGED_BY_LABEL, MANAGER};
-use crate::config::Config;
 use crate::made::{Inventory, Kind};
 use crate::pod::PodFacts;
 use crate::pool::round::Summary;
@@ -25,17 +25,6 @@ const SETTLES_WITHIN: u32 = 10;
 
 /// A cache that lets no anonymous request in shows that it fills only once it has keys, so it is not waited for.
 const PROVEN_WITHIN: Duration = Duration::from_secs(45);
-
-/// All that the objects are made from.
-pub struct Tier<'a> {
-    pub pool: &'a ContentPool,
-    /// The spec in force, and its settings.
-    pub spec: &'a ContentPoolSpec,
-    pub settings: &'a Settings,
-    pub config: &'a Config,
-    /// What the pods trust the operator by.
-    pub bundle: &'a str,
-}
 
 /// What there is.
 pub struct Observed<'a> {
@@ -100,11 +89,6 @@ impl Observed<'_> {
 }
 
 impl Tier<'_> {
-    /// The name of the pool's object for this purpose.
-    pub fn name(&self, purpose: &str) -> String {
-        format!("{}-{purpose}", self.pool.name_any())
-    }
-
     /// The last of the user's files that a member has run.
     pub fn last_good(&self, observed: &Observed<'_>) -> Option<Files> {
         let made = observed

@@ -12,7 +12,7 @@ use k8s_openapi::api::core::v1::PodTemplateSpec;
 use kube::ResourceExt;
 use serde_json::{Value, json};
 
-use super::objects::Tier;
+use super::source::Tier;
 use crate::container::{
     self, ADMIN_PORT, CONFIG_DIRECTORY, INDEX_DIRECTORY, NON_ROOT_USER, extend,
 };
