@@ -40,7 +40,7 @@ impl Pod {
 }
 
 /// The origin. It answers `/objects/...` with 8 KiB that may be cached for an hour, which begin
-/// `PATH version N`; `/owners/...` with a line that may not be cached; and `/echo` with the
+/// `PATH version N`; `/brief` with a lifetime of a second; `/owners/...` with a line that may not be cached; and `/echo` with the
 /// request's headers.
 #[derive(Debug, Clone)]
 pub struct Origin(Pod);

@@ -36,10 +36,12 @@ impl Origin {
                 body.resize(OBJECT_BYTES, 0);
                 ("max-age=3600", body)
             }
+            "/brief" => ("max-age=1", Vec::new()),
             path => ("no-store", path.into()),
         };
         Ok(Response::builder()
             .header(CACHE_CONTROL, policy)
+            .header("surrogate-key", request.uri().path())
             .body(body.into())?)
     }
 }

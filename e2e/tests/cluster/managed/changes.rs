@@ -48,7 +48,14 @@ fn scale_and_roll(s: &Scenario, engine: &str) -> Result<()> {
         await_replaced(s, &old, 2)
     })?;
 
-    // With no traffic.
+    // With no traffic. Only the harness's own node has a second image.
+    let old = names(s)?;
+    let mut cache = json!({"podTemplate": {"metadata": {"labels": {"team": "a"}}}});
+    if std::env::var_os("HITLANE_E2E_STATE").is_some() {
+        cache["image"] = json!("localhost/caches:e2e");
+    }
+    s.patch_pool("shop", json!({"cache": cache}))?;
+    await_replaced(s, &old, 2)?;
     let old = names(s)?;
     until("the budget allows one", || evict(s, &old[0]))?;
     let refusal = evict(s, &old[1]).err().context("both were evicted")?;
@@ -60,7 +67,7 @@ fn scale_and_roll(s: &Scenario, engine: &str) -> Result<()> {
     let again = read_all(&stack)?;
     ensure!(
         again < OBJECTS / 100,
-        "an eviction has cost {again} objects"
+        "a rollout and an eviction have cost {again} objects"
     );
     Ok(())
 }

@@ -21,7 +21,16 @@ fn follow_the_origin(s: &Scenario, engine: &str) -> Result<()> {
     let stack = warm(s)?;
     let client = &stack.clients[0];
     unnoticed(&stack, "a new address", || {
+        let brief = || client.fetch(Fetch::get("/brief").via(GATEWAY));
+        ensure!(brief()?.status == 200);
         s.delete("services", "origin")?;
+        // By then the object has expired, and idle connections to the origin have closed.
+        sleep(Duration::from_secs(10));
+        let (stale, new) = (brief()?, client.fetch(Fetch::get("/new").via(GATEWAY))?);
+        ensure!(
+            stale.status == 200 && new.status >= 500,
+            "{stale:?}, {new:?}"
+        );
         s.apply(&manifests::origin())?;
         until_true("the origin is reached again", || {
             let answers = client
@@ -47,6 +56,21 @@ fn follow_the_origin(s: &Scenario, engine: &str) -> Result<()> {
     }
     ensure!(read_all(&stack)? == 0 && client.fetch(right())?.status == 200);
     ensure!(read_all(&stack)? == 112);
+    let purge = |path| {
+        Fetch::new("PURGE", path)
+            .via(GATEWAY)
+            .header("authorization", "Bearer sesame")
+    };
+    client.fetch_all([
+        purge("/objects/2"),
+        purge("/").header("surrogate-key", "/objects/3"),
+    ])?;
+    ensure!(read_all(&stack)? == 2);
+    for name in ["cookie", "authorization"] {
+        let private = Fetch::get(&format!("/objects/{name}")).via(GATEWAY);
+        client.fetch(private.clone().header(name, "ann"))?;
+        ensure!(!client.fetch(private)?.hit(), "{name}");
+    }
 
     let [right, other] = [(); 2].map(|()| {
         let flags = "req -x509 -newkey rsa:2048 -nodes -subj /CN=web -addext subjectAltName=DNS:web.test \
