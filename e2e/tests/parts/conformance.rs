@@ -61,6 +61,9 @@ const SHARING: [&str; 4] = [
     "other-cookie",
 ];
 
+/// nginx keeps a response that expires now until the second ends, so it passes this only if its clock ticks meanwhile.
+const BY_CHANCE: &str = "freshness-expires-present";
+
 on_both_caches!(in managed: VARNISH, NGINX: a_managed_pool_does_no_worse_than_its_plain_engine);
 
 fn a_managed_pool_does_no_worse_than_its_plain_engine(engine: Engine) -> Result<()> {
@@ -81,8 +84,10 @@ fn a_managed_pool_does_no_worse_than_its_plain_engine(engine: Engine) -> Result<
     };
     let _tier = Tier::before("origin:8000", engine, "", "", "")?;
     let [plain, managed] = side_by_side(&suite, PLAIN)?;
-    let is_kept =
-        |test: &str| managed[test] == true || (engine == Engine::Nginx && SHARING.contains(&test));
+    let is_kept = |test: &str| {
+        managed[test] == true
+            || (engine == Engine::Nginx && (SHARING.contains(&test) || test == BY_CHANCE))
+    };
     let lost = (plain.iter()).filter(|&(test, result)| *result == true && !is_kept(test));
     let lost = Vec::from_iter(lost.map(|(test, _)| format!("{test}: {}", managed[test])));
     let (plain, managed) = (passed(&plain), passed(&managed));

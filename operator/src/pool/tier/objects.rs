@@ -20,9 +20,6 @@ use crate::made::{Inventory, Kind};
 use crate::pod::PodFacts;
 use crate::pool::round::Summary;
 
-/// A member with a volume has this long to get its purges and its keys, before the next one restarts.
-const SETTLES_WITHIN: u32 = 10;
-
 /// A cache that lets no anonymous request in shows that it fills only once it has keys, so it is not waited for.
 const PROVEN_WITHIN: Duration = Duration::from_secs(45);
 
@@ -187,11 +184,16 @@ impl Tier<'_> {
             if let Some(class) = &storage.storage_class_name {
                 claim["storageClassName"] = json!(class);
             }
+            let is_done = |ordinal| {
+                let pod = format!("{name}-{ordinal}");
+                let mut pods = observed.pods_of(&workload);
+                pods.any(|it| it.name == pod && workload.is_current(it) && observed.is_ready(it))
+            };
             let spec = json!({
                 "replicas": cache.replicas,
                 "serviceName": name,
                 "podManagementPolicy": "Parallel",
-                "minReadySeconds": SETTLES_WITHIN,
+                "updateStrategy": {"rollingUpdate": {"partition": surge::partition(cache.replicas, is_done)}},
                 "selector": {"matchLabels": labels},
                 "template": template,
                 "volumeClaimTemplates": [{"metadata": {"name": OBJECTS_VOLUME}, "spec": claim}],

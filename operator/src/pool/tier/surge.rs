@@ -1,4 +1,4 @@
-//! The sizes of a pool's ReplicaSets, which replace one pod at a time with one extra.
+//! The pace of a rollout: one pod at a time, and with one extra unless the pool has volumes.
 //!
 //! A Deployment would not do: it starts the next pod while the last is still handing over its objects.
 
@@ -29,4 +29,10 @@ pub fn sizes(wanted: u32, current: Set, old: &[Set]) -> (u32, Vec<u32>) {
     let taken: u32 = old.iter().map(|it| it.size.max(it.pods)).sum();
     let room = (wanted + 1).saturating_sub(taken);
     (current.size.max(room).min(wanted), sizes)
+}
+
+/// The lowest ordinal that a StatefulSet may replace. By itself it would not wait until a member has had its purges
+/// and is back in the table.
+pub fn partition(replicas: u32, is_done: impl Fn(u32) -> bool) -> u32 {
+    (0..replicas).rev().find(|&it| !is_done(it)).unwrap_or(0)
 }

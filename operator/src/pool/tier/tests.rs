@@ -4,7 +4,7 @@ use hitlane_routing::fill::{ConfigReport, Refusal};
 use serde_json::{Value, json};
 
 use super::objects::Change;
-use super::surge::{Set, sizes};
+use super::surge::{Set, partition, sizes};
 use super::versions::{Version, Versions};
 use super::*;
 use crate::{config::Config, made::Kind};
@@ -36,6 +36,16 @@ fn a_pod_that_never_starts_costs_no_old_one_and_goes_first() {
     assert_eq!(sizes(3, Set::default(), &[old, stuck]), (0, vec![3, 0]));
     assert_eq!(sizes(3, old, &[stuck]), (3, vec![0]));
     assert_eq!(sizes(2, stuck, &[old]), (1, vec![2]));
+}
+
+#[test]
+fn a_pod_with_a_volume_is_replaced_only_when_those_before_it_are_back() {
+    let next = |done: &[u32]| partition(3, |it| done.contains(&it));
+    assert_eq!(
+        [next(&[]), next(&[2]), next(&[1, 2]), next(&[0, 1, 2])],
+        [2, 1, 0, 0]
+    );
+    assert_eq!(next(&[0, 1]), 2);
 }
 
 #[test]
