@@ -27,7 +27,7 @@ test_versions() {
   local status=0
   cached "$debian13" build_debian13
   cached "$oldest_envoy" fetch_envoy "${oldest_envoy##*-}"
-  [ $# != 0 ] || set -- fill:: stripes::
+  [ $# != 0 ] || set -- fill:: managed:: stripes::
   in_debian13 sh -c 'varnishd -V; nginx -v' 2>&1 | grep -E '^(varnishd|nginx)' >&2
   parts_runner=in_debian13 test_parts "$@" || status=1
   envoy=$oldest_envoy test_parts hashing:: picker:: || status=1
