@@ -11,7 +11,8 @@ pub struct FieldError {
 }
 
 impl FieldError {
-    pub(crate) fn new(field: impl Into<String>, problem: impl ToString) -> Self {
+    /// For the field with this path.
+    pub fn new(field: impl Into<String>, problem: impl ToString) -> Self {
         Self {
             field: field.into(),
             problem: problem.to_string(),

@@ -2,6 +2,9 @@
 
 use std::time::Duration;
 
+use hitlane_crds::ContentPool;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
+use kube::Resource;
 use kube::api::{Patch, PatchParams, PostParams};
 
 /// The name under which the operator's writes and Events appear.
@@ -53,6 +56,14 @@ pub fn describe(error: &kube::Error) -> String {
         kube::Error::Api(status) => status.message.clone(),
         other => other.to_string(),
     }
+}
+
+/// Makes `pool` the controller of an object. `None` if it has not been stored.
+pub fn owner(pool: &ContentPool) -> Option<OwnerReference> {
+    pool.owner_ref(&()).map(|owner| OwnerReference {
+        controller: Some(true),
+        ..owner
+    })
 }
 
 /// Parameters for a create or a replace.

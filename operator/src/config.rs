@@ -95,6 +95,11 @@ impl Config {
     pub fn host(&self) -> String {
         format!("{NAME}.{}.svc", self.namespace)
     }
+
+    /// That name, with the port for xDS.
+    pub fn xds_address(&self) -> String {
+        format!("{}:{}", self.host(), self.xds_port)
+    }
 }
 
 fn lifetime(text: &str) -> Result<Duration, String> {

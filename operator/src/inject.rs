@@ -229,7 +229,7 @@ fn sidecar(pod: &Pod, options: &SidecarOptions, setting: &Setting<'_>) -> Value 
     // The name stays good if the Service is made again, so only a pod that cannot look it up gets the address.
     let service = (config.service_ip).filter(|_| !pod.spec.iter().all(has_cluster_dns));
     let operator = service.map_or_else(
-        || format!("{}:{}", config.host(), config.xds_port),
+        || config.xds_address(),
         |ip| SocketAddr::new(ip, config.xds_port).to_string(),
     );
     let mut sidecar =

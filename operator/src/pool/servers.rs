@@ -8,11 +8,11 @@ use hitlane_crds::names::POOL_LABEL;
 use hitlane_crds::{CacheServer, CacheServerSpec, CacheServerStatus, ContentPool};
 use hitlane_routing::{Millis, address::is_dns_name};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
-use kube::{Resource, ResourceExt};
+use kube::ResourceExt;
 
 use super::overrides::{by_member, has_settings, is_made_here};
 use super::round::Summary;
-use crate::api::{MANAGED_BY_LABEL, MANAGER};
+use crate::api::{self, MANAGED_BY_LABEL, MANAGER};
 
 /// Marks the CacheServer of a pod whose name will not be used again.
 const REPLACEABLE_ANNOTATION: &str = "hitlane.dev/replaceable";
@@ -57,10 +57,7 @@ pub fn changes<'a>(
     is_taken: impl Fn(&str) -> bool,
     now: Millis,
 ) -> Vec<Change<'a>> {
-    let Some(owner) = pool.owner_ref(&()).map(|owner| OwnerReference {
-        controller: Some(true),
-        ..owner
-    }) else {
+    let Some(owner) = api::owner(pool) else {
         return Vec::new();
     };
     let speaking = by_member(servers);

@@ -297,15 +297,16 @@ impl Folder {
     pub(super) fn purge(&self, index: &Index, scope: &Scope, keys: &[Vec<u8>]) -> usize {
         let subjects = Vec::from_iter(keys.iter().map(|key| id_of(&name_of(key))));
         // After a rewrite, the URL's slices and stripes start as these keys do.
-        let stems = |url: &Url| {
-            let rests = keys.iter().map(|key| self.key.rest(key));
-            let made = rests.filter_map(|it| Some(it[..self.key.stem_length(it)?].to_vec()));
-            BTreeSet::from_iter(made.chain([self.key.stem(url)]))
+        let rests = keys.iter().map(|key| self.key.rest(key));
+        let made = rests.filter_map(|it| Some(it[..self.key.stem_length(it)?].to_vec()));
+        let stems = match scope {
+            Scope::Url(url) => BTreeSet::from_iter(made.chain([self.key.stem(url)])),
+            _ => BTreeSet::new(),
         };
         let is_named = |file: &CacheFile| match scope {
             Scope::Url(url) => {
                 subjects.contains(&file.head.object().subject)
-                    || stems(url).iter().any(|it| self.is_of(file, url, it))
+                    || stems.iter().any(|it| self.is_of(file, url, it))
             }
             Scope::Prefix(url) => {
                 let key = &file.head.key;
@@ -321,10 +322,10 @@ impl Folder {
         };
         let listed = || -> Result<Option<Vec<Name>>> {
             let lists = match scope {
-                Scope::Url(url) => {
+                Scope::Url(_) => {
                     let named = subjects.iter().map(|&it| Self::named(index, it));
-                    let starting = |it: Vec<u8>| Self::starting(index, &it, it.len());
-                    named.chain(stems(url).into_iter().map(starting)).collect()
+                    let starting = |it: &Vec<u8>| Self::starting(index, it, it.len());
+                    named.chain(stems.iter().map(starting)).collect()
                 }
                 Scope::Prefix(url) => vec![Self::starting(
                     index,

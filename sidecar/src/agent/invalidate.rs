@@ -38,7 +38,7 @@ pub(super) async fn apply(pool: &Arc<PoolAgent>, cache: &Arc<Cache>, batch: Batc
     let shared = pool.clone();
     let old = cache.with(move |store| {
         let mut old = Old::new();
-        let mut written = (Vec::new(), Vec::new());
+        let (mut errors, mut rewritten) = (Vec::new(), Vec::new());
         if let Some(folder) = &mut store.folder {
             folder.follow(&store.index);
         }
@@ -48,14 +48,15 @@ pub(super) async fn apply(pool: &Arc<PoolAgent>, cache: &Arc<Cache>, batch: Batc
                 false => remove_from_nginx(store, entry, &mut old)?,
             };
             if let (Invalidation::Written { url, .. }, false) = (entry, is_varnish) {
-                written.0.extend(errors::of_url(&store.index, url)?);
-                written.1.extend(rewritten::of_url(&store.index, url)?);
+                errors.extend(errors::of_url(&store.index, url)?);
+                rewritten.extend(rewritten::of_url(&store.index, url)?);
             }
             shared.metrics.invalidated.inc_by(count as u64);
         }
-        Ok((!store.folder.as_ref().is_some_and(|it| it.is_scanning())).then_some((old, written)))
+        Ok((!store.folder.as_ref().is_some_and(|it| it.is_scanning()))
+            .then_some((old, errors, rewritten)))
     });
-    let (old, (errors, rewritten)) = old.await??;
+    let (old, errors, rewritten) = old.await??;
     errors::clear_all(cache, errors).await?;
     rewritten::purge_all(&*pool.view()?, cache, rewritten).await?;
     if is_varnish && !old.is_empty() {

@@ -141,6 +141,7 @@ pub(super) async fn record(
     let indexed = cache.with(move |store| {
         let now = now();
         let mut old = Vec::new();
+        rewritten::note(store, held.iter().map(|it| &it.entry.request))?;
         for Held {
             entry,
             stored,
@@ -148,7 +149,6 @@ pub(super) async fn record(
         } in held
         {
             let order = store.index.put(&entry, stored, used, now)?;
-            rewritten::note(store, &entry.request)?;
             // One that was known has had every invalidation. It can be a variant beside a newer one.
             let Some(Stored {
                 id, stamp, source, ..

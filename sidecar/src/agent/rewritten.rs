@@ -20,17 +20,22 @@ use super::ticket::{self, Took};
 /// A prefix that names more takes every file, as a purge must end within seconds.
 const MAX_NAMED: usize = 4096;
 
-/// Takes in that nginx has stored the response to a request.
-pub(super) fn note(store: &mut Store, request: &RequestHead) -> Result<()> {
+/// Takes in that nginx has stored the responses to these requests.
+pub(super) fn note<'a>(
+    store: &mut Store,
+    requests: impl Iterator<Item = &'a RequestHead>,
+) -> Result<()> {
     let Some(folder) = store.folder.as_mut().filter(|it| it.key.may_hide_url()) else {
         return Ok(());
     };
     folder.follow(&store.index);
-    let url = request.url();
-    // Its purge would be one by prefix, and name itself.
-    if !url.target.ends_with(b"*") && !folder.holds(&store.index, &url, 0)? {
-        let values = params![&*request.0, url.slot() as i64];
-        (store.index).run("INSERT OR IGNORE INTO rewritten VALUES (?, ?, 0)", values)?;
+    for request in requests {
+        let url = request.url();
+        // Its purge would be one by prefix, and name itself.
+        if !url.target.ends_with(b"*") && !folder.holds(&store.index, &url, 0)? {
+            let values = params![&*request.0, url.slot() as i64];
+            (store.index).run("INSERT OR IGNORE INTO rewritten VALUES (?, ?, 0)", values)?;
+        }
     }
     Ok(())
 }

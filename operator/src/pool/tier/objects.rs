@@ -8,14 +8,13 @@ use hitlane_crds::names::{CACHE_LABEL, GATEWAY_LABEL, POOL_LABEL, REVISION_LABEL
 use hitlane_crds::pool::{Cache, Gateway};
 use hitlane_crds::{FieldError, Phase};
 use hitlane_routing::fill::Ability;
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
-use kube::{Resource, ResourceExt};
+use kube::ResourceExt;
 use serde_json::{Value, json};
 
 use super::pods::{self, OBJECTS_VOLUME};
 use super::source::Tier;
 use super::surge::{self, Set};
-use crate::api::{MANAGED_BY_LABEL, MANAGER};
+use crate::api::{self, MANAGED_BY_LABEL, MANAGER};
 use crate::made::{Inventory, Kind};
 use crate::pod::PodFacts;
 use crate::pool::round::Summary;
@@ -127,10 +126,6 @@ impl Tier<'_> {
 
     /// `body` is its spec, or a ConfigMap's data.
     fn add(&self, wanted: &mut Wanted, kind: Kind, name: String, body: Value) {
-        let owner = self.pool.owner_ref(&()).map(|owner| OwnerReference {
-            controller: Some(true),
-            ..owner
-        });
         let field = if kind == Kind::ConfigMap {
             "data"
         } else {
@@ -142,7 +137,7 @@ impl Tier<'_> {
             "metadata": {
                 "name": name,
                 "labels": {MANAGED_BY_LABEL: MANAGER, POOL_LABEL: self.pool.name_any()},
-                "ownerReferences": [owner],
+                "ownerReferences": [api::owner(self.pool)],
             },
             field: body,
         });

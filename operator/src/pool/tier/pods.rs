@@ -43,8 +43,7 @@ fn image(tier: &Tier<'_>) -> Image {
 /// A container that follows the pool's table.
 fn client(tier: &Tier<'_>, name: &str, args: impl IntoIterator<Item = String>) -> Value {
     let config = tier.config;
-    let operator = format!("{}:{}", config.host(), config.xds_port);
-    let mut client = container::client(name, &image(tier), &operator, config);
+    let mut client = container::client(name, &image(tier), &config.xds_address(), config);
     extend(
         &mut client,
         "args",
@@ -305,10 +304,8 @@ fn merge(
     field: &'static str,
 ) -> Result<Value, FieldError> {
     let read = |value: Value| {
-        serde_json::from_value::<PodTemplateSpec>(value).map_err(|error| FieldError {
-            field: field.into(),
-            problem: error.to_string(),
-        })
+        serde_json::from_value::<PodTemplateSpec>(value)
+            .map_err(|error| FieldError::new(field, error))
     };
     let mut template = read(ours)?;
     let mut users = read(users.cloned().unwrap_or(json!({})))?;
