@@ -71,7 +71,7 @@ impl From<DynamicObject> for Made {
         let is_ours = labels.get(MANAGED_BY_LABEL).is_some_and(|it| it == MANAGER);
         let mut owners = object.owner_references().iter();
         let owner = owners
-            .find(|it| it.kind == "ContentPool")
+            .find(|it| it.kind == "ContentPool" && it.controller == Some(true))
             .map(|it| &it.name);
         let conditions = object.data["status"]["conditions"].as_array();
         let failure = (conditions.into_iter().flatten()).find(|it| it["type"] == "ReplicaFailure");
@@ -129,5 +129,20 @@ impl Stores {
             made.map(move |it| ((kind, it.name.clone()), it))
         });
         self.0.iter().all(Store::is_synced).then(|| found.collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_object_that_is_only_to_go_with_its_pool_is_not_the_operators() {
+        for controller in [true, false] {
+            let owner = json!({"apiVersion": "v", "kind": "ContentPool", "name": "shop", "uid": "1", "controller": controller});
+            let object = json!({"metadata": {"name": "shop", "ownerReferences": [owner]}});
+            let object: DynamicObject = serde_json::from_value(object).unwrap();
+            assert_eq!(Made::from(object).is_of("shop"), controller);
+        }
     }
 }
