@@ -174,3 +174,21 @@ fn slow_a_prefix_over_many_responses_that_were_not_stored_takes_no_others() -> R
     sleep(Duration::from_secs(30));
     each_removes(&tier, &[("/a", "/a*", "")])
 }
+
+#[sandboxed]
+fn a_location_of_the_users_serves_stale_objects_too() -> Result<()> {
+    let mut tier = Tier::start(
+        NGINX,
+        r#"location /static/ { set $hitlane_private ""; }"#,
+        "",
+    )?;
+    tier.pool
+        .site
+        .define("/static/1", Object::default().lifetime(1));
+    get(tier.pool.front(), "/static/1")?;
+    tier.pool.site.change(HOST, "/static/1");
+    sleep(Duration::from_millis(2100));
+    tier.relays.clear();
+    ensure!(get(tier.pool.front(), "/static/1")?.version()? == 0);
+    Ok(())
+}
