@@ -51,6 +51,8 @@ enum Command {
     Route(plugin::route::Args),
     /// Find the usual mistakes in a namespace, and say how to mend each
     Check(plugin::check::Args),
+    /// Write the sidecar into a manifest, for pods that must not depend on a webhook
+    Inject(plugin::inject::Args),
     /// Print what Varnish or nginx needs in order to fill from other members
     CacheConfig(cache_config::Args),
     /// Size a pool: its queue limit, blocking, delay and the cheapest number of servers
@@ -80,6 +82,7 @@ impl Command {
             Self::Status(args) => block_on(plugin::status::run(args)),
             Self::Route(args) => block_on(plugin::route::run(args)),
             Self::Check(args) => block_on(plugin::check::run(args)),
+            Self::Inject(args) => block_on(plugin::inject::run(args)),
             Self::CacheConfig(args) => cache_config::run(args),
             Self::Plan(args) => plan::run(args),
             Self::Simulate(args) => simulate::run(args),

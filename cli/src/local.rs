@@ -20,6 +20,7 @@ use std::collections::BTreeMap;
 use std::io::{self, IsTerminal};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
@@ -32,6 +33,7 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
+pub(crate) use self::documents::Dialect;
 pub use self::documents::Source;
 pub(crate) use self::listen::address;
 use self::listen::{Listen, bind};
@@ -63,7 +65,7 @@ pub struct Args {
     /// Run a proxy here, for the first pool or the named one; may be repeated [default: 127.0.0.1:15080, unless --xds or --dns is given]
     #[arg(long, value_name = "[POOL=]ADDR", value_parser = Listen::parse)]
     listen: Vec<Listen>,
-    /// Serve /readyz, /livez and /metrics of those proxies here
+    /// Serve /status here, and /readyz, /livez and /metrics of those proxies
     #[arg(long, value_name = "ADDR", value_parser = address)]
     admin: Option<SocketAddr>,
     /// The zone that those proxies are in
@@ -135,7 +137,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         .map(|state| state.plans(&pools))
         .unwrap_or_default();
     let plane = Plane::resume(pools, plans, journals)?;
-    plane.admit(manifests.tickets());
+    plane.set_objects(manifests.objects());
     let mut background = JoinSet::new();
     background.spawn(plane.clone().run());
     background.spawn(watch_health(plane.clone()));
@@ -172,11 +174,10 @@ impl Args {
         } else {
             self.listen.as_slice()
         };
-        let for_proxies =
-            (self.admin.is_some() && self.fill.is_none()) || self.zone.is_some() || self.access_log;
+        let for_proxies = self.zone.is_some() || self.access_log;
         ensure!(
             !(for_proxies && listens.is_empty()),
-            "--admin, --zone and --access-log are for the proxies of --listen"
+            "--zone and --access-log are for the proxies of --listen"
         );
         let named = |listen: &Listen| {
             Some((
@@ -236,10 +237,12 @@ impl Args {
             warn!("a pool has spec.fill, which needs an agent: add --fill ADDR");
         }
         if let Some(address) = self.admin {
+            let plane = plane.clone();
             servers.spawn(admin::serve(
                 bind("--admin", "admin", address)?,
                 proxies.into_values().collect(),
                 agent,
+                Some(Arc::new(move || plane.status())),
                 stop.clone(),
             ));
         }

@@ -1,15 +1,20 @@
-//! The subcommands that look at a cluster. They only read, and need no more than `get` and `list`.
+//! The subcommands that look at a cluster, or at `hitlane local`. They only read, and need no more than `get` and `list`.
 
 pub mod check;
 mod connect;
 mod findings;
+pub mod inject;
 mod line;
+mod local;
 mod mesh;
+mod operator;
+mod risks;
 pub mod route;
 mod sidecars;
 pub mod status;
 
 use std::fmt::{Debug, Display};
+use std::net::SocketAddr;
 
 use anyhow::{Context, anyhow};
 use hitlane_crds::ContentPool;
@@ -65,21 +70,47 @@ struct Survey {
     #[arg(short, long, value_enum, default_value_t, value_name = "FORMAT")]
     output: Output,
     #[command(flatten)]
+    place: Place,
+}
+
+/// Where the pools are.
+#[derive(clap::Args)]
+struct Place {
+    /// Ask `hitlane local`, at its --admin address, and no cluster
+    #[arg(long, value_name = "ADDR", value_parser = local::address)]
+    admin: Option<SocketAddr>,
+    #[command(flatten)]
     connection: Connection,
 }
 
-/// A namespace of a cluster, or all of them.
+enum Backend {
+    Cluster(Client),
+    Local(SocketAddr),
+}
+
+/// A namespace, or all of them.
 struct View {
-    client: Client,
+    backend: Backend,
     namespace: Option<String>,
     pool: Option<String>,
 }
 
 impl View {
-    fn open(connection: &Connection, scope: &Scope) -> anyhow::Result<Self> {
-        let client = connection.client()?;
-        let mut namespace =
-            Some(client.default_namespace().to_owned()).filter(|_| !scope.all_namespaces);
+    fn open(place: &Place, scope: &Scope) -> anyhow::Result<Self> {
+        let (namespace, backend) = match place.admin {
+            Some(address) => (
+                place.connection.namespace().map(Into::into),
+                Backend::Local(address),
+            ),
+            None => {
+                let client = place.connection.client()?;
+                (
+                    Some(client.default_namespace().to_owned()),
+                    Backend::Cluster(client),
+                )
+            }
+        };
+        let mut namespace = namespace.filter(|_| !scope.all_namespaces);
         let mut pool = None;
         if let Some(text) = &scope.pool {
             let name: PoolName = text.parse().context("POOL")?;
@@ -91,10 +122,18 @@ impl View {
             pool = Some(name.name);
         }
         Ok(Self {
-            client,
+            backend,
             namespace,
             pool,
         })
+    }
+
+    /// `None` for `hitlane local`.
+    fn client(&self) -> Option<&Client> {
+        match &self.backend {
+            Backend::Cluster(client) => Some(client),
+            Backend::Local(_) => None,
+        }
     }
 
     /// Such as `in namespace default`.
@@ -136,9 +175,12 @@ impl View {
             + Debug
             + DeserializeOwned,
     {
-        let api: Api<K> = match &self.namespace {
-            Some(namespace) => Api::namespaced(self.client.clone(), namespace),
-            None => Api::all(self.client.clone()),
+        let api: Api<K> = match (&self.backend, self.namespace.as_deref()) {
+            (Backend::Local(address), namespace) => return local::list(*address, namespace).await,
+            (Backend::Cluster(client), Some(namespace)) => {
+                Api::namespaced(client.clone(), namespace)
+            }
+            (Backend::Cluster(client), None) => Api::all(client.clone()),
         };
         let mut page = ListParams::default().limit(500);
         let mut objects = Vec::new();

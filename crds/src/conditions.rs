@@ -2,6 +2,8 @@
 
 /// At least one member serves keys.
 pub const READY: &str = "Ready";
+/// Clients are not getting errors. While they are, its reason names the likely cause.
+pub const HEALTHY: &str = "Healthy";
 /// The spec is valid. While it is not, the last valid one stays in force.
 pub const ACCEPTED: &str = "Accepted";
 /// The selector and the port match pods, no member is misconfigured, and clients get responses.

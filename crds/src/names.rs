@@ -18,6 +18,12 @@ pub const FILL_ANNOTATION: &str = "hitlane.dev/fill";
 pub const CONFIG_VOLUME: &str = "hitlane-config";
 /// The volume for an injected agent's index.
 pub const INDEX_VOLUME: &str = "hitlane-index";
+/// The volume for a sidecar's `--state-dir`.
+pub const STATE_VOLUME: &str = "hitlane-state";
+/// The value of [`INJECT_LABEL`] on a pod that `hitlane inject` has given its sidecar. The webhook does not see it.
+pub const INJECTED_BY_HAND: &str = "manual";
+/// The name of the operator's Deployment, Service, service account, Lease and webhook configuration.
+pub const OPERATOR: &str = "hitlane-operator";
 /// Pod annotation that overrides the zone of the pod's node, for caches and clients alike.
 pub const ZONE_ANNOTATION: &str = "hitlane.dev/zone";
 /// Annotation that gives a cache pod's weight.

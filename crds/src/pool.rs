@@ -48,11 +48,18 @@ const EXCLUDES_TLS: &str = "is for members of your own. For an https origin, set
         type_ = "string",
         json_path = r#".status.conditions[?(@.type=="Ready")].status"#
     ),
+    printcolumn(
+        name = "Healthy",
+        type_ = "string",
+        json_path = ".status.conditions[?(@.type==\"Healthy\")].status"
+    ),
     printcolumn(name = "Up", type_ = "integer", json_path = ".status.readyServers"),
     printcolumn(name = "Servers", type_ = "integer", json_path = ".status.servers"),
     printcolumn(name = "Clients", type_ = "integer", json_path = ".status.clients"),
     printcolumn(name = "Hit Ratio", type_ = "number", json_path = ".status.hitRatio"),
     printcolumn(name = "Req/s", type_ = "number", json_path = ".status.requestRate"),
+    printcolumn(name = "Errors", type_ = "number", json_path = ".status.errorRatio"),
+    printcolumn(name = "As Of", type_ = "date", json_path = ".status.figuresTime"),
     printcolumn(
         name = "State",
         type_ = "string",

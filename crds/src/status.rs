@@ -1,7 +1,7 @@
 //! What the operator writes about pools and members.
 
 use hitlane_routing::control::Traffic;
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -28,7 +28,18 @@ pub struct ContentPoolStatus {
     /// The pool's traffic.
     #[serde(flatten)]
     pub figures: Figures,
-    /// `Ready`: a member serves keys. `Accepted`: the spec is valid. `Resolved`: the selector
+    /// The share of requests that got a 5xx in the last 30 seconds, purges apart. Absent while there
+    /// are no requests.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error_ratio: Option<f64>,
+    /// When clients last reported traffic, to ten seconds. The figures are as old as this.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub figures_time: Option<Time>,
+    /// Where the operator that writes this status has its Lease.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub operator_namespace: Option<String>,
+    /// `Healthy`: clients are not getting errors. `Ready`: a member serves keys.
+    /// `Accepted`: the spec is valid. `Resolved`: the selector
     /// and port match pods, and no member is misconfigured. `HitSignal`: responses say hit or miss.
     /// `Settled`: no handoff is under way. `Purged`: no member is held back for purges that it has
     /// missed. `Fill`, in a pool with fill: every member can fill. `Stripes`, in a pool with
@@ -67,6 +78,12 @@ pub struct CacheServerStatus {
     /// Why it is down, or what is wrong with it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
+    /// Set while most busy sidecars and gateways do not use it, though it is in service.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub ejected: bool,
+    /// About how long it would take to hand over what it holds, if it has an agent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub transfer_seconds: Option<u64>,
     /// The pod behind it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pod: Option<String>,

@@ -36,6 +36,12 @@ pub fn server(name: &str, pool: &str, address: &str) -> Value {
     object("hitlane.dev/v1alpha1", "CacheServer", name, &spec)
 }
 
+/// A PodDisruptionBudget for the pods labelled `app: APP`.
+pub fn budget(app: &str) -> Value {
+    let spec = json!({"maxUnavailable": 1, "selector": {"matchLabels": {"app": app}}});
+    object("policy/v1", "PodDisruptionBudget", app, &spec)
+}
+
 /// A Pod of a pod template.
 pub fn pod(name: &str, mut template: Value) -> Value {
     template["apiVersion"] = json!("v1");
@@ -111,7 +117,7 @@ pub fn origin() -> [Value; 2] {
 /// The example's ConfigMap, Service and StatefulSet, all named `varnish`, with `mebibytes` of cache
 /// a pod, and pods that serve for `linger` seconds after they are deleted. They are stock, with no fill.
 pub fn varnish(replicas: usize, mebibytes: u32, linger: u32) -> Result<[Value; 3]> {
-    let mut objects: [Value; 3] = example("varnish/2-varnish.yaml")?
+    let mut objects: [Value; 3] = example("varnish/3-varnish.yaml")?
         .try_into()
         .ok()
         .context("expected three objects")?;

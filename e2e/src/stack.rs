@@ -65,7 +65,11 @@ impl Stack {
         let mut spec = layout.pool.clone();
         spec["selector"]["matchLabels"]["app"] = json!("varnish");
         spec["port"] = json!("http");
-        scenario.apply(&[manifests::pool("varnish", &spec), clients])?;
+        scenario.apply(&[
+            manifests::pool("varnish", &spec),
+            manifests::budget("varnish"),
+            clients,
+        ])?;
         Self::find(scenario, layout.caches, layout.clients)
     }
 

@@ -40,7 +40,8 @@ impl Pod {
 }
 
 /// The origin. It answers `/objects/...` with 8 KiB that may be cached for an hour, which begin
-/// `PATH version N`; `/brief` with a lifetime of a second; `/owners/...` with a line that may not be cached; and `/echo` with the
+/// `PATH version N`; `/brief` with a lifetime of a second; `/failing` with a 500;
+/// `/owners/...` with a line that may not be cached; and `/echo` with the
 /// request's headers.
 #[derive(Debug, Clone)]
 pub struct Origin(Pod);

@@ -25,7 +25,7 @@ spec:
         - name: client
           # Used for its curl.
           image: docker.io/library/nginx:1.30.4
-          # About 50 requests a second over 2,000 objects: twice what one Varnish pod holds.
+          # About 50 requests a second over 2,000 objects: more than one Varnish pod holds.
           command:
             - bash
             - -c

@@ -7,8 +7,7 @@ use clap::{Args, Parser};
 use hitlane_daemon::LogFormat;
 use k8s_openapi::api::core::v1::ResourceRequirements;
 
-/// The name of the operator's Service, service account, Lease and webhook configuration.
-pub const NAME: &str = "hitlane-operator";
+pub use hitlane_crds::names::OPERATOR as NAME;
 
 /// Plans ContentPools, serves their tables over xDS, and injects the sidecar.
 #[derive(Debug, Parser)]

@@ -16,6 +16,7 @@ pub const NON_ROOT_USER: i64 = 65532;
 pub const CONFIG_DIRECTORY: &str = "/etc/hitlane";
 pub const INDEX_DIRECTORY: &str = "/var/lib/hitlane";
 
+const STATE_DIRECTORY: &str = "/var/run/hitlane-state";
 const TOKEN_VOLUME: &str = "hitlane-token";
 const TOKEN_DIRECTORY: &str = "/var/run/secrets/hitlane.dev";
 
@@ -30,10 +31,15 @@ pub fn security() -> Value {
     })
 }
 
-pub fn token_volume() -> Value {
+/// Those of a [`client`]. Its state is in memory, as a pod with an `emptyDir` on disk keeps the cluster autoscaler
+/// from removing its node.
+pub fn volumes() -> [Value; 2] {
     let token =
         json!({"path": "token", "audience": names::TOKEN_AUDIENCE, "expirationSeconds": 3600});
-    json!({"name": TOKEN_VOLUME, "projected": {"sources": [{"serviceAccountToken": token}]}})
+    [
+        json!({"name": TOKEN_VOLUME, "projected": {"sources": [{"serviceAccountToken": token}]}}),
+        json!({"name": names::STATE_VOLUME, "emptyDir": {"medium": "Memory"}}),
+    ]
 }
 
 /// A container that runs `hitlane-sidecar`, with no flags yet.
@@ -48,7 +54,7 @@ pub fn bare(name: &str, image: &Image) -> Value {
     })
 }
 
-/// One that follows the operator at `HOST:PORT`. It needs the [`token_volume`].
+/// One that follows the operator at `HOST:PORT`. It needs the [`volumes`].
 pub fn client(name: &str, image: &Image, operator: &str, config: &Config) -> Value {
     let field = |name: &str, path: &str| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": path}}});
     let mut container = bare(name, image);
@@ -64,6 +70,7 @@ pub fn client(name: &str, image: &Image, operator: &str, config: &Config) -> Val
             "HITLANE_ZONE",
             &format!("metadata.annotations['{}']", names::ZONE_ANNOTATION)
         ),
+        {"name": "HITLANE_STATE_DIR", "value": STATE_DIRECTORY},
     ]);
     container["ports"] = json!([{"name": "hitlane-metrics", "containerPort": ADMIN_PORT}]);
     container["livenessProbe"] = json!({
@@ -71,8 +78,10 @@ pub fn client(name: &str, image: &Image, operator: &str, config: &Config) -> Val
         "timeoutSeconds": 5,
         "failureThreshold": 6,
     });
-    container["volumeMounts"] =
-        json!([{"name": TOKEN_VOLUME, "mountPath": TOKEN_DIRECTORY, "readOnly": true}]);
+    container["volumeMounts"] = json!([
+        {"name": TOKEN_VOLUME, "mountPath": TOKEN_DIRECTORY, "readOnly": true},
+        {"name": names::STATE_VOLUME, "mountPath": STATE_DIRECTORY},
+    ]);
     container
 }
 

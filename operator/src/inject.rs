@@ -5,6 +5,8 @@
 
 mod agent;
 mod annotations;
+pub mod by_hand;
+pub mod mistakes;
 mod order;
 mod resources;
 #[cfg(test)]
@@ -14,12 +16,15 @@ use std::net::SocketAddr;
 
 use annotations::SidecarOptions;
 use hitlane_crds::names;
+use hitlane_routing::PoolName;
 use hitlane_upstream::agent::AGENT_PORT;
+use json_patch::Patch;
 use k8s_openapi::api::core::v1::{LimitRangeItem, Pod, PodSpec, ResourceRequirements};
-use kube::ResourceExt;
 use kube::core::DynamicObject;
 use kube::core::admission::{AdmissionRequest, AdmissionResponse, AdmissionReview, Operation};
+use kube::{Resource, ResourceExt};
 use resources::Qos;
+use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use crate::container::{self, ADMIN_PORT, NON_ROOT_USER, extend};
@@ -49,6 +54,8 @@ pub struct Setting<'a> {
     pub bundle: &'a str,
     /// Gives a namespace's limits for containers.
     pub ranges: &'a dyn Fn(&str) -> Vec<LimitRangeItem>,
+    /// Says whether a pool exists.
+    pub has_pool: &'a dyn Fn(&PoolName) -> bool,
     pub avoids_startup_probe: bool,
 }
 
@@ -66,11 +73,11 @@ pub fn review(body: &[u8], setting: &Setting<'_>) -> (Admission, AdmissionReview
     (outcome, response.into_review())
 }
 
-fn parse(body: &[u8]) -> Result<AdmissionRequest<Pod>, String> {
+fn parse<K: Resource + DeserializeOwned>(body: &[u8]) -> Result<AdmissionRequest<K>, String> {
     if body.iter().filter(|&&byte| byte == b'{').count() > MAX_OBJECTS {
         return Err(format!("the review has over {MAX_OBJECTS} objects"));
     }
-    let review: AdmissionReview<Pod> =
+    let review: AdmissionReview<K> =
         serde_json::from_slice(body).map_err(|error| error.to_string())?;
     (review.try_into()).map_err(|_| "the review has no request".into())
 }
@@ -79,7 +86,6 @@ fn admit(
     request: &AdmissionRequest<Pod>,
     setting: &Setting<'_>,
 ) -> Result<(Admission, AdmissionResponse), String> {
-    let Setting { config, ranges, .. } = setting;
     let response = AdmissionResponse::from(request);
     let creating = request.operation == Operation::Create;
     let Some(pod) = request
@@ -89,9 +95,24 @@ fn admit(
     else {
         return Ok((Admission::Skipped, response));
     };
+    let namespace = request.namespace.as_deref().unwrap_or("default");
+    let (patch, warnings) = injection(pod, namespace, setting)?;
+    let mut response = response
+        .with_patch(patch)
+        .map_err(|error| error.to_string())?;
+    response.warnings = Some(warnings).filter(|it| !it.is_empty());
+    Ok((Admission::Injected, response))
+}
+
+/// The patch that gives a pod its sidecar, and what its author should know.
+fn injection(
+    pod: &Pod,
+    namespace: &str,
+    setting: &Setting<'_>,
+) -> Result<(Patch, Vec<String>), String> {
+    let Setting { config, ranges, .. } = setting;
     // One that was injected before, as from a backup, has another image and authority in it.
     let mut pod = pod.clone();
-    let namespace = request.namespace.as_deref().unwrap_or("default");
     let spec = pod.spec.get_or_insert_default();
     let stale = order::remove_stale(spec);
     let spec = spec.clone();
@@ -123,11 +144,9 @@ fn admit(
     ]
     .concat();
     let patch = serde_json::from_value(patch.into()).map_err(|error| error.to_string())?;
-    let mut response = response
-        .with_patch(patch)
-        .map_err(|error| error.to_string())?;
-    response.warnings = Some(warnings(&spec, &resources, config)).filter(|it| !it.is_empty());
-    Ok((Admission::Injected, response))
+    let mut warnings = warnings(&spec, &resources, config);
+    warnings.extend(mistakes::of_annotations(&pod, namespace, setting.has_pool));
+    Ok((patch, warnings))
 }
 
 fn wants_sidecar(pod: &Pod) -> bool {
@@ -197,7 +216,7 @@ fn patch(pod: &Pod, containers: Vec<Value>, mut volumes: Vec<Value>, image: &Ima
         &order::place(&spec).to_string(),
         containers,
     );
-    volumes.push(container::token_volume());
+    volumes.extend(container::volumes());
     volumes.retain(|new| {
         !spec
             .volumes

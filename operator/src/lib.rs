@@ -39,5 +39,7 @@ mod store;
 mod web;
 
 pub use config::Config;
-pub use pod::lingers;
+pub use inject::by_hand::Template;
+pub use pod::{drain_time, lingers};
+pub use pool::local::describe;
 pub use run::run;

@@ -19,7 +19,10 @@ use crate::{lease::Role, operator::Operator, pool::round::Summary};
 type Labels = Vec<(&'static str, String)>;
 type Measure<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
 
-const POOL: [Measure<ContentPoolStatus>; 5] = [
+const POOL: [Measure<ContentPoolStatus>; 6] = [
+    ("error_ratio", "Requests that got a 5xx, over 30 s", |s| {
+        s.error_ratio
+    }),
     ("servers", "Members", |s| Some(s.servers.into())),
     ("ready_servers", "Members that can serve requests", |s| {
         Some(s.ready_servers.into())

@@ -121,6 +121,12 @@ pub fn lingers(pod: &Pod, port: &Port) -> bool {
     PodFacts::from(pod.clone()).lingers(port) > STOP_MARGIN
 }
 
+/// For how long it does so at most.
+pub fn drain_time(pod: &Pod, port: &Port) -> Duration {
+    let grace = (pod.spec.as_ref()).and_then(|it| it.termination_grace_period_seconds);
+    (PodFacts::from(pod.clone()).lingers(port)).min(seconds(grace.unwrap_or(30)))
+}
+
 impl From<Pod> for PodFacts {
     fn from(pod: Pod) -> Self {
         let workload = workload(&pod);

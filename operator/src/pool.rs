@@ -6,7 +6,7 @@
 //!   there)        status)    └────► tier ─► the pods of spec.cache and spec.gateway
 //! ```
 //!
-//! Only `worker`, `writer` and `tier` do I/O. They run side by side, so that the statuses of a thousand
+//! Only `worker`, `writer`, `tier` and `port` do I/O. They run side by side, so that the statuses of a thousand
 //! CacheServers never hold up the table.
 
 mod backup;
@@ -15,9 +15,11 @@ pub mod context;
 pub mod handle;
 pub mod leader;
 mod listing;
+pub mod local;
 mod membership;
 mod overrides;
 mod places;
+mod port;
 pub mod round;
 mod servers;
 mod size;

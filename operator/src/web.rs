@@ -2,6 +2,7 @@
 
 use std::{convert::Infallible, pin::pin, sync::Arc, time::Duration};
 
+use hitlane_routing::PoolName;
 use http::{Method, Request, StatusCode, header::CONTENT_TYPE};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::{Body, Bytes, Incoming};
@@ -56,9 +57,10 @@ pub async fn serve<F>(
     }
 }
 
-/// `POST /inject`.
+/// `POST /inject` for pods, and `POST /warn` for workloads.
 pub async fn webhook(operator: Arc<Operator>, request: Request<Incoming>) -> Response {
-    if request.method() != Method::POST || request.uri().path() != "/inject" {
+    let only_warns = request.uri().path() == "/warn";
+    if request.method() != Method::POST || !(only_warns || request.uri().path() == "/inject") {
         return respond(StatusCode::NOT_FOUND, TEXT, "try POST /inject\n");
     }
     let body = read_review(request.into_body(), &LONG_REVIEWS);
@@ -66,6 +68,18 @@ pub async fn webhook(operator: Arc<Operator>, request: Request<Incoming>) -> Res
         let why = "the review is over 4 MiB, or did not arrive whole\n";
         return respond(StatusCode::BAD_REQUEST, TEXT, why);
     };
+    let pools = &operator.cluster.pools;
+    let has_pool = |it: &PoolName| pools.get(&it.namespace, &it.name).is_some();
+    if only_warns {
+        return match inject::mistakes::review(&body, &has_pool) {
+            Some(review) => json(&review),
+            None => respond(
+                StatusCode::BAD_REQUEST,
+                TEXT,
+                "this is no workload's review\n",
+            ),
+        };
+    }
     let Some(credentials) = operator.certificates.current() else {
         return respond(
             StatusCode::SERVICE_UNAVAILABLE,
@@ -80,11 +94,16 @@ pub async fn webhook(operator: Arc<Operator>, request: Request<Incoming>) -> Res
         image: image.unwrap_or_else(|| (&operator.config.sidecar).into()),
         bundle: &credentials.bundle,
         ranges: &ranges,
+        has_pool: &has_pool,
         avoids_startup_probe: operator.cluster.trips_on_startup_probes(),
     };
     let (outcome, review) = inject::review(&body, &setting);
     operator.counters.admission(outcome);
-    match serde_json::to_vec(&review) {
+    json(&review)
+}
+
+fn json(value: &impl serde::Serialize) -> Response {
+    match serde_json::to_vec(value) {
         Ok(json) => respond(StatusCode::OK, "application/json", json),
         Err(error) => respond(StatusCode::INTERNAL_SERVER_ERROR, TEXT, error.to_string()),
     }

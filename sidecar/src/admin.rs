@@ -31,8 +31,12 @@ const TEXT: &str = "text/plain; charset=utf-8";
 
 const METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
+/// Gives the JSON of `/status`, which only `hitlane local` has.
+pub type Status = Arc<dyn Fn() -> String + Send + Sync>;
+
 #[derive(Clone)]
 struct Watched {
+    status: Option<Status>,
     pools: Arc<[Arc<Pool>]>,
     agent: Agent,
 }
@@ -55,10 +59,15 @@ pub async fn serve(
     listener: TcpListener,
     proxies: Vec<Proxy>,
     agent: Agent,
+    status: Option<Status>,
     stop: CancellationToken,
 ) {
     let pools = proxies.into_iter().map(|proxy| proxy.0).collect();
-    let watched = Watched { pools, agent };
+    let watched = Watched {
+        status,
+        pools,
+        agent,
+    };
     let mut builder = http1::Builder::new();
     builder
         .timer(TokioTimer::new())
@@ -91,6 +100,9 @@ pub async fn serve(
 }
 
 fn respond(path: &str, watched: &Watched) -> Response<String> {
+    if let Some(status) = watched.status.as_ref().filter(|_| path == "/status") {
+        return own_response(StatusCode::OK, "application/json", status());
+    }
     match path {
         "/livez" | "/drained" => own_response(StatusCode::OK, TEXT, "ok\n".into()),
         "/readyz" => match watched.pools.iter().find_map(not_ready) {

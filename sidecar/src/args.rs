@@ -8,7 +8,7 @@ use std::time::Duration;
 use clap::Parser;
 use hitlane_caches::managed::Engine;
 use hitlane_daemon::LogFormat;
-use hitlane_routing::PoolName;
+use hitlane_routing::{PoolName, Settings};
 use hitlane_xds::OperatorUrl;
 use ipnet::IpNet;
 
@@ -70,6 +70,14 @@ pub struct Args {
     /// The flags for a cache that the operator runs.
     #[command(flatten)]
     pub managed: Managed,
+
+    /// A folder for the last tables and unconfirmed purges, to serve after a restart with no operator
+    #[arg(long, env = "HITLANE_STATE_DIR", value_name = "DIR")]
+    pub state_dir: Option<PathBuf>,
+
+    /// A pool's settings until there is a table, as `hitlane inject` writes them
+    #[arg(long, hide = true, value_name = "NAMESPACE/NAME=JSON", value_parser = settings)]
+    pub settings: Vec<(PoolName, Settings)>,
 
     /// Where to serve /readyz, /livez and /metrics
     #[arg(long, value_name = "ADDR")]
@@ -161,9 +169,19 @@ pub struct Managed {
     /// Where nginx is to keep its files
     #[arg(long, hide = true)]
     pub cache_folder: Option<PathBuf>,
+    /// Where a gateway finds the table that the operator has left for it
+    #[arg(long, hide = true)]
+    pub seed_dir: Option<PathBuf>,
     /// The pool's UID, if that folder outlasts the pod
     #[arg(long, hide = true, requires = "engine")]
     pub pool_uid: Option<String>,
+}
+
+fn settings(text: &str) -> anyhow::Result<(PoolName, Settings)> {
+    let (pool, json) = text.split_once('=').unwrap_or((text, ""));
+    let settings: Settings = serde_json::from_str(json)?;
+    settings.validate()?;
+    Ok((pool.parse()?, settings))
 }
 
 fn network(text: &str) -> Result<IpNet, &'static str> {

@@ -13,6 +13,7 @@
 //! | `exchange` | Carries out routing's decisions for one request, and relays the body |
 //! | `pool` | The table, the router behind its lock, health checks and metrics |
 //! | `fill` | Hints, and notes to members' agents |
+//! | `state` | What lasts over a restart |
 //! | `io` | Sockets, and all that leans on how hyper works inside |
 //! | `message` | Heads, and the proxy's own errors |
 //!
@@ -37,6 +38,7 @@ mod purge;
 pub mod relay;
 pub mod run;
 pub mod signals;
+mod state;
 mod stripes;
 
 pub use agent::{Agent, AgentOptions, PoolAgent, Reloader};
@@ -44,3 +46,4 @@ pub use follow::{Follower, Subscriber};
 pub use message::gateway::Gateway;
 pub use pool::options::Options;
 pub use proxy::Proxy;
+pub use state::table::Fallback;

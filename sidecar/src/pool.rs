@@ -6,4 +6,5 @@ pub(crate) mod metrics;
 pub(crate) mod options;
 pub(crate) mod routing;
 pub(crate) mod state;
+mod vetting;
 pub(crate) mod waiting;

@@ -4,16 +4,18 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use hitlane_routing::{PoolName, Report, Table, purge::PurgeRecord};
+use hitlane_routing::{PoolName, Report, Table, TrafficReport, purge::PurgeRecord, vetting::Looks};
 use hitlane_upstream::TlsError;
 use hitlane_xds::{ClientConfig, ClientState, Handed};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
 use crate::downstream::listener;
-use crate::follow::{Follower, Subscriber};
+use crate::follow::{Follower, Resumable, Subscriber};
 use crate::pool::options::Options;
 use crate::pool::state::Pool;
+use crate::purge::forwarder::PurgeForwarder;
+use crate::state::table::{Fallback, Stored};
 
 /// The proxy for one pool. Clones share everything.
 #[derive(Clone)]
@@ -31,9 +33,8 @@ impl Proxy {
     }
 
     /// Subscribes to its pool, and hands its purges to the operator.
-    pub fn follow(&self, config: ClientConfig) -> Follower {
-        self.0.forwarder.connect_to_operator(&config, self.pool());
-        Follower::start(Arc::new(self.clone()), config)
+    pub fn follow(&self, config: ClientConfig, fallback: Fallback) -> Follower {
+        Follower::start(Arc::new(self.clone()), config, fallback)
     }
 
     /// Gives it a way to the operator's journal, as [`Self::follow`] does. With none, no purge is queued.
@@ -78,10 +79,37 @@ impl Subscriber for Proxy {
     fn take_report(&self) -> Report {
         let now = self.0.clock(Instant::now());
         let traffic = self.0.routing().map(|mut it| it.router.take_report(now));
-        traffic.unwrap_or_default().into()
+        Report::from(TrafficReport {
+            responses: self.0.metrics.take_responses(),
+            ..traffic.unwrap_or_default()
+        })
     }
 
     fn note_operator(&self, state: &ClientState) {
         self.0.note_operator(state);
+        self.0
+            .note_confirmed(state.table.is_some() && state.problem.is_none());
+    }
+}
+
+impl Resumable for Proxy {
+    fn forwarder(&self) -> (Arc<PurgeForwarder>, bool) {
+        (self.0.forwarder.clone(), false)
+    }
+
+    async fn resume(&self, stored: &Stored) {
+        self.0.resume(stored).await;
+    }
+
+    fn owe(&self, purges: &[PurgeRecord]) {
+        self.0.owe(purges);
+    }
+
+    fn looks(&self) -> Looks {
+        self.0.looks()
+    }
+
+    async fn watch(&self) {
+        tokio::join!(self.0.watch_members(), self.0.replay_purges());
     }
 }

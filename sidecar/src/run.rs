@@ -3,6 +3,7 @@
 use std::{collections::BTreeSet, net::SocketAddr, path::Path, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, ensure};
+use futures::FutureExt;
 use hitlane_caches::managed::Member;
 use hitlane_daemon::raise_file_limit;
 use hitlane_xds::{Ca, ClientConfig};
@@ -16,7 +17,7 @@ use crate::follow::Follower;
 use crate::message::gateway::Gateway;
 use crate::pool::options::Options;
 use crate::proxy::Proxy;
-use crate::{Agent, AgentOptions, Reloader, admin, agent, downstream, signals};
+use crate::{Agent, AgentOptions, Fallback, Reloader, admin, agent, downstream, signals};
 
 /// Runs the sidecar until it is told to stop and has drained.
 pub fn main(args: Args) -> Result<()> {
@@ -63,7 +64,11 @@ async fn serve(args: Args) -> Result<()> {
     let config = client_config(&args, &options)?;
     let stop = CancellationToken::new();
     let listeners = TaskTracker::new();
-    let mut proxies = Vec::new();
+    let (mut proxies, mut followers) = (Vec::new(), Vec::new());
+    let fallback = Fallback {
+        state_dir: args.state_dir.clone(),
+        ..Fallback::default()
+    };
     for (pool, &address) in args.pool.iter().zip(&args.listen) {
         let listener = bind(address, "--listen")?;
         let address = listener.local_addr()?;
@@ -72,12 +77,17 @@ async fn serve(args: Args) -> Result<()> {
             .transpose()?;
         tracing::info!(%pool, %address, "listening");
         let proxy = Proxy::new(pool.clone(), options.clone());
-        listeners.spawn(downstream::listener::serve(
-            proxy.0.clone(),
-            listener,
-            socket,
-            stop.clone(),
-        ));
+        let given = args.settings.iter().find(|it| it.0 == *pool);
+        let fallback = Fallback {
+            seed_dir: args.managed.seed_dir.clone(),
+            settings: given.map(|it| it.1.clone()),
+            ..fallback.clone()
+        };
+        let follower = proxy.follow(config.clone(), fallback);
+        let started = follower.started();
+        let serve = downstream::listener::serve(proxy.0.clone(), listener, socket, stop.clone());
+        listeners.spawn(started.then(|()| serve));
+        followers.push(follower);
         proxies.push(proxy);
     }
     if let Some(address) = args.ext_proc {
@@ -130,6 +140,7 @@ async fn serve(args: Args) -> Result<()> {
             listener,
             proxies.clone(),
             agent,
+            None,
             CancellationToken::new(),
         ));
     }
@@ -138,13 +149,8 @@ async fn serve(args: Args) -> Result<()> {
         client_id: format!("{}+fill", config.client_id),
         ..config.clone()
     };
-    let followers: Vec<_> = (proxies.iter().map(|proxy| proxy.follow(config.clone())))
-        .chain(
-            memberships
-                .into_iter()
-                .map(|it| it.follow(as_agent.clone())),
-        )
-        .collect();
+    followers
+        .extend((memberships.into_iter()).map(|it| it.follow(as_agent.clone(), fallback.clone())));
 
     terminated.await;
     tracing::info!("draining");

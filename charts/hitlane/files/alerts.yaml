@@ -8,6 +8,13 @@ groups:
         annotations:
           summary: No member of {{ $labels.pool }} serves keys.
           description: Requests go to the pool's origin or get a 503. Its Ready condition says why.
+      - alert: HitlanePoolUnhealthy
+        expr: hitlane_pool_condition{condition="Healthy"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: Requests to {{ $labels.pool }} are failing.
+          description: The pool's Healthy condition names the likely cause, and kubectl hitlane check gives the fix.
       - alert: HitlaneProxyErrors
         expr: |
           sum by (pool) (rate(hitlane_sidecar_errors_total{reason!~"bad_request|purge_forbidden"}[5m]))

@@ -22,6 +22,9 @@ spec:
     - jsonPath: .status.conditions[?(@.type=="Ready")].status
       name: Ready
       type: string
+    - jsonPath: .status.conditions[?(@.type=="Healthy")].status
+      name: Healthy
+      type: string
     - jsonPath: .status.readyServers
       name: Up
       type: integer
@@ -37,6 +40,12 @@ spec:
     - jsonPath: .status.requestRate
       name: Req/s
       type: number
+    - jsonPath: .status.errorRatio
+      name: Errors
+      type: number
+    - jsonPath: .status.figuresTime
+      name: As Of
+      type: date
     - jsonPath: .status.conditions[?(@.type=="Ready")].reason
       name: State
       type: string
@@ -6301,7 +6310,7 @@ spec:
                 minimum: 0.0
                 type: integer
               conditions:
-                description: '`Ready`: a member serves keys. `Accepted`: the spec is valid. `Resolved`: the selector and port match pods, and no member is misconfigured. `HitSignal`: responses say hit or miss. `Settled`: no handoff is under way. `Purged`: no member is held back for purges that it has missed. `Fill`, in a pool with fill: every member can fill. `Stripes`, in a pool with stripes: no member stores anything else. `Deployed`, with `cache` or `gateway`: their pods are current and ready. `Configured`, with `cache`: every member runs the current `config`.'
+                description: '`Healthy`: clients are not getting errors. `Ready`: a member serves keys. `Accepted`: the spec is valid. `Resolved`: the selector and port match pods, and no member is misconfigured. `HitSignal`: responses say hit or miss. `Settled`: no handoff is under way. `Purged`: no member is held back for purges that it has missed. `Fill`, in a pool with fill: every member can fill. `Stripes`, in a pool with stripes: no member stores anything else. `Deployed`, with `cache` or `gateway`: their pods are current and ready. `Configured`, with `cache`: every member runs the current `config`.'
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -6361,6 +6370,16 @@ spec:
                     format: double
                     type: number
                 type: object
+              errorRatio:
+                description: The share of requests that got a 5xx in the last 30 seconds, purges apart. Absent while there are no requests.
+                format: double
+                nullable: true
+                type: number
+              figuresTime:
+                description: When clients last reported traffic, to ten seconds. The figures are as old as this.
+                format: date-time
+                nullable: true
+                type: string
               fillRatio:
                 description: Fills over the same. Absent while there is none.
                 format: double
@@ -6376,6 +6395,10 @@ spec:
                 description: The generation of the spec that this status describes.
                 format: int64
                 type: integer
+              operatorNamespace:
+                description: Where the operator that writes this status has its Lease.
+                nullable: true
+                type: string
               originRatio:
                 description: Requests that reached the origin over all requests, in the same minute. It counts misses, copies that missed, writes and what is uncacheable.
                 format: double
@@ -6675,6 +6698,9 @@ spec:
                     format: double
                     type: number
                 type: object
+              ejected:
+                description: Set while most busy sidecars and gateways do not use it, though it is in service.
+                type: boolean
               fillRatio:
                 description: Fills over the same. Absent while there is none.
                 format: double
@@ -6740,6 +6766,12 @@ spec:
                 description: The fraction of all keys that it serves.
                 format: double
                 type: number
+              transferSeconds:
+                description: About how long it would take to hand over what it holds, if it has an agent.
+                format: int64
+                minimum: 0.0
+                nullable: true
+                type: integer
               tuned:
                 description: What tuning has made of the weight.
                 nullable: true

@@ -53,6 +53,7 @@ spec:
             - --admin={{ $any }}:15079
             - --threads={{ int $g.threads }}
             - --max-connections={{ int $g.maxConnections }}
+            - --state-dir=/var/run/hitlane-state
             - --drain-delay=5s
             - --drain-timeout=25s
             - --log-format={{ $.Values.logFormat }}
@@ -83,7 +84,9 @@ spec:
           volumeMounts:
             - {name: token, mountPath: /var/run/secrets/hitlane.dev, readOnly: true}
             - {name: ca, mountPath: /etc/hitlane, readOnly: true}
+            - {name: state, mountPath: /var/run/hitlane-state}
       volumes:
+        - {name: state, emptyDir: {medium: Memory}}
         {{- include "hitlane.tokenVolume" $ | nindent 8 }}
         # Naming the key holds the pod back until the operator has written it.
         - name: ca

@@ -43,6 +43,10 @@ rules:
   - apiGroups: [""]
     resources: [configmaps, services]
     verbs: [get, list, watch, create, patch, delete]
+  # The key that lets a new gateway pod serve with no operator. This right reads no Secret.
+  - apiGroups: [""]
+    resources: [secrets]
+    verbs: [create]
   - apiGroups: [apps]
     resources: [deployments, replicasets, statefulsets]
     verbs: [get, list, watch, create, patch, delete]
@@ -105,6 +109,11 @@ rules:
   - apiGroups: [hitlane.dev]
     resources: [contentpools, cacheservers]
     verbs: [get, list, watch]
+  # For kubectl hitlane to see whether the operator runs.
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [hitlane-operator]
+    verbs: [get]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole

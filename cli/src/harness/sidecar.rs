@@ -31,7 +31,7 @@ impl Sidecar {
                 ..Options::default()
             },
         );
-        let follower = proxy.follow(config);
+        let follower = proxy.follow(config, Default::default());
         let first_table = async {
             while proxy.table().is_none() {
                 sleep(Duration::from_millis(5)).await;

@@ -6,6 +6,7 @@ use hitlane_crds::conditions::STRIPES_ADVICE;
 use hitlane_routing::fill::{AgentReport, Unavailable};
 use hitlane_routing::stripes::SliceMismatch;
 use hitlane_routing::{Phase, Plan, PoolName, TableSpec};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use tracing::{info, warn};
 
 pub(super) fn log_unavailable(pool: &PoolName, before: &Plan, after: &Plan) {
@@ -71,5 +72,14 @@ pub(super) fn log_changes(
     }
     for member in before.keys() {
         info!(%pool, "member {member} is gone");
+    }
+}
+
+/// Logs the start of an outage, each new cause, and its end.
+pub(super) fn log_health(pool: &PoolName, old: Option<Condition>, new: Option<Condition>) {
+    match old.zip(new).filter(|(old, new)| old.message != new.message) {
+        Some((_, new)) if new.status == "False" => warn!(%pool, "{}", new.message),
+        Some((_, new)) => info!(%pool, "{}", new.message),
+        None => {}
     }
 }

@@ -18,6 +18,15 @@ const MAX_DEPTH: usize = 64;
 const MAX_VALUES: usize = 1_000_000;
 const MAX_TEXT: usize = 32 << 20;
 
+/// How to read YAML's unquoted words.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Dialect {
+    /// `no` is a word, such as a zone's name.
+    Plain,
+    /// It is false, and `0644` is octal. An object that is printed again must mean what it did.
+    Kubectl,
+}
+
 /// A file's text.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Source {
@@ -75,10 +84,30 @@ impl Source {
         })
     }
 
+    /// Its YAML documents, each with its comments.
+    pub(crate) fn split(&self) -> Vec<Self> {
+        let mut texts = vec![String::new()];
+        for line in self.text.split_inclusive('\n') {
+            let rest = line.strip_prefix("---");
+            match rest.filter(|it| it.is_empty() || it.starts_with(char::is_whitespace)) {
+                Some(rest) => texts.push(rest.trim_start().into()),
+                None => texts
+                    .last_mut()
+                    .into_iter()
+                    .for_each(|it| it.push_str(line)),
+            }
+        }
+        let name = || self.name.clone();
+        texts
+            .into_iter()
+            .map(|text| Self { name: name(), text })
+            .collect()
+    }
+
     /// Every object of every YAML or JSON document, with each `List` opened.
-    pub(super) fn objects(&self) -> anyhow::Result<Vec<Value>> {
+    pub(crate) fn objects(&self, dialect: Dialect) -> anyhow::Result<Vec<Value>> {
         let mut objects = Vec::new();
-        for (index, document) in self.documents()?.into_iter().enumerate() {
+        for (index, document) in self.documents(dialect)?.into_iter().enumerate() {
             open(document, &mut objects).with_context(|| format!("document {}", index + 1))?;
         }
         Ok(objects)
@@ -86,7 +115,8 @@ impl Source {
 
     /// YAML's documents, or JSON values one after another, as `jq` prints them. Reading those as YAML too
     /// keeps them to the same limits, and refuses a key that is given twice.
-    fn documents(&self) -> anyhow::Result<Vec<Value>> {
+    fn documents(&self, dialect: Dialect) -> anyhow::Result<Vec<Value>> {
+        let read_yaml = |text: &str| read_yaml(text, dialect);
         if !self.looks_like_json() {
             return read_yaml(&self.text).map_err(|error| self.explain(error));
         }
@@ -133,9 +163,10 @@ impl Source {
     }
 }
 
-fn read_yaml(text: &str) -> anyhow::Result<Vec<Value>> {
+fn read_yaml(text: &str, dialect: Dialect) -> anyhow::Result<Vec<Value>> {
     let options = serde_saphyr::options! {
-        strict_booleans: true,
+        strict_booleans: dialect == Dialect::Plain,
+        legacy_octal_numbers: dialect == Dialect::Kubectl,
         with_snippet: false,
         budget: serde_saphyr::budget! {
             max_depth: MAX_DEPTH,

@@ -3,14 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use anyhow::{Context, anyhow, bail, ensure};
-use hitlane_control::purge::ADMIT_ANNOTATION;
 use hitlane_crds::{CacheServer, ContentPool};
 use hitlane_routing::{MemberSpec, PoolName, Settings, address::is_dns_name, table::MAX_MEMBERS};
 use kube::{Resource, ResourceExt, api::ObjectMeta};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::Source;
+use super::{Dialect, Source};
 
 /// Every pool, by its name.
 pub type Pools = BTreeMap<PoolName, Pool>;
@@ -22,6 +21,12 @@ pub struct Pool {
     pub settings: Settings,
     /// The caches, in the order of their names.
     pub members: Vec<MemberSpec>,
+}
+
+/// The same, as Kubernetes objects.
+pub(super) struct Objects {
+    pub pool: ContentPool,
+    pub servers: Vec<CacheServer>,
 }
 
 /// Hitlane's objects in some files, each with where it came from.
@@ -41,7 +46,10 @@ impl Manifests {
             strays: BTreeSet::new(),
         };
         for source in sources {
-            for object in source.objects().context(source.name.clone())? {
+            for object in source
+                .objects(Dialect::Plain)
+                .context(source.name.clone())?
+            {
                 if is_stray(&object) {
                     found.strays.insert(source.name.clone());
                     continue;
@@ -110,15 +118,28 @@ impl Manifests {
             .collect()
     }
 
-    /// Each pool's annotation for letting in members that owe purges.
-    pub(super) fn tickets(&self) -> BTreeMap<PoolName, String> {
-        let annotated = self.pools.iter().filter_map(|(_, pool)| {
-            Some((
-                pool.pool_name(),
-                pool.annotations().get(ADMIT_ANNOTATION)?.clone(),
-            ))
-        });
-        annotated.collect()
+    /// Each pool's objects, as a cluster would have them before they get a status.
+    pub(super) fn objects(&self) -> BTreeMap<PoolName, Objects> {
+        let admit = |metadata: &mut ObjectMeta| {
+            metadata.namespace.get_or_insert_with(|| "default".into());
+            metadata.generation = Some(1);
+        };
+        let mut all = BTreeMap::new();
+        for mut pool in self.pools.iter().map(|it| it.1.clone()) {
+            admit(&mut pool.metadata);
+            pool.status = None;
+            let servers = Vec::new();
+            all.insert(pool.pool_name(), Objects { pool, servers });
+        }
+        for mut server in self.servers.iter().map(|it| it.1.clone()) {
+            admit(&mut server.metadata);
+            let pool = PoolName {
+                namespace: server.namespace().unwrap_or_default(),
+                name: server.spec.pool.clone(),
+            };
+            all.entry(pool).and_modify(|it| it.servers.push(server));
+        }
+        all
     }
 
     /// The pool that comes first in the files.

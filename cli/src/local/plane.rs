@@ -6,7 +6,9 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use hitlane_control::purge::ADMIT_ANNOTATION;
 use hitlane_control::{Controller, Inputs, Planner, Reach, TICK, clock::now};
+use hitlane_crds::{ContentPool, conditions::HEALTHY};
 use hitlane_routing::control::Stats;
 use hitlane_routing::plan::Headroom;
 use hitlane_routing::purge::{self, Cache, PurgeRecord, Store};
@@ -14,14 +16,19 @@ use hitlane_routing::settings::Fill;
 use hitlane_routing::{Address, Plan, PoolName, Report, Table, TableSpec};
 use hitlane_sidecar::{Agent, Proxy, Subscriber};
 use hitlane_xds::{Denied, Grant, Handed, Host, Server, Undelivered};
+use kube::ResourceExt;
 use parking_lot::Mutex;
+use serde_json::json;
 use tokio::sync::Notify;
 use tokio_util::task::AbortOnDropHandle;
 use tracing::{error, info, warn};
 
-use super::changes::{SliceMismatches, States, log_changes, log_slice_mismatches, log_unavailable};
+use super::changes::{
+    SliceMismatches, States, log_changes, log_health, log_slice_mismatches, log_unavailable,
+};
 use super::health::Health;
 use super::journal::Files;
+use super::manifests::Objects;
 use super::{Pool, Pools};
 
 /// Runs a [`Controller`] for each of some pools, and publishes their tables on an xDS server.
@@ -50,9 +57,8 @@ struct Live {
     keys: Fill,
     /// What has been logged of each member.
     states: States,
-
-    /// The pool's annotation for letting members in.
-    tickets: String,
+    /// With their status. A pool that is not from a manifest has none.
+    objects: Option<Objects>,
     /// The members that have been logged as not storing stripes.
     slice_mismatches: SliceMismatches,
 }
@@ -110,7 +116,7 @@ impl Plane {
                 agent: None,
             },
             states: States::new(),
-            tickets: String::new(),
+            objects: None,
             slice_mismatches: SliceMismatches::new(),
         };
         self.give_to_agent(name, &mut live);
@@ -129,12 +135,25 @@ impl Plane {
         }
     }
 
-    /// Takes in each pool's annotation for letting members in.
-    pub(super) fn admit(&self, mut tickets: BTreeMap<PoolName, String>) {
+    /// Takes in the objects that the pools were read from.
+    pub(super) fn set_objects(&self, mut objects: BTreeMap<PoolName, Objects>) {
         for (name, live) in self.live_pools.0.lock().iter_mut() {
-            live.tickets = tickets.remove(name).unwrap_or_default();
+            let old = std::mem::replace(&mut live.objects, objects.remove(name));
+            if let Some((old, new)) = old.zip(live.objects.as_mut()) {
+                new.pool.status = old.pool.status;
+            }
+            self.reconcile(name, live);
             live.controller.wake();
         }
+    }
+
+    /// Those objects with their status, as `kubectl get -o json` prints them.
+    pub(super) fn status(&self) -> String {
+        let live_pools = self.live_pools.0.lock();
+        let all = || live_pools.values().filter_map(|it| it.objects.as_ref());
+        let servers = all().flat_map(|it| &it.servers).map(|it| json!(it));
+        let items = Vec::from_iter(all().map(|it| json!(it.pool)).chain(servers));
+        json!({"apiVersion": "v1", "kind": "List", "items": items}).to_string()
     }
 
     /// Replaces the pools. Members that stay keep their keys, and the rest are handed off.
@@ -279,17 +298,19 @@ impl Plane {
             Some(_) => holds.apply(live.health.for_table(members, &live.plan)),
             None => live.health.for_plan(members, now),
         };
+        let tickets =
+            (live.objects.as_ref()).and_then(|it| it.pool.annotations().get(ADMIT_ANNOTATION));
         let inputs = Inputs {
             stored: &live.plan,
             settings: &settings,
             caches: caches.collect(),
             survives: &|_| false,
-            tickets: &live.tickets,
+            tickets: tickets.map_or("", String::as_str),
             planned: &planned,
         };
         let outcome = live.controller.plan(inputs, now);
         log_unavailable(name, &live.plan, &outcome.plan);
-        let slice_mismatches = outcome.slice_mismatches.unwrap_or_default();
+        let slice_mismatches = outcome.slice_mismatches.clone().unwrap_or_default();
         log_slice_mismatches(name, &live.slice_mismatches, &slice_mismatches);
         live.slice_mismatches = slice_mismatches;
         for step in &outcome.adjustments {
@@ -298,7 +319,7 @@ impl Plane {
             let misses = step.to.misses_percent;
             info!(pool = %name, member = %step.member, "weight tuned from {from}% to {to}%: it has {misses}% of the pool's misses for its weight");
         }
-        live.plan = outcome.plan;
+        live.plan = outcome.plan.clone();
         let members = live
             .plan
             .purges
@@ -308,9 +329,21 @@ impl Plane {
             &live.plan,
             &members,
             settings,
-            outcome.steering,
+            outcome.steering.clone(),
         );
         log_changes(&mut live.states, last.is_none(), &spec, &outcome.agents);
+        if let Some(objects) = &mut live.objects {
+            let health = |pool: &ContentPool| pool.status.as_ref()?.condition(HEALTHY).cloned();
+            let before = health(&objects.pool);
+            hitlane_operator::describe(
+                &mut objects.pool,
+                &mut objects.servers,
+                &probed,
+                outcome,
+                now,
+            );
+            log_health(name, before, health(&objects.pool));
+        }
         if last.as_ref().is_some_and(|last| *last.spec() == spec) {
             return true;
         }

@@ -70,13 +70,13 @@ pub(super) async fn follow(
             let sources = sources?;
             let manifests = Manifests::parse(&sources)?;
             refuse_emptied(&sources, &in_force)?;
-            anyhow::Ok((load(&manifests, &served)?, manifests.tickets(), sources))
+            anyhow::Ok((load(&manifests, &served)?, manifests.objects(), sources))
         });
         match loaded {
-            Ok((pools, tickets, sources)) => {
+            Ok((pools, objects, sources)) => {
                 in_force = sources;
                 plane.apply(pools);
-                plane.admit(tickets);
+                plane.set_objects(objects);
                 info!("reloaded");
             }
             Err(error) => error!("keeping the last good manifests: {error:#}"),

@@ -12,7 +12,8 @@ use kube::{Api, ResourceExt};
 use serde::Serialize;
 
 use super::findings::{self, Finding, KnownPools, Severity};
-use super::{Survey, View, mesh, printable, sidecars};
+use super::risks::{self, Surroundings};
+use super::{Survey, View, mesh, operator, printable, sidecars};
 
 const AFTER_HELP: &str = "\
 The exit status is 1 if there is an error, and 0 if there are only warnings.
@@ -43,7 +44,7 @@ struct Report {
 
 /// Prints the findings, and fails if any is an error.
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let view = View::open(&args.survey.connection, &args.survey.scope)?;
+    let view = View::open(&args.survey.place, &args.survey.scope)?;
     let (pools, mut servers, pods) =
         tokio::try_join!(view.pools(), view.list::<CacheServer>(), view.list::<Pod>())?;
     let is_wanted = |name: &str| view.pool.as_ref().is_none_or(|wanted| wanted == name);
@@ -61,15 +62,26 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         .collect();
     let known = known_pools(&view, &pools, &clients).await;
 
-    let mut findings: Vec<_> = pools
-        .iter()
-        .flat_map(|pool| findings::of_pool(pool, &pods))
-        .collect();
-    findings.extend(
-        servers
-            .iter()
-            .filter_map(|server| findings::of_server(server, &pools)),
+    let (absence, around) = tokio::join!(
+        operator::absence(&view, &pools),
+        Surroundings::read(&view, &pods)
     );
+    let mut findings = Vec::new();
+    for pool in &pools {
+        match &absence {
+            // What status says may have been over for long.
+            Some(absence) => findings.push(Finding::error(
+                pool,
+                absence.reason(),
+                absence,
+                absence.fix(),
+            )),
+            None => findings.extend(findings::of_pool(pool, &pods)),
+        }
+        findings.extend(risks::of_pool(pool, &servers, &pods, &around));
+    }
+    let current = servers.iter().filter(|_| absence.is_none());
+    findings.extend(current.filter_map(|server| findings::of_server(server, &pools, &pods)));
     findings.extend(
         clients
             .iter()
@@ -88,7 +100,10 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             is_wanted(&name.name) && (known.get(&name)).is_none_or(|it| it.iter().any(is_open))
         })
     };
-    let (cut_off, unasked) = sidecars::ask(&view.client, &pods, matters).await;
+    let (cut_off, unasked) = match view.client() {
+        Some(client) => sidecars::ask(client, &pods, absence.is_some(), matters).await,
+        None => Default::default(),
+    };
     findings.extend(cut_off);
     findings.sort_by_key(|finding| finding.severity);
     let errors = findings
@@ -122,9 +137,10 @@ async fn known_pools(view: &View, pools: &[ContentPool], clients: &[&Pod]) -> Kn
         .filter(|name| !known.contains_key(name))
         .collect::<BTreeSet<_>>()
     {
-        if let Ok(pool) = Api::<ContentPool>::namespaced(view.client.clone(), &name.namespace)
-            .get_opt(&name.name)
-            .await
+        if let Some(client) = view.client()
+            && let Ok(pool) = Api::<ContentPool>::namespaced(client.clone(), &name.namespace)
+                .get_opt(&name.name)
+                .await
         {
             known.insert(name, pool);
         }

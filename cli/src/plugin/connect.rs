@@ -58,6 +58,11 @@ pub struct Connection {
 }
 
 impl Connection {
+    /// The one that `-n` gives.
+    pub fn namespace(&self) -> Option<&str> {
+        self.namespace.as_deref()
+    }
+
     /// A client whose default namespace is the one that the user means.
     pub fn client(&self) -> anyhow::Result<Client> {
         let mut config = self.config()?;

@@ -6,9 +6,10 @@
 mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use hitlane_crds::conditions::{
-    AGENT_ADVICE, FILL, HIT_SIGNAL_ADVICE, PROGRESSING, SETTLED, STRIPES_ADVICE,
+    AGENT_ADVICE, FILL, HEALTHY, HIT_SIGNAL_ADVICE, PROGRESSING, SETTLED, STRIPES_ADVICE,
 };
 use hitlane_crds::names::{FILL_ANNOTATION, INJECT_LABEL, POOLS_ANNOTATION, SIDECAR_CONTAINER};
 use hitlane_crds::{CacheServer, ContentPool, Phase, parse_pools};
@@ -16,8 +17,15 @@ use hitlane_operator::lingers;
 use hitlane_routing::PoolName;
 use k8s_openapi::api::core::v1::Pod;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use k8s_openapi::jiff::Timestamp;
 use kube::{Resource, ResourceExt};
 use serde::Serialize;
+
+use super::operator::age;
+use crate::output::percent;
+
+/// A pod that takes no longer to start, or to be replaced, is part of an ordinary rollout.
+const STARTS_WITHIN: Duration = Duration::from_secs(60);
 
 /// Pools by name. `None` is one that is known not to exist.
 pub(super) type KnownPools = BTreeMap<PoolName, Option<ContentPool>>;
@@ -41,7 +49,7 @@ pub(super) struct Finding {
 }
 
 impl Finding {
-    fn error<K: Resource<DynamicType = ()>>(
+    pub(super) fn error<K: Resource<DynamicType = ()>>(
         object: &K,
         reason: &str,
         problem: impl ToString,
@@ -61,7 +69,7 @@ impl Finding {
         }
     }
 
-    fn only_a_warning(self) -> Self {
+    pub(super) fn only_a_warning(self) -> Self {
         Self {
             severity: Severity::Warning,
             ..self
@@ -103,7 +111,8 @@ pub(super) fn of_pool(pool: &ContentPool, pods: &[Pod]) -> Vec<Finding> {
         let fix = "Run check again in half a minute.";
         findings.push(Finding::error(pool, "FillUnconfirmed", &fill.message, fix).only_a_warning());
     }
-    if works && status.clients == 0 {
+    // `hitlane local` may well serve only Envoy or DNS.
+    if works && status.clients == 0 && pool.metadata.uid.is_some() {
         let fix = format!(
             "Give your app's pod template the label {INJECT_LABEL}: \"true\" and the annotation {POOLS_ANNOTATION}: {}.",
             pool.name_any()
@@ -125,7 +134,12 @@ pub(super) fn of_pool(pool: &ContentPool, pods: &[Pod]) -> Vec<Finding> {
 fn of_condition(pool: &ContentPool, condition: &Condition, pods: &[&Pod]) -> Finding {
     let fix = match condition.reason.as_str() {
         "NoPodMatches" => format!("Set spec.selector to the cache pods' labels, or start the pods. {}", nearby_labels(pool, pods)),
-        "NoSuchPort" => "Set spec.port to the name or number of the port on which the caches serve HTTP. If it is right, declare it in the pods' ports.".into(),
+        "OriginFailing" => "See that the origin responds, and that the caches reach it. A Varnish of your own keeps the origin's first address: reload it if that Service is new.".into(),
+        "MemberFailing" => "See that member's log, and the origin's for one URL that keeps failing.".into(),
+        "MembersEjected" => "A sidecar's log says why it ejected each. See that those members reach the origin: a Varnish of your own keeps its first address, so reload it if that Service is new.".into(),
+        "Overloaded" => "Look in the origin's log for a slow URL, and in the clients for a leak of connections. Or add gateway replicas.".into(),
+        "NoMember" => "Start a member, or set spec.origin for requests to fall back to.".into(),
+        "NoSuchPort" | "PortClosed" => "Set spec.port to the name or number of the port on which the caches serve HTTP. If it is right, declare it in the pods' ports.".into(),
         "NoAnswers" => "See that the caches listen on spec.port, or on their addresses, and that no NetworkPolicy is in the way. A sidecar's log says why it ejected each.".into(),
         "NoHitSignal" => HIT_SIGNAL_ADVICE.into(),
         "WholeObjects" | "MixedStripes" | "OtherSize" => STRIPES_ADVICE.into(),
@@ -147,7 +161,12 @@ fn of_condition(pool: &ContentPool, condition: &Condition, pods: &[&Pod]) -> Fin
         .trim_end_matches(HIT_SIGNAL_ADVICE)
         .trim_end_matches(STRIPES_ADVICE)
         .trim_end();
-    Finding::error(pool, &condition.reason, problem, fix)
+    let ratio =
+        (pool.status.as_ref().and_then(|it| it.error_ratio)).filter(|_| condition.type_ == HEALTHY);
+    let ratio = ratio.map_or(String::new(), |it| {
+        format!(" {} of them get a 5xx.", percent(it))
+    });
+    Finding::error(pool, &condition.reason, format!("{problem}{ratio}"), fix)
 }
 
 /// The message has each reason with its advice. The pool still works, with paced handoffs.
@@ -199,11 +218,15 @@ fn of_hooks(pool: &ContentPool, pods: &[&Pod]) -> Option<Finding> {
     hands_off.then(|| Finding::error(pool, "NoPreStop", problem, fix).only_a_warning())
 }
 
-pub(super) fn of_server(server: &CacheServer, pools: &[ContentPool]) -> Option<Finding> {
+pub(super) fn of_server(
+    server: &CacheServer,
+    pools: &[ContentPool],
+    pods: &[Pod],
+) -> Option<Finding> {
     let is_its = |pool: &ContentPool| {
         pool.metadata.namespace == server.metadata.namespace && pool.name_any() == server.spec.pool
     };
-    if !pools.iter().any(is_its) {
+    let Some(pool) = pools.iter().find(|it| is_its(it)) else {
         let problem = format!(
             "There is no ContentPool {} in its namespace.",
             server.spec.pool
@@ -214,11 +237,22 @@ pub(super) fn of_server(server: &CacheServer, pools: &[ContentPool]) -> Option<F
             problem,
             "Correct spec.pool, or apply the pool.",
         ));
+    };
+    let status = server.status.as_ref()?;
+    if status.ejected {
+        let fix = "A sidecar's log says why. Other members serve its keys meanwhile.";
+        let problem = "Most sidecars have ejected it, though it is ready.";
+        return Some(Finding::error(server, "MemberEjected", problem, fix).only_a_warning());
     }
-    let status = server
-        .status
-        .as_ref()
-        .filter(|status| status.phase == Phase::Down)?;
+    let is_own =
+        |it: &&Pod| (&it.metadata.name, it.namespace()) == (&status.pod, server.namespace());
+    let is_passing = match pods.iter().find(is_own) {
+        Some(pod) => pod.metadata.deletion_timestamp.is_some() || is_starting(pod),
+        None => status.pod.is_some() || has_just_gone(server, pool),
+    };
+    if status.phase != Phase::Down || (is_passing && status.queued_purges.is_none()) {
+        return None;
+    }
     let problem = format!(
         "It is down: {}.",
         status.message.as_deref().unwrap_or("it cannot respond")
@@ -231,6 +265,25 @@ pub(super) fn of_server(server: &CacheServer, pools: &[ContentPool]) -> Option<F
             .into(),
     };
     Some(Finding::error(server, "MemberDown", problem, fix).only_a_warning())
+}
+
+fn is_starting(pod: &Pod) -> bool {
+    let statuses = pod
+        .status
+        .iter()
+        .flat_map(|it| [&it.init_container_statuses, &it.container_statuses]);
+    pod.creation_timestamp()
+        .is_some_and(|it| age(it.0) < STARTS_WITHIN)
+        && statuses.flatten().flatten().all(|it| it.restart_count == 0)
+}
+
+/// Whether a member's pod has vanished, and its CacheServer is about to follow or to get another.
+fn has_just_gone(server: &CacheServer, pool: &ContentPool) -> bool {
+    let table = pool.status.as_ref().and_then(|it| it.table.as_ref());
+    let mut members = table.into_iter().flat_map(|it| &it.members);
+    let member = members.find(|it| Some(&it.name) == server.spec.member.as_ref());
+    let since = member.and_then(|it| Timestamp::from_millisecond(it.absent_since? as i64).ok());
+    since.is_some_and(|it| age(it) < STARTS_WITHIN)
 }
 
 /// Whether the pod is alive, and its author seems to want a sidecar.
@@ -305,7 +358,9 @@ fn of_sidecar(pod: &Pod) -> Option<Finding> {
             .status
             .iter()
             .flat_map(|status| status.init_container_statuses.iter().flatten());
-        statuses.find(|status| status.name == SIDECAR_CONTAINER && !status.ready)?;
+        statuses.find(|status| {
+            status.name == SIDECAR_CONTAINER && !status.ready && !is_starting(pod)
+        })?;
         let fix = format!(
             "If that lasts, see kubectl describe pod {0}, and kubectl logs {0} -c {SIDECAR_CONTAINER}.",
             pod.name_any()

@@ -8,7 +8,7 @@ use hitlane_routing::{Phase, Request, Route, Router, Table};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, header::HOST};
 use serde::Serialize;
 
-use super::{Output, Scope, View, connect::Connection, printable};
+use super::{Output, Place, Scope, View, printable};
 use crate::output;
 
 /// Later candidates matter only when this many members are down at once.
@@ -37,7 +37,7 @@ pub struct Args {
     #[arg(short, long, value_enum, default_value_t, value_name = "FORMAT")]
     output: Output,
     #[command(flatten)]
-    connection: Connection,
+    place: Place,
 }
 
 #[derive(Serialize)]
@@ -71,7 +71,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let headers = args.header.into_iter().collect();
     let (host, target) = split(&args.url, &headers)?;
     let view = View::open(
-        &args.connection,
+        &args.place,
         &Scope {
             pool: Some(args.pool),
             all_namespaces: false,

@@ -10,7 +10,7 @@ use hitlane_crds::names::SIDECAR_CONTAINER;
 use k8s_openapi::{api::core::v1::Pod, jiff::Timestamp};
 use kube::{Client, ResourceExt};
 
-use super::findings::{Finding, Severity};
+use super::findings::Finding;
 
 const METRICS_PORT: &str = "hitlane-metrics";
 /// A sidecar gives up a stalled stream after 15 s, and by this time has had another for a while.
@@ -31,6 +31,7 @@ struct Proxy<'a> {
 pub(super) async fn ask(
     client: &Client,
     pods: &[Pod],
+    is_operator_down: bool,
     matters: impl Fn(&Pod, &str) -> bool,
 ) -> (Vec<Finding>, usize) {
     let proxies: Vec<_> = pods.iter().filter_map(Proxy::of).collect();
@@ -39,9 +40,18 @@ pub(super) async fn ask(
         .map(|proxy| async move {
             let page = proxy.metrics(client).await?;
             let uptime = Timestamp::now().duration_since(proxy.started).as_secs_f64();
-            let mut silences = silences(&page, uptime);
+            let least = if is_operator_down {
+                0.0
+            } else {
+                CUT_OFF_AFTER_SECONDS
+            };
+            let mut silences = silences(&page, uptime, least);
             silences.retain(|(pool, _)| matters(proxy.pod, pool));
-            Some(silences.first().map(|it| proxy.finding(it.0, it.1)))
+            Some(
+                silences
+                    .first()
+                    .map(|it| proxy.finding(it.0, it.1, is_operator_down)),
+            )
         })
         .buffer_unordered(AT_ONCE)
         .take_until(tokio::time::sleep(ALL_WITHIN));
@@ -52,8 +62,8 @@ pub(super) async fn ask(
     (findings, unanswered)
 }
 
-/// The pools that the operator has long said nothing of, and for how many seconds.
-fn silences(page: &str, uptime: f64) -> Vec<(&str, f64)> {
+/// The pools that the operator has said nothing of for at `least` some seconds, and for how many.
+fn silences(page: &str, uptime: f64, least: f64) -> Vec<(&str, f64)> {
     let samples = |metric: &'static str| {
         page.lines().filter_map(move |line| {
             let sample = line.strip_prefix(metric)?.strip_prefix("{pool=\"")?;
@@ -65,7 +75,8 @@ fn silences(page: &str, uptime: f64) -> Vec<(&str, f64)> {
     samples("hitlane_sidecar_operator_connected")
         .filter(|(_, connected)| *connected == 0.0)
         .map(|(pool, _)| age(pool).unwrap_or((pool, uptime)))
-        .filter(|(_, seconds)| *seconds >= CUT_OFF_AFTER_SECONDS)
+        .chain(samples("hitlane_sidecar_agent_table_age_seconds"))
+        .filter(|(_, seconds)| *seconds >= least)
         .collect()
 }
 
@@ -98,24 +109,24 @@ impl<'a> Proxy<'a> {
         tokio::time::timeout(EACH_WITHIN, answer).await.ok()?.ok()
     }
 
-    fn finding(&self, pool: &str, seconds: f64) -> Finding {
+    fn finding(&self, pool: &str, seconds: f64, is_operator_down: bool) -> Finding {
         let name = self.pod.name_any();
         let container = self.container;
         let subject = match container {
             SIDECAR_CONTAINER => "Its sidecar",
             _ => "It",
         };
-        Finding {
-            severity: Severity::Error,
-            reason: "CutOff".into(),
-            object: format!("Pod {}/{name}", self.pod.namespace().unwrap_or_default()),
-            problem: format!(
-                "{subject} has had no table for {pool} from the operator for {seconds:.0} s, and so follows no change of members."
-            ),
-            fix: format!(
-                "kubectl logs {name} -c {container} says why. Let the pod reach the operator's port 18000 through any NetworkPolicy or mesh. If it does not trust the operator's certificate, replace it."
-            ),
+        let problem = format!(
+            "{subject} has had no table for {pool} from the operator for {seconds:.0} s, and so follows no change of members."
+        );
+        if is_operator_down {
+            let fix = "It catches up when the operator is back.";
+            return Finding::error(self.pod, "OldTable", problem, fix).only_a_warning();
         }
+        let fix = format!(
+            "kubectl logs {name} -c {container} says why. If the operator runs, let the pod reach its port 18000 through any NetworkPolicy or mesh. If it does not trust the operator's certificate, replace it."
+        );
+        Finding::error(self.pod, "CutOff", problem, fix)
     }
 }
 
@@ -134,7 +145,10 @@ hitlane_sidecar_operator_connected{pool="a/reconnecting"} 0
 hitlane_sidecar_operator_connected{pool="a/lost"} 0
 hitlane_sidecar_operator_connected{pool="a/never"} 0
 hitlane_sidecar_operator_connected{pool="a/cut"#;
-        assert_eq!(silences(page, 5.0), [("a/lost", 90.5)]);
-        assert_eq!(silences(page, 99.0), [("a/lost", 90.5), ("a/never", 99.0)]);
+        assert_eq!(silences(page, 5.0, 20.0), [("a/lost", 90.5)]);
+        assert_eq!(
+            silences(page, 99.0, 20.0),
+            [("a/lost", 90.5), ("a/never", 99.0)]
+        );
     }
 }

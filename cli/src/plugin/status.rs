@@ -11,11 +11,14 @@ use hitlane_routing::Plan;
 use kube::ResourceExt;
 use serde::Serialize;
 
-use super::{Output, Survey, View, line, printable};
+use super::{Output, Survey, View, line, operator, printable};
 use crate::output::{self, percent};
 
 /// The operator writes figures every few seconds, and a handoff takes at most a step a second.
 const REFRESH: Duration = Duration::from_secs(1);
+
+/// An idle pool keeps its last ratios.
+const RATIOS_COVER: Duration = Duration::from_secs(60);
 
 const EXAMPLES: &str = "\
 Examples:
@@ -36,6 +39,9 @@ pub struct Args {
 
 #[derive(Serialize)]
 struct Report {
+    /// Why all that follows is old.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    stale: Option<String>,
     pools: Vec<Pool>,
     #[serde(skip)]
     place: String,
@@ -50,6 +56,8 @@ struct Pool {
     members: Vec<Member>,
     #[serde(skip)]
     plan: Plan,
+    #[serde(skip)]
+    is_stale: bool,
 }
 
 #[derive(Serialize)]
@@ -64,7 +72,7 @@ struct Member {
 
 /// Prints the status once, or on every change.
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let view = View::open(&args.survey.connection, &args.survey.scope)?;
+    let view = View::open(&args.survey.place, &args.survey.scope)?;
     let mut text = args.survey.output.render(&read(&view).await?)?;
     if !args.watch {
         return output::print(text);
@@ -100,15 +108,19 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 
 async fn read(view: &View) -> anyhow::Result<Report> {
     let (pools, servers) = tokio::try_join!(view.pools(), view.list::<CacheServer>())?;
-    let pools = pools.into_iter().map(|pool| Pool::new(pool, &servers));
+    let stale = operator::absence(view, &pools)
+        .await
+        .map(|it| it.to_string());
+    let pools = (pools.into_iter()).map(|pool| Pool::new(pool, &servers, stale.is_some()));
     Ok(Report {
         pools: pools.collect::<Result<_, _>>()?,
+        stale,
         place: view.place(),
     })
 }
 
 impl Pool {
-    fn new(mut pool: ContentPool, servers: &[CacheServer]) -> anyhow::Result<Self> {
+    fn new(mut pool: ContentPool, servers: &[CacheServer], is_stale: bool) -> anyhow::Result<Self> {
         let table = pool.status.as_mut().and_then(|status| status.table.take());
         let plan = table
             .map(|table| table.plan())
@@ -136,6 +148,7 @@ impl Pool {
             status: pool.status,
             members,
             plan,
+            is_stale,
         })
     }
 }
@@ -144,6 +157,9 @@ impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if self.pools.is_empty() {
             return write!(f, "There is no ContentPool {}.", self.place);
+        }
+        if let Some(why) = &self.stale {
+            writeln!(f, "{}\n", style(printable(why)).red())?;
         }
         self.pools.iter().try_for_each(|pool| writeln!(f, "{pool}"))
     }
@@ -158,13 +174,15 @@ impl fmt::Display for Pool {
                 "{title}: the operator has not seen this pool; is it running?"
             );
         };
-        let is_ready = status
-            .condition(conditions::READY)
-            .is_some_and(|ready| ready.status == "True");
-        let state = if is_ready {
-            style("Ready").green()
-        } else {
-            style("Not ready").red()
+        let is = |kind, value| status.condition(kind).is_some_and(|it| it.status == value);
+        let state = match (
+            is(conditions::READY, "True"),
+            is(conditions::HEALTHY, "False"),
+        ) {
+            _ if self.is_stale => style("Unknown").red(),
+            (false, _) => style("Not ready").red(),
+            (_, true) => style("Unhealthy").red(),
+            _ => style("Ready").green(),
         };
         let ContentPoolStatus {
             ready_servers,
@@ -182,11 +200,16 @@ impl fmt::Display for Pool {
         for (what, ratio) in [
             ("fills", figures.fill_ratio),
             ("to origin", figures.origin_ratio),
+            ("errors", status.error_ratio.filter(|&it| it > 0.0)),
         ] {
             ratio.map_or(Ok(()), |ratio| write!(f, "   {what} {}", percent(ratio)))?;
         }
         if let Some(crossing) = &figures.cross_zone {
             write!(f, "   cross-zone {}", percent(crossing.request_ratio))?;
+        }
+        let age = status.figures_time.as_ref().map(|it| operator::age(it.0));
+        if let Some(age) = age.filter(|&it| self.is_stale || it > RATIOS_COVER) {
+            write!(f, "   ({} old)", operator::brief(age))?;
         }
         writeln!(f)?;
         let mut failing: Vec<_> = status

@@ -9,6 +9,7 @@ mod connect;
 mod demo;
 mod harness;
 mod help;
+mod inject;
 mod local;
 mod manual;
 mod replay;

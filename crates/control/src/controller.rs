@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hitlane_routing::control::{Adjustment, ReportError, Stats};
+use hitlane_routing::control::{Adjustment, ReportError, Service, Stats};
 use hitlane_routing::fill::AgentReport;
 use hitlane_routing::purge::{self, Cache};
 use hitlane_routing::stripes::SliceMismatch;
@@ -57,6 +57,8 @@ pub struct Round {
     pub journal: JournalStatus,
     /// The recent traffic.
     pub stats: Stats,
+    /// How clients fare.
+    pub service: Service,
     /// See [`Control::is_unanswered`].
     pub is_unanswered: bool,
     /// What members' agents have lately said.
@@ -129,6 +131,7 @@ impl Controller {
             plan: reconciled.plan,
             steering: reconciled.steering,
             adjustments: reconciled.adjustments,
+            service: reconciled.service,
             journal,
             stats: control.stats(now),
             is_unanswered: control.is_unanswered(now),

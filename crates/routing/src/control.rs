@@ -14,6 +14,7 @@ mod demand;
 mod lyapunov;
 mod meter;
 mod origin_load;
+mod outage;
 mod pacer;
 mod serving;
 mod tuner;
@@ -21,6 +22,7 @@ mod tuner;
 use advisor::Advisor;
 pub use clients::ReportError;
 pub use counters::{Stats, Traffic};
+pub use outage::{Outage, Service};
 pub use tuner::Adjustment;
 
 /// The result of [`Control::reconcile`].
@@ -32,6 +34,8 @@ pub struct Reconciled {
     pub steering: Steering,
     /// The weights that tuning changed.
     pub adjustments: Vec<Adjustment>,
+    /// How clients fare.
+    pub service: Service,
 }
 
 /// The operator's memory of one pool.
@@ -42,6 +46,7 @@ pub struct Control {
     fill: fill::Readiness,
     counters: counters::TrafficStats,
     layouts: stripes::Layouts,
+    outages: outage::Outages,
     pacer: pacer::Pacer,
     /// Those since the last plan.
     proposals: Vec<Proposal>,
@@ -77,6 +82,7 @@ impl Control {
         self.demand.record(client, report, self.clients.len(), now);
         self.fill.record(report, now);
         self.layouts.record(&report.stripes, now);
+        self.outages.record(report, now);
         self.pacer.record(report, now);
         let room = MAX_MOVES - self.proposals.len();
         (self.proposals).extend(report.proposals.iter().take(room).cloned());
@@ -129,8 +135,10 @@ impl Control {
         self.demand.update(&settings.hot, self.clients.len(), now);
         steering.hot_shares = self.demand.hot_shares();
         steering.request_rate = self.demand.request_rate();
-
+        let serving = serving::serving(&plan, members).into_iter();
+        let serving = serving.map(|it| it.spec.name.clone()).collect();
         Reconciled {
+            service: self.outages.judge(serving, now),
             plan,
             steering,
             adjustments,

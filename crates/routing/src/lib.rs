@@ -32,6 +32,7 @@ mod slots;
 pub mod stripes;
 pub mod table;
 mod time;
+pub mod vetting;
 pub mod waiting;
 
 pub use address::{Address, PoolName};

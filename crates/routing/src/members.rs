@@ -277,7 +277,11 @@ impl Members {
                 *reported = state.counts;
             }
         }
+        let serving = self.table.line().holders().iter();
+        let ejected = serving.filter(|it| !self.is_usable(it.member));
+        let name = |index: u32| self.table.members()[index as usize].name.clone();
         TrafficReport {
+            ejected: ejected.map(|it| name(it.member)).collect(),
             members,
             signals,
             step: self.table.spec().step,
@@ -327,8 +331,9 @@ impl Members {
 
     #[inline]
     pub(crate) fn heard_from(&mut self, member: MemberId, response: &Response<'_>, now: Millis) {
-        if !response.status.is_server_error() {
-            self.last_served = Some(now);
+        match response.status.is_server_error() {
+            true => self.count(member, |counts| counts.server_errors += 1),
+            false => self.last_served = Some(now),
         }
         let health = self.health(member);
         if health.is_some_and(|it| it.responded(response.status, response.cache_status, now)) {

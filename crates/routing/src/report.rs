@@ -1,5 +1,7 @@
 //! What a client tells the operator about its traffic.
 
+use serde::{Deserialize, Serialize};
+
 use crate::{fill, signal::Source, table::moves::Proposal};
 
 /// The most contents in one report.
@@ -20,6 +22,8 @@ pub struct Counts {
     pub unknown: u64,
     /// Attempts that the member did not answer, and requests for its keys that found no member.
     pub errors: u64,
+    /// Its responses with a 5xx, copies included.
+    pub server_errors: u64,
     /// Its answers that no client got: copies for trials, and those that were replaced.
     pub copies: u64,
     /// Of those, the misses, each of which cost an origin fetch.
@@ -39,6 +43,7 @@ impl Counts {
             fills: with(self.fills, other.fills),
             unknown: with(self.unknown, other.unknown),
             errors: with(self.errors, other.errors),
+            server_errors: with(self.server_errors, other.server_errors),
             copies: with(self.copies, other.copies),
             copy_misses: with(self.copy_misses, other.copy_misses),
             bytes: with(self.bytes, other.bytes),
@@ -77,6 +82,32 @@ impl Counts {
     fn among_judged(&self, part: u64) -> Option<f64> {
         let judged = (self.hits.saturating_add(self.misses)).saturating_add(self.fills);
         (judged > 0).then(|| part as f64 / judged as f64)
+    }
+}
+
+/// What a client's own callers got, from a member, the origin or the proxy. Purges are left out.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Responses {
+    /// All of them.
+    pub total: u64,
+    /// Those with a 5xx.
+    pub errors: u64,
+    /// Of those, the ones that the proxy refused for being too many.
+    pub shed: u64,
+}
+
+impl Responses {
+    /// Adds `other` to these counts.
+    pub fn add(&mut self, other: &Self) {
+        self.total = self.total.saturating_add(other.total);
+        self.errors = self.errors.saturating_add(other.errors);
+        self.shed = self.shed.saturating_add(other.shed);
+    }
+
+    /// Errors among them, if there was any response.
+    pub fn error_ratio(&self) -> Option<f64> {
+        (self.total > 0).then(|| self.errors as f64 / self.total as f64)
     }
 }
 
@@ -154,7 +185,10 @@ pub struct TrafficReport {
     pub flows: Vec<Flow>,
     /// Its busiest contents, from which the operator finds their rates in the whole pool.
     pub contents: Vec<ContentReport>,
-
+    /// What its callers got.
+    pub responses: Responses,
+    /// The members in service that it does not use.
+    pub ejected: Vec<String>,
     /// Empty unless the pool has fill.
     pub fill: fill::Searches,
     /// When members were fetching copies for it.

@@ -9,10 +9,10 @@ use std::time::Duration;
 
 use hitlane_routing::fill::gate::PEER_WAIT;
 use hitlane_routing::settings::{Fill, Settings, Tls};
-use hitlane_routing::{Address, PoolName};
+use hitlane_routing::{Address, Millis, PoolName, vetting::News};
 use http::StatusCode;
 use ring::hmac;
-use serde::{Serialize, de::DeserializeOwned};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tokio::time::timeout;
 
 use crate::{Failure, Outgoing, PooledConnection, Reach, ResponseHead, Upstream};
@@ -47,6 +47,22 @@ pub fn token(secret: &str, member: &str) -> String {
 /// What shows nginx's agent that a purge comes from one of the pool's clients. No member has this name.
 pub fn purge_token(fill: &Fill) -> String {
     token(&fill.key, "/purge")
+}
+
+/// What an agent says to a client that doubts its member.
+#[derive(Serialize, Deserialize)]
+pub struct Voucher {
+    /// See [`proof`].
+    pub proof: String,
+    /// How long ago its cache last passed a check.
+    pub checked: Option<Millis>,
+    /// Set if its table is newer than the client's.
+    pub news: Option<News>,
+}
+
+/// What only the pool's own can make of a caller's `nonce`.
+pub fn proof(fill: &Fill, member: &str, nonce: u64) -> String {
+    token(&fill.key, &format!("/vouch/{member}/{nonce}"))
 }
 
 fn derive(secret: &str, purpose: &str) -> hmac::Tag {

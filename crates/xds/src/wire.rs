@@ -7,6 +7,7 @@ mod cluster;
 mod error;
 mod names;
 mod report;
+mod stored;
 mod table;
 pub mod values;
 
@@ -31,6 +32,7 @@ pub use names::{
     USER_AGENT,
 };
 pub use report::{ReceivedReport, encode_report};
+pub use stored::{open_table, store_table};
 pub use table::{encode_table, read_table};
 
 /// What a discovery response says to one of Hitlane's own clients.

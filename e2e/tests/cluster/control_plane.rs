@@ -52,11 +52,16 @@ fn metric(replica: &Value, series: &str) -> Result<f64> {
         .sum()
 }
 
-/// Signals the processes of a pod's first container through the test node's containerd, which a pod's
-/// deletion cannot: it always gives the operator a chance to release the Lease.
+/// Signals the processes of a pod's first container.
 fn signal(pod: &Value, signal: &str) -> Result<()> {
-    let id = pod["status"]["containerStatuses"][0]["containerID"].as_str();
-    let id = id
+    signal_container(&pod["status"]["containerStatuses"][0], signal)
+}
+
+/// Signals those of the container with this status, through the test node's containerd, which a pod's
+/// deletion cannot: it always gives the operator a chance to release the Lease.
+pub fn signal_container(status: &Value, signal: &str) -> Result<()> {
+    let id = status["containerID"]
+        .as_str()
         .and_then(|id| id.strip_prefix("containerd://"))
         .context("no container")?;
     let mut ctr = Command::new("ctr");

@@ -7,6 +7,7 @@
 
 mod bad_input;
 mod control_plane;
+mod diagnosis;
 mod dns;
 mod envoy;
 mod examples;

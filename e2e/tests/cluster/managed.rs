@@ -1,6 +1,7 @@
 //! Caches and gateways that the operator runs.
 
 mod changes;
+mod outage;
 mod ownership;
 mod surroundings;
 
@@ -18,7 +19,7 @@ const CACHES: &str = "hitlane.dev/cache=shop";
 const OBJECTS: u64 = 1000;
 
 /// The pool `shop` with two members and these fields of `cache`. Its pods share a small node with many others.
-fn shop(mut cache: Value) -> Value {
+pub fn shop(mut cache: Value) -> Value {
     let small = |name| {
         let container = json!({"name": name, "resources": {"requests": {"cpu": "5m"}}});
         json!({"spec": {"securityContext": {"runAsUser": 1_000_620_000}, "containers": [container]}})

@@ -5,9 +5,7 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 use hitlane_e2e::testbed::Fetch;
-use hitlane_e2e::{
-    Client, Layout, Origin, Scenario, Stack, api, command, manifests, scenario, until, until_true,
-};
+use hitlane_e2e::{Layout, Scenario, Stack, command, scenario, until};
 use serde_json::{Value, json};
 
 /// kubectl takes no flags before a plugin's name.
@@ -98,67 +96,25 @@ fn status_and_route_say_what_the_sidecars_do(s: &Scenario) -> Result<()> {
     Ok(())
 }
 
-/// Waits until `check` fails with a finding for `reason`, and with advice that mentions `fix`.
+/// Waits until `check` has a finding for `reason`, and with advice that mentions `fix`.
 pub fn await_finding(s: &Scenario, reason: &str, object: &str, fix: &str) -> Result<()> {
     until(&format!("check finds {reason}"), || {
-        let output = plugin(s, &["check", "-o", "json"])?.output()?;
-        let report: Value = serde_json::from_slice(&output.stdout)?;
         let mentions = |field: &Value, word| field.as_str().is_some_and(|text| text.contains(word));
-        let mut findings = report["findings"].as_array().into_iter().flatten();
-        let found = findings.any(|f| {
+        let findings = findings(s)?;
+        let found = findings.iter().any(|f| {
             f["reason"] == reason && mentions(&f["object"], object) && mentions(&f["fix"], fix)
         });
-        ensure!(found && output.status.code() == Some(1), "{report}");
+        ensure!(found, "{}", json!(findings));
         Ok(())
     })
 }
 
-#[scenario("check")]
-fn check_finds_the_usual_mistakes_and_says_how_to_mend_them(s: &Scenario) -> Result<()> {
-    let edit = |spec| s.patch_pool("origin", spec);
-    s.apply(&manifests::origin())?;
-    let spec = json!({"selector": {"matchLabels": {"app": "orign"}}, "port": "web"});
-    s.apply(&[
-        manifests::pool("origin", &spec),
-        manifests::clients("client", 1, "origin"),
-    ])?;
-    Origin::find(s)?;
-    await_finding(s, "NoPodMatches", "ContentPool", "app=origin")?;
-    edit(json!({"selector": {"matchLabels": {"app": "origin"}}}))?;
-    await_finding(s, "NoSuchPort", "ContentPool", "spec.port")?;
-
-    // Only traffic can show that a port is wrong although the pods declare it.
-    let ports = json!([{"op": "add", "path": "/spec/template/spec/containers/0/ports/-",
-            "value": {"name": "closed", "containerPort": 81}}]);
-    let patch = format!("--patch={ports}");
-    s.kubectl(&["patch", "deployment/origin", "--type=json", &patch])?;
-    s.kubectl(&["rollout", "status", "deployment/origin", "--timeout=2m"])?;
-    s.ready_pods("app=origin", 1)?;
-    edit(json!({"port": 81}))?;
-    let clients = Client::find(s, "app=client", 1)?;
-    until_true("the pool says that nobody answers", || {
-        clients[0].fetch(Fetch::object(0))?;
-        let pool = s.get("contentpools", "origin")?;
-        Ok(api::condition(&pool, "Resolved")["reason"] == "NoAnswers")
-    })?;
-    await_finding(s, "NoAnswers", "ContentPool", "spec.port")?;
-
-    // The member is no cache, so it gives no hit signal.
-    edit(json!({"port": "http"}))?;
-    clients[0].await_service()?;
-    await_finding(s, "NoHitSignal", "ContentPool", "add_header X-Cache")?;
-    await_finding(s, "NoPreStop", "ContentPool", "preStop")?;
-
-    // The webhook acts only as a pod is made.
-    let pod = s.list("pods", "app=origin")?.remove(0);
-    let pod = pod["metadata"]["name"].as_str().context("no name")?;
-    s.kubectl(&["annotate", "pod", pod, "hitlane.dev/pools=missing"])?;
-    await_finding(s, "NotLabelled", pod, "hitlane.dev/inject")?;
-    s.kubectl(&["label", "pod", pod, "hitlane.dev/inject=true"])?;
-    await_finding(s, "NoSidecar", pod, "rollout restart")?;
-    await_finding(s, "NoSuchPool", pod, "hitlane.dev/pools")?;
-    s.apply(&[manifests::server("stray", "missing", "127.0.0.1:1")])?;
-    await_finding(s, "NoSuchPool", "CacheServer", "spec.pool")?;
-    println!("{}", refusal(s, &["check"])?);
-    Ok(())
+/// All that `check` finds.
+pub fn findings(s: &Scenario) -> Result<Vec<Value>> {
+    let output = plugin(s, &["check", "-o", "json"])?.output()?;
+    let mut report: Value = serde_json::from_slice(&output.stdout)?;
+    let findings: Vec<Value> = serde_json::from_value(report["findings"].take())?;
+    let has_error = findings.iter().any(|it| it["severity"] == "error");
+    assert_eq!(output.status.code(), Some(has_error.into()));
+    Ok(findings)
 }

@@ -41,7 +41,7 @@ pub fn admin(cache: &str) -> String {
     cache.replace(":8080", ":15076")
 }
 
-/// It keeps its index from one start to the next.
+/// It keeps its index and its state from one start to the next.
 pub fn start(cache: &str) -> Result<Process> {
     start_with(cache, "")
 }
@@ -52,6 +52,7 @@ pub fn start_with(cache: &str, flags: &str) -> Result<Process> {
         "hitlane-sidecar --operator http://127.0.0.1:18000 --fill-pool default/assets \
          --fill {listen} --admin {admin} {flags} --fill-index"
     ));
-    agent.arg(path(&format!("index-{cache}")));
+    let folder = path(&format!("index-{cache}"));
+    agent.arg(&folder).arg("--state-dir").arg(&folder);
     Process::start("agents", &mut agent, &listen)
 }

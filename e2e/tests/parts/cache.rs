@@ -135,7 +135,7 @@ pub fn nginx_for_websockets(name: &str, address: &str) -> Result<Process> {
 
 /// The example's nginx, with each text replaced by the one beside it.
 pub fn nginx_with(name: &str, address: &str, edits: &[(&str, &str)]) -> Result<Process> {
-    let text = configuration("examples/nginx/2-nginx.yaml", "nginx.conf")?;
+    let text = configuration("examples/nginx/3-nginx.yaml", "nginx.conf")?;
     let text = (edits.iter()).try_fold(text, |text, (from, to)| edit(&text, from, to))?;
     let text = edit(
         &text,
@@ -186,7 +186,7 @@ pub fn nginx_again(name: &str, address: &str) -> Result<Process> {
 
 /// Varnish at [`FIRST`]. `options` are added to its command line.
 pub fn varnish(options: &str) -> Result<Process> {
-    let vcl = configuration("examples/varnish/2-varnish.yaml", "default.vcl")?;
+    let vcl = configuration("examples/varnish/3-varnish.yaml", "default.vcl")?;
     varnish_with("varnish", FIRST, &vcl, options)
 }
 

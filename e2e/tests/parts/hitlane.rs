@@ -141,5 +141,5 @@ pub fn metric_at(admin: &str, name: &str, label: &str) -> Result<u64> {
     let value = line.and_then(|line| line.rsplit(' ').next());
     Ok(value
         .with_context(|| format!("no {name} with {label} in:\n{metrics}"))?
-        .parse()?)
+        .parse::<f64>()? as u64)
 }

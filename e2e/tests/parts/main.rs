@@ -16,6 +16,7 @@ mod hitlane;
 mod link;
 mod managed;
 mod migration;
+mod outages;
 mod picker;
 mod pool;
 mod prediction;

@@ -39,6 +39,7 @@ fn admitted_in(pod: &Value, ranges: &Value, avoids_startup_probe: bool) -> Resul
         image: (&config.sidecar).into(),
         bundle: "PEM",
         ranges: &ranges,
+        has_pool: &|_| true,
         avoids_startup_probe,
     };
     let (_, answer) = review(body.to_string().as_bytes(), &setting);
@@ -192,7 +193,7 @@ fn a_wrong_annotation_refuses_the_pod_and_says_which() {
 fn a_review_of_absurdly_many_objects_is_refused_unparsed() {
     let containers = vec![json!({}); MAX_OBJECTS];
     let body = json!({"request": {"object": pod(json!({}), json!({"containers": containers}))}});
-    let why = parse(body.to_string().as_bytes()).unwrap_err();
+    let why = parse::<Pod>(body.to_string().as_bytes()).unwrap_err();
     assert_eq!(why, "the review has over 30000 objects");
 }
 

@@ -1,6 +1,6 @@
 //! Whether a cache pod's contents can outlast it.
 
-use hitlane_crds::names::{CONFIG_VOLUME, INDEX_VOLUME};
+use hitlane_crds::names::{CONFIG_VOLUME, INDEX_VOLUME, STATE_VOLUME};
 use hitlane_routing::purge::Store;
 use k8s_openapi::api::core::v1::{Pod, Volume};
 use kube::ResourceExt;
@@ -22,7 +22,7 @@ pub fn of(pod: &Pod) -> Store {
             || volume.secret.is_some()
             || volume.projected.is_some()
             || volume.downward_api.is_some()
-            || [CONFIG_VOLUME, INDEX_VOLUME].contains(&volume.name.as_str());
+            || [CONFIG_VOLUME, INDEX_VOLUME, STATE_VOLUME].contains(&volume.name.as_str());
         !is_given
             && (mounts.any(|it| it.name == volume.name && it.read_only != Some(true))
                 || devices.any(|it| it.name == volume.name))

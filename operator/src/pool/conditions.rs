@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use hitlane_control::purge::{JournalStatus, explain};
 use hitlane_crds::{ContentPoolStatus, FieldError, Phase, conditions::*};
-use hitlane_routing::control::Stats;
+use hitlane_routing::control::{Outage, Service, Stats};
 use hitlane_routing::fill::{Ability, AgentReport, Problem, Unavailable};
 use hitlane_routing::purge::Backlog;
 use hitlane_routing::stripes::SliceMismatch;
@@ -12,7 +12,8 @@ use hitlane_routing::{MemberSpec, Millis, Plan};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use k8s_openapi::jiff::Timestamp;
 
-use super::{listing::listing, membership::Membership};
+use super::listing::listing;
+use super::membership::{Membership, NO_SUCH_PORT};
 use crate::events::Notice;
 
 /// A condition without its bookkeeping.
@@ -66,11 +67,58 @@ pub fn resolved(membership: &Membership, unanswered: bool) -> Finding {
     }
 }
 
+/// Its messages have no figures, which would have status written in every round.
+pub fn healthy(service: &Service, old: &ContentPoolStatus) -> Finding {
+    let (reason, cause) = match &service.outage {
+        None => {
+            return match old.condition(HEALTHY) {
+                Some(old) if old.status == "False" && !service.is_certain => {
+                    finding(HEALTHY, false, &old.reason, &old.message)
+                }
+                _ => finding(
+                    HEALTHY,
+                    true,
+                    "FewErrors",
+                    "Clients report few errors or none.",
+                ),
+            };
+        }
+        Some(Outage::NoMember) => ("NoMember", "no member is in service".into()),
+        Some(Outage::Overload) => (
+            "Overloaded",
+            "sidecars or gateways refuse them, as too many are waiting".into(),
+        ),
+        Some(Outage::Ejected(names)) => (
+            "MembersEjected",
+            format!(
+                "most sidecars have ejected {}, for not responding or for not reaching the origin",
+                listing(names, ", ")
+            ),
+        ),
+        Some(Outage::Member(name)) => (
+            "MemberFailing",
+            format!("nearly all errors come from {name}, or from a URL that it owns"),
+        ),
+        Some(Outage::Origin) => (
+            "OriginFailing",
+            "members fail alike, so the origin is the likely cause".into(),
+        ),
+    };
+    finding(HEALTHY, false, reason, format!("Requests fail: {cause}."))
+}
+
 /// One failed request makes a quiet pool `unanswered`, so that changes only the reason, which `kubectl get` shows.
 pub fn ready(membership: &Membership, plan: &Plan, unanswered: bool) -> Finding {
     let serving = plan.members.iter().any(|member| !member.serving.is_empty());
     let any_up = membership.entries.values().any(|entry| entry.spec.is_up());
     match &membership.problem {
+        Some((NO_SUCH_PORT, message)) if membership.is_port_open != Some(true) => {
+            finding(READY, false, NO_SUCH_PORT, message)
+        }
+        _ if serving && membership.is_port_open == Some(false) => {
+            let message = "The pods refuse the operator's connections to spec.port, and no client has had a response.";
+            finding(READY, false, "PortClosed", message)
+        }
         _ if serving && unanswered => {
             let message = "Every key has an owner, but no member responds to clients.";
             finding(READY, true, "NoAnswers", message)
@@ -284,6 +332,11 @@ fn as_before(kind: &'static str, old: &ContentPoolStatus, unknown: &str) -> Find
     }
 }
 
+/// A moment as status has it.
+pub fn time(moment: Millis) -> Time {
+    Time(Timestamp::from_second((moment / 1000) as i64).unwrap_or_default())
+}
+
 /// The conditions to store. Each keeps its time for as long as its status stays the same.
 pub fn stamp(
     findings: Vec<Finding>,
@@ -291,7 +344,7 @@ pub fn stamp(
     generation: i64,
     now: Millis,
 ) -> Vec<Condition> {
-    let now = Time(Timestamp::from_second((now / 1000) as i64).unwrap_or_default());
+    let now = time(now);
     let stamp = |finding: Finding| {
         let status = match finding.holds {
             Some(true) => "True",
@@ -351,7 +404,10 @@ pub fn notices(old: &ContentPoolStatus, new: &ContentPoolStatus) -> Vec<Notice> 
     let warning = |c: &Condition| Notice::warning(&c.reason, c.message.clone());
     let mut warnings: Vec<_> = failures.map(warning).collect();
     warnings.dedup();
-    members.chain(warnings).collect()
+    let recovered = (old.condition(HEALTHY).zip(new.condition(HEALTHY)))
+        .filter(|(old, new)| old.status == "False" && new.status == "True")
+        .map(|(_, new)| Notice::normal("Recovered", new.message.clone()));
+    members.chain(warnings).chain(recovered).collect()
 }
 
 fn phases(status: &ContentPoolStatus) -> HashMap<&str, Phase> {

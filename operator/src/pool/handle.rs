@@ -17,6 +17,8 @@ pub struct Handle {
     pub summary: watch::Sender<Option<Arc<Summary>>>,
     /// What the task that runs its pods has last found.
     pub tier: Mutex<TierFindings>,
+    /// What [`super::port`] has last found.
+    pub is_port_open: Mutex<Option<bool>>,
 }
 
 impl Handle {
@@ -25,6 +27,7 @@ impl Handle {
             controller: Controller::new(pool, Reach::Network),
             summary: watch::Sender::default(),
             tier: Mutex::default(),
+            is_port_open: Mutex::default(),
         }
     }
 }

@@ -7,7 +7,7 @@ use kube::ResourceExt;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{context::Context, handle::Handle, tier, worker::Worker, writer};
+use super::{context::Context, handle::Handle, port, tier, worker::Worker, writer};
 use crate::lease::Role;
 use crate::purge::secrets::{self, Secrets};
 use crate::store::Key;
@@ -61,6 +61,7 @@ fn start(context: &Context, key: &Key) -> (Arc<Handle>, AbortOnDropHandle<()>) {
             (shared.controller).run(Worker::new(&context, &key, &shared), storage),
             writer::run(&context, &key, &shared),
             tier::run(&context, &key, &shared),
+            port::run(&shared),
         );
     });
     (handle, AbortOnDropHandle::new(task))

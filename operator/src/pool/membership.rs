@@ -15,6 +15,8 @@ use kube::ResourceExt;
 use super::{listing::listing, overrides, size::MAX_MEMBERS};
 use crate::pod::{PodFacts, Workload};
 
+pub const NO_SUCH_PORT: &str = "NoSuchPort";
+
 /// What a membership is made from.
 pub struct Sources<'a> {
     /// The pods that the pool's selector matches.
@@ -51,6 +53,8 @@ pub struct Membership {
     pub problem: Option<(&'static str, String)>,
     /// Who owes purges.
     pub holds: JournalStatus,
+    /// Whether the pods take connections on the pool's port, if that is known: see [`super::port`].
+    pub is_port_open: Option<bool>,
 }
 
 impl Membership {
@@ -93,7 +97,7 @@ impl Membership {
         Self {
             entries,
             problem,
-            holds: JournalStatus::default(),
+            ..Self::default()
         }
     }
 
@@ -317,7 +321,7 @@ fn selection_problem(spec: &ContentPoolSpec, pods: &[&PodFacts]) -> Option<(&'st
         _ => format!("They have {}", listing(ports, ", ")),
     };
     Some((
-        "NoSuchPort",
+        NO_SUCH_PORT,
         format!("No selected pod has spec.port {port}. {have}."),
     ))
 }

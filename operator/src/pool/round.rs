@@ -10,8 +10,8 @@ use hitlane_crds::{
     CacheServerStatus, ContentPool, ContentPoolSpec, ContentPoolStatus, FieldError, Figures, Phase,
     StoredTable,
 };
-use hitlane_routing::control::{Adjustment, Stats, Traffic};
-use hitlane_routing::fill::{AgentReport, transfer::Progress};
+use hitlane_routing::control::{Adjustment, Service, Stats, Traffic};
+use hitlane_routing::fill::{AgentReport, transfer, transfer::Progress};
 use hitlane_routing::purge::Backlog;
 use hitlane_routing::settings::Signal;
 use hitlane_routing::{Millis, Plan, Settings};
@@ -116,7 +116,6 @@ impl Round {
     ) -> Self {
         let never = ContentPoolStatus::default();
         let old = pool.status.as_ref().unwrap_or(&never);
-        let generation = pool.metadata.generation.unwrap_or_default();
         let mut notices = Vec::new();
         if let Some(Err(error)) = old.table.as_ref().map(StoredTable::read_annex) {
             notices.push(Notice::warning("TableDamaged", error.to_string()));
@@ -147,6 +146,24 @@ impl Round {
             planned: &|holds| holds.apply(membership.specs()),
         };
         let outcome = controller.plan(inputs, now);
+        let mut round = Self::describe(pool, in_force, membership, outcome, tier, now);
+        notices.append(&mut round.notices);
+        Self { notices, ..round }
+    }
+
+    /// The status that the `outcome` of planning comes to.
+    pub(super) fn describe(
+        pool: &ContentPool,
+        in_force: &InForce,
+        membership: &mut Membership,
+        outcome: hitlane_control::Round,
+        tier: &TierFindings,
+        now: Millis,
+    ) -> Self {
+        let never = ContentPoolStatus::default();
+        let old = pool.status.as_ref().unwrap_or(&never);
+        let generation = pool.metadata.generation.unwrap_or_default();
+        let spec = &in_force.spec;
         membership.hold(outcome.journal);
         let specs = membership.specs();
         let plan = &outcome.plan;
@@ -159,6 +176,7 @@ impl Round {
             conditions::hit_signal(&stats, &in_force.settings.signal, old),
             conditions::settled(plan, &outcome.agents),
             conditions::purged(&membership.holds),
+            conditions::healthy(&outcome.service, old),
         ];
         if in_force.settings.fill.is_some() {
             findings.push(conditions::fill(plan, &specs, &outcome.agents, old));
@@ -185,8 +203,11 @@ impl Round {
             servers: specs.len() as u32,
             clients: stats.clients as u32,
             figures: figures(&stats.pool, &old.figures),
+            error_ratio: (outcome.service.error_ratio).map(|it| (it * 1000.0).round() / 1000.0),
+            figures_time: (stats.reported.map(|it| conditions::time(it - it % 10_000)))
+                .or(old.figures_time.clone()),
             conditions: conditions::stamp(findings, old, generation, now),
-            table: None,
+            ..ContentPoolStatus::default()
         };
         let summary = summarise(
             status.clone(),
@@ -194,6 +215,7 @@ impl Round {
             plan,
             &stats,
             &outcome.agents,
+            &outcome.service,
             &in_force.settings.signal,
         );
         status.table = Some(StoredTable::new(
@@ -202,7 +224,7 @@ impl Round {
             &specs,
             &outcome.steering,
         ));
-        notices.extend(conditions::notices(old, &status));
+        let mut notices = conditions::notices(old, &status);
         notices.extend(tuning_notice(&outcome.adjustments));
         Self {
             status,
@@ -229,6 +251,7 @@ pub fn is_urgent(old: &ContentPoolStatus, new: &ContentPoolStatus) -> bool {
         || old.conditions != new.conditions
         || (old.servers, old.ready_servers) != (new.servers, new.ready_servers)
         || old.replicas != new.replicas
+        || old.operator_namespace != new.operator_namespace
 }
 
 /// An idle pool keeps its last hit ratio, also when a new leader has seen no traffic at all.
@@ -248,6 +271,7 @@ fn summarise(
     plan: &Plan,
     stats: &Stats,
     agents: &BTreeMap<String, AgentReport>,
+    service: &Service,
     signal: &Signal,
 ) -> Summary {
     let mut summary = Summary {
@@ -256,6 +280,7 @@ fn summarise(
         agents: agents.clone(),
         ..Summary::default()
     };
+    let mean_bytes = stats.pool.counts.bytes / stats.pool.counts.requests.max(1);
     for (allocation, share) in plan.shares() {
         let name = allocation.name.clone();
         let Some(entry) = membership.entries.get(&name) else {
@@ -276,6 +301,7 @@ fn summarise(
         let message = entry.down.or(match transfer {
             Some(transfer) if !transfer.is_over => Some("it is handing over its objects"),
             _ if is_spare => Some("it waits to take another member's place"),
+            _ if service.ejected.contains(&name) => Some("most sidecars have ejected it"),
             _ => drained.then_some("it answers for no keys"),
         });
         let percent = transfer.map(Progress::percent).or(drained.then_some(100));
@@ -302,6 +328,9 @@ fn summarise(
                 .clone()
                 .or(Some(message).filter(|it| !it.is_empty())),
             queued_purges: backlog.and_then(|backlog| backlog.purges),
+            ejected: service.ejected.contains(&name),
+            transfer_seconds: (agents.get(&name))
+                .map(|it| transfer::seconds(it.objects, mean_bytes)),
             pod: entry.pod.clone(),
             address: entry.spec.address.as_ref().map(ToString::to_string),
             zone: entry.spec.zone.clone(),

@@ -200,6 +200,7 @@ fn update(server: &CacheServer, mut new: CacheServerStatus) -> Option<Change<'_>
             .queued_purges
             .and(old.queued_purges.or(new.queued_purges)),
         figures: old.figures.clone(),
+        transfer_seconds: old.transfer_seconds,
         ..new.clone()
     };
     if new == *old {

@@ -6,13 +6,14 @@
 //!  ConfigMap ─► versions ─► courier ─► each member's agent
 //! ```
 //!
-//! Only `applier` and `courier` do I/O.
+//! Only `applier`, `courier` and `seed` do I/O.
 
 mod applier;
 mod courier;
 mod objects;
 mod pods;
 mod progress;
+mod seed;
 mod source;
 mod surge;
 #[cfg(test)]
@@ -33,6 +34,7 @@ use crate::store::Key;
 use applier::Applier;
 use courier::Courier;
 use objects::Observed;
+use seed::KeyMaker;
 use source::Tier;
 
 /// Follows the pool's summaries for ever.
@@ -40,6 +42,7 @@ pub async fn run(context: &Context, (namespace, name): &Key, handle: &Handle) {
     let mut summaries = handle.summary.subscribe();
     let mut applier = Applier::new(context, namespace);
     let mut courier = Courier::new(context, namespace);
+    let mut keys = KeyMaker::default();
     while summaries.changed().await.is_ok() {
         let summary = summaries.borrow_and_update().clone();
         let stored = context.cluster.pools.get(namespace, name);
@@ -48,7 +51,15 @@ pub async fn run(context: &Context, (namespace, name): &Key, handle: &Handle) {
         let Some((pool, summary)) = pool.zip(summary) else {
             continue;
         };
-        let findings = step(context, pool, &summary, &mut applier, &mut courier).await;
+        let findings = step(
+            context,
+            pool,
+            &summary,
+            &mut applier,
+            &mut courier,
+            &mut keys,
+        )
+        .await;
         let found = TierFindings {
             generation: pool.metadata.generation.unwrap_or_default(),
             findings: findings.unwrap_or_default(),
@@ -66,6 +77,7 @@ async fn step(
     summary: &Summary,
     applier: &mut Applier<'_>,
     courier: &mut Courier<'_>,
+    keys: &mut KeyMaker,
 ) -> Option<Vec<Finding>> {
     if !context.config.managed {
         let message = "The chart's value managed.enabled is false, so the operator runs no pods.";
@@ -101,6 +113,7 @@ async fn step(
         config: &context.config,
         bundle: &context.certificates.current()?.bundle,
     };
+    keys.step(context, &tier).await;
     let (good, configured) = courier.step(&tier, &observed).await;
     let outcome = match tier.objects(&observed, good.as_ref()) {
         Ok(wanted) => (applier.bring_about(pool, &wanted, &made).await).map(|()| wanted.workloads),

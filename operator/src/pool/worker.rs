@@ -109,6 +109,7 @@ impl<'a> Worker<'a> {
             zone_of_node: &|node| cluster.zone_of_node(node),
         };
         let mut membership = Membership::new(&name, &in_force.spec, &sources, now);
+        membership.is_port_open = *self.handle.is_port_open.lock();
         let survives = |life: &str| {
             let pod = cluster.pods.get(namespace, store::pod_name(life));
             pod.is_some_and(|it| !it.finished && it.store == Store::Transient(life.into()))
@@ -124,6 +125,7 @@ impl<'a> Worker<'a> {
             &tier,
             now,
         );
+        round.status.operator_namespace = Some(self.context.config.namespace.clone());
         round.status.table.iter_mut().for_each(size::shed);
         let leaving = membership
             .entries

@@ -3,13 +3,13 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant};
 
 use hitlane_caches::{command::Command, nginx};
+use hitlane_routing::MemberId;
 use hitlane_routing::fill::gate::PEER_WAIT;
 use hitlane_routing::fill::transfer::{AT_ONCE, Progress};
 use hitlane_routing::fill::{Ability, RequestHead};
-use hitlane_routing::{MemberId, Millis, millis};
 use hitlane_upstream::{Failure, Outgoing, PooledConnection, ResponseHead, Upstream};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, oneshot};
@@ -18,11 +18,7 @@ use tokio::time::timeout;
 use super::fills::Fills;
 use super::folder::{Folder, file::Layout};
 use super::index::Index;
-
-/// The time on the wall clock, as stamps have it.
-pub(super) fn now() -> Millis {
-    millis(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default())
-}
+pub(super) use crate::state::files::now;
 
 /// What a cache has said of itself.
 #[derive(PartialEq)]
@@ -84,6 +80,8 @@ pub(super) struct Cache {
     /// Whether an agent has served it before, so that it may have missed invalidations.
     pub(super) was_away: bool,
     pub(super) ability: Mutex<Ability>,
+    /// When a request of the agent's last went through its rules.
+    pub(super) checked: Mutex<Option<Instant>>,
     /// Set when nginx has stored a fill that must not stay. Only a new configuration clears it.
     pub(super) misfit: Mutex<Option<hitlane_routing::fill::Problem>>,
     pub(super) has_filled: AtomicBool,
@@ -98,6 +96,8 @@ pub(super) struct Cache {
     pub(super) takes: Semaphore,
     pub(super) restores: Arc<Semaphore>,
     pub(super) progress: Mutex<Option<Progress>>,
+    /// The entries of its index, as last counted.
+    pub(super) objects: AtomicU64,
     /// Set when its index has a new entry.
     pub(super) has_news: AtomicBool,
     /// It holds nothing from before this time.
@@ -130,6 +130,8 @@ impl Cache {
             takes: Semaphore::new(AT_ONCE),
             restores: Arc::new(Semaphore::new(MAX_RESTORES)),
             progress: Mutex::default(),
+            objects: 0.into(),
+            checked: Mutex::default(),
             has_news: false.into(),
             emptied: 0.into(),
             swept: 0.into(),

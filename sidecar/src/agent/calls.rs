@@ -4,6 +4,7 @@
 //! |---|---|---|
 //! | `notes` | Any client | What it has seen, written and purged |
 //! | `relay` | Any client | The owner's response to a request that nginx has missed |
+//! | `vouch` | Any client | Proof that the member is still at this address, and that its cache works |
 //! | `object` | Agents | A raw object |
 //! | `samples` | Agents | A few requests that the caches are known to store |
 //! | `take` | A leaver's agent | The member is to take these objects from it |
@@ -18,7 +19,8 @@ use std::time::Duration;
 use hitlane_routing::fill::Outcome;
 use hitlane_routing::fill::invalidation::CatchUp;
 use hitlane_routing::fill::transfer::is_due;
-use hitlane_upstream::agent::{AgentError, token};
+use hitlane_routing::{millis, vetting::News};
+use hitlane_upstream::agent::{AgentError, Voucher, proof, token};
 use http::StatusCode;
 use serde::de::DeserializeOwned;
 use tokio::time::{sleep, timeout};
@@ -60,7 +62,7 @@ impl<'a> Call<'a> {
             .find(|it| it.name.namespace == namespace && it.name.name == name)?;
         let view = pool.view()?;
         let secret = match operation {
-            "notes" | "relay" => &view.table.settings().fill.as_ref()?.key,
+            "notes" | "relay" | "vouch" => &view.table.settings().fill.as_ref()?.key,
             _ => &view.fill.as_ref()?.secret,
         };
         let wanted = token(secret, member);
@@ -98,6 +100,14 @@ impl<'a> Call<'a> {
                         .map_or(FillResult::Failed, |_| FillResult::Fetched),
                 );
                 Response::Object(found.ok()?.into())
+            }
+            "vouch" => {
+                let (nonce, step) = read(body)?;
+                Response::json(&Voucher {
+                    proof: proof(view.table.settings().fill.as_ref()?, self.member, nonce),
+                    checked: cache.checked.lock().map(|it| millis(it.elapsed())),
+                    news: News::of(&view.table, step),
+                })
             }
             "object" => {
                 let wait = CATCHES_UP_WITHIN.saturating_sub(pool.started.elapsed());

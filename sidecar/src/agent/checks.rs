@@ -45,6 +45,9 @@ pub(super) async fn run(pool: Arc<PoolAgent>, cache: Arc<Cache>) {
     loop {
         let ability = this.check().await;
         let is_unable = matches!(ability, Some(Ability::Unable(_)));
+        if ability.is_some() && !is_unable {
+            *this.cache.checked.lock() = Some(Instant::now());
+        }
         // The first failure may be that of a cache which has just started.
         let ability = ability.filter(|_| !is_unable || std::mem::replace(&mut was_unable, true));
         was_unable &= is_unable;

@@ -12,7 +12,7 @@ use hitlane_routing::fill::transfer::HEIR_WITHIN;
 use hitlane_routing::{Phase, PoolName};
 use hitlane_upstream::agent::identity;
 use parking_lot::Mutex;
-use prometheus_client::encoding::DescriptorEncoder;
+use prometheus_client::{encoding::DescriptorEncoder, metrics::gauge::ConstGauge};
 use rustls::pki_types::PrivateKeyDer;
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
@@ -92,6 +92,14 @@ impl Agent {
             "hitlane_sidecar_fills",
             "Clients' misses that a cache brought to this agent, by what came of them.",
             |it| by("result", &FILL_RESULTS, it.fills.clone()),
+        )?;
+        writer.family(
+            "hitlane_sidecar_agent_table_age_seconds",
+            "The time since the operator last confirmed this agent's table.",
+            |it| {
+                let age = it.confirmed.lock().map(|it| it.elapsed().as_secs_f64());
+                age.map(ConstGauge::new).map(one).unwrap_or_default()
+            },
         )?;
         writer.family(
             "hitlane_sidecar_fill_bytes",

@@ -17,6 +17,8 @@ pub(super) const FILL_RESULTS: [&str; 5] = ["filled", "fetched", "missed", "fail
 #[derive(Default)]
 pub(super) struct Metrics {
     pub(super) fills: [Counter; FILL_RESULTS.len()],
+    /// When the operator last confirmed the table.
+    pub(super) confirmed: parking_lot::Mutex<Option<std::time::Instant>>,
     pub(super) bytes: Counter,
     pub(super) transferred: Counter,
     pub(super) invalidated: Counter,

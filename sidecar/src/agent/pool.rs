@@ -22,8 +22,9 @@ use super::metrics::Metrics;
 use super::peer::Peer;
 use super::reload::Reloader;
 use crate::fill::cipher::Cipher;
-use crate::follow::{Follower, Subscriber};
+use crate::follow::{Follower, Resumable, Subscriber};
 use crate::purge::forwarder::PurgeForwarder;
+use crate::state::table::{Fallback, Stored};
 
 /// Where an agent finds and keeps files.
 #[derive(Clone, Default)]
@@ -118,9 +119,8 @@ impl PoolAgent {
     }
 
     /// Subscribes to its pool.
-    pub fn follow(self: Arc<Self>, config: ClientConfig) -> Follower {
-        self.forwarder.connect_to_operator(&config, &self.name);
-        Follower::start(self, config)
+    pub fn follow(self: Arc<Self>, config: ClientConfig, fallback: Fallback) -> Follower {
+        Follower::start(self, config, fallback)
     }
 
     /// Gives it a way to the operator's journal, as [`Self::follow`] does. With none, no member is held back.
@@ -214,6 +214,7 @@ impl Subscriber for PoolAgent {
         let report = |cache: &Arc<Cache>| AgentReport {
             member: cache.name.clone(),
             ability: *cache.ability.lock(),
+            objects: cache.objects.load(Relaxed),
             transfer: *cache.progress.lock(),
             config: self.options.reloader.as_ref().map(|it| it.report()),
         };
@@ -222,9 +223,21 @@ impl Subscriber for PoolAgent {
 
     fn note_operator(&self, state: &ClientState) {
         self.is_deleted.store(state.is_missing, Relaxed);
+        *self.metrics.confirmed.lock() = state.last_heard;
         let secret = state.agent_secret.clone().unwrap_or_default();
         if std::mem::replace(&mut *self.secret.lock(), secret.clone()) != secret {
             self.view().map(|view| self.set_table(view.table.clone()));
         }
+    }
+}
+
+/// It uses an old table as it is. Fills follow clients' hints, and clients leave out the members in doubt.
+impl Resumable for PoolAgent {
+    fn forwarder(&self) -> (Arc<PurgeForwarder>, bool) {
+        (self.forwarder.clone(), true)
+    }
+
+    async fn resume(&self, stored: &Stored) {
+        self.set_table(stored.table.clone()).ok();
     }
 }

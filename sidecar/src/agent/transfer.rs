@@ -11,9 +11,11 @@ use std::time::Duration;
 use futures::future::join_all;
 use hitlane_routing::fill::RequestHead;
 use hitlane_routing::fill::note::Entry;
-use hitlane_routing::fill::transfer::{Fullness, Progress, Receipt, Receivers, is_due};
+use hitlane_routing::fill::transfer::{
+    Fullness, JOINS_WITHIN, Progress, Receipt, Receivers, is_due, is_joining,
+};
 use hitlane_routing::{MemberId, Phase, Table};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::cache::{Cache, now};
 use super::index::Row;
@@ -63,6 +65,12 @@ pub(super) async fn run(pool: Arc<PoolAgent>, cache: Arc<Cache>) {
         if transfer.view().is_some() {
             *cache.progress.lock() = Some(Progress::default());
             sleep(QUIET_AFTER).await;
+            let joined = async {
+                while transfer.view().is_some_and(|it| is_joining(&it.table)) {
+                    sleep(TICK).await;
+                }
+            };
+            timeout(JOINS_WITHIN, joined).await.ok();
             transfer.index_files().await;
             transfer.run().await;
             *cache.progress.lock() = None;

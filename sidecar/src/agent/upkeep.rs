@@ -19,6 +19,9 @@ use super::{errors, rewritten};
 const TICK: Duration = Duration::from_secs(1);
 const TRIM_EVERY: Duration = Duration::from_secs(60);
 
+/// A larger index is counted only when it is trimmed.
+const QUICK_TO_COUNT: u64 = 100_000;
+
 /// Files that come and go within this time share one transaction.
 const GATHER_FOR: Duration = Duration::from_millis(5);
 
@@ -146,7 +149,12 @@ pub(super) async fn trim(cache: Arc<Cache>) {
         errors::trim(&cache).await;
         rewritten::sift(&cache).await;
         let has_failed = cache.take_failure();
-        if !has_failed && trimmed.elapsed() < TRIM_EVERY {
+        let is_due = has_failed || trimmed.elapsed() >= TRIM_EVERY;
+        if is_due || cache.objects.load(Relaxed) < QUICK_TO_COUNT {
+            let count = cache.with(|store| store.index.count("entries")).await;
+            cache.objects.store(count.unwrap_or(0), Relaxed);
+        }
+        if !is_due {
             continue;
         }
         let most = cache.with(move |store: &mut Store| {

@@ -36,7 +36,8 @@ pub(crate) struct Delivery {
     pub(crate) header_case: HeaderCaseMap,
     /// Set for a member's response to a read.
     pub(crate) cache_status: Option<CacheStatus>,
-
+    /// Set for the list of what members have made of a purge.
+    pub(crate) is_purge: bool,
     pub(crate) server: Option<Target>,
     /// Set for a 101.
     pub(crate) upgraded: Option<Box<Upgraded>>,
@@ -51,6 +52,7 @@ impl Delivery {
         Self {
             response,
             header_case: self.header_case.clone(),
+            is_purge: self.is_purge,
             server: self.server.clone(),
             upgraded: None,
             ..*self
@@ -384,7 +386,7 @@ impl Driver {
             header_case: head.header_case,
             upgraded,
             cache_status,
-
+            is_purge: false,
             server: Some(target),
         })
     }

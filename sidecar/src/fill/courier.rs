@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use hitlane_routing::fill::RequestHead;
 use hitlane_routing::fill::note::{Entry, Note, Sighting};
 use hitlane_routing::{MemberId, Response, Route, Table, millis};
-use hitlane_upstream::agent::{AgentClient, AgentDialer, AgentError};
+use hitlane_upstream::agent::{AgentClient, AgentDialer, AgentError, Voucher, proof};
 use hitlane_upstream::{Failure, Reach};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
@@ -25,6 +25,7 @@ const GAP: Duration = Duration::from_millis(4);
 
 /// How long a write or a purge waits for an agent. After that nobody does, until the agent responds again.
 const WAITED_FOR: Duration = Duration::from_millis(500);
+const VOUCHES_WITHIN: Duration = Duration::from_secs(1);
 const SENT_WITHIN: Duration = Duration::from_secs(10);
 const RETRY_AFTER: Duration = Duration::from_millis(250);
 
@@ -73,6 +74,15 @@ impl Agents {
             table: table.clone(),
             dialer,
         })
+    }
+
+    /// What a member's agent says, if it proves to be the pool's. `step` is the newest that the client knows of.
+    pub(crate) async fn vouch(&self, member: MemberId, step: u64) -> Option<Voucher> {
+        let agent = self.courier(member)?.outbox.lock().agent.clone()?;
+        let nonce = rand::random();
+        let voucher: Voucher = (agent.call("vouch", &(nonce, step), VOUCHES_WITHIN).await).ok()?;
+        let fill = self.table.settings().fill.as_ref()?;
+        (voucher.proof == proof(fill, &self.table.member(member)?.name, nonce)).then_some(voucher)
     }
 
     pub(crate) fn courier(&self, member: MemberId) -> Option<&Arc<Courier>> {

@@ -32,5 +32,6 @@ pub(super) fn respond(pool: &Pool, client: IpAddr, local_reply: &LocalReply) -> 
 pub(crate) fn turn_away(pool: &Pool, client: IpAddr, local_reply: &LocalReply) -> Response<String> {
     pool.metrics
         .count_response(local_reply.kind().0, None.into(), Duration::ZERO);
+    pool.metrics.count_outcome(local_reply.kind().0);
     respond(pool, client, local_reply)
 }

@@ -67,6 +67,9 @@ pub(crate) fn handle(
             delivery.cache_status.into(),
             took,
         );
+        if !delivery.is_purge {
+            pool.metrics.count_outcome(delivery.response.status());
+        }
         if let Some(logged) = logged {
             logged.write(&pool.name, session.peer(), &delivery, took);
         }
@@ -120,9 +123,11 @@ async fn forward(
         match route(pool, &head, body.is_some(), mode, may_stripe, now)? {
             Way::Whole(table, exchange) => break (table, exchange),
             Way::Purge => {
-                return Box::pin(fan_out::everywhere(pool, head, body))
-                    .await
-                    .map(own);
+                let response = Box::pin(fan_out::everywhere(pool, head, body)).await?;
+                return Ok(Delivery {
+                    is_purge: true,
+                    ..own(response)
+                });
             }
             Way::Stripes(read) => match Box::pin(serve::read(pool, &head, read, client)).await? {
                 Some(delivery) => return Ok(delivery),
@@ -204,7 +209,7 @@ fn own(response: Response<String>) -> Delivery {
         response: response.map(Body::text),
         header_case: Default::default(),
         cache_status: None,
-
+        is_purge: false,
         server: None,
         upgraded: None,
     }

@@ -54,7 +54,16 @@ async fn run(
                 };
                 health_check.probed(&mut pool.routing()?.router.members, result);
             }
+            Step::AskAgent => {
+                let vouch = async { pool.agents()?.vouch(health_check.member(), u64::MAX).await };
+                let voucher = vouch.await;
+                let checked = voucher.and_then(|it| it.checked);
+                health_check.vouched(&mut pool.routing()?.router.members, checked, now());
+            }
             Step::Ejected(cause) => {
+                if cause == Cause::Refusing {
+                    pool.note_refusal(health_check.member());
+                }
                 member.close_idle();
                 let why = match cause {
                     Cause::Failing => "it fails probes that another member serves",

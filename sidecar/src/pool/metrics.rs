@@ -1,8 +1,10 @@
 //! One pool's counters. Their labels are fixed words and the names of the pool and its members.
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use hitlane_routing::CacheStatus;
+use hitlane_routing::report::Responses;
 use hitlane_routing::route::Role;
 use hitlane_routing::stripes::{Fallback, Trouble};
 use http::StatusCode;
@@ -75,7 +77,10 @@ pub(crate) struct Metrics {
     /// Failures, then successes.
     pub(crate) purges: [Counter; 2],
     pub(crate) queued_purges: Counter,
-
+    /// What the next report is to say. Purges are left out.
+    responses: AtomicU64,
+    errors: AtomicU64,
+    shed: AtomicU64,
     pub(crate) stripes: StripeMetrics,
 }
 
@@ -104,7 +109,29 @@ impl Metrics {
         self.latency.0.observe(took.as_secs_f64());
     }
 
+    /// Counts a response to a request that is no purge, for the operator.
+    pub(crate) fn count_outcome(&self, status: StatusCode) {
+        self.responses.fetch_add(1, Relaxed);
+        if status.is_server_error() {
+            self.errors.fetch_add(1, Relaxed);
+        }
+    }
+
+    /// Other threads count on meanwhile, and no part may be larger than its whole.
+    pub(crate) fn take_responses(&self) -> Responses {
+        let [shed, errors, total] =
+            [&self.shed, &self.errors, &self.responses].map(|it| it.swap(0, Relaxed));
+        Responses {
+            total: total.max(errors),
+            errors,
+            shed: shed.min(errors),
+        }
+    }
+
     pub(crate) fn count_local_reply(&self, reason: &str) {
+        if reason.starts_with("too_many_") {
+            self.shed.fetch_add(1, Relaxed);
+        }
         if let Some(index) = REASONS.iter().position(|known| *known == reason) {
             self.local_replies[index].inc();
         }

@@ -10,7 +10,9 @@ use http::HeaderValue;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use tokio::sync::Semaphore;
 
-use super::{metrics::Metrics, options::Options, routing::Routing, waiting::Waiting};
+use super::{
+    metrics::Metrics, options::Options, routing::Routing, vetting::Doubts, waiting::Waiting,
+};
 use crate::{fill::courier::Agents, message::error::LocalReply, purge::forwarder::PurgeForwarder};
 
 /// The most copies under way.
@@ -35,7 +37,8 @@ pub(crate) struct Pool {
     /// When a bad request may next be logged.
     pub(crate) next_local_reply_log: AtomicU64,
     pub(crate) operator: Mutex<OperatorState>,
-
+    /// It is locked before `routing`.
+    pub(super) doubts: Mutex<Doubts>,
     routing: Mutex<Option<Routing>>,
     started: Instant,
 }
@@ -70,13 +73,14 @@ impl Pool {
             purges: Arc::new(Semaphore::new(MAX_PURGES)),
             forwarder: Arc::default(),
             operator: Mutex::default(),
-
+            doubts: Mutex::default(),
             routing: Mutex::new(None),
             started: Instant::now(),
         }
     }
 
-    pub(crate) fn set_table(&self, table: Arc<Table>) -> Result<(), TlsError> {
+    /// Routes by `table` from now on.
+    pub(super) fn use_table(&self, table: Arc<Table>) -> Result<(), TlsError> {
         let result = self.install(table);
         let mut operator = self.operator.lock();
         operator.unusable += u64::from(result.is_err());

@@ -9,6 +9,7 @@ use hitlane_routing::fill::{RequestHead, overlap::REPEATS};
 use hitlane_routing::purge::{self, MAX_BODY, PurgeRecord, Reply, Selection};
 use hitlane_routing::{Table, stripes};
 use hitlane_upstream::{Failure, Upstream};
+use hitlane_xds::Undelivered;
 use http::{Response, header};
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::Incoming;
@@ -98,7 +99,16 @@ async fn carry_out(
     }
 
     let receipt = match record(&asked, &request) {
-        Some(purge) => Some(pool.forwarder.hand_over(purge, sent).await),
+        Some(purge) => {
+            let receipt = pool.forwarder.hand_over(purge.clone(), sent).await;
+            if matches!(
+                receipt,
+                Err(Undelivered::Away(_) | Undelivered::Unreached(_))
+            ) {
+                pool.owe(&[purge]);
+            }
+            Some(receipt)
+        }
         None => None,
     };
     let summary = Summary::new(asked, receipt, &table);

@@ -12,6 +12,8 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::timeout;
 
+use crate::state::{files::StateFile, purges};
+
 const MAX_KEPT: usize = 16_384;
 const MAX_KEPT_BYTES: usize = 4 << 20;
 
@@ -19,6 +21,12 @@ const MAX_KEPT_BYTES: usize = 4 << 20;
 const RECEIPT_WAIT: Duration = Duration::from_secs(6);
 
 const RETRY_AFTER: Duration = Duration::from_millis(500);
+
+/// A disk that hangs must not hold up the response.
+const STORED_WITHIN: Duration = Duration::from_millis(250);
+
+/// Past this the file is written again, without the purges that the operator has had.
+const MAX_FILE_BYTES: usize = 4 * MAX_KEPT_BYTES;
 
 /// After this many batches in a row that got no response, purges do not wait for theirs.
 const STALLS: u32 = 2;
@@ -35,6 +43,8 @@ type Delivered = Result<Receipt, Undelivered>;
 pub(crate) struct PurgeForwarder {
     outbox: Mutex<Outbox>,
     arrived: Notify,
+    /// With the bytes that it has.
+    file: tokio::sync::Mutex<Option<(StateFile, usize)>>,
 }
 
 #[derive(Default)]
@@ -42,6 +52,10 @@ struct Outbox {
     deliver: Option<Deliver>,
     waiting: VecDeque<Waiting>,
     bytes: usize,
+    /// How many at the front are late: their clients have been told that the operator does not have them.
+    late: usize,
+    /// How many of those are in the file.
+    stored: usize,
     is_running: bool,
     /// Why the last batch failed, and how many in a row have had no response.
     trouble: Option<(Undelivered, u32)>,
@@ -81,6 +95,55 @@ impl PurgeForwarder {
         self.outbox.lock().waiting.len()
     }
 
+    /// Whether it holds a purge that the operator should have had by now.
+    pub(crate) fn has_late(&self) -> bool {
+        self.outbox.lock().late > 0
+    }
+
+    /// Keeps late purges in `file` from now on. Gives those that an earlier process has left there.
+    pub(crate) async fn resume(self: &Arc<Self>, file: Option<StateFile>) -> Vec<PurgeRecord> {
+        let Some(file) = file else {
+            return Vec::new();
+        };
+        let mut left = purges::read(&file).await;
+        *self.file.lock().await = Some((file, if left.is_empty() { 0 } else { usize::MAX }));
+        let mut outbox = self.outbox.lock();
+        left.retain(|purge| {
+            let sent = Instant::now().checked_sub(Duration::from_millis(purge.age));
+            self.push(
+                &mut outbox,
+                purge.clone(),
+                sent.unwrap_or_else(Instant::now),
+                None,
+            )
+        });
+        outbox.late = outbox.waiting.len();
+        left
+    }
+
+    /// Says whether there was room.
+    fn push(
+        self: &Arc<Self>,
+        outbox: &mut Outbox,
+        purge: PurgeRecord,
+        sent: Instant,
+        client: Option<oneshot::Sender<Delivered>>,
+    ) -> bool {
+        if outbox.waiting.len() >= MAX_KEPT || outbox.bytes + size(&purge) > MAX_KEPT_BYTES {
+            return false;
+        }
+        outbox.bytes += size(&purge);
+        outbox.waiting.push_back(Waiting {
+            purge,
+            sent,
+            client,
+        });
+        if !std::mem::replace(&mut outbox.is_running, true) {
+            tokio::spawn(run(Arc::downgrade(self)));
+        }
+        true
+    }
+
     /// Hands over a purge that was first `sent` then. After an error it goes on trying, if it has room.
     pub(crate) async fn hand_over(
         self: &Arc<Self>,
@@ -88,34 +151,60 @@ impl PurgeForwarder {
         sent: Instant,
     ) -> Delivered {
         let (client, receipt) = oneshot::channel();
-        {
+        let stall = {
             let mut outbox = self.outbox.lock();
             if outbox.deliver.is_none() {
                 return Err(Undelivered::Away("this proxy has none".into()));
             }
-            if outbox.waiting.len() >= MAX_KEPT || outbox.bytes + size(&purge) > MAX_KEPT_BYTES {
-                let full = || Undelivered::Unreached("too many purges wait for it".into());
-                return Err(outbox.trouble.clone().map_or_else(full, |it| it.0));
+            if !self.push(&mut outbox, purge, sent, Some(client)) {
+                let why = "too many purges wait for it, so this one is not kept";
+                return Err(Undelivered::Unreached(why.into()));
             }
-            outbox.bytes += size(&purge);
-            outbox.waiting.push_back(Waiting {
-                purge,
-                sent,
-                client: Some(client),
-            });
-            if !std::mem::replace(&mut outbox.is_running, true) {
-                tokio::spawn(run(Arc::downgrade(self)));
+            outbox.trouble.clone().filter(|it| it.1 >= STALLS)
+        };
+        let result = match stall {
+            Some((why, _)) => Err(why),
+            None => {
+                self.arrived.notify_one();
+                let receipt = timeout(RECEIPT_WAIT, receipt).await.ok();
+                let slow = || Err(Undelivered::Unreached("it is too slow".into()));
+                receipt.and_then(Result::ok).unwrap_or_else(slow)
             }
-            if let Some((why, STALLS..)) = &outbox.trouble {
-                return Err(why.clone());
+        };
+        if matches!(
+            result,
+            Err(Undelivered::Away(_) | Undelivered::Unreached(_))
+        ) {
+            {
+                let mut outbox = self.outbox.lock();
+                outbox.late = outbox.waiting.len();
             }
+            timeout(STORED_WITHIN, tokio::spawn(self.clone().store()))
+                .await
+                .ok();
         }
-        self.arrived.notify_one();
-        let receipt = timeout(RECEIPT_WAIT, receipt)
-            .await
-            .ok()
-            .and_then(Result::ok);
-        receipt.unwrap_or_else(|| Err(Undelivered::Unreached("it is too slow".into())))
+        result
+    }
+
+    /// Brings the file up to date. It may keep purges that the operator has had, as purging twice does no harm.
+    async fn store(self: Arc<Self>) -> Option<()> {
+        let mut file = self.file.lock().await;
+        let (file, length) = file.as_mut()?;
+        let (is_anew, lines) = {
+            let mut outbox = self.outbox.lock();
+            let is_anew = *length > MAX_FILE_BYTES || (outbox.late == 0 && *length > 0);
+            let from = if is_anew { 0 } else { outbox.stored };
+            outbox.stored = outbox.late;
+            let new = outbox.waiting.range(from..outbox.late).map(Waiting::aged);
+            (is_anew, purges::encode(&Vec::from_iter(new)))
+        };
+        let total = lines.len() + if is_anew { 0 } else { *length };
+        let is_written = match is_anew {
+            true => file.replace(lines).await,
+            false => lines.is_empty() || file.append(lines).await,
+        };
+        *length = if is_written { total } else { usize::MAX };
+        Some(())
     }
 }
 
@@ -125,10 +214,22 @@ async fn run(forwarder: Weak<PurgeForwarder>) -> Option<()> {
         let (deliver, batch, waited) = forwarder.outbox.lock().next_batch()?;
         let count = batch.len();
         let handed = deliver(batch).await;
+        let had_late = forwarder.has_late();
         if !forwarder.outbox.lock().settle(count, waited, handed) {
             timeout(RETRY_AFTER, forwarder.arrived.notified())
                 .await
                 .ok();
+        } else if had_late && !forwarder.has_late() {
+            tokio::spawn(forwarder.store());
+        }
+    }
+}
+
+impl Waiting {
+    fn aged(&self) -> PurgeRecord {
+        PurgeRecord {
+            age: millis(self.sent.elapsed()),
+            ..self.purge.clone()
         }
     }
 }
@@ -139,11 +240,7 @@ impl Outbox {
         self.is_running = !self.waiting.is_empty();
         let deliver = self.deliver.clone().filter(|_| self.is_running)?;
         let count = batch_length(self.waiting.iter().map(|it| &it.purge));
-        let aged = |it: &Waiting| PurgeRecord {
-            age: millis(it.sent.elapsed()),
-            ..it.purge.clone()
-        };
-        let batch = self.waiting.iter().take(count).map(aged).collect();
+        let batch = self.waiting.iter().take(count).map(Waiting::aged).collect();
         Some((deliver, batch, self.waiting.len()))
     }
 
@@ -154,7 +251,10 @@ impl Outbox {
             Ok(receipts) => (receipts.into_iter().map(|it| it.ok_or_else(no_purge))).collect(),
             Err(why @ Undelivered::Refused(_)) => vec![Err(why); count],
             Err(why) => {
-                let clients = self.waiting.iter_mut().take(waited);
+                // An operator that was away may be back for those that have come since.
+                let is_away = matches!(why, Undelivered::Away(_));
+                let told = if is_away { waited } else { usize::MAX };
+                let clients = self.waiting.iter_mut().take(told);
                 for client in clients.filter_map(|it| it.client.take()) {
                     client.send(Err(why.clone())).ok();
                 }
@@ -170,6 +270,8 @@ impl Outbox {
             }
         };
         self.trouble = None;
+        self.late = self.late.saturating_sub(count);
+        self.stored = self.stored.saturating_sub(count);
         let mut results = results.into_iter();
         for waiting in self.waiting.drain(..count) {
             self.bytes -= size(&waiting.purge);

@@ -114,6 +114,7 @@ impl Rig {
             admin_listener,
             vec![proxy.clone()],
             Default::default(),
+            None,
             CancellationToken::new(),
         ));
         Self {

@@ -5,7 +5,7 @@ use super::Severity::{Error, Warning};
 use super::*;
 
 fn object<K: DeserializeOwned>(namespace: &str, spec: Value, status: Value) -> K {
-    let metadata = json!({"name": "assets", "namespace": namespace, "generation": 2});
+    let metadata = json!({"name": "assets", "namespace": namespace, "generation": 2, "uid": "1"});
     from_value(json!({"metadata": metadata, "spec": spec, "status": status})).unwrap()
 }
 
@@ -74,7 +74,13 @@ fn fill_is_not_taken_to_work_before_the_operator_knows() {
 #[test]
 fn a_member_that_is_down_is_named_with_its_cause_and_its_pod() {
     let pools = [object("shop", json!({}), Value::Null)];
-    let finding = |status| of_server(&object("shop", json!({"pool": "assets"}), status), &pools);
+    let finding = |status| {
+        of_server(
+            &object("shop", json!({"pool": "assets"}), status),
+            &pools,
+            &[],
+        )
+    };
     assert_found(finding(json!({"phase": "Active"})), &[]);
     assert_found(
         finding(json!({"phase": "Down"})),

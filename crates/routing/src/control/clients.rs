@@ -148,6 +148,9 @@ fn claim(report: &TrafficReport) -> Result<Claim, ReportError> {
     if report.proposals.len() > MAX_PROPOSALS
         || report.fill.finds > report.fill.searches
         || report.members.len() > 16 * MAX_MEMBERS
+        || report.ejected.len() > MAX_MEMBERS
+        || report.responses.errors > report.responses.total
+        || report.responses.shed > report.responses.errors
     {
         return Err(ReportError::Inconsistent);
     }
@@ -171,6 +174,8 @@ fn claim(report: &TrafficReport) -> Result<Claim, ReportError> {
         .max(total.misses)
         .max(total.copies)
         .max(total.errors)
+        .max(total.server_errors)
+        .max(report.responses.total)
         .max(report.fill.searches);
     Ok(Claim {
         micros: exchanges.saturating_mul(1000) / MAX_REQUESTS_PER_MILLI,

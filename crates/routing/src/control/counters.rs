@@ -77,6 +77,8 @@ pub struct Stats {
     pub pool: Traffic,
     /// Each member that had traffic.
     pub members: BTreeMap<String, Traffic>,
+    /// When a client last reported traffic.
+    pub reported: Option<Millis>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -166,6 +168,7 @@ impl TrafficStats {
         let per_second = 1000.0 / now.saturating_sub(start).max(1000) as f64;
         let mut stats = Stats {
             clients,
+            reported: self.last_answer,
             ..Stats::default()
         };
         for period in &self.periods {

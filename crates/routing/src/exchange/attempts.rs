@@ -198,7 +198,7 @@ impl Attempts {
             Overdue::Ping => self.check(HealthCheck::ping(&mut router.members, member, now)),
             Overdue::Compare => {
                 self.check(HealthCheck::ping(&mut router.members, member, now));
-                self.probe_comparatively(router, member, now);
+                self.probe_comparatively(router, member, true, now);
             }
             Overdue::Wait => {}
         }
@@ -335,17 +335,24 @@ impl Attempts {
     #[cold]
     fn probe_if_failing(&mut self, router: &mut Router, member: MemberId, now: Millis) {
         if router.members.keeps_failing(member, now) {
-            self.probe_comparatively(router, member, now);
+            self.probe_comparatively(router, member, false, now);
         }
     }
 
     /// This request's next candidate is the one to compare with.
-    fn probe_comparatively(&mut self, router: &mut Router, member: MemberId, now: Millis) {
+    fn probe_comparatively(
+        &mut self,
+        router: &mut Router,
+        member: MemberId,
+        is_silent: bool,
+        now: Millis,
+    ) {
         if let Some(reference) = self.peer_besides(router, &[member]) {
             self.check(HealthCheck::probe_comparatively(
                 &mut router.members,
                 member,
                 reference,
+                is_silent,
                 now,
             ));
         }

@@ -22,6 +22,9 @@ pub struct AgentReport {
     pub member: String,
     /// Whether it fills.
     pub ability: Ability,
+    /// The entries of its index.
+    #[serde(default)]
+    pub objects: u64,
     /// Set while it drains.
     pub transfer: Option<Progress>,
     /// Set if the operator runs it.

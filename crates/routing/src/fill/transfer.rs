@@ -23,9 +23,26 @@ pub const PROBES: usize = 8;
 /// How long a managed cache whose pod is terminating keeps its keys, while no pod is ready to replace it.
 pub const HEIR_WITHIN: Duration = Duration::from_secs(60);
 
+/// About how many seconds a transfer takes. Both rates are about half of those in docs/benchmarks.md.
+pub fn seconds(objects: u64, mean_bytes: u64) -> u64 {
+    const OBJECTS_A_SECOND: u64 = 1000;
+    const BYTES_A_SECOND: u64 = 100 << 20;
+    (objects / OBJECTS_A_SECOND).saturating_add(objects.saturating_mul(mean_bytes) / BYTES_A_SECOND)
+}
+
 /// Whether a member is to hand over what it holds. It waits until it has no keys, as they say who gets what.
 pub fn is_due(member: &Member) -> bool {
     member.phase == Phase::Draining && member.intervals.is_empty()
+}
+
+/// How long a leaver waits for a member that [`is_joining`].
+pub const JOINS_WITHIN: Duration = Duration::from_secs(5);
+
+/// Whether a member is up, and about to get its keys. A StatefulSet stops the next pod at that moment, and the
+/// members in between may have no room for the objects of both.
+pub fn is_joining(table: &Table) -> bool {
+    let mut members = (0..).zip(table.members());
+    members.any(|(index, it)| it.phase == Phase::Warming && table.may_fill(index))
 }
 
 /// Who gets a leaver's objects.

@@ -16,6 +16,8 @@ pub enum Step {
     Ping(Duration),
     /// Probe this peer, wait for at most this long, and call [`HealthCheck::probed`].
     Probe(Peer, Duration),
+    /// Ask the member's agent how long ago its cache passed a check, and call [`HealthCheck::vouched`].
+    AskAgent,
     /// Note that the member is out of use.
     Ejected(Cause),
     /// Note that it is in use again.
@@ -30,6 +32,8 @@ enum Stage {
     Comparing {
         comparison: Comparison,
         reference: Peer,
+        /// Set until its agent has had the chance to spare the origin the probes.
+        asks_agent: bool,
     },
     /// The member is out of use, and is tried after each `wait`.
     Recovering {
@@ -61,11 +65,13 @@ impl HealthCheck {
         is_due.then(|| Self::new(member, health.id, Stage::Pinging { since: now }))
     }
 
-    /// Probes of the member and of `reference` in turn, unless the last were too recent.
+    /// Probes of the member and of `reference` in turn, unless the last were too recent. A member that `is_silent`
+    /// may only be holding a long poll.
     pub(crate) fn probe_comparatively(
         members: &mut Members,
         member: MemberId,
         reference: Peer,
+        is_silent: bool,
         now: Millis,
     ) -> Option<Self> {
         let table = members.table().clone();
@@ -73,6 +79,7 @@ impl HealthCheck {
         let stage = Stage::Comparing {
             comparison: health.begin_comparison(&table.settings().timeouts, now)?,
             reference,
+            asks_agent: is_silent && table.settings().fill.is_some(),
         };
         Some(Self::new(member, health.id, stage))
     }
@@ -129,8 +136,12 @@ impl HealthCheck {
             Stage::Over => None,
             Stage::Pinging { .. } => Some(Step::Ping(ping_limit(timeouts))),
             Stage::Comparing {
+                asks_agent: true, ..
+            } => Some(Step::AskAgent),
+            Stage::Comparing {
                 comparison,
                 reference,
+                ..
             } => match comparison.next() {
                 Next::Probe(Party::Suspect, limit) => Some(Step::Probe(own, limit)),
                 Next::Probe(Party::Reference, limit) => Some(Step::Probe(*reference, limit)),
@@ -173,6 +184,21 @@ impl HealthCheck {
             if let (Err(cause), false) = (result, health.responded_since(since)) {
                 self.eject(members, cause, true);
             }
+        }
+    }
+
+    /// Takes in the result of [`Step::AskAgent`].
+    pub fn vouched(&mut self, members: &mut Members, checked: Option<Millis>, now: Millis) {
+        /// An agent checks every five seconds. By default a member is silent for eight before it is probed.
+        const VOUCHES_FOR: Millis = 7000;
+        if checked.is_some_and(|age| age < VOUCHES_FOR) {
+            self.stage = Stage::Over;
+            let health = members.health(self.member);
+            if let Some(health) = health.filter(|it| it.id == self.health) {
+                health.end_comparison(None, now);
+            }
+        } else if let Stage::Comparing { asks_agent, .. } = &mut self.stage {
+            *asks_agent = false;
         }
     }
 

@@ -23,6 +23,12 @@ pub struct TableSpec {
 }
 
 impl TableSpec {
+    /// Whether the two differ in nothing but the operator's advice.
+    pub fn routes_like(&self, other: &Self) -> bool {
+        (self.step, &self.members, &self.settings, &self.records)
+            == (other.step, &other.members, &other.settings, &other.records)
+    }
+
     /// Joins a plan with what is known of the members now. The plan may lag: a member that has
     /// just gone down is taken out of service all the same.
     pub fn assemble(

@@ -17,6 +17,7 @@ mod signals;
 mod spoca;
 mod stripes;
 mod versions;
+mod vetting;
 mod waiting;
 mod zones;
 

@@ -11,6 +11,7 @@ impl World {
     pub(super) fn report_checks(&mut self) {
         if self.settings.fill.is_some() {
             let reports = self.caches.iter().map(|cache| AgentReport {
+                objects: 0,
                 member: cache.spec.name.clone(),
                 ability: match cache.can_fill {
                     true => Ability::Proven,

@@ -60,6 +60,9 @@ impl World {
                 (Step::Probe(..), None) => {
                     health_check.probed(members, Probed::Served(Duration::ZERO))
                 }
+                (Step::AskAgent, outage) => {
+                    health_check.vouched(members, outage.is_none().then_some(0), *due)
+                }
                 (Step::Ejected(_) | Step::Restored, _) => {}
             }
         }

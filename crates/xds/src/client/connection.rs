@@ -41,7 +41,7 @@ pub enum Broken {
     NotGrpc(http::StatusCode),
     #[error("{} ({:?})", .0.message(), .0.code())]
     Status(#[from] tonic::Status),
-    #[error("the stream stalled for {} s", STALL.as_secs())]
+    #[error("the stream stalled")]
     Stalled(#[from] tokio::time::error::Elapsed),
     #[error("the stream was closed")]
     Closed,
@@ -67,21 +67,25 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub async fn open(config: &ClientConfig) -> Result<Self, Broken> {
+    /// It breaks once the server's process has shown no sign of life for about `patience`.
+    pub async fn open(config: &ClientConfig, patience: Duration) -> Result<Self, Broken> {
         config.check()?;
         let authorization = config.authorization()?;
         let tls = config.tls()?;
         let url = config.operator.clone();
         let tcp = timeout(
-            CONNECT_TIMEOUT,
+            CONNECT_TIMEOUT.min(patience),
             TcpStream::connect((url.host(), url.port())),
         )
         .await
         .map_err(std::io::Error::from)??;
         tcp.set_nodelay(true)?;
         let sender = match tls {
-            Some((tls, name)) => handshake(timeout(STALL, tls.connect(name, tcp)).await??).await?,
-            None => handshake(tcp).await?,
+            Some((tls, name)) => {
+                let stream = timeout(patience, tls.connect(name, tcp)).await??;
+                handshake(stream, patience).await?
+            }
+            None => handshake(tcp, patience).await?,
         };
         Ok(Self {
             sender,
@@ -132,14 +136,15 @@ impl Connection {
 
 async fn handshake(
     io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    patience: Duration,
 ) -> Result<http2::SendRequest<Outbound>, Broken> {
     let mut builder = http2::Builder::new(TokioExecutor::new());
-    // Calls notice a stall themselves. Pings are what frees a socket that can no longer be
+    // Pings tell a frozen server from a busy one. They also free a socket that can no longer be
     // written to, after its calls have been dropped.
     builder
         .timer(TokioTimer::new())
-        .keep_alive_interval(STALL)
-        .keep_alive_timeout(STALL)
+        .keep_alive_interval(patience * 2 / 5)
+        .keep_alive_timeout(patience)
         .keep_alive_while_idle(true);
     let (sender, connection) = timeout(STALL, builder.handshake(TokioIo::new(io))).await??;
     tokio::spawn(connection);

@@ -42,7 +42,9 @@ pub async fn run(
     let mut backoff = Backoff::for_connections();
     loop {
         let session = async {
-            let Some(connection) = closing.run_until_cancelled(Connection::open(&config)).await
+            let Some(connection) = closing
+                .run_until_cancelled(Connection::open(&config, crate::STALL))
+                .await
             else {
                 return Ok(End::Closed);
             };
@@ -61,10 +63,7 @@ pub async fn run(
             Ok(End::TokenRenewed) => continue,
             Err(broken) => broken,
         };
-        tables.set_problem(Some(format!(
-            "the operator at {}: {broken}",
-            config.operator
-        )));
+        tables.set_problem(format!("the operator at {}: {broken}", config.operator));
         if closing
             .run_until_cancelled(broken.pause(&mut backoff))
             .await
@@ -104,13 +103,17 @@ impl Tables<'_> {
                 }
                 Ok(Update::Missing) => {
                     self.state.send_modify(|state| state.is_missing = true);
-                    self.set_problem(Some(format!("the operator has no pool {}", self.pool)));
+                    self.set_problem(format!("the operator has no pool {}", self.pool));
                     None
                 }
                 Ok(Update::Table(table)) => {
                     self.version = response.version_info;
-                    self.set_problem(None);
+                    if self.state.borrow().problem.is_some() {
+                        tracing::info!(pool = %self.pool, "following the pool");
+                    }
+                    // In one change, so that nobody takes the old table for confirmed.
                     self.state.send_modify(|state| {
+                        state.problem = None;
                         state.is_missing = false;
                         state.last_heard = Some(Instant::now());
                         if state
@@ -125,7 +128,7 @@ impl Tables<'_> {
                 }
                 Err(error) => {
                     self.state.send_modify(|state| state.refused += 1);
-                    self.set_problem(Some(format!("the operator's table was refused: {error}")));
+                    self.set_problem(format!("the operator's table was refused: {error}"));
                     Some(rpc::Status {
                         code: tonic::Code::InvalidArgument.into(),
                         message: error.to_string(),
@@ -153,15 +156,12 @@ impl Tables<'_> {
     }
 
     /// Logs on change only: an absent operator is one line, however long it stays away.
-    fn set_problem(&self, problem: Option<String>) {
-        if self.state.borrow().problem == problem {
-            return;
+    fn set_problem(&self, problem: String) {
+        if self.state.borrow().problem.as_ref() != Some(&problem) {
+            tracing::warn!(pool = %self.pool, problem, "not following the pool");
+            self.state
+                .send_modify(|state| state.problem = Some(problem));
         }
-        match &problem {
-            Some(problem) => tracing::warn!(pool = %self.pool, problem, "not following the pool"),
-            None => tracing::info!(pool = %self.pool, "following the pool"),
-        }
-        self.state.send_modify(|state| state.problem = problem);
     }
 }
 

@@ -4,7 +4,7 @@ use std::{io::ErrorKind, time::Duration};
 
 use hitlane_routing::PoolName;
 use hitlane_routing::purge::{PurgeRecord, Receipt};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tonic::Code;
 
 use super::wire::{Batch, Hello, Receipts};
@@ -15,6 +15,9 @@ use crate::grpc;
 /// A follower gives the leader less, so that its own client hears why.
 const PATIENCE: Duration = Duration::from_secs(4);
 const RELAY_PATIENCE: Duration = Duration::from_secs(3);
+
+/// The operator may take all that time to store a purge, and still answers pings.
+const ALIVE_WITHIN: Duration = Duration::from_millis(1300);
 
 /// For each purge of a batch, the members that missed it, or `None` if the operator does not take it.
 pub type Handed = Result<Vec<Option<Receipt>>, Undelivered>;
@@ -87,9 +90,11 @@ impl PurgeClient {
         let late = |_| Undelivered::Unreached(format!("no response within {patience:?}"));
         let exchange = async {
             // The operator closes a connection that is idle, and one may have died unnoticed.
-            let was_open = self.open.is_some();
+            let (was_open, started) = (self.open.is_some(), Instant::now());
             match self.exchange(purges).await {
-                Err(_) if was_open => self.exchange(purges).await,
+                Err(_) if was_open && started.elapsed() < ALIVE_WITHIN / 4 => {
+                    self.exchange(purges).await
+                }
                 result => result,
             }
         };
@@ -102,7 +107,7 @@ impl PurgeClient {
         let (connection, mut call) = match self.open.take() {
             Some(open) => open,
             None => {
-                let connection = Connection::open(&self.config).await?;
+                let connection = Connection::open(&self.config, ALIVE_WITHIN).await?;
                 let call = connection.call(grpc::PURGES, &self.hello).await?;
                 (connection, call)
             }

@@ -105,7 +105,7 @@ async fn forward(
     dropped: &AtomicU64,
     logged: &mut Option<String>,
 ) -> Result<(), Broken> {
-    let connection = Connection::open(leader).await?;
+    let connection = Connection::open(leader, crate::STALL).await?;
     let node = Some(leader.node(wire::RELAY.into()));
     let hello = LoadStatsRequest {
         node,

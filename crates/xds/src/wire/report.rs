@@ -11,7 +11,7 @@ use envoy_types::pb::envoy::config::endpoint::v3::{
 };
 use envoy_types::pb::envoy::service::load_stats::v3::LoadStatsRequest;
 use hitlane_routing::purge::CopyFetch;
-use hitlane_routing::report::{ContentReport, Flow, MemberReport};
+use hitlane_routing::report::{ContentReport, Flow, MemberReport, Responses};
 use hitlane_routing::signal::Source;
 use hitlane_routing::table::MAX_MEMBERS;
 use hitlane_routing::table::moves::Proposal;
@@ -54,6 +54,10 @@ struct Detail {
     copies: Vec<CopyFetch>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     stripes: Vec<stripes::Evidence>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    responses: Option<Responses>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    ejected: Vec<String>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -66,7 +70,7 @@ struct FillDetail {
 }
 
 /// The order on the wire. New counts go at the end.
-fn slots(counts: &mut Counts) -> [&mut u64; 10] {
+fn slots(counts: &mut Counts) -> [&mut u64; 11] {
     let Counts {
         requests,
         hits,
@@ -78,6 +82,7 @@ fn slots(counts: &mut Counts) -> [&mut u64; 10] {
         copies,
         copy_misses,
         fills,
+        server_errors,
     } = counts;
     [
         requests,
@@ -90,6 +95,7 @@ fn slots(counts: &mut Counts) -> [&mut u64; 10] {
         copies,
         copy_misses,
         fills,
+        server_errors,
     ]
 }
 
@@ -151,6 +157,8 @@ fn traffic_detail(report: &TrafficReport) -> Detail {
         fill,
         copy_fetches,
         stripes,
+        responses,
+        ejected,
     } = report;
     let digit = |source: &Option<Source>| source.map_or('-', |source| (b'0' + source as u8).into());
     Detail {
@@ -163,6 +171,8 @@ fn traffic_detail(report: &TrafficReport) -> Detail {
             .collect(),
         copies: copy_fetches.clone(),
         stripes: stripes.clone(),
+        responses: Some(*responses).filter(|it| it.total > 0),
+        ejected: ejected.clone(),
         silent: false,
         fill: (*fill != fill::Searches::default()).then_some(FillDetail {
             searches: *fill,
@@ -313,6 +323,8 @@ impl ReceivedReport {
             fill,
             copies,
             stripes,
+            responses,
+            ejected,
         } = serde_json::from_str(detail).map_err(|why| WireError::field("report", why))?;
         let is_overlong = (zone.iter())
             .chain(members.iter().map(|(name, _)| name))
@@ -324,6 +336,7 @@ impl ReceivedReport {
             )
             .chain(copies.iter().map(|copy| &copy.member))
             .chain(stripes.iter().map(|evidence| &evidence.member))
+            .chain(&ejected)
             .any(|name| name.len() > MAX_NAME_BYTES);
         if is_overlong {
             let problem = format!("a zone or a member's name is over {MAX_NAME_BYTES} bytes");
@@ -372,6 +385,8 @@ impl ReceivedReport {
             fill: fill.searches,
             copy_fetches: copies,
             stripes,
+            responses: responses.unwrap_or_default(),
+            ejected,
         };
         Ok(Some(report.into()))
     }

@@ -79,6 +79,7 @@ fn counts(n: [u64; 9]) -> Counts {
     ] = n;
     Counts {
         fills: 0,
+        server_errors: 0,
         requests,
         hits,
         misses,
@@ -118,6 +119,7 @@ fn any_agent_report() -> impl Strategy<Value = fill::AgentReport> {
         prop::option::of(progress),
     )
         .prop_map(|(member, ability, transfer)| fill::AgentReport {
+            objects: member.len() as u64,
             member,
             ability,
             transfer,
@@ -132,6 +134,7 @@ fn any_traffic() -> impl Strategy<Value = TrafficReport> {
             name,
             counts: Counts {
                 fills: n[0] / 2,
+                server_errors: n[1] / 3,
                 ..counts(n)
             },
         });
@@ -164,6 +167,12 @@ fn any_traffic() -> impl Strategy<Value = TrafficReport> {
             };
             TrafficReport {
                 copy_fetches: Vec::new(),
+                responses: hitlane_routing::report::Responses {
+                    total: far,
+                    errors: far / 2,
+                    shed: far / 3,
+                },
+                ejected: Vec::from_iter((after % 3 == 0).then(|| "a".into())),
                 stripes: Vec::from_iter((step % 4 == 0).then(|| {
                     hitlane_routing::stripes::Evidence {
                         member: "a".into(),

@@ -36,6 +36,7 @@ impl Origin {
                 body.resize(OBJECT_BYTES, 0);
                 ("max-age=3600", body)
             }
+            "/failing" => return Ok(Response::builder().status(500).body(Vec::new().into())?),
             "/brief" => ("max-age=1", Vec::new()),
             path => ("no-store", path.into()),
         };

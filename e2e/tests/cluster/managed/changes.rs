@@ -216,7 +216,7 @@ fn slow_exclusive_nginx_outlasts_an_upgrade_and_an_uninstall(s: &Scenario) -> Re
 /// The steps in docs/managed.md.
 #[scenario("adopt")]
 fn a_pool_with_a_selector_becomes_a_managed_one_and_stays_warm(s: &Scenario) -> Result<()> {
-    let mut own = manifests::example("varnish/2-varnish.yaml")?;
+    let mut own = manifests::example("varnish/3-varnish.yaml")?;
     own[2]["spec"]["replicas"] = json!(2);
     own[2]["spec"]["template"]["metadata"]["annotations"]["hitlane.dev/fill"] = json!("shop");
     let mut pool = shop(json!({"config": "varnish"}));

@@ -150,7 +150,7 @@ fn a_header_that_its_server_replaces_is_on_every_response() -> Result<()> {
         let line = format!(
             "add_header X-Member {name} always; add_header X-Cache $upstream_cache_status always;"
         );
-        let text = cache::configuration("examples/nginx/2-nginx.yaml", "nginx.conf")?;
+        let text = cache::configuration("examples/nginx/3-nginx.yaml", "nginx.conf")?;
         let text = edit(
             &text,
             "add_header X-Cache $upstream_cache_status always;",

@@ -87,7 +87,7 @@ fn variants_move_with_no_traffic(member: Start) -> Result<()> {
 #[sandboxed]
 fn variants_move_between_nginxes_with_default_settings() -> Result<()> {
     variants_move_with_no_traffic(|name, at| {
-        let mut text = cache::configuration("examples/nginx/2-nginx.yaml", "nginx.conf")?;
+        let mut text = cache::configuration("examples/nginx/3-nginx.yaml", "nginx.conf")?;
         for line in [
             "proxy_http_version 1.1;",
             "proxy_cache_lock on;",

@@ -7,6 +7,7 @@ use super::*;
 impl World {
     fn run_checked(&mut self, seconds: u64, checks: &[(&str, bool)]) -> usize {
         let report = |&(name, is_able): &(&str, bool)| AgentReport {
+            objects: 0,
             member: name.into(),
             ability: match is_able {
                 true => Ability::Proven,
@@ -78,6 +79,7 @@ fn a_pool_is_not_settled_while_a_member_hands_over_its_objects() {
     world.edit(json!({"fill": {}}));
     for (is_over, words) in [(false, "cache-1"), (true, "True")] {
         let report = AgentReport {
+            objects: 0,
             member: "cache-1".into(),
             ability: Ability::Proven,
             config: None,

@@ -12,8 +12,8 @@ use kube::ResourceExt;
 use serde_json::{Value, json};
 
 use super::pods::{self, OBJECTS_VOLUME};
-use super::source::Tier;
 use super::surge::{self, Set};
+use super::{seed, source::Tier};
 use crate::api::{self, MANAGED_BY_LABEL, MANAGER};
 use crate::made::{Inventory, Kind};
 use crate::pod::PodFacts;
@@ -105,6 +105,8 @@ impl Tier<'_> {
         }
         if let Some(gateway) = &self.spec.gateway {
             self.add_gateway(&mut wanted, gateway)?;
+            let table = seed::data(self, observed.made);
+            self.add(&mut wanted, Kind::ConfigMap, seed::table_name(self), table);
         }
         if !wanted.workloads.is_empty() {
             let data = json!({"ca.crt": self.bundle});

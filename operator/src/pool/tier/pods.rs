@@ -12,7 +12,7 @@ use k8s_openapi::api::core::v1::PodTemplateSpec;
 use kube::ResourceExt;
 use serde_json::{Value, json};
 
-use super::source::Tier;
+use super::{seed, source::Tier};
 use crate::container::{
     self, ADMIN_PORT, CONFIG_DIRECTORY, INDEX_DIRECTORY, NON_ROOT_USER, extend,
 };
@@ -28,6 +28,7 @@ pub const OBJECTS_VOLUME: &str = "objects";
 const OBJECTS_DIRECTORY: &str = "/cache";
 const WORK_DIRECTORY: &str = "/var/run/cache";
 const CA_DIRECTORY: &str = "/var/run/hitlane-ca";
+const SEED_DIRECTORY: &str = "/var/run/hitlane-seed";
 const PURGE_DIRECTORY: &str = "/var/run/hitlane-purge";
 
 const MIB: u64 = 1 << 20;
@@ -85,6 +86,7 @@ fn blank(tier: &Tier<'_>, role: &str, labels: &Value, grace: u32) -> Value {
     });
     let secrets = tier.config.sidecar.pull_secrets.iter();
     let secrets = Vec::from_iter(secrets.map(|name| json!({"name": name})));
+    let authority = json!({"name": "hitlane-ca", "configMap": {"name": tier.name("hitlane-ca")}});
     json!({
         "metadata": {"labels": {"app.kubernetes.io/name": "hitlane", "app.kubernetes.io/component": role}},
         "spec": {
@@ -95,10 +97,7 @@ fn blank(tier: &Tier<'_>, role: &str, labels: &Value, grace: u32) -> Value {
             "securityContext": user,
             "terminationGracePeriodSeconds": grace,
             "topologySpreadConstraints": spread,
-            "volumes": [
-                container::token_volume(),
-                {"name": "hitlane-ca", "configMap": {"name": tier.name("hitlane-ca")}},
-            ],
+            "volumes": Vec::from_iter(container::volumes().into_iter().chain([authority])),
         },
     })
 }
@@ -264,7 +263,14 @@ pub fn gateway(tier: &Tier<'_>, gateway: &Gateway, labels: &Value) -> Result<Val
             .iter()
             .map(|_| format!("--purge-token-file={PURGE_DIRECTORY}/token")),
     );
+    args.push(format!("--seed-dir={SEED_DIRECTORY}"));
     let mut container = client(tier, "gateway", args);
+    extend(&mut template["spec"], "volumes", [seed::volume(tier)]);
+    extend(
+        &mut container,
+        "volumeMounts",
+        [mount(seed::VOLUME, SEED_DIRECTORY)],
+    );
     if let Some(token) = &gateway.purge_token {
         // A Secret that is missing stops purges, and not the gateway.
         let secret = json!({"secretName": token.name, "optional": true, "items": [{"key": token.key, "path": "token"}]});

@@ -100,8 +100,8 @@ spec:
         - name: varnish
           image: docker.io/library/varnish:8.0.2
           command: [varnishd, -F, -f, /config/default.vcl, -n, /var/lib/varnish/run, -a, ":8080"]
-          # Small, so that the client's objects fit in the pool but not in one pod.
-          args: [-s, "malloc,16m", -p, vsl_space=4m, -p, thread_pool_min=10]
+          # Small, so that the client's objects do not fit in one pod. In a rolling restart one holds half of them.
+          args: [-s, "malloc,20m", -p, vsl_space=4m, -p, thread_pool_min=10]
           ports:
             - {name: http, containerPort: 8080}
           readinessProbe:

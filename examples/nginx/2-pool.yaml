@@ -12,3 +12,13 @@ spec:
   # The longest that a join or a drain takes for a pod that cannot fill.
   handoff:
     duration: 30s
+---
+# A node drain then takes one cache at a time.
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: nginx
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels: {app: nginx}
