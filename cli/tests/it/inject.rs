@@ -12,7 +12,7 @@ const POOL: &str = "# Mine.
 apiVersion: hitlane.dev/v1alpha1
 kind: ContentPool
 metadata: {name: shop}
-spec: {origin: {url: 'http://web'}, retry: {on: [502]}, purge: {paths: [/purge/$(x)]}}
+spec: {origin: {url: 'http://web'}, retry: {on: [502]}, key: {group: {regex: '^/a$(x)?'}}}
 ";
 
 const APP: &str = "apiVersion: batch/v1

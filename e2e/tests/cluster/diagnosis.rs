@@ -88,7 +88,11 @@ const FAILURES: &[Row] = &[
         it.s.delete("contentpools", "shop")?;
         it.s.delete("poddisruptionbudgets", "varnish")
     }),
-    ("OneNode", "topologySpreadConstraint", |_| {
+    ("NoHitSignal", "add_header X-Cache", |it| {
+        it.s.patch_pool("varnish", json!({"signal": {"header": "X-None"}}))
+    }),
+    ("OneNode", "topologySpreadConstraint", |it| {
+        it.s.patch_pool("varnish", json!({"signal": null}))?;
         let node = json!({"metadata": {"name": "absent"}, "spec": {"unschedulable": true}});
         api::create("/api/v1/nodes", &node).map(drop)
     }),

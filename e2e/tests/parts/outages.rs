@@ -235,10 +235,8 @@ fn agents_tell_a_sidecar_that_is_cut_off_who_is_held_back() -> Result<()> {
     link.set(Fault::Stall(0));
     pool.stop(0)?;
     pool.site.change(HOST, &page);
-    until_true("the purge is accepted", || {
-        get(pool.front(), &page)?;
-        Ok(ask(pool.front(), "PURGE", &page, &[])?.status == 202)
-    })?;
+    ensure!(get(&address(1), &page)?.version()? == 1);
+    ensure!(ask(pool.front(), "PURGE", &page, &[])?.status == 202);
     pool.kill_control_plane();
     pool.sidecars.clear();
     until_true("it has heard", || {
@@ -246,9 +244,9 @@ fn agents_tell_a_sidecar_that_is_cut_off_who_is_held_back() -> Result<()> {
     })?;
     pool.processes
         .insert(0, cache::nginx_again("m0", &address(0))?);
-    ensure!(get(&address(0), &page)?.version()? == 0);
-    holds_for(Duration::from_secs(4), "the object stays purged", || {
-        ensure!(get(&cut_off.address, &page)?.version()? == 1);
+    holds_for(Duration::from_secs(4), "it stays out", || {
+        let response = get(&cut_off.address, &page)?;
+        ensure!(response.member()? != "m0" && response.version()? == 1);
         Ok(())
     })
 }

@@ -106,7 +106,7 @@ fn a_socket_volume_is_mounted_in_the_sidecar_alone() {
     let injected = &with("hitlane.dev/pools", "run").unwrap()["spec"];
     let sidecar = &injected["initContainers"][0];
     assert_eq!(
-        sidecar["volumeMounts"][1],
+        sidecar["volumeMounts"][2],
         json!({"name": "run", "mountPath": "/var/run/hitlane"})
     );
     assert_eq!(sidecar["args"][5], "--socket-dir=/var/run/hitlane");
@@ -142,7 +142,7 @@ fn it_keeps_what_the_pod_had_and_injects_once() {
             .collect::<Vec<_>>()
     };
     assert_eq!(names("initContainers"), ["hitlane-sidecar", "warm"]);
-    assert_eq!(names("volumes"), ["data", "hitlane-token"]);
+    assert_eq!(names("volumes"), ["data", "hitlane-token", "hitlane-state"]);
     assert_eq!(names("imagePullSecrets"), ["own", "s"]);
     assert_eq!(once["spec"]["containers"], spec["containers"]);
     assert_eq!(

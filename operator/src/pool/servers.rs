@@ -184,6 +184,7 @@ fn update(server: &CacheServer, mut new: CacheServerStatus) -> Option<Change<'_>
         return Some(Change::Status(server, Box::new(new)));
     };
     if new.figures.request_rate == 0.0 {
+        new.transfer_seconds = new.transfer_seconds.or(old.transfer_seconds);
         let new = &mut new.figures;
         let old = &old.figures;
         if new.hit_ratio.is_none() {

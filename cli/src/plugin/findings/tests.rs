@@ -74,11 +74,13 @@ fn fill_is_not_taken_to_work_before_the_operator_knows() {
 #[test]
 fn a_member_that_is_down_is_named_with_its_cause_and_its_pod() {
     let pools = [object("shop", json!({}), Value::Null)];
+    let pod = json!({"metadata": {"name": "varnish-1", "namespace": "shop"}});
+    let pods = [serde_json::from_value(pod).unwrap()];
     let finding = |status| {
         of_server(
             &object("shop", json!({"pool": "assets"}), status),
             &pools,
-            &[],
+            &pods,
         )
     };
     assert_found(finding(json!({"phase": "Active"})), &[]);

@@ -127,9 +127,11 @@ impl Outages {
             }
         };
         let lately = sum(self.seconds.iter().filter(|it| it.number + LATELY > now));
+        // The tail of an outage would name another cause.
+        let goes_on = is_bad(&lately) && self.seconds.back().is_some_and(is_bad);
         self.outage = match self.outage.take() {
             _ if !suffers => None,
-            Some(known) if known.1 + LATELY > now || !is_bad(&lately) => Some(known),
+            Some(known) if known.1 + LATELY > now || !goes_on => Some(known),
             _ if is_bad(&lately) => Some((self.cause(&lately), now)),
             _ => Some((self.cause(&all), now)),
         };

@@ -44,7 +44,12 @@ fn the_cache_alone_gets_the_configuration_and_a_hook_unless_it_has_one() {
         let volumes = each(&spec["volumes"], "name");
         assert_eq!(
             volumes,
-            ["hitlane-config", "hitlane-index", "hitlane-token"]
+            [
+                "hitlane-config",
+                "hitlane-index",
+                "hitlane-token",
+                "hitlane-state"
+            ]
         );
         assert!(spec["initContainers"][0]["securityContext"]["runAsUser"].is_null());
     }
@@ -70,7 +75,7 @@ fn nginxs_agent_sees_its_cache_and_its_configuration_and_no_secret() {
     let spec = equipped(json!({"containers": [nginx], "volumes": volumes}));
     let agent = &spec["initContainers"][0];
     assert_eq!(
-        each(&agent["volumeMounts"], "mountPath")[3..],
+        each(&agent["volumeMounts"], "mountPath")[4..],
         [
             "/mnt/nginx/etc/nginx/nginx.conf",
             "/mnt/nginx/var/cache/nginx"

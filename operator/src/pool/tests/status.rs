@@ -24,14 +24,14 @@ fn mistakes_in_the_selection_are_conditions_and_one_event_each() {
     );
     assert_eq!(world.notices.len(), 1);
     world.pods.push(pod("StatefulSet", "cache-0", 1));
-    for (port, ready) in [(json!("web"), "False NoSuchPort"), (json!(81), "True")] {
+    for port in [json!("web"), json!(81)] {
         world.edit(json!({"port": port}));
         let problem = world.condition("Resolved");
         assert!(
             problem.starts_with("False NoSuchPort") && problem.ends_with("They have http (80)."),
             "{problem}"
         );
-        world.assert_condition("Ready", ready);
+        world.assert_condition("Ready", "False NoSuchPort");
     }
     world.pods[0]["metadata"]["annotations"] = json!({"hitlane.dev/weight": "heavy"});
     world.edit(json!({"port": 80}));
