@@ -8,6 +8,7 @@ mod annotations;
 pub mod by_hand;
 pub mod mistakes;
 mod order;
+mod request;
 mod resources;
 #[cfg(test)]
 mod tests;
@@ -20,11 +21,11 @@ use hitlane_routing::PoolName;
 use hitlane_upstream::agent::AGENT_PORT;
 use json_patch::Patch;
 use k8s_openapi::api::core::v1::{LimitRangeItem, Pod, PodSpec, ResourceRequirements};
+use kube::ResourceExt;
 use kube::core::DynamicObject;
 use kube::core::admission::{AdmissionRequest, AdmissionResponse, AdmissionReview, Operation};
-use kube::{Resource, ResourceExt};
+use request::parse;
 use resources::Qos;
-use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use crate::container::{self, ADMIN_PORT, NON_ROOT_USER, extend};
@@ -32,8 +33,6 @@ use crate::{config::Config, rollout::Image};
 
 const SOCKET_DIRECTORY: &str = "/var/run/hitlane";
 const CA_VARIABLE: &str = "HITLANE_CA_PEM";
-/// A container of two bytes takes kilobytes once it is parsed, so a limit on bytes is not enough.
-const MAX_OBJECTS: usize = 30_000;
 
 /// What became of a pod.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,15 +70,6 @@ pub fn review(body: &[u8], setting: &Setting<'_>) -> (Admission, AdmissionReview
         }),
     };
     (outcome, response.into_review())
-}
-
-fn parse<K: Resource + DeserializeOwned>(body: &[u8]) -> Result<AdmissionRequest<K>, String> {
-    if body.iter().filter(|&&byte| byte == b'{').count() > MAX_OBJECTS {
-        return Err(format!("the review has over {MAX_OBJECTS} objects"));
-    }
-    let review: AdmissionReview<K> =
-        serde_json::from_slice(body).map_err(|error| error.to_string())?;
-    (review.try_into()).map_err(|_| "the review has no request".into())
 }
 
 fn admit(

@@ -1,5 +1,6 @@
 //! One pool's state, which all its requests share.
 
+mod doubts;
 pub(crate) mod export;
 pub(crate) mod health_check;
 pub(crate) mod metrics;

@@ -51,7 +51,7 @@ pub fn review(
     body: &[u8],
     has_pool: &dyn Fn(&PoolName) -> bool,
 ) -> Option<AdmissionReview<DynamicObject>> {
-    let request = super::parse::<DynamicObject>(body).ok()?;
+    let request = super::request::parse::<DynamicObject>(body).ok()?;
     let workload = request.object.as_ref()?;
     let template = workload.data.pointer(template_path(&request.kind.kind)?)?;
     let pod = pod_of(template).ok()?;

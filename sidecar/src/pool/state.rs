@@ -11,7 +11,7 @@ use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use tokio::sync::Semaphore;
 
 use super::{
-    metrics::Metrics, options::Options, routing::Routing, vetting::Doubts, waiting::Waiting,
+    doubts::Doubts, metrics::Metrics, options::Options, routing::Routing, waiting::Waiting,
 };
 use crate::{fill::courier::Agents, message::error::LocalReply, purge::forwarder::PurgeForwarder};
 

@@ -10,7 +10,7 @@ use hitlane_routing::{MemberId, Phase, Table};
 use hitlane_upstream::{Dialing, Failure, TlsError, Upstream, Upstreams};
 use tokio::time::sleep;
 
-use super::state::Pool;
+use super::{doubts::Ways, state::Pool};
 use crate::{fill::courier::Agents, state::table::Stored};
 
 /// A sidecar that only changes to another replica of the operator looks at nobody.
@@ -18,25 +18,6 @@ const AWAY_AFTER: Duration = Duration::from_secs(1);
 
 const AT_ONCE: usize = 128;
 const REPLAY_EVERY: Duration = Duration::from_millis(250);
-
-/// The table as the operator sent it, and what keeps the proxy from using all of it.
-#[derive(Default)]
-pub(super) struct Doubts {
-    table: Option<Arc<Table>>,
-    vetting: Vetting,
-    /// Since when the table has been unconfirmed.
-    since: Option<Instant>,
-    /// Who is left out of the table in use. `None` while a stored table has nothing to serve with.
-    left_out: Option<Vec<(usize, bool)>>,
-    /// Made when they are first needed. The router's do not exist before a stored table is in use.
-    ways: Option<Arc<Ways>>,
-}
-
-struct Ways {
-    table: Arc<Table>,
-    upstreams: Upstreams,
-    agents: Option<Agents>,
-}
 
 impl Pool {
     pub(crate) fn set_table(&self, table: Arc<Table>) -> Result<(), TlsError> {
