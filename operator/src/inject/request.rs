@@ -5,7 +5,7 @@ use kube::core::admission::{AdmissionRequest, AdmissionReview};
 use serde::de::DeserializeOwned;
 
 /// A container of two bytes takes kilobytes once it is parsed, so a limit on bytes is not enough.
-const MAX_OBJECTS: usize = 30_000;
+pub(super) const MAX_OBJECTS: usize = 30_000;
 
 pub(super) fn parse<K: Resource + DeserializeOwned>(
     body: &[u8],

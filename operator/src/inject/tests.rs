@@ -191,7 +191,7 @@ fn a_wrong_annotation_refuses_the_pod_and_says_which() {
 
 #[test]
 fn a_review_of_absurdly_many_objects_is_refused_unparsed() {
-    let containers = vec![json!({}); MAX_OBJECTS];
+    let containers = vec![json!({}); request::MAX_OBJECTS];
     let body = json!({"request": {"object": pod(json!({}), json!({"containers": containers}))}});
     let why = parse::<Pod>(body.to_string().as_bytes()).unwrap_err();
     assert_eq!(why, "the review has over 30000 objects");
