@@ -14,7 +14,7 @@ use crate::downstream::listener;
 use crate::follow::{Follower, Resumable, Subscriber};
 use crate::pool::options::Options;
 use crate::pool::state::Pool;
-use crate::purge::forwarder::PurgeForwarder;
+use crate::purge::{fan_out, forwarder::PurgeForwarder};
 use crate::state::table::{Fallback, Stored};
 
 /// The proxy for one pool. Clones share everything.
@@ -110,6 +110,10 @@ impl Resumable for Proxy {
     }
 
     async fn watch(&self) {
-        tokio::join!(self.0.watch_members(), self.0.replay_purges());
+        tokio::join!(
+            self.0.watch_members(),
+            self.0.replay_purges(),
+            fan_out::resend(&self.0)
+        );
     }
 }

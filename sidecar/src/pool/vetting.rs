@@ -72,6 +72,10 @@ impl Pool {
         }
     }
 
+    pub(crate) fn is_confirmed(&self) -> bool {
+        self.doubts.lock().since.is_none()
+    }
+
     fn is_unconfirmed(&self) -> bool {
         (self.doubts.lock().since).is_some_and(|it| it.elapsed() >= AWAY_AFTER)
     }

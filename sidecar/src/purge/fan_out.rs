@@ -25,6 +25,8 @@ use crate::stripes::serve::to_purge;
 /// The most members asked at once.
 const AT_ONCE: usize = 512;
 
+const RESEND_EVERY: Duration = Duration::from_millis(500);
+
 /// Sends the request to every member, whatever its phase, and lists their results.
 pub(crate) async fn everywhere(
     pool: &Arc<Pool>,
@@ -58,12 +60,27 @@ async fn carry_out(
         head.headers.remove(header::RANGE);
         head.headers.insert(stripes::purge::HEADER, stripes);
     }
+    send(pool, head.encode(&body)).await
+}
+
+/// Sends again, for ever, the purges that reached no member while the operator was away. They wait for its table.
+pub(crate) async fn resend(pool: &Arc<Pool>) {
+    loop {
+        tokio::time::sleep(RESEND_EVERY).await;
+        if pool.is_confirmed() {
+            for purge in pool.forwarder.take_returned() {
+                send(pool, Bytes::from_owner(purge.request)).await.ok();
+            }
+        }
+    }
+}
+
+async fn send(pool: &Arc<Pool>, request: Bytes) -> Result<Response<String>, LocalReply> {
     let (members, table) = {
         let routing = pool.ready()?;
         let table = routing.router.table().clone();
         (routing.upstreams.members.clone(), table)
     };
-    let request = head.encode(&body);
     let sent = Instant::now().into_std();
     let mut asked = ask_all(&table, members, &request).await;
     if let Some(agents) = pool.agents() {

@@ -57,6 +57,8 @@ struct Outbox {
     /// How many of those are in the file.
     stored: usize,
     is_running: bool,
+    /// Late purges that no member had taken, and that the operator will therefore not send in its own name.
+    returned: Vec<PurgeRecord>,
     /// Why the last batch failed, and how many in a row have had no response.
     trouble: Option<(Undelivered, u32)>,
 }
@@ -98,6 +100,14 @@ impl PurgeForwarder {
     /// Whether it holds a purge that the operator should have had by now.
     pub(crate) fn has_late(&self) -> bool {
         self.outbox.lock().late > 0
+    }
+
+    /// The purges that the proxy is to send again itself.
+    pub(crate) fn take_returned(&self) -> Vec<PurgeRecord> {
+        let mut outbox = self.outbox.lock();
+        let returned = std::mem::take(&mut outbox.returned);
+        outbox.bytes -= returned.iter().map(size).sum::<usize>();
+        returned
     }
 
     /// Keeps late purges in `file` from now on. Gives those that an earlier process has left there.
@@ -270,12 +280,18 @@ impl Outbox {
             }
         };
         self.trouble = None;
-        self.late = self.late.saturating_sub(count);
+        let late = self.late;
+        self.late = late.saturating_sub(count);
         self.stored = self.stored.saturating_sub(count);
         let mut results = results.into_iter();
-        for waiting in self.waiting.drain(..count) {
+        for (place, waiting) in self.waiting.drain(..count).enumerate() {
+            let result = results.next();
+            if place < late && !waiting.purge.is_authorized && matches!(result, Some(Err(_))) {
+                self.returned.push(waiting.purge);
+                continue;
+            }
             self.bytes -= size(&waiting.purge);
-            if let Some((client, result)) = waiting.client.zip(results.next()) {
+            if let Some((client, result)) = waiting.client.zip(result) {
                 client.send(result).ok();
             }
         }
