@@ -51,6 +51,10 @@ enum Command {
     Route(plugin::route::Args),
     /// Find the usual mistakes in a namespace, and say how to mend each
     Check(plugin::check::Args),
+    /// List, live, the URLs and prefixes that cost the origin most, and why
+    Top(plugin::top::Args),
+    /// Remove URLs, a prefix or tags from every member of a pool
+    Purge(plugin::purge::Args),
     /// Write the sidecar into a manifest, for pods that must not depend on a webhook
     Inject(plugin::inject::Args),
     /// Print what Varnish or nginx needs in order to fill from other members
@@ -82,6 +86,8 @@ impl Command {
             Self::Status(args) => block_on(plugin::status::run(args)),
             Self::Route(args) => block_on(plugin::route::run(args)),
             Self::Check(args) => block_on(plugin::check::run(args)),
+            Self::Top(args) => block_on(plugin::top::run(args)),
+            Self::Purge(args) => block_on(plugin::purge::run(args)),
             Self::Inject(args) => block_on(plugin::inject::run(args)),
             Self::CacheConfig(args) => cache_config::run(args),
             Self::Plan(args) => plan::run(args),

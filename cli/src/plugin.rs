@@ -1,17 +1,23 @@
-//! The subcommands that look at a cluster, or at `hitlane local`. They only read, and need no more than `get` and `list`.
+//! The subcommands that look at a cluster, or at `hitlane local`.
 
 pub mod check;
 mod connect;
+mod culprits;
+mod curve;
 mod findings;
 pub mod inject;
 mod line;
 mod local;
 mod mesh;
 mod operator;
+pub mod purge;
+mod remote;
 mod risks;
 pub mod route;
 mod sidecars;
 pub mod status;
+pub mod top;
+mod url;
 
 use std::fmt::{Debug, Display};
 use std::net::SocketAddr;

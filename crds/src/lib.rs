@@ -43,6 +43,7 @@ mod phase;
 pub mod pool;
 mod pool_ports;
 mod server;
+pub mod sizing;
 mod span;
 mod status;
 mod table;

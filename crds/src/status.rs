@@ -5,6 +5,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::sizing::{Culprit, Misses, Sizing};
 use crate::{Phase, StoredTable, Tuned};
 
 /// What the operator has made of the pool.
@@ -20,7 +21,10 @@ pub struct ContentPoolStatus {
     /// The pods of `spec.cache`, for the scale subresource.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub replicas: Option<u32>,
-    /// Their label selector, likewise.
+    /// How many of them `spec.cache.autoscale` has chosen.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub desired_replicas: Option<u32>,
+    /// Their label selector, for the scale subresource.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub selector: Option<String>,
     /// Sidecars and gateways that report on the pool, through any replica of the operator.
@@ -32,6 +36,15 @@ pub struct ContentPoolStatus {
     /// are no requests.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error_ratio: Option<f64>,
+    /// Why requests reach the origin.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub misses: Option<Misses>,
+    /// The causes that you can mend, the worst first. `kubectl hitlane check` gives the fixes.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub culprits: Vec<Culprit>,
+    /// What the pool would hit at other sizes, and the size to have.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sizing: Option<Sizing>,
     /// When clients last reported traffic, to ten seconds. The figures are as old as this.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub figures_time: Option<Time>,

@@ -19,7 +19,13 @@ use crate::{lease::Role, operator::Operator, pool::round::Summary};
 type Labels = Vec<(&'static str, String)>;
 type Measure<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
 
-const POOL: [Measure<ContentPoolStatus>; 6] = [
+const POOL: [Measure<ContentPoolStatus>; 8] = [
+    ("recommended_servers", "The size that the pool should have", |s| {
+        Some(s.sizing.as_ref()?.recommended_servers?.into())
+    }),
+    ("ceiling_hit_ratio", "The hit ratio with unlimited memory", |s| {
+        s.sizing.as_ref()?.ceiling
+    }),
     ("error_ratio", "Requests that got a 5xx, over 30 s", |s| {
         s.error_ratio
     }),
@@ -197,8 +203,6 @@ fn replica(registry: &mut Registry, operator: &Operator) {
 }
 
 fn pools(registry: &mut Registry, summaries: &[(Labels, std::sync::Arc<Summary>)]) {
-    let with =
-        |labels: &Labels, key, value: &str| [&labels[..], &[(key, value.to_owned())]].concat();
     let pools = || {
         summaries
             .iter()
@@ -227,6 +231,7 @@ fn pools(registry: &mut Registry, summaries: &[(Labels, std::sync::Arc<Summary>)
                 .map(move |c| (with(&labels, "condition", &c.type_), &c.status))
         })
     });
+    sizing(pool, &Vec::from_iter(pools()));
     let queues = summaries.iter().flat_map(|(labels, summary)| {
         [("present", false), ("absent", true)].map(|(word, is_absent)| {
             let backlogs = summary.backlogs.values();
@@ -243,6 +248,27 @@ fn pools(registry: &mut Registry, summaries: &[(Labels, std::sync::Arc<Summary>)
     gauges(server, &TRAFFIC, || {
         servers().map(|(labels, status)| (labels, &status.figures))
     });
+}
+
+fn with(labels: &Labels, key: &'static str, value: &str) -> Labels {
+    [&labels[..], &[(key, value.to_owned())]].concat()
+}
+
+fn sizing(registry: &mut Registry, pools: &[(Labels, &ContentPoolStatus)]) {
+    let (mut points, mut misses) = (Vec::new(), Vec::new());
+    for (labels, status) in pools {
+        let curve = status.sizing.iter().flat_map(|it| &it.curve);
+        points.extend(curve.map(|it| (with(labels, "servers", &it.servers.to_string()), it.hit_ratio)));
+        let shares = status.misses.iter().flat_map(|it| it.shares());
+        misses.extend(shares.map(|it| (with(labels, "cause", it.0), it.1)));
+    }
+    for (name, help, series) in [
+        ("predicted_hit_ratio", "The hit ratio at this size", points),
+        ("miss_ratio", "Requests that reach the origin for this cause", misses),
+    ] {
+        let measure: Measure<f64> = (name, help, |it| Some(*it));
+        gauges(registry, &[measure], || series.iter().map(|it| (it.0.clone(), &it.1)));
+    }
 }
 
 fn gauges<'a, T: 'a, I>(registry: &mut Registry, measures: &[Measure<T>], subjects: impl Fn() -> I)

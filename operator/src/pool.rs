@@ -23,6 +23,7 @@ mod port;
 pub mod round;
 mod servers;
 mod size;
+mod sizing;
 #[cfg(test)]
 mod tests;
 mod tier;

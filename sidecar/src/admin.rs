@@ -1,4 +1,4 @@
-//! The admin port: `/readyz`, `/livez`, `/metrics`, and `/drained` for a preStop hook.
+//! The admin port: `/readyz`, `/livez`, `/metrics`, `/drained` for a preStop hook, and [`crate::commands`].
 
 use std::convert::Infallible;
 use std::fmt;
@@ -7,7 +7,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use hitlane_daemon::{ConnectionLimit, accept};
-use http::{Request, Response, StatusCode};
+use http::{Request, Response, StatusCode, header};
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use prometheus_client::collector::Collector;
@@ -16,7 +18,7 @@ use prometheus_client::registry::Registry;
 use tokio::{net::TcpListener, time::timeout};
 use tokio_util::sync::CancellationToken;
 
-use crate::Agent;
+use crate::{Agent, commands};
 use crate::message::error::own_response;
 use crate::pool::export::export;
 use crate::pool::state::Pool;
@@ -24,8 +26,10 @@ use crate::proxy::Proxy;
 
 const MAX_CONNECTIONS: usize = 64;
 
-/// Each connection carries one request, and gets this long for it unless that is a preStop hook.
+/// Each connection carries one request, and gets this long for it unless that is a preStop hook or a command.
 const EXCHANGE_WITHIN: Duration = Duration::from_secs(10);
+
+const MAX_COMMAND_BYTES: usize = 64 << 10;
 
 const TEXT: &str = "text/plain; charset=utf-8";
 
@@ -75,14 +79,19 @@ pub async fn serve(
         .half_close(true)
         .max_buf_size(16 << 10);
     let limit = ConnectionLimit::new(MAX_CONNECTIONS);
-    accept(listener, Some(limit), &stop, |socket, _| {
+    accept(listener, Some(limit), &stop, |socket, peer| {
+        // A mesh's proxy connects from loopback too, but to the pod's address.
+        let is_loopback = |it: std::net::SocketAddr| it.ip().to_canonical().is_loopback();
+        let is_own = is_loopback(peer) && socket.local_addr().is_ok_and(is_loopback);
         let watched = watched.clone();
         let waits = CancellationToken::new();
         let hook = waits.clone();
-        let service = service_fn(move |request: Request<_>| {
+        let service = service_fn(move |request: Request<Incoming>| {
             let (watched, hook) = (watched.clone(), hook.clone());
             async move {
-                if request.uri().path() == "/drained" {
+                if request.uri().path() == "/command" {
+                    return Ok(command(request, is_own, &watched, &hook).await);
+                } else if request.uri().path() == "/drained" {
                     hook.cancel();
                     watched.agent.drained().await;
                 }
@@ -97,6 +106,24 @@ pub async fn serve(
         }
     })
     .await;
+}
+
+async fn command(
+    request: Request<Incoming>,
+    is_own: bool,
+    watched: &Watched,
+    waits: &CancellationToken,
+) -> Response<String> {
+    if !is_own || (request.headers().get(header::HOST)).is_none_or(|it| it != commands::HOST) {
+        let why = "only the hitlane command may ask this, and only through loopback\n";
+        return own_response(StatusCode::FORBIDDEN, TEXT, why.into());
+    }
+    let body = Limited::new(request.into_body(), MAX_COMMAND_BYTES).collect().await;
+    let Ok(body) = body else {
+        return own_response(StatusCode::BAD_REQUEST, TEXT, "a command may have 64 KiB\n".into());
+    };
+    waits.cancel();
+    commands::respond(&watched.pools, &body.to_bytes()).await
 }
 
 fn respond(path: &str, watched: &Watched) -> Response<String> {

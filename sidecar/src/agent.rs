@@ -21,6 +21,7 @@ mod give;
 mod index;
 mod invalidate;
 mod listener;
+mod look;
 pub(crate) mod managed;
 mod metrics;
 mod misses;

@@ -5,3 +5,4 @@ pub(crate) mod body;
 pub(crate) mod driver;
 pub(crate) mod meter;
 pub(crate) mod relay;
+pub(crate) mod study;

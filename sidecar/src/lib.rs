@@ -23,6 +23,7 @@
 pub mod admin;
 mod agent;
 pub mod args;
+pub mod commands;
 mod downstream;
 mod exchange;
 mod export;

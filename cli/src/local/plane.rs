@@ -306,6 +306,7 @@ impl Plane {
             caches: caches.collect(),
             survives: &|_| false,
             tickets: tickets.map_or("", String::as_str),
+            given: Default::default(),
             planned: &planned,
         };
         let outcome = live.controller.plan(inputs, now);

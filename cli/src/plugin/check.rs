@@ -13,7 +13,7 @@ use serde::Serialize;
 
 use super::findings::{self, Finding, KnownPools, Severity};
 use super::risks::{self, Surroundings};
-use super::{Survey, View, mesh, operator, printable, sidecars};
+use super::{Survey, View, culprits, mesh, operator, printable, sidecars};
 
 const AFTER_HELP: &str = "\
 The exit status is 1 if there is an error, and 0 if there are only warnings.
@@ -76,7 +76,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
                 absence,
                 absence.fix(),
             )),
-            None => findings.extend(findings::of_pool(pool, &pods)),
+            None => findings.extend(findings::of_pool(pool, &pods).into_iter().chain(culprits::of_pool(pool))),
         }
         findings.extend(risks::of_pool(pool, &servers, &pods, &around));
     }

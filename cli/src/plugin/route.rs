@@ -2,13 +2,15 @@
 
 use std::{fmt, sync::Arc};
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use hitlane_routing::settings::{HotMode, LocalityMode, Trials};
 use hitlane_routing::{Phase, Request, Route, Router, Table};
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, header::HOST};
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use hitlane_sidecar::commands::{Command, Holder};
 use serde::Serialize;
 
-use super::{Output, Place, Scope, View, printable};
+use super::url::{header, split, wording};
+use super::{Output, Place, Scope, View, printable, remote};
 use crate::output;
 
 /// Later candidates matter only when this many members are down at once.
@@ -49,6 +51,9 @@ struct Explanation {
     owner: Option<String>,
     /// In the order that a client tries them.
     candidates: Vec<Candidate>,
+    /// Every member, with what it has of the URL. Times are in milliseconds.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    holders: Option<Vec<Holder>>,
     notes: Vec<String>,
 }
 
@@ -61,14 +66,10 @@ struct Candidate {
     why: String,
 }
 
-fn header(text: &str) -> anyhow::Result<(HeaderName, HeaderValue)> {
-    let (name, value) = text.split_once(':').context("expected 'Name: value'")?;
-    Ok((name.trim().parse()?, value.trim().parse()?))
-}
-
 /// Explains the route of one URL.
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let headers = args.header.into_iter().collect();
+    let get = wording("GET", &args.url, &headers)?;
     let (host, target) = split(&args.url, &headers)?;
     let view = View::open(
         &args.place,
@@ -79,44 +80,17 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     )?;
     let table = view.pools().await?.iter().find_map(|pool| pool.table());
     let table = table.context("the pool has no table yet; `kubectl hitlane check` says why")??;
-    args.output.print(&Explanation::new(
-        Arc::new(table),
-        &host,
-        &target,
-        &headers,
-        args.zone,
-    ))
-}
-
-/// The `Host` and the target that a client would send for `url`.
-fn split(url: &str, headers: &HeaderMap) -> anyhow::Result<(Vec<u8>, String)> {
-    let whole = match url {
-        _ if url.starts_with('/') => format!("http://127.0.0.1{url}"),
-        _ if url
-            .split('?')
-            .next()
-            .is_some_and(|start| start.contains("://")) =>
-        {
-            url.to_owned()
-        }
-        _ => format!("http://{url}"),
+    let (pool, has_agents) = (table.spec().pool.clone(), table.settings().fill.is_some());
+    let mut explanation = Explanation::new(Arc::new(table), &host, &target, &headers, args.zone);
+    let look = async {
+        anyhow::ensure!(has_agents, "that takes the agents of spec.fill");
+        remote::one(&view, &pool).await?.call(Command::Look(get)).await
     };
-    ensure!(
-        url.is_ascii(),
-        "URL: percent-encode it as the client does, since each spelling has its own key"
-    );
-    let uri: Uri = whole
-        .parse()
-        .with_context(|| format!("URL: {url:?} is neither a URL nor a path"))?;
-    let host = headers.get(HOST).map_or(
-        uri.host().unwrap_or_default().as_bytes(),
-        HeaderValue::as_bytes,
-    );
-    let query = uri
-        .query()
-        .map(|query| format!("?{query}"))
-        .unwrap_or_default();
-    Ok((host.to_vec(), format!("{}{query}", uri.path())))
+    match look.await {
+        Ok(holders) => explanation.holders = Some(holders),
+        Err(error) => (explanation.notes).push(format!("Who holds it is not known: {error:#}.")),
+    }
+    args.output.print(&explanation)
 }
 
 impl Explanation {
@@ -145,6 +119,7 @@ impl Explanation {
                 |route| notes(&mut router, &route, &request),
             ),
             candidates,
+            holders: None,
         }
     }
 }
@@ -283,7 +258,27 @@ impl fmt::Display for Explanation {
                 output::table(&["CANDIDATE", "ADDRESS", "ZONE", "PHASE", "WHY"], rows)
             )?;
         }
-        self.notes.iter().try_for_each(|note| writeln!(f, "{note}"))
+        if let Some(holders) = &self.holders {
+            writeln!(f, "{}\n", held(holders))?;
+        }
+        (self.notes.iter()).try_for_each(|note| writeln!(f, "{}", printable(note)))
+    }
+}
+
+fn held(holders: &[Holder]) -> String {
+    let seconds = |millis: i64| format!("{} s", millis / 1000);
+    let mut rows = Vec::new();
+    for Holder { member, variants } in holders {
+        let row = |age: String, lifetime: String| [printable(member), age, lifetime];
+        rows.extend(variants.is_none().then(|| row("unknown".into(), "unknown".into())));
+        for it in variants.iter().flatten() {
+            let stale = if it.ttl < 0 { " (stale)" } else { "" };
+            rows.push(row(seconds(it.age as i64), seconds(it.age as i64 + it.ttl + 500) + stale));
+        }
+    }
+    match rows.is_empty() {
+        true => "No member holds it.".into(),
+        false => output::table(&["HELD BY", "AGE", "LIFETIME"], rows),
     }
 }
 

@@ -20,10 +20,12 @@ const EACH_WITHIN: Duration = Duration::from_secs(3);
 const ALL_WITHIN: Duration = Duration::from_secs(10);
 
 /// A running container of Hitlane's proxy.
-struct Proxy<'a> {
-    pod: &'a Pod,
+pub(super) struct Proxy<'a> {
+    pub pod: &'a Pod,
     container: &'a str,
-    port: i32,
+    args: &'a [String],
+    pub port: i32,
+    pub is_ready: bool,
     started: Timestamp,
 }
 
@@ -81,23 +83,29 @@ fn silences(page: &str, uptime: f64, least: f64) -> Vec<(&str, f64)> {
 }
 
 impl<'a> Proxy<'a> {
-    fn of(pod: &'a Pod) -> Option<Self> {
+    pub(super) fn of(pod: &'a Pod) -> Option<Self> {
         let (spec, status) = pod.spec.as_ref().zip(pod.status.as_ref())?;
         let mut containers = (spec.init_containers.iter().flatten()).chain(&spec.containers);
         let (container, port) = containers.find_map(|container| {
             let mut ports = container.ports.iter().flatten();
             let port = ports.find(|it| it.name.as_deref() == Some(METRICS_PORT))?;
-            Some((container.name.as_str(), port.container_port))
+            Some((container, port.container_port))
         })?;
         let statuses = [&status.init_container_statuses, &status.container_statuses];
-        let own = (statuses.into_iter().flatten().flatten()).find(|it| it.name == container)?;
+        let own = (statuses.into_iter().flatten().flatten()).find(|it| it.name == container.name)?;
         let started = own.state.as_ref()?.running.as_ref()?.started_at.as_ref()?.0;
         pod.metadata.deletion_timestamp.is_none().then_some(Self {
             pod,
-            container,
+            container: &container.name,
+            args: container.args.as_deref().unwrap_or_default(),
             port,
+            is_ready: own.ready,
             started,
         })
+    }
+
+    pub(super) fn serves(&self, pool: &hitlane_routing::PoolName) -> bool {
+        self.args.contains(&format!("--pool={pool}"))
     }
 
     async fn metrics(&self, client: &Client) -> Option<String> {

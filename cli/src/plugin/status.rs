@@ -11,7 +11,7 @@ use hitlane_routing::Plan;
 use kube::ResourceExt;
 use serde::Serialize;
 
-use super::{Output, Survey, View, line, operator, printable};
+use super::{Output, Survey, View, curve, line, operator, printable};
 use crate::output::{self, percent};
 
 /// The operator writes figures every few seconds, and a handoff takes at most a step a second.
@@ -248,10 +248,10 @@ impl fmt::Display for Pool {
         let width = Term::stdout()
             .size_checked()
             .map_or(80, |(_, columns)| columns.clamp(20, 160));
-        match line::draw(&self.plan, usize::from(width) - 2) {
-            Some(line) => writeln!(f, "\n{line}\n{}", style(line::LEGEND).dim()),
-            None => Ok(()),
+        if let Some(line) = line::draw(&self.plan, usize::from(width) - 2) {
+            writeln!(f, "\n{line}\n{}", style(line::LEGEND).dim())?;
         }
+        curve::draw(status, f)
     }
 }
 

@@ -93,10 +93,16 @@ fn caveat(caveat: &Caveat, comparison: &Comparison) -> String {
             setup.rate
         ),
         Caveat::UnlikeTheLog => format!(
-            "the log's own hit ratio is {}, and round robin's here {}. If the real pool is another, \
+            "the log's own hit ratio is {}, and {} here {}. If the real pool is another, \
              give --logged-servers; otherwise check the caches' size and --ttl",
             percent(model.logged_hit_ratio.unwrap_or_default()),
-            percent(comparison.policies[&Policy::RoundRobin].hit_ratio),
+            writer(input),
+            percent(comparison.policies[&Policy::of_log(input)].hit_ratio),
+        ),
+        Caveat::UnknownRanges { requests } => format!(
+            "{} of the requests are 206s of objects whose size the log does not show, so they may hit far less than here. \
+             Add the response's Content-Range to the log's format",
+            percent(requests as f64 / input.requests as f64),
         ),
         Caveat::UnfinishedHandoff { percent_done } if model.seconds.is_some() => format!(
             "the log ends with Hitlane's handoff {percent_done}% done, so its figures are partly those of the \
@@ -109,7 +115,8 @@ fn caveat(caveat: &Caveat, comparison: &Comparison) -> String {
             largest,
         } => format!(
             "no cache can hold {} of up to {}, so {} of the requests miss under every policy. \
-             --cache-size is each cache's, in bytes unless it has a unit such as Mi",
+             --cache-size is each cache's, in bytes unless it has a unit such as Mi. \
+             To spread large objects over the pool, give a --pool that has spec.stripes",
             plural(objects, "object"),
             BinaryBytes(largest),
             percent(requests as f64 / input.requests as f64),
@@ -126,6 +133,10 @@ fn caveat(caveat: &Caveat, comparison: &Comparison) -> String {
             )
         }
     }
+}
+
+fn writer(input: &Summary) -> &'static str {
+    if input.is_own { "Hitlane's" } else { "round robin's" }
 }
 
 fn skipped(input: &Summary) -> Option<String> {
@@ -237,6 +248,12 @@ pub(super) fn findings(comparison: &Comparison) -> Vec<String> {
                 .into(),
         ];
     }
+    let is_mostly_ranges = |it: &Caveat| {
+        matches!(it, Caveat::UnknownRanges { requests } if 5 * requests > comparison.input.requests)
+    };
+    if comparison.caveats.iter().any(is_mostly_ranges) {
+        return vec!["No verdict: much of the log is ranges of objects whose size it does not show.".into()];
+    }
     let [turns, ring, maglev, careful, hitlane, with_fill, _] =
         Policy::ALL.map(|policy| &comparison.policies[&policy]);
     let saved = turns.warm.origin_ratio - hitlane.warm.origin_ratio;
@@ -264,9 +281,10 @@ pub(super) fn findings(comparison: &Comparison) -> Vec<String> {
 
     if let Some(logged) = comparison.model.logged_hit_ratio {
         let logged = percent(logged);
-        let simulated = percent(turns.hit_ratio);
+        let simulated = percent(comparison.policies[&Policy::of_log(&comparison.input)].hit_ratio);
+        let writer = writer(&comparison.input);
         findings.push(format!(
-            "The log's own hit ratio is {logged}, and round robin's here {simulated}."
+            "The log's own hit ratio is {logged}, and {writer} here {simulated}."
         ));
     }
     let least = |of: fn(&Figures) -> f64| of(ring).min(of(maglev)).min(of(careful));
@@ -300,20 +318,14 @@ pub(super) fn findings(comparison: &Comparison) -> Vec<String> {
         ));
     }
 
-    let loads = || {
-        comparison.sweep.iter().map(|size| {
-            (
-                size.servers,
-                size.policies[&Policy::Hitlane].warm.origin_ratio,
-            )
-        })
-    };
-    if let Some((most, least_load)) = loads().next_back().filter(|_| comparison.sweep.len() > 1) {
-        findings.push(match loads().find(|&(servers, load)| servers < most && load < least_load + NOTICEABLE) {
-            Some((enough, _)) => format!("With Hitlane, going from {enough} to {most} caches saves less than a point of origin load."),
-            None => format!("With Hitlane, origin load is still falling at {most} caches."),
-        });
-    }
+    let most = comparison.sweep.last().map(|it| it.servers as u32);
+    findings.extend(comparison.recommended_servers.filter(|_| comparison.sweep.len() != 1).map(|size| match most {
+        Some(most) if size == most => format!("With Hitlane, origin load is still falling at {most} caches."),
+        _ => format!(
+            "Hitlane would recommend {}: another saves less than a point of origin load.",
+            plural(size.into(), "cache")
+        ),
+    }));
     findings
 }
 

@@ -7,6 +7,7 @@ use std::time::Duration;
 use hitlane_routing::control::{Adjustment, ReportError, Service, Stats};
 use hitlane_routing::fill::AgentReport;
 use hitlane_routing::purge::{self, Cache};
+use hitlane_routing::sizing::{Autoscaler, Estimate, Given, Limits, Step};
 use hitlane_routing::stripes::SliceMismatch;
 use hitlane_routing::{Control, MemberSpec, Millis, Plan, PoolName, Report, Settings, Steering};
 use hitlane_upstream::Reach;
@@ -41,6 +42,8 @@ pub struct Inputs<'a> {
     pub survives: &'a dyn Fn(&str) -> bool,
     /// The value of [`crate::purge::ADMIT_ANNOTATION`].
     pub tickets: &'a str,
+    /// What sizing is to go by.
+    pub given: Given,
     /// The members to plan for, once it is known who is held back.
     pub planned: &'a dyn Fn(&purge::Holds) -> Vec<MemberSpec>,
 }
@@ -59,6 +62,8 @@ pub struct Round {
     pub stats: Stats,
     /// How clients fare.
     pub service: Service,
+    /// What sizing has found.
+    pub estimate: Estimate,
     /// See [`Control::is_unanswered`].
     pub is_unanswered: bool,
     /// What members' agents have lately said.
@@ -70,6 +75,7 @@ pub struct Round {
 /// All that one pool's planning keeps in memory.
 pub struct Controller {
     control: Mutex<Control>,
+    autoscaler: Mutex<Autoscaler>,
     /// Where purges go.
     pub journal: Keeper,
     wake: Arc<Notify>,
@@ -81,6 +87,7 @@ impl Controller {
         let wake = Arc::<Notify>::default();
         Self {
             control: Mutex::default(),
+            autoscaler: Mutex::default(),
             journal: Keeper::new(pool, reach, wake.clone()),
             wake,
         }
@@ -110,6 +117,13 @@ impl Controller {
         self.control.lock().stats(now)
     }
 
+    /// The step that a pool of this `size` is to take now, with what it follows from.
+    pub fn autoscale(&self, size: u32, limits: &Limits, now: Millis) -> Option<(Step, Estimate)> {
+        let control = self.control.lock();
+        let step = (self.autoscaler.lock()).step(size, control.estimate(), limits, now)?;
+        Some((step, control.estimate().clone()))
+    }
+
     /// Holds back the members that owe purges, and plans for the rest.
     pub fn plan(&self, inputs: Inputs<'_>, now: Millis) -> Round {
         let Inputs {
@@ -124,6 +138,7 @@ impl Controller {
         );
         let members = (inputs.planned)(&journal.state);
         let mut control = self.control.lock();
+        control.give(inputs.given);
         let mut reconciled = control.reconcile(stored, &members, settings, now);
         reconciled.plan.purges = journal.state.clone();
         let reports = (members.iter()).filter_map(|member| control.agent_report(&member.name));
@@ -132,6 +147,7 @@ impl Controller {
             steering: reconciled.steering,
             adjustments: reconciled.adjustments,
             service: reconciled.service,
+            estimate: control.estimate().clone(),
             journal,
             stats: control.stats(now),
             is_unanswered: control.is_unanswered(now),

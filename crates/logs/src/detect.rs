@@ -6,6 +6,7 @@ use crate::entry::{Parts, Reject, is_key, is_url};
 use crate::error::excerpt;
 use crate::json::{self, Json};
 use crate::lines::Line;
+use crate::own::{self, Own};
 use crate::table::{Header, SEPARATORS, Table, cells};
 use crate::{Error, Field, Format, Options, UrlFields, access};
 
@@ -14,6 +15,7 @@ pub(super) enum Parser {
     Access {
         hosts: bool,
     },
+    Own(Box<Own>),
     Json(Box<Json>),
     Table(Box<Table>),
     /// Keys hold spaces only on the user's word: otherwise such a line is a title or a note.
@@ -35,6 +37,7 @@ impl Parser {
     pub fn split<'a>(&'a mut self, line: &'a str) -> Result<Parts<'a>, Reject> {
         match self {
             Self::Access { hosts } => access::split(line, *hosts),
+            Self::Own(own) => own.split(line),
             Self::Json(json) => json.split(line),
             Self::Table(table) => table.split(line),
             Self::Keys { spaces } => match line.trim() {
@@ -53,6 +56,16 @@ pub(super) fn detect(
     options: &Options,
     url: &UrlFields,
 ) -> Result<Detected, Error> {
+    let plain = |parser, description: String, titles| Detected {
+        parser,
+        description,
+        titles,
+        header: false,
+    };
+    let is_open = options.format.is_none() && options.key_field.is_none();
+    if is_open && sample.iter().any(|line| own::matches(&line.text)) {
+        return Ok(plain(Parser::Own(Box::default()), "Hitlane's access log".into(), 0));
+    }
     let format = options.format.map_or_else(|| guess(sample, options), Ok)?;
     let named = [
         ("--key-field", options.key_field.is_some()),
@@ -65,12 +78,6 @@ pub(super) fn detect(
     {
         return Err(Error::NoNamedFields(flag));
     }
-    let plain = |parser, description: String, titles| Detected {
-        parser,
-        description,
-        titles,
-        header: false,
-    };
     Ok(match format {
         Format::Common => {
             let hosts = url.host != Field::Unused;

@@ -1,6 +1,6 @@
 //! One logged request, whatever the format it came in.
 
-use super::time::Times;
+use super::{range::Range, time::Times};
 
 /// A request as a log records it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -26,8 +26,10 @@ pub(super) enum Reject {
 pub enum Body {
     /// All of it, as far as the log tells.
     Whole,
-    /// A HEAD, a 304 or a 206, whose size is not the object's.
-    Partial,
+    /// A HEAD or a 304, which has none of it.
+    None,
+    /// A 206, with its range if the log has that.
+    Part(Option<Range>),
 }
 
 /// What the cache that wrote a log did with a request.
@@ -139,7 +141,6 @@ impl Entry {
         }
         // Such as `200`, `200 OK` or a spreadsheet's `2.00E+02`.
         let status = bytes(parts.status.split_whitespace().next().unwrap_or_default());
-        let partial = is_head || matches!(status, Some(304 | 206));
         let logged = Logged::of(parts.cache_status.trim());
         // Those that RFC 9110 lets a cache store unasked, and a 304.
         let is_stored = |status| {
@@ -149,7 +150,12 @@ impl Entry {
             )
         };
         Ok(Facts {
-            body: if partial { Body::Partial } else { Body::Whole },
+            body: match status {
+                _ if is_head => Body::None,
+                Some(304) => Body::None,
+                Some(206) => Body::Part(None),
+                _ => Body::Whole,
+            },
             time: times.read(parts.date, parts.time),
             is_cacheable: logged == Some(Logged::Hit)
                 || (logged != Some(Logged::Pass) && status.is_none_or(is_stored)),

@@ -1,7 +1,7 @@
 //! Reading requests from an access log, as a stream.
 //!
 //! ```text
-//! bytes ─ text::decode ─ lines ─ container ─ detect (first lines) ─ access | json | table | keys ─ Entry
+//! bytes ─ text::decode ─ lines ─ container ─ detect (first lines) ─ access | own | json | table | keys ─ Entry
 //! ```
 
 mod access;
@@ -14,6 +14,8 @@ mod json;
 mod layouts;
 mod lines;
 mod options;
+mod own;
+mod range;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -34,6 +36,7 @@ use serde::Serialize;
 
 pub use self::entry::{Body, Entry, Facts, Logged};
 pub use error::{Error, Skipped};
+pub use range::Range;
 pub use options::{Field, Format, Options, UrlFields};
 
 /// How many lines decide the format.
@@ -48,6 +51,9 @@ const MAX_NOISE: usize = 20_000;
 pub struct Summary {
     /// The format, and the fields that were used.
     pub format: String,
+    /// Whether Hitlane has written it.
+    #[serde(skip)]
+    pub is_own: bool,
     /// GET and HEAD requests.
     pub requests: u64,
     /// Requests with other methods, which no cache answers.
@@ -101,7 +107,7 @@ impl<'a> Log<'a> {
                     let found = sniff(std::slice::from_ref(line), options, url);
                     found.is_ok_and(|(_, lines, it)| match it.parser {
                         Parser::Access { .. } => access::matches(&lines[0].text),
-                        parser => matches!(parser, Parser::Json(_)),
+                        parser => matches!(parser, Parser::Json(_) | Parser::Own(_)),
                     })
                 };
                 while let Some(noise) = sample.pop_front_if(|line| !is_request(line)) {
@@ -115,6 +121,7 @@ impl<'a> Log<'a> {
             }
         };
         summary.format = detected.description + &wrapping.describe();
+        summary.is_own = matches!(detected.parser, Parser::Own(_));
         for title in &sample[..detected.titles] {
             summary.skip(title, "it is a title");
         }
@@ -153,7 +160,10 @@ impl<'a> Log<'a> {
                 self.parser.split(&self.line.text)
             };
             match parts.and_then(|parts| self.entry.fill(&parts, &mut self.times)) {
-                Ok(facts) => {
+                Ok(mut facts) => {
+                    if let Body::Part(range) = &mut facts.body {
+                        *range = Range::find(&self.line.text);
+                    }
                     self.facts = Some(facts);
                     self.summary.requests += 1;
                     return Ok(Some(&self.entry));
@@ -198,6 +208,7 @@ impl Summary {
             let joint = if self.format.is_empty() { "" } else { "; " };
             self.format = format!("{}{joint}{}", self.format, other.format);
         }
+        self.is_own |= other.is_own;
         self.requests += other.requests;
         self.other_methods += other.other_methods;
         self.skipped_lines += other.skipped_lines;

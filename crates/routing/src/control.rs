@@ -4,6 +4,7 @@
 
 use std::collections::BTreeMap;
 
+use crate::sizing::{Estimate, Given, Sizer};
 use crate::table::moves::{MAX_MOVES, Proposal};
 use crate::{MemberSpec, Millis, Plan, Report, Settings, Steering, TrafficReport, fill, stripes};
 
@@ -50,6 +51,7 @@ pub struct Control {
     pacer: pacer::Pacer,
     /// Those since the last plan.
     proposals: Vec<Proposal>,
+    sizer: Sizer,
     tuner: tuner::Tuner,
     advisor: Advisor,
 }
@@ -86,6 +88,7 @@ impl Control {
         self.pacer.record(report, now);
         let room = MAX_MOVES - self.proposals.len();
         (self.proposals).extend(report.proposals.iter().take(room).cloned());
+        self.sizer.record(client, group, report, now);
         self.tuner.record(group, report);
         self.advisor.record(client, report, self.clients.len(), now);
         Ok(())
@@ -136,6 +139,8 @@ impl Control {
         steering.hot_shares = self.demand.hot_shares();
         steering.request_rate = self.demand.request_rate();
         let serving = serving::serving(&plan, members).into_iter();
+        (self.sizer).update(serving.len() as u32, self.clients.len(), now);
+        steering.sample_level = self.sizer.level();
         let serving = serving.map(|it| it.spec.name.clone()).collect();
         Reconciled {
             service: self.outages.judge(serving, now),
@@ -143,6 +148,16 @@ impl Control {
             steering,
             adjustments,
         }
+    }
+
+    /// Takes in what sizing is to go by. Call it before [`Self::reconcile`].
+    pub fn give(&mut self, given: Given) {
+        self.sizer.give(given);
+    }
+
+    /// Why the pool misses, and what it would hit at other sizes.
+    pub fn estimate(&self) -> &Estimate {
+        self.sizer.estimate()
     }
 
     /// What a member's agent has lately said.

@@ -194,12 +194,12 @@ enum Name<'a> {
 }
 
 /// The path and the query.
-fn split_target(target: &str) -> (&str, &str) {
+pub(crate) fn split_target(target: &str) -> (&str, &str) {
     memchr::memchr(b'?', target.as_bytes())
         .map_or((target, ""), |at| (&target[..at], &target[at + 1..]))
 }
 
-fn parameters(query: &str) -> impl Iterator<Item = &str> {
+pub(crate) fn parameters(query: &str) -> impl Iterator<Item = &str> {
     // Most URLs have no query, and setting up a search of nothing is not free.
     let pairs = (!query.is_empty()).then(|| query.split('&'));
     pairs.into_iter().flatten().filter(|pair| !pair.is_empty())

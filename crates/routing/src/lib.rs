@@ -28,6 +28,7 @@ mod router;
 mod select;
 pub mod settings;
 pub mod signal;
+pub mod sizing;
 mod slots;
 pub mod stripes;
 pub mod table;

@@ -7,6 +7,10 @@ use crate::{fill, signal::Source, table::moves::Proposal};
 /// The most contents in one report.
 pub const MAX_REPORTED_CONTENTS: usize = 32;
 
+/// Clients are dealt into this many groups. A judgement that takes the median over the groups,
+/// or that must hold with each left out, cannot be swung by one client.
+pub(crate) const GROUPS: usize = 5;
+
 /// Counts of one client's traffic to one member.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Counts {
@@ -195,4 +199,6 @@ pub struct TrafficReport {
     pub copy_fetches: Vec<crate::purge::CopyFetch>,
     /// What stripes have shown of how members store them.
     pub stripes: Vec<crate::stripes::Evidence>,
+    /// Set if it has had traffic, and samples that.
+    pub sampled: Option<crate::sizing::Sampled>,
 }

@@ -146,6 +146,11 @@ impl<'a> Request<'a> {
         }
     }
 
+    /// What it is routed by.
+    pub fn key(&self) -> Key {
+        self.key
+    }
+
     pub(crate) fn is_range(&self) -> bool {
         self.url != self.key.object
     }

@@ -19,6 +19,7 @@ use crate::request::Part;
 use crate::route::{Answer, Reason, Role};
 use crate::select::{Scopes, Selector};
 use crate::signal::{self, Heads};
+use crate::sizing::{Detective, SampleBuffer, Sampled};
 use crate::{
     CacheStatus, Inspection, MemberId, Millis, Request, RequestKind, Response, Route, Table,
     TrafficReport, fill, stripes,
@@ -38,6 +39,10 @@ pub struct Router {
     pub copy_fetches: CopyFetches,
     /// What stripes have shown.
     pub stripes: stripes::Memory,
+    /// The samples for sizing.
+    pub samples: SampleBuffer,
+    /// What explains requests to the origin.
+    pub detective: Detective,
 }
 
 impl Router {
@@ -51,6 +56,8 @@ impl Router {
             fill: fill::Tally::default(),
             copy_fetches: CopyFetches::default(),
             stripes: stripes::Memory::new(),
+            samples: SampleBuffer::default(),
+            detective: Detective::new(),
             table,
         }
     }
@@ -219,7 +226,13 @@ impl Router {
     /// The traffic since the last report, for one that is sent `now`.
     pub fn take_report(&mut self, now: Millis) -> TrafficReport {
         let table = &*self.table;
+        let traffic = self.members.take_report();
+        let sampled = Sampled {
+            samples: self.samples.take(now),
+            culprits: self.detective.take(),
+        };
         TrafficReport {
+            sampled: (!traffic.members.is_empty() || sampled != Sampled::default()).then_some(sampled),
             zone: self.scopes.zone().map(Into::into),
             flows: self.scopes.take_flows(),
             proposals: self.selector.take_proposals(table),
@@ -227,7 +240,7 @@ impl Router {
             fill: self.fill.take_report(table),
             copy_fetches: self.copy_fetches.take(table, now),
             stripes: self.stripes.take_report(table),
-            ..self.members.take_report()
+            ..traffic
         }
     }
 }

@@ -17,3 +17,4 @@ pub(crate) use learn::Votes;
 pub(crate) use read::{Staleness, said, staleness, storable};
 pub use read::{outlives_client, read};
 pub use status::CacheStatus;
+pub(crate) use storing::is_only_setting_a_cookie;

@@ -6,6 +6,7 @@
 
 use crate::world::Error;
 
+mod autoscale;
 mod bit_rate;
 mod findings;
 mod fuzzy;
@@ -21,11 +22,16 @@ mod zebra;
 pub use findings::{Figure, Findings, Run, Unit};
 
 /// Every experiment.
-pub const ALL: [Experiment; 7] = [
+pub const ALL: [Experiment; 8] = [
     Experiment {
         name: "scale-out",
         about: "Hit ratio while 8 caches become 12",
         body: scale_out::run,
+    },
+    Experiment {
+        name: "autoscale",
+        about: "A day with a crawl, a deploy and a peak: member-hours against origin load",
+        body: autoscale::run,
     },
     Experiment {
         name: "go-with-the-winner",

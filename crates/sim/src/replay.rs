@@ -17,6 +17,7 @@ mod run;
 mod setup;
 mod sizes;
 mod slow_start;
+mod stripes;
 
 use merge::Merge;
 use request::Request;
@@ -28,6 +29,7 @@ use std::sync::{Arc, mpsc};
 use std::thread;
 
 use hitlane_logs::Log;
+use hitlane_routing::sizing::{MIN_GAIN, advise};
 use serde::Serialize;
 
 #[cfg(test)]
@@ -51,6 +53,9 @@ pub struct Comparison {
     /// The policies' figures at each size of the sweep.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub sweep: Vec<PoolSize>,
+    /// The size to have: of the sweep's, or else as the pool's own status would say.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub recommended_servers: Option<u32>,
     /// What was read.
     pub input: hitlane_logs::Summary,
     /// What was simulated.
@@ -89,9 +94,9 @@ pub fn replay_all(
     });
     let setups: Vec<_> = std::iter::once(setup.clone()).chain(sweep).collect();
     let mut runs = Vec::new();
-    for setup in &setups {
+    for each in &setups {
         for policy in Policy::ALL {
-            runs.push(Run::new(policy, setup)?);
+            runs.push(Run::new(policy, each, setup.sweep.is_empty())?);
         }
     }
     let mut requests = Requests::new(Merge::new(logs), &setup, timing)?;
@@ -109,18 +114,19 @@ pub fn replay_all(
             after: late.after,
         });
     }
+    let live = runs.iter().find_map(Run::recommended);
     let mut figures = runs.into_iter().map(Run::finish);
     let mut next_pool = || Policy::ALL.into_iter().zip(figures.by_ref()).collect();
     let policies: BTreeMap<_, _> = next_pool();
     // The real caches may have been warm from the start, or empty.
-    let turns = &policies[&Policy::RoundRobin];
+    let turns = &policies[&Policy::of_log(&input)];
     let near = turns.hit_ratio - UNLIKE..=turns.warm.hit_ratio.max(turns.hit_ratio) + UNLIKE;
     let is_that_pool =
         setup.scale.is_empty() && timing.logged_servers.is_none_or(|it| it == setup.servers);
     if is_that_pool && model.logged_hit_ratio.is_some_and(|it| !near.contains(&it)) {
         caveats.push(Caveat::UnlikeTheLog);
     }
-    let sweep = setup
+    let sweep: Vec<_> = setup
         .sweep
         .iter()
         .map(|&servers| PoolSize {
@@ -128,7 +134,9 @@ pub fn replay_all(
             policies: next_pool(),
         })
         .collect();
+    let load = |it: &PoolSize| (it.servers as u32, it.policies[&Policy::Hitlane].warm.origin_ratio);
     Ok(Comparison {
+        recommended_servers: advise(sweep.iter().map(load), MIN_GAIN).or(live),
         policies,
         sweep,
         input,

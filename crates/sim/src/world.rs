@@ -69,6 +69,15 @@ pub enum Outage {
     Failing,
 }
 
+/// What responses say of their objects' lifetimes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lifetimes {
+    /// The truth.
+    Told,
+    /// Nothing.
+    Hidden,
+}
+
 /// What came of one request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Served {
@@ -92,6 +101,8 @@ pub struct World {
     pub control: Control,
     /// The stored plan.
     pub plan: Plan,
+    /// Set if the clients sample their traffic, which takes time.
+    pub sampling: Option<Lifetimes>,
     settings: Settings,
     table: Arc<Table>,
     /// For each member of the table, its position in `caches`.
@@ -119,6 +130,7 @@ impl World {
             routers: Vec::new(),
             control: Control::default(),
             plan,
+            sampling: None,
             settings,
             table,
             places: Vec::new(),
@@ -160,6 +172,20 @@ impl World {
             outage: None,
         });
         Ok(&mut self.caches[index])
+    }
+
+    /// Leavers are drained. One that is wanted again after it has emptied is a new pod.
+    pub fn resize(&mut self, servers: usize, capacity: u64) -> Result<(), Error> {
+        while self.caches.len() < servers {
+            self.add_cache(capacity)?;
+        }
+        for (index, cache) in self.caches.iter_mut().enumerate() {
+            cache.spec.drain = index >= servers;
+            if (self.plan.member(&cache.spec.name)).is_some_and(|it| it.serving.is_empty()) {
+                cache.store = Lru::new(capacity);
+            }
+        }
+        self.tick(Duration::ZERO)
     }
 
     /// Adds a client.

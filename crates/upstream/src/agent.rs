@@ -60,6 +60,17 @@ pub struct Voucher {
     pub news: Option<News>,
 }
 
+/// One variant of a URL in a member's cache.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Holding {
+    /// When it came from the origin, by the member's clock.
+    pub fetched: Millis,
+    /// How long ago that is.
+    pub age: Millis,
+    /// For how much longer it is fresh. It is negative once that has ended.
+    pub ttl: i64,
+}
+
 /// What only the pool's own can make of a caller's `nonce`.
 pub fn proof(fill: &Fill, member: &str, nonce: u64) -> String {
     token(&fill.key, &format!("/vouch/{member}/{nonce}"))

@@ -7,6 +7,7 @@ mod cluster;
 mod error;
 mod names;
 mod report;
+mod sample;
 mod stored;
 mod table;
 pub mod values;

@@ -78,6 +78,7 @@ impl ContentPoolSpec {
             FieldError::unless(self.origin.is_some(), "spec.origin", NEEDS_ORIGIN)?;
             FieldError::unless(self.tls.is_none(), "spec.tls", EXCLUDES_TLS)?;
             cache.bytes()?;
+            cache.autoscale.as_ref().map(|it| it.limits()).transpose()?;
         }
         let problem = "selector and port go together: give both or neither";
         FieldError::unless(

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::stripes::Size;
-use crate::FieldError;
+use crate::{FieldError, sizing::Autoscale};
 
 /// The containers that a template may name with no image.
 const OWN_CONTAINERS: &str = "['cache', 'hitlane-sidecar', 'origin-relay', 'gateway']";
@@ -41,9 +41,12 @@ const NAME: &str = r"^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$";
 pub struct Cache {
     /// `Varnish` keeps objects in memory, and `Nginx` on disk.
     pub engine: Engine,
-    /// How many members there are. `kubectl scale` and autoscalers set this.
+    /// How many members there are. `kubectl scale` sets this. With `autoscale`, it is only the size to start with.
     #[schemars(range(max = 999))]
     pub replicas: u32,
+    /// Set this for the operator to follow `status.sizing.recommendedServers`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub autoscale: Option<Autoscale>,
     /// The objects that each member holds. Its memory request and limit follow from this.
     #[schemars(extend("x-kubernetes-validations" = [{"rule": SIZE_RULE, "message": SIZE_PROBLEM}]))]
     pub size: Size,
@@ -69,6 +72,7 @@ impl Default for Cache {
         Self {
             engine: Engine::Varnish,
             replicas: 2,
+            autoscale: None,
             size: Size("256Mi".into()),
             config: None,
             storage: None,

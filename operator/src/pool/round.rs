@@ -18,7 +18,7 @@ use hitlane_routing::{Millis, Plan, Settings};
 use kube::ResourceExt;
 
 use super::conditions::{self, TierFindings};
-use super::{backup, listing::listing, membership::Membership, places};
+use super::{backup, listing::listing, membership::Membership, places, sizing};
 use crate::events::Notice;
 
 /// The spec that a pool is run by.
@@ -117,7 +117,9 @@ impl Round {
         let never = ContentPoolStatus::default();
         let old = pool.status.as_ref().unwrap_or(&never);
         let mut notices = Vec::new();
-        if let Some(Err(error)) = old.table.as_ref().map(StoredTable::read_annex) {
+        let annex = old.table.as_ref().map(StoredTable::read_annex);
+        let level = (annex.iter().flatten().next()).map_or(0, |it| it.steering.sample_level);
+        if let Some(Err(error)) = annex {
             notices.push(Notice::warning("TableDamaged", error.to_string()));
         }
         let stored = old.table.as_ref().and_then(|table| table.plan().ok());
@@ -131,8 +133,10 @@ impl Round {
             ..restore(pool, &mut notices)
         });
         let spec = &in_force.spec;
+        let desired = sizing::autoscale(spec, old, pods(membership), controller, &mut notices, now);
         if let Some(cache) = spec.cache.as_ref().filter(|it| it.storage.is_none()) {
-            places::assign(&mut membership.entries, &stored, cache.replicas, now);
+            let replicas = desired.unwrap_or(cache.replicas);
+            places::assign(&mut membership.entries, &stored, replicas, now);
         }
         let inputs = Inputs {
             stored: &stored,
@@ -143,10 +147,13 @@ impl Round {
                 .annotations()
                 .get(ADMIT_ANNOTATION)
                 .map_or("", String::as_str),
+            given: sizing::given(spec, old, level),
             planned: &|holds| holds.apply(membership.specs()),
         };
         let outcome = controller.plan(inputs, now);
         let mut round = Self::describe(pool, in_force, membership, outcome, tier, now);
+        round.status.desired_replicas = desired;
+        (round.summary.iter_mut()).for_each(|it| it.status.desired_replicas = desired);
         notices.append(&mut round.notices);
         Self { notices, ..round }
     }
@@ -191,13 +198,9 @@ impl Round {
         ] {
             findings.extend(applies.then(|| tier.get(kind, old, generation)));
         }
-        let pods = membership
-            .entries
-            .values()
-            .filter(|it| it.pod.is_some() && it.deleted.is_none());
         let mut status = ContentPoolStatus {
             observed_generation: generation,
-            replicas: is_managed.then(|| pods.count() as u32),
+            replicas: is_managed.then(|| pods(membership)),
             selector: is_managed.then(|| format!("{CACHE_LABEL}={}", pool.name_any())),
             ready_servers: specs.iter().filter(|spec| spec.is_up()).count() as u32,
             servers: specs.len() as u32,
@@ -209,6 +212,7 @@ impl Round {
             conditions: conditions::stamp(findings, old, generation, now),
             ..ContentPoolStatus::default()
         };
+        sizing::describe(&outcome.estimate, old, &mut status);
         let summary = summarise(
             status.clone(),
             membership,
@@ -235,6 +239,12 @@ impl Round {
     }
 }
 
+/// Those that are not terminating.
+fn pods(membership: &Membership) -> u32 {
+    let entries = membership.entries.values();
+    entries.filter(|it| it.pod.is_some() && it.deleted.is_none()).count() as u32
+}
+
 /// The plan in the backup annotation, or else none at all.
 fn restore(pool: &ContentPool, notices: &mut Vec<Notice>) -> Plan {
     let Some(plan) = backup::restore(pool) else {
@@ -250,7 +260,7 @@ pub fn is_urgent(old: &ContentPoolStatus, new: &ContentPoolStatus) -> bool {
     old.table != new.table
         || old.conditions != new.conditions
         || (old.servers, old.ready_servers) != (new.servers, new.ready_servers)
-        || old.replicas != new.replicas
+        || (old.replicas, old.desired_replicas) != (new.replicas, new.desired_replicas)
         || old.operator_namespace != new.operator_namespace
 }
 

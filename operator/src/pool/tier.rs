@@ -97,6 +97,9 @@ async fn step(
     if let Some(fill) = &mut in_force.settings.fill {
         *fill = cluster.fill_keys(&pool.pool_name())?;
     }
+    if let Some(cache) = (in_force.spec.cache.as_mut()).filter(|it| it.autoscale.is_some()) {
+        cache.replicas = summary.status.desired_replicas?;
+    }
     let pods = (cluster.pods).select(&namespace, |it| {
         !it.finished && it.labels.contains_key(REVISION_LABEL)
     });

@@ -5,6 +5,7 @@
 //! | `notes` | Any client | What it has seen, written and purged |
 //! | `relay` | Any client | The owner's response to a request that nginx has missed |
 //! | `vouch` | Any client | Proof that the member is still at this address, and that its cache works |
+//! | `look` | Any client | The age and the TTL of what the cache holds of a URL |
 //! | `object` | Agents | A raw object |
 //! | `samples` | Agents | A few requests that the caches are known to store |
 //! | `take` | A leaver's agent | The member is to take these objects from it |
@@ -16,7 +17,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hitlane_routing::fill::Outcome;
+use hitlane_routing::fill::{Outcome, RequestHead};
 use hitlane_routing::fill::invalidation::CatchUp;
 use hitlane_routing::fill::transfer::is_due;
 use hitlane_routing::{millis, vetting::News};
@@ -29,7 +30,7 @@ use super::cache::{Cache, now};
 use super::metrics::FillResult;
 use super::pool::{PoolAgent, View};
 use super::wire::{Asked, Response};
-use super::{give, invalidate, misses, notes, search, take};
+use super::{give, invalidate, look, misses, notes, search, take};
 use crate::message::secret::is_same_secret;
 
 /// A call's share of the operator's wait for a member to catch up.
@@ -62,7 +63,7 @@ impl<'a> Call<'a> {
             .find(|it| it.name.namespace == namespace && it.name.name == name)?;
         let view = pool.view()?;
         let secret = match operation {
-            "notes" | "relay" | "vouch" => &view.table.settings().fill.as_ref()?.key,
+            "notes" | "relay" | "vouch" | "look" => &view.table.settings().fill.as_ref()?.key,
             _ => &view.fill.as_ref()?.secret,
         };
         let wanted = token(secret, member);
@@ -109,6 +110,7 @@ impl<'a> Call<'a> {
                     news: News::of(&view.table, step),
                 })
             }
+            "look" => Response::json(&look::holdings(cache, read::<RequestHead>(body)?.for_whole_object()).await?),
             "object" => {
                 let wait = CATCHES_UP_WITHIN.saturating_sub(pool.started.elapsed());
                 if cache.was_away && !wait.is_zero() {

@@ -265,10 +265,15 @@ impl Folder {
 
     /// Whether a URL has a file that is fresh `now`, as far as its keys show.
     pub(super) fn holds(&self, index: &Index, url: &Url, now: Millis) -> Result<bool> {
+        Ok((self.files_of(index, url)?).any(|it| it.head.expiry >= now / 1000))
+    }
+
+    /// Its variants and stripes.
+    pub(super) fn files_of(&self, index: &Index, url: &Url) -> Result<impl Iterator<Item = CacheFile>> {
         let stem = self.key.stem(url);
         let names = Self::starting(index, &stem, stem.len())?;
-        let mut files = (names.iter()).flat_map(|it| CacheFile::open(&self.layout.path(it)));
-        Ok(files.any(|it| it.head.expiry >= now / 1000 && self.is_of(&it, url, &stem)))
+        let files = (names.into_iter()).flat_map(|it| CacheFile::open(&self.layout.path(&it)));
+        Ok(files.filter(move |it| self.is_of(it, url, &stem)))
     }
 
     /// Removes a variant that is older than `stamp`, and gives its key.

@@ -17,6 +17,21 @@ use crate::io::session::Session;
 pub(crate) struct Body {
     content: Content,
     in_flight: Option<InFlight>,
+    counter: Option<Box<Counter>>,
+}
+
+/// Tells a body's length when it is dropped.
+struct Counter {
+    bytes: u64,
+    tell: Option<Box<dyn FnOnce(u64) + Send>>,
+}
+
+impl Drop for Counter {
+    fn drop(&mut self) {
+        if let Some(tell) = self.tell.take() {
+            tell(self.bytes);
+        }
+    }
 }
 
 enum Content {
@@ -43,6 +58,7 @@ impl Body {
         Self {
             content: Content::Whole(text.into()),
             in_flight: None,
+            counter: None,
         }
     }
 
@@ -53,6 +69,7 @@ impl Body {
                 None => Content::Relay(Box::new(relay)),
             },
             in_flight: None,
+            counter: None,
         }
     }
 
@@ -60,6 +77,7 @@ impl Body {
         Self {
             content: Content::Resumable(body.into_frames(), length),
             in_flight: None,
+            counter: None,
         }
     }
 
@@ -67,6 +85,7 @@ impl Body {
         Self {
             content: Content::Joined(Box::new(body), length),
             in_flight: None,
+            counter: None,
         }
     }
 
@@ -89,6 +108,16 @@ impl Body {
     /// Whether some of it has yet to come from the member.
     pub(crate) fn is_streamed(&self) -> bool {
         !matches!(self.content, Content::Whole(_))
+    }
+
+    /// Calls `tell` as soon as its length is known, or with what was sent if it ends early.
+    pub(crate) fn tell_length(&mut self, tell: impl FnOnce(u64) + Send + 'static) {
+        let counter = Counter {
+            bytes: http_body::Body::size_hint(self).exact().unwrap_or(0),
+            tell: Some(Box::new(tell)),
+        };
+        let is_open = http_body::Body::size_hint(self).exact().is_none();
+        self.counter = Some(Box::new(counter)).filter(|_| is_open);
     }
 
     /// Keeps the request counted as under way until this body ends.
@@ -131,10 +160,13 @@ impl http_body::Body for Body {
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
-        let Self { content, in_flight } = self.get_mut();
+        let Self { content, in_flight, counter } = self.get_mut();
         let frame = content.poll_for(in_flight.as_ref().map(|guard| &**guard.session()), cx);
         if let Some(in_flight) = in_flight {
             in_flight.set_with_client(frame.is_ready());
+        }
+        if let (Some(counter), Poll::Ready(Some(Ok(frame)))) = (counter, &frame) {
+            counter.bytes += frame.data_ref().map_or(0, Bytes::len) as u64;
         }
         frame
     }

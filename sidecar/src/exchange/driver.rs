@@ -20,7 +20,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::attempt::{self, Outbound, Started};
 use super::body::Body;
 use super::meter::Meter;
-use super::relay::Relay;
+use super::{relay::Relay, study::study};
 use crate::fill::{cipher::with_hint, resume::Resumable};
 use crate::io::session::{Session, Upgraded};
 use crate::message::error::LocalReply;
@@ -435,7 +435,16 @@ impl Driver {
         self.pool.metrics.count_exchange(target, role);
         remove_hop_by_hop(&mut started.head.parts.headers);
         let is_fetch = cache_status.is_miss() && !self.exchange.is_relayed(id);
+        let response = hitlane_routing::Response {
+            status: started.head.parts.status,
+            headers: &started.head.parts.headers,
+            body: started.start.is_whole.then_some(&*started.start.bytes),
+            cache_status,
+            latency: started.latency,
+        };
+        let route = self.route().filter(|_| role == Role::Delivered);
         let meter = Meter {
+            sample: route.and_then(|it| study(&self.pool, &self.request, it, &response, started.arrived)),
             pool: self.pool.clone(),
             member: self.route().cloned().zip(target.member),
             cross_zone: target.cross_zone,

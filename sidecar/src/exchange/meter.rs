@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hitlane_routing::{MemberId, Route};
+use hitlane_routing::{MemberId, Route, sizing::Sample};
 
 use crate::pool::state::Pool;
 
@@ -19,6 +19,7 @@ pub(crate) struct Meter {
     pub(crate) waited: Duration,
     /// When the request was sent, if the member has fetched the object from the origin.
     pub(crate) missed: Option<Instant>,
+    pub(crate) sample: Option<Box<Sample>>,
     pub(crate) bytes: u64,
     /// Whether the member broke the body off, or stalled in it.
     pub(crate) is_cut_short: bool,
@@ -33,6 +34,9 @@ impl Drop for Meter {
             let now = self.pool.clock(self.arrived);
             if let Some(sent) = self.missed {
                 (router.copy_fetches).note(route, *member, self.pool.clock(sent), now);
+            }
+            if let Some(sample) = &self.sample {
+                router.samples.push(**sample, self.bytes);
             }
             let waited = (!self.is_cut_short).then_some(self.waited);
             router.finished(route, *member, self.bytes, waited, now);

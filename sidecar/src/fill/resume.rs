@@ -104,6 +104,7 @@ impl Resumable {
             arrived: Instant::now(),
             waited: again.latency,
             missed: None,
+            sample: None,
             bytes: 0,
             is_cut_short: false,
         };

@@ -36,24 +36,28 @@ impl Logged {
         }
     }
 
-    pub(super) fn write(
-        &self,
-        pool: &PoolName,
-        client: IpAddr,
-        delivery: &Delivery,
-        took: Duration,
-    ) {
-        tracing::info!(
-            %pool,
-            %client,
-            method = self.method,
-            host = self.host,
-            target = self.target,
-            status = delivery.response.status().as_u16(),
-            server = delivery.server.as_ref().map(|server| &server.upstream.name),
-            result = delivery.cache_status.map(CacheStatus::as_str),
-            millis = took.as_micros() as f64 / 1000.0,
-            "request",
-        );
+    /// Writes the line now, or when the body ends if only that shows its length.
+    pub(super) fn write(self, pool: &PoolName, client: IpAddr, delivery: &mut Delivery, took: Duration) {
+        let (pool, response) = (pool.clone(), &mut delivery.response);
+        let status = response.status().as_u16();
+        let server = delivery.server.as_ref().map(|it| it.upstream.name.clone());
+        let result = delivery.cache_status.map(CacheStatus::as_str);
+        let range = response.headers().get(header::CONTENT_RANGE).cloned();
+        response.body_mut().tell_length(move |bytes| {
+            tracing::info!(
+                %pool,
+                %client,
+                method = self.method,
+                host = self.host,
+                target = self.target,
+                status,
+                server,
+                result,
+                millis = took.as_micros() as f64 / 1000.0,
+                bytes,
+                range = range.as_ref().and_then(|it| it.to_str().ok()),
+                "request",
+            );
+        });
     }
 }

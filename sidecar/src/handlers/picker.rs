@@ -17,7 +17,7 @@ use http::{HeaderMap, Method, StatusCode, header};
 use super::envoy;
 use crate::exchange::attempt::Outbound;
 use crate::exchange::driver::Driver;
-use crate::exchange::meter::Meter;
+use crate::exchange::{meter::Meter, study::study};
 use crate::message::error::LocalReply;
 use crate::message::head::{Framing, Head};
 use crate::pool::health_check;
@@ -148,6 +148,14 @@ impl Pick {
         let driver = self.driver.as_mut()?;
         let cache_status = driver.observe(member, status, headers, latency, arrived)?;
         let route = driver.route()?.clone();
+        let response = hitlane_routing::Response {
+            status,
+            headers,
+            body: None,
+            cache_status,
+            latency,
+        };
+        let sample = study(&self.pool, &self.request, &route, &response, arrived);
         metrics.count_exchange(&target, Role::Delivered);
         metrics.count_response(
             status,
@@ -165,6 +173,7 @@ impl Pick {
             waited: Duration::ZERO,
             bytes: self.body_length(status, headers).unwrap_or(0),
             missed: None,
+            sample,
             is_cut_short: false,
         });
         self.request

@@ -58,7 +58,7 @@ pub(crate) fn handle(
         ends_connection |= matches!(result, Err(LocalReply::TooManyWaiting));
         let refused =
             |local_reply| own(local_replies::respond(&pool, session.peer(), &local_reply));
-        let delivery = result.unwrap_or_else(refused);
+        let mut delivery = result.unwrap_or_else(refused);
 
         // 4. Count it, and hand the response to the client's connection.
         let took = started.elapsed();
@@ -71,7 +71,7 @@ pub(crate) fn handle(
             pool.metrics.count_outcome(delivery.response.status());
         }
         if let Some(logged) = logged {
-            logged.write(&pool.name, session.peer(), &delivery, took);
+            logged.write(&pool.name, session.peer(), &mut delivery, took);
         }
         let mut response = delivery.response;
         session.spell_next_head(delivery.header_case);

@@ -1,10 +1,10 @@
 //! What one pool's requests share.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
-use hitlane_routing::{Millis, PoolName, Router, Table};
+use hitlane_routing::{Millis, PoolName, Router, Table, sizing::Top};
 use hitlane_upstream::{Dialing, TlsError, Upstreams};
 use http::HeaderValue;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
@@ -37,6 +37,8 @@ pub(crate) struct Pool {
     /// When a bad request may next be logged.
     pub(crate) next_local_reply_log: AtomicU64,
     pub(crate) operator: Mutex<OperatorState>,
+    /// One for each `hitlane top` that is watching.
+    pub(crate) tops: Mutex<Vec<Weak<Mutex<Top>>>>,
     /// It is locked before `routing`.
     pub(super) doubts: Mutex<Doubts>,
     routing: Mutex<Option<Routing>>,
@@ -73,6 +75,7 @@ impl Pool {
             purges: Arc::new(Semaphore::new(MAX_PURGES)),
             forwarder: Arc::default(),
             operator: Mutex::default(),
+            tops: Mutex::default(),
             doubts: Mutex::default(),
             routing: Mutex::new(None),
             started: Instant::now(),

@@ -44,7 +44,11 @@ pub(crate) async fn everywhere(
         Some(body) => keep(body, &mut head, limit).await?,
         None => Bytes::new(),
     };
-    // It is seen through even if its client leaves.
+    admitted(pool, head, body).await
+}
+
+/// It is seen through even if its client leaves.
+pub(crate) async fn admitted(pool: &Arc<Pool>, head: Head, body: Bytes) -> Result<Response<String>, LocalReply> {
     let turn = pool.purges.clone().acquire_owned().await;
     let shared = pool.clone();
     let task = tokio::spawn(async move { (carry_out(&shared, head, body).await, turn).0 });

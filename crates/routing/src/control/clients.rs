@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 
-use crate::report::MAX_REPORTED_CONTENTS;
+use crate::report::{GROUPS, MAX_REPORTED_CONTENTS};
+use crate::sizing::MAX_SAMPLES;
 use crate::settings::MAX_CLASSES;
 use crate::table::MAX_MEMBERS;
 use crate::table::moves::MAX_PROPOSALS;
@@ -28,10 +29,6 @@ const SILENT_FOR_TOO_LONG: Millis = 30_000;
 /// it could vote in every group by reconnecting.
 const REMEMBER: Millis = 3_600_000;
 const MAX_DEPARTED: usize = 10_000;
-
-/// Clients are dealt into this many groups. A judgement that takes the median over the groups
-/// cannot be swung by one client.
-pub(super) const GROUPS: usize = 5;
 
 /// Why a report was ignored.
 #[derive(Debug, thiserror::Error, PartialEq, Eq)]
@@ -149,6 +146,7 @@ fn claim(report: &TrafficReport) -> Result<Claim, ReportError> {
         || report.fill.finds > report.fill.searches
         || report.members.len() > 16 * MAX_MEMBERS
         || report.ejected.len() > MAX_MEMBERS
+        || (report.sampled.as_ref()).is_some_and(|it| it.samples.len() > MAX_SAMPLES)
         || report.responses.errors > report.responses.total
         || report.responses.shed > report.responses.errors
     {

@@ -5,7 +5,7 @@
 
 use std::collections::HashMap;
 
-use super::clients::GROUPS;
+use crate::report::GROUPS;
 use crate::plan::{Allocation, Tuned};
 use crate::settings::Tuning;
 use crate::{Millis, Plan, TrafficReport, millis};

@@ -54,6 +54,10 @@ pub(super) fn is_doubted(status: StatusCode, headers: &HeaderMap) -> bool {
     objections(status, headers) != 0 && !is_said_to_be_stored(headers)
 }
 
+pub(crate) fn is_only_setting_a_cookie(status: StatusCode, headers: &HeaderMap) -> bool {
+    objections(status, headers) == SETS_COOKIE
+}
+
 fn says(headers: &HeaderMap, name: &str, word: &str) -> bool {
     (headers.get(name)).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(word.as_bytes()))
 }

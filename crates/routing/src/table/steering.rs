@@ -34,10 +34,13 @@ pub struct Steering {
     /// A little over the pool's requests a second. It is 0 while one client has all the traffic.
     #[serde(skip_serializing_if = "is_zero")]
     pub request_rate: u64,
+    /// Clients sample one object in two to the power of this, for [`crate::sizing`].
+    #[serde(skip_serializing_if = "is_zero")]
+    pub sample_level: u8,
 }
 
-fn is_zero(number: &u64) -> bool {
-    *number == 0
+fn is_zero<T: Default + PartialEq>(number: &T) -> bool {
+    *number == T::default()
 }
 
 /// How much of each member one zone's clients may use for one class of content.

@@ -14,7 +14,7 @@ use lru::LruCache;
 use super::request::Request;
 
 /// URLs are alike if they fall in the same of so many classes.
-pub(super) const CLASSES: usize = 256;
+const CLASSES: usize = 256;
 
 /// The chance of a hit or a miss that the model rules out.
 const NOISE: f64 = 0.02;

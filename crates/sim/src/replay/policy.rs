@@ -1,6 +1,6 @@
 //! The ways of spreading requests over caches that a replay compares.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use hitlane_routing::{CacheStatus, Millis, Settings, millis};
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
@@ -11,7 +11,7 @@ use super::careful::Careful;
 use super::request::Request;
 use super::{Capacity, Ketama, Setup};
 use crate::lru::{Lru, Object};
-use crate::world::{Error, World};
+use crate::world::{Error, Lifetimes, World};
 
 /// A way of spreading requests over caches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -45,6 +45,11 @@ impl Policy {
         Self::OneBigCache,
     ];
 
+    /// The one that is taken to have written a log.
+    pub fn of_log(input: &hitlane_logs::Summary) -> Self {
+        if input.is_own { Self::Hitlane } else { Self::RoundRobin }
+    }
+
     /// Its name for people.
     pub fn title(self) -> &'static str {
         match self {
@@ -72,13 +77,18 @@ pub(super) trait Pool: Send {
     fn resize(&mut self, servers: usize) -> Result<(), Error>;
     /// The requests that each cache got since the last call, with copies.
     fn take_loads(&mut self) -> Vec<u64>;
+    /// The size that its status would mostly have recommended.
+    fn recommended(&self) -> Option<u32> {
+        None
+    }
     /// How much of a handoff is done, while one is under way.
     fn handoff_percent(&self) -> Option<u32> {
         None
     }
 }
 
-pub(super) fn pool(policy: Policy, setup: &Setup) -> Result<Box<dyn Pool>, Error> {
+/// With `advises`, Hitlane samples its traffic as a live pool does.
+pub(super) fn pool(policy: Policy, setup: &Setup, advises: bool) -> Result<Box<dyn Pool>, Error> {
     let (Capacity::Objects(capacity) | Capacity::Bytes(capacity)) = setup.cache;
     let balanced = |balancer: Box<dyn Balancer>| {
         Box::new(Balanced {
@@ -112,6 +122,8 @@ pub(super) fn pool(policy: Policy, setup: &Setup) -> Result<Box<dyn Pool>, Error
             rng: Xoshiro256PlusPlus::seed_from_u64(0),
             capacity,
             last: 0,
+            advises: advises && policy == Policy::Hitlane,
+            advice: BTreeMap::new(),
         }),
     };
     pool.resize(setup.servers)?;
@@ -193,6 +205,9 @@ struct Hitlane {
     capacity: u64,
     /// The time of the last request.
     last: Millis,
+    advises: bool,
+    /// The seconds for which each size was recommended.
+    advice: BTreeMap<u32, u64>,
 }
 
 impl Pool for Hitlane {
@@ -201,7 +216,11 @@ impl Pool for Hitlane {
         self.world.wait(Duration::from_millis(request.at - last));
         if request.at / 1000 > last / 1000 {
             self.world.tick(Duration::ZERO)?;
+            if let Some(size) = self.world.control.estimate().recommended {
+                *self.advice.entry(size).or_default() += 1;
+            }
         }
+        self.world.sampling = self.advises.then_some(Lifetimes::Told);
         let client = self.rng.random_range(0..self.world.routers.len());
         let served = self
             .world
@@ -218,23 +237,18 @@ impl Pool for Hitlane {
         ))
     }
 
-    /// Leavers are drained. One that is wanted again after it has emptied is a new pod.
     fn resize(&mut self, servers: usize) -> Result<(), Error> {
-        while self.world.caches.len() < servers {
-            self.world.add_cache(self.capacity)?;
-        }
-        for (index, cache) in self.world.caches.iter_mut().enumerate() {
-            cache.spec.drain = index >= servers;
-            if self
-                .world
-                .plan
-                .member(&cache.spec.name)
-                .is_some_and(|cells| cells.serving.is_empty())
-            {
-                cache.store = Lru::new(self.capacity);
-            }
-        }
-        self.world.tick(Duration::ZERO)
+        self.world.resize(servers, self.capacity)
+    }
+
+    fn recommended(&self) -> Option<u32> {
+        let mut left = self.advice.values().sum::<u64>() / 2;
+        let median = self.advice.iter().find(|it| {
+            let is_past = *it.1 > left;
+            left = left.saturating_sub(*it.1);
+            is_past
+        });
+        Some(*median?.0)
     }
 
     fn take_loads(&mut self) -> Vec<u64> {

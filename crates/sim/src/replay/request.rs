@@ -16,4 +16,6 @@ pub(super) struct Request {
     pub logged: Option<Logged>,
     /// URLs that are alike have one class.
     pub class: u8,
+    /// Whether it is the last stripe of a logged request, or all of one.
+    pub is_last: bool,
 }

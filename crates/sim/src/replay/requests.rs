@@ -2,14 +2,15 @@
 
 use std::{collections::VecDeque, sync::Arc};
 
-use hitlane_routing::{Key, Millis, key::KeyRule, millis, settings::KeySettings};
+use hitlane_routing::settings::{KeySettings, Stripes};
+use hitlane_routing::{Millis, key::KeyRule, millis, sizing::class};
 
 use super::evidence::{Clock, Hits, Keys};
-use super::lifetimes::{CLASSES, Lifetimes};
+use super::lifetimes::Lifetimes;
 use super::merge::Merge;
 use super::request::Request;
 use super::sizes::Sizes;
-use super::{Capacity, Caveat, Error, Expiry, Model, Setup, Timing};
+use super::{Capacity, Caveat, Error, Expiry, Model, Setup, Timing, stripes};
 use crate::lru::Object;
 
 /// Requests handed to the threads at a time.
@@ -36,6 +37,9 @@ pub(super) struct Requests<'a> {
     lifetimes: Option<Lifetimes>,
     keys: Keys,
     hits: Hits,
+    stripes: Option<Stripes>,
+    /// The log's requests that have been read, and that have been handed on.
+    lines: u64,
     given: u64,
     uncacheable: u64,
 }
@@ -62,6 +66,8 @@ impl<'a> Requests<'a> {
             lifetimes: None,
             keys: Keys::default(),
             hits: Hits::default(),
+            stripes: setup.settings.stripes.clone(),
+            lines: 0,
             given: 0,
             uncacheable: 0,
         };
@@ -74,18 +80,20 @@ impl<'a> Requests<'a> {
         let may_estimate = |this: &Self| {
             this.ttl.is_none()
                 && !timing.ignores_times
-                && this.hits.ratio(this.ahead.len() as u64).is_some()
+                && this.hits.ratio(this.lines).is_some()
         };
         while (self.ahead.len() < BATCH || self.clock.now == 0 || may_estimate(self))
             && self.ahead.len() < SAMPLE
-            && let Some(request) = self.read()?
-        {
-            self.ahead.push_back(request);
-        }
+            && self.read()?
+        {}
         self.rate = (timing.ignores_times || self.clock.now == 0).then_some(setup.rate);
         if self.rate.is_none() && may_estimate(self) && self.hits.hits >= LEAST_HITS {
             let (Capacity::Objects(capacity) | Capacity::Bytes(capacity)) = setup.cache;
             let servers = timing.logged_servers.unwrap_or(setup.servers).max(1);
+            let (servers, capacity) = match self.logs.summary().is_own {
+                true => (1, capacity.saturating_mul(servers as u64)),
+                false => (servers, capacity),
+            };
             self.lifetimes = Some(Lifetimes::estimate(
                 self.ahead.make_contiguous(),
                 servers,
@@ -95,45 +103,53 @@ impl<'a> Requests<'a> {
         Ok(())
     }
 
-    fn read(&mut self) -> Result<Option<Request>, Error> {
+    /// Puts the next line's requests behind those that wait. False at the end of the log.
+    fn read(&mut self) -> Result<bool, Error> {
         let Some((entry, facts)) = self.logs.next()? else {
-            return Ok(None);
+            return Ok(false);
         };
         let no_headers = http::HeaderMap::new();
         let key_by = |rule: &KeyRule| rule.key(entry.host.as_bytes(), &entry.target, &no_headers);
         let key = key_by(&self.rule);
-        let id = self.ungrouped.as_ref().map_or(key, key_by).content;
-        let cost = match &mut self.sizes {
-            Some(sizes) => sizes.cost(id, entry.size.ok_or(Error::NoSizes)?, facts.body),
-            None => 1,
-        };
+        let stored_as = self.ungrouped.as_ref().map_or(key, key_by);
         self.clock.follow(facts.time);
-        self.keys.count(id);
+        self.keys.count(stored_as.content);
         self.hits.count(facts.logged);
+        self.lines += 1;
         self.uncacheable += u64::from(!facts.is_cacheable);
         let lifetime = if facts.is_cacheable {
             self.ttl.unwrap_or(Millis::MAX)
         } else {
             0
         };
-        Ok(Some(Request {
-            key,
-            object: Object { id, cost, lifetime },
-            bytes: entry.size.unwrap_or(0),
-            at: self.clock.now,
-            logged: facts.logged,
-            class: facts.logged.map_or(0, |_| class(&entry.target)),
-        }))
+        let sent = entry.size.or(self.sizes.is_none().then_some(0));
+        let sent = sent.ok_or(Error::NoSizes)?;
+        let size = (self.stripes.as_ref())
+            .filter(|it| self.sizes.is_some() && facts.is_cacheable && it.covers(&entry.target))
+            .map_or(u64::MAX, |it| it.size);
+        let mut parts = stripes::sent(facts.body, sent, size).peekable();
+        while let Some((index, length, bytes)) = parts.next() {
+            let id = stripes::key(stored_as, index).content;
+            let cost = (self.sizes.as_mut()).map_or(1, |it| it.cost(id, length, facts.body));
+            self.ahead.push_back(Request {
+                key: if index == 0 { key } else { stripes::key(key, index) },
+                object: Object { id, cost, lifetime },
+                bytes,
+                at: self.clock.now,
+                logged: facts.logged,
+                class: facts.logged.map_or(0, |_| class(&entry.target)),
+                is_last: parts.peek().is_none(),
+            });
+        }
+        Ok(true)
     }
 
     /// Empty at the end of the log.
     pub fn next_batch(&mut self) -> Result<Arc<[Request]>, Error> {
         let mut batch = Vec::with_capacity(BATCH);
         while batch.len() < BATCH
-            && let Some(mut request) = self
-                .ahead
-                .pop_front()
-                .map_or_else(|| self.read(), |it| Ok(Some(it)))?
+            && (!self.ahead.is_empty() || self.read()?)
+            && let Some(mut request) = self.ahead.pop_front()
         {
             if let Some(rate) = self.rate {
                 request.at = self.given * 1000 / rate.max(1);
@@ -145,7 +161,7 @@ impl<'a> Requests<'a> {
             {
                 request.object.lifetime = lifetimes.of(&request);
             }
-            self.given += 1;
+            self.given += u64::from(request.is_last);
             batch.push(request);
         }
         Ok(batch.into())
@@ -171,7 +187,8 @@ impl<'a> Requests<'a> {
         };
         let times = self.clock.restarts;
         let caveats = [
-            self.sizes.and_then(|sizes| sizes.caveat()),
+            self.sizes.as_ref().and_then(Sizes::caveat),
+            self.sizes.as_ref().and_then(Sizes::unknown_ranges),
             self.keys.caveat(),
             (times > 0 && self.rate.is_none()).then_some(Caveat::OutOfOrder { times }),
             (self.ttl.and(self.rate)).map(|_| Caveat::NoTimes),
@@ -184,12 +201,3 @@ impl<'a> Requests<'a> {
     }
 }
 
-/// By a URL's first folder, its extension and whether it has a query, which is what caching rules go by.
-pub(super) fn class(target: &str) -> u8 {
-    let (path, query) = target.split_once('?').unwrap_or((target, ""));
-    let folder = path[1..].split_once('/').map_or("", |(folder, _)| folder);
-    let extension = path.rsplit_once('.').map_or("", |(_, extension)| extension);
-    let hash = |text: &str| Key::of_name(text.as_bytes()).content;
-    ((hash(folder) ^ hash(extension).rotate_left(8) ^ u64::from(query.is_empty())) % CLASSES as u64)
-        as u8
-}

@@ -68,6 +68,8 @@ pub(super) struct Run {
     servers: usize,
     scale: VecDeque<Scale>,
     first_scale: Option<u64>,
+    /// The log's requests so far. The totals count each stripe.
+    lines: u64,
     totals: Totals,
     bytes: u128,
     hit_bytes: u128,
@@ -80,12 +82,13 @@ pub(super) struct Run {
 }
 
 impl Run {
-    pub fn new(policy: Policy, setup: &Setup) -> Result<Self, Error> {
+    pub fn new(policy: Policy, setup: &Setup, advises: bool) -> Result<Self, Error> {
         Ok(Self {
-            pool: policy::pool(policy, setup)?,
+            pool: policy::pool(policy, setup, advises)?,
             servers: setup.servers,
             scale: setup.scale.iter().copied().collect(),
-            first_scale: setup.scale.first().map(|scale| scale.after),
+            first_scale: None,
+            lines: 0,
             totals: Totals::default(),
             bytes: 0,
             hit_bytes: 0,
@@ -100,13 +103,15 @@ impl Run {
         for request in batch {
             while let Some(scale) = self
                 .scale
-                .pop_front_if(|scale| scale.after <= self.totals.requests)
+                .pop_front_if(|scale| scale.after <= self.lines)
             {
+                self.first_scale.get_or_insert(self.totals.requests);
                 self.weigh_loads();
                 self.servers = scale.servers;
                 self.pool.resize(scale.servers)?;
             }
             let outcome = self.pool.request(request)?;
+            self.lines += u64::from(request.is_last);
             self.totals.requests += 1;
             self.totals.hits += u64::from(outcome.hit);
             self.totals.fetches += outcome.fetches;
@@ -137,6 +142,10 @@ impl Run {
             .count()
             .max(self.servers);
         self.mean += loads.iter().sum::<u64>() as f64 / sharing as f64;
+    }
+
+    pub fn recommended(&self) -> Option<u32> {
+        self.pool.recommended()
     }
 
     /// A change of size that has not taken its full effect yet.

@@ -106,6 +106,11 @@ pub enum Caveat {
         /// The bytes of the largest.
         largest: u64,
     },
+    /// The log has 206s with no range, of objects that it never shows whole. They may hit far less.
+    UnknownRanges {
+        /// How many.
+        requests: u64,
+    },
     /// The log ends during Hitlane's handoff, so its figures are partly those of the earlier pool.
     UnfinishedHandoff {
         /// How far the member that is furthest behind has come.

@@ -25,6 +25,7 @@ pub(super) struct Sizes {
     largest: u64,
     oversized_objects: u64,
     oversized_requests: u64,
+    unknown_ranges: u64,
 }
 
 impl Sizes {
@@ -39,6 +40,7 @@ impl Sizes {
             largest: 0,
             oversized_objects: 0,
             oversized_requests: 0,
+            unknown_ranges: 0,
         }
     }
 
@@ -48,8 +50,9 @@ impl Sizes {
         let set = &mut self.sets[object as usize % SETS];
         let way = set.iter().position(|&(held, _)| held == object);
         let known = way.map_or(0, |way| set[way].1);
+        self.unknown_ranges += u64::from(body == Body::Part(None) && known <= sent);
         let size = match (known.max(sent), body) {
-            (_, Body::Partial) if known == 0 && sent <= self.mean => return self.mean,
+            (_, Body::None | Body::Part(None)) if known == 0 && sent <= self.mean => return self.mean,
             (0, _) => EMPTY_OBJECT.min(self.capacity),
             (size, _) => size,
         };
@@ -70,6 +73,12 @@ impl Sizes {
     /// Whether no answer had a size above zero, as when the field is not the size at all.
     pub fn are_missing(&self) -> bool {
         self.largest == 0
+    }
+
+    /// The 206s that may be of a far larger object than the log shows.
+    pub fn unknown_ranges(&self) -> Option<Caveat> {
+        let requests = self.unknown_ranges;
+        (requests > 0).then_some(Caveat::UnknownRanges { requests })
     }
 
     /// The objects that no cache can hold, if there were any.

@@ -6,11 +6,11 @@ use hitlane_routing::exchange::{Action, AttemptId, Mode};
 use hitlane_routing::fill::{self, Outcome};
 use hitlane_routing::health::{Cause, Fault};
 use hitlane_routing::route::Peer;
-use hitlane_routing::{CacheStatus, Exchange, Key, MemberId, Request, RequestKind, Response};
+use hitlane_routing::{CacheStatus, Exchange, Key, MemberId, Request, RequestKind, Response, Route, sizing::Sample};
 use http::{HeaderMap, HeaderValue, StatusCode};
 use smallvec::SmallVec;
 
-use super::{HEADERS, Outage, Served, World};
+use super::{HEADERS, Lifetimes, Outage, Served, World};
 use crate::lru::Object;
 
 /// A cache's reply to one attempt.
@@ -116,12 +116,32 @@ impl World {
             }
         }
         let reply = delivered.filter(|reply| matches!(reply.result, Ok((StatusCode::OK, _))))?;
+        self.sample(client, exchange.route()?, reply, object);
         Some(Served {
             cache: reply.place,
             hit: reply.hit,
             fill: reply.outcome == Some(Outcome::Filled),
             fetches,
         })
+    }
+
+    fn sample(&mut self, client: usize, route: &Route, reply: Reply, object: Object) -> Option<()> {
+        let is_told = self.sampling? == Lifetimes::Told && object.lifetime < u32::MAX.into();
+        let response = Response {
+            status: StatusCode::OK,
+            headers: &HeaderMap::new(),
+            body: None,
+            cache_status: match reply.outcome {
+                Some(Outcome::Filled) => CacheStatus::Fill,
+                _ => reply.result.ok()?.1,
+            },
+            latency: Duration::ZERO,
+        };
+        let mut sample = Sample::of(&self.table, route, "/", response.headers, &response)?;
+        sample.time = self.now();
+        sample.lifetime = is_told.then_some((object.lifetime / 1000) as u32);
+        self.routers[client].samples.push(sample, object.cost);
+        Some(())
     }
 
     /// The position of a member in [`Self::caches`].

@@ -18,6 +18,7 @@ use hitlane_routing::table::moves::Proposal;
 use hitlane_routing::{Counts, PoolName, Report, TrafficReport, fill, stripes};
 use serde::{Deserialize, Serialize};
 
+use super::sample::PackedSample;
 use super::{CLIENT_ID_RULE, HITLANE, WireError, is_client_id, values};
 
 /// A report can name members that have just left, beside the present ones.
@@ -58,6 +59,8 @@ struct Detail {
     responses: Option<Responses>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     ejected: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    sampled: Option<PackedSample>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -159,6 +162,7 @@ fn traffic_detail(report: &TrafficReport) -> Detail {
         stripes,
         responses,
         ejected,
+        sampled,
     } = report;
     let digit = |source: &Option<Source>| source.map_or('-', |source| (b'0' + source as u8).into());
     Detail {
@@ -173,6 +177,7 @@ fn traffic_detail(report: &TrafficReport) -> Detail {
         stripes: stripes.clone(),
         responses: Some(*responses).filter(|it| it.total > 0),
         ejected: ejected.clone(),
+        sampled: sampled.as_ref().map(PackedSample::from),
         silent: false,
         fill: (*fill != fill::Searches::default()).then_some(FillDetail {
             searches: *fill,
@@ -325,6 +330,7 @@ impl ReceivedReport {
             stripes,
             responses,
             ejected,
+            sampled,
         } = serde_json::from_str(detail).map_err(|why| WireError::field("report", why))?;
         let is_overlong = (zone.iter())
             .chain(members.iter().map(|(name, _)| name))
@@ -387,6 +393,7 @@ impl ReceivedReport {
             stripes,
             responses: responses.unwrap_or_default(),
             ejected,
+            sampled: sampled.map(Into::into),
         };
         Ok(Some(report.into()))
     }
