@@ -58,7 +58,10 @@ impl Autoscale {
             min: self.min,
             max: self.max,
             max_request_rate: self.max_request_rate.map(Into::into),
-            shrink_after: millis(self.shrink_after.parse("spec.cache.autoscale.shrinkAfter")?),
+            shrink_after: millis(
+                self.shrink_after
+                    .parse("spec.cache.autoscale.shrinkAfter")?,
+            ),
         })
     }
 }

@@ -20,12 +20,16 @@ type Labels = Vec<(&'static str, String)>;
 type Measure<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
 
 const POOL: [Measure<ContentPoolStatus>; 8] = [
-    ("recommended_servers", "The size that the pool should have", |s| {
-        Some(s.sizing.as_ref()?.recommended_servers?.into())
-    }),
-    ("ceiling_hit_ratio", "The hit ratio with unlimited memory", |s| {
-        s.sizing.as_ref()?.ceiling
-    }),
+    (
+        "recommended_servers",
+        "The size that the pool should have",
+        |s| Some(s.sizing.as_ref()?.recommended_servers?.into()),
+    ),
+    (
+        "ceiling_hit_ratio",
+        "The hit ratio with unlimited memory",
+        |s| s.sizing.as_ref()?.ceiling,
+    ),
     ("error_ratio", "Requests that got a 5xx, over 30 s", |s| {
         s.error_ratio
     }),
@@ -258,16 +262,27 @@ fn sizing(registry: &mut Registry, pools: &[(Labels, &ContentPoolStatus)]) {
     let (mut points, mut misses) = (Vec::new(), Vec::new());
     for (labels, status) in pools {
         let curve = status.sizing.iter().flat_map(|it| &it.curve);
-        points.extend(curve.map(|it| (with(labels, "servers", &it.servers.to_string()), it.hit_ratio)));
+        points.extend(curve.map(|it| {
+            (
+                with(labels, "servers", &it.servers.to_string()),
+                it.hit_ratio,
+            )
+        }));
         let shares = status.misses.iter().flat_map(|it| it.shares());
         misses.extend(shares.map(|it| (with(labels, "cause", it.0), it.1)));
     }
     for (name, help, series) in [
         ("predicted_hit_ratio", "The hit ratio at this size", points),
-        ("miss_ratio", "Requests that reach the origin for this cause", misses),
+        (
+            "miss_ratio",
+            "Requests that reach the origin for this cause",
+            misses,
+        ),
     ] {
         let measure: Measure<f64> = (name, help, |it| Some(*it));
-        gauges(registry, &[measure], || series.iter().map(|it| (it.0.clone(), &it.1)));
+        gauges(registry, &[measure], || {
+            series.iter().map(|it| (it.0.clone(), &it.1))
+        });
     }
 }
 

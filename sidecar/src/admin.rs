@@ -18,11 +18,11 @@ use prometheus_client::registry::Registry;
 use tokio::{net::TcpListener, time::timeout};
 use tokio_util::sync::CancellationToken;
 
-use crate::{Agent, commands};
 use crate::message::error::own_response;
 use crate::pool::export::export;
 use crate::pool::state::Pool;
 use crate::proxy::Proxy;
+use crate::{Agent, commands};
 
 const MAX_CONNECTIONS: usize = 64;
 
@@ -118,9 +118,15 @@ async fn command(
         let why = "only the hitlane command may ask this, and only through loopback\n";
         return own_response(StatusCode::FORBIDDEN, TEXT, why.into());
     }
-    let body = Limited::new(request.into_body(), MAX_COMMAND_BYTES).collect().await;
+    let body = Limited::new(request.into_body(), MAX_COMMAND_BYTES)
+        .collect()
+        .await;
     let Ok(body) = body else {
-        return own_response(StatusCode::BAD_REQUEST, TEXT, "a command may have 64 KiB\n".into());
+        return own_response(
+            StatusCode::BAD_REQUEST,
+            TEXT,
+            "a command may have 64 KiB\n".into(),
+        );
     };
     waits.cancel();
     commands::respond(&watched.pools, &body.to_bytes()).await

@@ -87,7 +87,12 @@ async fn carry_out(pools: &[Arc<Pool>], body: &[u8]) -> Result<Response<String>,
         Command::Look(wording) => serde_json::to_string(&look(pool, &head(pool, wording)?).await?),
         Command::Purge(wording) => {
             let head = head(pool, wording)?;
-            let table = pool.ready().map_err(|it| it.to_string())?.router.table().clone();
+            let table = pool
+                .ready()
+                .map_err(|it| it.to_string())?
+                .router
+                .table()
+                .clone();
             if !(table.settings().purge).covers_request(head.method.as_str(), head.target()) {
                 return Err(format!("{} is not among spec.purge.methods", head.method));
             }
@@ -101,10 +106,22 @@ async fn carry_out(pools: &[Arc<Pool>], body: &[u8]) -> Result<Response<String>,
 
 /// As it would be if a client in the pod had sent it.
 fn head(pool: &Pool, wording: Wording) -> Result<Head, String> {
-    let request = Request::builder().method(&*wording.method).uri(wording.target);
+    let request = Request::builder()
+        .method(&*wording.method)
+        .uri(wording.target);
     let request = (wording.headers.iter()).fold(request, |it, line| it.header(&line.0, &line.1));
-    let parts = request.body(()).map_err(|error| error.to_string())?.into_parts().0;
-    let head = Head::new(parts, AsSent::default(), Framing::None, &pool.name, &pool.mark);
+    let parts = request
+        .body(())
+        .map_err(|error| error.to_string())?
+        .into_parts()
+        .0;
+    let head = Head::new(
+        parts,
+        AsSent::default(),
+        Framing::None,
+        &pool.name,
+        &pool.mark,
+    );
     let mut head = head.map_err(|it| it.to_string())?;
     if pool.options.gateway.is_some() {
         Gateway::add_forwarding(&mut head.headers, [127, 0, 0, 1].into());
@@ -115,7 +132,13 @@ fn head(pool: &Pool, wording: Wording) -> Result<Head, String> {
 async fn watch(pool: &Pool, seconds: u64) -> Result<Top, String> {
     let requests = || {
         let routing = pool.routing();
-        routing.map_or(0, |it| it.router.members.totals().map(|it| it.requests).sum::<u64>())
+        routing.map_or(0, |it| {
+            it.router
+                .members
+                .totals()
+                .map(|it| it.requests)
+                .sum::<u64>()
+        })
     };
     let top = Arc::new(Mutex::new(Top::default()));
     {
@@ -134,12 +157,20 @@ async fn watch(pool: &Pool, seconds: u64) -> Result<Top, String> {
 }
 
 async fn look(pool: &Pool, head: &Head) -> Result<Vec<Holder>, String> {
-    let table = pool.ready().map_err(|it| it.to_string())?.router.table().clone();
+    let table = pool
+        .ready()
+        .map_err(|it| it.to_string())?
+        .router
+        .table()
+        .clone();
     let request = RequestHead::anonymous(head.target_bytes(), &head.headers, &HeaderMap::new());
     let agents = pool.agents();
     let holder = |index: u32| {
         let agent = (agents.as_ref()).and_then(|it| it.courier(table.id(index))?.agent());
-        let (member, request) = (table.members()[index as usize].name.clone(), request.clone());
+        let (member, request) = (
+            table.members()[index as usize].name.clone(),
+            request.clone(),
+        );
         async move {
             let variants = match agent {
                 Some(agent) => agent.call("look", &request, LOOKS_WITHIN).await.ok(),

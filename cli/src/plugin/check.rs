@@ -76,7 +76,11 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
                 absence,
                 absence.fix(),
             )),
-            None => findings.extend(findings::of_pool(pool, &pods).into_iter().chain(culprits::of_pool(pool))),
+            None => findings.extend(
+                findings::of_pool(pool, &pods)
+                    .into_iter()
+                    .chain(culprits::of_pool(pool)),
+            ),
         }
         findings.extend(risks::of_pool(pool, &servers, &pods, &around));
     }

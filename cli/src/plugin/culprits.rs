@@ -43,7 +43,9 @@ fn explain(Culprit { cause, names, .. }: &Culprit) -> Option<(&'static str, Stri
         ),
         "SetCookie" => (
             "SetCookieForcesPass",
-            format!("Set-Cookie{names} keeps responses from being cached that are the same for everyone."),
+            format!(
+                "Set-Cookie{names} keeps responses from being cached that are the same for everyone."
+            ),
             "Have the origin set no cookie on those URLs, which kubectl hitlane top lists.",
         ),
         _ => return None,
@@ -60,13 +62,18 @@ pub(super) fn of_pool(pool: &ContentPool) -> Vec<Finding> {
     };
     for culprit in &status.culprits {
         if let Some((reason, problem, fix)) = explain(culprit) {
-            warn(reason, problem, format!("{fix} That saves about {} or more.", points(culprit.gain)));
+            warn(
+                reason,
+                problem,
+                format!("{fix} That saves about {} or more.", points(culprit.gain)),
+            );
         }
     }
     if let Some(misses) = status.misses.filter(|it| it.expired >= MUCH) {
         warn(
             "ShortLifetimes",
-            "Many objects have expired or been purged by the time that they are asked for again.".into(),
+            "Many objects have expired or been purged by the time that they are asked for again."
+                .into(),
             format!(
                 "Raise their lifetimes and purge on a change, or serve them stale while they are refreshed. kubectl hitlane top lists them. That saves up to {}.",
                 points(misses.expired)
@@ -74,8 +81,17 @@ pub(super) fn of_pool(pool: &ContentPool) -> Vec<Finding> {
         );
     }
     let growth = || {
-        let sizing = status.sizing.as_ref().filter(|_| status.desired_replicas.is_none())?;
-        let at = |size| sizing.curve.iter().find(|it| it.servers == size).map(|it| it.hit_ratio);
+        let sizing = status
+            .sizing
+            .as_ref()
+            .filter(|_| status.desired_replicas.is_none())?;
+        let at = |size| {
+            sizing
+                .curve
+                .iter()
+                .find(|it| it.servers == size)
+                .map(|it| it.hit_ratio)
+        };
         let size = sizing.recommended_servers?;
         Some((size, at(size)? - at(status.servers)?)).filter(|it| it.1 >= WORTH_GROWING)
     };
@@ -83,7 +99,10 @@ pub(super) fn of_pool(pool: &ContentPool) -> Vec<Finding> {
         warn(
             "TooSmall",
             "It evicts many objects that are asked for again.".into(),
-            format!("Scale it to {size} members, or make them larger. That adds about {:.0} points of hit ratio.", gain * 100.0),
+            format!(
+                "Scale it to {size} members, or make them larger. That adds about {:.0} points of hit ratio.",
+                gain * 100.0
+            ),
         );
     }
     findings

@@ -13,7 +13,9 @@ const OLD_AFTER: Duration = Duration::from_secs(60);
 
 pub(super) fn draw(status: &ContentPoolStatus, f: &mut fmt::Formatter<'_>) -> fmt::Result {
     if let Some(misses) = status.misses {
-        let shares = misses.shares().map(|it| format!("{} {}", it.0, percent(it.1)));
+        let shares = misses
+            .shares()
+            .map(|it| format!("{} {}", it.0, percent(it.1)));
         writeln!(f, "\nTo the origin: {}", shares.join("   "))?;
     }
     let Some(sizing) = &status.sizing else {
@@ -21,14 +23,19 @@ pub(super) fn draw(status: &ContentPoolStatus, f: &mut fmt::Formatter<'_>) -> fm
     };
     let age = sizing.time.as_ref().map(|it| operator::age(it.0));
     let age = age.filter(|&it| it > OLD_AFTER);
-    let age = age.map_or(String::new(), |it| format!(" ({} old)", operator::brief(it)));
+    let age = age.map_or(String::new(), |it| {
+        format!(" ({} old)", operator::brief(it))
+    });
     writeln!(f, "Sizing: {}{age}", printable(&sizing.message))?;
     let row = |size: String, hit_ratio: f64, note: &str| {
         let bar = "#".repeat((hit_ratio.clamp(0.0, 1.0) * WIDTH).round() as usize);
         [size, percent(hit_ratio), bar, note.into()]
     };
     let points = sizing.curve.iter().map(|it| {
-        let note = match (it.servers == status.ready_servers, Some(it.servers) == sizing.recommended_servers) {
+        let note = match (
+            it.servers == status.ready_servers,
+            Some(it.servers) == sizing.recommended_servers,
+        ) {
             (true, true) => "now, recommended",
             (true, false) => "now",
             (false, true) => "recommended",
@@ -36,9 +43,19 @@ pub(super) fn draw(status: &ContentPoolStatus, f: &mut fmt::Formatter<'_>) -> fm
         };
         row(it.servers.to_string(), it.hit_ratio, note)
     });
-    let rows = Vec::from_iter(points.chain(sizing.ceiling.map(|it| row("no limit".into(), it, "ceiling"))));
+    let rows = Vec::from_iter(
+        points.chain(
+            sizing
+                .ceiling
+                .map(|it| row("no limit".into(), it, "ceiling")),
+        ),
+    );
     match rows.is_empty() {
         true => Ok(()),
-        false => writeln!(f, "\n{}", output::table(&["MEMBERS", "HIT RATIO", "", ""], rows)),
+        false => writeln!(
+            f,
+            "\n{}",
+            output::table(&["MEMBERS", "HIT RATIO", "", ""], rows)
+        ),
     }
 }

@@ -99,7 +99,11 @@ impl Args {
                 !url.starts_with('/') || host.is_some() || headers.contains_key(HOST),
                 "{url} has no host, and caches go by that: give a whole URL, or --host"
             );
-            wording(&self.method, &format!("{}{url}", host.unwrap_or_default()), &headers)
+            wording(
+                &self.method,
+                &format!("{}{url}", host.unwrap_or_default()),
+                &headers,
+            )
         };
         let mut all = Vec::new();
         for url in &self.urls {
@@ -112,10 +116,17 @@ impl Args {
         }
         if !self.tag.is_empty() {
             let tags = self.tag.join(" ");
-            ensure!(self.tag.iter().all(|it| !it.trim().is_empty()), "--tag is empty");
+            ensure!(
+                self.tag.iter().all(|it| !it.trim().is_empty()),
+                "--tag is empty"
+            );
             headers.insert(&self.tag_header, tags.parse().context("--tag")?);
             let root = format!("{}/", self.host.as_deref().unwrap_or_default());
-            all.push((format!("the tags {tags}"), wording(&self.method, &root, &headers)?, false));
+            all.push((
+                format!("the tags {tags}"),
+                wording(&self.method, &root, &headers)?,
+                false,
+            ));
         }
         Ok(all)
     }
@@ -147,40 +158,78 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let failed = purges.iter().filter(|it| !it.problems.is_empty()).count();
     args.output.print(&Report { purges })?;
     if pool.spec.cache.is_none() && !(args.prefix.is_empty() && args.tag.is_empty()) {
-        eprintln!("note: Varnish removes a prefix or tags only if your VCL has a rule for that, and says 200 either way");
+        eprintln!(
+            "note: Varnish removes a prefix or tags only if your VCL has a rule for that, and says 200 either way"
+        );
     }
     if let Some(client) = view.client()
         && let Err(error) = leave_event(client, &pool, &args, failed).await
     {
         eprintln!("warning: it has left no Event: {error:#}");
     }
-    ensure!(failed == 0, "{failed} of the purges may not have removed everything");
+    ensure!(
+        failed == 0,
+        "{failed} of the purges may not have removed everything"
+    );
     Ok(())
 }
 
 impl Purged {
-    async fn carry_out(&mut self, proxy: &Remote, wording: Wording, is_url: bool) -> anyhow::Result<()> {
+    async fn carry_out(
+        &mut self,
+        proxy: &Remote,
+        wording: Wording,
+        is_url: bool,
+    ) -> anyhow::Result<()> {
         let look = async || match is_url {
-            true => proxy.call::<Vec<Holder>>(Command::Look(wording.clone())).await,
+            true => {
+                proxy
+                    .call::<Vec<Holder>>(Command::Look(wording.clone()))
+                    .await
+            }
             false => Ok(Vec::new()),
         };
         let before = look().await?;
         let summary: Summary = proxy.call(Command::Purge(wording.clone())).await?;
         self.members = summary.members;
-        self.problems.extend(summary.unconfirmed.map(|why| format!("the operator has not confirmed it: {why}")));
-        for Member { name, result, status, error } in self.members.iter().filter(|it| it.result != "done") {
-            let why = error.clone().or(status.map(|it| format!("it responds with {it}")));
-            self.problems.push(format!("{name}: {result}: {}", why.unwrap_or_default()));
+        self.problems.extend(
+            summary
+                .unconfirmed
+                .map(|why| format!("the operator has not confirmed it: {why}")),
+        );
+        for Member {
+            name,
+            result,
+            status,
+            error,
+        } in self.members.iter().filter(|it| it.result != "done")
+        {
+            let why = error
+                .clone()
+                .or(status.map(|it| format!("it responds with {it}")));
+            self.problems
+                .push(format!("{name}: {result}: {}", why.unwrap_or_default()));
         }
-        let holds = before.iter().map(|it| Some(usize::from(!it.variants.as_ref()?.is_empty())));
+        let holds = before
+            .iter()
+            .map(|it| Some(usize::from(!it.variants.as_ref()?.is_empty())));
         // A cache that says 404 of what it did not hold has held what it says 200 of. Varnish says 200 of both.
-        let said = |statuses: &[u16]| (self.members.iter().filter_map(|it| it.status)).filter(|it| statuses.contains(it)).count();
+        let said = |statuses: &[u16]| {
+            (self.members.iter().filter_map(|it| it.status))
+                .filter(|it| statuses.contains(it))
+                .count()
+        };
         let by_status = (said(&[404, 412]) > 0).then(|| said(&[200, 204]));
-        self.held = holds.sum::<Option<usize>>().filter(|_| is_url).or(by_status);
+        self.held = holds
+            .sum::<Option<usize>>()
+            .filter(|_| is_url)
+            .or(by_status);
         if self.held > Some(0) && self.problems.is_empty() {
             for (old, new) in before.iter().zip(look().await?) {
-                let times = |it: &Holder| Vec::from_iter(it.variants.iter().flatten().map(|it| it.fetched));
-                if old.member == new.member && times(&new).iter().any(|it| times(old).contains(it)) {
+                let times =
+                    |it: &Holder| Vec::from_iter(it.variants.iter().flatten().map(|it| it.fetched));
+                if old.member == new.member && times(&new).iter().any(|it| times(old).contains(it))
+                {
                     let why = "still holds it, so its rules do not purge it for this request";
                     self.problems.push(format!("{} {why}", new.member));
                 }
@@ -191,13 +240,30 @@ impl Purged {
 }
 
 /// A URL can hold a secret, so the Event has only their number.
-async fn leave_event(client: &Client, pool: &ContentPool, args: &Args, failed: usize) -> anyhow::Result<()> {
+async fn leave_event(
+    client: &Client,
+    pool: &ContentPool,
+    args: &Args,
+    failed: usize,
+) -> anyhow::Result<()> {
     let review = Api::<SelfSubjectReview>::all(client.clone());
-    let review = review.create(&Default::default(), &Default::default()).await;
+    let review = review
+        .create(&Default::default(), &Default::default())
+        .await;
     let user = review.ok().and_then(|it| it.status?.user_info?.username);
-    let counts = [("URLs", &args.urls), ("prefixes", &args.prefix), ("tags", &args.tag)];
-    let counts = counts.map(|(kind, all)| format!("{kind} {}", all.len())).join(", ");
-    let (kind, reason) = if failed == 0 { ("Normal", "Purged") } else { ("Warning", "PurgeFailed") };
+    let counts = [
+        ("URLs", &args.urls),
+        ("prefixes", &args.prefix),
+        ("tags", &args.tag),
+    ];
+    let counts = counts
+        .map(|(kind, all)| format!("{kind} {}", all.len()))
+        .join(", ");
+    let (kind, reason) = if failed == 0 {
+        ("Normal", "Purged")
+    } else {
+        ("Warning", "PurgeFailed")
+    };
     let now = Timestamp::now().strftime("%Y-%m-%dT%H:%M:%SZ").to_string();
     let event: Event = serde_json::from_value(json!({
         "metadata": {"generateName": format!("{}-purge-", pool.name_any())},
@@ -211,16 +277,32 @@ async fn leave_event(client: &Client, pool: &ContentPool, args: &Args, failed: u
         "count": 1,
     }))?;
     let events = Api::<Event>::namespaced(client.clone(), &pool.pool_name().namespace);
-    events.create(&Default::default(), &event).await.map_err(super::explain)?;
+    events
+        .create(&Default::default(), &event)
+        .await
+        .map_err(super::explain)?;
     Ok(())
 }
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for Purged { what, held, members, problems } in &self.purges {
+        for Purged {
+            what,
+            held,
+            members,
+            problems,
+        } in &self.purges
+        {
             let done = members.iter().filter(|it| it.result == "done").count();
-            let held = held.map_or("how many held it is not known".into(), |it| format!("{it} held it"));
-            writeln!(f, "{}: done on {done} of {} members; {held}", printable(what), members.len())?;
+            let held = held.map_or("how many held it is not known".into(), |it| {
+                format!("{it} held it")
+            });
+            writeln!(
+                f,
+                "{}: done on {done} of {} members; {held}",
+                printable(what),
+                members.len()
+            )?;
             (problems.iter()).try_for_each(|it| writeln!(f, "  {}", printable(it)))?;
         }
         Ok(())

@@ -30,7 +30,7 @@ pub(super) struct Remote {
 
 enum Way {
     Admin(SocketAddr),
-    Pod(Api<Pod>, String, u16),
+    Pod(Box<Api<Pod>>, String, u16),
 }
 
 /// The pool's running proxies in its own namespace, or else in any.
@@ -40,14 +40,19 @@ pub(super) async fn all(view: &View, pool: &PoolName) -> anyhow::Result<Vec<Remo
         Backend::Cluster(client) => client,
     };
     let running = ListParams::default().fields("status.phase=Running");
-    let own = Api::namespaced(client.clone(), &pool.namespace).list(&running).await;
+    let own = Api::namespaced(client.clone(), &pool.namespace)
+        .list(&running)
+        .await;
     let mut all = of_pods(client, &own.map_err(explain)?.items, pool);
     if all.is_empty()
         && let Ok(others) = Api::all(client.clone()).list(&running).await
     {
         all = of_pods(client, &others.items, pool);
     }
-    ensure!(!all.is_empty(), "no sidecar or gateway of {pool} is running in a namespace that you may list");
+    ensure!(
+        !all.is_empty(),
+        "no sidecar or gateway of {pool} is running in a namespace that you may list"
+    );
     Ok(all)
 }
 
@@ -57,12 +62,16 @@ pub(super) async fn one(view: &View, pool: &PoolName) -> anyhow::Result<Remote> 
 
 /// The newest first, as a pod from before an upgrade takes no commands.
 fn of_pods(client: &Client, pods: &[Pod], pool: &PoolName) -> Vec<Remote> {
-    let mut proxies = Vec::from_iter(pods.iter().filter_map(Proxy::of).filter(|it| it.serves(pool)));
+    let mut proxies = Vec::from_iter(
+        pods.iter()
+            .filter_map(Proxy::of)
+            .filter(|it| it.serves(pool)),
+    );
     proxies.sort_by_key(|it| std::cmp::Reverse((it.is_ready, it.pod.creation_timestamp())));
     let remote = |it: &Proxy<'_>| {
         let pods = Api::namespaced(client.clone(), &it.pod.namespace().unwrap_or_default());
         Remote {
-            way: Way::Pod(pods, it.pod.name_any(), it.port as u16),
+            way: Way::Pod(Box::new(pods), it.pod.name_any(), it.port as u16),
             pool: Some(pool.to_string()),
         }
     };
@@ -84,8 +93,13 @@ impl Remote {
                 Way::Admin(address) => post(TcpStream::connect(address).await?, body).await?,
                 Way::Pod(pods, name, port) => {
                     let forward = pods.portforward(name, &[*port]).await;
-                    let mut forward = forward.context("you need get and create on pods/portforward")?;
-                    post(forward.take_stream(*port).context("it has no such port")?, body).await?
+                    let mut forward =
+                        forward.context("you need get and create on pods/portforward")?;
+                    post(
+                        forward.take_stream(*port).context("it has no such port")?,
+                        body,
+                    )
+                    .await?
                 }
             };
             serde_json::from_slice(&body).map_err(|_| match status {
@@ -94,10 +108,12 @@ impl Remote {
             })
         };
         let result = tokio::time::timeout(WITHIN, exchange).await;
-        (result.unwrap_or_else(|_| Err(anyhow!("it does not respond")))).with_context(|| match &self.way {
-            Way::Admin(address) => format!("the process with --admin {address}"),
-            Way::Pod(_, name, _) => format!("pod {name}"),
-        })
+        (result.unwrap_or_else(|_| Err(anyhow!("it does not respond")))).with_context(
+            || match &self.way {
+                Way::Admin(address) => format!("the process with --admin {address}"),
+                Way::Pod(_, name, _) => format!("pod {name}"),
+            },
+        )
     }
 }
 
@@ -105,10 +121,16 @@ async fn post(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     body: String,
 ) -> anyhow::Result<(StatusCode, Bytes)> {
-    let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
+    let (mut sender, connection) =
+        hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
     tokio::spawn(connection);
-    let request = Request::post("/command").header(header::HOST, HOST).body(body)?;
+    let request = Request::post("/command")
+        .header(header::HOST, HOST)
+        .body(body)?;
     let (head, body) = sender.send_request(request).await?.into_parts();
     let body = Limited::new(body, MAX_BYTES).collect().await;
-    Ok((head.status, body.map_err(|error| anyhow!(error))?.to_bytes()))
+    Ok((
+        head.status,
+        body.map_err(|error| anyhow!(error))?.to_bytes(),
+    ))
 }

@@ -5,8 +5,8 @@ use std::{fmt, sync::Arc};
 use anyhow::Context;
 use hitlane_routing::settings::{HotMode, LocalityMode, Trials};
 use hitlane_routing::{Phase, Request, Route, Router, Table};
-use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use hitlane_sidecar::commands::{Command, Holder};
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use serde::Serialize;
 
 use super::url::{header, split, wording};
@@ -84,7 +84,10 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let mut explanation = Explanation::new(Arc::new(table), &host, &target, &headers, args.zone);
     let look = async {
         anyhow::ensure!(has_agents, "that takes the agents of spec.fill");
-        remote::one(&view, &pool).await?.call(Command::Look(get)).await
+        remote::one(&view, &pool)
+            .await?
+            .call(Command::Look(get))
+            .await
     };
     match look.await {
         Ok(holders) => explanation.holders = Some(holders),
@@ -270,10 +273,17 @@ fn held(holders: &[Holder]) -> String {
     let mut rows = Vec::new();
     for Holder { member, variants } in holders {
         let row = |age: String, lifetime: String| [printable(member), age, lifetime];
-        rows.extend(variants.is_none().then(|| row("unknown".into(), "unknown".into())));
+        rows.extend(
+            variants
+                .is_none()
+                .then(|| row("unknown".into(), "unknown".into())),
+        );
         for it in variants.iter().flatten() {
             let stale = if it.ttl < 0 { " (stale)" } else { "" };
-            rows.push(row(seconds(it.age as i64), seconds(it.age as i64 + it.ttl + 500) + stale));
+            rows.push(row(
+                seconds(it.age as i64),
+                seconds(it.age as i64 + it.ttl + 500) + stale,
+            ));
         }
     }
     match rows.is_empty() {

@@ -92,7 +92,8 @@ impl<'a> Proxy<'a> {
             Some((container, port.container_port))
         })?;
         let statuses = [&status.init_container_statuses, &status.container_statuses];
-        let own = (statuses.into_iter().flatten().flatten()).find(|it| it.name == container.name)?;
+        let own =
+            (statuses.into_iter().flatten().flatten()).find(|it| it.name == container.name)?;
         let started = own.state.as_ref()?.running.as_ref()?.started_at.as_ref()?.0;
         pod.metadata.deletion_timestamp.is_none().then_some(Self {
             pod,

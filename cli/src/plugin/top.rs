@@ -71,7 +71,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let (mut top, mut seconds) = (Top::default(), 0);
     loop {
         let proxies = proxies(&args).await?;
-        let calls = (proxies.iter().take(MAX_PROXIES)).map(|it| it.call(Command::Top(args.seconds)));
+        let calls =
+            (proxies.iter().take(MAX_PROXIES)).map(|it| it.call(Command::Top(args.seconds)));
         let (mut watched, mut failure) = (0, None);
         for result in join_all(calls).await {
             match result {
@@ -114,8 +115,13 @@ async fn proxies(args: &Args) -> anyhow::Result<Vec<Remote>> {
     };
     let view = View::open(&args.place, &scope)?;
     let pools = view.pools().await?;
-    ensure!(pools.len() < 2, "there are several pools {}, so name one", view.place());
-    let pool = (pools.first()).with_context(|| format!("there is no ContentPool {}", view.place()))?;
+    ensure!(
+        pools.len() < 2,
+        "there are several pools {}, so name one",
+        view.place()
+    );
+    let pool =
+        (pools.first()).with_context(|| format!("there is no ContentPool {}", view.place()))?;
     remote::all(&view, &pool.pool_name()).await
 }
 
@@ -148,13 +154,26 @@ fn words(cause: Cause) -> &'static str {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { seconds, watched, proxies, requests, .. } = self;
-        writeln!(f, "{requests} requests in {seconds} s, through {watched} of {proxies} sidecars and gateways.")?;
+        let Self {
+            seconds,
+            watched,
+            proxies,
+            requests,
+            ..
+        } = self;
+        writeln!(
+            f,
+            "{requests} requests in {seconds} s, through {watched} of {proxies} sidecars and gateways."
+        )?;
         if self.urls.is_empty() {
             return write!(f, "None is known to have reached the origin.");
         }
         let cells = |row: &Row| {
-            let mut causes = Vec::from_iter(row.causes.iter().filter(|it| 5 * it.1 >= row.origin_requests));
+            let mut causes = Vec::from_iter(
+                row.causes
+                    .iter()
+                    .filter(|it| 5 * it.1 >= row.origin_requests),
+            );
             causes.sort_by_key(|it| std::cmp::Reverse(it.1));
             [
                 format!("{:.1}", row.origin_requests as f64 / *seconds as f64),

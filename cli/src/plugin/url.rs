@@ -32,14 +32,22 @@ fn target(uri: &Uri) -> String {
 pub(super) fn split(url: &str, headers: &HeaderMap) -> anyhow::Result<(Vec<u8>, String)> {
     let uri = parse(url)?;
     let own = uri.host().unwrap_or_default().as_bytes();
-    Ok((headers.get(HOST).map_or(own, HeaderValue::as_bytes).to_vec(), target(&uri)))
+    Ok((
+        headers
+            .get(HOST)
+            .map_or(own, HeaderValue::as_bytes)
+            .to_vec(),
+        target(&uri),
+    ))
 }
 
 /// As it reaches the pool from a browser, through an ingress that ends TLS.
 pub(super) fn wording(method: &str, url: &str, headers: &HeaderMap) -> anyhow::Result<Wording> {
     let uri = parse(url)?;
     let is_secure = uri.scheme_str() == Some("https");
-    let port = uri.port_u16().filter(|&it| it != if is_secure { 443 } else { 80 });
+    let port = uri
+        .port_u16()
+        .filter(|&it| it != if is_secure { 443 } else { 80 });
     let port = port.map_or(String::new(), |it| format!(":{it}"));
     let host = uri.host().unwrap_or_default().to_ascii_lowercase() + &port;
     let mut headers = headers.clone();
@@ -47,7 +55,9 @@ pub(super) fn wording(method: &str, url: &str, headers: &HeaderMap) -> anyhow::R
     if is_secure {
         (headers.entry("x-forwarded-proto")).or_insert(HeaderValue::from_static("https"));
     }
-    let lines = headers.iter().map(|(name, value)| Ok((name.to_string(), value.to_str()?.into())));
+    let lines = headers
+        .iter()
+        .map(|(name, value)| Ok((name.to_string(), value.to_str()?.into())));
     Ok(Wording {
         method: method.into(),
         target: target(&uri),

@@ -136,7 +136,11 @@ fn caveat(caveat: &Caveat, comparison: &Comparison) -> String {
 }
 
 fn writer(input: &Summary) -> &'static str {
-    if input.is_own { "Hitlane's" } else { "round robin's" }
+    if input.is_own {
+        "Hitlane's"
+    } else {
+        "round robin's"
+    }
 }
 
 fn skipped(input: &Summary) -> Option<String> {
@@ -248,11 +252,11 @@ pub(super) fn findings(comparison: &Comparison) -> Vec<String> {
                 .into(),
         ];
     }
-    let is_mostly_ranges = |it: &Caveat| {
-        matches!(it, Caveat::UnknownRanges { requests } if 5 * requests > comparison.input.requests)
-    };
+    let is_mostly_ranges = |it: &Caveat| matches!(it, Caveat::UnknownRanges { requests } if 5 * requests > comparison.input.requests);
     if comparison.caveats.iter().any(is_mostly_ranges) {
-        return vec!["No verdict: much of the log is ranges of objects whose size it does not show.".into()];
+        return vec![
+            "No verdict: much of the log is ranges of objects whose size it does not show.".into(),
+        ];
     }
     let [turns, ring, maglev, careful, hitlane, with_fill, _] =
         Policy::ALL.map(|policy| &comparison.policies[&policy]);
@@ -319,13 +323,20 @@ pub(super) fn findings(comparison: &Comparison) -> Vec<String> {
     }
 
     let most = comparison.sweep.last().map(|it| it.servers as u32);
-    findings.extend(comparison.recommended_servers.filter(|_| comparison.sweep.len() != 1).map(|size| match most {
-        Some(most) if size == most => format!("With Hitlane, origin load is still falling at {most} caches."),
-        _ => format!(
-            "Hitlane would recommend {}: another saves less than a point of origin load.",
-            plural(size.into(), "cache")
-        ),
-    }));
+    findings.extend(
+        comparison
+            .recommended_servers
+            .filter(|_| comparison.sweep.len() != 1)
+            .map(|size| match most {
+                Some(most) if size == most => {
+                    format!("With Hitlane, origin load is still falling at {most} caches.")
+                }
+                _ => format!(
+                    "Hitlane would recommend {}: another saves less than a point of origin load.",
+                    plural(size.into(), "cache")
+                ),
+            }),
+    );
     findings
 }
 

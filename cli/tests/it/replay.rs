@@ -256,3 +256,63 @@ fn a_verdict_says_how_far_it_can_be_trusted() {
     .unwrap();
     assert!(text("same").contains("No verdict") && !text("same").contains("Service"));
 }
+
+#[test]
+fn large_files_are_replayed_in_stripes_and_unknown_ranges_get_no_verdict() {
+    let folder = folder();
+    let write = |name, text: String| fs::write(folder.path().join(name), text).unwrap();
+    let line = |rest: String| {
+        format!("10.0.0.1 - - [21/Dec/2026:05:00:00 +0000] \"GET /film HTTP/1.1\" {rest}\n")
+    };
+    let range = |n: u64| {
+        format!(
+            "\"bytes {}-{}/200000000\"",
+            n % 200 * 1_000_000,
+            n % 200 * 1_000_000 + 999_999
+        )
+    };
+    write("whole.log", line("200 200000000".into()).repeat(100));
+    write(
+        "ranges.log",
+        (0..2000)
+            .map(|n| line(format!("206 1000000 {}", range(n))))
+            .collect(),
+    );
+    write("bare.log", line("206 1000000".into()).repeat(2000));
+    let pool = "{apiVersion: hitlane.dev/v1alpha1, kind: ContentPool, metadata: {name: a}, spec: {stripes: {size: 1Mi}}}";
+    write("pool.yaml", pool.into());
+    let load = |args: &str| {
+        let result = json(&mut replay(&folder, &format!("{args} --cache-size 16Mi")));
+        result["policies"]["hitlane"]["warm"]["originRatio"]
+            .as_f64()
+            .unwrap()
+    };
+    for log in ["whole.log", "ranges.log"] {
+        assert!(load(&format!("{log} --servers 32")) >= 1.0, "{log}");
+        assert!(
+            load(&format!("{log} --servers 32 --pool pool.yaml")) < 0.02,
+            "{log}"
+        );
+        assert!(
+            load(&format!("{log} --servers 2 --pool pool.yaml")) > 0.45,
+            "{log}"
+        );
+    }
+    assert!(stdout(&mut replay(&folder, "bare.log --cache-size 16Mi")).contains("No verdict"));
+}
+
+#[test]
+fn the_live_curve_recommends_what_a_sweep_does() {
+    let folder = folder();
+    let keys: String = Zipf::new(3200, 0.0, 1)
+        .take(90_000)
+        .map(|it| format!("{it}\n"))
+        .collect();
+    fs::write(folder.path().join("keys.txt"), keys).unwrap();
+    let size = |more| {
+        let args = format!("keys.txt --servers 3 --cache-objects 700{more}");
+        json(&mut replay(&folder, &args))["recommendedServers"].as_u64()
+    };
+    assert_eq!(size(" --sweep 3,5,7"), Some(5));
+    assert!(matches!(size(""), Some(5 | 6)));
+}

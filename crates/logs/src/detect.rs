@@ -64,7 +64,11 @@ pub(super) fn detect(
     };
     let is_open = options.format.is_none() && options.key_field.is_none();
     if is_open && sample.iter().any(|line| own::matches(&line.text)) {
-        return Ok(plain(Parser::Own(Box::default()), "Hitlane's access log".into(), 0));
+        return Ok(plain(
+            Parser::Own(Box::default()),
+            "Hitlane's access log".into(),
+            0,
+        ));
     }
     let format = options.format.map_or_else(|| guess(sample, options), Ok)?;
     let named = [

@@ -36,8 +36,8 @@ use serde::Serialize;
 
 pub use self::entry::{Body, Entry, Facts, Logged};
 pub use error::{Error, Skipped};
-pub use range::Range;
 pub use options::{Field, Format, Options, UrlFields};
+pub use range::Range;
 
 /// How many lines decide the format.
 const SAMPLE: usize = 200;

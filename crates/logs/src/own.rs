@@ -34,7 +34,13 @@ fn text(line: &str) -> Option<Record> {
     let (method, rest) = rest.split_once(" method=\"")?.1.split_once("\" host=\"")?;
     let (host, rest) = rest.split_once("\" target=\"")?;
     let (target, rest) = rest.split_once("\" status=")?;
-    let field = |name| Some(rest.split(' ').find_map(|it| it.strip_prefix(name))?.trim_matches('"'));
+    let field = |name| {
+        Some(
+            rest.split(' ')
+                .find_map(|it| it.strip_prefix(name))?
+                .trim_matches('"'),
+        )
+    };
     Some(Record {
         _pool: String::new(),
         timestamp: before.split(' ').rfind(|it| is_iso_time(it))?.into(),

@@ -263,7 +263,7 @@ fn the_usual_logs_of_a_cluster_give_host_query_size_and_status() {
             log.next_entry().unwrap();
             assert_eq!(
                 log.current().map(|(entry, facts)| (entry, facts.body)),
-                Some((&expected, Body::Partial)),
+                Some((&expected, Body::Part(None))),
                 "{text}"
             );
         }

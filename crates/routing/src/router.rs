@@ -232,7 +232,8 @@ impl Router {
             culprits: self.detective.take(),
         };
         TrafficReport {
-            sampled: (!traffic.members.is_empty() || sampled != Sampled::default()).then_some(sampled),
+            sampled: (!traffic.members.is_empty() || sampled != Sampled::default())
+                .then_some(sampled),
             zone: self.scopes.zone().map(Into::into),
             flows: self.scopes.take_flows(),
             proposals: self.selector.take_proposals(table),

@@ -134,7 +134,12 @@ pub fn replay_all(
             policies: next_pool(),
         })
         .collect();
-    let load = |it: &PoolSize| (it.servers as u32, it.policies[&Policy::Hitlane].warm.origin_ratio);
+    let load = |it: &PoolSize| {
+        (
+            it.servers as u32,
+            it.policies[&Policy::Hitlane].warm.origin_ratio,
+        )
+    };
     Ok(Comparison {
         recommended_servers: advise(sweep.iter().map(load), MIN_GAIN).or(live),
         policies,

@@ -1,5 +1,6 @@
 //! Caches and gateways that the operator runs.
 
+mod autoscale;
 mod changes;
 mod outage;
 mod ownership;

@@ -25,6 +25,7 @@ mod rehearsal;
 mod sandbox;
 mod signals;
 mod site;
+mod sizing;
 mod stripes;
 mod targets;
 mod tier;

@@ -242,7 +242,9 @@ impl Round {
 /// Those that are not terminating.
 fn pods(membership: &Membership) -> u32 {
     let entries = membership.entries.values();
-    entries.filter(|it| it.pod.is_some() && it.deleted.is_none()).count() as u32
+    entries
+        .filter(|it| it.pod.is_some() && it.deleted.is_none())
+        .count() as u32
 }
 
 /// The plan in the backup annotation, or else none at all.

@@ -46,7 +46,9 @@ fn explain(from: u32, Step { to, motive }: Step, estimate: &Estimate) -> String 
         (Motive::Limits, _) => "that is within spec.cache.autoscale".into(),
         (Motive::RequestRate, _) => {
             let rate = estimate.request_rate.unwrap_or_default();
-            format!("the pool has {rate:.0} requests a second, and each is to get at most maxRequestRate")
+            format!(
+                "the pool has {rate:.0} requests a second, and each is to get at most maxRequestRate"
+            )
         }
         (Motive::Curve, Some((now, then))) => {
             format!("the predicted hit ratio goes from {now:.1}% to {then:.1}%")
@@ -108,13 +110,21 @@ fn message(estimate: &Estimate) -> &'static str {
         State::NotFull if estimate.member_bytes.is_none() => {
             "The pool evicts nothing that is asked for again, so more members would not help. What fewer would do is not known."
         }
-        State::NotFull => "The pool evicts nothing that is asked for again, so more members would not help.",
+        State::NotFull => {
+            "The pool evicts nothing that is asked for again, so more members would not help."
+        }
         State::Full if reaches(2 * estimate.servers) => "The pool is full.",
-        State::Full => "The pool is full. Larger sizes will be known when enough traffic has passed to fill them.",
+        State::Full => {
+            "The pool is full. Larger sizes will be known when enough traffic has passed to fill them."
+        }
         State::Futile => {
             "More members have held no more. The caches drop idle objects by time, as with nginx's inactive."
         }
-        State::Scan => "Many new objects are read only once. The recommendation stands still until that ends.",
-        State::Disputed => "Only a part of the clients bear the curve out, so the recommendation stands still.",
+        State::Scan => {
+            "Many new objects are read only once. The recommendation stands still until that ends."
+        }
+        State::Disputed => {
+            "Only a part of the clients bear the curve out, so the recommendation stands still."
+        }
     }
 }

@@ -17,9 +17,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hitlane_routing::fill::{Outcome, RequestHead};
 use hitlane_routing::fill::invalidation::CatchUp;
 use hitlane_routing::fill::transfer::is_due;
+use hitlane_routing::fill::{Outcome, RequestHead};
 use hitlane_routing::{millis, vetting::News};
 use hitlane_upstream::agent::{AgentError, Voucher, proof, token};
 use http::StatusCode;
@@ -110,7 +110,9 @@ impl<'a> Call<'a> {
                     news: News::of(&view.table, step),
                 })
             }
-            "look" => Response::json(&look::holdings(cache, read::<RequestHead>(body)?.for_whole_object()).await?),
+            "look" => Response::json(
+                &look::holdings(cache, read::<RequestHead>(body)?.for_whole_object()).await?,
+            ),
             "object" => {
                 let wait = CATCHES_UP_WITHIN.saturating_sub(pool.started.elapsed());
                 if cache.was_away && !wait.is_zero() {

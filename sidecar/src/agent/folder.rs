@@ -269,7 +269,11 @@ impl Folder {
     }
 
     /// Its variants and stripes.
-    pub(super) fn files_of(&self, index: &Index, url: &Url) -> Result<impl Iterator<Item = CacheFile>> {
+    pub(super) fn files_of(
+        &self,
+        index: &Index,
+        url: &Url,
+    ) -> Result<impl Iterator<Item = CacheFile>> {
         let stem = self.key.stem(url);
         let names = Self::starting(index, &stem, stem.len())?;
         let files = (names.into_iter()).flat_map(|it| CacheFile::open(&self.layout.path(&it)));

@@ -25,8 +25,16 @@ pub(super) async fn holdings(cache: &Cache, request: RequestHead) -> Option<Vec<
         let slot = url.slot();
         let rows = cache.with(move |store| store.index.at(slot, slot, MAX_VARIANTS as u32));
         let known = rows.await?.into_iter().map(|it| it.entry.request);
-        for request in known.filter(|it| it.url() == url).chain([request]).collect::<Vec<_>>() {
-            let headers = ticket::ask(cache, &request, Purpose::Look).await?.head.parts.headers;
+        for request in known
+            .filter(|it| it.url() == url)
+            .chain([request])
+            .collect::<Vec<_>>()
+        {
+            let headers = ticket::ask(cache, &request, Purpose::Look)
+                .await?
+                .head
+                .parts
+                .headers;
             if let Said::Held(stored) = Said::of(&headers)? {
                 all.push(holding(stored?.stamp, (ttl_of(&headers)? * 1000.0) as i64));
             }
@@ -38,10 +46,15 @@ pub(super) async fn holdings(cache: &Cache, request: RequestHead) -> Option<Vec<
             };
             folder.follow(&store.index);
             let files = folder.files_of(&store.index, &url)?.take(MAX_VARIANTS);
-            Ok(Some(Vec::from_iter(files.map(|it| (it.stamp, it.head.expiry)))))
+            Ok(Some(Vec::from_iter(
+                files.map(|it| (it.stamp, it.head.expiry)),
+            )))
         });
         for (stamp, expiry) in times.await?? {
-            all.push(holding(stamp, expiry.min(1 << 40) as i64 * 1000 - now() as i64));
+            all.push(holding(
+                stamp,
+                expiry.min(1 << 40) as i64 * 1000 - now() as i64,
+            ));
         }
     }
     all.sort_by_key(|it| it.fetched);

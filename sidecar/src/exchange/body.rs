@@ -160,7 +160,11 @@ impl http_body::Body for Body {
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
-        let Self { content, in_flight, counter } = self.get_mut();
+        let Self {
+            content,
+            in_flight,
+            counter,
+        } = self.get_mut();
         let frame = content.poll_for(in_flight.as_ref().map(|guard| &**guard.session()), cx);
         if let Some(in_flight) = in_flight {
             in_flight.set_with_client(frame.is_ready());

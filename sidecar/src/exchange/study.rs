@@ -31,7 +31,13 @@ pub(crate) fn study(
             top.lock().note(fetch.host, fetch.target, cause);
         }
     }
-    let mut sample = Box::new(Sample::of(&request.table, route, head.target(), &head.headers, response)?);
+    let mut sample = Box::new(Sample::of(
+        &request.table,
+        route,
+        head.target(),
+        &head.headers,
+        response,
+    )?);
     sample.time = pool.clock(arrived);
     Some(sample)
 }

@@ -37,7 +37,13 @@ impl Logged {
     }
 
     /// Writes the line now, or when the body ends if only that shows its length.
-    pub(super) fn write(self, pool: &PoolName, client: IpAddr, delivery: &mut Delivery, took: Duration) {
+    pub(super) fn write(
+        self,
+        pool: &PoolName,
+        client: IpAddr,
+        delivery: &mut Delivery,
+        took: Duration,
+    ) {
         let (pool, response) = (pool.clone(), &mut delivery.response);
         let status = response.status().as_u16();
         let server = delivery.server.as_ref().map(|it| it.upstream.name.clone());

@@ -1,7 +1,7 @@
 //! What one pool's requests share.
 
-use std::sync::{Arc, Weak};
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use hitlane_routing::{Millis, PoolName, Router, Table, sizing::Top};

@@ -10,7 +10,8 @@ use hitlane_routing::{MemberId, Phase, Table};
 use hitlane_upstream::{Dialing, Failure, TlsError, Upstream, Upstreams};
 use tokio::time::sleep;
 
-use super::{doubts::Ways, state::Pool};
+use super::doubts::{Doubts, Ways};
+use super::state::Pool;
 use crate::{fill::courier::Agents, state::table::Stored};
 
 /// A sidecar that only changes to another replica of the operator looks at nobody.

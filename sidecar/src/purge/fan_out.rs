@@ -48,7 +48,11 @@ pub(crate) async fn everywhere(
 }
 
 /// It is seen through even if its client leaves.
-pub(crate) async fn admitted(pool: &Arc<Pool>, head: Head, body: Bytes) -> Result<Response<String>, LocalReply> {
+pub(crate) async fn admitted(
+    pool: &Arc<Pool>,
+    head: Head,
+    body: Bytes,
+) -> Result<Response<String>, LocalReply> {
     let turn = pool.purges.clone().acquire_owned().await;
     let shared = pool.clone();
     let task = tokio::spawn(async move { (carry_out(&shared, head, body).await, turn).0 });

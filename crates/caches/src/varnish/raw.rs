@@ -52,7 +52,14 @@ impl Said {
 
 /// The seconds for which an object that is [`Said::Held`] stays fresh.
 pub fn ttl_of(headers: &HeaderMap) -> Option<f64> {
-    headers.get(ACK)?.to_str().ok()?.rsplit(' ').nth(1)?.parse().ok()
+    headers
+        .get(ACK)?
+        .to_str()
+        .ok()?
+        .rsplit(' ')
+        .nth(1)?
+        .parse()
+        .ok()
 }
 
 /// The ban of every object.

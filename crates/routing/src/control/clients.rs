@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 
 use crate::report::{GROUPS, MAX_REPORTED_CONTENTS};
-use crate::sizing::MAX_SAMPLES;
 use crate::settings::MAX_CLASSES;
+use crate::sizing::MAX_SAMPLES;
 use crate::table::MAX_MEMBERS;
 use crate::table::moves::MAX_PROPOSALS;
 use crate::{Counts, MAX_REPORT_INTERVAL, Millis, TrafficReport, millis};

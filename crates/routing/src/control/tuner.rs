@@ -5,8 +5,8 @@
 
 use std::collections::HashMap;
 
-use crate::report::GROUPS;
 use crate::plan::{Allocation, Tuned};
+use crate::report::GROUPS;
 use crate::settings::Tuning;
 use crate::{Millis, Plan, TrafficReport, millis};
 

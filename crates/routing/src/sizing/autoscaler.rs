@@ -51,7 +51,13 @@ pub struct Autoscaler {
 
 impl Autoscaler {
     /// The step to take from the `size` that is in force. It gives the same again until that has changed.
-    pub fn step(&mut self, size: u32, estimate: &Estimate, limits: &Limits, now: Millis) -> Option<Step> {
+    pub fn step(
+        &mut self,
+        size: u32,
+        estimate: &Estimate,
+        limits: &Limits,
+        now: Millis,
+    ) -> Option<Step> {
         let allowed = |it: u32| it.min(limits.max).max(limits.min);
         if allowed(size) != size {
             let (to, motive) = (allowed(size), Motive::Limits);
@@ -62,14 +68,20 @@ impl Autoscaler {
         step.to = allowed(step.to.clamp(size - size.div_ceil(10), 2 * size.max(1)));
         let is_growth = step.to > size;
         let mut since = now;
-        if let Some((_, earlier, start)) = last.filter(|it| it.0 == size && (it.1.to > size) == is_growth) {
+        if let Some((_, earlier, start)) =
+            last.filter(|it| it.0 == size && (it.1.to > size) == is_growth)
+        {
             since = start;
             if earlier.to.abs_diff(size) < step.to.abs_diff(size) {
                 step = earlier;
             }
         }
         self.wanted = (step.to != size).then_some((size, step, since));
-        let wait = if is_growth { GROW_AFTER } else { limits.shrink_after };
+        let wait = if is_growth {
+            GROW_AFTER
+        } else {
+            limits.shrink_after
+        };
         (step.to != size && now.saturating_sub(since) >= wait).then_some(step)
     }
 }
@@ -82,7 +94,11 @@ fn wanted(size: u32, estimate: &Estimate, limits: &Limits) -> Option<Step> {
     // While members come or go, the advice is for another pool.
     let by_curve = |advice: Option<u32>| advice.filter(|_| estimate.servers == size);
     let (curve, rate) = (by_curve(estimate.recommended), by_rate(1.0));
-    let motive = if rate > curve { Motive::RequestRate } else { Motive::Curve };
+    let motive = if rate > curve {
+        Motive::RequestRate
+    } else {
+        Motive::Curve
+    };
     if let Some(to) = curve.max(rate).filter(|&it| it > size) {
         return Some(Step { to, motive });
     }

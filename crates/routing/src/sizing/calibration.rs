@@ -61,7 +61,8 @@ impl Calibration {
     }
 
     fn calibrate(&mut self, capacity: f64, servers: u32, now: Millis) {
-        self.futile.take_if(|it| now >= it.1 || capacity > 1.25 * it.0);
+        self.futile
+            .take_if(|it| now >= it.1 || capacity > 1.25 * it.0);
         if self.futile.is_some() {
             return;
         }
@@ -72,7 +73,8 @@ impl Calibration {
             Some((before, _)) if before < servers && 2 * servers < 3 * before => {}
             Some((before, each))
                 if before < servers
-                    && capacity < each * (f64::from(before) + f64::from(servers - before) / 3.0) =>
+                    && capacity
+                        < each * (f64::from(before) + f64::from(servers - before) / 3.0) =>
             {
                 self.futile = Some((capacity, now + FUTILE_FOR));
                 self.member_bytes = Some(each);
@@ -107,12 +109,19 @@ impl Calibration {
             let missed = tally.counts.misses as f64 / tally.judged();
             (1.0 - missed - tally.more_misses(bytes.min(limit), real)).clamp(0.0, 1.0)
         };
+        let has_room = real.is_infinite() && (window.is_steady || expected.is_none());
         let is_all_known = tally.misses[Miss::First as usize] < FEW_FIRST * tally.judged()
-            || (window.depth > 0.0 && tally.more_misses(window.depth / 2.0, f64::INFINITY) < FEW_HITS);
+            || (window.depth > 0.0
+                && tally.more_misses(window.depth / 2.0, f64::INFINITY) < FEW_HITS);
         let sizes = (1..=(4 * window.servers + 4).min(MAX_MEMBERS as u32)).map(f64::from);
         let known = sizes.take_while(|it| is_all_known || it * each <= window.depth);
         let hit_ratios = known.scan(0.0_f64, |best, it| {
-            *best = best.max(hit_ratio(it * each));
+            let bytes = if has_room && it >= servers {
+                f64::INFINITY
+            } else {
+                it * each
+            };
+            *best = best.max(hit_ratio(bytes));
             Some(*best)
         });
         let hit_ratios: Vec<f64> = hit_ratios.collect();

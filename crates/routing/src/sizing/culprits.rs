@@ -73,7 +73,11 @@ impl Culprits {
         self.0.is_empty()
     }
 
-    pub(super) fn blame<'a>(&mut self, cause: Cause, names: impl Iterator<Item = &'a str>) -> Cause {
+    pub(super) fn blame<'a>(
+        &mut self,
+        cause: Cause,
+        names: impl Iterator<Item = &'a str>,
+    ) -> Cause {
         let blame = self.0.entry(cause).or_default();
         blame.requests += 1;
         names.take(MAX_NAMES).for_each(|it| blame.add_name(it, 1));

@@ -203,7 +203,9 @@ impl Detective {
         Some(match fetch.response.cache_status {
             _ if last.is_varied => return None,
             _ if fetch.is_passed_for_cookies() => culprits.blame(Cause::Cookie, fetch.cookies()),
-            CacheStatus::Uncacheable if is_only_setting_a_cookie(fetch.response.status, headers) => {
+            CacheStatus::Uncacheable
+                if is_only_setting_a_cookie(fetch.response.status, headers) =>
+            {
                 let lines = headers.get_all(header::SET_COOKIE).into_iter();
                 let names = lines.filter_map(|it| name(it.to_str().ok()?));
                 culprits.blame(Cause::SetCookie, names)

@@ -108,7 +108,8 @@ impl Misses {
     pub(super) fn of(tally: &Tally) -> Option<Self> {
         let (missed, sampled) = (tally.counts.misses as f64, tally.misses.iter().sum::<f64>());
         let is_telling = sampled > 0.0 || missed < tally.requests() / 100.0;
-        let share = |it: Miss| tally.misses[it as usize] / sampled.max(1.0) * missed / tally.requests();
+        let share =
+            |it: Miss| tally.misses[it as usize] / sampled.max(1.0) * missed / tally.requests();
         // With no edge to the hits, what has missed was dropped for another reason.
         let is_evicting = tally.edge().is_none() || tally.capacity().is_some();
         let evicted = share(Miss::Evicted) * f64::from(is_evicting);

@@ -154,7 +154,9 @@ impl Lifetimes {
         let telling = Vec::from_iter(objects.filter(|it| it.objections != [0; _]));
         self.0.resize(CLASSES, usual());
         let with_prior = |counts: &Mix, prior: &Mix| {
-            normalised(std::array::from_fn(|it| counts[it] + PRIOR_OBJECTS * prior[it]))
+            normalised(std::array::from_fn(|it| {
+                counts[it] + PRIOR_OBJECTS * prior[it]
+            }))
         };
         for _ in 0..ROUNDS {
             let mut counts = vec![[0.0; GUESSES]; CLASSES];

@@ -30,6 +30,7 @@ struct Object {
     place: usize,
     held: u64,
     is_reused: bool,
+    seen: Tick,
     evidence: Evidence,
     /// When the cache of each size last fetched it.
     fetched: [Tick; SIZES],
@@ -112,6 +113,7 @@ impl Model {
                 place: 0,
                 held: 0,
                 is_reused: false,
+                seen: now,
                 evidence: Evidence::new(sample.class, sample.lifetime, !is_hit, now),
                 fetched: [now; _],
             }),
@@ -135,7 +137,9 @@ impl Model {
     }
 
     fn make_room(&mut self) {
-        let is_plenty = self.edge.is_some_and(|it| self.objects_within(it) >= PLENTY);
+        let is_plenty = self
+            .edge
+            .is_some_and(|it| self.objects_within(it) >= PLENTY);
         if self.objects.len() >= MAX_OBJECTS && is_plenty {
             self.thin(1);
         }
@@ -164,11 +168,21 @@ impl Model {
 
 impl Object {
     /// Counts a repeated request that hits in caches of `needed` bytes, and says why it has missed if it has.
-    fn request(&mut self, needed: f64, is_hit: bool, weight: f64, now: Tick, tally: &mut Tally) -> Miss {
+    fn request(
+        &mut self,
+        needed: f64,
+        is_hit: bool,
+        weight: f64,
+        now: Tick,
+        tally: &mut Tally,
+    ) -> Miss {
         let fitting = place_of(needed).ceil() as usize;
         let life = self.evidence.life();
-        for (place, (fetched, missed)) in (self.fetched.iter_mut().zip(&mut tally.modelled)).enumerate() {
-            let age = now - *fetched;
+        for (place, (fetched, missed)) in
+            (self.fetched.iter_mut().zip(&mut tally.modelled)).enumerate()
+        {
+            // If its lifetime has only just been learnt, it has expired before.
+            let age = now - self.seen + (self.seen - *fetched) % life.end.max(1);
             if place < fitting || age >= life.end {
                 *missed += weight;
             }
@@ -176,6 +190,7 @@ impl Object {
                 *fetched = now;
             }
         }
+        self.seen = now;
         if !std::mem::replace(&mut self.is_reused, true) {
             tally.seconds += weight;
         }

@@ -41,7 +41,11 @@ impl Scans {
 
     pub(super) fn close(&mut self, period: &Tally, length: Millis) {
         let is_scan = self.is_scan(period);
-        self.lingers = if is_scan { LINGERS } else { self.lingers.saturating_sub(1) };
+        self.lingers = if is_scan {
+            LINGERS
+        } else {
+            self.lingers.saturating_sub(1)
+        };
         let Some(now) = shares(period) else {
             return;
         };

@@ -94,7 +94,13 @@ impl Sizer {
         &self.estimate
     }
 
-    pub(crate) fn record(&mut self, client: &str, group: usize, report: &TrafficReport, now: Millis) {
+    pub(crate) fn record(
+        &mut self,
+        client: &str,
+        group: usize,
+        report: &TrafficReport,
+        now: Millis,
+    ) {
         let mut counts = Counts::default();
         report.members.iter().for_each(|it| counts.add(&it.counts));
         self.rates.record(client, counts.requests);
@@ -147,7 +153,9 @@ impl Sizer {
         let rate = f64::from(count) * 1000.0 / now.abs_diff(since) as f64;
         let member_bytes = self.calibrations[GROUPS].member_bytes;
         let capacity = member_bytes.map(|it| it * f64::from(self.servers));
-        let held = self.model.objects_within(capacity.or(self.model.edge).unwrap_or(f64::INFINITY));
+        let held = self
+            .model
+            .objects_within(capacity.or(self.model.edge).unwrap_or(f64::INFINITY));
         if rate > MAX_RATE {
             self.model.thin(libm::log2(rate / MAX_RATE).ceil() as u8);
         }
@@ -164,13 +172,15 @@ impl Sizer {
         if let Some(last) = self.periods.back() {
             let length = now.saturating_sub(last.start);
             let samples: f64 = last.tallies.iter().map(|it| it.samples).sum();
-            let is_over = length >= PERIOD.end || length >= PERIOD.start && samples >= PERIOD_SAMPLES;
+            let is_over =
+                length >= PERIOD.end || length >= PERIOD.start && samples >= PERIOD_SAMPLES;
             if !is_over || last.tallies.iter().all(|it| it.counts.requests == 0) {
                 return;
             }
             self.scans.close(&last.tallies.iter().sum(), length);
         }
-        self.periods.drain(..(self.periods.len() + 1).saturating_sub(PERIODS));
+        self.periods
+            .drain(..(self.periods.len() + 1).saturating_sub(PERIODS));
         self.periods.push_back(Period {
             start: now,
             depth: self.model.depth(),
@@ -191,13 +201,18 @@ impl Sizer {
         for (sample, group) in self.waiting.drain(..ready) {
             let tick = sample.time.saturating_sub(epoch) * u64::from(TICKS_A_SECOND) / 1000;
             let tick = tick.min(u64::from(Tick::MAX - 1)) as Tick;
-            self.unfilled -= self.model.request(&sample, tick, &mut period.tallies[group]);
+            self.unfilled -= self
+                .model
+                .request(&sample, tick, &mut period.tallies[group]);
         }
     }
 
     /// Over all periods, without the group `left_out`.
     fn tally(&self, left_out: usize) -> Tally {
-        let tallies = self.periods.iter().flat_map(|it| it.tallies.iter().enumerate());
+        let tallies = self
+            .periods
+            .iter()
+            .flat_map(|it| it.tallies.iter().enumerate());
         tallies.filter(|it| it.0 != left_out).map(|it| it.1).sum()
     }
 
@@ -215,7 +230,9 @@ impl Sizer {
         let all = &tallies[GROUPS];
         self.model.edge = all.edge();
         let mut culprits = Culprits::default();
-        self.periods.iter().for_each(|it| culprits.add(&it.culprits, u64::MAX));
+        self.periods
+            .iter()
+            .for_each(|it| culprits.add(&it.culprits, u64::MAX));
         let mut estimate = Estimate {
             at: self.sampled_at,
             servers,
@@ -230,26 +247,34 @@ impl Sizer {
         if !curve.is_full {
             (self.full_since, estimate.state) = (None, State::NotFull);
         }
-        let has_waited =
-            curve.is_full && now.saturating_sub(*self.full_since.get_or_insert(now)) >= WHOLE_CURVE_WITHIN;
+        let has_waited = curve.is_full
+            && now.saturating_sub(*self.full_since.get_or_insert(now)) >= WHOLE_CURVE_WITHIN;
         if curve.hit_ratios.len() < 2 * servers as usize && !has_waited {
             estimate.ceiling = (!curve.is_calibrated).then_some(curve.ceiling);
             return estimate;
         }
-        let is_scanned = (self.periods.back()).is_some_and(|it| self.scans.is_recent(&it.tallies.iter().sum()));
+        let is_scanned =
+            (self.periods.back()).is_some_and(|it| self.scans.is_recent(&it.tallies.iter().sum()));
         // A group that has too little to go by abstains. One that has yet to see far enough holds the size.
         let agreed = |min_gain: f64| {
             let own = curve.advise(servers, min_gain)?;
-            let advice = (partial.iter().flatten()).map(|it| it.advise(servers, min_gain).unwrap_or(servers));
+            let advice = (partial.iter().flatten())
+                .map(|it| it.advise(servers, min_gain).unwrap_or(servers));
             let (least, most) = advice.fold((own, own), |all, it| (all.0.min(it), all.1.max(it)));
-            Some(if is_scanned { servers } else { servers.clamp(least, most) })
+            Some(if is_scanned {
+                servers
+            } else {
+                servers.clamp(least, most)
+            })
         };
         estimate.recommended = agreed(given.min_gain);
         estimate.ample = agreed(given.min_gain / 2.0);
         let apart = (curve.advise(servers, given.min_gain)).map(|it| it.abs_diff(servers));
         estimate.state = match estimate.state {
             _ if is_scanned => State::Scan,
-            _ if estimate.recommended == Some(servers) && apart > Some(1 + servers / 4) => State::Disputed,
+            _ if estimate.recommended == Some(servers) && apart > Some(1 + servers / 4) => {
+                State::Disputed
+            }
             _ if curve.is_futile => State::Futile,
             _ if curve.is_full => State::Full,
             state => state,

@@ -49,7 +49,12 @@ impl Top {
         };
         let query = Vec::from_iter(parameters(query).take(16).map(hide)).join("&");
         let mark = if query.is_empty() { "" } else { "?" };
-        count(&mut self.urls, format!("{host}{path}{mark}{query}"), cause, 1);
+        count(
+            &mut self.urls,
+            format!("{host}{path}{mark}{query}"),
+            cause,
+            1,
+        );
         let folder = path.match_indices('/').nth(1);
         let folder = folder.map_or("/", |(end, _)| &path[..=end]);
         count(&mut self.prefixes, format!("{host}{folder}"), cause, 1);

@@ -46,7 +46,11 @@ struct Visitors {
 
 /// Requests a second: for the catalogue, for the sale, and by a crawler.
 fn rates(hour: f64) -> [f64; 3] {
-    let usual = if (7.0..23.0).contains(&hour) { 20.0 } else { 10.0 };
+    let usual = if (7.0..23.0).contains(&hour) {
+        20.0
+    } else {
+        10.0
+    };
     let during = |hours: Range<f64>| if hours.contains(&hour) { 40.0 } else { 0.0 };
     [usual, during(PEAK), during(CRAWL)]
 }
@@ -136,7 +140,11 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
         (chart.mark(CRAWL.start, "crawl").mark(DEPLOY, "deploy")).mark(PEAK.start, "peak")
     };
     let mut sizes = marked(Chart::lines("Members through a day", "hours", "members"));
-    let mut loads = marked(Chart::lines("Origin load through a day", "hours", "fetches a second"));
+    let mut loads = marked(Chart::lines(
+        "Origin load through a day",
+        "hours",
+        "fetches a second",
+    ));
     let policies = [
         ("autoscale", Policy::Curve),
         ("by request rate", Policy::RequestRate),
@@ -147,18 +155,44 @@ pub(super) fn run(run: &Run<'_>) -> Result<Findings, Error> {
     let mut done = run.steps(policies.len());
     for &(name, policy) in policies {
         let steps = day(policy, run)?;
-        let mean = |steps: &[[f64; 3]], of: usize| steps.iter().map(|it| it[of]).sum::<f64>() / steps.len() as f64;
+        let mean = |steps: &[[f64; 3]], of: usize| {
+            steps.iter().map(|it| it[of]).sum::<f64>() / steps.len() as f64
+        };
         let changes = steps.windows(2).filter(|it| it[0][0] != it[1][0]).count();
         let at = |hour: f64| (hour / 24.0 * steps.len() as f64) as usize;
-        let most = |hours: Range<f64>| steps[at(hours.start)..at(hours.end)].iter().fold(0.0, |most, it| it[0].max(most));
-        findings.number(format!("{name}: member-hours"), 24.0 * mean(&steps, 0), None);
-        findings.fraction(format!("{name}: origin load"), mean(&steps, 2) / mean(&steps, 1), None);
+        let most = |hours: Range<f64>| {
+            steps[at(hours.start)..at(hours.end)]
+                .iter()
+                .fold(0.0, |most, it| it[0].max(most))
+        };
+        findings.number(
+            format!("{name}: member-hours"),
+            24.0 * mean(&steps, 0),
+            None,
+        );
+        findings.fraction(
+            format!("{name}: origin load"),
+            mean(&steps, 2) / mean(&steps, 1),
+            None,
+        );
         findings.number(format!("{name}: changes of size"), changes as f64, None);
-        findings.number(format!("{name}: most members in the crawl"), most(CRAWL), None);
-        findings.number(format!("{name}: most members at the peak"), most(PEAK), None);
+        findings.number(
+            format!("{name}: most members in the crawl"),
+            most(CRAWL),
+            None,
+        );
+        findings.number(
+            format!("{name}: most members at the peak"),
+            most(PEAK),
+            None,
+        );
         let line = |of: usize, scale: f64| {
             let times = (1..).map(|it| f64::from(it) * 24.0 / POINTS as f64);
-            times.zip(steps.chunks(steps.len() / POINTS).map(move |it| mean(it, of) / scale))
+            times.zip(
+                steps
+                    .chunks(steps.len() / POINTS)
+                    .map(move |it| mean(it, of) / scale),
+            )
         };
         sizes = sizes.line(name, line(0, 1.0));
         loads = loads.line(name, line(2, STEP.as_secs_f64()));

@@ -47,7 +47,11 @@ impl Policy {
 
     /// The one that is taken to have written a log.
     pub fn of_log(input: &hitlane_logs::Summary) -> Self {
-        if input.is_own { Self::Hitlane } else { Self::RoundRobin }
+        if input.is_own {
+            Self::Hitlane
+        } else {
+            Self::RoundRobin
+        }
     }
 
     /// Its name for people.

@@ -78,9 +78,7 @@ impl<'a> Requests<'a> {
     /// Reads as far ahead as it takes to choose the clock and the lifetimes.
     fn study(&mut self, setup: &Setup, timing: &Timing) -> Result<(), Error> {
         let may_estimate = |this: &Self| {
-            this.ttl.is_none()
-                && !timing.ignores_times
-                && this.hits.ratio(this.lines).is_some()
+            this.ttl.is_none() && !timing.ignores_times && this.hits.ratio(this.lines).is_some()
         };
         while (self.ahead.len() < BATCH || self.clock.now == 0 || may_estimate(self))
             && self.ahead.len() < SAMPLE
@@ -132,7 +130,11 @@ impl<'a> Requests<'a> {
             let id = stripes::key(stored_as, index).content;
             let cost = (self.sizes.as_mut()).map_or(1, |it| it.cost(id, length, facts.body));
             self.ahead.push_back(Request {
-                key: if index == 0 { key } else { stripes::key(key, index) },
+                key: if index == 0 {
+                    key
+                } else {
+                    stripes::key(key, index)
+                },
                 object: Object { id, cost, lifetime },
                 bytes,
                 at: self.clock.now,
@@ -200,4 +202,3 @@ impl<'a> Requests<'a> {
         ))
     }
 }
-

@@ -101,10 +101,7 @@ impl Run {
 
     pub fn play(&mut self, batch: &[Request]) -> Result<(), Error> {
         for request in batch {
-            while let Some(scale) = self
-                .scale
-                .pop_front_if(|scale| scale.after <= self.lines)
-            {
+            while let Some(scale) = self.scale.pop_front_if(|scale| scale.after <= self.lines) {
                 self.first_scale.get_or_insert(self.totals.requests);
                 self.weigh_loads();
                 self.servers = scale.servers;

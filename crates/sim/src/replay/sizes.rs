@@ -52,7 +52,9 @@ impl Sizes {
         let known = way.map_or(0, |way| set[way].1);
         self.unknown_ranges += u64::from(body == Body::Part(None) && known <= sent);
         let size = match (known.max(sent), body) {
-            (_, Body::None | Body::Part(None)) if known == 0 && sent <= self.mean => return self.mean,
+            (_, Body::None | Body::Part(None)) if known == 0 && sent <= self.mean => {
+                return self.mean;
+            }
             (0, _) => EMPTY_OBJECT.min(self.capacity),
             (size, _) => size,
         };
@@ -93,7 +95,7 @@ impl Sizes {
 
 #[cfg(test)]
 mod tests {
-    use super::Body::{Partial, Whole};
+    use super::Body::{Part, Whole};
     use super::*;
 
     #[test]
@@ -102,12 +104,12 @@ mod tests {
         let answers = [
             (1, 1000, Whole, 1000),
             (2, 3000, Whole, 3000),
-            (1, 0, Partial, 1000),
-            (2, 100, Partial, 3000),
-            (3, 0, Partial, 2000),
+            (1, 0, Part(None), 1000),
+            (2, 100, Part(None), 3000),
+            (3, 0, Part(None), 2000),
             (3, 50, Whole, 50),
             (4, 0, Whole, EMPTY_OBJECT),
-            (5, 9000, Partial, 9000),
+            (5, 9000, Part(None), 9000),
         ];
         for (object, sent, body, cost) in answers {
             assert_eq!(sizes.cost(object, sent, body), cost, "{object}, {sent}");
@@ -121,7 +123,7 @@ mod tests {
         for n in [1, 2, 3, 4, 1, 5] {
             sizes.cost(object(n), n * 100, Whole);
         }
-        let costs = [1, 2, 4, 5].map(|n| sizes.cost(object(n), 0, Partial));
+        let costs = [1, 2, 4, 5].map(|n| sizes.cost(object(n), 0, Part(None)));
         assert_eq!(costs, [100, 300, 400, 500]);
     }
 }

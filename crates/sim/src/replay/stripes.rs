@@ -24,7 +24,11 @@ pub(super) fn sent(body: Body, sent: u64, size: u64) -> impl Iterator<Item = (u6
     let indexes = first / size..=end.saturating_sub(1).max(first) / size;
     indexes.take(MAX_STRIPES).map(move |index| {
         let (start, stop) = (index * size, (index * size).saturating_add(size));
-        (index, stop.min(length) - start, stop.min(end) - start.max(first))
+        (
+            index,
+            stop.min(length) - start,
+            stop.min(end) - start.max(first),
+        )
     })
 }
 

@@ -6,7 +6,9 @@ use hitlane_routing::exchange::{Action, AttemptId, Mode};
 use hitlane_routing::fill::{self, Outcome};
 use hitlane_routing::health::{Cause, Fault};
 use hitlane_routing::route::Peer;
-use hitlane_routing::{CacheStatus, Exchange, Key, MemberId, Request, RequestKind, Response, Route, sizing::Sample};
+use hitlane_routing::{
+    CacheStatus, Exchange, Key, MemberId, Request, RequestKind, Response, Route, sizing::Sample,
+};
 use http::{HeaderMap, HeaderValue, StatusCode};
 use smallvec::SmallVec;
 

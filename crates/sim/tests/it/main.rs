@@ -6,4 +6,5 @@ mod outages;
 mod papers;
 mod quality;
 mod ramp;
+mod sizing;
 mod steering;

@@ -19,9 +19,17 @@ pub(super) struct PackedSample {
 impl From<&Sampled> for PackedSample {
     fn from(sampled: &Sampled) -> Self {
         let pack = |it: &Sample| {
-            let status = STATUSES.iter().position(|&status| status == it.cache_status);
+            let status = STATUSES
+                .iter()
+                .position(|&status| status == it.cache_status);
             let kind = 4 * u64::from(it.class) + status.unwrap_or(3) as u64;
-            [it.id, it.time, it.bytes, it.lifetime.unwrap_or(0).into(), kind]
+            [
+                it.id,
+                it.time,
+                it.bytes,
+                it.lifetime.unwrap_or(0).into(),
+                kind,
+            ]
         };
         Self {
             samples: sampled.samples.iter().flat_map(pack).collect(),
@@ -43,7 +51,13 @@ impl From<PackedSample> for Sampled {
             })
         };
         Self {
-            samples: packed.samples.as_chunks().0.iter().filter_map(unpack).collect(),
+            samples: packed
+                .samples
+                .as_chunks()
+                .0
+                .iter()
+                .filter_map(unpack)
+                .collect(),
             culprits: packed.culprits,
         }
     }

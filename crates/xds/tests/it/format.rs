@@ -6,8 +6,9 @@ use envoy_types::pb::envoy::config::endpoint::v3::ClusterLoadAssignment;
 use envoy_types::pb::envoy::service::load_stats::v3::LoadStatsRequest;
 use hitlane_routing::report::{ContentReport, Flow, MemberReport};
 use hitlane_routing::settings::Group;
-use hitlane_routing::signal::Source;
+use hitlane_routing::sizing::{Blame, Cause, Culprits, Sample, Sampled};
 use hitlane_routing::table::moves::Proposal;
+use hitlane_routing::{CacheStatus, signal::Source};
 use hitlane_routing::{
     Counts, Intervals, Member, Phase, Report, Table, TableSpec, TrafficReport, fill,
 };
@@ -167,6 +168,27 @@ fn any_traffic() -> impl Strategy<Value = TrafficReport> {
             };
             TrafficReport {
                 copy_fetches: Vec::new(),
+                sampled: (far % 2 == 0).then(|| Sampled {
+                    samples: vec![Sample {
+                        id: far,
+                        time: after,
+                        bytes: requests,
+                        cache_status: [CacheStatus::Hit, CacheStatus::Miss, CacheStatus::Expired]
+                            [step as usize % 3],
+                        lifetime: Some(step as u32).filter(|&it| it > 0),
+                        class: after as u8,
+                    }],
+                    culprits: Culprits(
+                        [(
+                            Cause::Vary,
+                            Blame {
+                                requests,
+                                names: [("a".into(), step)].into(),
+                            },
+                        )]
+                        .into(),
+                    ),
+                }),
                 responses: hitlane_routing::report::Responses {
                     total: far,
                     errors: far / 2,
