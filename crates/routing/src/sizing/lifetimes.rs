@@ -4,6 +4,8 @@
 //! comes too early and that no eviction explains. An object with few requests leans on URLs like it, whose mix of
 //! guesses is found by expectation-maximisation.
 
+use std::collections::BTreeMap;
+
 /// Tenths of a second.
 pub(super) type Tick = u32;
 
@@ -12,9 +14,9 @@ pub(super) const TICKS_A_SECOND: Tick = 10;
 const NEVER: u32 = u32::MAX;
 
 /// In seconds. The first stands for what the headers say.
-const TTLS: [u32; 27] = [
-    NEVER, NEVER, 0, 1, 2, 3, 5, 7, 10, 15, 20, 30, 45, 60, 90, 120, 180, 300, 450, 600, 900, 1800,
-    3600, 7200, 14_400, 43_200, 86_400,
+const TTLS: [u32; 38] = [
+    NEVER, NEVER, 0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 30, 40, 50, 60, 75, 90, 120, 150,
+    180, 240, 300, 450, 600, 900, 1200, 1800, 2700, 3600, 7200, 14_400, 21_600, 43_200, 86_400,
 ];
 const GRACES: [u32; 3] = [0, 10, 120];
 const GUESSES: usize = TTLS.len() * GRACES.len();
@@ -22,9 +24,14 @@ const GUESSES: usize = TTLS.len() * GRACES.len();
 const CLASSES: usize = 64;
 
 /// The likelihood of a guess with so many more objections than the best. A purge makes one too.
-const DOUBT: [f32; 6] = [1.0, 2e-2, 4e-4, 8e-6, 2e-7, 3e-9];
+const DOUBT: [f32; 10] = [1.0, 0.14, 2e-2, 3e-3, 4e-4, 5e-5, 8e-6, 1e-6, 2e-7, 2e-8];
 
-const ROUNDS: usize = 4;
+/// nginx counts in whole seconds, and a sample's time is that of its response.
+const LATE: Tick = 12;
+const EARLY: Tick = 3;
+
+/// Kinds of object times rounds, in one fit: a few milliseconds.
+const WORK: usize = 30_000;
 
 /// A wider mix counts as so many objects of a narrower one.
 const PRIOR_OBJECTS: f32 = 10.0;
@@ -104,12 +111,13 @@ impl Evidence {
         if is_hit || (had_room && self.has_missed) {
             for guess in 0..GUESSES {
                 let (age, end) = (self.age_of(guess, now), self.life_of(guess).end);
-                // Caches count in whole seconds, and the TTLs above are only near the true ones.
-                let slack = TICKS_A_SECOND + if guess < GRACES.len() { 0 } else { end / 6 };
-                self.objections[guess] += u8::from(match is_hit {
-                    true => end == 0 || age > end.saturating_add(slack),
-                    false => end == NEVER || age.saturating_add(slack) < end,
-                });
+                let wrong_by = match is_hit {
+                    true if end == 0 => NEVER,
+                    true => age.saturating_sub(end.saturating_add(LATE)),
+                    false => end.saturating_sub(age.saturating_add(EARLY)),
+                };
+                // The true TTL may lie between two of those above, so a near miss counts half.
+                self.objections[guess] += u8::from(wrong_by > 0) + u8::from(wrong_by > end / 4);
             }
             let least = self.objections.into_iter().min().unwrap_or(0);
             self.objections = (self.objections).map(|it| (it - least).min(DOUBT.len() as u8 - 1));
@@ -123,12 +131,12 @@ impl Evidence {
             (self.missed, self.has_missed) = (now, true);
         }
     }
+}
 
-    fn chances(&self, mix: &Mix) -> Mix {
-        normalised(std::array::from_fn(|guess| {
-            mix[guess] * DOUBT[usize::from(self.objections[guess])]
-        }))
-    }
+fn chances(mix: &Mix, objections: &[u8; GUESSES]) -> Mix {
+    normalised(std::array::from_fn(|it| {
+        mix[it] * DOUBT[usize::from(objections[it])]
+    }))
 }
 
 fn normalised(mix: Mix) -> Mix {
@@ -136,11 +144,11 @@ fn normalised(mix: Mix) -> Mix {
     mix.map(|it| it * scale)
 }
 
-/// Most caches do as the headers say, and Varnish has a grace of ten seconds.
-fn usual() -> Mix {
+/// Most caches do as the headers say. Varnish adds a grace of ten seconds, and a cache that says `Expired` has none.
+fn usual(says_expired: bool) -> Mix {
     normalised(std::array::from_fn(|guess| match guess {
-        0 | 1 => 100.0,
-        2..6 => 20.0,
+        _ if guess == usize::from(!says_expired) => 400.0,
+        0..6 => 15.0,
         _ => 1.0,
     }))
 }
@@ -150,22 +158,32 @@ fn usual() -> Mix {
 pub(super) struct Lifetimes(Vec<Mix>);
 
 impl Lifetimes {
-    pub(super) fn fit<'a>(&mut self, objects: impl Iterator<Item = &'a Evidence>) {
-        let telling = Vec::from_iter(objects.filter(|it| it.objections != [0; _]));
-        self.0.resize(CLASSES, usual());
+    pub(super) fn fit<'a>(
+        &mut self,
+        objects: impl Iterator<Item = &'a Evidence>,
+        says_expired: bool,
+    ) {
+        // Few objects live long enough to tell, so it takes many rounds. Those that are alike are one.
+        let mut kinds = BTreeMap::<_, f32>::new();
+        for object in objects.filter(|it| it.objections != [0; _]) {
+            let objections = object.objections.map(|it| it.min(4));
+            *kinds.entry((object.class, objections)).or_default() += 1.0;
+        }
+        let usual = usual(says_expired);
+        self.0.resize(CLASSES, usual);
         let with_prior = |counts: &Mix, prior: &Mix| {
             normalised(std::array::from_fn(|it| {
                 counts[it] + PRIOR_OBJECTS * prior[it]
             }))
         };
-        for _ in 0..ROUNDS {
+        for _ in 0..(WORK / (kinds.len() + 2 * CLASSES)).max(2) {
             let mut counts = vec![[0.0; GUESSES]; CLASSES];
-            for object in &telling {
-                let chances = object.chances(&self.0[object.class]);
-                (counts[object.class].iter_mut().zip(chances)).for_each(|(sum, it)| *sum += it);
+            for ((class, objections), objects) in &kinds {
+                let chances = chances(&self.0[*class], objections);
+                (counts[*class].iter_mut().zip(chances)).for_each(|(sum, it)| *sum += objects * it);
             }
             let all = std::array::from_fn(|guess| counts.iter().map(|it| it[guess]).sum());
-            let all = with_prior(&all, &usual());
+            let all = with_prior(&all, &usual);
             self.0 = counts.iter().map(|it| with_prior(it, &all)).collect();
         }
     }
@@ -176,10 +194,12 @@ impl Lifetimes {
             return;
         };
         let mut left = (id as u16 as f32 + 0.5) / 65_536.0;
-        let chosen = object.chances(mix).into_iter().position(|chance| {
-            left -= chance;
-            left < 0.0
-        });
+        let chosen = chances(mix, &object.objections)
+            .into_iter()
+            .position(|chance| {
+                left -= chance;
+                left < 0.0
+            });
         object.guess = chosen.unwrap_or(0);
     }
 }

@@ -8,7 +8,7 @@ use super::stack::Stack;
 use super::tally::{Miss, SIZES, Tally, place_of};
 use crate::CacheStatus;
 
-/// About 800 bytes each.
+/// About 850 bytes each.
 const MAX_OBJECTS: usize = 16_384;
 
 /// The sample is thinned only if the real caches hold so many of its objects. Otherwise the oldest are forgotten.
@@ -151,7 +151,8 @@ impl Model {
         let mut objects = Vec::from_iter(std::mem::take(&mut self.objects));
         objects.sort_unstable_by_key(|it| it.1.place);
         objects.drain(..oldest);
-        self.lifetimes.fit(objects.iter().map(|it| &it.1.evidence));
+        self.lifetimes
+            .fit(objects.iter().map(|it| &it.1.evidence), self.keeps_expired);
         self.stack = Stack::new(objects.len() * 3 / 2 + 200);
         self.bytes = 0;
         for (id, object) in &mut objects {

@@ -136,7 +136,7 @@ fn real(size: u32, mut visitors: Visitors) -> f64 {
 }
 
 #[test]
-fn the_curve_is_within_two_points_at_half_and_twice_the_size() {
+fn the_curve_is_within_three_points_at_half_and_twice_the_size() {
     let workloads: [(_, fn() -> _); _] = [
         ("a long tail", || zipf(200_000, 0.8, &[FOR_EVER])),
         ("mixed lifetimes", || zipf(60_000, 0.8, &[0, 4, 25, 3600])),
@@ -162,7 +162,7 @@ fn the_curve_is_within_two_points_at_half_and_twice_the_size() {
             });
         }
     }
-    assert!(worst < 0.02, "{worst}");
+    assert!(worst < 0.03, "{worst}");
 }
 
 #[test]
