@@ -85,6 +85,51 @@ spec:
                 description: Set this for the operator to run the caches, with agents and fill. It needs `origin`, and excludes `selector`.
                 nullable: true
                 properties:
+                  autoscale:
+                    description: Set this for the operator to follow `status.sizing.recommendedServers`.
+                    nullable: true
+                    properties:
+                      max:
+                        description: The most members.
+                        format: int32
+                        maximum: 999.0
+                        minimum: 1.0
+                        type: integer
+                      maxRequestRate:
+                        description: The requests a second that one member is to get at most.
+                        format: int32
+                        minimum: 1.0
+                        nullable: true
+                        type: integer
+                      min:
+                        default: 2
+                        description: The fewest members.
+                        format: int32
+                        maximum: 999.0
+                        minimum: 1.0
+                        type: integer
+                      minGain:
+                        default: 0.01
+                        description: The share of all requests that a member must keep from the origin to be worth having. 0.01 is one point.
+                        format: double
+                        maximum: 0.5
+                        minimum: 0.0001
+                        type: number
+                      shrinkAfter:
+                        default: 10m
+                        description: For how long fewer members must have been enough, before each step down.
+                        maxLength: 32
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be a duration from 1ms to 24h, such as 500ms or 30s
+                          rule: self.matches('^([0-9]{1,6}([.][0-9]+)?(ms|s|m|h))+$') && duration(self) >= duration('1ms') && duration(self) <= duration('24h')
+                    required:
+                    - max
+                    type: object
+                    x-kubernetes-validations:
+                    - fieldPath: .max
+                      message: must be at least min
+                      rule: self.max >= self.min
                   config:
                     description: The name of a ConfigMap with your VCL or nginx directives. An edit is loaded with no restart.
                     maxLength: 253
@@ -2833,7 +2878,7 @@ spec:
                     type: object
                   replicas:
                     default: 2
-                    description: How many members there are. `kubectl scale` and autoscalers set this.
+                    description: How many members there are. `kubectl scale` sets this. With `autoscale`, it is only the size to start with.
                     format: int32
                     maximum: 999.0
                     minimum: 0.0
@@ -6370,6 +6415,33 @@ spec:
                     format: double
                     type: number
                 type: object
+              culprits:
+                description: The causes that you can mend, the worst first. `kubectl hitlane check` gives the fixes.
+                items:
+                  description: A cause of misses that you can mend.
+                  properties:
+                    cause:
+                      default: ''
+                      description: '`Parameter`, `Host` or `Vary` splits an object. `Cookie` or `SetCookie` keeps it out of the caches.'
+                      type: string
+                    gain:
+                      default: 0.0
+                      description: The share of all requests that it sends to the origin, at least.
+                      format: double
+                      type: number
+                    names:
+                      description: The names of those parameters, headers or cookies.
+                      items:
+                        type: string
+                      type: array
+                  type: object
+                type: array
+              desiredReplicas:
+                description: How many of them `spec.cache.autoscale` has chosen.
+                format: int32
+                minimum: 0.0
+                nullable: true
+                type: integer
               errorRatio:
                 description: The share of requests that got a 5xx in the last 30 seconds, purges apart. Absent while there are no requests.
                 format: double
@@ -6390,6 +6462,31 @@ spec:
                 format: double
                 nullable: true
                 type: number
+              misses:
+                description: Why requests reach the origin.
+                nullable: true
+                properties:
+                  evicted:
+                    default: 0.0
+                    description: More memory would have held it.
+                    format: double
+                    type: number
+                  expired:
+                    default: 0.0
+                    description: It had expired, or been purged.
+                    format: double
+                    type: number
+                  first:
+                    default: 0.0
+                    description: Nobody had asked for the object.
+                    format: double
+                    type: number
+                  uncacheable:
+                    default: 0.0
+                    description: The caches do not store it, or it is a write.
+                    format: double
+                    type: number
+                type: object
               observedGeneration:
                 default: 0
                 description: The generation of the spec that this status describes.
@@ -6422,7 +6519,7 @@ spec:
                 format: double
                 type: number
               selector:
-                description: Their label selector, likewise.
+                description: Their label selector, for the scale subresource.
                 nullable: true
                 type: string
               servers:
@@ -6431,6 +6528,59 @@ spec:
                 format: int32
                 minimum: 0.0
                 type: integer
+              sizing:
+                description: What the pool would hit at other sizes, and the size to have.
+                nullable: true
+                properties:
+                  ceiling:
+                    description: The hit ratio with unlimited memory.
+                    format: double
+                    nullable: true
+                    type: number
+                  curve:
+                    description: The predicted `hitRatio` at the sizes that are known, of members like the present ones.
+                    items:
+                      description: One size of the pool.
+                      properties:
+                        hitRatio:
+                          default: 0.0
+                          description: Its hit ratio once it is warm.
+                          format: double
+                          type: number
+                        servers:
+                          default: 0
+                          description: Its members.
+                          format: int32
+                          minimum: 0.0
+                          type: integer
+                      type: object
+                    type: array
+                  memberBytes:
+                    description: What one member has been found to hold, with 1 KiB counted for each object.
+                    format: int64
+                    minimum: 0.0
+                    nullable: true
+                    type: integer
+                  message:
+                    default: ''
+                    description: The same in words.
+                    type: string
+                  reason:
+                    default: ''
+                    description: 'How much is known: `Measuring`, `NotFull`, `Full`, `Futile`, `Scan` or `Disputed`.'
+                    type: string
+                  recommendedServers:
+                    description: The smallest size past which another member saves less than `minGain`, by default one point of origin load.
+                    format: int32
+                    minimum: 0.0
+                    nullable: true
+                    type: integer
+                  time:
+                    description: When it was measured, to ten seconds. The last curve stays until there is a new one.
+                    format: date-time
+                    nullable: true
+                    type: string
+                type: object
               table:
                 description: 'The interval table, with all else that clients route by. It is the source of truth: every replica of the operator serves what stands here.'
                 nullable: true

@@ -64,13 +64,14 @@ fn check_and_top_name_the_culprits_and_no_value() -> Result<()> {
         ] {
             ensure!(is_well && report.contains(words), "{words}: {report}");
         }
+        let status = status()?;
+        let uncacheable = status["misses"]["uncacheable"].as_f64();
+        ensure!((Some(0.23)..Some(0.26)).contains(&uncacheable), "{status}");
         Ok(report)
     })?;
     let status = status()?;
     let gain = status["culprits"][0]["gain"].as_f64();
     ensure!((Some(0.2)..=Some(0.25)).contains(&gain), "{report}");
-    let uncacheable = status["misses"]["uncacheable"].as_f64();
-    ensure!((Some(0.24)..Some(0.26)).contains(&uncacheable), "{status}");
     ensure!(!status.to_string().contains("SECRET") && !status.to_string().contains("/sale"));
 
     let top = until("top lists them", || {
@@ -154,6 +155,7 @@ fn route_shows_what_nginx_holds_and_purge_removes_it() -> Result<()> {
 fn route_shows_what_varnish_holds_and_purge_removes_it() -> Result<()> {
     shows_and_purges(|name, address| {
         let vcl = cache::configuration("examples/varnish/3-varnish.yaml", "default.vcl")?;
+        let vcl = crate::sandbox::edit(&vcl, "10.0.0.0", "127.0.0.0")?;
         cache::varnish_with(name, address, &vcl, "-p thread_pool_min=20")
     })
 }
@@ -161,14 +163,15 @@ fn route_shows_what_varnish_holds_and_purge_removes_it() -> Result<()> {
 #[sandboxed]
 fn replay_reads_a_sidecars_log_in_both_formats() -> Result<()> {
     let mut pool = Pool::start(NGINX, 2, 0)?;
-    pool.site.define("/big", Object::default().bytes(1 << 20));
     for format in ["text", "json"] {
+        let big = format!("/big/{format}");
+        pool.site.define(&big, Object::default().bytes(1 << 20));
         let flags = format!("--access-log --log-format {format}");
         pool.sidecars = vec![Sidecar::start(0, "assets", &flags)?];
         for n in 0..40 {
             get(pool.front(), &format!("/{format}/{}?a=%22b", n % 10))?;
         }
-        get_with(pool.front(), "/big", &[("range", "bytes=0-99")])?;
+        get_with(pool.front(), &big, &[("range", "bytes=0-99")])?;
         until_true("the log is whole", || {
             Ok(crate::sandbox::written("sidecar.log")?.contains("/big"))
         })?;

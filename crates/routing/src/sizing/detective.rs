@@ -13,13 +13,15 @@ use super::sample::{variant, varies_by};
 use crate::key::{parameters, split_target, without_port};
 use crate::signal::{is_only_setting_a_cookie, storable};
 use crate::slots::Slots;
-use crate::{CacheStatus, Millis, RequestKind, Response, hash};
+use crate::{CacheStatus, Millis, RequestKind, Response, hash, millis};
 
 const PAGES: usize = 8192;
 const PATHS: usize = 2048;
 
 /// For a response that gives no lifetime.
 const USUAL_LIFETIME: u64 = 120;
+
+const SOON: Millis = 3_000;
 
 /// How parameters begin that only a page's scripts read.
 const TRACKERS: [&str; 20] = [
@@ -57,6 +59,10 @@ struct Page {
     expires: u32,
     query: u16,
     variant: u16,
+    /// In milliseconds, which may wrap.
+    fetched: u32,
+    /// Whether cookies keep it from the cache.
+    is_passed: bool,
 }
 
 /// The last fetch of a path, on any host and with any query.
@@ -101,11 +107,18 @@ impl Fetch<'_> {
         self.cookies().all(|it| is_among(it, &ANALYTICS))
     }
 
-    fn is_passed_for_cookies(&self) -> bool {
-        self.response.cache_status == CacheStatus::Uncacheable
-            && self.asked.contains_key(header::COOKIE)
+    fn is_public_with_cookies(&self) -> bool {
+        self.asked.contains_key(header::COOKIE)
             && !self.asked.contains_key(header::AUTHORIZATION)
             && storable(self.response.status, self.response.headers)
+    }
+
+    /// Of its URL, less the trackers.
+    fn page_key(&self) -> u64 {
+        let (path, query) = split_target(self.target);
+        let rest = parameters(query).filter(|it| !is_among(it, &TRACKERS));
+        let seed = hash::bytes(without_port(self.host), 0);
+        (rest.chain([path])).fold(seed, |seed, it| hash::bytes(it.as_bytes(), seed))
     }
 
     /// What two equal responses have in common.
@@ -134,13 +147,16 @@ impl Detective {
         } else if response.status.is_server_error() {
             return Cause::Error;
         }
-        let now = (now / 1000) as u32;
+        let (fetched, now) = (now as u32, (now / 1000) as u32);
         let lifetime = response.lifetime().filter(|&it| it > 0);
-        let page = Page {
+        let mut page = Page {
             expires: now.saturating_add(lifetime.unwrap_or(USUAL_LIFETIME).min(1 << 30) as u32),
             query: digest(split_target(fetch.target).1),
             variant: variant(fetch.asked, response.headers) as u16,
+            fetched,
+            is_passed: false,
         };
+        page.is_passed = fetch.is_public_with_cookies() && self.is_pass(fetch, page);
         let suspect = self.by_suspects(fetch, page, now);
         let is_named = suspect.is_some_and(|it| it != Cause::Expired);
         let proven = || self.by_content(fetch, page, now);
@@ -153,13 +169,30 @@ impl Detective {
         })
     }
 
+    /// A pass can look like a miss. Then it shows by a second miss, too soon for an eviction.
+    fn is_pass(&mut self, fetch: &Fetch<'_>, page: Page) -> bool {
+        let is_said = fetch.response.cache_status == CacheStatus::Uncacheable;
+        let last = self.pages.get(fetch.page_key());
+        let Some(last) = last.filter(|it| (it.query, it.variant) == (page.query, page.variant))
+        else {
+            return is_said;
+        };
+        let gap = page
+            .fetched
+            .wrapping_sub(std::mem::replace(&mut last.fetched, page.fetched));
+        let is_lasting = fetch
+            .response
+            .lifetime()
+            .is_none_or(|it| it > 2 * SOON / 1000);
+        last.is_passed |=
+            is_lasting && (millis(fetch.response.latency) + 1..SOON).contains(&gap.into());
+        is_said || last.is_passed
+    }
+
     fn by_suspects(&mut self, fetch: &Fetch<'_>, page: Page, now: u32) -> Option<Cause> {
-        let (path, query) = split_target(fetch.target);
+        let query = split_target(fetch.target).1;
         let is_tracker = |pair: &&str| is_among(pair, &TRACKERS);
-        let rest = parameters(query).filter(|it| !is_tracker(it));
-        let seed = hash::bytes(without_port(fetch.host), 0);
-        let key = (rest.chain([path])).fold(seed, |seed, it| hash::bytes(it.as_bytes(), seed));
-        let last = self.pages.get_or_default(key);
+        let last = self.pages.get_or_default(fetch.page_key());
         if now >= last.expires {
             return (std::mem::replace(last, page).expires > 0).then_some(Cause::Expired);
         }
@@ -168,7 +201,7 @@ impl Detective {
             WIDE.iter().any(|it| it.eq_ignore_ascii_case(name))
                 || (name.eq_ignore_ascii_case("cookie") && fetch.has_only_analytics())
         };
-        if fetch.is_passed_for_cookies() && fetch.has_only_analytics() {
+        if page.is_passed && fetch.has_only_analytics() {
             Some(self.culprits.blame(Cause::Cookie, fetch.cookies()))
         } else if fetch.response.cache_status != CacheStatus::Miss {
             None
@@ -202,7 +235,7 @@ impl Detective {
         let culprits = &mut self.culprits;
         Some(match fetch.response.cache_status {
             _ if last.is_varied => return None,
-            _ if fetch.is_passed_for_cookies() => culprits.blame(Cause::Cookie, fetch.cookies()),
+            _ if page.is_passed => culprits.blame(Cause::Cookie, fetch.cookies()),
             CacheStatus::Uncacheable
                 if is_only_setting_a_cookie(fetch.response.status, headers) =>
             {
