@@ -170,7 +170,7 @@ fn every_metric_that_the_chart_names_is_exported(s: &Scenario) -> Result<()> {
     assert!(!named.is_empty());
 
     let stack = Stack::start(s, &Layout::default().caches(2).clients(1))?;
-    stack.start_load(&Load::default())?;
+    stack.start_load(&Load::default().rate(80))?;
 
     let pages = until("every metric has a sample", || {
         let mut pages = vec![api::scrape(s.namespace(), stack.clients[0].pod(), 15079)?];

@@ -17,6 +17,9 @@ const FEW_HITS: f64 = 0.002;
 /// Growth that has not helped is tried again after a day.
 const FUTILE_FOR: Millis = 86_400_000;
 
+/// nginx's cache manager sleeps for ten seconds, so a pool of any size is over `max_size` by half of that time's misses.
+const NGINX_OVERSHOOTS: f64 = 5_000.0;
+
 /// What a tally was taken of.
 pub(super) struct Window {
     pub servers: u32,
@@ -24,6 +27,7 @@ pub(super) struct Window {
     pub is_steady: bool,
     /// See [`super::model::Model::depth`], at its start.
     pub depth: f64,
+    pub length: Millis,
     /// What a member surely holds.
     pub least_bytes: f64,
 }
@@ -89,13 +93,16 @@ impl Calibration {
             return None;
         }
         let servers = f64::from(window.servers);
-        let expected = self.member_bytes.map(|it| it * servers);
-        let capacity = (tally.capacity())
+        let bounds = tally.capacity();
+        let overshoot = tally.nginx_bytes * NGINX_OVERSHOOTS / window.length.max(1) as f64;
+        let overshoot = overshoot.min(bounds.map_or(0.0, |it| it.0 / 2.0));
+        let expected = self.member_bytes.map(|it| it * servers + overshoot);
+        let capacity = bounds
             .map(|(least, most)| expected.unwrap_or((least * most).sqrt()).clamp(least, most));
         let least = tally.edge().map(|it| it / servers);
         match capacity {
             _ if !window.is_steady => {}
-            Some(capacity) => self.calibrate(capacity, window.servers, now),
+            Some(capacity) => self.calibrate(capacity - overshoot, window.servers, now),
             // The members have been made larger.
             None => _ = self.member_bytes.take_if(|it| least > Some(1.3 * *it)),
         }
@@ -104,7 +111,9 @@ impl Calibration {
         // With no hit at all, the pool holds less than any request needs.
         let real = capacity.or(expected.filter(|_| least.is_none()));
         let real = real.unwrap_or(f64::INFINITY);
-        let limit = self.futile.map_or(f64::INFINITY, |it| real.min(it.0));
+        let limit = self
+            .futile
+            .map_or(f64::INFINITY, |it| real.min(it.0 + overshoot));
         let hit_ratio = |bytes: f64| {
             let missed = tally.counts.misses as f64 / tally.judged();
             (1.0 - missed - tally.more_misses(bytes.min(limit), real)).clamp(0.0, 1.0)
@@ -119,7 +128,7 @@ impl Calibration {
             let bytes = if has_room && it >= servers {
                 f64::INFINITY
             } else {
-                it * each
+                it * each + overshoot
             };
             *best = best.max(hit_ratio(bytes));
             Some(*best)

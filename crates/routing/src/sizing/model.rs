@@ -91,7 +91,7 @@ impl Model {
         let is_hit = sample.cache_status == CacheStatus::Hit;
         let is_expired = sample.cache_status == CacheStatus::Expired;
         let bytes = sample.bytes.min(MAX_BYTES) + OVERHEAD;
-        self.keeps_expired |= is_expired;
+        self.keeps_expired |= is_expired || sample.is_nginx;
         tally.samples += 1.0;
         let mut miss = Miss::First;
         let mut object = match self.objects.remove(&sample.id) {
@@ -125,6 +125,9 @@ impl Model {
         let fetched = if is_hit { 0.0 } else { weight };
         tally.misses[miss as usize] += fetched;
         let fetched = fetched * object.held as f64;
+        if sample.is_nginx && !is_expired {
+            tally.nginx_bytes += fetched;
+        }
         self.objects.insert(sample.id, object);
         fetched
     }

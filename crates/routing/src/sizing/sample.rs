@@ -30,6 +30,8 @@ pub struct Sample {
     pub lifetime: Option<u32>,
     /// See [`class`].
     pub class: u8,
+    /// Whether the cache says that it is nginx.
+    pub is_nginx: bool,
 }
 
 /// What a report has for sizing.
@@ -81,6 +83,13 @@ impl Sample {
             cache_status,
             lifetime: lifetime.map(|it| it.try_into().unwrap_or(u32::MAX)),
             class: class(target),
+            // Other caches pass their origin's name on, and add `Via` or `Age`.
+            is_nginx: (response.headers.get(header::SERVER))
+                .is_some_and(|it| it.as_bytes().starts_with(b"nginx"))
+                && ![header::VIA, header::AGE]
+                    .iter()
+                    .any(|it| response.headers.contains_key(it))
+                && !response.headers.contains_key("x-varnish"),
         })
     }
 }

@@ -26,7 +26,7 @@ const MAX_WAITING: usize = 49_152;
 
 /// Estimates cover so many periods. One ends when it has enough samples, within these times.
 const PERIODS: usize = 6;
-const PERIOD_SAMPLES: f64 = 2000.0;
+const PERIOD_SAMPLES: std::ops::Range<f64> = 120.0..2000.0;
 const PERIOD: std::ops::Range<Millis> = 5_000..600_000;
 
 const ESTIMATE_EVERY: Millis = 5_000;
@@ -57,6 +57,7 @@ pub(crate) struct Sizer {
     arrivals: (Millis, u32),
     dense_at: Millis,
     periods: VecDeque<Period>,
+    closed_samples: f64,
     servers: u32,
     /// The bytes to be fetched before the pool is in balance at this size.
     unfilled: f64,
@@ -172,11 +173,14 @@ impl Sizer {
         if let Some(last) = self.periods.back() {
             let length = now.saturating_sub(last.start);
             let samples: f64 = last.tallies.iter().map(|it| it.samples).sum();
-            let is_over =
-                length >= PERIOD.end || length >= PERIOD.start && samples >= PERIOD_SAMPLES;
+            // The first periods are short, so that a quiet pool soon leaves its cold start behind.
+            let enough = (self.closed_samples / PERIODS as f64)
+                .clamp(PERIOD_SAMPLES.start, PERIOD_SAMPLES.end);
+            let is_over = length >= PERIOD.end || length >= PERIOD.start && samples >= enough;
             if !is_over || last.tallies.iter().all(|it| it.counts.requests == 0) {
                 return;
             }
+            self.closed_samples += samples;
             self.scans.close(&last.tallies.iter().sum(), length);
         }
         self.periods
@@ -222,6 +226,7 @@ impl Sizer {
             servers,
             is_steady: self.periods.iter().all(|it| it.is_steady),
             depth: (self.periods.iter().map(|it| it.depth)).fold(self.model.depth(), f64::min),
+            length: (self.periods.front()).map_or(0, |it| now.saturating_sub(it.start)),
             least_bytes: given.member_size.unwrap_or(0) as f64 / 2.0,
         };
         let tallies: [Tally; GROUPS + 1] = std::array::from_fn(|it| self.tally(it));

@@ -40,6 +40,8 @@ pub(super) struct Tally {
     /// The requests that the samples stand for: by [`Miss`], and those that were an object's second.
     pub misses: [f64; 4],
     pub seconds: f64,
+    /// The bytes that nginx has added to its disks.
+    pub nginx_bytes: f64,
     /// Likewise, those that each size would miss, first requests apart.
     pub modelled: [f64; SIZES],
     /// By the size that they need, the samples that had not expired, and their hits.
@@ -54,6 +56,7 @@ impl Default for Tally {
             samples: 0.0,
             misses: [0.0; _],
             seconds: 0.0,
+            nginx_bytes: 0.0,
             modelled: [0.0; _],
             fresh: [0.0; _],
             hits: [0.0; _],
@@ -71,6 +74,7 @@ impl<'a> std::iter::Sum<&'a Self> for Tally {
             sum.counts.add(&tally.counts);
             sum.samples += tally.samples;
             sum.seconds += tally.seconds;
+            sum.nginx_bytes += tally.nginx_bytes;
             add(&mut sum.misses, &tally.misses);
             add(&mut sum.modelled, &tally.modelled);
             add(&mut sum.fresh, &tally.fresh);

@@ -119,3 +119,14 @@ fn lyapunov_routing_is_stable_and_v_raises_hit_ratio_and_delay() {
         );
     }
 }
+
+#[test]
+fn autoscaling_follows_a_peak_and_not_a_crawl() {
+    let figure = figures("autoscale");
+    assert_eq!(figure("autoscale: most members in the crawl"), 4.0);
+    assert!(figure("by request rate: most members in the crawl") >= 7.0);
+    assert!((9.0..=11.0).contains(&figure("autoscale: most members at the peak")));
+    assert!(
+        figure("autoscale: changes of size") <= 16.0 && figure("autoscale: member-hours") < 130.0
+    );
+}

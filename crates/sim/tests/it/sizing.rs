@@ -302,6 +302,7 @@ fn liar(objects: u64, hitting: u64) -> Box<dyn FnMut() -> TrafficReport> {
                 },
                 lifetime: None,
                 class: 0,
+                is_nginx: false,
             }
         };
         let samples = Vec::from_iter((0..1500).map(&mut sample));

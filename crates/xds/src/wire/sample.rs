@@ -9,7 +9,7 @@ const STATUSES: [CacheStatus; 3] = [CacheStatus::Hit, CacheStatus::Miss, CacheSt
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(super) struct PackedSample {
-    /// The id, the time, the bytes, the lifetime or 0, and four times the class plus the status.
+    /// The id, the time, the bytes, the lifetime or 0, and then the class, a bit for nginx and two for the status.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     samples: Vec<u64>,
     #[serde(skip_serializing_if = "Culprits::is_empty")]
@@ -22,7 +22,8 @@ impl From<&Sampled> for PackedSample {
             let status = STATUSES
                 .iter()
                 .position(|&status| status == it.cache_status);
-            let kind = 4 * u64::from(it.class) + status.unwrap_or(3) as u64;
+            let kind =
+                8 * u64::from(it.class) + 4 * u64::from(it.is_nginx) + status.unwrap_or(3) as u64;
             [
                 it.id,
                 it.time,
@@ -47,7 +48,8 @@ impl From<PackedSample> for Sampled {
                 bytes,
                 cache_status: *STATUSES.get(kind as usize % 4)?,
                 lifetime: u32::try_from(lifetime).ok().filter(|&it| it > 0),
-                class: (kind / 4) as u8,
+                class: (kind / 8) as u8,
+                is_nginx: kind & 4 != 0,
             })
         };
         Self {

@@ -177,6 +177,7 @@ fn any_traffic() -> impl Strategy<Value = TrafficReport> {
                             [step as usize % 3],
                         lifetime: Some(step as u32).filter(|&it| it > 0),
                         class: after as u8,
+                        is_nginx: step % 2 == 0,
                     }],
                     culprits: Culprits(
                         [(
