@@ -1,14 +1,15 @@
 //! Many xDS clients in one process. Each decodes and checks every table, as a sidecar does.
 
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU8};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use hitlane_e2e::{api, release, until};
-use hitlane_routing::{Counts, Report};
-use hitlane_testkit::counts;
+use hitlane_routing::sizing::{MAX_SAMPLES, Sample, Sampled};
+use hitlane_routing::{Counts, Report, TrafficReport};
+use hitlane_testkit::{counts, hit_if, key};
 use hitlane_xds::{Ca, ClientConfig, subscribe};
 use serde_json::json;
 use tokio::{runtime::Runtime, sync::Semaphore};
@@ -57,7 +58,8 @@ impl Fleet {
             };
             let pool = format!("{namespace}/{pool}").parse()?;
             let arrived = arrived.clone();
-            let take_report = reports(members, busy.clone());
+            let level = Arc::<AtomicU8>::default();
+            let take_report = reports(members, busy.clone(), level.clone());
             let starting = starting.clone();
             runtime.spawn(async move {
                 let mut turn = starting.acquire().await.ok();
@@ -67,6 +69,12 @@ impl Fleet {
                 let first = member(0);
                 while state.changed().await.is_ok() {
                     let table = state.borrow().table.clone();
+                    level.store(
+                        table
+                            .as_ref()
+                            .map_or(0, |it| it.spec().steering.sample_level),
+                        Relaxed,
+                    );
                     let member = table
                         .iter()
                         .flat_map(|table| table.members())
@@ -110,7 +118,20 @@ impl Fleet {
     }
 }
 
-fn reports(members: usize, busy: Arc<AtomicBool>) -> impl FnMut() -> Report {
+/// Of a hundred million objects.
+fn sample(level: u8) -> Sample {
+    Sample {
+        id: key(rand::random_range(0..=100_000_000 >> level)).content >> level,
+        time: rand::random_range(0..1000),
+        bytes: 8192,
+        cache_status: hit_if(rand::random_bool(0.85)),
+        lifetime: Some(3600),
+        class: 0,
+        is_nginx: false,
+    }
+}
+
+fn reports(members: usize, busy: Arc<AtomicBool>, level: Arc<AtomicU8>) -> impl FnMut() -> Report {
     let mut last = Instant::now();
     move || {
         let seconds = std::mem::replace(&mut last, Instant::now())
@@ -129,7 +150,20 @@ fn reports(members: usize, busy: Arc<AtomicBool>) -> impl FnMut() -> Report {
             };
             (member(n), counts)
         });
-        hitlane_testkit::traffic(traffic).into()
+        let report = hitlane_testkit::traffic(traffic);
+        let level = level.load(Relaxed);
+        let requests: u64 = report.members.iter().map(|it| it.counts.requests).sum();
+        let samples = (0..requests >> level)
+            .take(MAX_SAMPLES)
+            .map(|_| sample(level));
+        let sampled = Sampled {
+            samples: samples.collect(),
+            ..Sampled::default()
+        };
+        Report::from(TrafficReport {
+            sampled: (requests > 0).then_some(sampled),
+            ..report
+        })
     }
 }
 

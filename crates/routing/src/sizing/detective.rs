@@ -21,7 +21,9 @@ const PATHS: usize = 2048;
 /// For a response that gives no lifetime.
 const USUAL_LIFETIME: u64 = 120;
 
-const SOON: Millis = 3_000;
+/// In milliseconds.
+const SOON: u32 = 3_000;
+const LONG: f32 = 3_600_000.0;
 
 /// How parameters begin that only a page's scripts read.
 const TRACKERS: [&str; 20] = [
@@ -80,6 +82,8 @@ struct Path {
 pub struct Detective {
     pages: Slots<Page>,
     paths: Slots<Path>,
+    /// Nine in ten URLs that miss again within their lifetime do so later than this. After it, a miss may be an eviction.
+    holds_for: f32,
     culprits: Culprits,
 }
 
@@ -135,6 +139,7 @@ impl Detective {
         Self {
             pages: Slots::new(PAGES),
             paths: Slots::new(PATHS),
+            holds_for: LONG,
             culprits: Culprits::default(),
         }
     }
@@ -156,8 +161,10 @@ impl Detective {
             fetched,
             is_passed: false,
         };
-        page.is_passed = fetch.is_public_with_cookies() && self.is_pass(fetch, page);
-        let suspect = self.by_suspects(fetch, page, now);
+        self.holds_for = (self.holds_for * 1.0001).min(LONG);
+        let gap = self.revisit(fetch, &mut page, now);
+        let was_held = gap.is_some_and(|it| (it as f32) < self.holds_for);
+        let suspect = self.by_suspects(fetch, page, was_held, now);
         let is_named = suspect.is_some_and(|it| it != Cause::Expired);
         let proven = || self.by_content(fetch, page, now);
         let proven = (!is_named).then(proven).flatten();
@@ -169,27 +176,38 @@ impl Detective {
         })
     }
 
-    /// A pass can look like a miss. Then it shows by a second miss, too soon for an eviction.
-    fn is_pass(&mut self, fetch: &Fetch<'_>, page: Page) -> bool {
-        let is_said = fetch.response.cache_status == CacheStatus::Uncacheable;
-        let last = self.pages.get(fetch.page_key());
-        let Some(last) = last.filter(|it| (it.query, it.variant) == (page.query, page.variant))
-        else {
-            return is_said;
-        };
-        let gap = page
-            .fetched
-            .wrapping_sub(std::mem::replace(&mut last.fetched, page.fetched));
-        let is_lasting = fetch
-            .response
-            .lifetime()
-            .is_none_or(|it| it > 2 * SOON / 1000);
-        last.is_passed |=
-            is_lasting && (millis(fetch.response.latency) + 1..SOON).contains(&gap.into());
-        is_said || last.is_passed
+    /// Notes the fetch of a page, and gives the time since its last.
+    fn revisit(&mut self, fetch: &Fetch<'_>, page: &mut Page, now: u32) -> Option<u32> {
+        let response = fetch.response;
+        let may_be_passed = fetch.is_public_with_cookies();
+        page.is_passed = may_be_passed && response.cache_status == CacheStatus::Uncacheable;
+        let last = self.pages.get(fetch.page_key())?;
+        let gap = (page.fetched).wrapping_sub(std::mem::replace(&mut last.fetched, page.fetched));
+        let is_repeat = (last.query, last.variant) == (page.query, page.variant)
+            && response.cache_status == CacheStatus::Miss
+            && now.saturating_add(2) < last.expires
+            && Millis::from(gap) > millis(response.latency);
+        // A pass can look like a miss. Then it shows by a second miss, too soon for an eviction.
+        last.is_passed |= is_repeat && may_be_passed && gap < SOON;
+        page.is_passed |= may_be_passed && last.is_passed;
+        if is_repeat && gap >= SOON && !last.is_passed {
+            let step = if (gap as f32) < self.holds_for {
+                0.8
+            } else {
+                1.02
+            };
+            self.holds_for *= step;
+        }
+        Some(gap)
     }
 
-    fn by_suspects(&mut self, fetch: &Fetch<'_>, page: Page, now: u32) -> Option<Cause> {
+    fn by_suspects(
+        &mut self,
+        fetch: &Fetch<'_>,
+        page: Page,
+        was_held: bool,
+        now: u32,
+    ) -> Option<Cause> {
         let query = split_target(fetch.target).1;
         let is_tracker = |pair: &&str| is_among(pair, &TRACKERS);
         let last = self.pages.get_or_default(fetch.page_key());
@@ -203,7 +221,7 @@ impl Detective {
         };
         if page.is_passed && fetch.has_only_analytics() {
             Some(self.culprits.blame(Cause::Cookie, fetch.cookies()))
-        } else if fetch.response.cache_status != CacheStatus::Miss {
+        } else if fetch.response.cache_status != CacheStatus::Miss || !was_held {
             None
         } else if last.query != page.query && parameters(query).any(|it| is_tracker(&it)) {
             let names = parameters(query).filter(is_tracker).filter_map(name);
@@ -232,6 +250,8 @@ impl Detective {
             *last = this;
             return None;
         }
+        let gap =
+            (page.fetched).wrapping_sub(std::mem::replace(&mut last.page.fetched, page.fetched));
         let culprits = &mut self.culprits;
         Some(match fetch.response.cache_status {
             _ if last.is_varied => return None,
@@ -243,6 +263,7 @@ impl Detective {
                 let names = lines.filter_map(|it| name(it.to_str().ok()?));
                 culprits.blame(Cause::SetCookie, names)
             }
+            _ if gap as f32 >= self.holds_for => return None,
             CacheStatus::Miss if last.page.query != page.query => {
                 let new = parameters(query).filter(|it| !last.parameters.contains(&digest(it)));
                 culprits.blame(Cause::Parameter, new.filter_map(name))

@@ -147,7 +147,13 @@ impl Sizer {
 
     fn bound_rate(&mut self, round: Millis, now: Millis) {
         let (since, count) = self.arrivals;
-        if now.abs_diff(since) < 2 * round {
+        if now.abs_diff(since)
+            < if count as usize >= MAX_WAITING {
+                1000
+            } else {
+                2 * round
+            }
+        {
             return;
         }
         self.arrivals = (now, 0);

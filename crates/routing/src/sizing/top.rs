@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::culprits::{Cause, is_name};
 use crate::key::{parameters, split_target, without_port};
 
-const MAX_ROWS: usize = 512;
+const MAX_ROWS: usize = 256;
 const MAX_TEXT: usize = 160;
 
 /// Requests to the origin, by cause.

@@ -14,6 +14,7 @@ mod keys;
 mod purges;
 mod router;
 mod signals;
+mod sizing;
 mod spoca;
 mod stripes;
 mod versions;
