@@ -3,6 +3,7 @@
 {{- $monitors := list
   (dict "name" "operator" "port" "admin" "labels" (include "hitlane.operatorSelector" $))
   (dict "name" "sidecars" "port" "hitlane-metrics" "labels" "hitlane.dev/inject: \"true\"")
+  (dict "name" "manual-sidecars" "port" "hitlane-metrics" "labels" "hitlane.dev/inject: manual")
   (dict "name" "caches" "port" "hitlane-metrics" "labels" "app.kubernetes.io/name: hitlane\napp.kubernetes.io/component: cache")
   (dict "name" "gateways" "port" "hitlane-metrics" "labels" "app.kubernetes.io/name: hitlane\napp.kubernetes.io/component: gateway") }}
 {{- $settings := . }}

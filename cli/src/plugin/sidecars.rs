@@ -7,7 +7,10 @@ use std::time::Duration;
 
 use futures::{StreamExt, stream};
 use hitlane_crds::names::SIDECAR_CONTAINER;
-use k8s_openapi::{api::core::v1::Pod, jiff::Timestamp};
+use k8s_openapi::{
+    api::core::v1::{Container, Pod},
+    jiff::Timestamp,
+};
 use kube::{Client, ResourceExt};
 
 use super::findings::Finding;
@@ -22,8 +25,7 @@ const ALL_WITHIN: Duration = Duration::from_secs(10);
 /// A running container of Hitlane's proxy.
 pub(super) struct Proxy<'a> {
     pub pod: &'a Pod,
-    container: &'a str,
-    args: &'a [String],
+    container: &'a Container,
     pub port: i32,
     pub is_ready: bool,
     started: Timestamp,
@@ -97,8 +99,7 @@ impl<'a> Proxy<'a> {
         let started = own.state.as_ref()?.running.as_ref()?.started_at.as_ref()?.0;
         pod.metadata.deletion_timestamp.is_none().then_some(Self {
             pod,
-            container: &container.name,
-            args: container.args.as_deref().unwrap_or_default(),
+            container,
             port,
             is_ready: own.ready,
             started,
@@ -106,7 +107,8 @@ impl<'a> Proxy<'a> {
     }
 
     pub(super) fn serves(&self, pool: &hitlane_routing::PoolName) -> bool {
-        self.args.contains(&format!("--pool={pool}"))
+        let words = [&self.container.command, &self.container.args];
+        (words.into_iter().flatten()).any(|it| it.contains(&format!("--pool={pool}")))
     }
 
     async fn metrics(&self, client: &Client) -> Option<String> {
@@ -120,7 +122,7 @@ impl<'a> Proxy<'a> {
 
     fn finding(&self, pool: &str, seconds: f64, is_operator_down: bool) -> Finding {
         let name = self.pod.name_any();
-        let container = self.container;
+        let container = &*self.container.name;
         let subject = match container {
             SIDECAR_CONTAINER => "Its sidecar",
             _ => "It",

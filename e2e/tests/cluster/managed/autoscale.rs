@@ -32,7 +32,7 @@ fn slow_it_grows_with_the_working_set_and_shrinks_with_transfer(s: &Scenario) ->
         await_deployed(s)?;
         stack.finish_load().map(drop)
     };
-    has(2800, 3)?;
+    has(5000, 3)?;
     println!("{}", text(s, &["status"])?);
     has(OBJECTS as u32, 2)?;
     ensure!(read_all(&stack)? < OBJECTS / 100);
