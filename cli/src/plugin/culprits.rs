@@ -24,7 +24,7 @@ fn explain(Culprit { cause, names, .. }: &Culprit) -> Option<(&'static str, Stri
         "Parameter" => (
             "SplitByParameter",
             format!("Query parameters{names} make many objects of one."),
-            "Remove them from the URL in vcl_recv, or leave them out of nginx's proxy_cache_key. Also list them in spec.key.query.ignore, so that one member gets them all.",
+            "If the origin neither checks them nor responds by them, remove them from the URL in vcl_recv, or leave them out of nginx's proxy_cache_key. Also list them in spec.key.query.ignore, so that one member gets them all.",
         ),
         "Host" => (
             "SplitByHost",
@@ -34,19 +34,19 @@ fn explain(Culprit { cause, names, .. }: &Culprit) -> Option<(&'static str, Stri
         "Vary" => (
             "WideVary",
             format!("Vary{names} makes many objects of one."),
-            "Have the origin leave that header out of Vary, or reduce the request's header to a few values in the caches.",
+            "If no response depends on that header, have the origin leave it out of Vary. Or reduce the request's header to a few values in the caches.",
         ),
         "Cookie" => (
             "CookiesForcePass",
-            format!("Requests' cookies{names} keep public responses from being cached."),
-            "Remove the cookies that the origin does not read in vcl_recv, or narrow nginx's proxy_cache_bypass and proxy_no_cache to your session's cookie.",
+            format!("Requests' cookies{names} keep responses from being cached."),
+            "If no rule passes those URLs anyway, remove the cookies that the origin does not read in vcl_recv, or narrow nginx's proxy_cache_bypass and proxy_no_cache to your session's cookie.",
         ),
         "SetCookie" => (
             "SetCookieForcesPass",
             format!(
                 "Set-Cookie{names} keeps responses from being cached that are the same for everyone."
             ),
-            "Have the origin set no cookie on those URLs, which kubectl hitlane top lists.",
+            "If visitors do not need it there, have the origin set no cookie on those URLs, which kubectl hitlane top lists.",
         ),
         _ => return None,
     })

@@ -59,10 +59,15 @@ struct Installation {
 
 /// Prints nothing unless all of it has worked.
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let sources = match &args.files[..] {
-        [only] if only == Path::new("-") => vec![Source::read("standard input", io::stdin())?],
-        files => Source::read_all(files)?,
-    };
+    let (piped, files): (Vec<_>, Vec<_>) = args
+        .files
+        .iter()
+        .cloned()
+        .partition(|it| it == Path::new("-"));
+    let mut sources = Source::read_all(&files)?;
+    if !piped.is_empty() {
+        sources.insert(0, Source::read("standard input", io::stdin())?);
+    }
     let mut documents = Vec::new();
     for source in &sources {
         // Only now do errors have the file's own line numbers.

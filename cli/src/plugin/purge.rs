@@ -25,6 +25,10 @@ Examples:
   kubectl hitlane purge shop --prefix https://shop.example/images/
   kubectl hitlane purge shop --tag product-7 --tag menu --host shop.example";
 
+const UNCHECKED: &str = "\
+\"done\" is only the caches' own word here. One with no rule for such a purge passes it to the origin, or \
+removes something else. With spec.fill, Hitlane checks the purge of a URL.";
+
 /// The command line of `hitlane purge`.
 #[derive(clap::Args)]
 #[command(after_help = AFTER_HELP)]
@@ -69,6 +73,9 @@ struct Purged {
     what: String,
     /// How many members held it, if that can be known.
     held: Option<usize>,
+    /// Whether every member's agent has looked.
+    #[serde(rename = "checked")]
+    is_checked: bool,
     members: Vec<Member>,
     /// Why it may still be served.
     problems: Vec<String>,
@@ -147,6 +154,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         let mut purged = Purged {
             what,
             held: None,
+            is_checked: false,
             members: Vec::new(),
             problems: Vec::new(),
         };
@@ -156,11 +164,10 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         purges.push(purged);
     }
     let failed = purges.iter().filter(|it| !it.problems.is_empty()).count();
+    let is_unchecked = purges.iter().any(|it| !it.is_checked);
     args.output.print(&Report { purges })?;
-    if pool.spec.cache.is_none() && !(args.prefix.is_empty() && args.tag.is_empty()) {
-        eprintln!(
-            "note: Varnish removes a prefix or tags only if your VCL has a rule for that, and says 200 either way"
-        );
+    if is_unchecked && pool.spec.cache.is_none() {
+        eprintln!("note: {UNCHECKED}");
     }
     if let Some(client) = view.client()
         && let Err(error) = leave_event(client, &pool, &args, failed).await
@@ -219,12 +226,10 @@ impl Purged {
                 .filter(|it| statuses.contains(it))
                 .count()
         };
-        let by_status = (said(&[404, 412]) > 0).then(|| said(&[200, 204]));
-        self.held = holds
-            .sum::<Option<usize>>()
-            .filter(|_| is_url)
-            .or(by_status);
-        if self.held > Some(0) && self.problems.is_empty() {
+        let by_status = Some(said(&[200, 204])).filter(|&it| it > 0 && said(&[404, 412]) > 0);
+        let seen = holds.sum::<Option<usize>>().filter(|_| is_url);
+        (self.held, self.is_checked) = (seen.or(by_status), seen.is_some());
+        if seen > Some(0) && self.problems.is_empty() {
             for (old, new) in before.iter().zip(look().await?) {
                 let times =
                     |it: &Holder| Vec::from_iter(it.variants.iter().flatten().map(|it| it.fetched));
@@ -291,6 +296,7 @@ impl fmt::Display for Report {
             held,
             members,
             problems,
+            ..
         } in &self.purges
         {
             let done = members.iter().filter(|it| it.result == "done").count();

@@ -1,6 +1,6 @@
 //! `hitlane inject`, with no cluster.
 
-use std::fs;
+use std::{fs, sync::LazyLock};
 
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -33,8 +33,9 @@ spec:
 
 fn inject(manifest: &str) -> Command {
     let folder = TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap().keep();
-    let authority = rcgen::generate_simple_self_signed([]).unwrap().cert.pem();
-    fs::write(folder.join("ca.crt"), authority).unwrap();
+    static AUTHORITY: LazyLock<String> =
+        LazyLock::new(|| rcgen::generate_simple_self_signed([]).unwrap().cert.pem());
+    fs::write(folder.join("ca.crt"), &*AUTHORITY).unwrap();
     fs::write(folder.join("app.yaml"), manifest).unwrap();
     let mut command = hitlane(&[
         "inject",
@@ -95,7 +96,22 @@ fn a_wrong_manifest_gets_an_error_and_no_output() {
             APP.replace("containers: [", "containers: [7, "),
             "CronJob app: invalid type",
         ),
-        (format!("{POOL}---\n\ta: b"), "line 7"),
+        (format!("{POOL}---\na: b: c"), "line 7"),
+        (
+            format!(
+                "{POOL}---\n{}",
+                APP.replace("{name: app}", "{name: app, namespace: b}")
+                    .replace("'shop,", "'a/shop,")
+            ),
+            "make it web.a",
+        ),
+        (
+            APP.replace(
+                "  jobTemplate:",
+                "  selector: {matchLabels: {hitlane.dev/inject: 'true'}}\n  jobTemplate:",
+            ),
+            "its selector",
+        ),
     ] {
         let output = inject(&manifest).output().unwrap();
         assert!(

@@ -116,7 +116,7 @@ fn the_reports_say_what_was_skipped_and_keep_its_text_as_text() {
     );
     let text = String::from_utf8(output.stdout).unwrap();
     assert!(
-        text.contains("fewer requests to the origin") && text.contains("from 8 to 16 caches"),
+        text.contains("fewer requests to the origin") && text.contains("recommend 8 caches"),
         "{text}"
     );
 

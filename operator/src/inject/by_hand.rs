@@ -30,6 +30,7 @@ impl<'a> Template<'a> {
             .unwrap_or(namespace))
         .to_owned();
         let path = object["kind"].as_str().and_then(template_path);
+        let is_selected = !object["spec"]["selector"]["matchLabels"][INJECT_LABEL].is_null();
         let Some(value) = path.and_then(|it| object.pointer_mut(it)) else {
             return Ok(None);
         };
@@ -44,6 +45,11 @@ impl<'a> Template<'a> {
         ];
         if asks.iter().all(|it| it.is_null()) || labels[INJECT_LABEL] == "false" {
             return Ok(None);
+        }
+        if is_selected && labels[INJECT_LABEL] != INJECTED_BY_HAND {
+            return Err(format!(
+                "its selector has the label {INJECT_LABEL}, which must change: take it out"
+            ));
         }
         let pod = pod_of(value).map_err(|error| error.to_string())?;
         let mut bare = pod.clone();
@@ -89,6 +95,13 @@ impl<'a> Template<'a> {
                     purge,
                     ..
                 }) => {
+                    let host = origin.address.host();
+                    if pool.namespace != self.namespace && !host.contains(['.', ':']) {
+                        let own = &pool.namespace;
+                        return Err(format!(
+                            "the origin of {pool} is {host}, which is another Service in this namespace: make it {host}.{own}"
+                        ));
+                    }
                     let settings = json!({"origin": origin, "purge": purge}).to_string();
                     // Kubernetes would look for its own variables.
                     args.push(format!("--settings={pool}={}", settings.replace('$', "$$")));

@@ -32,7 +32,9 @@ pub fn template_path(kind: &str) -> Option<&'static str> {
     match kind {
         "Pod" => Some(""),
         "CronJob" => Some("/spec/jobTemplate/spec/template"),
-        "Deployment" | "StatefulSet" | "DaemonSet" | "ReplicaSet" | "Job" => Some("/spec/template"),
+        "Deployment" | "StatefulSet" | "DaemonSet" | "ReplicaSet" | "Job" | "Rollout" => {
+            Some("/spec/template")
+        }
         _ => None,
     }
 }

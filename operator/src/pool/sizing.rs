@@ -108,7 +108,7 @@ fn message(estimate: &Estimate) -> &'static str {
             "No eviction has shown yet, so the caches' size is not known. The ceiling is that of the traffic so far."
         }
         State::NotFull if estimate.member_bytes.is_none() => {
-            "The pool evicts nothing that is asked for again, so more members would not help. What fewer would do is not known."
+            "The pool evicts nothing that is asked for again, so more members would not help. Fewer are recommended only if they would surely hold as much."
         }
         State::NotFull => {
             "The pool evicts nothing that is asked for again, so more members would not help."

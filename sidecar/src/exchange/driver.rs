@@ -444,8 +444,16 @@ impl Driver {
         };
         let route = self.route().filter(|_| role == Role::Delivered);
         let meter = Meter {
-            sample: route
-                .and_then(|it| study(&self.pool, &self.request, it, &response, started.arrived)),
+            sample: route.and_then(|it| {
+                study(
+                    &self.pool,
+                    &self.request,
+                    it,
+                    &response,
+                    &started.start.bytes,
+                    started.arrived,
+                )
+            }),
             pool: self.pool.clone(),
             member: self.route().cloned().zip(target.member),
             cross_zone: target.cross_zone,

@@ -15,6 +15,7 @@ pub(crate) fn study(
     request: &Outbound,
     route: &Route,
     response: &Response<'_>,
+    start: &[u8],
     arrived: Instant,
 ) -> Option<Box<Sample>> {
     let head = &request.head;
@@ -25,6 +26,7 @@ pub(crate) fn study(
             asked: &head.headers,
             kind: route.kind,
             response,
+            start,
         };
         let cause = (pool.routing()?.router.detective).explain(&fetch, pool.clock(arrived));
         for top in pool.tops.lock().iter().filter_map(|it| it.upgrade()) {

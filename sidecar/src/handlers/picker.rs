@@ -155,7 +155,7 @@ impl Pick {
             cache_status,
             latency,
         };
-        let sample = study(&self.pool, &self.request, &route, &response, arrived);
+        let sample = study(&self.pool, &self.request, &route, &response, &[], arrived);
         metrics.count_exchange(&target, Role::Delivered);
         metrics.count_response(
             status,

@@ -101,6 +101,11 @@ impl Calibration {
             .map(|(least, most)| expected.unwrap_or((least * most).sqrt()).clamp(least, most));
         let least = tally.edge().map(|it| it / servers);
         match capacity {
+            None if !window.is_steady
+                && tally.misses[Miss::Evicted as usize] > FEW_FIRST * tally.judged() =>
+            {
+                return None;
+            }
             _ if !window.is_steady => {}
             Some(capacity) => self.calibrate(capacity - overshoot, window.servers, now),
             // The members have been made larger.

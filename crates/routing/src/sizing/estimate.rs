@@ -105,13 +105,13 @@ pub struct Estimate {
 }
 
 impl Misses {
-    pub(super) fn of(tally: &Tally) -> Option<Self> {
+    pub(super) fn of(tally: &Tally, is_steady: bool) -> Option<Self> {
         let (missed, sampled) = (tally.counts.misses as f64, tally.misses.iter().sum::<f64>());
         let is_telling = sampled > 0.0 || missed < tally.requests() / 100.0;
         let share =
             |it: Miss| tally.misses[it as usize] / sampled.max(1.0) * missed / tally.requests();
         // With no edge to the hits, what has missed was dropped for another reason.
-        let is_evicting = tally.edge().is_none() || tally.capacity().is_some();
+        let is_evicting = !is_steady || tally.edge().is_none() || tally.capacity().is_some();
         let evicted = share(Miss::Evicted) * f64::from(is_evicting);
         (is_telling && tally.requests() >= FEWEST_REQUESTS).then(|| Self {
             first: share(Miss::First),

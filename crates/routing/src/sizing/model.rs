@@ -20,8 +20,8 @@ pub(super) const MAX_LEVEL: u8 = 24;
 const OVERHEAD: u64 = 1024;
 const MAX_BYTES: u64 = 1 << 40;
 
-/// A miss within this part of the pool's size was no eviction, though members differ and the sample errs.
-const SURELY_HELD: f64 = 0.6;
+/// nginx stores an object only after `proxy_cache_min_uses` requests, which is seldom more.
+const MAX_MIN_USES: u8 = 5;
 
 #[derive(Debug)]
 struct Object {
@@ -30,6 +30,8 @@ struct Object {
     place: usize,
     held: u64,
     is_reused: bool,
+    /// Its requests, until one has hit.
+    uses: u8,
     seen: Tick,
     evidence: Evidence,
     /// When the cache of each size last fetched it.
@@ -49,6 +51,8 @@ pub(super) struct Model {
     keeps_expired: bool,
     /// See [`Tally::edge`].
     pub edge: Option<f64>,
+    /// A miss that needs less than this was no eviction.
+    pub surely_held: Option<f64>,
 }
 
 impl Model {
@@ -100,12 +104,20 @@ impl Model {
                 object.bytes = object.bytes.max(bytes);
                 let needed = self.stack.remove(object.place, object.held) + object.bytes;
                 let needed = needed as f64 * weight;
-                let had_room = is_expired || self.edge.is_some_and(|it| needed < SURELY_HELD * it);
+                let had_room = is_expired || self.surely_held.is_some_and(|it| needed < it);
                 miss = object.request(needed, is_hit, weight, now, tally);
+                object.uses = if is_hit {
+                    u8::MAX
+                } else {
+                    object.uses.saturating_add(1)
+                };
+                let is_early = sample.is_nginx && !is_expired && object.uses <= MAX_MIN_USES;
                 if had_room && matches!(miss, Miss::Evicted) {
-                    miss = Miss::Expired;
+                    miss = if is_early { Miss::First } else { Miss::Expired };
                 }
-                object.evidence.note(is_hit, had_room, sample.lifetime, now);
+                object
+                    .evidence
+                    .note(is_hit, had_room && !is_early, sample.lifetime, now);
                 object
             }
             None => Box::new(Object {
@@ -113,6 +125,7 @@ impl Model {
                 place: 0,
                 held: 0,
                 is_reused: false,
+                uses: if is_hit { u8::MAX } else { 1 },
                 seen: now,
                 evidence: Evidence::new(sample.class, sample.lifetime, !is_hit, now),
                 fetched: [now; _],

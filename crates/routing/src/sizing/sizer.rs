@@ -29,6 +29,9 @@ const PERIODS: usize = 6;
 const PERIOD_SAMPLES: std::ops::Range<f64> = 120.0..2000.0;
 const PERIOD: std::ops::Range<Millis> = 5_000..600_000;
 
+/// A miss within this part of the pool's size was no eviction, though members differ and the sample errs.
+const SURELY_HELD: f64 = 0.6;
+
 const ESTIMATE_EVERY: Millis = 5_000;
 
 /// A full pool's curve waits this long for twice its size to be known.
@@ -140,8 +143,10 @@ impl Sizer {
     /// Former owners' copies take room until the pool has turned over once.
     fn unsettle(&mut self, member_bytes: Option<f64>) {
         if self.model.depth() > 0.0 {
-            self.unfilled = member_bytes.unwrap_or(0.0) * f64::from(self.servers);
-            self.periods.iter_mut().for_each(|it| it.is_steady = false);
+            let capacity = member_bytes.map(|it| it * f64::from(self.servers));
+            self.unfilled = capacity.or(self.model.edge).unwrap_or(0.0);
+            self.model.surely_held = None;
+            self.periods.clear();
         }
     }
 
@@ -239,7 +244,20 @@ impl Sizer {
         let [partial @ .., curve]: [Option<Curve>; GROUPS + 1] =
             std::array::from_fn(|it| self.calibrations[it].curve(&tallies[it], &window, now));
         let all = &tallies[GROUPS];
-        self.model.edge = all.edge();
+        self.model.edge = all.edge().or(self.model.edge);
+        // The latest periods show at once that the caches hold less.
+        let latest: Tally = (self
+            .periods
+            .iter()
+            .rev()
+            .take(2)
+            .flat_map(|it| it.tallies.iter()))
+        .sum();
+        let edges = all
+            .edge()
+            .zip(latest.edge())
+            .filter(|_| self.unfilled <= 0.0);
+        self.model.surely_held = edges.map(|it| SURELY_HELD * it.0.min(it.1));
         let mut culprits = Culprits::default();
         self.periods
             .iter()
@@ -248,7 +266,7 @@ impl Sizer {
             at: self.sampled_at,
             servers,
             member_bytes: self.calibrations[GROUPS].member_bytes.map(|it| it as u64),
-            misses: Misses::of(all),
+            misses: Misses::of(all, window.is_steady),
             culprits: Culprit::all(culprits, all),
             ..Estimate::default()
         };

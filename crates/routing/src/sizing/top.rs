@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::culprits::{Cause, is_name};
+use super::fetch::name;
 use crate::key::{parameters, split_target, without_port};
 
 const MAX_ROWS: usize = 256;
@@ -43,8 +44,8 @@ impl Top {
         let (path, query) = split_target(target);
         // Java puts a session's id after a semicolon.
         let path = path.split([';', '#']).next().unwrap_or_default();
-        let hide = |pair: &str| match pair.split_once('=') {
-            Some((name, _)) if is_name(name) => format!("{name}=*"),
+        let hide = |pair: &str| match name(pair) {
+            Some(name) if is_name(name) => format!("{name}=*"),
             _ => "*".into(),
         };
         let query = Vec::from_iter(parameters(query).take(16).map(hide)).join("&");

@@ -20,7 +20,9 @@ fn sample(number: u32) -> Sample {
 /// A miss of a public response with this body.
 fn miss(router: &mut Router, target: &str, body: &str, now: u64) -> Cause {
     let (asked, answered) = (headers(&[]), headers(&[("cache-control", "max-age=86400")]));
+    let body = body.repeat(100);
     let response = Response {
+        latency: Default::default(),
         body: Some(body.as_bytes()),
         ..response(&answered, CacheStatus::Miss)
     };
@@ -30,6 +32,7 @@ fn miss(router: &mut Router, target: &str, body: &str, now: u64) -> Cause {
         asked: &asked,
         kind: RequestKind::Copyable,
         response: &response,
+        start: body.as_bytes(),
     };
     router.detective.explain(&fetch, now)
 }
@@ -73,7 +76,7 @@ fn a_flood_of_misses_takes_a_client_under_1_mb_even_while_top_watches() {
         let mut top = Top::default();
         for number in 0..20_000 {
             let target = format!("/{}/{}?p{number}=1", number / 2, "x".repeat(300));
-            top.note(b"shop", &target, miss(&mut router, &target, "a", 0));
+            top.note(b"shop", &target, miss(&mut router, &target, "abc", 0));
             router.samples.push(sample(number), 0);
         }
     });
@@ -90,13 +93,29 @@ fn a_parameter_that_has_changed_the_content_is_not_blamed() {
 }
 
 #[test]
+fn a_signature_and_a_body_that_is_equal_by_chance_are_not_blamed() {
+    for (name, body, cause) in [
+        ("Signature", "abc", Cause::Absent),
+        ("user", "[]", Cause::Absent),
+        ("ref", "abc", Cause::Parameter),
+    ] {
+        let mut router = new_router(1, Settings::default());
+        let causes = [1, 2].map(|n| miss(&mut router, &format!("/a?{name}={n}"), body, 100 * n));
+        assert_eq!(causes, [Cause::Absent, cause], "{name}");
+    }
+}
+
+#[test]
 fn a_tracker_is_not_blamed_for_what_an_eviction_explains() {
     let mut router = new_router(1, Settings::default());
     let mut round = |query: &str, now: u64| {
-        let causes = (0..200).map(|n| miss(&mut router, &format!("/{n}{query}"), "a", now));
+        let causes = (0..200).map(|n| miss(&mut router, &format!("/{n}{query}"), "abc", now));
         causes.filter(|&it| it == Cause::Parameter).count()
     };
-    assert_eq!([round("", 0), round("", 60_000)], [0; 2]);
+    // A cache that strips it, and has a shorter lifetime than the origin says.
+    assert_eq!([round("?utm_id=7", 0), round("?utm_id=8", 5000)], [0; 2]);
+    assert_eq!(round("?utm_id=9", 5100), 200);
+    assert_eq!(round("?utm_id=7", 60_000), 0);
     assert_eq!(
         [round("?utm_id=1", 200_000), round("?utm_id=2", 205_000)],
         [0, 200]
@@ -110,10 +129,10 @@ fn top_keeps_the_costly_and_no_value() {
         top.note(b"Shop:80", &format!("/tail/{number}"), Cause::Absent);
         top.note(
             b"shop",
-            &format!("/a;id={number}?t={number}&{number}&%{number}=1"),
+            &format!("/a;id={number}?t={number}&{number}&%{number}=1&YQ{number}=="),
             Cause::Cookie,
         );
     }
-    assert_eq!(top.urls["shop/a?t=*&*&*"], [(Cause::Cookie, 5000)].into());
+    assert_eq!(top.urls["shop/a?t=*&*&*&*"], [(Cause::Cookie, 5000)].into());
     assert_eq!(top.prefixes["shop/tail/"], [(Cause::Absent, 5000)].into());
 }

@@ -340,3 +340,24 @@ fn one_lying_client_drives_it_neither_up_nor_down() {
         assert_eq!(pool.sizes, [3], "{:?}", pool.estimate());
     }
 }
+
+#[test]
+fn a_pool_that_was_never_full_and_has_shrunk_too_far_knows_it() {
+    let mut pool = Pool::new(8, Some(Lifetimes::Hidden));
+    let mut visitors = zipf(3500, 0.0, &[FOR_EVER]);
+    pool.run(60, &mut visitors);
+    pool.world.resize(2, MEMBER).unwrap();
+    for _ in 0..16 {
+        pool.run(5, &mut visitors);
+        assert!(
+            pool.estimate().misses.is_none_or(|it| it.expired < 0.05),
+            "{:?}",
+            pool.estimate()
+        );
+    }
+    assert!(
+        matches!(pool.estimate().recommended, Some(4 | 5)),
+        "{:?}",
+        pool.estimate()
+    );
+}
