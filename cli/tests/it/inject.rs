@@ -12,7 +12,7 @@ const POOL: &str = "# Mine.
 apiVersion: hitlane.dev/v1alpha1
 kind: ContentPool
 metadata: {name: shop}
-spec: {origin: {url: 'http://web'}, retry: {on: [502]}, key: {group: {regex: '^/a$(x)?'}}}
+spec: {origin: {url: 'http://web'}, retry: {on: [502]}, purge: {methods: [A$B]}}
 ";
 
 const APP: &str = "apiVersion: batch/v1
@@ -80,7 +80,7 @@ fn it_adds_the_sidecar_once_and_changes_the_meaning_of_nothing() {
     assert_eq!(spec["containers"][0]["env"][1]["value"], "0644");
     let args = spec["initContainers"][0]["args"].to_string();
     assert!(
-        args.contains("--pool=a/shop") && args.contains("web:80") && args.contains("$$(x)"),
+        args.contains("--pool=a/shop") && args.contains("web:80") && args.contains("A$$B"),
         "{args}"
     );
 }

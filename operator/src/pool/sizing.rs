@@ -128,3 +128,47 @@ fn message(estimate: &Estimate) -> &'static str {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use hitlane_control::Reach;
+    use serde_json::{from_value, json};
+
+    use super::*;
+
+    #[test]
+    fn a_new_leader_keeps_the_curve_and_the_size_until_it_knows_better() {
+        let sizing =
+            json!({"reason": "Full", "curve": [{"servers": 5, "hitRatio": 0.5}], "memberBytes": 7});
+        let old: ContentPoolStatus =
+            from_value(json!({"sizing": sizing, "misses": {"first": 0.5}, "desiredReplicas": 5}))
+                .unwrap();
+        let mut estimate = Estimate {
+            at: 20_000,
+            servers: 5,
+            ..Estimate::default()
+        };
+        let mut new = ContentPoolStatus::default();
+        describe(&estimate, &old, &mut new);
+        assert_eq!((&new.sizing, new.misses), (&old.sizing, old.misses));
+        estimate.curve = vec![(5, 0.75)];
+        describe(&estimate, &old, &mut new);
+        assert_eq!(new.sizing.unwrap().curve[0].hit_ratio, 0.75);
+
+        let controller = Controller::new("a/b".parse().unwrap(), Reach::Machine);
+        let size = |max: u32, old: &ContentPoolStatus| {
+            let spec = from_value(json!({"cache": {"autoscale": {"max": max}}})).unwrap();
+            assert_eq!(
+                given(&spec, old, 0).member_bytes,
+                old.desired_replicas.and(Some(7))
+            );
+            let mut notices = Vec::new();
+            (
+                autoscale(&spec, old, 6, &controller, &mut notices, 0),
+                notices.len(),
+            )
+        };
+        assert_eq!([size(9, &old), size(4, &old)], [(Some(5), 0), (Some(4), 1)]);
+        assert_eq!(size(9, &ContentPoolStatus::default()), (Some(6), 0));
+    }
+}

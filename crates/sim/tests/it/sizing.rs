@@ -346,7 +346,8 @@ fn a_pool_that_was_never_full_and_has_shrunk_too_far_knows_it() {
     let mut pool = Pool::new(8, Some(Lifetimes::Hidden));
     let mut visitors = zipf(3500, 0.0, &[FOR_EVER]);
     pool.run(60, &mut visitors);
-    pool.world.resize(2, MEMBER).unwrap();
+    pool.world.caches.truncate(2);
+    pool.world.tick(Duration::ZERO).unwrap();
     for _ in 0..16 {
         pool.run(5, &mut visitors);
         assert!(
