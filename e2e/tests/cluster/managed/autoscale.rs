@@ -53,7 +53,7 @@ fn purge_route_and_top_work_through_a_gateway_that_takes_no_purges(s: &Scenario)
     ensure!(
         names(s)?.len() == 1 && s.get("contentpools", "shop")?["spec"]["cache"]["replicas"] == 2
     );
-    let url = format!("{GATEWAY}{}", Fetch::object(1).path);
+    let url = format!("http://test.example{}", Fetch::object(1).path);
     let route = text(s, &["route", "shop", &url])?;
     ensure!(route.contains("HELD BY"), "{route}");
     let purged = text(s, &["purge", "shop", &url])?;
@@ -62,15 +62,7 @@ fn purge_route_and_top_work_through_a_gateway_that_takes_no_purges(s: &Scenario)
         "{purged}"
     );
     ensure!(read_all(&stack)? == 1);
-    text(
-        s,
-        &[
-            "purge",
-            "shop",
-            "--prefix",
-            &format!("{GATEWAY}/objects/99"),
-        ],
-    )?;
+    text(s, &["purge", "shop", "--prefix", "test.example/objects/99"])?;
     ensure!(read_all(&stack)? == 11);
     let events = s.kubectl(&["events", "--for=contentpool/shop"])?;
     ensure!(
@@ -86,7 +78,7 @@ fn purge_route_and_top_work_through_a_gateway_that_takes_no_purges(s: &Scenario)
     )?;
     until("top lists the prefix", || {
         let top = text(s, &["top", "--seconds=1"])?;
-        ensure!(top.contains("shop/objects/"), "{top}");
+        ensure!(top.contains("test.example/objects/"), "{top}");
         Ok(())
     })?;
     let gateway = s
