@@ -7,7 +7,7 @@ use crate::response::{elements, number};
 use crate::{CacheStatus, Millis, Response, Route, Table, hash};
 
 /// The most samples in one report. The operator thins the sample well before that.
-pub const MAX_SAMPLES: usize = 4096;
+pub const MAX_SAMPLES: usize = 2048;
 
 /// A hit on one of so many last samples would be a hit at any size, and is left out.
 const RECENT: usize = 8;

@@ -8,21 +8,21 @@ use super::estimate::{Culprit, Estimate, Given, Misses, State};
 use super::lifetimes::{TICKS_A_SECOND, Tick};
 use super::model::Model;
 use super::rates::Rates;
-use super::sample::{Sample, is_sampled};
+use super::sample::{MAX_SAMPLES, Sample, is_sampled};
 use super::scan::Scans;
 use super::tally::Tally;
 use crate::report::GROUPS;
 use crate::{Counts, Millis, TrafficReport, millis, report_interval};
 
 /// Samples a second. Above the first the sample is thinned, and below the second it may be widened.
-const MAX_RATE: f64 = 3000.0;
-const LOW_RATE: f64 = 300.0;
+const MAX_RATE: f64 = 1500.0;
+const LOW_RATE: f64 = 150.0;
 
 /// It is widened, and begun again, when the caches have held fewer of its objects for this long.
 const FEWEST_HELD: usize = 128;
 const SPARSE_FOR: Millis = 600_000;
 
-const MAX_WAITING: usize = 49_152;
+const MAX_WAITING: usize = 24_576;
 
 /// Estimates cover so many periods. One ends when it has enough samples, within these times.
 const PERIODS: usize = 6;
@@ -115,6 +115,10 @@ impl Sizer {
         period.culprits.add(&sampled.culprits, counts.requests);
         (self.sampled_at, self.has_news) = (now, true);
         let level = self.model.level();
+        if sampled.samples.len() == MAX_SAMPLES {
+            let lost = (counts.requests >> level).saturating_sub(MAX_SAMPLES as u64);
+            self.arrivals.1 = (self.arrivals.1).saturating_add(lost.try_into().unwrap_or(u32::MAX));
+        }
         for sample in sampled.samples.iter().filter(|it| is_sampled(it.id, level)) {
             self.arrivals.1 = self.arrivals.1.saturating_add(1);
             let time = now.saturating_sub(sample.time);
