@@ -21,10 +21,9 @@ use hitlane_routing::PoolName;
 use hitlane_upstream::agent::AGENT_PORT;
 use json_patch::Patch;
 use k8s_openapi::api::core::v1::{LimitRangeItem, Pod, PodSpec, ResourceRequirements};
-use kube::ResourceExt;
 use kube::core::DynamicObject;
 use kube::core::admission::{AdmissionRequest, AdmissionResponse, AdmissionReview, Operation};
-use request::parse;
+use request::{CA_VARIABLE, parse, wants_sidecar};
 use resources::Qos;
 use serde_json::{Value, json};
 
@@ -32,7 +31,6 @@ use crate::container::{self, ADMIN_PORT, NON_ROOT_USER, extend};
 use crate::{config::Config, rollout::Image};
 
 const SOCKET_DIRECTORY: &str = "/var/run/hitlane";
-const CA_VARIABLE: &str = "HITLANE_CA_PEM";
 
 /// What became of a pod.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -137,14 +135,6 @@ fn injection(
     let mut warnings = warnings(&spec, &resources, config);
     warnings.extend(mistakes::of_annotations(&pod, namespace, setting.has_pool));
     Ok((patch, warnings))
-}
-
-fn wants_sidecar(pod: &Pod) -> bool {
-    let label = pod.labels().get(names::INJECT_LABEL);
-    let mut containers = pod.spec.iter().flat_map(resources::containers);
-    let present = containers.find(|it| it.name == names::SIDECAR_CONTAINER);
-    label.is_some_and(|value| value == "true")
-        && present.is_none_or(|it| it.env.iter().flatten().any(|it| it.name == CA_VARIABLE))
 }
 
 fn is_for_windows(spec: &PodSpec) -> bool {

@@ -109,7 +109,7 @@ fn of_placing(workload: &DynamicObject, pod: &Pod, namespace: &str) -> Option<St
     };
     match pod.labels().get(INJECT_LABEL).map(String::as_str) {
         Some("false" | INJECTED_BY_HAND) => None,
-        Some("true") if super::wants_sidecar(pod) => {
+        Some("true") if super::request::wants_sidecar(pod) => {
             let why = SidecarOptions::of(pod, namespace).err()?;
             Some(format!("Hitlane will refuse its pods: {why}"))
         }

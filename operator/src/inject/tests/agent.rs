@@ -81,7 +81,7 @@ fn nginxs_agent_sees_its_cache_and_its_configuration_and_no_secret() {
             "/mnt/nginx/var/cache/nginx"
         ]
     );
-    assert_eq!(agent["volumeMounts"][3]["subPath"], "main");
+    assert_eq!(agent["volumeMounts"][4]["subPath"], "main");
     let args = [
         "--nginx-root=/mnt/nginx",
         "--nginx-config=/mnt/nginx/etc/nginx/nginx.conf",
