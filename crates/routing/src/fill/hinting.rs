@@ -89,9 +89,7 @@ impl Hinting {
         // the object, and repeats them until its agent has taken them out.
         let is_news = |&it: &Outcome| it == Outcome::Filling || (self.has_hint() && !is_hit);
         let outcome = Outcome::of(response.headers).filter(is_news);
-        // A hint can make a head too large, and a cache can fail to reach its agent or to heed it.
-        let may_be_its_fault =
-            self.has_hint() && matches!(response.status.as_u16(), 400 | 421 | 431 | 502) && !is_hit;
+        let may_be_its_fault = self.has_hint() && !is_hit && may_come_of_a_hint(response);
         let is_declined = outcome.map_or(may_be_its_fault, |it| it == Outcome::Declined);
         let is_found = matches!(outcome, Some(Outcome::Filled | Outcome::Stored));
         if self.kind == Kind::Search && (response.cache_status.is_miss() || is_declined || is_found)
@@ -144,6 +142,45 @@ impl Hinting {
             Kind::Search => staleness(response.headers) == Some(Staleness::Refreshing),
             Kind::Copy => tally.is_stuck(copy, staleness(response.headers), now),
             _ => false,
+        }
+    }
+}
+
+/// A hint can make a head too large, and a cache can fail to heed its agent or to reach it. For that nginx makes
+/// a 502. One that has passed through Varnish is the origin's, which must not get the request twice.
+fn may_come_of_a_hint(response: &Response<'_>) -> bool {
+    match response.status.as_u16() {
+        400 | 421 | 431 => true,
+        502 => !response.headers.contains_key("x-varnish"),
+        _ => false,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_hinted_request_is_sent_again_after_nginxs_502_and_not_after_varnishs() {
+        for (name, is_sent_again) in [("server", true), ("x-varnish", false)] {
+            let headers = [(header::HeaderName::from_static(name), 7.into())];
+            let response = Response {
+                status: http::StatusCode::BAD_GATEWAY,
+                headers: &headers.into_iter().collect(),
+                body: None,
+                cache_status: CacheStatus::Miss,
+                latency: std::time::Duration::ZERO,
+            };
+            let mut hinting = Hinting {
+                kind: Kind::Search,
+                ..Hinting::default()
+            };
+            let sequel = hinting.responded(&response, &mut Tally::default());
+            assert_eq!(
+                matches!(sequel, Sequel::AskAgain(_)),
+                is_sent_again,
+                "{name}"
+            );
         }
     }
 }
