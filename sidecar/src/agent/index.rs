@@ -187,6 +187,13 @@ impl Index {
         )
     }
 
+    /// Keeps an object out of [`Self::next_to_go`] until it is put again.
+    pub(super) fn doubt(&self, entry: &Entry) -> Result<()> {
+        let place = [entry.request.url().slot(), entry.request.part()];
+        let sql = "UPDATE entries SET touched = 0 WHERE slot = ? AND part = ?";
+        self.run(sql, place.map(u64::cast_signed)).map(drop)
+    }
+
     /// Removes an entry, unless it has had a newer object since.
     pub(super) fn remove(&self, row: &Row) -> Result<()> {
         let sql = "DELETE FROM entries WHERE rowid = ? AND stamp = ?";

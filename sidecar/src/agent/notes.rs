@@ -24,6 +24,8 @@ pub(super) struct Held {
     pub(super) stored: Option<Stored>,
     /// When a client last asked for it.
     pub(super) used: Millis,
+    /// If so, its absence is no sign of a full cache.
+    pub(super) may_be_gone: bool,
 }
 
 /// Each note comes with its age. Says of each whether it is a purge that must be repeated.
@@ -48,6 +50,7 @@ pub(super) async fn take_in(
                     asked.push((seen.entry.request.clone(), at));
                 }
                 held.extend((!seen.is_unstored).then_some(Held {
+                    may_be_gone: seen.may_be_gone(cache.emptied.load(Relaxed)),
                     entry: seen.entry,
                     stored: seen.stored,
                     used: at,
@@ -146,9 +149,13 @@ pub(super) async fn record(
             entry,
             stored,
             used,
+            may_be_gone,
         } in held
         {
             let order = store.index.put(&entry, stored, used, now)?;
+            if may_be_gone {
+                store.index.doubt(&entry)?;
+            }
             // One that was known has had every invalidation. It can be a variant beside a newer one.
             let Some(Stored {
                 id, stamp, source, ..

@@ -50,6 +50,7 @@ pub(super) async fn all(
                 entry,
                 stored,
                 used,
+                may_be_gone: false,
             }),
             Took::Missing | Took::Refused(_) => taken.missing += 1,
             Took::Failed => taken.failed.push(place),

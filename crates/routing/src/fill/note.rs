@@ -113,6 +113,12 @@ impl Sighting {
         seen.stored.iter_mut().for_each(|it| it.source = None);
         seen
     }
+
+    /// Whether the member may have lost the object when its cache was `emptied`. An object names its source for
+    /// ever, so hits elsewhere tell a restarted member of what it has handed over.
+    pub fn may_be_gone(&self, emptied: Millis) -> bool {
+        self.is_hit && (self.stored).is_some_and(|it| it.source.is_none() && it.stamp < emptied)
+    }
 }
 
 /// What Varnish says of an object: `:HASH: STAMP SOURCE`, and on delivery its `TTL` and the time until it is gone.
@@ -216,5 +222,28 @@ impl Sampler {
             *until = now.saturating_add(again_after);
         }
         is_news
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_hit_elsewhere_does_not_show_that_a_restarted_source_holds_the_object() {
+        let hit = Sighting {
+            entry: Entry {
+                request: RequestHead::of(&crate::fill::Url::new(b"shop", b"/a")),
+                content: 0,
+                class: Default::default(),
+                sides: Entry::HOME,
+            },
+            stored: Stored::read(":abcdefgh: 10.0 7"),
+            is_hit: true,
+            is_unstored: false,
+        };
+        assert!(hit.at_source().may_be_gone(11_000));
+        assert!(!hit.at_source().may_be_gone(9_000));
+        assert!(!hit.may_be_gone(11_000));
     }
 }
