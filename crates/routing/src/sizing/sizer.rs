@@ -144,11 +144,16 @@ impl Sizer {
         self.estimate.request_rate = self.rates.rate(now);
     }
 
+    /// The pool's bytes, by a member's if that is known, and else by where hits end.
+    fn capacity(&self, member_bytes: Option<f64>) -> Option<f64> {
+        let total = member_bytes.map(|it| it * f64::from(self.servers));
+        total.or(self.model.edge)
+    }
+
     /// Former owners' copies take room until the pool has turned over once.
     fn unsettle(&mut self, member_bytes: Option<f64>) {
         if self.model.depth() > 0.0 {
-            let capacity = member_bytes.map(|it| it * f64::from(self.servers));
-            self.unfilled = capacity.or(self.model.edge).unwrap_or(0.0);
+            self.unfilled = self.capacity(member_bytes).unwrap_or(0.0);
             self.model.surely_held = None;
             self.periods.clear();
         }
@@ -167,11 +172,8 @@ impl Sizer {
         }
         self.arrivals = (now, 0);
         let rate = f64::from(count) * 1000.0 / now.abs_diff(since) as f64;
-        let member_bytes = self.calibrations[GROUPS].member_bytes;
-        let capacity = member_bytes.map(|it| it * f64::from(self.servers));
-        let held = self
-            .model
-            .objects_within(capacity.or(self.model.edge).unwrap_or(f64::INFINITY));
+        let capacity = self.capacity(self.calibrations[GROUPS].member_bytes);
+        let held = self.model.objects_within(capacity.unwrap_or(f64::INFINITY));
         if rate > MAX_RATE {
             self.model.thin(libm::log2(rate / MAX_RATE).ceil() as u8);
         }
