@@ -239,17 +239,19 @@ pub(super) fn of_server(
         ));
     };
     let status = server.status.as_ref()?;
-    if status.ejected {
+    let is_own =
+        |it: &&Pod| (&it.metadata.name, it.namespace()) == (&status.pod, server.namespace());
+    let pod = pods.iter().find(is_own);
+    let is_leaving = match pod {
+        Some(pod) => pod.metadata.deletion_timestamp.is_some(),
+        None => status.pod.is_some() || has_just_gone(server, pool),
+    };
+    if status.ejected && !is_leaving {
         let fix = "A sidecar's log says why. Other members serve its keys meanwhile.";
         let problem = "Most sidecars have ejected it, though it is ready.";
         return Some(Finding::error(server, "MemberEjected", problem, fix).only_a_warning());
     }
-    let is_own =
-        |it: &&Pod| (&it.metadata.name, it.namespace()) == (&status.pod, server.namespace());
-    let is_passing = match pods.iter().find(is_own) {
-        Some(pod) => pod.metadata.deletion_timestamp.is_some() || is_starting(pod),
-        None => status.pod.is_some() || has_just_gone(server, pool),
-    };
+    let is_passing = is_leaving || pod.is_some_and(is_starting);
     if status.phase != Phase::Down || (is_passing && status.queued_purges.is_none()) {
         return None;
     }
@@ -277,13 +279,17 @@ fn is_starting(pod: &Pod) -> bool {
         && statuses.flatten().flatten().all(|it| it.restart_count == 0)
 }
 
-/// Whether a member's pod has vanished, and its CacheServer is about to follow or to get another.
+/// Whether a member's pod has vanished, and its CacheServer is about to follow or to get another. The two objects
+/// are not read at one instant, so the pool may show the member from before that, or with its next pod.
 fn has_just_gone(server: &CacheServer, pool: &ContentPool) -> bool {
     let table = pool.status.as_ref().and_then(|it| it.table.as_ref());
     let mut members = table.into_iter().flat_map(|it| &it.members);
-    let member = members.find(|it| Some(&it.name) == server.spec.member.as_ref());
-    let since = member.and_then(|it| Timestamp::from_millisecond(it.absent_since? as i64).ok());
-    since.is_some_and(|it| age(it) < STARTS_WITHIN)
+    let is_recent = |since: u64| {
+        Timestamp::from_millisecond(since as i64).is_ok_and(|it| age(it) < STARTS_WITHIN)
+    };
+    members
+        .find(|it| Some(&it.name) == server.spec.member.as_ref())
+        .is_some_and(|it| it.absent_since.is_none_or(is_recent))
 }
 
 /// Whether the pod is alive, and its author seems to want a sidecar.

@@ -95,6 +95,21 @@ fn a_member_that_is_down_is_named_with_its_cause_and_its_pod() {
 }
 
 #[test]
+fn a_member_between_two_pods_is_not_down_whichever_moment_the_pool_shows() {
+    let spec = json!({"pool": "assets", "member": "varnish-0"});
+    let server = object("shop", spec, json!({"phase": "Down"}));
+    let finding = |absent_since: Option<i64>| {
+        let table = json!({"members": [{"name": "varnish-0", "absentSince": absent_since}]});
+        let pool = object("shop", json!({}), json!({"table": table}));
+        of_server(&server, &[pool], &[])
+    };
+    let now = Timestamp::now().as_millisecond();
+    assert_found(finding(None), &[]);
+    assert_found(finding(Some(now)), &[]);
+    assert_found(finding(Some(now - 61_000)), &[(Warning, "MemberDown")]);
+}
+
+#[test]
 fn a_pool_admits_its_own_namespace_and_those_that_it_lists() {
     let findings = |namespace, listed| of_client(&client(namespace, true), &admitting(listed));
     assert_found(findings("blog", &["wiki"]), &[(Error, "AccessDenied")]);
