@@ -24,9 +24,13 @@ use crate::{run::bind, signals};
 
 const CONNECT_WITHIN: Duration = Duration::from_secs(3);
 
-/// After a connection has timed out, others fail at once for this long. Requests for one stale object wait for
-/// each other, and would each take that time.
+/// After a connection has timed out, others to the same addresses fail at once for this long. Requests for one stale
+/// object wait for each other, and would each take that time.
 const REST_FOR: Duration = Duration::from_secs(1);
+
+/// How old a lookup may be for a new connection. All members must find a new address together, or sidecars eject
+/// those that are late.
+const NEW_LOOKUP: Duration = Duration::from_millis(100);
 
 /// Each has two buffers, so these take 128 MiB.
 const MAX_CONNECTIONS: usize = 4096;
@@ -60,7 +64,7 @@ struct Relay {
     origin: Arc<Upstream>,
     room: Semaphore,
     is_failing: AtomicBool,
-    timed_out: Mutex<Option<Instant>>,
+    timed_out: Mutex<Option<(Instant, Vec<SocketAddr>)>>,
 }
 
 /// Runs until SIGTERM.
@@ -105,11 +109,11 @@ pub fn main(args: Args) -> Result<()> {
 
 impl Relay {
     async fn dial(&self) -> io::Result<(Stream, SocketAddr)> {
-        if self
-            .timed_out
-            .lock()
-            .is_some_and(|it| it.elapsed() < REST_FOR)
-        {
+        let addresses = self.origin.look_up(CONNECT_WITHIN, NEW_LOOKUP).await;
+        let mut addresses = addresses.unwrap_or_default();
+        addresses.sort();
+        let rests = |(since, at): &(Instant, _)| since.elapsed() < REST_FOR && *at == addresses;
+        if self.timed_out.lock().as_ref().is_some_and(rests) {
             return Err(io::ErrorKind::TimedOut.into());
         }
         let dialled = self.origin.dial(CONNECT_WITHIN).await;
@@ -123,7 +127,7 @@ impl Relay {
             .as_ref()
             .is_err_and(|it| it.kind() == io::ErrorKind::TimedOut)
         {
-            *self.timed_out.lock() = Some(Instant::now());
+            *self.timed_out.lock() = Some((Instant::now(), addresses));
         }
         dialled
     }

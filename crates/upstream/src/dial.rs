@@ -14,7 +14,7 @@ use tokio_util::either::Either;
 use crate::{Socket, Stream};
 
 /// How long a name's addresses are used before it is looked up again.
-const LOOKUP_LASTS: Duration = Duration::from_secs(5);
+pub(crate) const LOOKUP_LASTS: Duration = Duration::from_secs(5);
 
 /// The most of a name's addresses that are tried.
 const MAX_ADDRESSES: usize = 4;
@@ -77,8 +77,7 @@ pub(crate) struct Dialer {
     address: Address,
     trust: Option<Trust>,
     dialing: Dialing,
-    /// The last good lookup, and when the last one was tried.
-    resolved: Mutex<(Vec<SocketAddr>, Option<Instant>)>,
+    resolved: Mutex<Lookup>,
 }
 
 impl Dialer {
@@ -100,7 +99,7 @@ impl Dialer {
         let mut result = Err(io::Error::other(
             "its name has no address that a member may have",
         ));
-        for address in self.resolve(limit).await? {
+        for address in self.resolve(limit, LOOKUP_LASTS).await? {
             if self.dialing.reach == Reach::Network && address.ip().to_canonical().is_loopback() {
                 result = Err(io::Error::other(
                     "it has no address that the operator may connect to",
@@ -131,34 +130,45 @@ impl Dialer {
         Ok(Either::Right(Box::new(stream)))
     }
 
-    /// While DNS fails, the last addresses stay in use.
-    pub(crate) async fn resolve(&self, limit: Duration) -> io::Result<Vec<SocketAddr>> {
+    /// Its addresses, as looked up at most `max_age` ago. While DNS fails, the last ones stay in use.
+    pub(crate) async fn resolve(
+        &self,
+        limit: Duration,
+        max_age: Duration,
+    ) -> io::Result<Vec<SocketAddr>> {
         if let Some(ip) = self.address.ip() {
             return Ok(vec![SocketAddr::new(ip, self.address.port())]);
         }
-        let mut resolved = within(limit, async { Ok(self.resolved.lock().await) }).await?;
-        let (addresses, tried) = &mut *resolved;
-        if addresses.is_empty() || tried.is_none_or(|tried| tried.elapsed() > LOOKUP_LASTS) {
-            *tried = Some(Instant::now());
+        let mut last = within(limit, async { Ok(self.resolved.lock().await) }).await?;
+        let max_age = if last.was_late { LOOKUP_LASTS } else { max_age };
+        if last.addresses.is_empty() || last.tried.is_none_or(|it| it.elapsed() > max_age) {
+            last.tried = Some(Instant::now());
             // A refresh gets less time, so that those who wait for it do not time out first.
-            let limit = if addresses.is_empty() {
+            let limit = if last.addresses.is_empty() {
                 limit
             } else {
                 limit / 2
             };
-            match within(
-                limit,
-                tokio::net::lookup_host((self.address.host(), self.address.port())),
-            )
-            .await
-            {
-                Ok(found) => *addresses = allowed(found),
-                Err(error) if addresses.is_empty() => return Err(error),
+            let name = (self.address.host(), self.address.port());
+            let found = within(limit, tokio::net::lookup_host(name)).await;
+            last.was_late = (found.as_ref()).is_err_and(|it| it.kind() == io::ErrorKind::TimedOut);
+            match found {
+                Ok(found) => last.addresses = allowed(found),
+                Err(error) if last.addresses.is_empty() => return Err(error),
                 Err(_) => {}
             }
         }
-        Ok(addresses.clone())
+        Ok(last.addresses.clone())
     }
+}
+
+#[derive(Default)]
+struct Lookup {
+    /// Of the last that succeeded.
+    addresses: Vec<SocketAddr>,
+    tried: Option<Instant>,
+    /// Whether DNS did not respond in time. Nobody waits for it again soon.
+    was_late: bool,
 }
 
 /// A name must not be a way round the rules for addresses.

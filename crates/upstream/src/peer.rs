@@ -5,7 +5,7 @@ use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 use hitlane_routing::{Address, settings::Tls};
 use http::HeaderValue;
 
-use crate::dial::{Dialer, Trust};
+use crate::dial::{Dialer, LOOKUP_LASTS, Trust};
 use crate::pooled::IdleConnections;
 use crate::{
     Connection, Dialing, Failure, Outgoing, PooledConnection, Reach, ResponseHead, Stream, TlsError,
@@ -70,7 +70,12 @@ impl Upstream {
 
     /// The addresses that it has now.
     pub async fn resolve(&self, limit: Duration) -> io::Result<Vec<SocketAddr>> {
-        self.dialer.resolve(limit).await
+        self.look_up(limit, LOOKUP_LASTS).await
+    }
+
+    /// The same, as DNS gave them at most `max_age` ago.
+    pub async fn look_up(&self, limit: Duration, max_age: Duration) -> io::Result<Vec<SocketAddr>> {
+        self.dialer.resolve(limit, max_age).await
     }
 
     /// Sends a request, and waits for the start of the response. If an idle connection turns out to
