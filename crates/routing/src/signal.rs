@@ -10,6 +10,7 @@ mod read;
 mod status;
 mod storing;
 
+pub(crate) use headers::has_passed_varnish;
 pub use judge::Heads;
 pub(crate) use judge::Reader;
 pub use learn::Source;

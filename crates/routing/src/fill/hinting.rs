@@ -151,7 +151,7 @@ impl Hinting {
 fn may_come_of_a_hint(response: &Response<'_>) -> bool {
     match response.status.as_u16() {
         400 | 421 | 431 => true,
-        502 => !response.headers.contains_key("x-varnish"),
+        502 => !crate::signal::has_passed_varnish(response.headers),
         _ => false,
     }
 }
@@ -162,7 +162,7 @@ mod tests {
 
     #[test]
     fn a_hinted_request_is_sent_again_after_nginxs_502_and_not_after_varnishs() {
-        for (name, is_sent_again) in [("server", true), ("x-varnish", false)] {
+        for (name, is_sent_again) in [("server", true), ("x-varnish", false), ("x-vinyl", false)] {
             let headers = [(header::HeaderName::from_static(name), 7.into())];
             let response = Response {
                 status: http::StatusCode::BAD_GATEWAY,

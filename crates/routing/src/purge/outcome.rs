@@ -21,12 +21,12 @@ pub enum Reply {
 
 impl Reply {
     /// Reads a member's status. Varnish says 200 of an object that it did not hold, Squid and Traffic
-    /// Server 404, and `ngx_cache_purge` 404 or 412.
+    /// Server 404, and `ngx_cache_purge` 404 or 412. An nginx says 421 while its agent is down.
     pub fn of(status: StatusCode, settings: &Purge) -> Self {
         match status.as_u16() {
             200..300 | 404 | 412 => Self::Done,
             status if settings.not_held.contains(&status) => Self::Done,
-            408 | 429 | 500 | 502.. => Self::Troubled,
+            408 | 421 | 429 | 500 | 502.. => Self::Troubled,
             _ => Self::Refused,
         }
     }

@@ -6,7 +6,7 @@
 use http::{HeaderMap, HeaderName, StatusCode, header};
 
 use super::CacheStatus;
-use super::headers::{X_VARNISH, X_VINYL, last};
+use super::headers::{has_passed_varnish, last};
 use crate::MemberId;
 use crate::response::{elements, has_directive, max_age};
 use crate::slots::Slots;
@@ -79,7 +79,7 @@ fn doubts(asked: &HeaderMap, status: StatusCode, headers: &HeaderMap) -> Doubts 
     if (doubts != 0 || asked.contains_key(header::COOKIE))
         && status == StatusCode::OK
         && !headers.contains_key(header::ACCEPT_RANGES)
-        && (headers.contains_key(&X_VARNISH) || headers.contains_key(&X_VINYL))
+        && has_passed_varnish(headers)
     {
         doubts |= PASSED;
     }

@@ -89,7 +89,7 @@ impl Sample {
                 && ![header::VIA, header::AGE]
                     .iter()
                     .any(|it| response.headers.contains_key(it))
-                && !response.headers.contains_key("x-varnish"),
+                && !crate::signal::has_passed_varnish(response.headers),
         })
     }
 }

@@ -204,7 +204,7 @@ fn may_be_cut_short(headers: &HeaderMap) -> bool {
 fn is_varnish(headers: &HeaderMap) -> bool {
     match headers.get(HEADER) {
         Some(ack) => ack.as_bytes().starts_with(b"varnish"),
-        None => headers.contains_key("x-varnish"),
+        None => crate::signal::has_passed_varnish(headers),
     }
 }
 

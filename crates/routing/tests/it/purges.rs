@@ -76,7 +76,7 @@ fn a_status_means_done_try_again_or_never() {
     };
     for (statuses, reply) in [
         (&[200, 204, 404, 410, 412][..], Reply::Done),
-        (&[408, 429, 500, 503], Reply::Troubled),
+        (&[408, 421, 429, 500, 503], Reply::Troubled),
         (&[301, 400, 403, 405, 501], Reply::Refused),
     ] {
         for status in statuses.iter().map(|&it| StatusCode::from_u16(it).unwrap()) {

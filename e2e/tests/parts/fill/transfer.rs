@@ -231,6 +231,28 @@ fn a_dead_agent_leaves_its_cache_in_service(member: Start) -> Result<()> {
     ensure_fetches(&pool, "/o/", objects)
 }
 
+#[sandboxed]
+fn an_nginx_whose_agent_is_down_is_held_back_until_it_is_purged() -> Result<()> {
+    let mut pool = start(super::nginx, 2)?;
+    read_all(pool.front(), 40)?;
+    let paths = || (0..40).map(|n| format!("/o/{n}"));
+    paths().for_each(|path| pool.site.change(crate::web::HOST, &path));
+    pool.agents.remove(&0);
+    let purged = crate::web::ask(pool.front(), "PURGE", "/o/*", &[])?;
+    ensure!(purged.body.contains("queued"), "{}", purged.body);
+    let are_new = |pool: &Pool| {
+        paths().try_for_each(|path| {
+            ensure!(get(pool.front(), &path)?.version()? == 1, "{path} is old");
+            Ok(())
+        })
+    };
+    pool.await_serving(&[1])?;
+    are_new(&pool)?;
+    pool.agents.insert(0, agent::start(&address(0))?);
+    pool.await_serving(&[0, 1])?;
+    are_new(&pool)
+}
+
 /// It has room for some 5,000 objects, and clients have used its own 4,000 later than the leaver's.
 #[sandboxed]
 fn a_receiver_that_is_full_gets_no_more() -> Result<()> {
