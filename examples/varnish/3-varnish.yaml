@@ -101,7 +101,7 @@ spec:
           image: docker.io/library/varnish:8.0.2
           command: [varnishd, -F, -f, /config/default.vcl, -n, /var/lib/varnish/run, -a, ":8080"]
           # Small, so that the client's objects do not fit in one pod. In a rolling restart one holds half of them.
-          args: [-s, "malloc,20m", -p, vsl_space=4m, -p, thread_pool_min=10]
+          args: [-s, "malloc,20m", -p, vsl_space=4m, -p, thread_pool_min=10, -p, nuke_limit=100000]
           ports:
             - {name: http, containerPort: 8080}
           readinessProbe:

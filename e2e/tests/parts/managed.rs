@@ -183,6 +183,18 @@ fn stale_objects_are_served_only_while_the_origin_is_down(engine: Engine) -> Res
 }
 
 #[sandboxed]
+fn a_large_object_is_whole_in_a_varnish_that_is_full_of_small_ones() -> Result<()> {
+    let tier = Tier::start(VARNISH, "", "")?;
+    let site = &tier.pool.site;
+    let small = Vec::from_iter((0..1100).map(|n| format!("/small/{n}")));
+    (small.iter()).for_each(|it| site.define(it, Object::default().bytes(64 << 10)));
+    site.define("/large", Object::default().bytes(8 << 20));
+    crate::web::get_all(&address(0), &small)?;
+    ensure!(get(&address(0), "/large")?.body.len() == 8 << 20);
+    Ok(())
+}
+
+#[sandboxed]
 fn a_whole_vcl_runs_with_its_own_backend_access_list_and_purges() -> Result<()> {
     let purges = r#"acl purgers { "localhost"; }
         sub vcl_recv {

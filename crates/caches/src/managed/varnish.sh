@@ -5,7 +5,8 @@ admin() { varnishadm -n "$work" -t 60 "$@"; }
 # Shops send long cookies and lists of tags. Fill and stale objects each take restarts. Many origins
 # close a connection after 5 s, and a write that meets one then would fail.
 start() {
-  varnishd -F -f '' -n "$work" -j none -T 127.0.0.1:0 -p vsl_space=16m \
+  # By default Varnish cuts an object short if it must evict over 50 others for it.
+  varnishd -F -f '' -n "$work" -j none -T 127.0.0.1:0 -p vsl_space=16m -p nuke_limit=1000000 \
     -p http_max_hdr=128 -p http_req_hdr_len=32k -p http_req_size=96k -p workspace_client=256k \
     -p http_resp_hdr_len=64k -p http_resp_size=128k -p workspace_backend=384k \
     -p max_restarts=8 -p backend_idle_timeout=4 "$@" &
