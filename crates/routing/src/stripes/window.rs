@@ -12,13 +12,16 @@ const LEAST_STRIPES: u64 = 2;
 /// Members that give a byte in this time, 1 GB/s, are faster than copying their bodies would be.
 const NANOS_PER_BYTE: u64 = 1;
 
+/// Copying begins once the members are this far behind that rate. A busy machine pauses a fast member for less.
+const LAG: Duration = Duration::from_millis(40);
+
 /// The number of stripes that are asked for beyond the one that the client is getting. It doubles
 /// while the members hold the client up, and halves while they do not.
 #[derive(Debug)]
 pub struct Window {
     stripes: u64,
     most: u64,
-    /// The waiting that doubles it.
+    /// The waiting that each stripe may cause. More doubles it.
     step: Duration,
     waited: Duration,
     /// The stripes that the client has had since the members last held it up.
@@ -59,7 +62,8 @@ impl Window {
     /// Notes a time in which the client could have taken more.
     pub fn waited(&mut self, time: Duration) {
         self.waited += time;
-        if self.waited >= self.step {
+        let lag = if self.buffers() { Duration::ZERO } else { LAG };
+        if self.waited >= self.step + lag {
             self.stripes =
                 (2 * self.stripes).clamp(LEAST_STRIPES, self.most.max(2 * LEAST_STRIPES));
             self.waited = Duration::ZERO;
@@ -80,6 +84,6 @@ impl Window {
             self.stripes = (self.stripes / 2).max(LEAST_STRIPES);
             self.unhindered = 0;
         }
-        self.waited = Duration::ZERO;
+        self.waited = self.waited.saturating_sub(self.step);
     }
 }

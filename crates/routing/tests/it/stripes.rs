@@ -280,7 +280,10 @@ fn a_stale_stripe_is_refreshed_and_then_asked_of_others_until_the_origin_has_spo
 fn the_window_follows_whoever_is_slower() {
     let mut window = read(&HeaderMap::new()).unwrap().window();
     assert_eq!((window.stripes(), window.buffers()), (2, false));
-    (0..9).for_each(|_| window.waited(Duration::from_millis(1)));
+    // One pause of a fast member is no reason to copy.
+    window.waited(Duration::from_millis(30));
+    assert_eq!((window.stripes(), window.buffers()), (2, false));
+    (0..19).for_each(|_| window.waited(Duration::from_millis(1)));
     assert_eq!((window.stripes(), window.buffers()), (16, true));
     (0..17).for_each(|_| window.advanced());
     assert_eq!(window.stripes(), 16);
