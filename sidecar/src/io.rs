@@ -21,3 +21,4 @@ mod scanner;
 pub(crate) mod session;
 pub(crate) mod splice;
 pub(crate) mod transport;
+pub(crate) mod turns;

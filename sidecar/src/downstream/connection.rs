@@ -26,6 +26,7 @@ use crate::handlers::{local_replies, request, tunnel};
 use crate::io::in_flight::InFlight;
 use crate::io::session::Session;
 use crate::io::transport::Transport;
+use crate::io::turns::{Turn, Turns};
 use crate::message::error::LocalReply;
 use crate::pool::state::Pool;
 
@@ -41,6 +42,7 @@ pub(super) async fn serve(
     socket: TcpStream,
     peer: SocketAddr,
     streams: Arc<Semaphore>,
+    turns: Arc<Turns>,
     stop: CancellationToken,
 ) {
     let _counted = pool.metrics.count_connection();
@@ -63,6 +65,7 @@ pub(super) async fn serve(
     );
     let io = || Transport {
         session: session.clone(),
+        turn: None,
     };
     let respond = |request, place| {
         let in_flight = InFlight::new(session.clone(), place);
@@ -99,7 +102,10 @@ pub(super) async fn serve(
         .header_read_timeout(None);
     let result = {
         let service = service_fn(|request| respond(request, None));
-        let connection = pin!(builder.serve_connection(TokioIo::new(io()), service));
+        let task = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
+        let turn = Some(Turn::new(turns, task));
+        let io = TokioIo::new(Transport { turn, ..io() });
+        let connection = pin!(builder.serve_connection(io, service));
         let shut_down = http1::Connection::graceful_shutdown;
         oversee(connection, shut_down, &pool, &session, stop.clone()).await
     };

@@ -4,11 +4,11 @@ use std::{sync::Arc, time::Duration};
 
 use futures::{FutureExt, future::OptionFuture};
 use tokio::{net::TcpListener, sync::Semaphore, time::sleep};
-use tokio_util::sync::CancellationToken;
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 use super::connection::{self, MAX_STREAMS};
 use super::unix::UnixSocket;
-use crate::{message::error::LocalReply, pool::state::Pool};
+use crate::{io::turns::Turns, message::error::LocalReply, pool::state::Pool};
 
 /// The most connections that are being told, at one time, that there are too many.
 const MAX_LOCAL_REPLIES: u32 = 256;
@@ -26,6 +26,11 @@ pub(crate) async fn serve(
     let local_replies = semaphore(MAX_LOCAL_REPLIES);
     // A request costs a connection to a member, however few the clients' connections are.
     let streams = semaphore(limit.max(MAX_STREAMS));
+    let turns = Arc::<Turns>::default();
+    let _giving = AbortOnDropHandle::new(tokio::spawn({
+        let turns = turns.clone();
+        async move { turns.run().await }
+    }));
     let admit = |socket, peer| {
         let Ok(permit) = connections.clone().try_acquire_owned() else {
             pool.metrics.refused_connections.inc();
@@ -41,6 +46,7 @@ pub(crate) async fn serve(
             socket,
             peer,
             streams.clone(),
+            turns.clone(),
             stop.child_token(),
         );
         served.map(|()| drop(permit)).left_future()

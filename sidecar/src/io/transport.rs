@@ -11,9 +11,12 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use super::capped::CappedReads;
 use super::scanner::KEPT_BYTES;
 use super::session::{Session, SessionState};
+use super::turns::Turn;
 
 pub(crate) struct Transport {
     pub(crate) session: Arc<Session>,
+    /// Set while it carries HTTP/1.
+    pub(crate) turn: Option<Arc<Turn>>,
 }
 
 impl AsyncRead for Transport {
@@ -29,6 +32,8 @@ impl AsyncRead for Transport {
             state.was_at_rest = is_idle && state.flushed;
         }
         if state.unread.is_empty() {
+            let in_turn = self.turn.as_ref().filter(|_| is_idle).and_then(Turn::waker);
+            let cx = &mut Context::from_waker(in_turn.as_ref().unwrap_or(cx.waker()));
             ready!(Pin::new(&mut CappedReads(&mut state.socket)).poll_read(cx, buf))?;
             let allowed = start + state.scanner.scan(&mut buf.filled_mut()[start..]);
             state.unread.extend_from_slice(&buf.filled()[allowed..]);
