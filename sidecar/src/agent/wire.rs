@@ -21,6 +21,9 @@ const MAX_LINES: usize = 160;
 /// How much of a file is read at a time.
 pub(super) const FILE_READ: usize = 256 << 10;
 
+/// How much of a body of known length is read from a socket at a time.
+const BODY_READ: usize = 128 << 10;
+
 /// How long the cache may read nothing. It goes at its client's pace only for what it does not store.
 const WRITE_WITHIN: Duration = Duration::from_secs(60);
 
@@ -115,6 +118,23 @@ impl Object {
                     _ => Ok(Some(data.freeze())),
                 }
             }
+        }
+    }
+
+    /// Appends the next part of the body to `out`, and says whether there was one.
+    async fn read_into(&mut self, out: &mut Vec<u8>) -> io::Result<bool> {
+        match &mut self.rest {
+            Rest::Connection(rest, patience) if rest.connection.can_read() => {
+                let most = rest.connection.left().unwrap_or(0).min(BODY_READ as u64) as usize;
+                out.reserve(most);
+                let read = poll_fn(|cx| rest.connection.poll_read(cx, out, most));
+                timeout(*patience, read).await?.map(|_| true)
+            }
+            _ => Ok(self
+                .read()
+                .await?
+                .map(|it| out.extend_from_slice(&it))
+                .is_some()),
         }
     }
 
@@ -280,27 +300,30 @@ async fn relay(
     .concat();
     object.head.header_case.write(&parts.headers, &mut out);
 
-    let mut next = Some(std::mem::take(&mut object.start)).filter(|_| has_body);
+    // The part of the body in `out` begins here.
+    let mut part = out.len();
+    let mut goes_on = has_body;
+    if has_body {
+        out.extend_from_slice(&std::mem::take(&mut object.start));
+    }
     loop {
-        let data = next.as_deref().unwrap_or_default();
-        (object.watcher)(Event::Read(data.len()));
-        if is_chunked && (next.is_none() || !data.is_empty()) {
-            out.extend_from_slice(format!("{:x}\r\n", data.len()).as_bytes());
-            out.extend_from_slice(data);
+        let length = out.len() - part;
+        (object.watcher)(Event::Read(length));
+        if is_chunked && (length > 0 || !goes_on) {
+            out.splice(part..part, format!("{length:x}\r\n").into_bytes());
             out.extend_from_slice(b"\r\n");
-        } else {
-            out.extend_from_slice(data);
         }
         send(socket, &out).await?;
-        out.clear();
-        if next.is_none() {
+        if !goes_on {
             (object.watcher)(Event::Sent);
             if let Rest::Connection(rest, _) = object.rest {
                 rest.give_back(Instant::now());
             }
             return Ok(());
         }
-        let read = object.read().await;
-        next = read.inspect_err(|why| (object.watcher)(Event::Broken(why)))?;
+        out.clear();
+        part = 0;
+        let read = object.read_into(&mut out).await;
+        goes_on = read.inspect_err(|why| (object.watcher)(Event::Broken(why)))?;
     }
 }
