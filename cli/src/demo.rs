@@ -1,4 +1,4 @@
-//! `hitlane demo`: a scale-out under load, behind five policies at once, all on loopback.
+//! `hitlane demo`: a scale-out and a rolling restart under load, behind five policies at once, all on loopback.
 //!
 //! ```text
 //!             ┌─ round robin ──────────────────► caches ─► origin
@@ -15,7 +15,7 @@ mod summary;
 
 use lane::{Lane, Policy, Sample, Second};
 use screen::Screen;
-use setup::{CACHES_AFTER, STEADY_SECONDS, Setup};
+use setup::{CACHES_AFTER, STEADY_SECONDS, SURGE, Setup};
 use summary::Summary;
 
 use std::{path::PathBuf, time::Duration};
@@ -37,8 +37,8 @@ const WARM_UP_IN_CACHES: usize = 26;
 /// More would only make the figures smoother.
 const MAX_RATE: usize = 5000;
 
-/// If the machine becomes busy, warming is cut short so that the whole takes under a minute.
-const LONGEST_WARM_UP: Duration = Duration::from_secs(15);
+/// If the machine becomes busy, warming is cut short so that the whole takes about a minute.
+const LONGEST_WARM_UP: Duration = Duration::from_secs(12);
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -92,34 +92,35 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             time: f64::from(-ago),
             ..race.second(rate, Instant::now()).await
         };
-        screen.second(&second)?;
+        screen.second(&second, false)?;
         seconds.push(second);
     }
     screen.scale_out()?;
     for lane in &mut race.lanes {
-        lane.resize(CACHES_AFTER)?;
+        lane.scale_out()?;
     }
     let scaled = Instant::now();
     let mut calm = 0;
     while calm < STEADY_SECONDS {
         let second = race.second(rate, scaled).await;
         calm += usize::from(second.handoff.is_none());
-        screen.second(&second)?;
+        screen.second(&second, true)?;
         seconds.push(second);
     }
 
-    let summary = Summary::new(setup, &seconds);
+    let restart = race.restart(&setup, &screen, scaled).await?;
+
+    let summary = Summary::new(setup, &seconds, &restart);
     if args.style.is_json() {
         output::print_json(&summary)
     } else {
         output::print(&summary)
     }?;
     if let Some(path) = &args.svg {
-        std::fs::write(path, summary::svg(&seconds))
+        std::fs::write(path, summary::svg(&seconds, &restart))
             .with_context(|| format!("cannot write {}", path.display()))?;
     }
-    let failure = seconds
-        .iter()
+    let failure = (seconds.iter().chain(&restart))
         .flat_map(|second| &second.samples)
         .find_map(|sample| sample.tally.first_failure.as_ref());
     failure.map_or(Ok(()), |failure| {
@@ -173,6 +174,38 @@ impl Race {
         }
         bar.finish_and_clear();
         Ok(())
+    }
+
+    /// Replaces every cache of every pool. Each step waits for the last one's caches to drain, as a rollout does.
+    async fn restart(
+        &mut self,
+        setup: &Setup,
+        screen: &Screen,
+        scaled: Instant,
+    ) -> anyhow::Result<Vec<Second>> {
+        let mut seconds = Vec::new();
+        let mut pass = async |race: &mut Self| {
+            let second = race.second(setup.rate, scaled).await;
+            screen.second(&second, false)?;
+            seconds.push(second);
+            anyhow::Ok(())
+        };
+        for first in (0..CACHES_AFTER).step_by(SURGE) {
+            screen.replacement(first..first + SURGE)?;
+            for lane in &mut self.lanes {
+                lane.replace(first..first + SURGE, setup).await?;
+            }
+            let began = Instant::now();
+            while !self.lanes.iter().all(Lane::is_drained) {
+                ensure!(began.elapsed() < 60 * SECOND, "a cache has not drained");
+                pass(self).await?;
+            }
+            self.lanes.iter_mut().for_each(Lane::stop_replaced);
+        }
+        for _ in 0..STEADY_SECONDS {
+            pass(self).await?;
+        }
+        Ok(seconds)
     }
 
     async fn second(&mut self, rate: usize, scaled: Instant) -> Second {

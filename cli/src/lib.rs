@@ -39,7 +39,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Watch a scale-out under load beside round robin and hashing with and without slow start; needs no cluster
+    /// Watch a scale-out and a rolling restart under load, beside round robin and hashing; needs no cluster
     Demo(demo::Args),
     /// Compare policies on your own access log: is Hitlane worth it, and with how many caches?
     Replay(replay::Args),
@@ -75,6 +75,11 @@ enum Command {
         /// The shell to complete for
         shell: clap_complete::Shell,
     },
+}
+
+/// The command line, with all its help.
+pub fn command() -> clap::Command {
+    Cli::command()
 }
 
 impl Command {

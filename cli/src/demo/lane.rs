@@ -1,20 +1,19 @@
 //! One pool of the demo: its own origin and caches, and a policy in front of them.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use anyhow::Context;
-use hitlane_routing::{Key, MemberSpec, PoolName, Settings, millis};
-use hitlane_sidecar::Agent;
+use hitlane_routing::{Key, millis};
 use hitlane_sim::replay::SlowStart;
 use hitlane_xds::ClientConfig;
 use serde::Serialize;
-use tokio::{net::TcpListener, task::JoinSet};
-use tokio_util::sync::CancellationToken;
 
 use super::setup::{CACHES_AFTER, CACHES_BEFORE, SIDECARS, Setup};
-use crate::harness::{Cache, Client, Origin, Sidecar, Tally};
-use crate::local::{Plane, Pool};
+use crate::harness::{Cache, Client, Operator, Origin, Sidecar, Tally};
+
+/// With fill a cache stops as soon as it has handed its objects over, and at the latest after this time.
+const TRANSFER_WITHIN: Duration = Duration::from_secs(30);
 
 /// Requests in flight to one pool. With more, one object would often be missed twice at once.
 const CONCURRENCY: usize = 4;
@@ -62,6 +61,8 @@ pub(super) struct Lane {
     /// The pool is the first `size` of these.
     caches: Vec<Cache>,
     size: usize,
+    /// Those that have been replaced, and still run.
+    leaving: Vec<Cache>,
     client: Client,
     front: Front,
 }
@@ -75,11 +76,8 @@ enum Front {
 }
 
 struct Hitlane {
-    pool: PoolName,
-    settings: Settings,
-    plane: Plane,
+    operator: Operator,
     sidecars: Vec<Sidecar>,
-    _tasks: JoinSet<()>,
 }
 
 impl Sample {
@@ -114,19 +112,49 @@ impl Lane {
             origin,
             caches,
             size: CACHES_BEFORE,
+            leaving: Vec::new(),
             client: Client::new(),
             front,
         })
     }
 
-    pub fn resize(&mut self, size: usize) -> anyhow::Result<()> {
-        self.size = size;
+    pub fn scale_out(&mut self) -> anyhow::Result<()> {
+        self.size = CACHES_AFTER;
         match &mut self.front {
             Front::Turns => {}
-            Front::Ring(ring, start) => ring.resize(size, millis(start.elapsed())),
-            Front::Hitlane(hitlane) => hitlane.apply(&self.caches[..size])?,
+            Front::Ring(ring, start) => ring.resize(self.size, millis(start.elapsed())),
+            Front::Hitlane(it) => it.change(&self.caches[CACHES_BEFORE..], &[], Duration::ZERO)?,
         }
         Ok(())
+    }
+
+    /// Puts empty caches in these places. On a ring each takes over its place at once, which costs the fewest fetches.
+    pub async fn replace(&mut self, places: Range<usize>, setup: &Setup) -> anyhow::Result<()> {
+        let new = Cache::start_many(&self.origin, places.len(), setup.cache_objects).await?;
+        let old: Vec<_> = self.caches.splice(places.clone(), new).collect();
+        if let Front::Hitlane(hitlane) = &mut self.front {
+            let grace = match hitlane.operator.agent {
+                Some(_) => TRANSFER_WITHIN,
+                None => setup.handoff / 5,
+            };
+            hitlane.change(&self.caches[places], &old, grace)?;
+            self.leaving.extend(old);
+        }
+        Ok(())
+    }
+
+    /// Whether all the caches that it has replaced may stop.
+    pub fn is_drained(&self) -> bool {
+        let Front::Hitlane(hitlane) = &self.front else {
+            return true;
+        };
+        (self.leaving.iter()).all(|it| hitlane.operator.is_drained(it.address()))
+    }
+
+    pub fn stop_replaced(&mut self) {
+        if let Front::Hitlane(hitlane) = &mut self.front {
+            (self.leaving.drain(..)).for_each(|it| hitlane.operator.remove(it.address()));
+        }
     }
 
     pub async fn send(&self, paths: &[String]) -> Sample {
@@ -169,7 +197,7 @@ impl Lane {
         let Front::Hitlane(hitlane) = &self.front else {
             return None;
         };
-        let (_, plan) = hitlane.plane.plans().remove(&hitlane.pool)?;
+        let plan = hitlane.operator.plan()?;
         plan.members
             .iter()
             .filter_map(|member| member.progress_percent())
@@ -179,63 +207,28 @@ impl Lane {
 
 impl Hitlane {
     async fn start(caches: &[Cache], handoff: Duration, has_fill: bool) -> anyhow::Result<Self> {
-        let mut settings = Settings::default();
-        settings.handoff.duration = handoff;
-        let plane = Plane::new([].into());
-        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))
-            .await
-            .context("cannot listen on loopback")?;
-        let operator = format!("http://{}", listener.local_addr()?);
-        let server = plane.server().clone();
-        let mut tasks = JoinSet::new();
-        tasks.spawn(async move { server.serve_tcp(listener, CancellationToken::new()).await });
-        tasks.spawn(plane.clone().run());
-        if has_fill {
-            settings.fill = Some(Default::default());
-            let agent = Agent::default();
-            let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
-            let address = listener.local_addr()?;
-            caches.iter().for_each(|cache| cache.fill_through(address));
-            plane.attach_agent(agent.clone(), address)?;
-            tasks.spawn(agent.serve(listener, CancellationToken::new()));
-        }
-
         let mut hitlane = Self {
-            pool: "demo".parse()?,
-            settings,
-            plane,
+            operator: Operator::start(handoff, has_fill).await?,
             sidecars: Vec::new(),
-            _tasks: tasks,
         };
-        hitlane.apply(&caches[..CACHES_BEFORE])?;
+        hitlane.change(&caches[..CACHES_BEFORE], &[], Duration::ZERO)?;
+        let Operator { xds, pool, .. } = &hitlane.operator;
         for number in 0..SIDECARS {
-            let config = ClientConfig::new(operator.parse()?, format!("sidecar-{number}"));
-            hitlane
-                .sidecars
-                .push(Sidecar::start(config, hitlane.pool.clone()).await?);
+            let config = ClientConfig::new(
+                format!("http://{xds}").parse()?,
+                format!("sidecar-{number}"),
+            );
+            (hitlane.sidecars).push(Sidecar::start(config, pool.clone()).await?);
         }
         Ok(hitlane)
     }
 
-    fn apply(&self, caches: &[Cache]) -> anyhow::Result<()> {
-        let mut members = Vec::new();
-        for (number, cache) in caches.iter().enumerate() {
-            members.push(MemberSpec::new(
-                format!("cache-{number}"),
-                cache.address().try_into()?,
-            ));
+    fn change(&mut self, new: &[Cache], old: &[Cache], grace: Duration) -> anyhow::Result<()> {
+        if let Some(agent) = self.operator.agent {
+            new.iter().for_each(|cache| cache.fill_through(agent));
         }
-        self.plane.apply(
-            [(
-                self.pool.clone(),
-                Pool {
-                    settings: self.settings.clone(),
-                    members,
-                },
-            )]
-            .into(),
-        );
-        Ok(())
+        let [new, old] = [new, old].map(|it| Vec::from_iter(it.iter().map(Cache::address)));
+        self.operator.change(&new, &old, grace)
     }
 }
 

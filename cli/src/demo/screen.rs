@@ -1,5 +1,7 @@
 //! What the demo shows while it runs.
 
+use std::ops::Range;
+
 use console::{Style, style};
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 
@@ -40,7 +42,7 @@ impl Screen {
              Hitlane         {SIDECARS} sidecars, which the planner steers over xDS\n  \
              With fill       the same, and a cache that misses asks the one that has it\n\n\
              Warming the caches...",
-            style("Five pools of caches are about to be scaled out under load.").bold(),
+            style("Five pools of caches are about to be scaled out and restarted under load.").bold(),
         ))
     }
 
@@ -70,7 +72,17 @@ impl Screen {
         self.say(style(format_args!("     ── {added} empty caches join each pool: {CACHES_BEFORE} become {CACHES_AFTER} ──")).bold())
     }
 
-    pub fn second(&self, second: &Second) -> anyhow::Result<()> {
+    pub fn replacement(&self, places: Range<usize>) -> anyhow::Result<()> {
+        let (first, last) = (places.start + 1, places.end);
+        self.say(
+            style(format_args!(
+                "     ── rolling restart: empty caches replace numbers {first} to {last} ──"
+            ))
+            .bold(),
+        )
+    }
+
+    pub fn second(&self, second: &Second, shows_handoff: bool) -> anyhow::Result<()> {
         let colours = [
             Style::new().dim(),
             Style::new().yellow(),
@@ -87,9 +99,9 @@ impl Screen {
             )
         });
         let handoff = match second.handoff {
+            _ if !shows_handoff => String::new(),
             Some(done) => format!("{done}%"),
-            None if second.time > 0.0 => "done".into(),
-            None => String::new(),
+            None => "done".into(),
         };
         self.say(
             format!(

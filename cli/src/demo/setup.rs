@@ -8,6 +8,9 @@ pub(super) const CACHES_BEFORE: usize = 8;
 
 pub(super) const CACHES_AFTER: usize = 12;
 
+/// A rolling restart replaces so many at a time: a quarter, as a Deployment does.
+pub(super) const SURGE: usize = 3;
+
 pub(super) const SIDECARS: usize = 4;
 
 /// The site is this many times the size of one cache.
@@ -15,7 +18,7 @@ const SITE_IN_CACHES: usize = 20;
 
 const HANDOFF_IN_CACHES: f64 = 60.0;
 
-/// Seconds shown before the scale-out, and after the handoff.
+/// Seconds shown before the scale-out, and after each change.
 pub(super) const STEADY_SECONDS: usize = 4;
 
 /// The proportions of a run.

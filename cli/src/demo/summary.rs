@@ -29,12 +29,21 @@ struct Figures {
     /// The busiest cache's requests over the mean, before the scale-out.
     peak_to_mean: f64,
     requests: u64,
-    /// All that the origin got from the scale-out to the end.
+    /// All that the origin got from the scale-out to the restart.
     origin_fetches: u64,
+    restart: Restart,
     failures: u64,
 }
 
-/// A figure before the scale-out, in its worst second since, and at the end.
+/// The origin's load from the start of the rolling restart to the end.
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Restart {
+    worst_origin_ratio: f64,
+    origin_fetches: u64,
+}
+
+/// A figure before the scale-out, in its worst second since, and once it is over.
 #[derive(Serialize)]
 struct Course {
     before: f64,
@@ -47,10 +56,11 @@ fn hit_ratio(sample: &Sample) -> f64 {
 }
 
 impl Summary {
-    pub fn new(setup: Setup, seconds: &[Second]) -> Self {
+    pub fn new(setup: Setup, scale_out: &[Second], restart: &[Second]) -> Self {
         let figures = |(lane, policy)| {
-            let samples: Vec<_> = seconds.iter().map(|second| &second.samples[lane]).collect();
-            (policy, Figures::new(&samples))
+            let [scale_out, restart] = [scale_out, restart]
+                .map(|seconds| Vec::from_iter(seconds.iter().map(|it| &it.samples[lane])));
+            (policy, Figures::new(&scale_out, &restart))
         };
         Self {
             setup,
@@ -67,9 +77,12 @@ impl Summary {
             f,
             "With {CACHES_AFTER} caches, round robin loads the origin {times:.1} times as much as Hitlane."
         )?;
-        let measures: [(_, Measure); 2] = [
-            ("Origin fetches in all", |it| it.origin_fetches as f64),
-            ("Highest origin load", |it| it.origin_ratio.worst),
+        let measures: [(_, Measure); 3] = [
+            ("Fetches in the scale-out", |it| it.origin_fetches as f64),
+            ("Its highest origin load", |it| it.origin_ratio.worst),
+            ("Fetches in the restart", |it| {
+                it.restart.origin_fetches as f64
+            }),
         ];
         for (title, measure) in measures {
             let [plain, slow] = [Policy::PlainHashing, Policy::SlowStart];
@@ -86,10 +99,7 @@ impl Summary {
                 "{title}, against {peer}, the better peer:\n  Hitlane {without}, with fill {with}."
             )?;
         }
-        writeln!(
-            f,
-            "Lowest, highest and fetches count from the scale-out. A fill is not a hit."
-        )
+        writeln!(f, "A fill is not a hit.")
     }
 }
 
@@ -104,7 +114,8 @@ fn difference(ours: f64, theirs: f64) -> String {
 }
 
 impl Figures {
-    fn new(samples: &[&Sample]) -> Self {
+    fn new(samples: &[&Sample], restart: &[&Sample]) -> Self {
+        let all = || samples.iter().chain(restart);
         let (before, since) = samples.split_at(STEADY_SECONDS);
         let course = |value: fn(&Sample) -> f64, worse: fn(f64, f64) -> f64| {
             let mean = |samples: &[&Sample]| {
@@ -126,9 +137,16 @@ impl Figures {
             origin_ratio: course(Sample::origin_ratio, f64::max),
             peak_to_mean: loads.clone().fold(0.0, f64::max) / loads.sum::<f64>()
                 * CACHES_BEFORE as f64,
-            requests: samples.iter().map(|sample| sample.tally.requests).sum(),
+            requests: all().map(|sample| sample.tally.requests).sum(),
             origin_fetches: since.iter().map(|sample| sample.fetches).sum(),
-            failures: samples.iter().map(|sample| sample.tally.failures).sum(),
+            restart: Restart {
+                worst_origin_ratio: restart
+                    .iter()
+                    .map(|it| it.origin_ratio())
+                    .fold(0.0, f64::max),
+                origin_fetches: restart.iter().map(|it| it.fetches).sum(),
+            },
+            failures: all().map(|sample| sample.tally.failures).sum(),
         }
     }
 }
@@ -144,15 +162,22 @@ impl fmt::Display for Summary {
             row("Hit ratio", |_| String::new()),
             row("  before", |figures| percent(figures.hit_ratio.before)),
             row("  lowest", |figures| percent(figures.hit_ratio.worst)),
-            row("  at the end", |figures| percent(figures.hit_ratio.after)),
+            row("  scaled out", |figures| percent(figures.hit_ratio.after)),
             row("Origin load", |_| String::new()),
             row("  before", |figures| percent(figures.origin_ratio.before)),
             row("  highest", |figures| percent(figures.origin_ratio.worst)),
-            row("  at the end", |figures| {
+            row("  scaled out", |figures| {
                 percent(figures.origin_ratio.after)
             }),
             row("Origin fetches", |figures| {
                 HumanCount(figures.origin_fetches).to_string()
+            }),
+            row("In the restart", |_| String::new()),
+            row("  highest load", |it| {
+                percent(it.restart.worst_origin_ratio)
+            }),
+            row("  fetches", |it| {
+                HumanCount(it.restart.origin_fetches).to_string()
             }),
             row("Peak/mean load", |figures| {
                 format!("{:.2}", figures.peak_to_mean)
@@ -190,18 +215,19 @@ impl fmt::Display for Summary {
 }
 
 /// The hit ratio and the origin's load through the run, side by side.
-pub(super) fn svg(seconds: &[Second]) -> String {
+pub(super) fn svg(scale_out: &[Second], restart: &[Second]) -> String {
+    let restarted = scale_out.last().map_or(0.0, |it| it.time);
     let chart = |title, unit, value: fn(&Sample) -> f64| {
         let chart = Chart::lines(title, "Seconds", unit)
             .percent()
-            .mark(0.0, &format!("{CACHES_BEFORE} to {CACHES_AFTER} caches"));
+            .mark(0.0, &format!("{CACHES_BEFORE} to {CACHES_AFTER} caches"))
+            .mark(restarted, "Restart");
         Policy::ALL.iter().enumerate().rev().fold(
             chart.y_range(0.0, 1.0),
             |chart, (lane, policy)| {
                 chart.line(
                     policy.title(),
-                    seconds
-                        .iter()
+                    (scale_out.iter().chain(restart))
                         .map(|second| (second.time, value(&second.samples[lane]))),
                 )
             },
@@ -238,9 +264,15 @@ mod tests {
         run.push([60, 40, 25, 30, 25]);
         run.extend([[60, 15, 25, 20, 10]; 4]);
         let seconds: Vec<_> = run.into_iter().map(second).collect();
-        let text = Summary::new(Setup::new(100, super::super::SECOND), &seconds).to_string();
+        let text = Summary::new(
+            Setup::new(100, super::super::SECOND),
+            &seconds,
+            &[second([90, 50, 60, 55, 20])],
+        )
+        .to_string();
         for line in [
-            "in all, against plain hashing, the better peer:\n  Hitlane 10% more, with fill 35% less.",
+            "restart, against plain hashing, the better peer:\n  Hitlane 10% more, with fill 60% less.",
+            "scale-out, against plain hashing, the better peer:\n  Hitlane 10% more, with fill 35% less.",
             "load, against slow start, the better peer:\n  Hitlane 20% more, with fill the same.",
         ] {
             assert!(text.contains(line), "{text}");

@@ -35,6 +35,8 @@ pub(super) fn log_slice_mismatches(
 
 pub(super) type States = HashMap<String, &'static str>;
 
+pub(super) const DRAINED: &str = "drained";
+
 /// A member is drained when stopping it loses nothing. With fill, only its agent can say so.
 pub(super) fn log_changes(
     states: &mut States,
@@ -57,7 +59,7 @@ pub(super) fn log_changes(
             Phase::Warming => "warming",
             Phase::Active => "active",
             Phase::Draining if member.intervals.is_empty() && has_handed_over(&member.name) => {
-                "drained"
+                DRAINED
             }
             Phase::Draining => "draining",
             Phase::Down => "down",

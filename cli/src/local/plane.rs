@@ -24,7 +24,8 @@ use tokio_util::task::AbortOnDropHandle;
 use tracing::{error, info, warn};
 
 use super::changes::{
-    SliceMismatches, States, log_changes, log_health, log_slice_mismatches, log_unavailable,
+    DRAINED, SliceMismatches, States, log_changes, log_health, log_slice_mismatches,
+    log_unavailable,
 };
 use super::health::Health;
 use super::journal::Files;
@@ -251,6 +252,12 @@ impl Plane {
             .iter()
             .map(|(name, live)| (name.clone(), (live.pool.clone(), live.plan.clone())))
             .collect()
+    }
+
+    /// Whether stopping a member loses nothing.
+    pub fn is_drained(&self, pool: &PoolName, member: &str) -> bool {
+        let live_pools = self.live_pools.0.lock();
+        live_pools.get(pool).and_then(|it| it.states.get(member)) == Some(&DRAINED)
     }
 
     /// Every pool's traffic.

@@ -17,6 +17,7 @@ fn it_fails_no_request_fits_a_terminal_and_draws_its_run() {
     let args = "demo --rate 100 --handoff 5s --svg run.svg".split(' ');
     let text = stdout(hitlane(&[]).args(args).current_dir(&folder));
     assert_eq!(row(&text, "Failed requests"), [0.0; 5]);
+    assert!(text.contains("replace numbers 10 to 12"));
     assert!(text.contains("done") && text.lines().all(|line| line.chars().count() <= 80));
     let plot = std::fs::read_to_string(folder.path().join("run.svg")).unwrap();
     assert!(plot.contains("Plain hashing"));
@@ -37,6 +38,10 @@ fn timed_hitlane_beats_round_robin_and_dips_less_than_hashing() {
         panic!()
     };
     assert!(with_fill < ring && ring < slow_start);
+    let [_, ring, _, _, with_fill] = row(&text, "  fetches")[..] else {
+        panic!()
+    };
+    assert!(with_fill < 0.8 * ring);
     let first_second = text
         .lines()
         .skip_while(|line| !line.contains("8 become 12"))
