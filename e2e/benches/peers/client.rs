@@ -13,9 +13,8 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio::runtime::{Builder, Runtime};
 use tokio::time::timeout;
 
-use crate::wrk::TURN;
+use crate::wrk::{CONNECTIONS, TURN};
 
-pub const CONNECTIONS: u32 = 64;
 const BODY: usize = 1024;
 
 /// Where a proxy listens.

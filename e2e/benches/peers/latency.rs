@@ -7,8 +7,9 @@ use std::{iter::once, net::SocketAddr, time::Duration};
 use anyhow::{Context, Result, anyhow};
 use tokio::time::{Instant, sleep_until};
 
-use crate::client::{self, Address, CONNECTIONS};
-use crate::{table, wrk::URLS};
+use crate::client::{self, Address};
+use crate::table;
+use crate::wrk::{CONNECTIONS, URLS};
 
 const READS_A_SECOND: f64 = 1000.0;
 

@@ -4,7 +4,9 @@
 mod agent;
 mod client;
 mod cost;
+mod day;
 mod fill;
+mod gateway;
 mod latency;
 mod members;
 mod memory;
@@ -27,6 +29,8 @@ fn main() -> Result<()> {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
     match arguments.first().map(String::as_str) {
         Some("cost") => cost::run(),
+        Some("day") => day::run(),
+        Some("gateway") => gateway::run(),
         Some("small") => small::run(),
         Some("memory") => memory::run(),
         Some("stripes") => stripes::run(),

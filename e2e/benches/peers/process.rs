@@ -13,6 +13,7 @@ use hitlane_e2e::usage;
 /// The proxy has a core to itself. The load and the members share the other.
 pub const PROXY_CORE: &str = "1";
 pub const LOAD_CORE: &str = "0";
+pub const BOTH_CORES: &str = "0,1";
 
 /// A program that is ended when this is dropped.
 pub struct Process(Child);
@@ -63,6 +64,14 @@ impl Process {
     /// The time that all its threads have run, in user and kernel mode.
     pub fn cpu(&self) -> Result<Duration> {
         self.ids()?.iter().map(|id| usage::cpu(id)).sum()
+    }
+
+    /// A field of their status in MB, summed over the program and its workers.
+    pub fn all_megabytes(&self, field: &str) -> Result<f64> {
+        self.ids()?
+            .iter()
+            .map(|id| usage::megabytes(id, field))
+            .sum()
     }
 
     /// A field of its status, such as `VmRSS`, in MB. Of nginx, it is the worker's.

@@ -12,7 +12,7 @@ use hitlane_e2e::{manifests, write_at_once};
 use serde_json::json;
 use tempfile::TempDir;
 
-use crate::process::{self, LOAD_CORE, PROXY_CORE, Process};
+use crate::process::{self, BOTH_CORES, LOAD_CORE, PROXY_CORE, Process};
 
 /// The seconds that a change may take: Hitlane's `handoff.duration`, and HAProxy's `slowstart`.
 pub const RAMP: u32 = 20;
@@ -58,6 +58,13 @@ impl fmt::Display for Kind {
     }
 }
 
+/// A sidecar has one thread and one core. A gateway has two of each, takes thousands of connections and names its clients.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Sidecar,
+    Gateway,
+}
+
 /// A member, known by its position in the list.
 #[derive(Clone, Copy)]
 pub struct Member {
@@ -74,14 +81,19 @@ pub struct Proxy {
     pub operator: Option<Process>,
     xds: SocketAddr,
     kind: Kind,
+    role: Role,
     dir: TempDir,
 }
 
 impl Proxy {
     pub fn start(kind: Kind, members: &[Member]) -> Result<Self> {
+        Self::start_as(Role::Sidecar, kind, members)
+    }
+
+    pub fn start_as(role: Role, kind: Kind, members: &[Member]) -> Result<Self> {
         let dir = TempDir::new()?;
         let address = process::free_address()?;
-        let config = configure(kind, &dir, address, members)?;
+        let config = configure(role, kind, &dir, address, members)?;
         let xds = process::free_address()?;
         // The two builds run side by side.
         let listener = match kind {
@@ -94,10 +106,16 @@ impl Proxy {
         )
         .then(|| operator(&dir, &config, xds, listener))
         .transpose()?;
+        let (cores, flags) = match role {
+            Role::Sidecar => (PROXY_CORE, format!("--socket-dir {}", dir.path().display())),
+            Role::Gateway => (
+                BOTH_CORES,
+                "--gateway --threads 2 --max-connections 10000".into(),
+            ),
+        };
         let sidecar = format!(
-            "--operator http://{xds} --pool bench --listen {address} --admin {} --socket-dir {}",
+            "--operator http://{xds} --pool bench --listen {address} --admin {} {flags}",
             process::free_address()?,
-            dir.path().display()
         );
         let line = match kind {
             Kind::Hitlane { .. } | Kind::Striped(_) => format!("hitlane-sidecar {sidecar}"),
@@ -109,13 +127,14 @@ impl Proxy {
             }
         };
         let started = Instant::now();
-        let process = Process::start(PROXY_CORE, &line)?;
+        let process = Process::start(cores, &line)?;
         process::wait(&line, || process::serves(address))?;
         Ok(Self {
             address,
             process,
             start_up: started.elapsed(),
             kind,
+            role,
             operator,
             xds,
             dir,
@@ -150,21 +169,24 @@ impl Proxy {
         Ok(std::fs::read_to_string(self.dir.path().join("local.log"))?)
     }
 
+    pub fn tell_haproxy(&self, commands: &str) -> Result<()> {
+        let mut socket = UnixStream::connect(self.dir.path().join("admin.sock"))?;
+        writeln!(socket, "{commands}")?;
+        socket.read_to_end(&mut Vec::new())?;
+        Ok(())
+    }
+
     pub fn set_members(&self, members: &[Member]) -> Result<()> {
         // Hitlane and Envoy watch their files.
-        configure(self.kind, &self.dir, self.address, members)?;
+        configure(self.role, self.kind, &self.dir, self.address, members)?;
         match self.kind {
             Kind::Nginx => self.process.signal("HUP"),
             Kind::Haproxy { .. } => (0..).zip(members).try_for_each(|(id, member): (u32, _)| {
                 let ip = member.address.ip();
                 let state = if member.in_service { "ready" } else { "maint" };
-                let mut socket = UnixStream::connect(self.dir.path().join("admin.sock"))?;
-                writeln!(
-                    socket,
+                self.tell_haproxy(&format!(
                     "set server cache/m{id} addr {ip}; set server cache/m{id} state {state}"
-                )?;
-                socket.read_to_end(&mut Vec::new())?;
-                Ok(())
+                ))
             }),
             Kind::Hitlane { .. } | Kind::Unguided | Kind::Striped(_) | Kind::Envoy { .. } => Ok(()),
         }
@@ -189,7 +211,13 @@ fn operator(
 }
 
 /// Writes the proxy's files, and gives the path of the main one.
-fn configure(kind: Kind, dir: &TempDir, listen: SocketAddr, members: &[Member]) -> Result<String> {
+fn configure(
+    role: Role,
+    kind: Kind,
+    dir: &TempDir,
+    listen: SocketAddr,
+    members: &[Member],
+) -> Result<String> {
     let replace = |name: &str, text: String| {
         write_at_once(dir.path(), name, &text).map(|path| path.display().to_string())
     };
@@ -205,7 +233,16 @@ fn configure(kind: Kind, dir: &TempDir, listen: SocketAddr, members: &[Member]) 
         let text = template
             .replace("@DIR@", &dir)
             .replace("@PORT@", &listen.port().to_string());
-        text.replace("@RAMP@", &RAMP.to_string())
+        let [threads, connections, sockets, idle, comment] = match role {
+            Role::Sidecar => ["1", "2048", "4096", "256", "#"],
+            Role::Gateway => ["2", "6000", "16384", "5000", ""],
+        };
+        text.replace("@THREADS@", threads)
+            .replace("@CONNECTIONS@", connections)
+            .replace("@SOCKETS@", sockets)
+            .replace("@IDLE@", idle)
+            .replace("@GATEWAY@", comment)
+            .replace("@RAMP@", &RAMP.to_string())
             .replace("@SERVERS@", &servers)
             .replace("@BOUND@", &bound)
     };

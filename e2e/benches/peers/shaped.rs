@@ -2,8 +2,9 @@
 
 use std::{fs, net::SocketAddr, time::Duration};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use hitlane_e2e::command::output;
+use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::process::{self, LOAD_CORE, Process};
@@ -36,6 +37,17 @@ pub fn shape(rate: Option<u32>) -> Result<()> {
     (0..MEMBERS).try_for_each(|n| {
         output(&format!("tc -n m{n} qdisc replace dev eth0 root {queue}")).map(drop)
     })
+}
+
+/// The bytes that have come over each link.
+pub fn received() -> Result<Vec<f64>> {
+    let of = |n| {
+        let link: Value = serde_json::from_str(&output(&format!("ip -j -s link show m{n}"))?)?;
+        link[0]["stats64"]["rx"]["bytes"]
+            .as_f64()
+            .context("no count")
+    };
+    (0..MEMBERS).map(of).collect()
 }
 
 pub struct Caches {

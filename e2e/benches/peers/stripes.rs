@@ -22,6 +22,9 @@ const FILE: u64 = 1024 * MIB;
 /// A stripe's owner depends on the file's name, so each round has a file of its own.
 const ROUNDS: usize = 3;
 
+/// With no limit a download is short, and the machine's pauses weigh more.
+const REPEATS: usize = 5;
+
 const KINDS: [Kind; 4] = [
     Kind::Nginx,
     Kind::Hitlane { fill: false },
@@ -31,8 +34,7 @@ const KINDS: [Kind; 4] = [
 
 pub fn run() -> Result<()> {
     shaped::make_links()?;
-    speed(Some(LINK))?;
-    speed(None)?;
+    speed()?;
     origin_load()?;
     memory()
 }
@@ -64,11 +66,19 @@ fn download(address: SocketAddr, name: &str, bytes: u64) -> Result<()> {
     Ok(())
 }
 
-fn speed(link: Option<u32>) -> Result<()> {
-    let title = link.map_or("One warm download, no limit".into(), |rate| {
-        format!("One warm download, {rate} Mbit/s a member")
-    });
-    table::head(&title, ["MB/s", "The slowest round", "CPU a MiB (µs)"]);
+fn speed() -> Result<()> {
+    let shaped = format!("MB/s at {LINK} Mbit/s a member");
+    let most = "The most links' worth that its owners allow";
+    table::head(
+        "One warm download",
+        [
+            &shaped,
+            "CPU a MiB (µs)",
+            most,
+            "MB/s with no limit",
+            "CPU a MiB (µs)",
+        ],
+    );
     for kind in KINDS {
         let (caches, proxy) = start(kind, 4096)?;
         let mut rounds = Vec::new();
@@ -78,25 +88,41 @@ fn speed(link: Option<u32>) -> Result<()> {
             download(proxy.address, &name, FILE)?;
             // The disk's writing would be in the way.
             output("sync")?;
-            shaped::shape(link)?;
-            let began = Instant::now();
-            let before = proxy.process.cpu()?;
-            download(proxy.address, &name, FILE)?;
-            let took = began.elapsed();
-            let cpu = proxy.process.cpu()? - before;
-            rounds.push([
-                FILE as f64 / 1e6 / took.as_secs_f64(),
-                cpu.as_secs_f64() * 1e6 / (FILE / MIB) as f64,
-            ]);
+            let before = shaped::received()?;
+            let mut free = vec![timed(&proxy, &name)?];
+            let sent = Vec::from_iter(
+                shaped::received()?
+                    .iter()
+                    .zip(before)
+                    .map(|(now, before)| now - before),
+            );
+            let most = sent.iter().sum::<f64>() / sent.iter().copied().fold(0.0, f64::max);
+            for _ in 1..REPEATS {
+                free.push(timed(&proxy, &name)?);
+            }
+            shaped::shape(Some(LINK))?;
+            let [speed, cpu] = timed(&proxy, &name)?;
+            let free = |part: usize| table::quartiles(free.iter().map(|it| it[part]))[1];
+            rounds.push([speed, cpu, most, free(0), free(1)]);
         }
         let median = |part: usize| table::quartiles(rounds.iter().map(|it| it[part]))[1];
-        let slowest = rounds.iter().map(|it| it[0]).fold(f64::MAX, f64::min);
-        table::row(
-            &kind.to_string(),
-            [median(0), slowest, median(1)].map(|it| format!("{it:.0}")),
-        );
+        let cell = |part| format!("{:.1$}", median(part), if part == 2 { 2 } else { 0 });
+        table::row(&kind.to_string(), (0..5).map(cell));
     }
     Ok(())
+}
+
+/// One download's MB/s, and the proxy's CPU for a MiB in microseconds.
+fn timed(proxy: &Proxy, name: &str) -> Result<[f64; 2]> {
+    let before = proxy.process.cpu()?;
+    let began = Instant::now();
+    download(proxy.address, name, FILE)?;
+    let took = began.elapsed();
+    let cpu = proxy.process.cpu()? - before;
+    Ok([
+        FILE as f64 / 1e6 / took.as_secs_f64(),
+        cpu.as_secs_f64() * 1e6 / (FILE / MIB) as f64,
+    ])
 }
 
 fn origin_load() -> Result<()> {

@@ -11,6 +11,9 @@ use crate::process::{LOAD_CORE, Process};
 /// Short beside the time in which a VM's speed drifts, and long beside a request.
 pub const TURN: Duration = Duration::from_millis(100);
 
+/// Those of a load, unless it says otherwise.
+pub const CONNECTIONS: u32 = 64;
+
 /// How many URLs a load repeats, unless it says otherwise.
 pub const URLS: u32 = 10_000;
 
@@ -18,11 +21,17 @@ pub const URLS: u32 = 10_000;
 pub struct Load {
     pub requests: f64,
     pub bytes: f64,
+    pub p99: Duration,
 }
 
 /// Loads `address` over 64 connections. See conf/paths.lua for `mode`.
 pub fn run(address: SocketAddr, path: &str, seconds: u32, mode: &str) -> Result<Load> {
-    finish(start(address, path, seconds, mode)?)
+    finish(start(address, path, seconds, mode, CONNECTIONS)?)
+}
+
+/// Loads `address` over so many connections.
+pub fn crowd(address: SocketAddr, path: &str, seconds: u32, connections: u32) -> Result<Load> {
+    finish(start(address, path, seconds, "repeat", connections)?)
 }
 
 /// Loads each address for about `seconds` in all, in short turns, so that all meet the same machine.
@@ -35,7 +44,7 @@ pub fn in_turns(
     let seconds = seconds * addresses.len() as u32;
     let mut runs = Vec::new();
     for &address in addresses {
-        let run = start(address, path, seconds, &urls.to_string())?;
+        let run = start(address, path, seconds, &urls.to_string(), CONNECTIONS)?;
         sleep(TURN);
         run.signal("STOP")?;
         runs.push(run);
@@ -52,9 +61,15 @@ pub fn in_turns(
     runs.into_iter().map(resume).collect()
 }
 
-fn start(address: SocketAddr, path: &str, seconds: u32, mode: &str) -> Result<Process> {
+fn start(
+    address: SocketAddr,
+    path: &str,
+    seconds: u32,
+    mode: &str,
+    connections: u32,
+) -> Result<Process> {
     let script = "e2e/benches/peers/conf/paths.lua";
-    let flags = format!("-t1 -c64 --timeout=10s -d{seconds}s -s {script}");
+    let flags = format!("-t1 -c{connections} --timeout=10s -d{seconds}s -s {script}");
     let line = format!("wrk {flags} http://{address}{path} {mode}");
     Process::start_piped(LOAD_CORE, &line)
 }
@@ -76,5 +91,6 @@ fn finish(mut run: Process) -> Result<Load> {
     Ok(Load {
         requests: totals[0],
         bytes: totals[1],
+        p99: Duration::from_micros(totals[3] as u64),
     })
 }

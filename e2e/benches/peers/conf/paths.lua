@@ -29,8 +29,9 @@ function request()
 end
 
 ---@param summary table
-function done(summary)
+---@param latency table
+function done(summary, latency)
   local errors = summary.errors
   local failed = errors.connect + errors.read + errors.write + errors.status + errors.timeout
-  print(string.format("total %d %d %d", summary.requests, summary.bytes, failed))
+  print(string.format("total %d %d %d %d", summary.requests, summary.bytes, failed, latency:percentile(99)))
 end
