@@ -73,16 +73,18 @@ test_parts() {
     "$program" --ignored --test-threads "$jobs" --show-output "${skipped[@]}" "$@"
 }
 
-# The exclusive tests mostly wait, so the tests of parts run beside them.
+# The exclusive tests mostly wait, so the tests of parts run beside them. The causes of failures are
+# printed again at the end, where a log that is cut short still has them.
 test_all() {
-  local log parts status=0
-  log=$(mktemp)
-  test_own_cluster --skip exclusive || status=1
-  test_parts "" >"$log" 2>&1 &
+  local logs parts status=0
+  logs=$(mktemp -d)
+  test_own_cluster --skip exclusive 2>&1 | tee "$logs/cluster" || status=1
+  test_parts "" >"$logs/parts" 2>&1 &
   parts=$!
-  test_own_cluster exclusive || status=1
+  test_own_cluster exclusive 2>&1 | tee -a "$logs/cluster" || status=1
   wait "$parts" || status=1
-  cat "$log"
-  rm "$log"
+  cat "$logs/parts"
+  sed -n '/^failures:$/,/^test result/p' "$logs"/* | grep -E -A5 '^(---- |Error: |thread .* panicked)' | cut -c1-1000 || true
+  rm -r "$logs"
   return "$status"
 }
