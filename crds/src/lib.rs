@@ -4,8 +4,8 @@
 //! and the conversions to routing's types name it where there is no API server, and catch what CEL
 //! cannot express.
 //!
-//! Doc comments on the resources' fields become `kubectl explain` and docs/reference.md. After
-//! changing one, run `HITLANE_REGENERATE=1 cargo test -p hitlane-crds`.
+//! Doc comments on the resources' fields become `kubectl explain` and docs/reference/resources.md. After
+//! changing one, run `HITLANE_REGENERATE=1 cargo test --workspace`.
 
 #![allow(
     clippy::duplicated_attributes,

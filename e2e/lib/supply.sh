@@ -1,5 +1,5 @@
 # shellcheck shell=bash disable=SC2154
-# Installs the programs as docs/cli.md says, from the checkout's last commit.
+# Installs the programs with cargo install --git, from the checkout's last commit.
 
 test_cargo_install() {
   local work=$root/target/e2e/installed

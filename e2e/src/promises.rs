@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
-/// How long after a 202 another sidecar can still reach the member, as docs/purge.md states it.
+/// How long after a 202 another sidecar can still reach the member, as docs/tasks/purge.md states it.
 pub const QUEUED_WITHIN: Duration = Duration::from_secs(1);
 
 /// The promises of one history.

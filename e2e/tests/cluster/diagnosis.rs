@@ -1,4 +1,4 @@
-//! `check` is quiet on a healthy pool, and names each failure of docs/failure-modes.md and docs/troubleshooting.md.
+//! `check` is quiet on a healthy pool, and names each failure of docs/reference/failures.md and docs/tasks/troubleshooting.md.
 
 use std::cell::RefCell;
 

@@ -18,6 +18,7 @@ mod hit_ratio;
 mod identity;
 mod injection;
 mod managed;
+mod manual;
 mod metrics;
 mod nodes;
 mod platforms;

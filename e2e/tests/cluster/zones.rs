@@ -74,7 +74,7 @@ fn apply(s: &Scenario, example: &str) -> Result<()> {
     s.await_condition("varnish", "Accepted", "True", "")
 }
 
-/// As docs/fuzzy.md has it.
+/// As docs/design/strategies.md has it.
 fn give_own_rules(s: &Scenario) -> Result<()> {
     let rules = run(
         Command::new("hitlane").args(["train", "--service-time=5ms", "--far-rtt=20ms"]),

@@ -125,7 +125,7 @@ pub fn on_purge(action: &str) -> String {
     format!("if ($request_method ~ ^(PURGE|BAN)$) {{ {action} }}")
 }
 
-/// An nginx that passes WebSockets on, as caches.md says.
+/// An nginx that passes WebSockets on.
 pub fn nginx_for_websockets(name: &str, address: &str) -> Result<Process> {
     let upgrade = "proxy_set_header Upgrade $http_upgrade; proxy_set_header Connection $http_connection; \
                    proxy_cache_bypass $http_upgrade;";

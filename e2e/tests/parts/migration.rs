@@ -1,4 +1,4 @@
-//! The steps of docs/migrating.md, from a real nginx and a real HAProxy, and back.
+//! The steps of docs/own-caches/migrating.md, from a real nginx and a real HAProxy, and back.
 
 use anyhow::{Context, Result, ensure};
 use hitlane_e2e::{command::command, sandboxed};
@@ -53,7 +53,7 @@ fn haproxy(moved: &str) -> Result<Process> {
 
 /// The `spec` that the page gives under this heading.
 fn spec_under(heading: &str) -> Result<String> {
-    let page = read("docs/migrating.md")?;
+    let page = read("docs/own-caches/migrating.md")?;
     let section = page.split_once(heading).context("no such heading")?.1;
     let block = section.split_once("```yaml\nspec:").context("no spec")?.1;
     Ok(block.split_once("```").context("no end")?.0.to_owned())

@@ -23,7 +23,7 @@ pub const PROBES: usize = 8;
 /// How long a managed cache whose pod is terminating keeps its keys, while no pod is ready to replace it.
 pub const HEIR_WITHIN: Duration = Duration::from_secs(60);
 
-/// About how many seconds a transfer takes. Both rates are about half of those in docs/benchmarks.md.
+/// About how many seconds a transfer takes. Both rates are about half of those in docs/design/benchmarks.md.
 pub fn seconds(objects: u64, mean_bytes: u64) -> u64 {
     const OBJECTS_A_SECOND: u64 = 1000;
     const BYTES_A_SECOND: u64 = 100 << 20;

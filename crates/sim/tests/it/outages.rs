@@ -1,4 +1,4 @@
-//! The times of failure-modes.md, on the state machines that the sidecar runs.
+//! The times of docs/reference/failures.md, on the state machines that the sidecar runs.
 
 use std::time::Duration;
 

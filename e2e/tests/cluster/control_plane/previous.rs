@@ -1,4 +1,4 @@
-//! The upgrade from the earlier version that `e2e/run slow` builds, as docs/operations.md gives it.
+//! The upgrade from the earlier version that `e2e/run slow` builds, as docs/tasks/operations.md gives it.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};

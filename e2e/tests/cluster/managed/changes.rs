@@ -213,7 +213,7 @@ fn slow_exclusive_nginx_outlasts_an_upgrade_and_an_uninstall(s: &Scenario) -> Re
     upgrade_and_uninstall(s, "Nginx")
 }
 
-/// The steps in docs/managed.md.
+/// The steps in docs/own-caches/migrating.md.
 #[scenario("adopt")]
 fn a_pool_with_a_selector_becomes_a_managed_one_and_stays_warm(s: &Scenario) -> Result<()> {
     let mut own = manifests::example("varnish/3-varnish.yaml")?;

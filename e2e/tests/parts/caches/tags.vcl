@@ -1,6 +1,6 @@
 vcl 4.1;
 
-# Purges by tag, in the ways of docs/purge-recipes.md.
+# Purges by tag, in the ways of docs/tasks/purge-recipes.md.
 
 import std;
 import xkey;
