@@ -233,7 +233,7 @@ fn a_dead_agent_leaves_its_cache_in_service(member: Start) -> Result<()> {
 
 #[sandboxed]
 fn an_nginx_whose_agent_is_down_is_held_back_until_it_is_purged() -> Result<()> {
-    let mut pool = start(super::nginx, 2)?;
+    let mut pool = start(|name, at| cache::nginx_with(name, at, &[]), 2)?;
     read_all(pool.front(), 40)?;
     let paths = || (0..40).map(|n| format!("/o/{n}"));
     paths().for_each(|path| pool.site.change(crate::web::HOST, &path));
