@@ -74,5 +74,16 @@ fn await_no_operator() -> Result<()> {
 
 /// Brings the release to its default values, and waits until it is ready.
 pub fn restore() -> Result<()> {
-    install(CHART, &["--wait", "--timeout=4m"])
+    install(CHART, &["--wait", "--timeout=4m"])?;
+    // After an uninstall, that takes until the last leader's Lease has run out.
+    until("the API server trusts the webhook", || {
+        let bundle = "-o=jsonpath={.webhooks[0].clientConfig.caBundle}";
+        let bundle = kubectl(&[
+            "get",
+            "mutatingwebhookconfiguration/hitlane-operator",
+            bundle,
+        ])?;
+        ensure!(!bundle.trim().is_empty(), "it has no caBundle");
+        Ok(())
+    })
 }

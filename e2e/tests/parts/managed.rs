@@ -195,6 +195,29 @@ fn a_large_object_is_whole_in_a_varnish_that_is_full_of_small_ones() -> Result<(
 }
 
 #[sandboxed]
+fn tags_are_purged_beside_a_vcl_that_purges_only_urls() -> Result<()> {
+    let vcl = r#"sub vcl_recv { if (req.method == "PURGE") { return (purge); } }"#;
+    let Tier {
+        pool,
+        relays: _relays,
+        ..
+    } = Tier::start(VARNISH, vcl, "")?;
+    let paths = ["/sale", "/other"];
+    for path in paths {
+        pool.site
+            .define(path, with_header("surrogate-key", &path[1..]));
+        get(pool.front(), path)?;
+        pool.site.change(HOST, path);
+    }
+    let versions = || paths.map(|it| get(pool.front(), it).and_then(|it| it.version()).ok());
+    ensure!(ask(pool.front(), "PURGE", "/", &[("surrogate-key", "sale")])?.status == 200);
+    ensure!(versions() == [Some(1), Some(0)]);
+    ensure!(ask(pool.front(), "PURGE", "/other", &[])?.status == 200);
+    ensure!(versions() == [Some(1), Some(1)]);
+    Ok(())
+}
+
+#[sandboxed]
 fn a_whole_vcl_runs_with_its_own_backend_access_list_and_purges() -> Result<()> {
     let purges = r#"acl purgers { "localhost"; }
         sub vcl_recv {

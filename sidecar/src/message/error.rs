@@ -20,7 +20,9 @@ pub(crate) enum LocalReply {
     TooManyTunnels,
     #[error("CONNECT is not supported: send plain http requests, which caches can read")]
     Connect,
-    #[error("this gateway does not take purges from this address")]
+    #[error(
+        "this gateway takes purges only with its purgeToken, or from an address in its purgeFrom"
+    )]
     PurgeForbidden,
     #[error("the body of a purge is limited to {0} bytes")]
     PurgeTooLarge(usize),

@@ -23,19 +23,32 @@ sub vcl_recv {
       call hitlane_begin_purge;
     } elsif (req.url ~ "\*$") {
       call hitlane_ban_prefix;
+    } elsif (""@UNREAD_TAGS@ != "") {
+      # Your rule for this method reads no such tags, and would report a purge of the URL alone.
+      call hitlane_ban_tags;
+      unset req.http.Hitlane-Purge;
     }
   }
 }
 
-sub hitlane_begin_purge {
+# It leaves the ban in Hitlane-Purge, which is empty if the request names no tags.
+sub hitlane_ban_tags {
   set req.http.Hitlane-Purge = regsuball(regsuball(regsuball(@ASKED_TAGS@, "\\", ""), "[\s,|()^$]+", " "), "^ | $", "");
   if (req.http.Hitlane-Purge ~ "(^| )\.\*( |$)") {
     set req.http.Hitlane-Purge = "obj.status != 0";
-    call hitlane_ban;
   } elsif (req.http.Hitlane-Purge != "") {
     set req.http.Hitlane-Purge = "obj.http.Hitlane-Tags ~ (^|[\s,|])(" +
       regsuball(regsuball(req.http.Hitlane-Purge, "[^\w ]", "\\\0"), " ", "|") + ")($|[\s,|])";
-    call hitlane_ban;
+  }
+  if (req.http.Hitlane-Purge != "" && !std.ban(req.http.Hitlane-Purge)) {
+    return (synth(500, std.ban_error()));
+  }
+}
+
+sub hitlane_begin_purge {
+  call hitlane_ban_tags;
+  if (req.http.Hitlane-Purge != "") {
+    return (synth(200, "Purged"));
   } elsif (req.url ~ "\*$") {
     call hitlane_ban_prefix;
     set req.http.Hitlane-Purge = "prefix";
@@ -47,13 +60,6 @@ sub hitlane_begin_purge {
   set req.method = "GET";
   unset req.http.Cookie;
   unset req.http.Authorization;
-}
-
-sub hitlane_ban {
-  if (std.ban(req.http.Hitlane-Purge)) {
-    return (synth(200, "Purged"));
-  }
-  return (synth(500, std.ban_error()));
 }
 
 sub hitlane_ban_prefix {

@@ -27,6 +27,8 @@ struct Walk<'a> {
     backends: Vec<(&'a str, Backend<'a>)>,
     /// Those that it looks for, with `==` or `~`.
     strings: BTreeSet<&'a str>,
+    /// The request headers that it names, in lower case.
+    headers: BTreeSet<String>,
     sets_grace: bool,
     /// Set at the first subroutine: whether a backend has come before it.
     has_backend_first: Option<bool>,
@@ -49,6 +51,7 @@ pub(super) fn render(
         edits: BTreeMap::new(),
         backends: Vec::new(),
         strings: BTreeSet::new(),
+        headers: BTreeSet::new(),
         sets_grace: false,
         has_backend_first: None,
         subroutine: "",
@@ -77,7 +80,7 @@ pub(super) fn render(
     let ours = [
         Some(backend).filter(|_| walk.has_backend_first == Some(false)),
         Some(config.render()),
-        Some(purges(settings, token, &walk.strings)),
+        Some(purges(settings, token, &walk)),
         host.map(|host| {
             (include_str!("host.vcl").replace("@HOST@", host))
                 .replace("@OTHERS@", &others.join("|"))
@@ -131,6 +134,8 @@ impl<'a> Walk<'a> {
         for (at, token) in tokens.iter().enumerate() {
             let is_sought = matches!(&tokens[..at], [.., a, b] if b.text == "~" || [a.text, b.text] == ["="; 2]);
             self.strings.extend(token.string().filter(|_| is_sought));
+            let header = token.text.strip_prefix("req.http.");
+            self.headers.extend(header.map(str::to_ascii_lowercase));
             self.sets_grace |= token.text == "beresp.grace";
             match (token.text, &tokens[at + 1..]) {
                 ("backend", _) => {
@@ -216,10 +221,11 @@ impl<'a> Walk<'a> {
     }
 }
 
-/// A method or a path that the user's VCL looks for is left to that.
-fn purges(settings: &Settings, token: &str, strings: &BTreeSet<&str>) -> String {
+/// A method, a path or a header of tags that the user's VCL looks for is left to that.
+fn purges(settings: &Settings, token: &str, walk: &Walk<'_>) -> String {
     let is_ours = |word: &&str| {
-        let words = strings
+        let words = walk
+            .strings
             .iter()
             .flat_map(|it| it.split(['^', '$', '(', '|', ')']));
         !words
@@ -246,7 +252,12 @@ fn purges(settings: &Settings, token: &str, strings: &BTreeSet<&str>) -> String 
         let gap = if it.ends_with("key") { " " } else { "," };
         format!("std.collect(beresp.http.{it}, \"{gap}\");")
     });
+    let unread = TAG_HEADERS
+        .iter()
+        .filter(|it| !walk.headers.contains(&it.to_ascii_lowercase()));
+    let unread = String::from_iter(unread.map(|it| format!(" + req.http.{it}")));
     include_str!("purge.vcl")
+        .replace("@UNREAD_TAGS@", &unread)
         .replace("@COMMAND@", &Command::Purge.with(token))
         .replace("@COLLECT@", &collect.join(" "))
         .replace("@ASKED_TAGS@", &tags_of("req"))

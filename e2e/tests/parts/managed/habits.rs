@@ -192,3 +192,27 @@ fn a_location_of_the_users_serves_stale_objects_too() -> Result<()> {
     ensure!(get(tier.pool.front(), "/static/1")?.version()? == 0);
     Ok(())
 }
+
+#[sandboxed]
+fn the_manuals_static_location_shares_nothing_of_one_visitors() -> Result<()> {
+    let manual = include_str!("../../../../docs/tasks/managed.md");
+    let block = manual
+        .split("```")
+        .find_map(|it| it.strip_prefix("nginx\n"));
+    let tier = Tier::start(NGINX, block.unwrap_or_default(), "")?;
+    let (front, site) = (tier.pool.front(), &tier.pool.site);
+    site.define("/static/1", page("for COOKIE", 3600));
+    for _ in 0..2 {
+        ensure!(ask(front, "GET", "/static/1", &[("cookie", "ann")])?.body == "for ");
+    }
+    ensure!(site.fetches_under("/static/1") == 1);
+    ask(
+        front,
+        "GET",
+        "/static/2",
+        &[("authorization", "Basic YTpi")],
+    )?;
+    get(front, "/static/2")?;
+    ensure!(site.fetches_under("/static/2") == 2);
+    Ok(())
+}
